@@ -1,0 +1,86 @@
+"""What the benchmarks share: options, resumable runs, timing and tables."""
+
+import argparse
+import json
+import multiprocessing
+import platform
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+
+import numpy as np
+import torch
+
+HERE = Path(__file__).parent
+
+
+def options(description, repetitions=None, parts=()):
+    parser = argparse.ArgumentParser(description=description)
+    if parts:
+        parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="run these parts alone")
+    if repetitions:
+        parser.add_argument("--repetitions", type=int, default=repetitions)
+        parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
+        parser.add_argument("--fresh", action="store_true", help="discard mfbo's saved runs; the peers' are kept")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--threads", type=int, default=1)
+    args = parser.parse_args()
+    torch.set_num_threads(args.threads)
+    print(f"torch {torch.__version__}, {platform.machine()}, device {args.device}, {args.threads} thread(s)\n")
+    return args
+
+
+def collect(name, function, cases, args, peer=False):
+    """Return `{case: function(*case)}`, computing only the cases not yet saved.
+
+    A peer's results go to `peers/`, which is in git. mfbo's go to `runs/`, which is not.
+    """
+    path = HERE / ("peers" if peer else f"runs/{args.device}") / f"{name}.jsonl"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if args.fresh and not peer:
+        path.unlink(missing_ok=True)
+    lines = path.read_text().splitlines() if path.exists() else []
+    saved = {tuple(row["case"]): row["result"] for row in map(json.loads, lines)}
+    missing = [case for case in cases if case not in saved]
+    if missing:
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(args.workers, context, torch.set_num_threads, (1,)) as pool:
+            futures = {pool.submit(function, *case): case for case in missing}
+            for future in as_completed(futures):
+                saved[futures[future]] = future.result()
+                with path.open("a") as file:
+                    print(json.dumps({"case": futures[future], "result": future.result()}), file=file)
+    return {case: saved[case] for case in cases}
+
+
+def pick(results, *prefix):
+    """The results of the cases that start with `prefix`."""
+    return [result for case, result in results.items() if case[: len(prefix)] == prefix]
+
+
+def median(results, *prefix):
+    return np.median(pick(results, *prefix), axis=0)
+
+
+def seconds(function, repeats=7, warm_up=True):
+    """The median wall time of a call, waiting for the GPU if there is one."""
+    times = []
+    for _ in range(repeats + warm_up):
+        start = time.perf_counter()
+        function()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[warm_up:])
+
+
+def table(header, rows):
+    def line(cells):
+        return "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |"
+
+    print("\n".join([line(header), "|" + "---|" * len(header), *map(line, rows)]), end="\n\n", flush=True)
+
+
+def verdict(claim, holds):
+    print(f"{'met' if holds else 'MISSED'}: {claim}", flush=True)

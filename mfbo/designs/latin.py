@@ -1,0 +1,73 @@
+"""Maximin Latin hypercubes, plain and nested."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from mfbo.designs.sizes import checked_sizes
+from mfbo.numerics.random import Seed, as_integer
+
+_POWER = 8  # The spread is scored by the sum of distance^-16, a smooth stand-in for the minimum.
+_TRIES = 24
+
+
+def maximin_lhs(n: int, d: int, seed: Seed = None) -> Tensor:
+    """A Latin hypercube, `n x d`, whose closest points are far apart. For up to 5,000 points."""
+    return nested_lhs([n], d, seed)[0]
+
+
+def nested_lhs(sizes: Sequence[int], d: int, seed: Seed = None) -> list[Tensor]:
+    """Nested maximin Latin hypercubes, largest first. Each is the first rows of the one before.
+
+    The smallest is built first. Each larger one puts its new points in the strata still empty
+    and spreads them out, keeping the old points where they are. When each size divides the next
+    this is the design of Qian (2009), and every level is a Latin hypercube. Otherwise two old
+    points can share a stratum, and a few others stay empty.
+    """
+    counts = checked_sizes(sizes, d, largest=5000)
+    rng = np.random.default_rng(as_integer(seed))
+    points = np.empty((0, d))
+    for n in reversed(counts):
+        if n > len(points):
+            points = _spread(_extend(points, n, rng), len(points), rng)
+    return [torch.tensor(points[:n]) for n in counts]
+
+
+def _extend(points: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    extra = n - len(points)
+    empty = [np.setdiff1d(np.arange(n), (column * n).astype(int)) for column in points.T]
+    strata = np.column_stack([rng.permutation(e)[:extra] for e in empty])
+    # Away from the strata's edges, so that neighbours in one input cannot touch.
+    return np.vstack([points, (strata + rng.uniform(0.2, 0.8, strata.shape)) / n])
+
+
+def _spread(points: np.ndarray, fixed: int, rng: np.random.Generator) -> np.ndarray:
+    """Swap coordinates between crowded movable points and others while that improves the spread."""
+    n, d = points.shape
+    if d == 1 or n - fixed < 2:
+        return points
+    squared = cdist(points, points, "sqeuclidean")
+    np.fill_diagonal(squared, np.inf)
+    crowding = (squared**-_POWER).sum(axis=1)
+    tries = np.arange(_TRIES)
+    for _ in range(min(15 * (n - fixed), 1500)):
+        i = fixed + int(np.argmax(np.log(np.maximum(crowding[fixed:], 1e-300)) / 2 + rng.gumbel(size=n - fixed)))
+        j, k = rng.integers(fixed, n, _TRIES), rng.integers(d, size=_TRIES)
+        change = (points[j, k, None] - points.T[k]) ** 2 - (points[i, k, None] - points.T[k]) ** 2
+        change[:, i] = change[tries, j] = 0
+        new_i, new_j = squared[i] + change, squared[j] - change
+        new_energy = new_i**-_POWER + new_j**-_POWER
+        old_energy = squared[i] ** -_POWER + squared[j] ** -_POWER
+        gain = (old_energy - new_energy).sum(axis=1)
+        best = int(np.argmax(gain))
+        if gain[best] > 0:
+            other, column = j[best], k[best]
+            points[[i, other], column] = points[[other, i], column]
+            squared[i], squared[other] = new_i[best], new_j[best]
+            squared[:, i], squared[:, other] = new_i[best], new_j[best]
+            crowding += new_energy[best] - old_energy[best]
+            crowding[[i, other]] = (squared[[i, other]] ** -_POWER).sum(axis=1)
+    return points

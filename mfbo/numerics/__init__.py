@@ -1,0 +1,1 @@
+"""Normal integrals that stay accurate in the tails, and Cholesky helpers. Internal."""

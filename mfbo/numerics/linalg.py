@@ -1,0 +1,78 @@
+"""Cholesky factors and triangular solves over arbitrary batch shapes."""
+
+import torch
+from torch import Tensor
+
+NUGGET = 1e-12
+"""The first nugget tried, relative to the prior variance. It sets how exactly a model interpolates."""
+
+_LARGEST_NUGGET = 1e-4
+
+
+def cholesky_with_nugget(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Factorise `matrix + diag(noise)` with the smallest relative nugget that works.
+
+    Each batch entry gets its own nugget. One that fails even with the largest comes back as NaN.
+
+    Args:
+        matrix: `... x n x n`, with the full batch shape.
+        noise: `... x n`.
+
+    Returns:
+        The lower factor, `... x n x n`, and the nugget, `...`.
+    """
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    nugget = matrix.new_full(matrix.shape[:-2], NUGGET)
+    work = matrix.clone()
+    while True:
+        work.diagonal(dim1=-2, dim2=-1).copy_(diagonal * (1 + nugget.unsqueeze(-1)) + noise)
+        factor, info = torch.linalg.cholesky_ex(work)
+        failed = info != 0
+        if not failed.any():
+            return factor, nugget
+        if nugget.max() >= _LARGEST_NUGGET:
+            return factor.masked_fill(failed[..., None, None], torch.nan), nugget
+        nugget = torch.where(failed, nugget * 10, nugget)
+
+
+def small_cholesky(matrix: Tensor, floor: Tensor) -> Tensor:
+    """Factorise a `... x q x q` posterior covariance, keeping each squared pivot at or above `floor`.
+
+    Rounding can leave such a matrix slightly indefinite. This never fails, never waits for the
+    device, and has finite gradients. It takes q steps, so it is for batches and pending runs only.
+    """
+    rows = torch.arange(matrix.shape[-1], device=matrix.device)
+    columns = []
+    for j in range(matrix.shape[-1]):
+        pivot = torch.maximum(matrix[..., j, j], floor[..., j]).sqrt().unsqueeze(-1)
+        column = torch.where(rows == j, pivot, matrix[..., j] / pivot * (rows > j))
+        matrix = matrix - column.unsqueeze(-1) * column.unsqueeze(-2)
+        columns.append(column)
+    return torch.stack(columns, dim=-1)
+
+
+def whiten(factor: Tensor, rows: Tensor) -> Tensor:
+    """Return `rows @ inverse(factor).T`, for a `... x n x n` lower factor and `... x m x n` rows.
+
+    Leading dimensions that only `rows` has are folded into one solve, so the factor is not copied.
+    """
+    extra = rows.dim() - factor.dim()
+    if extra <= 0 or rows.numel() == 0:
+        return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+    leading = rows.shape[:extra]
+    folded = rows.flatten(0, extra - 1).movedim(0, -3)
+    solved = whiten(factor, folded.flatten(-3, -2)).unflatten(-2, folded.shape[-3:-1])
+    return solved.movedim(-3, 0).unflatten(0, leading)
+
+
+def concatenate(tensors: list[Tensor], dim: int) -> Tensor:
+    """`torch.cat` along a negative `dim`, broadcasting the dimensions before it."""
+    batch = torch.broadcast_shapes(*(t.shape[:dim] for t in tensors))
+    return torch.cat([t.expand(*batch, *t.shape[dim:]) for t in tensors], dim=dim)
+
+
+def subtract_product(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Return `matrix - left @ right.T`, in one fused operation where the shapes allow."""
+    if matrix.dim() == left.dim() == right.dim() == 2:
+        return torch.addmm(matrix, left, right.mT, alpha=-1)
+    return matrix - left @ right.mT

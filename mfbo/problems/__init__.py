@@ -1,0 +1,27 @@
+"""The papers' simulators, with their truths."""
+
+from mfbo.problems.base import Problem
+from mfbo.problems.convergent import MultiLevelCurrin, Poisson
+from mfbo.problems.fire import FireStandIn
+from mfbo.problems.oscillator import Oscillator
+from mfbo.problems.tunable import TunableAckley, TunableCurve, TunableHartmann
+from mfbo.problems.two_level import Borehole, Branin, Currin, Forrester, Hartmann, MisleadingHartmann, Park, Waves
+
+__all__ = [
+    "Borehole",
+    "Branin",
+    "Currin",
+    "FireStandIn",
+    "Forrester",
+    "Hartmann",
+    "MisleadingHartmann",
+    "MultiLevelCurrin",
+    "Oscillator",
+    "Park",
+    "Poisson",
+    "Problem",
+    "TunableAckley",
+    "TunableCurve",
+    "TunableHartmann",
+    "Waves",
+]
