@@ -63,14 +63,16 @@ class GainSum:
     Args:
         a, start, log_weights: `... x M`.
         largest_rise: `... x M`, the most that `rise` can be.
+        unit: `... x M`. Calls pass `rise * unit`, which saves them a division.
     """
 
-    def __init__(self, a: Tensor, start: Tensor, largest_rise: Tensor, log_weights: Tensor) -> None:
-        a, start, largest_rise, log_weights = (
-            t.unsqueeze(-2) for t in torch.broadcast_tensors(a, start, largest_rise, log_weights)
+    def __init__(self, a: Tensor, start: Tensor, largest_rise: Tensor, log_weights: Tensor, unit: Tensor) -> None:
+        a, start, largest_rise, log_weights, self._unit = (
+            t.unsqueeze(-2) for t in torch.broadcast_tensors(a, start, largest_rise, log_weights, unit)
         )
         self._a, self._start, self._log_weights = a, start, log_weights
         self.room = (1 - start).clamp_min(_BELOW_ONE)
+        self.to_share = (self.room * self._unit).reciprocal()
         self.largest_share = (largest_rise / self.room).clamp(1e-100, 1 - _BELOW_ONE)
         self._largest_z = self.largest_share / (1 + (1 - self.largest_share).sqrt())
         peak = log_weights - a.square() / (1 + start + largest_rise)
@@ -85,7 +87,7 @@ class GainSum:
     def __call__(self, rise: Tensor) -> Tensor:
         """Map `... x N x M` rises to `... x N` logarithms."""
         if not self._coefficients:
-            return (log_gain(self._a, self._start, rise) + self._log_weights).logsumexp(dim=-1)
+            return (log_gain(self._a, self._start, rise / self._unit) + self._log_weights).logsumexp(dim=-1)
         total: Tensor = _PolynomialSum.apply(rise, self)
         return total.clamp_min(TINY).log() + self._shift.squeeze(-1)
 
@@ -124,7 +126,7 @@ class _PolynomialSum(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, rise: Tensor, gains: GainSum) -> Tensor:
-        share = (rise / gains.room).clamp_max_(gains.largest_share)
+        share = (rise * gains.to_share).clamp_max_(gains.largest_share)
         root = (1 - share).sqrt_()
         ctx.root, ctx.gains = root, gains
         return gains.evaluate(share.div_(root + 1))
@@ -132,4 +134,4 @@ class _PolynomialSum(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
         gains, root = ctx.gains, ctx.root
-        return grads[0].unsqueeze(-1) * gains.slope(root) / (2 * root * gains.room), None
+        return grads[0].unsqueeze(-1) * gains.slope(root) * gains.to_share / (2 * root), None

@@ -1,0 +1,168 @@
+"""What every mfbo acquisition shares: shapes, pending runs, ensembles, chunks and logarithms."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
+from torch import Tensor
+
+from mfbo.models.adapter import belief_of
+from mfbo.models.belief import Belief, Projection, Updated
+from mfbo.models.runs import check_finite
+from mfbo.numerics.linalg import whiten
+from mfbo.numerics.memory import chunk_rows
+
+
+class BeliefAcquisition(AcquisitionFunction):
+    """An acquisition computed in logarithms from a model's posterior as it is at construction.
+
+    Subclasses prepare what does not depend on the candidates in `_prepare`, and end their
+    constructor with `set_X_pending`, which calls it.
+
+    Attributes:
+        _today: The belief given the finished runs.
+        _belief: The same, given the pending runs too.
+        _width: How many numbers `_log_value` holds at once for each candidate point.
+    """
+
+    _width = 1
+    _belief: Belief
+
+    def __init__(self, model: Model, log: bool) -> None:
+        super().__init__(model)
+        self._log = bool(log)
+        self._ensemble = is_ensemble(model)
+        with torch.no_grad():
+            self._today = belief_of(model)
+        self._batch_shape = self._today.batch_shape[: -1 if self._ensemble else None]
+        inputs = training_points(model)
+        self._runs = 0 if inputs is None else inputs.shape[-2]
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Condition on runs that were started and have no result yet, `batch x p x d`."""
+        super().set_X_pending(X_pending)
+        with torch.no_grad():
+            self._belief = self._today
+            if X_pending is not None and X_pending.shape[-2] > 0:
+                pending = self._points(X_pending, "X_pending")
+                self._belief = Updated(self._today, pending, noise=self._pending_noise(pending))
+            self._prepare()
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `batch x q x d` candidates to `batch` values."""
+        value = self.log_value(X)
+        return (value if self._log else value.exp()).to(X.dtype)
+
+    def log_value(self, X: Tensor) -> Tensor:
+        """The logarithm of the value, in float64, whatever the `log` option."""
+        if X.device.type == "cpu":  # Elsewhere the check would make every call wait for the device.
+            self._check(X, "X")
+        shape = torch.broadcast_shapes(X.shape[:-2], self._batch_shape)
+        own = shape[len(shape) - len(self._batch_shape) :]
+        candidates = X.double().expand(*shape, -1, -1).reshape(-1, *own, *X.shape[-2:])
+        width = (self._width + self._runs) * X.shape[-2] * max(own.numel(), self._today.batch_shape.numel())
+        chunks = candidates.split(chunk_rows(width, X.device))
+        if len(chunks) == 1:
+            return self._averaged(chunks[0]).reshape(shape)
+        evaluate = self._averaged_without_graph if candidates.requires_grad else self._averaged
+        return torch.cat([evaluate(chunk) for chunk in chunks]).reshape(shape)
+
+    @abstractmethod
+    def _log_value(self, X: Tensor) -> Tensor:
+        """Map `N x batch x q x d` candidates to `N x batch`, where batch is the belief's."""
+
+    def _prepare(self) -> None:
+        """Do the work that is the same for all candidates."""
+
+    def _pending_noise(self, X: Tensor) -> Tensor:
+        return self._today.noise(X)
+
+    def _averaged(self, X: Tensor) -> Tensor:
+        if not self._ensemble:
+            return self._log_value(X)
+        values = self._log_value(X.unsqueeze(-3))
+        return values.logsumexp(dim=-1) - math.log(values.shape[-1])
+
+    def _averaged_without_graph(self, X: Tensor) -> Tensor:
+        # Candidates are independent, so each chunk's gradient can be taken now and its graph freed.
+        point = X.detach().requires_grad_()
+        value = self._averaged(point)
+        (gradient,) = torch.autograd.grad(value.sum(), point)
+        return value.detach() + ((X - X.detach()) * gradient).sum(dim=(-2, -1))
+
+    def _check(self, X: Tensor, what: str) -> None:
+        if check := getattr(self.model, "_check_points", None):
+            check(X, what)
+
+    def _points(self, X: Tensor, what: str) -> Tensor:
+        """Check a fixed set of `batch x m x d` points, and give it the belief's dimensions."""
+        if not isinstance(X, Tensor) or X.dim() < 2 or X.shape[-2] == 0:
+            raise ValueError(f"{what} must be a tensor of one or more points, m x d; got {getattr(X, 'shape', X)}.")
+        if X.dim() - 2 > len(self._batch_shape):
+            raise ValueError(f"{what} has shape {tuple(X.shape)}, with more batch dimensions than the model.")
+        check_finite(X, what)
+        self._check(X, what)
+        X = X.detach().double()
+        return X.unsqueeze(-3) if self._ensemble and X.dim() > 2 else X
+
+    def _given_pending(self, points: Projection) -> Projection:
+        """Turn a projection by `_today` into one by `_belief`."""
+        return points if self._belief is self._today else self._belief.update(points)  # type: ignore[attr-defined]
+
+    def _mean_over_samples(self, value: Tensor) -> Tensor:
+        return value.mean(dim=-1) if self._ensemble else value
+
+
+def training_points(model: Any) -> Tensor | None:
+    """A model's training points in the caller's units, if it keeps them."""
+    if getattr(model, "_has_transformed_inputs", False):
+        original: Tensor = model._original_train_inputs
+        return original
+    inputs = getattr(model, "train_inputs", None)
+    return inputs[0] if inputs and isinstance(inputs[0], Tensor) else None
+
+
+class Candidates:
+    """N batches of q points, held as one long list so that each step is one matrix operation.
+
+    Attributes:
+        points: Their projection, `batch x Nq`.
+    """
+
+    def __init__(self, belief: Belief, X: Tensor) -> None:
+        self._belief, self._shape = belief, (X.shape[0], X.shape[-2])
+        self.points = belief.project(X.movedim(0, -3).flatten(-3, -2))
+
+    def grouped(self, rows: Tensor) -> Tensor:
+        """Turn `batch x Nq x k` into `N x batch x q x k`."""
+        return rows.unflatten(-2, self._shape).movedim(-3, 0)
+
+    def groups(self) -> Projection:
+        """The projection as `N x batch x q`."""
+        return self.points.map_rows(self.grouped)
+
+    def noise(self) -> Tensor:
+        """The model's noise variance at the points, `N x batch x q`."""
+        noise = self._belief.noise(self.points.X).expand_as(self.points.mean)
+        return self.grouped(noise.unsqueeze(-1)).squeeze(-1)
+
+    def covariance(self, targets: Projection) -> Tensor:
+        """With M fixed points, `N x batch x q x M`."""
+        return self.grouped(self._belief.covariance(self.points, targets))
+
+    def loadings(self, targets: Projection) -> Tensor:
+        """How far each target's mean moves for one standard deviation of surprise in each run.
+
+        Returns `N x batch x q x M`. A run's surprise is what the runs before it in its batch leave.
+        """
+        return standardized(self.covariance(targets), self._belief.observation_factor(self.groups(), self.noise()))
+
+
+def standardized(covariance: Tensor, factor: Tensor) -> Tensor:
+    """`inverse(factor) @ covariance`, for `... x q x M` covariances with runs and their `... x q x q` factor."""
+    return covariance * factor.reciprocal() if factor.shape[-1] == 1 else whiten(factor, covariance.mT).mT

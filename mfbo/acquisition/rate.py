@@ -1,0 +1,85 @@
+"""Gain per unit of cost."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.deterministic import DeterministicModel
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from mfbo.numerics.normal import TINY
+from mfbo.space.checks import one_of
+
+Cost = Model | Callable[[Tensor], Tensor]
+
+
+def run_costs(cost: Cost, X: Tensor) -> Tensor:
+    """The cost of each of `... x q x d` runs, `... x q`, in float64."""
+    value = cost.posterior(X).mean if isinstance(cost, Model) and not isinstance(cost, DeterministicModel) else cost(X)
+    value = torch.as_tensor(value, dtype=torch.float64, device=X.device)
+    value = value.squeeze(-1) if value.dim() == X.dim() else value
+    if value.dim() and value.shape != X.shape[:-1]:
+        raise ValueError(f"cost must give one value for each point, {tuple(X.shape[:-1])}; got {tuple(value.shape)}.")
+    if X.device.type == "cpu" and not ((costs := value.detach().numpy()) > 0).all():
+        raise ValueError(f"Every cost must be positive; got {np.min(costs):g}.")
+    return value.expand(X.shape[:-1])
+
+
+def log_value(acquisition: AcquisitionFunction, X: Tensor) -> Tensor:
+    """The logarithm of any acquisition's value, whichever of the two it returns."""
+    if own := getattr(acquisition, "log_value", None):
+        value: Tensor = own(X)
+        return value
+    value = acquisition(X).double()
+    return value if acquisition._log else value.clamp_min(TINY).log()
+
+
+class MaxRateSUR(AcquisitionFunction):
+    """`gain(X) / cost(X)` (Stroh et al., eq. 12). Pending runs go to the gain and are not charged.
+
+    Args:
+        gain: An acquisition that is not negative, or the logarithm of one.
+        cost: A BoTorch cost model, or a callable from `... x d` points to `...` costs.
+        batch_cost: A batch costs the "sum" of its runs, or the "max", for runs made side by side.
+        log: Return the logarithm.
+    """
+
+    def __init__(
+        self,
+        gain: AcquisitionFunction,
+        cost: Cost,
+        *,
+        batch_cost: str = "sum",
+        log: bool = True,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        if not isinstance(gain, AcquisitionFunction):
+            raise TypeError(f"gain must be an acquisition function; got {type(gain).__name__}.")
+        if not callable(cost):
+            raise TypeError(f"cost must be a BoTorch cost model or a callable of the points; got {cost!r}.")
+        one_of(batch_cost, ("sum", "max"), "batch_cost")
+        super().__init__(gain.model)
+        self.gain, self.cost, self.batch_cost, self._log = gain, cost, batch_cost, bool(log)
+        if X_pending is not None:
+            self.set_X_pending(X_pending)
+
+    @property
+    def X_pending(self) -> Tensor | None:  # type: ignore[override]
+        return getattr(self.gain, "X_pending", None)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        self.gain.set_X_pending(X_pending)
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `batch x q x d` candidates to `batch` values."""
+        value = self.log_value(X)
+        return (value if self._log else value.exp()).to(X.dtype)
+
+    def log_value(self, X: Tensor) -> Tensor:
+        """The logarithm of the value, in float64, whatever the `log` option."""
+        costs = run_costs(self.cost, X)
+        return log_value(self.gain, X) - (costs.sum(dim=-1) if self.batch_cost == "sum" else costs.amax(dim=-1)).log()

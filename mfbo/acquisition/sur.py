@@ -1,0 +1,151 @@
+"""Stepwise uncertainty reduction, for a probability of exceedance and for the whole response."""
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.acquisition.base import BeliefAcquisition, Candidates
+from mfbo.models.belief import Projection
+from mfbo.numerics.exceedance import GainSum, log_gain
+from mfbo.numerics.normal import TINY
+
+MAX_POINTS = 100_000
+
+
+class _IntegralSUR(BeliefAcquisition):
+    """A gain summed over weighted points, which depends on how far each one's variance falls."""
+
+    _targets: Projection
+
+    def __init__(self, model: Model, integration_points: Tensor, weights: Tensor | None, log: bool) -> None:
+        super().__init__(model, log)
+        points = self._points(integration_points, "integration_points")
+        count = points.shape[-2]
+        if count > MAX_POINTS:
+            raise ValueError(f"At most {MAX_POINTS:,} integration points are supported; got {count:,}.")
+        self._dtype = integration_points.dtype
+        self._weights = points.new_full((count,), 1 / count) if weights is None else self._checked(weights, points)
+        with torch.no_grad():
+            self._all = self._today.project(points)
+
+    def _checked(self, weights: Tensor, points: Tensor) -> Tensor:
+        weights = torch.as_tensor(weights, dtype=torch.float64, device=points.device).detach()
+        if weights.shape[-1:] != points.shape[-2:-1]:
+            raise ValueError(f"weights must have one entry for each of {points.shape[-2]} points; got {weights.shape}.")
+        if not (weights.isfinite().all() and (weights >= 0).all() and (weights.sum(dim=-1) > 0).all()):
+            raise ValueError("weights must be finite and not negative, with at least one above zero.")
+        return weights.unsqueeze(-2) if self._ensemble and weights.dim() > 1 else weights
+
+    def _variance_drop(self, X: Tensor) -> Tensor:
+        """`nu_n(x, x; X)` of Proposition 1 at the targets, `batch x N x M`."""
+        squares = Candidates(self._belief, X).loadings(self._targets).square()
+        return (squares.squeeze(-2) if X.shape[-2] == 1 else squares.sum(dim=-2)).movedim(0, -2)
+
+
+class VarianceSUR(_IntegralSUR):
+    """The drop in the integrated posterior variance: `sum_j w_j nu_n(x_j, x_j; X)`.
+
+    Args:
+        integration_points: `M x d`, with the fidelity column.
+        weights: `M`. The default is `1 / M`.
+        log: Return the logarithm.
+        X_pending: Runs under way. The value is then what X adds to their gain.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        integration_points: Tensor,
+        weights: Tensor | None = None,
+        *,
+        log: bool = True,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, integration_points, weights, log)
+        self._width = self._all.X.shape[-2]
+        self.set_X_pending(X_pending)
+
+    def uncertainty(self) -> Tensor:
+        """Today's integrated variance, not counting pending runs."""
+        return self._mean_over_samples((self._weights * self._all.variance).sum(dim=-1)).to(self._dtype)
+
+    def _prepare(self) -> None:
+        self._targets = self._given_pending(self._all)
+
+    def _log_value(self, X: Tensor) -> Tensor:
+        total = (self._variance_drop(X) @ self._weights.unsqueeze(-1)).squeeze(-1)
+        return total.clamp_min(TINY).log().movedim(-1, 0)
+
+
+class ExceedanceSUR(_IntegralSUR):
+    """The expected drop in the integrated variance of `P(run > threshold)` (Stroh et al., Proposition 1).
+
+    The gain is `sum_j w_j (Phi2(a_j, a_j; r_j(X)) - Phi(a_j)^2)`, where `a = (m - threshold) / sqrt(v)`,
+    v is the variance of a run, and r is the share of v that X would explain. It is the same for
+    the probability of staying below the threshold.
+
+    Args:
+        threshold: In the output's units.
+        latent: Ask where the mean exceeds the threshold, even if runs are noisy.
+        prune: Points are dropped that together hold less than this share of the uncertainty, so
+            the gain is short by at most that much.
+
+    The other arguments are those of `VarianceSUR`.
+
+    Attributes:
+        kept_share: The share of the integration points that were not dropped.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        threshold: float | Tensor,
+        integration_points: Tensor,
+        weights: Tensor | None = None,
+        latent: bool = False,
+        *,
+        log: bool = True,
+        X_pending: Tensor | None = None,
+        prune: float = 1e-12,
+    ) -> None:
+        super().__init__(model, integration_points, weights, log)
+        points = self._all
+        level = torch.as_tensor(threshold, dtype=torch.float64, device=points.X.device)
+        if level.numel() != 1 or not level.isfinite():
+            raise ValueError(f"threshold must be one finite number; got {threshold!r}.")
+        if not 0 <= prune < 1:
+            raise ValueError(f"prune must be at least 0 and below 1; got {prune!r}.")
+        self._prune = prune
+        with torch.no_grad():
+            self._run_variance = points.variance if latent else points.variance + self._today.noise(points.X)
+        self._a = standard_margin(points.mean, self._run_variance, level.reshape(()))
+        self.set_X_pending(X_pending)
+
+    def uncertainty(self) -> Tensor:
+        """Today's `H_n`, not counting pending runs."""
+        terms = log_gain(self._a, torch.zeros_like(self._a), self._all.variance / self._run_variance).exp()
+        return self._mean_over_samples((self._weights * terms).sum(dim=-1)).to(self._dtype)
+
+    def _prepare(self) -> None:
+        targets = self._given_pending(self._all)
+        start = (self._all.variance - targets.variance) / self._run_variance
+        most = targets.variance / self._run_variance
+        log_weights = self._weights.clamp_min(TINY).log().expand_as(most)
+        shares, order = (log_gain(self._a, start, most) + log_weights).softmax(dim=-1).sort(dim=-1)
+        self._width = int((shares.cumsum(dim=-1) >= self._prune).sum(dim=-1).max())
+        self.kept_share = self._width / order.shape[-1]
+        kept = order[..., -self._width :]
+        self._targets = targets.take(kept)
+        a, start, most, log_weights, variance = (
+            t.gather(-1, kept) for t in (self._a, start, most, log_weights, self._run_variance)
+        )
+        self._gains = GainSum(a, start, most, log_weights, variance)
+        self._width *= self._gains.width
+
+    def _log_value(self, X: Tensor) -> Tensor:
+        return self._gains(self._variance_drop(X)).movedim(-1, 0)
+
+
+def standard_margin(mean: Tensor, variance: Tensor, threshold: Tensor | float) -> Tensor:
+    """`(mean - threshold) / sqrt(variance)`, kept within the range where its square leaves digits to work with."""
+    return ((mean - threshold) / variance.clamp_min(TINY).sqrt()).clamp(-1e4, 1e4)

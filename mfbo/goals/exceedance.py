@@ -1,0 +1,119 @@
+"""How often a threshold is exceeded, by MR-SUR."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.acquisition import ExceedanceSUR
+from mfbo.acquisition.sur import standard_margin
+from mfbo.errors import DataWarning
+from mfbo.goals.base import Goal, Planner
+from mfbo.goals.result import Prediction, Result
+from mfbo.goals.setting import History, Memory, Setting
+from mfbo.models.adapter import belief_of
+from mfbo.models.moments import mixture_moments, moments
+from mfbo.numerics.exceedance import log_gain
+from mfbo.numerics.random import derive, sobol
+from mfbo.numerics.resampling import thin
+from mfbo.space.checks import finite
+from mfbo.space.distributions import Measure
+
+_INTEGRATION_POINTS = 256
+_POOLS = (1024, 4096, 16384)  # A larger one is drawn only while too few points are in doubt.
+_ENOUGH_IN_DOUBT = 24
+_REPORT_POINTS, _REPORT_SETS = 4096, 8
+
+
+class Exceedance(Goal):
+    """The probability that a run at the target fidelity is above a threshold, or below it.
+
+    Args:
+        threshold: In the output's units.
+        above: `False` asks for the probability of being below.
+        distribution: Of the inputs. The default is uniform over their box. Give a distribution
+            of all the inputs, a list with one for each, `n x d` sample points, or a dict from a name,
+            or a tuple of names, to a distribution. A distribution is `mfbo.Normal` or one of
+            torch's or SciPy's. A number holds an input at that value in the question, while runs
+            still range over its bounds. Inputs that a dict leaves out are uniform.
+        latent: For a noisy simulator, ask about its mean instead of a single run.
+    """
+
+    def __init__(self, threshold: float, above: bool = True, distribution: Any = None, *, latent: bool = False) -> None:
+        self.threshold = finite(threshold, "threshold")
+        self.above, self.distribution, self.latent = bool(above), distribution, bool(latent)
+
+    def _planner(self, setting: Setting) -> Planner:
+        return ExceedancePlanner(setting, self)
+
+
+class ExceedancePlanner(Planner):
+    def __init__(self, setting: Setting, goal: Exceedance) -> None:
+        super().__init__(setting)
+        self._goal, self._measure = goal, Measure(goal.distribution, setting.inputs)
+        points, weights = self._measure.points(1024, 0)
+        low, high = setting.inputs.bounds
+        outside = weights @ ((points < low - 1e-9 * (high - low)) | (points > high + 1e-9 * (high - low))).to(weights)
+        if outside.max() > 0.05:
+            warnings.warn(
+                f"{outside.max():.0%} of the distribution of {setting.inputs.names[outside.argmax()]!r} is outside "
+                "its bounds, where no run is made and the model must extrapolate. Widen the bounds.",
+                DataWarning,
+                stacklevel=4,
+            )
+
+    def choose(self, history: History, memory: Memory, n: int) -> Tensor:
+        model = self.current_model(history, memory)
+        points, weights = self.integration_points(model, self.seed(history, 1))
+        gain = ExceedanceSUR(model, self._goal.threshold, points, weights, self._goal.latent, prune=1e-6)
+        starts = points[:: max(1, len(points) // 32), : self.setting.d]
+        return self.search(gain, history, n, starts, num_restarts=4, max_iterations=12)
+
+    def integration_points(self, model: Model, seed: int) -> tuple[Tensor, Tensor]:
+        """A few points that stand for the measure, drawn where the uncertainty is."""
+        for size in _POOLS:
+            inputs, weights = self._measure.points(size, seed)
+            points, weights = self.setting.at_target(inputs), weights.to(self.setting.device)
+            share = (self._pointwise(model, points)[1] + weights.log()).softmax(dim=0)
+            if 1 / share.square().sum() >= _ENOUGH_IN_DOUBT or len(points) < size:
+                break
+        kept, factor = thin(share, _INTEGRATION_POINTS, float(sobol(1, 1, seed)))
+        return points[kept], weights[kept] * factor
+
+    def predict(self, history: History, memory: Memory, inputs: Tensor) -> Prediction:
+        probability = self._pointwise(self.model(history, memory), self.setting.at_target(inputs))[0]
+        return replace(super().predict(history, memory, inputs), probability=probability.cpu().numpy())
+
+    def result(self, history: History, memory: Memory) -> Result:
+        model, size = self.model(history, memory), self._measure.size
+        sums = []
+        for i in range(1 if size else _REPORT_SETS):
+            inputs, weights = self._measure.points(size or _REPORT_POINTS, derive(self.setting.seed, 3, i))
+            probability, log_variance = self._pointwise(model, self.setting.at_target(inputs))
+            sums.append(torch.stack([probability, (log_variance / 2).exp(), log_variance.exp()]).cpu() @ weights)
+        estimates = torch.stack(sums)
+        value, spread, uncertainty = estimates.mean(dim=0).tolist()
+        # The standard deviation of an integral is at most the integral of the standard deviation.
+        std = (spread**2 + (0.0 if size else float(estimates[:, 0].var()) / len(sums))) ** 0.5
+        sign = ">" if self._goal.above else "<"
+        return Result(
+            value=value,
+            std=std,
+            message=f"P(output {sign} {self._goal.threshold:g}) = {value:.4g}, with a standard deviation of at most {std:.2g}",
+            details={"uncertainty": uncertainty},
+        )
+
+    def _pointwise(self, model: Model, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The probability at each point, and the logarithm of its posterior variance."""
+        mean, variance, noise = moments(belief_of(model), points)
+        total = variance if self._goal.latent else variance + noise
+        a = standard_margin(mean, total, self._goal.threshold)
+        probability = torch.special.ndtr(a if self._goal.above else -a)
+        log_variance = log_gain(a, torch.zeros_like(a), variance / total)
+        if len(a) == 1:
+            return probability[0], log_variance[0]
+        center, spread = mixture_moments(probability, log_variance.exp())
+        return center, spread.clamp_min(1e-300).log()

@@ -1,0 +1,97 @@
+"""BFGS on many problems at once.
+
+Each problem has its own line search, but one round of all of them is a single batched evaluation.
+The inverse Hessian is returned, so that a refit after one more run takes a few steps.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Objective = Callable[[Tensor], Tensor]
+"""From `K x batch x P` parameters, for any K, to `K x batch` values."""
+
+_LONGEST_STEP = 1.0
+_RACE_EVERY = 8
+
+
+class Optimum(NamedTuple):
+    """The best start of each batch entry. `value` is `-inf` where none could be evaluated."""
+
+    point: Tensor
+    value: Tensor
+    inverse_hessian: Tensor
+    converged: Tensor
+
+
+def value_and_gradient(objective: Objective, point: Tensor) -> tuple[Tensor, Tensor]:
+    """The objective and its gradient, with `-inf` and zero where either is not finite."""
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        value = objective(point)
+        (gradient,) = torch.autograd.grad(value.sum(), point)
+    sound = (value.detach() + gradient.sum(dim=-1)).isfinite()
+    return value.detach().where(sound, -torch.inf), gradient.where(sound.unsqueeze(-1), 0.0)
+
+
+def maximize(
+    objective: Objective,
+    starts: Tensor,
+    inverse_hessian: Tensor | None = None,
+    tolerance: float = 1e-4,
+    max_rounds: int = 400,
+) -> Optimum:
+    """Maximise from `K x batch x P` starts, whose coordinates should have scales near one.
+
+    Args:
+        inverse_hessian: `batch x P x P`, from an earlier run, for the first start.
+        tolerance: A start stops when it expects to gain less than this.
+    """
+
+    def evaluate(points: np.ndarray) -> list[np.ndarray]:
+        return [t.cpu().numpy() for t in value_and_gradient(objective, starts.new_tensor(points))]
+
+    x = starts.cpu().numpy().copy()
+    f, g = evaluate(x)
+    h = np.tile(0.1 * np.eye(x.shape[-1]), (*f.shape, 1, 1))
+    if inverse_hessian is not None:
+        h[0] = inverse_hessian.cpu().numpy()
+    step, active, lap = np.ones_like(f), np.isfinite(f), f.copy()
+    with np.errstate(all="ignore"):
+        for count in range(1, max_rounds + 1):
+            direction = (h @ g[..., None])[..., 0]
+            length = step / np.maximum(1, np.abs(direction).max(axis=-1, initial=0) / _LONGEST_STEP)
+            s = direction * length[..., None]
+            expected = (s * g).sum(axis=-1)
+            active &= expected > tolerance * np.where(step < 1, 0.1, 1)
+            if count % _RACE_EVERY == 0:
+                # A start that cannot catch the leader at four times its present pace is dropped.
+                active &= f + 4 * (f - lap) + 0.5 > f.max(axis=0)
+                lap = f.copy()
+            if not active.any():
+                break
+            rows = active.reshape(len(x), -1).any(axis=1)
+            new_f, new_g = f.copy(), g.copy()
+            new_f[rows], new_g[rows] = evaluate((x + s * active[..., None])[rows])
+            accept = active & (new_f >= f + 1e-4 * expected)
+            h = np.where(accept[..., None, None], _updated(h, s, g - new_g), h)
+            parabola = np.nan_to_num(0.5 * expected / (expected + f - new_f))
+            step = np.where(accept, 1.0, step * np.clip(parabola, 0.1, 0.5))
+            x, g = np.where(accept[..., None], x + s, x), np.where(accept[..., None], new_g, g)
+            f = np.where(accept, new_f, f)
+    best = (f.argmax(axis=0), *np.indices(f.shape[1:]))
+    return Optimum(*(torch.as_tensor(a[best], device=starts.device) for a in (x, f, h, ~active)))
+
+
+def _updated(h: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The BFGS update. Where the step showed no curvature, the next is made longer instead."""
+    s, y = s[..., None], y[..., None]
+    hy, st = h @ y, s.swapaxes(-1, -2)
+    sy, yhy = st @ y, y.swapaxes(-1, -2) @ hy
+    mixed = hy @ st
+    new = h + ((1 + yhy / sy) * (s @ st) - mixed - mixed.swapaxes(-1, -2)) / sy
+    curved = sy > 1e-8 * np.sqrt((st @ s) * (y.swapaxes(-1, -2) @ y))
+    return np.where(curved, new, h + 2 * (s @ st) / np.maximum(st @ s, 1e-300) * np.minimum(np.abs(h).max(axis=(-2, -1), keepdims=True), 1))

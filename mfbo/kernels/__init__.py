@@ -1,0 +1,7 @@
+"""GPyTorch kernels, usable in any GPyTorch model."""
+
+from mfbo.kernels.additive import AdditiveFidelityKernel
+from mfbo.kernels.autoregressive import AutoregressiveKernel
+from mfbo.kernels.matern import HalfIntegerMaternKernel
+
+__all__ = ["AdditiveFidelityKernel", "AutoregressiveKernel", "HalfIntegerMaternKernel"]

@@ -1,0 +1,94 @@
+"""The autoregressive kernel of Kennedy and O'Hagan (2000)."""
+
+from collections.abc import Sequence
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from mfbo.kernels.binding import BindingKernel, Covariance, Values, bind
+from mfbo.space.checks import finite
+from mfbo.space.columns import check_levels, nearest_level, split_fidelity
+
+
+def checked_levels(levels: Sequence[float] | Tensor) -> list[float]:
+    """The levels as distinct floats."""
+    values = [finite(level, "A level") for level in levels]
+    if not values or len(set(values)) < len(values):
+        raise ValueError(f"levels must be one or more distinct numbers, cheapest first; got {values}.")
+    return values
+
+
+class AutoregressiveKernel(BindingKernel):
+    """The covariance of `f_s = rho_(s-1) f_(s-1) + eta_s`, with independent `eta_s` (Stroh et al., eq. 1).
+
+    Args:
+        kernels: One kernel for each `eta_s`. They see the inputs without the fidelity column.
+        levels: The values in the fidelity column, cheapest first.
+        fidelity_dim: That column.
+        rho_origin: A point, `batch x d`. If given, rho is `rho + rho_slope @ (x - rho_origin)`.
+
+    Attributes:
+        rho: `batch x (levels - 1)`, initially one.
+        rho_slope: `batch x (levels - 1) x d`, initially zero, if rho is linear.
+    """
+
+    level_values: Tensor
+
+    def __init__(
+        self,
+        kernels: Sequence[Kernel],
+        levels: Sequence[float] | Tensor,
+        fidelity_dim: int = -1,
+        *,
+        rho_origin: Tensor | None = None,
+    ) -> None:
+        super().__init__(batch_shape=torch.broadcast_shapes(*(kernel.batch_shape for kernel in kernels)))
+        self.levels = checked_levels(levels)
+        if len(kernels) != len(self.levels):
+            raise ValueError(f"Give one kernel for each of the {len(self.levels)} levels; got {len(kernels)}.")
+        self.kernels = torch.nn.ModuleList(kernels)
+        self.fidelity_dim = fidelity_dim
+        self.register_buffer("level_values", torch.tensor(self.levels, dtype=torch.float64), persistent=False)
+        self.register_buffer("rho_origin", rho_origin)
+        shape = (*self.batch_shape, len(kernels) - 1)
+        self.register_parameter("rho", torch.nn.Parameter(torch.ones(shape)))
+        if rho_origin is not None:
+            self.register_parameter("rho_slope", torch.nn.Parameter(torch.zeros(*shape, rho_origin.shape[-1])))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
+        for x in (x1, x2):
+            check_levels(x[..., self.fidelity_dim], self.levels, "X")
+        return super().forward(x1, x2, diag, **params)
+
+    def _bind(self, values: Values) -> Covariance:
+        parts = [bind(kernel, values) for kernel in self.kernels]
+        rho = values(self, "rho").unsqueeze(-2)
+        slope = None if self.rho_origin is None else values(self, "rho_slope")
+        origin = None if self.rho_origin is None else self.rho_origin.to(rho, copy=True)
+        levels = self.level_values.to(rho)
+        steps = torch.arange(len(levels), device=rho.device)
+
+        def loadings(X: Tensor) -> tuple[Tensor, list[Tensor]]:
+            """The inputs, and how much of each `eta_s` there is in each point's value."""
+            inputs, fidelity = split_fidelity(X, self.fidelity_dim)
+            reached = nearest_level(fidelity, levels).unsqueeze(-1) >= steps
+            local = rho if slope is None or origin is None else rho + (inputs - origin.unsqueeze(-2)) @ slope.mT
+            factors = torch.where(reached[..., 1:], local, 1.0).unbind(-1)
+            products = [torch.ones_like(fidelity)]
+            for factor in reversed(factors):
+                products.append(products[-1] * factor)
+            return inputs, [p * r for p, r in zip(reversed(products), reached.unbind(-1), strict=True)]
+
+        def cross(x1: Tensor, x2: Tensor) -> Tensor:
+            u1, left = loadings(x1)
+            u2, right = (u1, left) if x1 is x2 else loadings(x2)
+            terms = [p.cross(u1, u2) * (a[..., None] * b[..., None, :]) for p, a, b in zip(parts, left, right, strict=True)]
+            return sum(terms[1:], terms[0])
+
+        def diagonal(x: Tensor) -> Tensor:
+            inputs, weights = loadings(x)
+            terms = [p.diagonal(inputs) * w.square() for p, w in zip(parts, weights, strict=True)]
+            return sum(terms[1:], terms[0])
+
+        return Covariance(cross, diagonal)

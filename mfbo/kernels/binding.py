@@ -1,0 +1,131 @@
+"""A GPyTorch kernel as a plain function of given hyperparameter values.
+
+Values may have leading batch dimensions that the kernel lacks. That is how many starts, or many
+posterior samples, go through one kernel at once. It also bypasses GPyTorch's lazy evaluation.
+"""
+
+import copy
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gpytorch
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, ProductKernel, RBFKernel, ScaleKernel
+from torch import Tensor
+from torch.nn import Module
+
+from mfbo.numerics.matern import correlation
+
+Values = Callable[[Module, str], Tensor]
+"""From a module and the name of one of its raw parameters to that parameter's constrained value."""
+
+
+class Covariance(NamedTuple):
+    """`cross` maps `... x n x d` and `... x m x d` to `... x n x m`; `diagonal` maps the first to `... x n`."""
+
+    cross: Callable[[Tensor, Tensor], Tensor]
+    diagonal: Callable[[Tensor], Tensor]
+
+
+def constraint_of(module: Module, name: str) -> Any:
+    """The GPyTorch constraint on a raw parameter, or `None`."""
+    return module._modules.get(f"{name}_constraint")
+
+
+def current(module: Module, name: str) -> Tensor:
+    """The `Values` that modules hold now, with gradients."""
+    raw, constraint = getattr(module, name), constraint_of(module, name)
+    return raw if constraint is None else constraint.transform(raw)
+
+
+def frozen(module: Module, name: str) -> Tensor:
+    """A float64 copy of the `Values` that modules hold now."""
+    return current(module, name).detach().to(torch.float64, copy=True)
+
+
+def log_scale() -> Positive:
+    """A constraint that stores a parameter's logarithm, so that any unit is as good as another."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+class BindingKernel(Kernel):
+    """A kernel whose one formula, in `_bind`, serves GPyTorch and mfbo's models alike."""
+
+    def _bind(self, values: Values) -> Covariance:
+        raise NotImplementedError
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if params.get("last_dim_is_batch"):
+            raise NotImplementedError(f"{type(self).__name__} does not support last_dim_is_batch.")
+        covariance = self._bind(lambda module, name: current(module, name).to(x1))
+        if diag and (x1 is x2 or torch.equal(x1, x2)):
+            return covariance.diagonal(x1)
+        matrix = covariance.cross(x1, x2)
+        return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix
+
+
+def bind(kernel: Kernel, values: Values) -> Covariance:
+    """The covariance function of `kernel` at `values`."""
+    inner, columns = _bind_all_columns(kernel, values), kernel.active_dims
+    if columns is None:
+        return inner
+    return Covariance(
+        lambda x1, x2: inner.cross(x1[..., columns], x2[..., columns]), lambda x: inner.diagonal(x[..., columns])
+    )
+
+
+def stationary(lengthscale: Tensor, nu: float, blend: Tensor | None = None) -> Covariance:
+    """A Matérn correlation, with `lengthscale` of shape `... x 1 x d`."""
+
+    def cross(x1: Tensor, x2: Tensor) -> Tensor:
+        # Centred first, so that inputs far from the origin lose no digits.
+        origin = x2[..., :1, :].detach().sum(dim=-2, keepdim=True)
+        z2 = (x2 - origin) / lengthscale
+        return correlation(z2 if x1 is x2 else (x1 - origin) / lengthscale, z2, nu, blend)
+
+    return Covariance(cross, lambda x: x.new_ones(torch.broadcast_shapes(x.shape[:-1], lengthscale.shape[:-1])))
+
+
+def _bind_all_columns(kernel: Kernel, values: Values) -> Covariance:
+    kind = type(kernel)
+    if isinstance(kernel, BindingKernel):
+        return kernel._bind(values)
+    if kind in (MaternKernel, RBFKernel):
+        return stationary(values(kernel, "raw_lengthscale"), getattr(kernel, "nu", math.inf))
+    if kind is ScaleKernel:
+        base, scale = _bind_all_columns(kernel.base_kernel, values), values(kernel, "raw_outputscale")[..., None]
+        return Covariance(lambda x1, x2: base.cross(x1, x2) * scale[..., None], lambda x: base.diagonal(x) * scale)
+    if kind in (AdditiveKernel, ProductKernel):
+        parts = [bind(part, values) for part in kernel.kernels]
+        join: Callable[..., Tensor] = sum if kind is AdditiveKernel else math.prod  # type: ignore[assignment]
+        return Covariance(
+            lambda x1, x2: join(p.cross(x1, x2) for p in parts), lambda x: join(p.diagonal(x) for p in parts)
+        )
+    return _bind_any(kernel, values)
+
+
+def _bind_any(kernel: Kernel, values: Values) -> Covariance:
+    """Any other kernel goes through its own `forward`, once for each entry of an added batch."""
+    raws, shapes = {}, {}
+    for path, module in kernel.named_modules():
+        for name, parameter in module.named_parameters(recurse=False):
+            value, constraint = values(module, name), constraint_of(module, name)
+            key = f"{path}.{name}".lstrip(".")
+            raws[key] = value if constraint is None else constraint.inverse_transform(value)
+            shapes[key] = parameter.shape
+    added = torch.broadcast_shapes(*(raw.shape[: raw.dim() - len(shapes[key])] for key, raw in raws.items()))
+    twin = copy.deepcopy(kernel).to(next(iter(raws.values()), torch.float64))
+    twin.active_dims = None
+
+    def evaluate(x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        results = []
+        for index in itertools.product(*map(range, added)):
+            parameters = {key: raw.expand(added + shapes[key])[index] for key, raw in raws.items()}
+            with gpytorch.settings.lazily_evaluate_kernels(False):
+                results.append(torch.func.functional_call(twin, parameters, (x1, x2), {"diag": diag}).to_dense())
+        return torch.stack(results).view(added + results[0].shape)
+
+    return Covariance(lambda x1, x2: evaluate(x1, x2, False), lambda x: evaluate(x, x, True))

@@ -1,0 +1,62 @@
+"""Any single-output BoTorch model with a Gaussian posterior, as a belief."""
+
+from typing import Any
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.utils.transforms import is_ensemble
+from torch import Tensor
+
+from mfbo.models.belief import Belief, Projection
+from mfbo.numerics.linalg import concatenate
+
+_BLOCK = 512  # Covariances come from joint posteriors, whose size is quadratic in their points.
+
+
+class PosteriorBelief(Belief):
+    """Reads a model through `posterior` alone, so its transforms apply as usual."""
+
+    def __init__(self, model: Model) -> None:
+        if model.num_outputs != 1:
+            raise UnsupportedError(f"mfbo needs a model with one output; this one has {model.num_outputs}.")
+        self._model = model
+        self._dtype = next((p.dtype for p in model.parameters()), torch.float64)
+        self.batch_shape = model.batch_shape
+
+    def project(self, X: Tensor) -> Projection:
+        normals = [self._normal(block) for block in X.split(_BLOCK, dim=-2)]
+        mean = torch.cat([normal.mean for normal in normals], dim=-1).double()
+        variance = torch.cat([normal.variance for normal in normals], dim=-1).double()
+        return Projection(X, mean, variance, variance.detach() * 100 * torch.finfo(self._dtype).eps)
+
+    def covariance(self, left: Projection, right: Projection) -> Tensor:
+        def block(a: Tensor, b: Tensor) -> Tensor:
+            matrix = self._normal(concatenate([a, b], dim=-2)).covariance_matrix
+            return matrix[..., : a.shape[-2], a.shape[-2] :]
+
+        columns = right.X.split(_BLOCK, dim=-2)
+        rows = [torch.cat([block(a, b) for b in columns], dim=-1) for a in left.X.split(_BLOCK, dim=-2)]
+        return torch.cat(rows, dim=-2).double()
+
+    def noise(self, X: Tensor) -> Tensor:
+        parts = [self._normal(x, True).variance - self._normal(x).variance for x in X.split(_BLOCK, dim=-2)]
+        return torch.cat(parts, dim=-1).double().clamp_min(0)
+
+    def _normal(self, X: Tensor, observation_noise: bool = False) -> Any:
+        # An ensemble's posterior inserts the sample dimension itself.
+        X = X.select(-3, 0) if is_ensemble(self._model) and X.dim() > 2 else X
+        posterior = self._model.posterior(X.to(self._dtype), observation_noise=observation_noise)
+        normal = getattr(posterior, "distribution", None)
+        if not isinstance(normal, torch.distributions.MultivariateNormal):
+            raise UnsupportedError(
+                f"mfbo needs a Gaussian posterior, but {type(self._model).__name__} gives a "
+                f"{type(posterior).__name__}. Remove any non-linear outcome transform."
+            )
+        return normal
+
+
+def belief_of(model: Model) -> Belief:
+    """The conditioning core of an mfbo model, or an adapter for any other."""
+    own = getattr(model, "_belief", None)
+    return own() if callable(own) else PosteriorBelief(model)

@@ -1,0 +1,93 @@
+"""The additive model of Tuo, Wu and Yu (2014)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn import Module
+
+from mfbo.kernels import AdditiveFidelityKernel
+from mfbo.kernels.autoregressive import checked_levels
+from mfbo.models.multi_fidelity import MultiFidelityGP, checked_fidelity_dim
+from mfbo.models.noise import LevelNoise
+from mfbo.models.priors import default_kernel
+from mfbo.models.runs import checked_runs
+from mfbo.models.scales import DataScales
+from mfbo.models.trend import TrendBasis
+from mfbo.space.checks import finite
+
+_MOST_NOISE_LEVELS = 12
+
+
+class AdditiveFidelityGP(MultiFidelityGP):
+    """The exact solution plus a numerical error that vanishes with the step size.
+
+    It predicts at any step size of zero or more, run or not.
+
+    Args:
+        fidelity_dim: The column that holds the step size.
+        target: The step size that questions are about. The default is the exact solution.
+        levels: The step sizes that have a noise variance of their own, which is interpolated
+            between them. The default is the target and up to 12 sizes in the data.
+        covar_module: An `AdditiveFidelityKernel`, or any kernel over all the columns.
+
+    The other arguments are those of `KrigingGP`. The trend belongs to the exact solution.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        covar_module: Kernel | None = None,
+        input_transform: Module | None = None,
+        *,
+        fidelity_dim: int = -1,
+        target: float = 0.0,
+        levels: Sequence[float] | Tensor | None = None,
+        bounds: Tensor | None = None,
+        trend: str = "constant",
+        nu: float | None = None,
+        noise_scale: Tensor | None = None,
+    ) -> None:
+        runs = checked_runs(train_X, train_Y, train_Yvar, noise_scale)
+        X, batch_shape = runs.X, runs.X.shape[:-2]
+        dim = checked_fidelity_dim(fidelity_dim, X)
+        _check_steps(X[..., dim], "train_X")
+        if finite(target, "target") < 0:
+            raise ValueError(f"target is a step size and cannot be negative; got {target}.")
+        steps = X[..., dim].unique() if levels is None else X.new_tensor(checked_levels(levels))
+        if levels is None and len(steps) > _MOST_NOISE_LEVELS:
+            steps = steps[torch.linspace(0, len(steps) - 1, 6, device=X.device).round().long()]
+        coarsest = X[..., dim].amax(dim=-1)
+        scales = DataScales(runs, bounds, dim, torch.stack([torch.zeros_like(coarsest), coarsest], dim=-1))
+        kernel = covar_module or AdditiveFidelityKernel(
+            default_kernel(X.shape[-1] - 1, batch_shape, nu),
+            default_kernel(X.shape[-1] - 1, batch_shape, nu),
+            dim,
+            reference_step=scales.side[..., dim],
+        )
+        super().__init__(
+            runs,
+            scales,
+            kernel,
+            TrendBasis(trend, dim, None, X, scales.box),
+            LevelNoise(runs, torch.cat([steps, X.new_tensor([target])]).unique(), dim, True, batch_shape),
+            input_transform,
+            initialize_kernel=covar_module is None,
+        )
+        self.fidelity_dim, self.target = dim, float(target)
+
+    def _check_points(self, X: Tensor, what: str) -> None:
+        super()._check_points(X, what)
+        _check_steps(X[..., self.fidelity_dim], what)
+
+
+def _check_steps(steps: Tensor, what: str) -> None:
+    values = steps.detach().cpu().numpy()
+    # Zero is allowed a margin, so that a finite difference can straddle it.
+    if (negative := values < -1e-5 * np.abs(values).max(initial=0)).any():
+        index = tuple(np.argwhere(negative)[0])
+        raise ValueError(f"Row {index[-1]} of {what} has the step size {values[index]:g}, which is negative.")

@@ -1,0 +1,77 @@
+"""The autoregressive model of Kennedy and O'Hagan (2000)."""
+
+from collections.abc import Sequence
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn import Module
+
+from mfbo.kernels import AutoregressiveKernel
+from mfbo.kernels.autoregressive import checked_levels
+from mfbo.models.multi_fidelity import MultiFidelityGP, checked_fidelity_dim
+from mfbo.models.noise import LevelNoise
+from mfbo.models.priors import default_kernel
+from mfbo.models.runs import checked_runs
+from mfbo.models.scales import DataScales
+from mfbo.models.trend import TrendBasis
+from mfbo.space.checks import one_of
+from mfbo.space.columns import check_levels
+
+
+class AutoregressiveGP(MultiFidelityGP):
+    """Each level is `rho` times the one below plus an independent process, and has its own mean.
+
+    The designs need not be nested, and a level may have no runs. The last level is the target.
+
+    Args:
+        levels: The values in the fidelity column, cheapest first.
+        fidelity_dim: That column.
+        rho: "constant", or "linear" in the inputs.
+        covar_module: An `AutoregressiveKernel`, or any kernel over all the columns.
+
+    The other arguments are those of `KrigingGP`. Inferred noise has one variance per level.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        covar_module: Kernel | None = None,
+        input_transform: Module | None = None,
+        *,
+        levels: Sequence[float] | Tensor,
+        fidelity_dim: int = -1,
+        rho: str = "constant",
+        bounds: Tensor | None = None,
+        trend: str = "constant",
+        nu: float | None = None,
+        noise_scale: Tensor | None = None,
+    ) -> None:
+        runs = checked_runs(train_X, train_Y, train_Yvar, noise_scale)
+        one_of(rho, ("constant", "linear"), "rho")
+        X, batch_shape = runs.X, runs.X.shape[:-2]
+        dim, listed = checked_fidelity_dim(fidelity_dim, X), checked_levels(levels)
+        check_levels(X[..., dim], listed, "train_X")
+        values = X.new_tensor(listed)
+        scales = DataScales(runs, bounds, dim, X.new_tensor([min(listed), max(listed)]))
+        kernel = covar_module or AutoregressiveKernel(
+            [default_kernel(X.shape[-1] - 1, batch_shape, nu) for _ in listed],
+            listed,
+            dim,
+            rho_origin=scales.box.mean(dim=-2) if rho == "linear" else None,
+        )
+        super().__init__(
+            runs,
+            scales,
+            kernel,
+            TrendBasis(trend, dim, values, X, scales.box),
+            LevelNoise(runs, values.clone(), dim, False, batch_shape),
+            input_transform,
+            initialize_kernel=covar_module is None,
+        )
+        self.levels, self.fidelity_dim, self.target = listed, dim, listed[-1]
+
+    def _check_points(self, X: Tensor, what: str) -> None:
+        super()._check_points(X, what)
+        check_levels(X[..., self.fidelity_dim], self.levels, what)

@@ -1,0 +1,121 @@
+"""The small interface through which acquisitions read a Gaussian model, and updates on top of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfbo.numerics.linalg import small_cholesky, subtract_product, whiten
+
+
+class Projection(NamedTuple):
+    """What a belief knows about m points, kept so that covariances with them are cheap.
+
+    Attributes:
+        X: `... x m x d`.
+        mean, variance: `... x m`, without noise.
+        nugget: `... x m`, the variance added to any run there so that it can be factorised.
+        parts: The provider's own `... x m x k` tensors.
+    """
+
+    X: Tensor
+    mean: Tensor
+    variance: Tensor
+    nugget: Tensor
+    parts: tuple[Tensor, ...] = ()
+
+    def map_rows(self, function: Callable[[Tensor], Tensor]) -> "Projection":
+        """Apply a function of `... x m x k` tensors to every field."""
+        mean, variance, nugget = (function(t.unsqueeze(-1)).squeeze(-1) for t in (self.mean, self.variance, self.nugget))
+        return Projection(function(self.X), mean, variance, nugget, tuple(map(function, self.parts)))
+
+    def take(self, index: Tensor) -> "Projection":
+        """The points at `index`, which is `... x m'` with the belief's whole batch shape."""
+
+        def gather(t: Tensor) -> Tensor:
+            t = t.expand(*index.shape[:-1], -1, -1)
+            return t.gather(-2, index.unsqueeze(-1).expand(*index.shape, t.shape[-1]))
+
+        return self.map_rows(gather)
+
+
+class Belief(ABC):
+    """A Gaussian process posterior with fixed hyperparameters, in float64.
+
+    An ensemble's samples are the last dimension of `batch_shape`.
+    """
+
+    batch_shape: torch.Size
+
+    @abstractmethod
+    def project(self, X: Tensor) -> Projection:
+        """Means and variances at `... x m x d` points."""
+
+    @abstractmethod
+    def covariance(self, left: Projection, right: Projection) -> Tensor:
+        """The `... x m x m'` covariance between two sets of points."""
+
+    @abstractmethod
+    def noise(self, X: Tensor) -> Tensor:
+        """The noise variance of a new run at each of `... x m x d` points."""
+
+    def joint(self, points: Projection) -> Tensor:
+        """The `... x m x m` covariance of a set of points, with their variances on its diagonal."""
+        if points.X.shape[-2] == 1:
+            return points.variance.unsqueeze(-1)
+        matrix = self.covariance(points, points)
+        return matrix + torch.diag_embed(points.variance - matrix.diagonal(dim1=-2, dim2=-1))
+
+    def observation_factor(self, points: Projection, noise: Tensor) -> Tensor:
+        """The lower Cholesky factor of the covariance of runs at `points`."""
+        floor = noise + points.nugget
+        return small_cholesky(self.joint(points) + torch.diag_embed(floor), floor)
+
+
+class Updated(Belief):
+    """A belief after further runs, by one more block of the Cholesky factor.
+
+    The earlier factor is shared, not copied, whatever batch dimensions the new runs add.
+
+    Args:
+        X: `... x q x d`.
+        y: `... x q`, or `None` for pending runs, which leave the mean as it is.
+        noise: `... x q`. The default is the belief's own.
+        future_noise: Replaces `base.noise` from now on.
+    """
+
+    def __init__(
+        self,
+        base: Belief,
+        X: Tensor,
+        y: Tensor | None = None,
+        noise: Tensor | None = None,
+        future_noise: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self.base = base
+        self.depth: int = getattr(base, "depth", 0) + 1
+        self._noise = future_noise or base.noise
+        self._runs = base.project(X)
+        self._factor = base.observation_factor(self._runs, base.noise(X) if noise is None else noise)
+        self._surprise = None if y is None else whiten(self._factor, (y - self._runs.mean).unsqueeze(-2))
+        self.batch_shape = (self._factor if self._surprise is None else self._surprise).shape[:-2]
+
+    def project(self, X: Tensor) -> Projection:
+        return self.update(self.base.project(X))
+
+    def update(self, before: Projection) -> Projection:
+        """Turn a projection by the base into one by this belief. Its last part is `... x m x q`:
+        the change in each mean for one standard deviation of surprise in each run."""
+        loading = whiten(self._factor, self.base.covariance(before, self._runs))
+        mean = before.mean if self._surprise is None else before.mean + (loading * self._surprise).sum(dim=-1)
+        variance = torch.maximum(before.variance - loading.square().sum(dim=-1), before.nugget / 100)
+        return Projection(before.X, *torch.broadcast_tensors(mean, variance, before.nugget), (*before.parts, loading))
+
+    def covariance(self, left: Projection, right: Projection) -> Tensor:
+        before = self.base.covariance(left._replace(parts=left.parts[:-1]), right._replace(parts=right.parts[:-1]))
+        return subtract_product(before, left.parts[-1], right.parts[-1])
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self._noise(X)

@@ -1,0 +1,54 @@
+"""Kriging at one fidelity."""
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn import Module
+
+from mfbo.models.base import CoreGP
+from mfbo.models.noise import LevelNoise
+from mfbo.models.priors import default_kernel
+from mfbo.models.runs import checked_runs
+from mfbo.models.scales import DataScales
+from mfbo.models.trend import TrendBasis
+
+
+class KrigingGP(CoreGP):
+    """Ordinary or universal kriging: a Gaussian process whose trend is integrated out.
+
+    Args:
+        train_X: `batch x n x d`.
+        train_Y: `batch x n x 1`.
+        train_Yvar: Known noise variances, `batch x n x 1`. Zeros interpolate; `None` infers one variance.
+        covar_module: Any GPyTorch kernel, with its parameters in the data's units.
+        input_transform: For Ax. An affine one such as `Normalize` is accepted and not needed.
+        bounds: `2 x d`, to scale the priors. The default is the data's range.
+        trend: "constant" or "linear".
+        nu: The default kernel's Matérn smoothness. `None` learns it, between 5/2 and infinity.
+        noise_scale: `batch x n x 1`. Each run's noise variance is this multiple of the inferred
+            one: `1 / t` for a mean of t draws, or zero where `train_Yvar` gives it.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        covar_module: Kernel | None = None,
+        input_transform: Module | None = None,
+        *,
+        bounds: Tensor | None = None,
+        trend: str = "constant",
+        nu: float | None = None,
+        noise_scale: Tensor | None = None,
+    ) -> None:
+        runs = checked_runs(train_X, train_Y, train_Yvar, noise_scale)
+        batch_shape, scales = runs.X.shape[:-2], DataScales(runs, bounds)
+        super().__init__(
+            runs,
+            scales,
+            covar_module or default_kernel(runs.X.shape[-1], batch_shape, nu),
+            TrendBasis(trend, None, None, runs.X, scales.box),
+            LevelNoise(runs, runs.X.new_zeros(1), None, False, batch_shape),
+            input_transform,
+            initialize_kernel=covar_module is None,
+        )

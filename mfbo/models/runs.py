@@ -1,0 +1,128 @@
+"""Training data: checked, and with replicates collapsed to their sufficient statistics."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.errors import DataWarning
+from mfbo.numerics.linalg import concatenate
+
+MAX_SITES = 10_000
+_RESOLUTION = 1e-9  # Points closer than this share of the box are the same point.
+
+
+class Runs(NamedTuple):
+    """n runs. The noise variance of each is `known + share * (the inferred variance there)`.
+
+    `X` is `... x n x d` and the others are `... x n`. No run has both `known` and `share` above zero.
+    """
+
+    X: Tensor
+    y: Tensor
+    known: Tensor
+    share: Tensor
+
+    def double(self) -> "Runs":
+        return Runs(*(t.double() for t in self))
+
+    def join(self, other: "Runs") -> "Runs":
+        return Runs(*(concatenate([a, b], dim) for a, b, dim in zip(self, other, (-2, -1, -1, -1), strict=True)))
+
+
+def check_finite(tensor: Tensor, what: str) -> None:
+    """Raise an error that names the first row of a `... x n x k` tensor that holds NaN or infinity."""
+    if not tensor.isfinite().all():
+        index = (~tensor.isfinite()).nonzero()[0].tolist()
+        raise ValueError(f"Row {index[-2]} of {what} holds {tensor[tuple(index)].item()}. Remove failed runs first.")
+
+
+def column(tensor: Tensor, X: Tensor, what: str, variance: bool = False) -> Tensor:
+    """Check a `... x n x 1` tensor against the points X, and drop its last dimension."""
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"{what} must be a torch tensor; got {type(tensor).__name__}.")
+    if tensor.shape[-2:] != (X.shape[-2], 1):
+        raise ValueError(
+            f"{what} must have shape {X.shape[-2]} x 1, one row for each point; got {tuple(tensor.shape)} "
+            f"beside points of shape {tuple(X.shape)}."
+        )
+    check_finite(tensor, what)
+    if variance and (tensor < 0).any():
+        raise ValueError(f"Row {(tensor < 0).nonzero()[0, -2].item()} of {what} is negative.")
+    return tensor.squeeze(-1).to(X)
+
+
+def checked_runs(X: Tensor, Y: Tensor, Yvar: Tensor | None, noise_scale: Tensor | None) -> Runs:
+    """A constructor's data as `Runs` of one batch shape, or an error that names the fault."""
+    if not isinstance(X, Tensor) or not X.is_floating_point():
+        raise TypeError(f"train_X must be a floating-point torch tensor; got {getattr(X, 'dtype', type(X))}.")
+    if X.dim() < 2 or X.numel() == 0:
+        raise ValueError(f"train_X must be n x d, with at least one run; got shape {tuple(X.shape)}.")
+    check_finite(X, "train_X")
+    y = column(Y, X, "train_Y")
+    known = torch.zeros_like(y) if Yvar is None else column(Yvar, X, "train_Yvar", variance=True)
+    share = torch.full_like(y, Yvar is None) if noise_scale is None else column(noise_scale, X, "noise_scale", True)
+    shapes = [X.shape[:-1], y.shape, known.shape, share.shape]
+    try:
+        shape = torch.broadcast_shapes(*shapes)
+    except RuntimeError:
+        raise ValueError(f"The batch shapes of the training data differ: {[tuple(s[:-1]) for s in shapes]}.") from None
+    if (both := (known > 0) & (share > 0)).any():
+        raise ValueError(f"Row {both.nonzero()[0, -1].item()} has both a train_Yvar and a noise_scale above zero.")
+    return Runs(X.detach().expand(*shape, -1).clone(), *(t.detach().expand(shape).clone() for t in (y, known, share)))
+
+
+class Sites:
+    """Runs merged by site, each weighted by its precision (Picheny et al., eqs. 16 and 17).
+
+    Runs merge if, in every batch entry, they are at the same point and have the same kind of noise.
+
+    Attributes:
+        merged: One run for each site.
+        index: The site of each original run.
+        weight: Each original run's share in its site's mean.
+        spare: For inferred noise, each site's runs beyond the first.
+        scatter: For inferred noise, each site's weighted sum of squares about its mean.
+    """
+
+    def __init__(self, runs: Runs, low: Tensor, side: Tensor) -> None:
+        self.runs = runs = runs.double()
+        n = runs.X.shape[-2]
+        grid = ((runs.X.detach() - low.unsqueeze(-2)) / side.unsqueeze(-2) / _RESOLUTION).round()
+        keys = [grid.movedim(-2, 0), (runs.known > 0).movedim(-1, 0), (runs.share > 0).movedim(-1, 0)]
+        table = torch.cat([key.reshape(n, -1).double() for key in keys], dim=1).cpu().numpy() + 0.0
+        rows = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1])))[:, 0]
+        _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
+        if len(first) > MAX_SITES:
+            raise ValueError(f"Exact conditioning is limited to {MAX_SITES:,} distinct points; got {len(first):,}.")
+        self._first = torch.as_tensor(np.sort(first), device=runs.X.device)
+        self.index = torch.as_tensor(np.argsort(np.argsort(first))[inverse], device=runs.X.device)
+
+        variance = runs.known + runs.share
+        precision = torch.where(variance > 0, variance, 1.0).reciprocal()
+        self.weight = precision / self._sum(precision)[..., self.index]
+        # Averaged about the site's first value, so that equal values stay exactly equal.
+        anchor = runs.y[..., self._first]
+        mean = anchor + self._sum(self.weight * (runs.y - anchor[..., self.index]))
+        known, share = ((t * self.weight)[..., self._first] for t in (runs.known, runs.share))
+        self.merged = Runs(runs.X[..., self._first, :], mean, known, share)
+        self.residual = runs.y - mean[..., self.index]
+        self.spare = (self._sum(torch.ones_like(precision)) - 1) * (share > 0)
+        self.scatter = self._sum(precision * self.residual.square()) * (share > 0)
+
+    def warn_if_inconsistent(self, scale: Tensor) -> None:
+        """Warn if exact runs at one point differ by more than a millionth of the output's `scale`."""
+        exact = self.runs.known + self.runs.share == 0
+        if (unequal := exact & (self.residual.abs() > 1e-6 * scale.unsqueeze(-1))).any():
+            rows = (self.index == self.index[unequal.nonzero()[0, -1]]).nonzero()[:, 0].tolist()
+            warnings.warn(
+                f"Rows {rows} repeat one point with different outputs, but the simulator is said to be "
+                "deterministic. Their mean is used. If it is noisy, pass train_Yvar=None, or noisy=True to a Study.",
+                DataWarning,
+                stacklevel=4,
+            )
+
+    def _sum(self, values: Tensor) -> Tensor:
+        return values.new_zeros(*values.shape[:-1], len(self._first)).index_add(-1, self.index, values)

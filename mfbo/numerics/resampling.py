@@ -1,0 +1,17 @@
+"""Systematic resampling."""
+
+import torch
+from torch import Tensor
+
+
+def systematic(shares: Tensor, count: int, offset: float) -> Tensor:
+    """`... x count` indices, each drawn about `count * share` times. `offset` is uniform on [0, 1)."""
+    marks = (torch.arange(count, device=shares.device, dtype=shares.dtype) + offset) / count
+    cumulative = shares.cumsum(dim=-1).contiguous()
+    return torch.searchsorted(cumulative, marks.expand(*shares.shape[:-1], -1).contiguous()).clamp_max(shares.shape[-1] - 1)
+
+
+def thin(shares: Tensor, count: int, offset: float) -> tuple[Tensor, Tensor]:
+    """Keep at most `count` items, in proportion to `shares`, with factors that keep any sum unbiased."""
+    kept = systematic(shares, count, offset).unique()
+    return kept, (count * shares[kept]).clamp(1e-6, 1).reciprocal()

@@ -1,0 +1,39 @@
+"""The fidelity column of a tensor of points."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def split_fidelity(X: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """Split `... x (d + 1)` points into inputs, `... x d`, and fidelities, `...`."""
+    dim %= X.shape[-1]
+    if dim == X.shape[-1] - 1:
+        return X[..., :dim], X[..., dim]
+    return torch.cat([X[..., :dim], X[..., dim + 1 :]], dim=-1), X[..., dim]
+
+
+def with_fidelity(inputs: Tensor, fidelity: Tensor | float, dim: int = -1) -> Tensor:
+    """The inverse of `split_fidelity`."""
+    dim %= inputs.shape[-1] + 1
+    column = (inputs.new_zeros(inputs.shape[:-1]) + fidelity).unsqueeze(-1)
+    return torch.cat([inputs[..., :dim], column, inputs[..., dim:]], dim=-1)
+
+
+def nearest_level(fidelity: Tensor, levels: Tensor) -> Tensor:
+    """The position in `levels` of each fidelity value."""
+    return (fidelity.unsqueeze(-1) - levels).abs().argmin(dim=-1)
+
+
+def check_levels(fidelity: Tensor, levels: Sequence[float], what: str) -> None:
+    """Raise an error that names the first value that is not a level, to float32 accuracy."""
+    values, known = fidelity.detach().cpu().numpy(), np.asarray(levels)
+    close = np.abs(values[..., None] - known) <= 1e-6 * np.abs(known) + 1e-9 * np.ptp(known)
+    if not (found := close.any(axis=-1)).all():
+        index = tuple(np.argwhere(~found)[0])
+        raise ValueError(
+            f"Row {index[-1]} of {what} has the fidelity {values[index]:g}, which is not one of the levels "
+            f"{list(levels)}. To optimise over levels, use optimize_acqf_mixed or mfbo.optim.choose_runs."
+        )

@@ -1,0 +1,1 @@
+"""Ask and tell, the budget, storage and execution. Knows no criterion."""
