@@ -13,7 +13,7 @@ from torch import Tensor
 from mfbo.models.adapter import belief_of
 from mfbo.models.belief import Belief, Projection, Updated
 from mfbo.models.runs import check_finite
-from mfbo.numerics.linalg import whiten
+from mfbo.numerics.linalg import broadcast_shapes, whiten
 from mfbo.numerics.memory import chunk_rows
 
 
@@ -62,7 +62,7 @@ class BeliefAcquisition(AcquisitionFunction):
         """The logarithm of the value, in float64, whatever the `log` option."""
         if X.device.type == "cpu":  # Elsewhere the check would make every call wait for the device.
             self._check(X, "X")
-        shape = torch.broadcast_shapes(X.shape[:-2], self._batch_shape)
+        shape = broadcast_shapes(X.shape[:-2], self._batch_shape)
         own = shape[len(shape) - len(self._batch_shape) :]
         candidates = X.double().expand(*shape, -1, -1).reshape(-1, *own, *X.shape[-2:])
         width = (self._width + self._runs) * X.shape[-2] * max(own.numel(), self._today.batch_shape.numel())

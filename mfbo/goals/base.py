@@ -87,7 +87,9 @@ class Planner(ABC):
             return runs
         # A model of the first few results would spend the budget badly, so wait for half of them.
         ready = len(history.y) >= max(1, min(len(history.pending), sum(self.sizes) // 2))
-        return torch.cat([runs, self.choose(history, memory, n - len(runs)) if ready else self.fill(history, n - len(runs))])
+        return torch.cat(
+            [runs, self.choose(history, memory, n - len(runs)) if ready else self.fill(history, n - len(runs))]
+        )
 
     @cached_property
     def rungs(self) -> list[float] | None:
@@ -144,7 +146,9 @@ class Planner(ABC):
         low, high = setting.inputs.bounds.to(pool)
         taken, runs = history.tried[:, : setting.d], pool[:0]
         for _ in range(n):
-            gaps = torch.cdist(pool / (high - low), torch.cat([taken, runs, 3 * high[None] - 2 * low]) / (high - low), p=1)
+            gaps = torch.cdist(
+                pool / (high - low), torch.cat([taken, runs, 3 * high[None] - 2 * low]) / (high - low), p=1
+            )
             gap, best = gaps.amin(dim=1).max(dim=0)
             if gap == 0 and not setting.noisy:
                 break

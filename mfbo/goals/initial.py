@@ -30,7 +30,11 @@ def default_sizes(setting: Setting, costs: Sequence[float], per_input: int) -> l
         needed = 2 if isinstance(setting.fidelity, Discretization) else count
         enough = [max(3, d + 1)] + [3 if level < needed else 0 for level in range(1, count)]
         least = [2] + [int(level < needed) for level in range(1, count)]
-    for limit, floors in ((_SHARE, enough), (0.7, [max(n, min(m, 2)) for n, m in zip(least, enough, strict=True)]), (1, least)):
+    for limit, floors in (
+        (_SHARE, enough),
+        (0.7, [max(n, min(m, 2)) for n, m in zip(least, enough, strict=True)]),
+        (1, least),
+    ):
         while _total(sizes, costs) > limit * setting.budget * (1 + 1e-12):
             spare = [level for level in range(count) if sizes[level] > floors[level]]
             if not spare:

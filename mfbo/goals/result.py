@@ -47,7 +47,9 @@ class Result:
     def __str__(self) -> str:
         names = [f"{level:.4g}" if isinstance(level, float) else str(level) for level in self.spend]
         width = max(map(len, ["fidelity", *names]))
-        rows = [f"{name:>{width}} {n:6d} {cost:10.4g}" for name, (n, cost) in zip(names, self.spend.values(), strict=True)]
+        rows = [
+            f"{name:>{width}} {n:6d} {cost:10.4g}" for name, (n, cost) in zip(names, self.spend.values(), strict=True)
+        ]
         return "\n".join([self.message, *([f"{'fidelity':>{width}}   runs       cost", *rows] if rows else [])])
 
     def _repr_html_(self) -> str:

@@ -94,4 +94,8 @@ def _updated(h: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
     mixed = hy @ st
     new = h + ((1 + yhy / sy) * (s @ st) - mixed - mixed.swapaxes(-1, -2)) / sy
     curved = sy > 1e-8 * np.sqrt((st @ s) * (y.swapaxes(-1, -2) @ y))
-    return np.where(curved, new, h + 2 * (s @ st) / np.maximum(st @ s, 1e-300) * np.minimum(np.abs(h).max(axis=(-2, -1), keepdims=True), 1))
+    return np.where(
+        curved,
+        new,
+        h + 2 * (s @ st) / np.maximum(st @ s, 1e-300) * np.minimum(np.abs(h).max(axis=(-2, -1), keepdims=True), 1),
+    )

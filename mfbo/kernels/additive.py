@@ -1,10 +1,12 @@
 """The additive kernel of Tuo, Wu and Yu (2014)."""
 
+from typing import Any
+
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kernels.binding import BindingKernel, Covariance, Values, bind, current, log_scale
+from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, current, log_scale
 from mfbo.space.columns import split_fidelity
 
 
@@ -25,7 +27,12 @@ class AdditiveFidelityKernel(BindingKernel):
     reference_step: Tensor
 
     def __init__(
-        self, ideal_kernel: Kernel, error_kernel: Kernel, fidelity_dim: int = -1, *, reference_step: float | Tensor = 1.0
+        self,
+        ideal_kernel: Kernel,
+        error_kernel: Kernel,
+        fidelity_dim: int = -1,
+        *,
+        reference_step: float | Tensor = 1.0,
     ) -> None:
         super().__init__(batch_shape=torch.broadcast_shapes(ideal_kernel.batch_shape, error_kernel.batch_shape))
         self.ideal_kernel = ideal_kernel
@@ -44,24 +51,35 @@ class AdditiveFidelityKernel(BindingKernel):
     def power(self, value: float | Tensor) -> None:
         self.initialize(raw_power=torch.as_tensor(value, dtype=self.raw_power.dtype).to(self.raw_power).log())
 
-    def _bind(self, values: Values) -> Covariance:
-        ideal, error = bind(self.ideal_kernel, values), bind(self.error_kernel, values)
+    def _bind(self, values: Values, origin: Tensor) -> Covariance:
+        origin = split_fidelity(origin, self.fidelity_dim)[0]
+        ideal, error = bind(self.ideal_kernel, values, origin), bind(self.error_kernel, values, origin)
         power = values(self, "raw_power")
         reference = self.reference_step.to(power, copy=True).unsqueeze(-1)
 
-        def split(X: Tensor) -> tuple[Tensor, Tensor]:
+        def embed(X: Tensor) -> Features:
             inputs, step = split_fidelity(X, self.fidelity_dim)
             # Zero is kept out of the power, whose gradient there is not finite.
-            return inputs, (torch.where(step > 0, step / reference, 1.0) ** power) * (step > 0)
+            size = (torch.where(step > 0, step / reference, 1.0) ** power) * (step > 0)
+            return ideal.embed(inputs), error.embed(inputs), size.unsqueeze(-1)
 
-        def cross(x1: Tensor, x2: Tensor) -> Tensor:
-            u1, size1 = split(x1)
-            u2, size2 = (u1, size1) if x1 is x2 else split(x2)
-            shared = torch.minimum(size1.unsqueeze(-1), size2.unsqueeze(-2))
-            return torch.addcmul(ideal.cross(u1, u2), shared, error.cross(u1, u2))
+        def cross(a: Features, b: Features) -> Tensor:
+            return torch.addcmul(ideal.cross(a[0], b[0]), _Smaller.apply(a[2], b[2].mT), error.cross(a[1], b[1]))
 
-        def diagonal(x: Tensor) -> Tensor:
-            inputs, size = split(x)
-            return ideal.diagonal(inputs) + size * error.diagonal(inputs)
+        return Covariance(embed, cross, lambda a: ideal.diagonal(a[0]) + a[2].squeeze(-1) * error.diagonal(a[1]))
 
-        return Covariance(cross, diagonal)
+
+class _Smaller(torch.autograd.Function):
+    """`torch.minimum` of a column and a row, whose gradient takes a third of the passes over the matrix."""
+
+    @staticmethod
+    def forward(ctx: Any, column: Tensor, row: Tensor) -> Tensor:
+        ctx.save_for_backward(column, row)
+        return torch.minimum(column, row)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor]:
+        column, row = ctx.saved_tensors
+        signed = (row - column).sign_() * grads[0]
+        both = (grads[0].sum(dim=-1, keepdim=True), grads[0].sum(dim=-2, keepdim=True))
+        return (both[0] + signed.sum(dim=-1, keepdim=True)) / 2, (both[1] - signed.sum(dim=-2, keepdim=True)) / 2

@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kernels.binding import BindingKernel, Covariance, Values, bind
+from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind
 from mfbo.space.checks import finite
 from mfbo.space.columns import check_levels, nearest_level, split_fidelity
 
@@ -61,34 +61,35 @@ class AutoregressiveKernel(BindingKernel):
             check_levels(x[..., self.fidelity_dim], self.levels, "X")
         return super().forward(x1, x2, diag, **params)
 
-    def _bind(self, values: Values) -> Covariance:
-        parts = [bind(kernel, values) for kernel in self.kernels]
+    def _bind(self, values: Values, origin: Tensor) -> Covariance:
+        parts = [bind(kernel, values, split_fidelity(origin, self.fidelity_dim)[0]) for kernel in self.kernels]
         rho = values(self, "rho").unsqueeze(-2)
         slope = None if self.rho_origin is None else values(self, "rho_slope")
-        origin = None if self.rho_origin is None else self.rho_origin.to(rho, copy=True)
+        center = None if self.rho_origin is None else self.rho_origin.to(rho, copy=True).unsqueeze(-2)
         levels = self.level_values.to(rho)
         steps = torch.arange(len(levels), device=rho.device)
 
-        def loadings(X: Tensor) -> tuple[Tensor, list[Tensor]]:
-            """The inputs, and how much of each `eta_s` there is in each point's value."""
+        def embed(X: Tensor) -> Features:
+            """For each `eta_s`, its own features and how much of it there is in each point's value."""
             inputs, fidelity = split_fidelity(X, self.fidelity_dim)
             reached = nearest_level(fidelity, levels).unsqueeze(-1) >= steps
-            local = rho if slope is None or origin is None else rho + (inputs - origin.unsqueeze(-2)) @ slope.mT
-            factors = torch.where(reached[..., 1:], local, 1.0).unbind(-1)
-            products = [torch.ones_like(fidelity)]
-            for factor in reversed(factors):
-                products.append(products[-1] * factor)
-            return inputs, [p * r for p, r in zip(reversed(products), reached.unbind(-1), strict=True)]
+            local = rho if slope is None else rho + (inputs - center) @ slope.mT
+            factors, masks = torch.where(reached[..., 1:], local, 1.0).split(1, dim=-1), reached.to(X).split(1, dim=-1)
+            loadings, product = [masks[-1]], None
+            for level in range(len(parts) - 2, -1, -1):
+                product = factors[level] if product is None else product * factors[level]
+                loadings.insert(0, product * masks[level] if level else product)
+            return tuple((part.embed(inputs), loading) for part, loading in zip(parts, loadings, strict=True))
 
-        def cross(x1: Tensor, x2: Tensor) -> Tensor:
-            u1, left = loadings(x1)
-            u2, right = (u1, left) if x1 is x2 else loadings(x2)
-            terms = [p.cross(u1, u2) * (a[..., None] * b[..., None, :]) for p, a, b in zip(parts, left, right, strict=True)]
+        def cross(left: Features, right: Features) -> Tensor:
+            total = None
+            for part, (a, u), (b, v) in zip(parts, left, right, strict=True):
+                term = part.cross(a, b) * u
+                total = term * v.mT if total is None else torch.addcmul(total, term, v.mT)
+            return total  # type: ignore[return-value]
+
+        def diagonal(features: Features) -> Tensor:
+            terms = [part.diagonal(a) * u.squeeze(-1).square() for part, (a, u) in zip(parts, features, strict=True)]
             return sum(terms[1:], terms[0])
 
-        def diagonal(x: Tensor) -> Tensor:
-            inputs, weights = loadings(x)
-            terms = [p.diagonal(inputs) * w.square() for p, w in zip(parts, weights, strict=True)]
-            return sum(terms[1:], terms[0])
-
-        return Covariance(cross, diagonal)
+        return Covariance(embed, cross, diagonal)

@@ -23,11 +23,24 @@ Values = Callable[[Module, str], Tensor]
 """From a module and the name of one of its raw parameters to that parameter's constrained value."""
 
 
-class Covariance(NamedTuple):
-    """`cross` maps `... x n x d` and `... x m x d` to `... x n x m`; `diagonal` maps the first to `... x n`."""
+Features = Any
+"""What a covariance keeps of n points: `... x n x k` tensors, alone or in nested tuples."""
 
-    cross: Callable[[Tensor, Tensor], Tensor]
-    diagonal: Callable[[Tensor], Tensor]
+
+class Covariance(NamedTuple):
+    """A covariance function in two steps, so that the work on a fixed set of points is done once.
+
+    `embed` maps `... x n x d` points to features, `cross` two sets of features to `... x n x m`
+    covariances, and `diagonal` one set to variances that broadcast to `... x n`.
+    """
+
+    embed: Callable[[Tensor], Features]
+    cross: Callable[[Features, Features], Tensor]
+    diagonal: Callable[[Features], Tensor]
+
+    def gram(self, X: Tensor) -> Tensor:
+        features = self.embed(X)
+        return self.cross(features, features)
 
 
 def constraint_of(module: Module, name: str) -> Any:
@@ -54,55 +67,59 @@ def log_scale() -> Positive:
 class BindingKernel(Kernel):
     """A kernel whose one formula, in `_bind`, serves GPyTorch and mfbo's models alike."""
 
-    def _bind(self, values: Values) -> Covariance:
+    def _bind(self, values: Values, origin: Tensor) -> Covariance:
         raise NotImplementedError
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch"):
             raise NotImplementedError(f"{type(self).__name__} does not support last_dim_is_batch.")
-        covariance = self._bind(lambda module, name: current(module, name).to(x1))
+        origin = x2[..., :1, :].detach().sum(dim=-2, keepdim=True)
+        covariance = self._bind(lambda module, name: current(module, name).to(x1), origin)
         if diag and (x1 is x2 or torch.equal(x1, x2)):
-            return covariance.diagonal(x1)
-        matrix = covariance.cross(x1, x2)
+            return covariance.diagonal(covariance.embed(x1)) + x1.new_zeros(x1.shape[:-1])
+        matrix = covariance.cross(covariance.embed(x1), covariance.embed(x2))
         return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix
 
 
-def bind(kernel: Kernel, values: Values) -> Covariance:
-    """The covariance function of `kernel` at `values`."""
-    inner, columns = _bind_all_columns(kernel, values), kernel.active_dims
+def bind(kernel: Kernel, values: Values, origin: Tensor) -> Covariance:
+    """The covariance function of `kernel` at `values`.
+
+    Distances are measured about `origin`, a `... x 1 x d` point near the data, so that inputs far
+    from zero lose no digits.
+    """
+    columns = kernel.active_dims
     if columns is None:
-        return inner
+        return _bind_all_columns(kernel, values, origin)
+    inner = _bind_all_columns(kernel, values, origin[..., columns])
+    return inner._replace(embed=lambda X: inner.embed(X[..., columns]))
+
+
+def stationary(origin: Tensor, lengthscale: Tensor, nu: float, blend: Tensor | None = None) -> Covariance:
+    """A Matérn correlation, with `lengthscale` of shape `... x 1 x d`."""
     return Covariance(
-        lambda x1, x2: inner.cross(x1[..., columns], x2[..., columns]), lambda x: inner.diagonal(x[..., columns])
+        lambda X: (X - origin) / lengthscale,
+        lambda z1, z2: correlation(z1, z2, nu, blend),
+        lambda z: z.new_ones(z.shape[:-1]),
     )
 
 
-def stationary(lengthscale: Tensor, nu: float, blend: Tensor | None = None) -> Covariance:
-    """A Matérn correlation, with `lengthscale` of shape `... x 1 x d`."""
-
-    def cross(x1: Tensor, x2: Tensor) -> Tensor:
-        # Centred first, so that inputs far from the origin lose no digits.
-        origin = x2[..., :1, :].detach().sum(dim=-2, keepdim=True)
-        z2 = (x2 - origin) / lengthscale
-        return correlation(z2 if x1 is x2 else (x1 - origin) / lengthscale, z2, nu, blend)
-
-    return Covariance(cross, lambda x: x.new_ones(torch.broadcast_shapes(x.shape[:-1], lengthscale.shape[:-1])))
-
-
-def _bind_all_columns(kernel: Kernel, values: Values) -> Covariance:
+def _bind_all_columns(kernel: Kernel, values: Values, origin: Tensor) -> Covariance:
     kind = type(kernel)
     if isinstance(kernel, BindingKernel):
-        return kernel._bind(values)
+        return kernel._bind(values, origin)
     if kind in (MaternKernel, RBFKernel):
-        return stationary(values(kernel, "raw_lengthscale"), getattr(kernel, "nu", math.inf))
+        return stationary(origin, values(kernel, "raw_lengthscale"), getattr(kernel, "nu", math.inf))
     if kind is ScaleKernel:
-        base, scale = _bind_all_columns(kernel.base_kernel, values), values(kernel, "raw_outputscale")[..., None]
-        return Covariance(lambda x1, x2: base.cross(x1, x2) * scale[..., None], lambda x: base.diagonal(x) * scale)
+        base = _bind_all_columns(kernel.base_kernel, values, origin)
+        scale = values(kernel, "raw_outputscale")[..., None, None]
+        return Covariance(base.embed, lambda a, b: base.cross(a, b) * scale, lambda a: base.diagonal(a) * scale[..., 0])
     if kind in (AdditiveKernel, ProductKernel):
-        parts = [bind(part, values) for part in kernel.kernels]
+        parts = [bind(part, values, origin) for part in kernel.kernels]
         join: Callable[..., Tensor] = sum if kind is AdditiveKernel else math.prod  # type: ignore[assignment]
         return Covariance(
-            lambda x1, x2: join(p.cross(x1, x2) for p in parts), lambda x: join(p.diagonal(x) for p in parts)
+            lambda X: tuple(part.embed(X) for part in parts),
+            lambda a, b: join(part.cross(a[i], b[i]) for i, part in enumerate(parts)),
+            lambda a: join(part.diagonal(a[i]) for i, part in enumerate(parts)),
         )
     return _bind_any(kernel, values)
 
@@ -128,4 +145,4 @@ def _bind_any(kernel: Kernel, values: Values) -> Covariance:
                 results.append(torch.func.functional_call(twin, parameters, (x1, x2), {"diag": diag}).to_dense())
         return torch.stack(results).view(added + results[0].shape)
 
-    return Covariance(lambda x1, x2: evaluate(x1, x2, False), lambda x: evaluate(x, x, True))
+    return Covariance(lambda X: X, lambda x1, x2: evaluate(x1, x2, False), lambda x: evaluate(x, x, True))

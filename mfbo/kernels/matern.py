@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
+from torch import Tensor
 
 from mfbo.kernels.binding import BindingKernel, Covariance, Values, stationary
 
@@ -25,8 +26,8 @@ class HalfIntegerMaternKernel(BindingKernel):
         super().__init__(**kwargs)
         self.nu = nu
 
-    def _bind(self, values: Values) -> Covariance:
-        return stationary(values(self, "raw_lengthscale"), self.nu)
+    def _bind(self, values: Values, origin: Tensor) -> Covariance:
+        return stationary(origin, values(self, "raw_lengthscale"), self.nu)
 
 
 class BlendedMaternKernel(BindingKernel):
@@ -43,5 +44,5 @@ class BlendedMaternKernel(BindingKernel):
         self.register_parameter("raw_blend", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, 1)))
         self.register_constraint("raw_blend", Interval(0.0, 1.0))
 
-    def _bind(self, values: Values) -> Covariance:
-        return stationary(values(self, "raw_lengthscale"), 2.5, values(self, "raw_blend"))
+    def _bind(self, values: Values, origin: Tensor) -> Covariance:
+        return stationary(origin, values(self, "raw_lengthscale"), 2.5, values(self, "raw_blend"))

@@ -111,7 +111,9 @@ class CoreGP(ExactGP, GPyTorchModel, FantasizeMixin):
         core, points = self._conditioned(), X.double()
         basis = core.process.trend.basis(points)
         mean = core.process.trend.center + (basis @ core.solved.beta.mT).squeeze(-1)
-        matrix = bind(self.covar_module, lambda module, name: current(module, name).double()).cross(points, points)
+        matrix = self._process(lambda module, name: current(module, name).double(), core.process.trend).covariance.gram(
+            points
+        )
         matrix = matrix + torch.diag_embed(matrix.diagonal(dim1=-2, dim2=-1) * core.solved.nugget.unsqueeze(-1))
         if not self.training:
             mean, matrix = core.with_wide_trend(basis, matrix, _WIDE if X.dtype == torch.float64 else 1e2)
@@ -247,7 +249,10 @@ class CoreGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _hyperparameters(self, part: Module | None = None) -> Hyperparameters:
         side, output_range = self.scales.side.double(), self.scales.output_range.double()
-        priors = [*kernel_priors(self.covar_module, self._sites().merged.X, side, output_range), *noise_priors(self._noise, output_range)]
+        priors = [
+            *kernel_priors(self.covar_module, self._sites().merged.X, side, output_range),
+            *noise_priors(self._noise, output_range),
+        ]
         return Hyperparameters(self if part is None else part, priors, self.scales.output_range.shape, side)
 
     def _sites(self) -> Sites:
@@ -257,11 +262,14 @@ class CoreGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _trend(self) -> Trend:
         scales = self.scales
-        box, center, size = (t.to(torch.float64, copy=True) for t in (scales.box, scales.output_center, scales.output_range))
+        box, center, size = (
+            t.to(torch.float64, copy=True) for t in (scales.box, scales.output_center, scales.output_range)
+        )
         return self.trend.bind(self._sites().merged.X, box, center, size)
 
     def _process(self, values: Values, trend: Trend) -> Process:
-        return Process(bind(self.covar_module, values), trend, self._noise.bind(values))
+        origin = self.scales.bounds.double().mean(dim=-2, keepdim=True)
+        return Process(bind(self.covar_module, values, origin), trend, self._noise.bind(values))
 
     def _fingerprint(self) -> Tensor:
         # GPyTorch's setters write through `.data`, which no version counter sees, so values are compared.
@@ -270,12 +278,20 @@ class CoreGP(ExactGP, GPyTorchModel, FantasizeMixin):
     def _belief(self) -> Belief:
         fingerprint, cache = self._fingerprint(), self._cache
         if cache is None or cache[1] is not self._runs or not torch.equal(cache[0], fingerprint):
-            cache = self._cache = (fingerprint, self._runs, Conditioned(self._process(frozen, self._trend()), self._sites()))
+            cache = self._cache = (
+                fingerprint,
+                self._runs,
+                Conditioned(self._process(frozen, self._trend()), self._sites()),
+            )
         return cache[2]
 
     def _conditioned(self) -> Conditioned:
         belief = self._belief()
-        return belief if isinstance(belief, Conditioned) else Conditioned(self._process(frozen, self._trend()), self._sites())
+        return (
+            belief
+            if isinstance(belief, Conditioned)
+            else Conditioned(self._process(frozen, self._trend()), self._sites())
+        )
 
 
 def _check_input_transform(transform: Module | None) -> None:

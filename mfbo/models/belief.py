@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,19 +17,21 @@ class Projection(NamedTuple):
         X: `... x m x d`.
         mean, variance: `... x m`, without noise.
         nugget: `... x m`, the variance added to any run there so that it can be factorised.
-        parts: The provider's own `... x m x k` tensors.
+        parts: The provider's own `... x m x k` tensors, in nested tuples.
     """
 
     X: Tensor
     mean: Tensor
     variance: Tensor
     nugget: Tensor
-    parts: tuple[Tensor, ...] = ()
+    parts: tuple[Any, ...] = ()
 
     def map_rows(self, function: Callable[[Tensor], Tensor]) -> "Projection":
         """Apply a function of `... x m x k` tensors to every field."""
-        mean, variance, nugget = (function(t.unsqueeze(-1)).squeeze(-1) for t in (self.mean, self.variance, self.nugget))
-        return Projection(function(self.X), mean, variance, nugget, tuple(map(function, self.parts)))
+        mean, variance, nugget = (
+            function(t.unsqueeze(-1)).squeeze(-1) for t in (self.mean, self.variance, self.nugget)
+        )
+        return Projection(function(self.X), mean, variance, nugget, _map_nested(function, self.parts))
 
     def take(self, index: Tensor) -> "Projection":
         """The points at `index`, which is `... x m'` with the belief's whole batch shape."""
@@ -39,6 +41,10 @@ class Projection(NamedTuple):
             return t.gather(-2, index.unsqueeze(-1).expand(*index.shape, t.shape[-1]))
 
         return self.map_rows(gather)
+
+
+def _map_nested(function: Callable[[Tensor], Tensor], parts: Any) -> Any:
+    return function(parts) if isinstance(parts, Tensor) else tuple(_map_nested(function, part) for part in parts)
 
 
 class Belief(ABC):

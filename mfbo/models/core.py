@@ -10,7 +10,7 @@ from torch import Tensor
 from mfbo.kernels.binding import Covariance
 from mfbo.models.belief import Belief, Projection
 from mfbo.models.runs import Sites
-from mfbo.numerics.linalg import cholesky_with_nugget, concatenate, subtract_product, whiten
+from mfbo.numerics.linalg import broadcast_shapes, cholesky_with_nugget, concatenate, subtract_product, whiten
 
 
 class Trend(NamedTuple):
@@ -53,7 +53,7 @@ class Factorization:
     """
 
     def __init__(self, matrix: Tensor, noise: Tensor, basis: Tensor, precision: Tensor, y: Tensor) -> None:
-        shape = torch.broadcast_shapes(matrix.shape[:-1], noise.shape)
+        shape = broadcast_shapes(matrix.shape[:-1], noise.shape)
         self.factor, self.nugget = cholesky_with_nugget(matrix.expand(*shape, -1), noise)
         self._precision = precision
         columns = whiten(self.factor, basis.mT)
@@ -107,7 +107,7 @@ def _system(process: Process, sites: Sites) -> tuple[Tensor, Tensor, Tensor, tup
     X, y, known, share = sites.merged
     inferred, trend = process.noise(X), process.trend
     least_squares = (trend.basis(X), trend.precision, y - trend.center)
-    return process.covariance.cross(X, X), known + share * inferred, inferred, least_squares
+    return process.covariance.gram(X), known + share * inferred, inferred, least_squares
 
 
 def log_likelihood(process: Process, sites: Sites, integrated: bool = True) -> Tensor:
@@ -126,6 +126,7 @@ class Conditioned(Belief):
     def __init__(self, process: Process, sites: Sites) -> None:
         self.process, self.sites = process, sites
         matrix, self._site_noise, self._inferred, least_squares = _system(process, sites)
+        self._features = process.covariance.embed(sites.merged.X)
         self._prior_variance = matrix.diagonal(dim1=-2, dim2=-1).clone()
         self.solved = Factorization(matrix, self._site_noise, *least_squares)
         self.batch_shape = self.solved.residual.shape[:-2]
@@ -134,19 +135,20 @@ class Conditioned(Belief):
 
     def project(self, X: Tensor) -> Projection:
         covariance, trend, _ = self.process
-        solved, basis = self.solved, trend.basis(X)
-        explained = whiten(solved.factor, covariance.cross(X, self.sites.merged.X))
+        solved, basis, features = self.solved, trend.basis(X), covariance.embed(X)
+        explained = whiten(solved.factor, covariance.cross(features, self._features))
         unexplained = subtract_product(whiten(solved.trend_factor, basis), explained, solved.trend_rows)
         mean = trend.center + (basis @ solved.beta.mT + explained @ solved.residual.mT).squeeze(-1)
-        prior = covariance.diagonal(X)
+        prior = covariance.diagonal(features)
         nugget = prior * solved.nugget.unsqueeze(-1)
         variance = prior - torch.linalg.vecdot(explained, explained) + torch.linalg.vecdot(unexplained, unexplained)
         moments = torch.broadcast_tensors(mean, torch.maximum(variance, nugget / 100), nugget)
-        return Projection(X, *moments, (explained, unexplained))
+        return Projection(X, *moments, (features, explained, unexplained))
 
     def covariance(self, left: Projection, right: Projection) -> Tensor:
-        matrix = subtract_product(self.process.covariance.cross(left.X, right.X), left.parts[0], right.parts[0])
-        return subtract_product(matrix, -left.parts[1], right.parts[1])
+        (a, explained_a, trend_a), (b, explained_b, trend_b) = left.parts, right.parts
+        matrix = subtract_product(self.process.covariance.cross(a, b), explained_a, explained_b)
+        return subtract_product(matrix, -trend_a, trend_b)
 
     def noise(self, X: Tensor) -> Tensor:
         return self.process.noise(X)

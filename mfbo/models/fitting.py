@@ -17,7 +17,7 @@ Model = TypeVar("Model", bound=CoreGP)
 
 METHODS = ("map", "mle")
 _DRAWS_PER_START = 6
-_MATRIX_ENTRIES = 2**21  # Held at once over a batch of hyperparameter vectors.
+_MATRIX_ENTRIES = 2**17  # Held at once over a batch of hyperparameter vectors.
 
 
 class LogPosterior:
@@ -97,7 +97,7 @@ def _maximize(model: CoreGP, method: str, seed: Seed, count: int) -> None:
     hyperparameters = target.hyperparameters
     if hyperparameters.size == 0:
         return
-    starts = hyperparameters.read().detach().clamp(-6, 6).unsqueeze(0)
+    starts = hyperparameters.read().detach().clamp(-10, 10).unsqueeze(0)
     if count > 1:
         starts = torch.cat([starts, _promising_draws(target, starts, count - 1, seed)])
     curvature = model._fit_state.get("inverse_hessian")

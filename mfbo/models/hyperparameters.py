@@ -11,8 +11,6 @@ from torch.nn import Module
 from mfbo.kernels.binding import Values, constraint_of, frozen
 from mfbo.models.priors import LOG_100, Prior
 
-_WALL = 5.0  # In prior standard deviations. Beyond it the objective falls steeply, so fits stay finite.
-
 
 class _Slot:
     """One parameter, and its map from the real line: the exponential if it has only a lower bound."""
@@ -26,11 +24,12 @@ class _Slot:
         self.lower: Tensor | None = None
         if self.constraint is not None and self.constraint.upper_bound.isinf().all():
             self.lower = self.constraint.lower_bound.double()
+        self._shifted = self.lower is not None and bool(self.lower.any())
         self.own_prior: Any = getattr(module, "_priors", {}).get(f"{name.removeprefix('raw_')}_prior", [None])[0]
 
     def constrain(self, free: Tensor) -> Tensor:
         if self.lower is not None:
-            return self.lower + free.exp()
+            return self.lower + free.exp() if self._shifted else free.exp()
         return free * self.unit if self.constraint is None else self.constraint.transform(free)
 
     def free(self, raw: Tensor) -> Tensor:
@@ -68,7 +67,7 @@ class Hyperparameters:
         self.size = sum(self._sizes)
         self._mean = like.new_zeros(*batch_shape, self.size, dtype=torch.float64)
         self._root = self._mean.new_zeros(self.size, self.size)
-        self._default = self._mean.new_ones(self.size)
+        self._default, self._wall = self._mean.new_ones(2, self.size)
         by_key = {(prior.module, prior.name): prior for prior in priors}
         spans: dict[tuple[Module, str], slice] = {}
         start = 0
@@ -85,7 +84,7 @@ class Hyperparameters:
             self._root[span, span] = prior.std * torch.linalg.cholesky(identity + prior.correlation * (1 - identity))
             if prior.parent in spans:
                 self._root[span] += self._root[spans[prior.parent]]
-            self._default[span] = slot.own_prior is None
+            self._default[span], self._wall[span] = slot.own_prior is None, prior.wall
 
     def values(self, theta: Tensor) -> Values:
         """The constrained values at `theta`, with its leading dimensions."""
@@ -108,7 +107,7 @@ class Hyperparameters:
 
     def wall(self, theta: Tensor) -> Tensor:
         """A penalty on values so extreme that they only arise when the likelihood has no maximum."""
-        return -100 * (theta.abs() - _WALL).clamp_min(0).square().sum(dim=-1)
+        return -100 * (theta.abs() - self._wall).clamp_min(0).square().sum(dim=-1)
 
     def read(self) -> Tensor:
         """The vector of the parameters' present values."""
@@ -127,7 +126,9 @@ class Hyperparameters:
 
     def _split(self, theta: Tensor) -> list[tuple[_Slot, Tensor]]:
         parts = (self._mean + theta @ self._root.mT).split(self._sizes, dim=-1) if self._slots else ()
-        return [(slot, part.reshape(part.shape[:-1] + slot.shape)) for slot, part in zip(self._slots, parts, strict=True)]
+        return [
+            (slot, part.reshape(part.shape[:-1] + slot.shape)) for slot, part in zip(self._slots, parts, strict=True)
+        ]
 
     def _check(self, model: Module) -> None:
         for slot in self._slots:
@@ -141,4 +142,6 @@ class Hyperparameters:
                 if f"raw_{name.removesuffix('_prior')}" not in module._parameters and (
                     name.removesuffix("_prior") not in module._parameters
                 ):
-                    raise UnsupportedError(f"A prior must be named after its parameter, as in 'lengthscale_prior'; got {name!r}.")
+                    raise UnsupportedError(
+                        f"A prior must be named after its parameter, as in 'lengthscale_prior'; got {name!r}."
+                    )

@@ -37,6 +37,7 @@ class LevelNoise(Module):
         super().__init__()
         self.runs, self.fidelity_dim, self.continuous = runs, fidelity_dim, continuous
         self.register_buffer("levels", levels)
+        self._known_cache: tuple[Runs, Tensor, tuple[Tensor, Tensor]] | None = None
         self.inferred = bool((runs.share > 0).any())
         if self.inferred:
             self.register_parameter("raw_noise", torch.nn.Parameter(levels.new_zeros(*batch_shape, len(levels))))
@@ -69,6 +70,8 @@ class LevelNoise(Module):
         """The function from `... x n x d` points to `... x n` variances, in float64."""
         levels = self.levels.to(torch.float64, copy=True)
         variances = self._per_level(values, levels).unsqueeze(-2)
+        if not self.inferred and not variances.any():
+            return lambda X: X.new_zeros(X.shape[:-1])
         return lambda X: (self._weights(X, levels) * variances).sum(dim=-1)
 
     def is_inferred(self, X: Tensor) -> Tensor:
@@ -101,6 +104,12 @@ class LevelNoise(Module):
 
     def _known_levels(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         """Each level's mean known variance, and whether it has runs, all with known noise."""
+        cache = self._known_cache
+        if cache is None or cache[0] is not self.runs or cache[1].dtype != levels.dtype or not cache[1].equal(levels):
+            cache = self._known_cache = (self.runs, levels.clone(), self._summarise_known(levels))
+        return cache[2]
+
+    def _summarise_known(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         X, _, known, share = (t.detach().to(levels) for t in self.runs)
         weights = self._weights(X, levels)
         weights = weights * (weights > 1e-5)

@@ -23,7 +23,8 @@ class Prior:
 
     Attributes:
         mean: A number, or a tensor that broadcasts to the parameter.
-        correlation: Between the parameter's entries.
+        correlation: Between the parameter's entries: a number or a matrix.
+        wall: Beyond this many standard deviations the objective falls steeply, so that fits stay finite.
         unit: An unconstrained parameter is `unit` times the normal variable.
         parent: A scalar parameter whose deviation from its own mean is added to this one's.
     """
@@ -32,7 +33,8 @@ class Prior:
     name: str
     mean: Tensor | float
     std: float
-    correlation: float = 0.0
+    correlation: Tensor | float = 0.0
+    wall: float = 5.0
     unit: Tensor | float = 1.0
     parent: tuple[Module, str] | None = None
 
@@ -73,7 +75,9 @@ def gap_scales(first: Scales, runs: int) -> Scales:
     """
     if runs > 2:
         return first
-    return replace(first, log_variance=first.log_variance + 1, variance_std=0.5, reach=first.reach / 2, lengthscale_std=0.3)
+    return replace(
+        first, log_variance=first.log_variance + 1, variance_std=0.5, reach=first.reach / 2, lengthscale_std=0.3
+    )
 
 
 def kernel_priors(kernel: Kernel, X: Tensor, side: Tensor, output_range: Tensor) -> Iterator[Prior]:
@@ -105,7 +109,7 @@ def kernel_priors(kernel: Kernel, X: Tensor, side: Tensor, output_range: Tensor)
 
 def noise_priors(noise: Module, output_range: Tensor) -> Iterator[Prior]:
     """The correlated log-normal prior, which is what gives a level with no runs a variance."""
-    yield Prior(noise, "raw_noise", 2 * (output_range / 100).log().unsqueeze(-1), LOG_100, correlation=0.9)
+    yield Prior(noise, "raw_noise", 2 * (output_range / 100).log().unsqueeze(-1), LOG_100, correlation=0.9, wall=10.0)
 
 
 def _stationary_priors(kernel: Kernel, scales: Scales, selected: bool = False) -> Iterator[Prior]:
@@ -114,7 +118,9 @@ def _stationary_priors(kernel: Kernel, scales: Scales, selected: bool = False) -
     if kernel.has_lengthscale:
         mean = (scales.side * scales.reach).log().unsqueeze(-2)
         shared = kernel.raw_lengthscale.shape[-1] == 1
-        yield Prior(kernel, "raw_lengthscale", mean.mean(dim=-1, keepdim=True) if shared else mean, scales.lengthscale_std)
+        yield Prior(
+            kernel, "raw_lengthscale", mean.mean(dim=-1, keepdim=True) if shared else mean, scales.lengthscale_std
+        )
     yield Prior(kernel, "raw_outputscale", scales.log_variance, scales.variance_std, parent=scales.parent)
     yield Prior(kernel, "raw_blend", 0.0, 3.0)
     for child in kernel.children():

@@ -52,7 +52,11 @@ class TrendBasis(torch.nn.Module):
 
     def _basis(self, X: Tensor, box: Tensor) -> Tensor:
         terms = self._terms(X, box)
-        return terms if self.levels is None else ((self._steps_above(X) >= 0).unsqueeze(-1) * terms.unsqueeze(-2)).flatten(-2)
+        return (
+            terms
+            if self.levels is None
+            else ((self._steps_above(X) >= 0).unsqueeze(-1) * terms.unsqueeze(-2)).flatten(-2)
+        )
 
     def _determined(self, X: Tensor, box: Tensor, spare: int) -> Tensor:
         at_level = (self._steps_above(X.detach()) == 0).mT
@@ -60,7 +64,9 @@ class TrendBasis(torch.nn.Module):
         width = terms.shape[-1]
         enough = at_level.sum(dim=-1) >= width + spare
         if width > 1:
-            enough = enough & (torch.linalg.matrix_rank(at_level.unsqueeze(-1) * terms.unsqueeze(-3), rtol=1e-6) == width)
+            enough = enough & (
+                torch.linalg.matrix_rank(at_level.unsqueeze(-1) * terms.unsqueeze(-3), rtol=1e-6) == width
+            )
         # A step between levels is determined by its own level together with any below it.
         below = torch.nn.functional.pad(enough.cumsum(dim=-1)[..., :-1] > 0, (1, 0), value=True)
         flat = (enough & below).repeat_interleave(width, dim=-1)

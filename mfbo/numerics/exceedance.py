@@ -127,7 +127,8 @@ class _PolynomialSum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rise: Tensor, gains: GainSum) -> Tensor:
         share = (rise * gains.to_share).clamp_max_(gains.largest_share)
-        root = (1 - share).sqrt_()
+        root = 1 - share
+        root.mul_(root.rsqrt())
         ctx.root, ctx.gains = root, gains
         return gains.evaluate(share.div_(root + 1))
 

@@ -1,5 +1,8 @@
 """Cholesky factors and triangular solves over arbitrary batch shapes."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -7,6 +10,11 @@ NUGGET = 1e-12
 """The first nugget tried, relative to the prior variance. It sets how exactly a model interpolates."""
 
 _LARGEST_NUGGET = 1e-4
+
+
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """As `torch.broadcast_shapes`, which costs as much as ten small tensor operations."""
+    return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def cholesky_with_nugget(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +75,7 @@ def whiten(factor: Tensor, rows: Tensor) -> Tensor:
 
 def concatenate(tensors: list[Tensor], dim: int) -> Tensor:
     """`torch.cat` along a negative `dim`, broadcasting the dimensions before it."""
-    batch = torch.broadcast_shapes(*(t.shape[:dim] for t in tensors))
+    batch = broadcast_shapes(*(t.shape[:dim] for t in tensors))
     return torch.cat([t.expand(*batch, *t.shape[dim:]) for t in tensors], dim=dim)
 
 

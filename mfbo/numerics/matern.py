@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_LOG2_E = math.log2(math.e)
+
 
 def correlation(z1: Tensor, z2: Tensor, nu: float, blend: Tensor | None = None) -> Tensor:
     """The `... x n x m` correlations between points already divided by their lengthscales.
@@ -25,55 +27,62 @@ def correlation(z1: Tensor, z2: Tensor, nu: float, blend: Tensor | None = None) 
 
 @functools.cache
 def _coefficients(p: int) -> list[float]:
-    """The polynomial in `s = sqrt(2 nu) r` that multiplies `exp(-s)` for `nu = p + 1/2`."""
-    return [2**k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p + 1)]
+    """The polynomial that multiplies `exp(-s)` for `nu = p + 1/2`, in `t = -s log2(e)`, with `s = sqrt(2 nu) r`."""
+    return [(-2 / _LOG2_E) ** k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p + 1)]
 
 
-def _times_polynomial(decay: Tensor, s: Tensor, p: int) -> Tensor:
-    if p == 0:
-        return decay
-    coefficients = _coefficients(p)
-    total = torch.add(s.new_full((), coefficients[-2]), s, alpha=coefficients[-1])
+def _times_polynomial(decay: Tensor, t: Tensor, p: int, factor: float = 1.0) -> Tensor:
+    coefficients = [factor * c for c in _coefficients(p)]
+    if p < 2:
+        return decay * factor if p == 0 else (t * coefficients[1]).add_(factor).mul_(decay)
+    total = (t * coefficients[-1]).add_(coefficients[-2])
     for coefficient in coefficients[-3::-1]:
-        torch.addcmul(s.new_full((), coefficient), total, s, out=total)
+        total.mul_(t).add_(coefficient)
     return total.mul_(decay)
 
 
 class _Correlation(torch.autograd.Function):
+    """In base 2, and with `x * rsqrt(x)` for the root: on a CPU both are faster than `exp` and `sqrt`."""
+
     @staticmethod
     def forward(ctx: Any, z1: Tensor, z2: Tensor, nu: float, blend: Tensor | None) -> Tensor:
         # Minus half the squared distance, as one matrix product.
-        half1, half2 = (z.square().sum(dim=-1, keepdim=True).mul_(-0.5) for z in (z1, z2))
+        half1, half2 = (torch.linalg.vecdot(z, z).mul_(-0.5).unsqueeze(-1) for z in (z1, z2))
         left = torch.cat([z1, half1, torch.ones_like(half1)], dim=-1)
         right = torch.cat([z2, torch.ones_like(half2), half2], dim=-1)
-        # The floor keeps the exponentials out of the denormal range, which is slow.
-        exponent = (left @ right.mT).clamp_(-300.0 if nu == math.inf else -2e4 / nu, 0.0)
+        # The floors keep the exponentials out of the denormal range, which is slow.
+        floor = -400.0 if nu == math.inf else -3e4 / nu
+        exponent = ((left * _LOG2_E) @ right.mT).clamp_(floor, -1e-30)
         wanted = any(ctx.needs_input_grad)
         gap = None
         if nu == math.inf:
-            value = slope = exponent.exp_()
+            value = slope = exponent.exp2_()
         else:
-            s = exponent.mul(-4 * nu).sqrt_()
-            decay = s.neg().exp_()
-            value = _times_polynomial(decay, s, int(nu))
-            slope = _times_polynomial(decay, s, int(nu) - 1).mul_(nu / (nu - 1)) if wanted else value
+            t = exponent.mul(-1 / (4 * nu * _LOG2_E)).rsqrt_().mul_(exponent)
+            decay = t.exp2()
+            value = _times_polynomial(decay, t, int(nu))
+            slope = _times_polynomial(decay, t, int(nu) - 1, nu / (nu - 1)) if wanted else value
             if blend is not None:
-                gaussian = exponent.clamp_min_(-300.0).exp_()
+                gaussian = exponent.clamp_min_(-400.0).exp2_()
                 gap = value.sub_(gaussian)
                 value = torch.addcmul(gaussian, gap, blend)
                 slope = torch.lerp(gaussian, slope, blend) if wanted else value
         if wanted:
-            ctx.save_for_backward(z1, z2, slope, gap)
+            ctx.save_for_backward(left, right, slope, gap)
         return value
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        z1, z2, slope, gap = ctx.saved_tensors
-        pull = grads[0] * slope
-        wanted = ctx.needs_input_grad
-        return (
-            pull @ z2 - pull.sum(dim=-1).unsqueeze(-1) * z1 if wanted[0] else None,
-            pull.mT @ z1 - pull.sum(dim=-2).unsqueeze(-1) * z2 if wanted[1] else None,
-            None,
-            (grads[0] * gap).sum(dim=(-2, -1), keepdim=True) if wanted[3] else None,
-        )
+        left, right, slope, gap = ctx.saved_tensors
+        pull, wanted = grads[0] * slope, ctx.needs_input_grad
+        results: list[Tensor | None] = [None] * 4
+        # The column of ones in each factor gives the sum of `pull` from the same product.
+        if wanted[0]:
+            sums = (right.mT @ pull.mT).mT
+            results[0] = torch.addcmul(sums[..., :-2], sums[..., -2:-1], left[..., :-2], value=-1)
+        if wanted[1]:
+            sums = (left.mT @ pull).mT
+            results[1] = torch.addcmul(sums[..., :-2], sums[..., -1:], right[..., :-2], value=-1)
+        if wanted[3]:
+            results[3] = torch.mul(grads[0], gap, out=pull).sum(dim=(-2, -1), keepdim=True)
+        return tuple(results)

@@ -8,7 +8,9 @@ def systematic(shares: Tensor, count: int, offset: float) -> Tensor:
     """`... x count` indices, each drawn about `count * share` times. `offset` is uniform on [0, 1)."""
     marks = (torch.arange(count, device=shares.device, dtype=shares.dtype) + offset) / count
     cumulative = shares.cumsum(dim=-1).contiguous()
-    return torch.searchsorted(cumulative, marks.expand(*shares.shape[:-1], -1).contiguous()).clamp_max(shares.shape[-1] - 1)
+    return torch.searchsorted(cumulative, marks.expand(*shares.shape[:-1], -1).contiguous()).clamp_max(
+        shares.shape[-1] - 1
+    )
 
 
 def thin(shares: Tensor, count: int, offset: float) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,7 @@ from mfbo.numerics.random import Seed, as_integer, derive
 from mfbo.optim.domain import Domain
 from mfbo.space.checks import whole
 
+_OPTIONS = {"factr": 1e10, "maxls": 8, "max_optimization_problem_aggregation_size": 1}
 _ROUNDING = 1e-12  # A run is affordable if it exceeds what is left by no more than this share.
 
 
@@ -178,7 +179,7 @@ class _Search:
                     torch.zeros_like(upper),
                     upper,
                     fixed_features={i: starts[:, i] for i in fixed} or None,
-                    options={"maxiter": iterations, "factr": 1e10, "maxls": 8, "max_optimization_problem_aggregation_size": 1},
+                    options={"maxiter": iterations, **_OPTIONS},
                 )
             except OptimizationGradientError:
                 return starts
@@ -191,5 +192,6 @@ def _without_line_search_warnings() -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         yield
     for warning in caught:
-        if not issubclass(warning.category, OptimizationWarning):
+        # Where BoTorch falls back on `scipy.optimize.minimize`, that does not know "factr".
+        if not issubclass(warning.category, OptimizationWarning) and "factr" not in str(warning.message):
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)

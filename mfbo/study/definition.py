@@ -38,7 +38,9 @@ def checked_setting(
     one_of(inference, METHODS, "inference")
     sizes = None
     if initial is not None:
-        sizes = tuple(whole(n, "Each entry of initial", 0) for n in (initial if hasattr(initial, "__len__") else [initial]))
+        sizes = tuple(
+            whole(n, "Each entry of initial", 0) for n in (initial if hasattr(initial, "__len__") else [initial])
+        )
     where = torch.device(device if device is not None else "cuda" if torch.cuda.is_available() else "cpu")
     if where.type == "cuda" and not torch.cuda.is_available():
         raise ValueError(f"device={device!r}, but torch finds no CUDA device.")

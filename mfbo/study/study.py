@@ -40,7 +40,9 @@ class Study:
     ) -> None:
         if not isinstance(goal, Goal):
             raise TypeError(f"goal must be a goal such as mfbo.Exceedance(threshold); got {goal!r}.")
-        self._setting = definition.checked_setting(inputs, fidelity, budget, noisy, initial, seed, device, inference, refit)
+        self._setting = definition.checked_setting(
+            inputs, fidelity, budget, noisy, initial, seed, device, inference, refit
+        )
         self._planner = goal._planner(self._setting)
         self._trials: list[Trial] = []
         self._memory: Memory = {}
@@ -71,7 +73,9 @@ class Study:
             raise StudyError(f"Trial {own.id} was already told.")
         _record(own, value, variance, cost)
 
-    def add(self, params: Mapping[str, Any], value: float, variance: float | None = None, cost: float | None = None) -> Trial:
+    def add(
+        self, params: Mapping[str, Any], value: float, variance: float | None = None, cost: float | None = None
+    ) -> Trial:
         run = torch.tensor(definition.encode(self._setting, params), dtype=torch.float64)
         trial = Trial(len(self._trials), dict(params), cost=self._planner.cost(run), added=True)
         _record(trial, value, variance, cost)
