@@ -4,6 +4,7 @@ from mfbo.problems.base import Problem
 from mfbo.problems.convergent import MultiLevelCurrin, Poisson
 from mfbo.problems.fire import FireStandIn
 from mfbo.problems.oscillator import Oscillator
+from mfbo.problems.sample_path import SamplePath
 from mfbo.problems.tunable import TunableAckley, TunableCurve, TunableHartmann
 from mfbo.problems.two_level import Borehole, Branin, Currin, Forrester, Hartmann, MisleadingHartmann, Park, Waves
 
@@ -20,6 +21,7 @@ __all__ = [
     "Park",
     "Poisson",
     "Problem",
+    "SamplePath",
     "TunableAckley",
     "TunableCurve",
     "TunableHartmann",
