@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint notebooks
+
+demo: .venv/.demo
+	$(BIN)/mfbo demo
+
+test: .venv/.dev
+	$(BIN)/pytest -n 2 -q
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the notebooks and stores their outputs.
+notebooks: .venv/.dev
+	$(BIN)/python -m tests.test_notebooks
+
+.venv/.torch: requirements.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -c requirements.txt torch
+	touch $@
+
+.venv/.demo: .venv/.torch pyproject.toml
+	$(BIN)/pip install -q -c requirements.txt -e ".[plot]"
+	touch $@
+
+.venv/.dev: .venv/.torch pyproject.toml
+	$(BIN)/pip install -q -c requirements.txt -e ".[dev]"
+	touch $@

@@ -1,0 +1,88 @@
+"""Data and models that many tests share. All are on CUDA where there is one."""
+
+import functools
+
+import torch
+from gpytorch.kernels import RBFKernel
+
+import mfbo
+from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, KrigingGP
+
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def tensor(values):
+    return torch.as_tensor(values, dtype=torch.float64, device=DEVICE)
+
+
+def column(values):
+    return tensor(values).unsqueeze(-1)
+
+
+def generator(seed):
+    return torch.Generator().manual_seed(seed)
+
+
+def rand(*shape, seed=0):
+    return torch.rand(shape, generator=generator(seed), dtype=torch.float64).to(DEVICE)
+
+
+def randn(*shape, seed=0):
+    return torch.randn(shape, generator=generator(seed), dtype=torch.float64).to(DEVICE)
+
+
+def at(X, fidelity):
+    return torch.nn.functional.pad(X, (0, 1), value=fidelity)
+
+
+def grid(n):
+    return column([(i + 0.5) / n for i in range(n)])
+
+
+def close(actual, expected, rtol=1e-7, atol=0.0):
+    torch.testing.assert_close(tensor(actual).detach(), tensor(expected).detach(), rtol=rtol, atol=atol)
+
+
+def reference_model(noise=0.02):
+    """The five-point example of the EQI paper, for which independent values were computed."""
+    kernel = RBFKernel().double()
+    kernel.lengthscale = tensor(0.1).cpu()
+    Y = column([0.95, -0.3636793419966163, -0.6315547982115066, -0.3209636925572645, 1.6037295908767464])
+    return KrigingGP(column([0, 0.25, 0.5, 0.75, 1]), Y, torch.full_like(Y, noise), kernel)
+
+
+# For each kind of model: its constructor, and its fidelities from the cheapest to the target.
+KINDS = {
+    "kriging": (KrigingGP, []),
+    "linear kriging": (functools.partial(KrigingGP, trend="linear"), []),
+    "autoregressive": (functools.partial(AutoregressiveGP, levels=[1, 2]), [1.0, 2.0]),
+    "linear rho": (functools.partial(AutoregressiveGP, levels=[1, 2], rho="linear"), [1.0, 2.0]),
+    "additive": (functools.partial(AdditiveFidelityGP, target=0.25), [1.0, 0.25]),
+}
+
+
+def points(kind, *shape, seed=1, level=-1):
+    X, levels = rand(*shape, 2, seed=seed), KINDS[kind][1]
+    return at(X, levels[level]) if levels else X
+
+
+def data(kind, seed=0):
+    """14 cheap and 7 nested dear runs in two inputs, or 14 runs for a single fidelity."""
+    U, levels = rand(14, 2, seed=seed), KINDS[kind][1]
+    cheap = (7 * U[:, :1]).sin() + (5 * U[:, 1:]).cos() * U[:, :1]
+    if not levels:
+        return U, cheap
+    dear = 1.3 * cheap[:7] + 0.6 * (6 * U[:7, 1:] + 4 * U[:7, :1]).sin() + 2
+    return torch.cat([at(U, levels[0]), at(U[:7], levels[1])]), torch.cat([cheap, dear])
+
+
+def build(kind, noise=0.01, seed=0):
+    """An unfitted model. `noise` is a known variance, or `None` to infer it."""
+    X, Y = data(kind, seed)
+    return KINDS[kind][0](X, Y, None if noise is None else torch.full_like(Y, noise))
+
+
+@functools.cache
+def fitted(kind, noise=0.01):
+    """Shared between tests, so not to be changed."""
+    return mfbo.fit(build(kind, noise), starts=2)
