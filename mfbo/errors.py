@@ -12,6 +12,10 @@ class StudyError(RuntimeError):
     """A study cannot do what was asked in its present state."""
 
 
+class StorageError(StudyError):
+    """A study's file cannot be read or written. It is left as it was."""
+
+
 class DataWarning(UserWarning):
     """The data contradict what was said about them, or part of them cannot be used."""
 

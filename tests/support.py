@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import RBFKernel
 
 import mfbo
-from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, KrigingGP
+from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, KrigingGP, MultiLevelGP
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
@@ -58,6 +58,7 @@ KINDS = {
     "autoregressive": (functools.partial(AutoregressiveGP, levels=[1, 2]), [1.0, 2.0]),
     "linear rho": (functools.partial(AutoregressiveGP, levels=[1, 2], rho="linear"), [1.0, 2.0]),
     "additive": (functools.partial(AdditiveFidelityGP, target=0.25), [1.0, 0.25]),
+    "multi-level": (lambda X, Y, Yvar: MultiLevelGP(X, Y, train_Yvar=Yvar, levels=[1, 2], rho=1.2), [1.0, 2.0]),
 }
 
 

@@ -14,6 +14,9 @@ from torch import Tensor
 Objective = Callable[[Tensor], Tensor]
 """From `K x batch x P` parameters, for any K, to `K x batch` values."""
 
+CURVATURE = 10.0
+"""What is assumed in every direction, until steps show otherwise."""
+
 _LONGEST_STEP = 1.0
 _RACE_EVERY = 8
 
@@ -47,7 +50,7 @@ def maximize(
     """Maximise from `K x batch x P` starts, whose coordinates should have scales near one.
 
     Args:
-        inverse_hessian: `batch x P x P`, from an earlier run, for the first start.
+        inverse_hessian: `K x batch x P x P`, a first guess for each start.
         tolerance: A start stops when it expects to gain less than this.
     """
 
@@ -56,9 +59,8 @@ def maximize(
 
     x = starts.cpu().numpy().copy()
     f, g = evaluate(x)
-    h = np.tile(0.1 * np.eye(x.shape[-1]), (*f.shape, 1, 1))
-    if inverse_hessian is not None:
-        h[0] = inverse_hessian.cpu().numpy()
+    h = np.eye(x.shape[-1]) / CURVATURE if inverse_hessian is None else inverse_hessian.cpu().numpy()
+    h = np.broadcast_to(h, (*x.shape, x.shape[-1]))
     step, active, lap = np.ones_like(f), np.isfinite(f), f.copy()
     with np.errstate(all="ignore"):
         for count in range(1, max_rounds + 1):

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -11,7 +12,11 @@ from mfbo.space.columns import split_fidelity
 
 
 class AdditiveFidelityKernel(BindingKernel):
-    """`k_ideal(u, u') + (min(h, h') / reference_step)^power k_error(u, u')` (Stroh et al., eqs. 2 to 4).
+    """`k_ideal(u, u') + min(s, s') k_error(u, u')`, with `s = (h / reference_step)^power` (Stroh et al., eqs. 2 to 4).
+
+    With `bends=True`, `h / reference_step` is multiplied by `exp(b (1 - h / reference_step))`, for a
+    parameter b between 0 and 1. The error can then level off at coarse steps without hiding how
+    fast it falls at fine ones.
 
     Args:
         ideal_kernel: The covariance of the exact solution.
@@ -33,14 +38,15 @@ class AdditiveFidelityKernel(BindingKernel):
         fidelity_dim: int = -1,
         *,
         reference_step: float | Tensor = 1.0,
+        bends: bool = False,
     ) -> None:
         super().__init__(batch_shape=torch.broadcast_shapes(ideal_kernel.batch_shape, error_kernel.batch_shape))
-        self.ideal_kernel = ideal_kernel
-        self.error_kernel = error_kernel
-        self.fidelity_dim = fidelity_dim
+        self.ideal_kernel, self.error_kernel = ideal_kernel, error_kernel
+        self.fidelity_dim, self.bends = fidelity_dim, bends
         self.register_buffer("reference_step", torch.as_tensor(reference_step, dtype=torch.float64))
-        self.register_parameter("raw_power", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, dtype=torch.float64)))
-        self.register_constraint("raw_power", log_scale())
+        for name in ("raw_power", "raw_bend") if bends else ("raw_power",):
+            self.register_parameter(name, torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, dtype=torch.float64)))
+            self.register_constraint(name, log_scale() if name == "raw_power" else Interval(0.0, 1.0))
         self.power = 2.0
 
     @property
@@ -54,13 +60,14 @@ class AdditiveFidelityKernel(BindingKernel):
     def _bind(self, values: Values, origin: Tensor) -> Covariance:
         origin = split_fidelity(origin, self.fidelity_dim)[0]
         ideal, error = bind(self.ideal_kernel, values, origin), bind(self.error_kernel, values, origin)
-        power = values(self, "raw_power")
+        power, bend = values(self, "raw_power"), values(self, "raw_bend") if self.bends else 0.0
         reference = self.reference_step.to(power, copy=True).unsqueeze(-1)
 
         def embed(X: Tensor) -> Features:
             inputs, step = split_fidelity(X, self.fidelity_dim)
-            # Zero is kept out of the power, whose gradient there is not finite.
-            size = (torch.where(step > 0, step / reference, 1.0) ** power) * (step > 0)
+            # Zero is kept out of the logarithm, whose gradient there is not finite.
+            ratio = torch.where(step > 0, step / reference, 1.0)
+            size = (power * (ratio.log() + bend * (1 - ratio).relu())).exp() * (step > 0)
             return ideal.embed(inputs), error.embed(inputs), size.unsqueeze(-1)
 
         def cross(a: Features, b: Features) -> Tensor:

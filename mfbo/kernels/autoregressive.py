@@ -73,7 +73,7 @@ class AutoregressiveKernel(BindingKernel):
             """For each `eta_s`, its own features and how much of it there is in each point's value."""
             inputs, fidelity = split_fidelity(X, self.fidelity_dim)
             reached = nearest_level(fidelity, levels).unsqueeze(-1) >= steps
-            local = rho if slope is None else rho + (inputs - center) @ slope.mT
+            local = rho if slope is None or center is None else rho + (inputs - center) @ slope.mT
             factors, masks = torch.where(reached[..., 1:], local, 1.0).split(1, dim=-1), reached.to(X).split(1, dim=-1)
             loadings, product = [masks[-1]], None
             for level in range(len(parts) - 2, -1, -1):

@@ -115,7 +115,7 @@ def _bind_all_columns(kernel: Kernel, values: Values, origin: Tensor) -> Covaria
         return Covariance(base.embed, lambda a, b: base.cross(a, b) * scale, lambda a: base.diagonal(a) * scale[..., 0])
     if kind in (AdditiveKernel, ProductKernel):
         parts = [bind(part, values, origin) for part in kernel.kernels]
-        join: Callable[..., Tensor] = sum if kind is AdditiveKernel else math.prod  # type: ignore[assignment]
+        join: Callable[..., Tensor] = sum if kind is AdditiveKernel else math.prod
         return Covariance(
             lambda X: tuple(part.embed(X) for part in parts),
             lambda a, b: join(part.cross(a[i], b[i]) for i, part in enumerate(parts)),

@@ -2,6 +2,8 @@
 
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.autoregressive import AutoregressiveGP
+from mfbo.models.cost import LogCostGP
 from mfbo.models.kriging import KrigingGP
+from mfbo.models.multi_level import MultiLevelGP
 
-__all__ = ["AdditiveFidelityGP", "AutoregressiveGP", "KrigingGP"]
+__all__ = ["AdditiveFidelityGP", "AutoregressiveGP", "KrigingGP", "LogCostGP", "MultiLevelGP"]

@@ -10,18 +10,19 @@ from torch.nn import Module
 
 from mfbo.kernels import AdditiveFidelityKernel
 from mfbo.kernels.autoregressive import checked_levels
-from mfbo.models.multi_fidelity import MultiFidelityGP, checked_fidelity_dim
+from mfbo.models.joint import JointGP
 from mfbo.models.noise import LevelNoise
 from mfbo.models.priors import default_kernel
 from mfbo.models.runs import checked_runs
 from mfbo.models.scales import DataScales
 from mfbo.models.trend import TrendBasis
-from mfbo.space.checks import finite
+from mfbo.space.checks import finite, one_of
+from mfbo.space.columns import checked_fidelity_dim
 
 _MOST_NOISE_LEVELS = 12
 
 
-class AdditiveFidelityGP(MultiFidelityGP):
+class AdditiveFidelityGP(JointGP):
     """The exact solution plus a numerical error that vanishes with the step size.
 
     It predicts at any step size of zero or more, run or not.
@@ -31,10 +32,16 @@ class AdditiveFidelityGP(MultiFidelityGP):
         target: The step size that questions are about. The default is the exact solution.
         levels: The step sizes that have a noise variance of their own, which is interpolated
             between them. The default is the target and up to 12 sizes in the data.
+        bends: Let the error level off at coarse steps; see `AdditiveFidelityKernel`. The papers'
+            error is a pure power of the step size.
+        noise_prior: "converging": the closer two step sizes, the more alike their inferred noise.
+            "exchangeable": all are equally alike, as in Stroh et al.
         covar_module: An `AdditiveFidelityKernel`, or any kernel over all the columns.
 
     The other arguments are those of `KrigingGP`. The trend belongs to the exact solution.
     """
+
+    fidelity_dim: int
 
     def __init__(
         self,
@@ -50,17 +57,22 @@ class AdditiveFidelityGP(MultiFidelityGP):
         bounds: Tensor | None = None,
         trend: str = "constant",
         nu: float | None = None,
+        bends: bool = True,
+        noise: str = "level",
+        noise_prior: str = "converging",
         noise_scale: Tensor | None = None,
     ) -> None:
         runs = checked_runs(train_X, train_Y, train_Yvar, noise_scale)
         X, batch_shape = runs.X, runs.X.shape[:-2]
         dim = checked_fidelity_dim(fidelity_dim, X)
         _check_steps(X[..., dim], "train_X")
+        one_of(noise_prior, ("converging", "exchangeable"), "noise_prior")
         if finite(target, "target") < 0:
             raise ValueError(f"target is a step size and cannot be negative; got {target}.")
         steps = X[..., dim].unique() if levels is None else X.new_tensor(checked_levels(levels))
         if levels is None and len(steps) > _MOST_NOISE_LEVELS:
             steps = steps[torch.linspace(0, len(steps) - 1, 6, device=X.device).round().long()]
+        knots = torch.cat([steps, X.new_tensor([target])]).unique()
         coarsest = X[..., dim].amax(dim=-1)
         scales = DataScales(runs, bounds, dim, torch.stack([torch.zeros_like(coarsest), coarsest], dim=-1))
         kernel = covar_module or AdditiveFidelityKernel(
@@ -68,13 +80,14 @@ class AdditiveFidelityGP(MultiFidelityGP):
             default_kernel(X.shape[-1] - 1, batch_shape, nu),
             dim,
             reference_step=scales.side[..., dim],
+            bends=bends,
         )
         super().__init__(
             runs,
             scales,
             kernel,
             TrendBasis(trend, dim, None, X, scales.box),
-            LevelNoise(runs, torch.cat([steps, X.new_tensor([target])]).unique(), dim, True, batch_shape),
+            LevelNoise(runs, knots, dim, batch_shape, noise, scales.box, True, noise_prior == "converging"),
             input_transform,
             initialize_kernel=covar_module is None,
         )

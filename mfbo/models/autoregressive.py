@@ -8,17 +8,17 @@ from torch.nn import Module
 
 from mfbo.kernels import AutoregressiveKernel
 from mfbo.kernels.autoregressive import checked_levels
-from mfbo.models.multi_fidelity import MultiFidelityGP, checked_fidelity_dim
+from mfbo.models.joint import JointGP
 from mfbo.models.noise import LevelNoise
 from mfbo.models.priors import default_kernel
 from mfbo.models.runs import checked_runs
 from mfbo.models.scales import DataScales
 from mfbo.models.trend import TrendBasis
 from mfbo.space.checks import one_of
-from mfbo.space.columns import check_levels
+from mfbo.space.columns import check_levels, checked_fidelity_dim
 
 
-class AutoregressiveGP(MultiFidelityGP):
+class AutoregressiveGP(JointGP):
     """Each level is `rho` times the one below plus an independent process, and has its own mean.
 
     The designs need not be nested, and a level may have no runs. The last level is the target.
@@ -29,8 +29,10 @@ class AutoregressiveGP(MultiFidelityGP):
         rho: "constant", or "linear" in the inputs.
         covar_module: An `AutoregressiveKernel`, or any kernel over all the columns.
 
-    The other arguments are those of `KrigingGP`. Inferred noise has one variance per level.
+    The other arguments are those of `KrigingGP`.
     """
+
+    fidelity_dim: int
 
     def __init__(
         self,
@@ -46,6 +48,7 @@ class AutoregressiveGP(MultiFidelityGP):
         bounds: Tensor | None = None,
         trend: str = "constant",
         nu: float | None = None,
+        noise: str = "level",
         noise_scale: Tensor | None = None,
     ) -> None:
         runs = checked_runs(train_X, train_Y, train_Yvar, noise_scale)
@@ -66,7 +69,7 @@ class AutoregressiveGP(MultiFidelityGP):
             scales,
             kernel,
             TrendBasis(trend, dim, values, X, scales.box),
-            LevelNoise(runs, values.clone(), dim, False, batch_shape),
+            LevelNoise(runs, values.clone(), dim, batch_shape, noise, scales.box),
             input_transform,
             initialize_kernel=covar_module is None,
         )

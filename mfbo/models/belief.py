@@ -117,7 +117,8 @@ class Updated(Belief):
         loading = whiten(self._factor, self.base.covariance(before, self._runs))
         mean = before.mean if self._surprise is None else before.mean + (loading * self._surprise).sum(dim=-1)
         variance = torch.maximum(before.variance - loading.square().sum(dim=-1), before.nugget / 100)
-        return Projection(before.X, *torch.broadcast_tensors(mean, variance, before.nugget), (*before.parts, loading))
+        mean, variance, nugget = torch.broadcast_tensors(mean, variance, before.nugget)
+        return Projection(before.X, mean, variance, nugget, (*before.parts, loading))
 
     def covariance(self, left: Projection, right: Projection) -> Tensor:
         before = self.base.covariance(left._replace(parts=left.parts[:-1]), right._replace(parts=right.parts[:-1]))
@@ -125,3 +126,26 @@ class Updated(Belief):
 
     def noise(self, X: Tensor) -> Tensor:
         return self._noise(X)
+
+
+class SamplesLast(Belief):
+    """Presents a belief whose batch is `samples x batch` in BoTorch's order, `batch x samples`."""
+
+    def __init__(self, base: Belief, batch_dims: int) -> None:
+        self._base, self._dims = base, batch_dims + 3
+        self.batch_shape = base.batch_shape[1:] + base.batch_shape[:1]
+
+    def project(self, X: Tensor) -> Projection:
+        return self._base.project(self._inward(X)).map_rows(self._outward)
+
+    def covariance(self, left: Projection, right: Projection) -> Tensor:
+        return self._outward(self._base.covariance(left.map_rows(self._inward), right.map_rows(self._inward)))
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self._outward(self._base.noise(self._inward(X)).unsqueeze(-1)).squeeze(-1)
+
+    def _inward(self, rows: Tensor) -> Tensor:
+        return rows[(None,) * (self._dims - rows.dim())].movedim(-3, -self._dims)
+
+    def _outward(self, rows: Tensor) -> Tensor:
+        return rows[(None,) * (self._dims - rows.dim())].movedim(-self._dims, -3)

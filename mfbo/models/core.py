@@ -78,6 +78,15 @@ class Factorization:
         """`inverse(L L')`. A factor that failed gives NaN."""
         return torch.cholesky_inverse(self.factor.nan_to_num(1.0))
 
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each value's error and its variance, in Dubrule's (1983) closed form, with the trend estimated again."""
+        inverse = self.inverse().diagonal(dim1=-2, dim2=-1)
+        precision = inverse - self.unwhiten(self.trend_rows).square().sum(dim=-2)
+        # Without this value a flat trend may be undetermined, and then nothing is known there.
+        known = precision > 1e-10 * inverse
+        variance = precision.where(known, 1.0).reciprocal()
+        return self.unwhiten(self.residual).squeeze(-2) * variance * known, variance.where(known, math.inf)
+
 
 def _log_determinant(factor: Tensor) -> Tensor:
     return factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
@@ -120,6 +129,12 @@ def log_likelihood(process: Process, sites: Sites, integrated: bool = True) -> T
     return value - (sites.spare * inferred.log() + sites.scatter / inferred).sum(dim=-1) / 2
 
 
+def log_squared_loo_error(process: Process, sites: Sites) -> Tensor:
+    """The logarithm of the sites' mean squared leave-one-out error. Differentiable."""
+    matrix, noise, _, least_squares = _system(process, sites)
+    return (Factorization(matrix, noise, *least_squares).leave_one_out()[0].square().mean(dim=-1) + 1e-200).log()
+
+
 class Conditioned(Belief):
     """Universal kriging (Picheny et al., eqs. 4 and 5, for any trend), with the factor cached."""
 
@@ -142,8 +157,8 @@ class Conditioned(Belief):
         prior = covariance.diagonal(features)
         nugget = prior * solved.nugget.unsqueeze(-1)
         variance = prior - torch.linalg.vecdot(explained, explained) + torch.linalg.vecdot(unexplained, unexplained)
-        moments = torch.broadcast_tensors(mean, torch.maximum(variance, nugget / 100), nugget)
-        return Projection(X, *moments, (features, explained, unexplained))
+        mean, variance, nugget = torch.broadcast_tensors(mean, torch.maximum(variance, nugget / 100), nugget)
+        return Projection(X, mean, variance, nugget, (features, explained, unexplained))
 
     def covariance(self, left: Projection, right: Projection) -> Tensor:
         (a, explained_a, trend_a), (b, explained_b, trend_b) = left.parts, right.parts
@@ -166,13 +181,9 @@ class Conditioned(Belief):
         return mean, matrix + (basis * variance) @ basis.mT
 
     def leave_one_out(self, observation_noise: bool = False) -> LeaveOneOut:
-        """Dubrule's (1983) closed form, with the trend estimated again in each fold."""
+        """The prediction of each original run from all the others."""
         solved, sites, index = self.solved, self.sites, self.sites.index
-        inverse = solved.inverse().diagonal(dim1=-2, dim2=-1)
-        precision = inverse - solved.unwhiten(solved.trend_rows).square().sum(dim=-2)
-        # Without this site a flat trend may be undetermined, and then nothing is known there.
-        total = torch.where(precision > 1e-10 * inverse, precision, 0.0).reciprocal()
-        error = (solved.unwhiten(solved.residual).squeeze(-2) * total).nan_to_num(0.0, 0.0, 0.0)
+        error, total = solved.leave_one_out()
         nugget = self._prior_variance * solved.nugget.unsqueeze(-1)
         mean = (sites.merged.y - error)[..., index]
         variance = torch.maximum(total - self._site_noise - nugget, nugget / 100)[..., index]

@@ -76,7 +76,7 @@ class Hyperparameters:
             spans[key], start = span, start + size
             prior = by_key.get(key)
             bounded = slot.lower is None and slot.constraint is not None
-            if prior is None or slot.own_prior is not None or (bounded and slot.name != "raw_blend"):
+            if prior is None or slot.own_prior is not None or (bounded and slot.name not in ("raw_blend", "raw_bend")):
                 prior = Prior(*key, slot.free(slot.parameter.detach().double()), 2.0 if bounded else LOG_100 / 2)
             slot.unit = prior.unit
             self._mean[..., span] = (self._mean.new_zeros(slot.parameter.shape) + prior.mean).view(*batch_shape, size)
@@ -111,24 +111,30 @@ class Hyperparameters:
 
     def read(self) -> Tensor:
         """The vector of the parameters' present values."""
-        raws = [slot.free(slot.parameter.double()).reshape(*self.batch_shape, -1) for slot in self._slots]
-        offset = torch.cat([self._mean[..., :0], *raws], dim=-1) - self._mean
-        return torch.linalg.solve_triangular(self._root, offset.unsqueeze(-1), upper=False).squeeze(-1)
+        raws = [slot.parameter.double().reshape(*self.batch_shape, -1) for slot in self._slots]
+        return self.unpack(torch.cat([self._mean[..., :0], *raws], dim=-1))
 
-    def raws(self, theta: Tensor) -> dict[tuple[Module, str], Tensor]:
-        """The raw parameters at `theta`, with its leading dimensions."""
-        return {(slot.module, slot.name): slot.raw(free).to(slot.parameter) for slot, free in self._split(theta)}
+    def pack(self, theta: Tensor) -> Tensor:
+        """The raw parameters at `theta`, end to end. Unlike `theta`, they do not depend on the priors."""
+        return torch.cat([slot.raw(free).reshape(*theta.shape[:-1], -1) for slot, free in self._split(theta)], dim=-1)
+
+    def unpack(self, raws: Tensor) -> Tensor:
+        """The inverse of `pack`."""
+        frees = [slot.free(raw).reshape(*raws.shape[:-1], -1) for slot, raw in self._shaped(raws.double())]
+        offset = torch.cat([raws[..., :0].double(), *frees], dim=-1) - self._mean
+        return torch.linalg.solve_triangular(self._root, offset.unsqueeze(-1), upper=False).squeeze(-1)
 
     def write(self, theta: Tensor) -> None:
         """Set the parameters to `theta`, which is `batch x P`."""
-        for (module, name), raw in self.raws(theta).items():
-            getattr(module, name).data.copy_(raw)
+        for slot, free in self._split(theta):
+            slot.parameter.data.copy_(slot.raw(free))
 
     def _split(self, theta: Tensor) -> list[tuple[_Slot, Tensor]]:
-        parts = (self._mean + theta @ self._root.mT).split(self._sizes, dim=-1) if self._slots else ()
-        return [
-            (slot, part.reshape(part.shape[:-1] + slot.shape)) for slot, part in zip(self._slots, parts, strict=True)
-        ]
+        return self._shaped(self._mean + theta @ self._root.mT)
+
+    def _shaped(self, vector: Tensor) -> list[tuple[_Slot, Tensor]]:
+        parts = vector.split(self._sizes, dim=-1) if self._slots else ()
+        return [(slot, p.reshape(p.shape[:-1] + slot.shape)) for slot, p in zip(self._slots, parts, strict=True)]
 
     def _check(self, model: Module) -> None:
         for slot in self._slots:

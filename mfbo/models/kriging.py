@@ -4,7 +4,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.models.base import CoreGP
+from mfbo.models.joint import JointGP
 from mfbo.models.noise import LevelNoise
 from mfbo.models.priors import default_kernel
 from mfbo.models.runs import checked_runs
@@ -12,7 +12,7 @@ from mfbo.models.scales import DataScales
 from mfbo.models.trend import TrendBasis
 
 
-class KrigingGP(CoreGP):
+class KrigingGP(JointGP):
     """Ordinary or universal kriging: a Gaussian process whose trend is integrated out.
 
     Args:
@@ -24,6 +24,7 @@ class KrigingGP(CoreGP):
         bounds: `2 x d`, to scale the priors. The default is the data's range.
         trend: "constant" or "linear".
         nu: The default kernel's Matérn smoothness. `None` learns it, between 5/2 and infinity.
+        noise: Inferred noise has one variance for each "level", or varies with the "input" too.
         noise_scale: `batch x n x 1`. Each run's noise variance is this multiple of the inferred
             one: `1 / t` for a mean of t draws, or zero where `train_Yvar` gives it.
     """
@@ -39,6 +40,7 @@ class KrigingGP(CoreGP):
         bounds: Tensor | None = None,
         trend: str = "constant",
         nu: float | None = None,
+        noise: str = "level",
         noise_scale: Tensor | None = None,
     ) -> None:
         runs = checked_runs(train_X, train_Y, train_Yvar, noise_scale)
@@ -48,7 +50,7 @@ class KrigingGP(CoreGP):
             scales,
             covar_module or default_kernel(runs.X.shape[-1], batch_shape, nu),
             TrendBasis(trend, None, None, runs.X, scales.box),
-            LevelNoise(runs, runs.X.new_zeros(1), None, False, batch_shape),
+            LevelNoise(runs, runs.X.new_zeros(1), None, batch_shape, noise, scales.box),
             input_transform,
             initialize_kernel=covar_module is None,
         )

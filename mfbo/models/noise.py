@@ -11,9 +11,11 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from mfbo.kernels.binding import Values, current, log_scale
+from mfbo.models.noise_field import NoiseField
 from mfbo.models.runs import Runs
 from mfbo.numerics.interpolation import hat_weights
-from mfbo.space.columns import nearest_level
+from mfbo.space.checks import one_of
+from mfbo.space.columns import nearest_level, split_fidelity
 
 
 class LevelNoise(Module):
@@ -26,22 +28,34 @@ class LevelNoise(Module):
     Args:
         levels: The fidelity values that have a variance of their own.
         fidelity_dim: Their column, or `None` for a single fidelity.
+        kind: "input" multiplies the inferred variances by a `NoiseField` over `box`.
         continuous: Interpolate between the levels, which must then increase.
+        converging: The levels are step sizes, and the prior ties near ones more closely.
     """
 
     levels: Tensor
 
     def __init__(
-        self, runs: Runs, levels: Tensor, fidelity_dim: int | None, continuous: bool, batch_shape: torch.Size
+        self,
+        runs: Runs,
+        levels: Tensor,
+        fidelity_dim: int | None,
+        batch_shape: torch.Size,
+        kind: str = "level",
+        box: Tensor | None = None,
+        continuous: bool = False,
+        converging: bool = False,
     ) -> None:
         super().__init__()
-        self.runs, self.fidelity_dim, self.continuous = runs, fidelity_dim, continuous
+        one_of(kind, ("level", "input"), "noise")
+        self.runs, self.fidelity_dim, self.continuous, self.converging = runs, fidelity_dim, continuous, converging
         self.register_buffer("levels", levels)
         self._known_cache: tuple[Runs, Tensor, tuple[Tensor, Tensor]] | None = None
         self.inferred = bool((runs.share > 0).any())
         if self.inferred:
             self.register_parameter("raw_noise", torch.nn.Parameter(levels.new_zeros(*batch_shape, len(levels))))
             self.register_constraint("raw_noise", log_scale())
+        self.field = NoiseField(box) if self.inferred and kind == "input" and box is not None else None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         self.runs = Runs(*map(fn, self.runs))
@@ -72,7 +86,15 @@ class LevelNoise(Module):
         variances = self._per_level(values, levels).unsqueeze(-2)
         if not self.inferred and not variances.any():
             return lambda X: X.new_zeros(X.shape[:-1])
-        return lambda X: (self._weights(X, levels) * variances).sum(dim=-1)
+        if self.field is None:
+            return lambda X: (self._weights(X, levels) * variances).sum(dim=-1)
+        factor, known = self.field.bind(values), self._known_levels(levels)[1].unsqueeze(-2)
+
+        def varying(X: Tensor) -> Tensor:
+            inputs = X if self.fidelity_dim is None else split_fidelity(X, self.fidelity_dim)[0]
+            return (self._weights(X, levels) * variances * torch.where(known, 1.0, factor(inputs)[..., None])).sum(-1)
+
+        return varying
 
     def is_inferred(self, X: Tensor) -> Tensor:
         """Whether a new run at each point would have its noise inferred, `... x n`."""

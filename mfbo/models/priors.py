@@ -12,6 +12,7 @@ from torch.nn import Module
 from mfbo.kernels import AdditiveFidelityKernel, AutoregressiveKernel, HalfIntegerMaternKernel
 from mfbo.kernels.binding import log_scale
 from mfbo.kernels.matern import BlendedMaternKernel
+from mfbo.models.noise import LevelNoise
 from mfbo.space.columns import nearest_level, split_fidelity
 
 LOG_10, LOG_100 = math.log(10), math.log(100)
@@ -96,20 +97,36 @@ def kernel_priors(kernel: Kernel, X: Tensor, side: Tensor, output_range: Tensor)
         yield Prior(kernel, "rho_slope", 0.0, 1.0, unit=side.reciprocal().unsqueeze(-2))
     elif isinstance(kernel, AdditiveFidelityKernel):
         side, coarsest = split_fidelity(side, kernel.fidelity_dim)
-        ideal = Scales(side, 2 * (output_range / 100).log(), LOG_100, 0.5, LOG_10)
+        # Under the widest priors the exact solution can turn into white noise, and an error that
+        # hardly shrinks takes its place. With a bend, L is the true order and need not be so vague.
+        lengthscale_std, power_std = (1.5, 0.5) if kernel.bends else (LOG_10, math.log(3))
+        ideal = Scales(side, 2 * (output_range / 100).log(), LOG_100, 0.5, lengthscale_std)
         yield from _stationary_priors(kernel.ideal_kernel, ideal)
         # The error's variance at the coarsest step is G times the ideal one's.
         log_variance = ideal.log_variance + 4 * (kernel.reference_step / coarsest).log()
         error = replace(ideal, log_variance=log_variance, parent=(kernel.ideal_kernel, "raw_outputscale"))
         yield from _stationary_priors(kernel.error_kernel, error)
-        yield Prior(kernel, "raw_power", math.log(4), math.log(3))
+        yield Prior(kernel, "raw_power", math.log(4), power_std)
+        yield Prior(kernel, "raw_bend", 0.0, 2.0)
     else:
         yield from _stationary_priors(kernel, kriging_scales(side, output_range))
 
 
-def noise_priors(noise: Module, output_range: Tensor) -> Iterator[Prior]:
-    """The correlated log-normal prior, which is what gives a level with no runs a variance."""
-    yield Prior(noise, "raw_noise", 2 * (output_range / 100).log().unsqueeze(-1), LOG_100, correlation=0.9, wall=10.0)
+def noise_priors(noise: LevelNoise, output_range: Tensor) -> Iterator[Prior]:
+    """The correlated log-normal prior, which is what gives a level with no runs a variance.
+
+    A coarse level's "noise" includes whatever is too rough for the kernel. If all levels are
+    equally correlated, that leaks into the target's. So for step sizes the correlation is 0.9
+    at their typical distance, a third of the range, and tends to one as they approach.
+    """
+    correlation: Tensor | float = 0.9
+    if noise.converging:
+        steps = noise.levels.double() / noise.levels.max().clamp_min(1e-30)
+        correlation = 0.9 ** (3 * (steps - steps.unsqueeze(-1)).abs()).clamp_min(1e-9)
+    yield Prior(noise, "raw_noise", 2 * (output_range / 100).log().unsqueeze(-1), LOG_100, correlation, wall=10.0)
+    if noise.field is not None:
+        yield Prior(noise.field, "weights", 0.0, 1.0)
+        yield Prior(noise.field, "raw_lengthscale", math.log(noise.field.box.shape[-1]) / 2 - 0.7, 0.7)
 
 
 def _stationary_priors(kernel: Kernel, scales: Scales, selected: bool = False) -> Iterator[Prior]:

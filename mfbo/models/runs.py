@@ -74,6 +74,23 @@ def checked_runs(X: Tensor, Y: Tensor, Yvar: Tensor | None, noise_scale: Tensor 
     return Runs(X.detach().expand(*shape, -1).clone(), *(t.detach().expand(shape).clone() for t in (y, known, share)))
 
 
+def on_grid(X: Tensor, low: Tensor, side: Tensor) -> Tensor:
+    """`... x n x d` points as whole numbers, equal where the points count as the same."""
+    return ((X.detach() - low.unsqueeze(-2)) / side.unsqueeze(-2) / _RESOLUTION).round()
+
+
+def label_rows(keys: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
+    """Group the n rows of `... x n x k` keys that are equal in every batch entry.
+
+    Returns each group's first row, and each row's group.
+    """
+    n = keys[0].shape[-2]
+    table = torch.cat([key.movedim(-2, 0).reshape(n, -1).double() for key in keys], dim=1).cpu().numpy() + 0.0
+    rows = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1])))[:, 0]
+    _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
+    return first, inverse
+
+
 class Sites:
     """Runs merged by site, each weighted by its precision (Picheny et al., eqs. 16 and 17).
 
@@ -89,12 +106,8 @@ class Sites:
 
     def __init__(self, runs: Runs, low: Tensor, side: Tensor) -> None:
         self.runs = runs = runs.double()
-        n = runs.X.shape[-2]
-        grid = ((runs.X.detach() - low.unsqueeze(-2)) / side.unsqueeze(-2) / _RESOLUTION).round()
-        keys = [grid.movedim(-2, 0), (runs.known > 0).movedim(-1, 0), (runs.share > 0).movedim(-1, 0)]
-        table = torch.cat([key.reshape(n, -1).double() for key in keys], dim=1).cpu().numpy() + 0.0
-        rows = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1])))[:, 0]
-        _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
+        kinds = [(runs.known > 0).unsqueeze(-1), (runs.share > 0).unsqueeze(-1)]
+        first, inverse = label_rows([on_grid(runs.X, low, side), *kinds])
         if len(first) > MAX_SITES:
             raise ValueError(f"Exact conditioning is limited to {MAX_SITES:,} distinct points; got {len(first):,}.")
         self._first = torch.as_tensor(np.sort(first), device=runs.X.device)
@@ -103,14 +116,18 @@ class Sites:
         variance = runs.known + runs.share
         precision = torch.where(variance > 0, variance, 1.0).reciprocal()
         self.weight = precision / self._sum(precision)[..., self.index]
-        # Averaged about the site's first value, so that equal values stay exactly equal.
-        anchor = runs.y[..., self._first]
-        mean = anchor + self._sum(self.weight * (runs.y - anchor[..., self.index]))
+        mean = self.average(runs.y)
         known, share = ((t * self.weight)[..., self._first] for t in (runs.known, runs.share))
         self.merged = Runs(runs.X[..., self._first, :], mean, known, share)
         self.residual = runs.y - mean[..., self.index]
         self.spare = (self._sum(torch.ones_like(precision)) - 1) * (share > 0)
         self.scatter = self._sum(precision * self.residual.square()) * (share > 0)
+
+    def average(self, y: Tensor) -> Tensor:
+        """Each site's weighted mean of a value for each run."""
+        # Taken about the site's first value, so that equal values stay exactly equal.
+        anchor = y[..., self._first]
+        return anchor + self._sum(self.weight * (y - anchor[..., self.index]))
 
     def warn_if_inconsistent(self, scale: Tensor) -> None:
         """Warn if exact runs at one point differ by more than a millionth of the output's `scale`."""

@@ -21,6 +21,7 @@ class TrendBasis(torch.nn.Module):
     """
 
     flat: Tensor
+    levels: Tensor | None
 
     def __init__(self, kind: str, fidelity_dim: int | None, levels: Tensor | None, X: Tensor, box: Tensor) -> None:
         super().__init__()

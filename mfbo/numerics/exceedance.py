@@ -48,7 +48,7 @@ def _antiderivative_basis(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     to_series = np.linalg.inv(chebyshev.chebvander(nodes, degree)).T
     to_powers = np.zeros((degree + 1, degree + 1))
     for k in range(degree + 1):
-        powers = Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef
+        powers = Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef.astype(float)
         to_powers[k, : k + 1] = powers / np.arange(1, k + 2)
     return (nodes + 1) / 2, to_series, to_powers
 

@@ -49,6 +49,8 @@ def small_cholesky(matrix: Tensor, floor: Tensor) -> Tensor:
     Rounding can leave such a matrix slightly indefinite. This never fails, never waits for the
     device, and has finite gradients. It takes q steps, so it is for batches and pending runs only.
     """
+    if matrix.shape[-1] == 1:
+        return torch.maximum(matrix, floor.unsqueeze(-1)).sqrt()
     rows = torch.arange(matrix.shape[-1], device=matrix.device)
     columns = []
     for j in range(matrix.shape[-1]):

@@ -15,5 +15,8 @@ def systematic(shares: Tensor, count: int, offset: float) -> Tensor:
 
 def thin(shares: Tensor, count: int, offset: float) -> tuple[Tensor, Tensor]:
     """Keep at most `count` items, in proportion to `shares`, with factors that keep any sum unbiased."""
-    kept = systematic(shares, count, offset).unique()
+    kept = systematic(shares, count, offset)
+    if shares.dim() > 1:  # A batch needs equal lengths, so it keeps its repeats.
+        return kept, (count * shares.gather(-1, kept)).clamp_min(1e-6).reciprocal()
+    kept = kept.unique()
     return kept, (count * shares[kept]).clamp(1e-6, 1).reciprocal()

@@ -37,3 +37,13 @@ def check_levels(fidelity: Tensor, levels: Sequence[float], what: str) -> None:
             f"Row {index[-1]} of {what} has the fidelity {values[index]:g}, which is not one of the levels "
             f"{list(levels)}. To optimise over levels, use optimize_acqf_mixed or mfbo.optim.choose_runs."
         )
+
+
+def checked_fidelity_dim(fidelity_dim: int, X: Tensor) -> int:
+    """The fidelity column's position, counted from the left."""
+    d = X.shape[-1]
+    if d < 2:
+        raise ValueError(f"train_X needs at least one input beside its fidelity column; got shape {tuple(X.shape)}.")
+    if not -d <= fidelity_dim < d:
+        raise ValueError(f"fidelity_dim={fidelity_dim} is not one of the {d} columns of train_X.")
+    return fidelity_dim % d

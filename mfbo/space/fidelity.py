@@ -60,7 +60,7 @@ class Levels:
     Args:
         name: The simulator's keyword argument.
         values: Numbers or labels. Models see the numbers, or 0, 1, 2, ... for labels.
-        costs: The cost of one run at each level.
+        costs: The cost of one run at each level. With `None` a study learns them.
     """
 
     def __init__(self, name: str, values: Sequence[Any], costs: Sequence[float] | None = None) -> None:
@@ -98,7 +98,8 @@ class Discretization:
     Args:
         name: The simulator's keyword argument.
         values: The sizes that can be run, in any order.
-        costs: The cost of a run at each of `values`, or a callable of the size.
+        costs: The cost of a run at each of `values`, or a callable of the size. With `None` a
+            study learns them.
         bounds: `(finest, coarsest)`, to allow any size in a range instead of `values`.
         target: The size that the question is about. The default is the finest; it may be 0.
     """

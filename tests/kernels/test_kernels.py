@@ -12,7 +12,7 @@ from scipy.special import gamma, kv
 from mfbo.kernels import AdditiveFidelityKernel, AutoregressiveKernel, HalfIntegerMaternKernel
 from mfbo.numerics.matern import correlation
 from mfbo.numerics.random import forked
-from tests.support import DEVICE, at, close, data, rand
+from tests.support import DEVICE, at, close, data, rand, tensor
 
 
 def dense(kernel, *X):
@@ -67,3 +67,10 @@ def test_the_kernels_work_in_a_stock_model(kind, make):
 def test_a_smoothness_that_is_not_a_half_integer_is_refused():
     with pytest.raises(ValueError, match="nu must be"):
         HalfIntegerMaternKernel(2)
+
+
+def test_a_bend_keeps_the_order_at_fine_steps_and_levels_off_at_the_reference():
+    kernel = AdditiveFidelityKernel(RBFKernel(), RBFKernel(), bends=True).to(DEVICE, torch.float64)
+    kernel.raw_bend.data.fill_(30)
+    size = kernel(tensor([[0, h] for h in (1e-4, 2e-4, 0.99, 1)]), diag=True) - 1
+    close([size[1] / size[0], size[2], size[3]], [4, 1, 1], rtol=1e-3)

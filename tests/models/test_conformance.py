@@ -63,6 +63,7 @@ def test_conditioning_equals_a_model_of_all_the_runs(kind):
     assert len(model.train_targets) == len(Y)
 
 
+@pytest.mark.filterwarnings("ignore:Rows .* have no run at the same inputs")
 def test_leave_one_out_equals_refits_at_the_same_hyperparameters(kind):
     model, (X, Y) = fitted(kind), data(kind)
     loo = model.leave_one_out()
@@ -74,6 +75,8 @@ def test_leave_one_out_equals_refits_at_the_same_hyperparameters(kind):
 
 
 def test_botorchs_leave_one_out_agrees(kind):
+    if kind == "multi-level":
+        pytest.skip("It would leave an upper run without its partner.")
     model = fitted(kind)
     close(loo_cv(model).posterior.mean.flatten(), model.leave_one_out().mean.flatten(), atol=1e-4)
 

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mfbo.numerics.exceedance import GainSum, log_gain
-from mfbo.numerics.normal import log_expected_max_gain, log_positive_part
+from mfbo.numerics.lines import log_expected_max_gain
+from mfbo.numerics.normal import log_positive_part
 from tests.support import close, rand, randn, tensor
 
 
@@ -52,9 +53,9 @@ def test_log_expected_improvement_and_its_gradient_match_mpmath(z):
     close(torch.autograd.grad(log_positive_part(point), point)[0], slope, rtol=1e-7)
 
 
-@given(st.lists(st.tuples(st.integers(-3, 3), st.integers(-3, 3)), min_size=1, max_size=8))
-def test_the_expected_maximum_of_lines_survives_ties_and_matches_quadrature(lines):
-    a, b = tensor(lines).T
+@given(st.lists(st.tuples(st.integers(-3, 3), st.integers(-3, 3)), min_size=1, max_size=8), st.sampled_from([1, 30]))
+def test_the_expected_maximum_of_lines_survives_ties_and_matches_quadrature(lines, copies):
+    a, b = tensor(lines * copies).T
     z = torch.linspace(-9, 9, 36001, dtype=a.dtype, device=a.device)
     highest = (a + b * z.unsqueeze(-1)).amax(dim=-1)
     expected = torch.trapezoid(highest * (-z.square() / 2).exp(), z) / math.sqrt(2 * math.pi) - a.max()
@@ -65,3 +66,11 @@ def test_the_expected_maximum_of_lines_has_the_right_gradient():
     assert torch.autograd.gradcheck(
         log_expected_max_gain, (randn(3, 9).requires_grad_(), randn(3, 9, seed=1).requires_grad_())
     )
+
+
+def test_dropping_hopeless_lines_changes_nothing(monkeypatch):
+    b = randn(50, 200)
+    a = randn(50, 200, seed=1) * rand(50, 1) - b.square() * 3
+    quick = log_expected_max_gain(a, b)
+    monkeypatch.setattr("mfbo.numerics.lines._FEW", 1000)
+    close(quick, log_expected_max_gain(a, b), rtol=1e-12)

@@ -1,0 +1,50 @@
+"""One level of the multi-level interpolator (Sung et al. 2024), and its error bound."""
+
+import torch
+from torch import Tensor
+
+from mfbo.models.fitting import find_mode
+from mfbo.models.kriging import KrigingGP
+from mfbo.numerics.linalg import cholesky_with_nugget, whiten
+
+SMOOTHNESSES = (1.5, 2.5, 3.5, 7.5)
+_CHOSEN_ON = 160  # The first runs of a level. They fill the space, and the search costs the cube of their number.
+
+
+class Interpolator:
+    """The Matérn interpolant whose smoothness and lengthscales give the least leave-one-out error.
+
+    The lengthscales' prior breaks ties, of which a handful of runs leave many.
+
+    Attributes:
+        model: The same function as a `KrigingGP`, with its variance at the most likely value.
+    """
+
+    def __init__(self, X: Tensor, y: Tensor, bounds: Tensor) -> None:
+        data = (X, y.unsqueeze(-1), torch.zeros_like(y).unsqueeze(-1))
+        first_X, first_Y, zeros = (t[:_CHOSEN_ON] for t in data)
+        models = [KrigingGP(first_X, first_Y, zeros, bounds=bounds, nu=nu) for nu in SMOOTHNESSES]
+        flat = len(y) < 3 or bool(y.max() - y.min() <= 1e-14 * y.abs().max())
+        scores = [0.0 if flat else float(find_mode(model, "loo", 0, 1, tolerance=0.05)) for model in models]
+        _, self.nu, best = max(zip(scores, SMOOTHNESSES, models, strict=True))
+        self.model = KrigingGP(*data, best.covar_module, bounds=bounds).eval()
+        kernel, count = self.model.covar_module, max(len(self.model._sites().merged.X) - 1, 1)
+        misfit = self.model._conditioned().solved.residual.square().sum()
+        kernel.outputscale = kernel.outputscale.detach() * (misfit / count).clamp_min(1e-30)
+        self._core = self.model._conditioned()
+        # At that variance, the interpolant's squared norm in the kernel's own space.
+        self.squared_norm = count
+
+    def at(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The interpolant at `m x d` points, and its bound: the power function times the norm estimate."""
+        parts = [self._core.project(block) for block in points.split(2048)]
+        return torch.cat([p.mean for p in parts]), (torch.cat([p.variance for p in parts]) * self.squared_norm).sqrt()
+
+    def bounds_after(self, new: Tensor, points: Tensor) -> Tensor:
+        """The bound at `m x d` points after the first 0, 1, ... k of `k x d` new runs, `m x (k + 1)`."""
+        core = self._core
+        runs, targets = core.project(new), core.project(points)
+        factor = cholesky_with_nugget(core.joint(runs), 100 * runs.nugget)[0]
+        drops = whiten(factor, core.covariance(targets, runs)).nan_to_num(0.0).square().cumsum(dim=-1)
+        variance = targets.variance.unsqueeze(-1) - torch.nn.functional.pad(drops, (1, 0))
+        return (variance.clamp_min(0) * self.squared_norm).sqrt()

@@ -1,0 +1,186 @@
+"""A model whose runs all condition one Gaussian process."""
+
+import copy
+from typing import Any, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.transforms.input import AffineInputTransform, ChainedInputTransform
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+from torch.nn import Module
+
+from mfbo.kernels.binding import Values, bind, current, frozen
+from mfbo.models.base import BeliefModel
+from mfbo.models.belief import Belief, SamplesLast, Updated
+from mfbo.models.core import Conditioned, LeaveOneOut, Process, Trend
+from mfbo.models.distribution import UnflooredNormal
+from mfbo.models.hyperparameters import Hyperparameters
+from mfbo.models.log_posterior import LogPosterior
+from mfbo.models.noise import LevelNoise
+from mfbo.models.priors import kernel_priors, noise_priors
+from mfbo.models.runs import Runs, Sites, column
+from mfbo.models.scales import DataScales
+from mfbo.models.trend import TrendBasis
+
+_DEEPEST_UPDATE = 8  # Each update slows predictions a little, so a long chain is factorised afresh.
+_LONGEST_UPDATE = 64
+_WIDE = 1e6  # How much wider than its posterior the trend's prior is, where a flat one cannot be written.
+
+
+class JointGP(BeliefModel):
+    """A kernel, a trend and a noise model on the conditioning core, whose factor it caches.
+
+    In an ensemble the buffer `samples` holds the raw parameters, `samples x batch x P`, and the
+    parameters themselves hold the most probable sample.
+    """
+
+    samples: Tensor | None
+
+    def __init__(
+        self,
+        runs: Runs,
+        scales: DataScales,
+        kernel: Kernel,
+        trend: TrendBasis,
+        noise: LevelNoise,
+        input_transform: Module | None,
+        initialize_kernel: bool,
+    ) -> None:
+        _check_input_transform(input_transform)
+        super().__init__(runs, scales, noise)
+        self.covar_module, self.trend = kernel, trend
+        self.register_buffer("samples", None)
+        self.to(runs.X)
+        self._cache: tuple[Tensor, Runs, Belief] | None = None
+        self._fit_state: dict[str, Any] = {}
+        self._sites_cache: tuple[Runs, Sites] | None = None
+        self._sites().warn_if_inconsistent(scales.output_range)
+        hyperparameters = self._hyperparameters(self if initialize_kernel else self.likelihood)
+        hyperparameters.write(runs.X.new_zeros(hyperparameters.size, dtype=torch.float64))
+
+    @property
+    def num_mcmc_samples(self) -> int:
+        return 0 if self.samples is None else len(self.samples)
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """The prior at X, around the estimated trend, for GPyTorch's and BoTorch's own tools.
+
+        In evaluation mode the trend has a very wide prior too, so that tools which condition this
+        distribution themselves, such as `loo_cv`, agree with `posterior`.
+        """
+        core, points = self._conditioned(), X.double()
+        trend = core.process.trend
+        basis = trend.basis(points)
+        mean = trend.center + (basis @ core.solved.beta.mT).squeeze(-1)
+        live = self._process(lambda module, name: current(module, name).double(), trend)
+        matrix = (core.process if self._is_ensemble else live).covariance.gram(points)
+        matrix = matrix + torch.diag_embed(matrix.diagonal(dim1=-2, dim2=-1) * core.solved.nugget.unsqueeze(-1))
+        if not self.training:
+            mean, matrix = core.with_wide_trend(basis, matrix, _WIDE if X.dtype == torch.float64 else 1e2)
+        return UnflooredNormal(mean.to(X), DenseLinearOperator(matrix.expand(*mean.shape, -1).to(X)))
+
+    def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
+        """Replace the runs, keeping the hyperparameters. A new number of runs gets its levels' noise."""
+        X = self._runs.X if inputs is None else inputs if isinstance(inputs, Tensor) else inputs[0]
+        y = column((self._runs.y if targets is None else targets).unsqueeze(-1), X, "targets")
+        self._check_points(X, "inputs")
+        if X.shape == self._runs.X.shape:
+            self._set_runs(self._runs._replace(X=X, y=y))
+        elif strict:
+            raise ValueError(f"The inputs' shape would change to {tuple(X.shape)}. Pass strict=False to allow it.")
+        else:
+            self._set_runs(self._at_their_levels_noise(X, y))
+
+    def compute_custom_loss(self, mll: Any = None) -> Tensor:
+        """Minus the log posterior per run, which BoTorch's own optimisers minimise."""
+        target = LogPosterior(self, "map")
+        return -target(target.hyperparameters.read()) / self._runs.X.shape[-2]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": None, "_sites_cache": None}
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        samples, levels = (state_dict.get(prefix + key) for key in ("samples", "likelihood.noise_covar.levels"))
+        self.samples = None if samples is None else torch.empty_like(samples).to(self._runs.X)
+        if levels is not None and self._noise.continuous:
+            self._noise.resize(len(levels))
+        self._sites_cache = None
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _with_runs(self, runs: Runs) -> Self:
+        belief = self._belief()
+        model = copy.deepcopy(self, {id(t): t for t in (*self._runs, *self.train_inputs, self.train_targets)})
+        model._set_runs(self._runs.join(runs))
+        X, y, known, share = runs.double()
+        if 0 < X.shape[-2] <= _LONGEST_UPDATE and getattr(belief, "depth", 0) < _DEEPEST_UPDATE:
+            updated = Updated(belief, X, y, known + share * belief.noise(X), model._noise.bind(model._values()))
+            model._cache = (model._fingerprint(), model._runs, updated)
+        if model._runs.y.dim() == 1:
+            model._sites().warn_if_inconsistent(self.scales.output_range)
+        return model
+
+    def _leave_one_out(self, observation_noise: bool) -> LeaveOneOut:
+        result = self._conditioned().leave_one_out(observation_noise)
+        batch_dims = self.scales.output_range.dim() if self._is_ensemble else 0
+        return LeaveOneOut(*(t.movedim(0, batch_dims) for t in result))
+
+    def _hyperparameters(self, part: Module | None = None) -> Hyperparameters:
+        side, output_range = self.scales.side.double(), self.scales.output_range.double()
+        priors = [
+            *kernel_priors(self.covar_module, self._sites().merged.X, side, output_range),
+            *noise_priors(self._noise, output_range),
+        ]
+        return Hyperparameters(self if part is None else part, priors, output_range.shape, side)
+
+    def _values(self) -> Values:
+        if self.samples is None:
+            return frozen
+        hyperparameters = self._hyperparameters()
+        return hyperparameters.values(hyperparameters.unpack(self.samples))
+
+    def _sites(self) -> Sites:
+        if self._sites_cache is None or self._sites_cache[0] is not self._runs:
+            self._sites_cache = (self._runs, Sites(self._runs, self.scales.bounds[..., 0, :], self.scales.side))
+        return self._sites_cache[1]
+
+    def _trend(self) -> Trend:
+        scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
+        return self.trend.bind(self._sites().merged.X, *(t.to(torch.float64, copy=True) for t in scales))
+
+    def _process(self, values: Values, trend: Trend) -> Process:
+        origin = self.scales.bounds.double().mean(dim=-2, keepdim=True)
+        return Process(bind(self.covar_module, values, origin), trend, self._noise.bind(values))
+
+    def _fingerprint(self) -> Tensor:
+        # GPyTorch's setters write through `.data`, which no version counter sees, so values are compared.
+        return torch.cat([t.detach().reshape(-1).double() for t in (*self.parameters(), *self.buffers())])
+
+    def _belief(self) -> Belief:
+        belief, batch_dims = self._cached(), self.scales.output_range.dim()
+        return SamplesLast(belief, batch_dims) if self._is_ensemble and batch_dims else belief
+
+    def _cached(self) -> Belief:
+        fingerprint, cache = self._fingerprint(), self._cache
+        if cache is None or cache[1] is not self._runs or not torch.equal(cache[0], fingerprint):
+            cache = self._cache = (fingerprint, self._runs, self._factorised())
+        return cache[2]
+
+    def _factorised(self) -> Conditioned:
+        return Conditioned(self._process(self._values(), self._trend()), self._sites())
+
+    def _conditioned(self) -> Conditioned:
+        belief = self._cached()
+        return belief if isinstance(belief, Conditioned) else self._factorised()
+
+
+def _check_input_transform(transform: Module | None) -> None:
+    """Ax passes `Normalize`. The priors already scale to the data, so it has nothing to do."""
+    parts = transform.values() if isinstance(transform, ChainedInputTransform) else [transform]
+    for part in parts:
+        if part is not None and not isinstance(part, AffineInputTransform):
+            raise UnsupportedError(
+                f"mfbo's models take no {type(part).__name__}: transform the inputs before building the model."
+            )

@@ -1,0 +1,63 @@
+"""The one function of the hyperparameters that every fit maximises or samples."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from mfbo.inference.bfgs import CURVATURE
+from mfbo.models.core import log_likelihood, log_squared_loo_error
+
+if TYPE_CHECKING:
+    from mfbo.models.joint import JointGP
+
+_INFORMING = 512  # Sites whose replicates shape the first guess of the curvature.
+_CPU_ENTRIES, _CUDA_ENTRIES = 2**18, 2**24  # Matrix entries held at once over a batch of vectors.
+
+
+class LogPosterior:
+    """Maps `K x batch x P` hyperparameter vectors to `K x batch` values.
+
+    Args:
+        method: One of `fit`'s, or "loo", which puts the leave-one-out error in the likelihood's place.
+    """
+
+    def __init__(self, model: "JointGP", method: str) -> None:
+        self._model, self._method = model, method
+        self.hyperparameters = model._hyperparameters()
+        self._sites, self._trend = model._sites(), model._trend()
+        X = self._sites.merged.X
+        entries = self.hyperparameters.batch_shape.numel() * X.shape[-2] ** 2
+        self._chunk = max(1, (_CUDA_ENTRIES if X.is_cuda else _CPU_ENTRIES) // entries)
+
+    def log_likelihood(self, theta: Tensor) -> Tensor:
+        if theta.dim() > len(self.hyperparameters.batch_shape) + 1 and len(theta) > self._chunk:
+            return torch.cat([self.log_likelihood(part) for part in theta.split(self._chunk)])
+        process = self._model._process(self.hyperparameters.values(theta), self._trend)
+        if self._method == "loo":
+            return -self._sites.merged.X.shape[-2] / 2 * log_squared_loo_error(process, self._sites)
+        return log_likelihood(process, self._sites, integrated=self._method != "mle")
+
+    def log_prior(self, theta: Tensor) -> Tensor:
+        wall = self.hyperparameters.wall(theta)
+        return wall if self._method == "mle" else wall + self.hyperparameters.log_prior(theta, self._method != "map")
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        return self.log_likelihood(theta) + self.log_prior(theta)
+
+    @torch.no_grad()
+    def inverse_curvature(self, theta: Tensor) -> Tensor:
+        """A first guess at minus the inverse Hessian, `K x batch x P x P`.
+
+        Replicates pin the noise down far more sharply than anything else. Their Fisher information
+        is known, so a fit to many of them takes no more steps than a fit to few.
+        """
+        identity = torch.eye(theta.shape[-1], dtype=theta.dtype, device=theta.device)
+        sites, guess = self._sites, (CURVATURE * identity).repeat(*theta.shape[:-1], 1, 1)
+        if sites.spare.any():
+            X, spare = sites.merged.X[..., :_INFORMING, :], sites.spare[..., :_INFORMING]
+            steps = 1e-4 * torch.cat([identity, 0 * identity[:1]]).view(-1, *[1] * (theta.dim() - 1), len(identity))
+            logs = self._model._noise.bind(self.hyperparameters.values(theta + steps))(X).clamp_min(1e-300).log()
+            slopes = ((logs[:-1] - logs[-1]) / 1e-4).movedim(0, -2)
+            guess += (slopes * spare.unsqueeze(-2) / 2) @ slopes.mT
+        return guess.inverse()

@@ -1,0 +1,232 @@
+"""Independent processes on the first level and on each difference (Kimpton et al., section 2.1)."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from mfbo.errors import DataWarning
+from mfbo.kernels.autoregressive import checked_levels
+from mfbo.kernels.binding import frozen
+from mfbo.models.base import BeliefModel
+from mfbo.models.core import LeaveOneOut
+from mfbo.models.distribution import UnflooredNormal
+from mfbo.models.kriging import KrigingGP
+from mfbo.models.level_sum import LevelSum
+from mfbo.models.noise import LevelNoise
+from mfbo.models.pairing import Pairing
+from mfbo.models.runs import Runs, checked_runs
+from mfbo.models.scales import DataScales
+from mfbo.numerics.linalg import whiten
+from mfbo.space.checks import finite
+from mfbo.space.columns import check_levels, checked_fidelity_dim, split_fidelity
+
+_RHO_ROUNDS = 8
+
+
+class MultiLevelGP(BeliefModel):
+    """`f_l = rho_l f_(l-1) + delta_l`, with one `KrigingGP` for `f_1` and one for each `delta_l`.
+
+    A run above the first level needs a partner: a run at the same inputs one level down. The two
+    give one value of the difference. A run with neither a partner nor a run above it cannot be
+    used; it is listed in `unpaired` with a warning, and conditioning on one is an error. So
+    fantasies and BoTorch's look-ahead criteria work at the first level only, and `leave_one_out`
+    leaves out a difference, where BoTorch's `loo_cv` leaves out one of its runs.
+
+    Args:
+        train_X: `batch x n x d`, the raw runs. In a batch, each row has one level throughout.
+        levels: The values in the fidelity column, cheapest first.
+        rho: A number, one for each level after the first, or `None` for `fit` to estimate them.
+        train_Yvar: Known noise variances. The default is none.
+        kernels: One GPyTorch kernel for each level, over the inputs without the fidelity column.
+        share_partners: Whether a partner also trains its own level, as in stacking designs.
+            The ES-LOO paper keeps it out.
+
+    `fidelity_dim`, `bounds`, `trend` and `nu` are as for `AutoregressiveGP`.
+
+    Attributes:
+        parts: The `KrigingGP` of the first level and of each difference.
+        rho: `batch x (levels - 1)`.
+    """
+
+    fidelity_dim: int
+    rho: Tensor
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        *,
+        levels: Sequence[float] | Tensor,
+        rho: float | Sequence[float] | None = 1.0,
+        train_Yvar: Tensor | None = None,
+        kernels: Sequence[Kernel] | None = None,
+        share_partners: bool = True,
+        fidelity_dim: int = -1,
+        bounds: Tensor | None = None,
+        trend: str = "constant",
+        nu: float | None = None,
+    ) -> None:
+        runs = checked_runs(train_X, train_Y, train_Yvar, None)
+        X, runs = runs.X, runs._replace(share=torch.zeros_like(runs.share))
+        dim, listed = checked_fidelity_dim(fidelity_dim, X), checked_levels(levels)
+        check_levels(X[..., dim], listed, "train_X")
+        if kernels is not None and len(kernels) != len(listed):
+            raise ValueError(f"Give one kernel for each of the {len(listed)} levels; got {len(kernels)}.")
+        scales = DataScales(runs, bounds, dim, X.new_tensor([min(listed), max(listed)]))
+        super().__init__(runs, scales, LevelNoise(runs, X.new_tensor(listed), dim, X.shape[:-2]))
+        self.levels, self.fidelity_dim, self.target = listed, dim, listed[-1]
+        self.share_partners = bool(share_partners)
+        self._rho_rounds = None if rho is not None else [0] * len(listed)
+        self.register_buffer("rho", X.new_tensor(_checked_rho(rho, len(listed) - 1)).repeat(*X.shape[:-2], 1))
+        self._pairing = self._paired()
+        if self.unpaired:
+            warnings.warn(
+                f"Rows {self.unpaired} of train_X have no run at the same inputs one level down, so they cannot be "
+                "used. Make those runs, or use AutoregressiveGP, which needs no pairs.",
+                DataWarning,
+                stacklevel=2,
+            )
+        self.parts: Any = torch.nn.ModuleList()
+        for level in range(len(listed)):
+            if rho is None and level and self._pairing.rows[level]:
+                self.rho[..., level - 1] = _slope(*(y - y.mean(dim=-1, keepdim=True) for y in self._pair_values(level)))
+            inputs, y, known, _ = self._part_runs(level)
+            kernel = None if kernels is None else kernels[level]
+            self.parts.append(
+                KrigingGP(inputs, y[..., None], known[..., None], kernel, bounds=scales.box, trend=trend, nu=nu)
+            )
+
+    @property
+    def num_mcmc_samples(self) -> int:
+        return max(part.num_mcmc_samples for part in self.parts)
+
+    @property
+    def unpaired(self) -> list[int]:
+        """The rows of the training data that cannot be used."""
+        return self._pairing.unpaired
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """The prior at X, around the estimated trends."""
+        inputs, weights = self._belief().split(X.double())
+        terms = [(part.forward(inputs.to(X)), w) for part, w in zip(self.parts, weights.to(X).unbind(-1), strict=True)]
+        matrix = sum(w[..., None] * normal.covariance_matrix * w[..., None, :] for normal, w in terms)
+        return UnflooredNormal(sum(w * normal.mean for normal, w in terms), DenseLinearOperator(matrix))
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        raise NotImplementedError("Build a new MultiLevelGP, which pairs the runs, and pass this one as warm_start.")
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        for level, part in enumerate(self.parts):
+            part._set_runs(self._part_runs(level))
+
+    def _check_points(self, X: Tensor, what: str) -> None:
+        super()._check_points(X, what)
+        check_levels(X[..., self.fidelity_dim], self.levels, what)
+
+    def _paired(self) -> Pairing:
+        return Pairing(self._runs.X, self.fidelity_dim, self.levels, self.scales.box, self.share_partners)
+
+    def _pair_values(self, level: int) -> tuple[Tensor, Tensor]:
+        return self._runs.y[..., self._pairing.rows[level]], self._runs.y[..., self._pairing.partners[level]]
+
+    def _part_runs(self, level: int) -> Runs:
+        X, y, known, share = self._runs
+        rows, partners = self._pairing.rows[level], self._pairing.partners[level]
+        if not rows:
+            # Two vague runs stand for a prior: centred on no difference, and as wide as the output's range.
+            size = self.scales.output_range.unsqueeze(-1)
+            values = size * size.new_tensor([-1, 1]) + self.scales.output_center.unsqueeze(-1) * (level == 0)
+            middle = self.scales.box.mean(dim=-2, keepdim=True).repeat_interleave(2, dim=-2)
+            return Runs(middle, values, 2 * size.square().expand_as(values), torch.zeros_like(values))
+        inputs = split_fidelity(X[..., rows, :], self.fidelity_dim)[0]
+        if level == 0:
+            return Runs(inputs, y[..., rows], known[..., rows], share[..., rows])
+        rho = self.rho[..., level - 1, None]
+        variance = known[..., rows] + rho.square() * known[..., partners]
+        return Runs(inputs, y[..., rows] - rho * y[..., partners], variance, share[..., rows])
+
+    def _improve_rho(self, level: int) -> bool:
+        """One step of generalised least squares for an estimated rho. Returns whether to fit the part again."""
+        if self._rho_rounds is None or level == 0 or not self._pairing.rows[level]:
+            return False
+        core = self.parts[level]._conditioned()
+        rows = [
+            whiten(core.solved.factor, core.sites.average(y.double()).unsqueeze(-2)) for y in self._pair_values(level)
+        ]
+        trend = core.solved.trend_rows
+        upper, lower = ((row - row @ trend.mT @ trend).squeeze(-2) for row in rows)
+        rho = (((upper * lower).sum(dim=-1) + 1) / (lower.square().sum(dim=-1) + 1)).to(self.rho)  # A N(1, 1) prior.
+        moved = bool(((rho - self.rho[..., level - 1]).abs() > 1e-3).any())
+        self.rho[..., level - 1] = rho
+        self.parts[level]._set_runs(self._part_runs(level))
+        self._rho_rounds[level] = (self._rho_rounds[level] + 1) % _RHO_ROUNDS if moved else 0
+        return self._rho_rounds[level] > 0
+
+    def _belief(self) -> LevelSum:
+        rho = self.rho.to(torch.float64, copy=True)
+        return LevelSum(
+            [part._belief() for part in self.parts],
+            rho.unsqueeze(-2) if self._is_ensemble else rho,
+            self._noise.levels.double(),
+            self.fidelity_dim,
+            self._noise.bind(frozen),
+        )
+
+    def _with_runs(self, runs: Runs) -> Self:
+        model = copy.deepcopy(
+            self, {id(t): t for t in (*self._runs, *self.train_inputs, self.train_targets, *self.parts)}
+        )
+        model._set_runs(self._runs.join(runs))
+        model._pairing = model._paired()
+        if lone := sorted(set(model.unpaired) - set(self.unpaired)):
+            raise ValueError(
+                f"Rows {[row - self._runs.X.shape[-2] for row in lone]} of X have no run at the same inputs one level "
+                "down. Condition on both together, or use AutoregressiveGP, which needs no pairs."
+            )
+        for level, part in enumerate(self.parts):
+            old, own = self._pairing.rows[level], model._part_runs(level)
+            if old and model._pairing.rows[level][: len(old)] == old:
+                model.parts[level] = part._with_runs(
+                    Runs(own.X[..., len(old) :, :], *(t[..., len(old) :] for t in own[1:]))
+                )
+            else:
+                model.parts[level] = copy.deepcopy(part, {id(t): t for t in (*part._runs, *part.train_inputs)})
+                model.parts[level]._set_runs(own)
+        return model
+
+    def _leave_one_out(self, observation_noise: bool) -> LeaveOneOut:
+        belief = self._belief()
+        inputs, weights = belief.split(self._with_sample_dim(self._runs.X).double())
+        mean = variance = torch.zeros_like(weights[..., 0])
+        for level, (part, rows) in enumerate(zip(self.parts, self._pairing.rows, strict=True)):
+            own = belief.parts[level].project(inputs)
+            part_mean, part_variance = own.mean.clone(), own.variance.clone()
+            if rows:
+                part_mean[..., rows], part_variance[..., rows] = (t.squeeze(-1) for t in part._leave_one_out(False))
+            mean = mean + weights[..., level] * part_mean
+            variance = variance + weights[..., level].square() * part_variance
+        noise = self._with_sample_dim(self._runs.known.unsqueeze(-1))
+        return LeaveOneOut(mean.unsqueeze(-1), variance.unsqueeze(-1) + noise * observation_noise)
+
+
+def _checked_rho(rho: Any, count: int) -> list[float]:
+    values = (
+        list(rho) if isinstance(rho, Sequence) or getattr(rho, "ndim", 0) > 0 else [1.0 if rho is None else rho] * count
+    )
+    if len(values) != count:
+        raise ValueError(f"rho must be a number, None, or {count} numbers, one for each level after the first.")
+    return [finite(value, "rho") for value in values]
+
+
+def _slope(upper: Tensor, lower: Tensor) -> Tensor:
+    """Least squares, drawn towards one where the runs are few."""
+    pull = (upper - lower).square().mean(dim=-1) + torch.finfo(upper.dtype).tiny
+    return ((upper * lower).sum(dim=-1) + pull) / (lower.square().sum(dim=-1) + pull)
