@@ -1,6 +1,26 @@
 """BoTorch acquisition functions. Each maps `batch x q x d` to `batch`, and larger is better."""
 
+from mfbo.acquisition import constructors  # noqa: F401 (registers them with BoTorch)
+from mfbo.acquisition.es_loo import MultiLevelPseudoExpectedImprovement, PseudoExpectedImprovement
+from mfbo.acquisition.improvement import (
+    AugmentedExpectedImprovement,
+    ExpectedQuantileImprovement,
+    PlugInExpectedImprovement,
+)
+from mfbo.acquisition.knowledge import KnowledgeGradientSUR
 from mfbo.acquisition.rate import MaxRateSUR
 from mfbo.acquisition.sur import ExceedanceSUR, VarianceSUR
+from mfbo.acquisition.targets import promising_points
 
-__all__ = ["ExceedanceSUR", "MaxRateSUR", "VarianceSUR"]
+__all__ = [
+    "AugmentedExpectedImprovement",
+    "ExceedanceSUR",
+    "ExpectedQuantileImprovement",
+    "KnowledgeGradientSUR",
+    "MaxRateSUR",
+    "MultiLevelPseudoExpectedImprovement",
+    "PlugInExpectedImprovement",
+    "PseudoExpectedImprovement",
+    "VarianceSUR",
+    "promising_points",
+]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mfbo.models.adapter import belief_of
 from mfbo.models.belief import Belief, Projection, Updated
+from mfbo.models.joint import JointGP
 from mfbo.models.runs import check_finite
 from mfbo.numerics.linalg import broadcast_shapes, whiten
 from mfbo.numerics.memory import chunk_rows
@@ -30,6 +31,7 @@ class BeliefAcquisition(AcquisitionFunction):
     """
 
     _width = 1
+    _conditions_on_pending = True
     _belief: Belief
 
     def __init__(self, model: Model, log: bool) -> None:
@@ -47,12 +49,12 @@ class BeliefAcquisition(AcquisitionFunction):
         super().set_X_pending(X_pending)
         with torch.no_grad():
             self._belief = self._today
-            if X_pending is not None and X_pending.shape[-2] > 0:
+            if self._conditions_on_pending and X_pending is not None and X_pending.shape[-2] > 0:
                 pending = self._points(X_pending, "X_pending")
                 self._belief = Updated(self._today, pending, noise=self._pending_noise(pending))
             self._prepare()
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x q x d` candidates to `batch` values."""
         value = self.log_value(X)
@@ -65,7 +67,7 @@ class BeliefAcquisition(AcquisitionFunction):
         shape = broadcast_shapes(X.shape[:-2], self._batch_shape)
         own = shape[len(shape) - len(self._batch_shape) :]
         candidates = X.double().expand(*shape, -1, -1).reshape(-1, *own, *X.shape[-2:])
-        width = (self._width + self._runs) * X.shape[-2] * max(own.numel(), self._today.batch_shape.numel())
+        width = self._entries(X.shape[-2]) * max(own.numel(), self._today.batch_shape.numel())
         chunks = candidates.split(chunk_rows(width, X.device))
         if len(chunks) == 1:
             return self._averaged(chunks[0]).reshape(shape)
@@ -78,6 +80,9 @@ class BeliefAcquisition(AcquisitionFunction):
 
     def _prepare(self) -> None:
         """Do the work that is the same for all candidates."""
+
+    def _entries(self, q: int) -> int:
+        return q * (self._width + self._runs)
 
     def _pending_noise(self, X: Tensor) -> Tensor:
         return self._today.noise(X)
@@ -119,7 +124,9 @@ class BeliefAcquisition(AcquisitionFunction):
 
 
 def training_points(model: Any) -> Tensor | None:
-    """A model's training points in the caller's units, if it keeps them."""
+    """A model's training points in the caller's units, if it keeps them. Replicates may count once."""
+    if isinstance(model, JointGP):
+        return model._sites().merged.X
     if getattr(model, "_has_transformed_inputs", False):
         original: Tensor = model._original_train_inputs
         return original

@@ -1,6 +1,7 @@
 """Gain per unit of cost."""
 
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,7 +19,8 @@ Cost = Model | Callable[[Tensor], Tensor]
 
 def run_costs(cost: Cost, X: Tensor) -> Tensor:
     """The cost of each of `... x q x d` runs, `... x q`, in float64."""
-    value = cost.posterior(X).mean if isinstance(cost, Model) and not isinstance(cost, DeterministicModel) else cost(X)
+    probabilistic = isinstance(cost, Model) and not isinstance(cost, DeterministicModel)
+    value = cast(Any, cost).posterior(X).mean if probabilistic else cost(X)
     value = torch.as_tensor(value, dtype=torch.float64, device=X.device)
     value = value.squeeze(-1) if value.dim() == X.dim() else value
     if value.dim() and value.shape != X.shape[:-1]:
@@ -73,7 +75,7 @@ class MaxRateSUR(AcquisitionFunction):
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         self.gain.set_X_pending(X_pending)
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x q x d` candidates to `batch` values."""
         value = self.log_value(X)

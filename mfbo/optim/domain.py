@@ -57,9 +57,9 @@ class Domain:
         return X
 
     def repeats(self, X: Tensor, earlier: Tensor) -> Tensor:
-        """Which of `n x d` points are among the `m x d` earlier ones."""
-        if len(earlier) == 0:
-            return X.new_zeros(len(X), dtype=torch.bool)
-        scaled = earlier / self.side
-        nearest = [torch.cdist(part / self.side, scaled, p=float("inf")).amin(dim=-1) for part in X.split(4096)]
-        return torch.cat(nearest) < _SAME_POINT
+        """Which of `N x batch x d` points are among the `batch x m x d` earlier ones."""
+        if earlier.shape[-2] == 0:
+            return X.new_zeros(X.shape[:-1], dtype=torch.bool)
+        parts = (X / self.side).movedim(0, -2).split(4096, dim=-2)
+        nearest = [torch.cdist(part, earlier / self.side, p=float("inf")).amin(dim=-1) for part in parts]
+        return torch.cat(nearest, dim=-1).movedim(-1, 0) < _SAME_POINT

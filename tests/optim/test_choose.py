@@ -38,8 +38,11 @@ def test_a_batch_holds_only_what_the_budget_affords(budget, levels):
 def test_a_range_of_fidelity_is_searched_within_the_budget():
     acquisition = MaxRateSUR(VarianceSUR(fitted("additive"), points("additive", 40)), lambda X: X[..., -1] ** -0.02)
     bounds = tensor([[0, 0, 0.1], [1, 1, 1]])
-    free, limited = (choose_runs(acquisition, bounds, budget=b, seed=0)[0, 2] for b in (100, 0.6**-0.02))
-    assert free < 0.5 and limited == pytest.approx(0.6, abs=0.02) and limited >= 0.6 - 1e-9
+    dense = rand(4000, 1, 3) * bounds.diff(dim=0) + bounds[0]
+    for finest in (0.1, 0.3):
+        runs = choose_runs(acquisition, bounds, budget=finest**-0.02, seed=0)
+        assert runs[0, 2] >= finest - 1e-9
+        assert acquisition(runs[None]) >= acquisition(dense[dense[:, 0, 2] >= finest]).max() - 1e-3
 
 
 def test_a_pool_gives_its_best_member_first_and_no_repeats():

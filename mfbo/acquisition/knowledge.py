@@ -1,0 +1,94 @@
+"""The knowledge gradient, exactly, as the expected maximum of lines."""
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.acquisition.base import BeliefAcquisition, Candidates, standardized
+from mfbo.numerics.linalg import concatenate
+from mfbo.numerics.lines import log_expected_max_gain, work_per_row
+from mfbo.numerics.random import sobol
+from mfbo.space.checks import whole
+
+MAX_TARGETS = 4096
+
+
+class KnowledgeGradientSUR(BeliefAcquisition):
+    """`E[max_j m_(n+1)(x_j)] - max_j m_n(x_j)` over the target points (Frazier, Powell and Dayanik 2009).
+
+    For one run this is exact. For a batch, or with pending runs, it is the sum of each run's exact
+    gain given the runs before it, averaged over `samples` fixed quasi-random outcomes of those.
+
+    Args:
+        target_points: `M x d`, with the fidelity column at its target.
+        own_target: Add each candidate's own inputs, at the model's target fidelity, to the
+            points. A few dozen points then serve in any dimension.
+        log: Return the logarithm.
+        X_pending: Runs under way. The value is then what X adds to their gain.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        target_points: Tensor,
+        maximize: bool = True,
+        *,
+        own_target: bool = False,
+        samples: int = 32,
+        log: bool = True,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, log)
+        self._fixed = self._points(target_points, "target_points")
+        if self._fixed.shape[-2] > MAX_TARGETS:
+            raise ValueError(f"At most {MAX_TARGETS:,} target points are supported; got {self._fixed.shape[-2]:,}.")
+        self._sign, self._own, self._samples = 1.0 if maximize else -1.0, own_target, whole(samples, "samples", 2)
+        self._draws: dict[int, Tensor] = {}
+        self.set_X_pending(X_pending)
+
+    def _prepare(self) -> None:
+        points, self._pending = self._fixed, 0 if self.X_pending is None else self.X_pending.shape[-2]
+        if self._own and self._pending:
+            points = concatenate([points, self._at_target(self._points(self.X_pending, "X_pending"))], dim=-2)
+        self._targets = self._belief.project(points)
+
+    def _entries(self, q: int) -> int:
+        draws = self._samples if self._pending or q > 1 else 1
+        return q * (self._runs + draws * work_per_row(self._targets.X.shape[-2], self._fixed.device))
+
+    def _log_value(self, X: Tensor) -> Tensor:
+        belief, q = self._belief, X.shape[-2]
+        # The runs and their own targets go through the model together.
+        both = Candidates(belief, torch.cat([X, self._at_target(X)], dim=-2) if self._own else X)
+        sets, runs, covariance = [self._targets], both.groups(), both.covariance(self._targets)[..., :q, :]
+        if self._own:
+            sets.append(runs.map_rows(lambda rows: rows[..., q:, :]))
+            runs = runs.map_rows(lambda rows: rows[..., :q, :])
+            covariance = torch.cat([covariance, belief.covariance(runs, sets[1])], dim=-1)
+        factor = belief.observation_factor(runs, belief.noise(X))
+        slopes = standardized(covariance, factor)
+        intercepts = self._sign * concatenate([points.mean for points in sets], dim=-1).unsqueeze(-2)
+        if q == 1 and not self._pending:
+            return log_expected_max_gain(intercepts, slopes).squeeze(-1)
+        # Each run's lines, `samples x q x M`, start from where the runs before it have moved the means.
+        z = self._outcomes(self._pending + q)
+        moves = z[:, self._pending :, None] * slopes.unsqueeze(-3)
+        intercepts = intercepts.unsqueeze(-3) + moves.cumsum(dim=-2) - moves
+        if self._pending:
+            loadings = concatenate([points.parts[-1] for points in sets], dim=-2)
+            intercepts = intercepts + (z[:, : self._pending] @ loadings.mT).unsqueeze(-2)
+        gains = log_expected_max_gain(intercepts, slopes.unsqueeze(-3))
+        return gains.flatten(-2).logsumexp(dim=-1) - gains.new_tensor(len(z)).log()
+
+    def _outcomes(self, count: int) -> Tensor:
+        if count not in self._draws:
+            with torch.device("cpu"):
+                z = torch.special.ndtri(sobol(self._samples // 2, count, 0).clamp(1e-9, 1 - 1e-9))
+            self._draws[count] = torch.cat([z, -z]).to(self._fixed)
+        return self._draws[count]
+
+    def _at_target(self, X: Tensor) -> Tensor:
+        X = X.clone()
+        for column, value in getattr(self.model, "target_fidelities", {}).items():
+            X[..., column] = value
+        return X

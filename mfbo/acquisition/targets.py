@@ -1,0 +1,71 @@
+"""Where the optimum may be: a small set of points that stays good as the dimension grows."""
+
+from collections.abc import Callable
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.acquisition.base import training_points
+from mfbo.models.moments import predicted
+from mfbo.numerics.linalg import concatenate
+from mfbo.numerics.normal import log_expected_improvement
+from mfbo.numerics.random import Seed, as_integer, cpu_generator, sobol
+
+_SPREAD, _LOCAL = 256, 64
+_RADII = (0.3, 0.1, 0.03, 0.01, 0.001)  # As shares of the box.
+
+
+@torch.no_grad()
+def promising_points(
+    model: Model,
+    bounds: Tensor,
+    count: int = 48,
+    *,
+    maximize: bool = True,
+    allowed: Callable[[Tensor], Tensor] | None = None,
+    integer_dims: tuple[int, ...] = (),
+    seed: Seed = None,
+) -> Tensor:
+    """Target points for `KnowledgeGradientSUR`, `batch x count x d`. The first has the best posterior mean.
+
+    A fixed grid would need exponentially many points. These come from the training points, a
+    Sobol set and shrinking clouds around the best mean so far, and are drawn in proportion to
+    their expected improvement.
+
+    Args:
+        bounds: `2 x d`. A multi-fidelity model's target replaces the bounds of its fidelity column.
+        allowed: From `... x d` points to whether each may be the answer.
+        integer_dims: Columns that take whole values.
+    """
+    root, bounds = as_integer(seed), bounds.to(torch.float64, copy=True)
+    for column, value in getattr(model, "target_fidelities", {}).items():
+        bounds[:, column] = value
+    (low, high), generator = bounds, cpu_generator(root)
+    pools, means, variances = [], [], []
+
+    def consider(X: Tensor) -> Tensor:
+        X = X.clamp(low, high)
+        X[..., integer_dims] = X[..., integer_dims].round()
+        mean, variance = predicted(model, X)
+        mean = mean if maximize else -mean
+        pools.append(X)
+        means.append(mean if allowed is None else mean.masked_fill(~allowed(X), -1e100))
+        variances.append(variance)
+        return _rows(concatenate(pools, dim=-2), torch.cat(means, dim=-1).argmax(dim=-1, keepdim=True))
+
+    spread, design = low + (high - low) * sobol(_SPREAD, len(low), root).to(low), training_points(model)
+    best = consider(spread if design is None else concatenate([spread, design.double()], dim=-2))
+    for radius in _RADII:
+        steps = torch.randn(_LOCAL, len(low), generator=generator, dtype=torch.float64).to(low)
+        best = consider(best + steps * (high - low) * radius / len(low) ** 0.5)
+    mean, std = torch.cat(means, dim=-1), torch.cat(variances, dim=-1).sqrt()
+    score = log_expected_improvement(mean - mean.amax(dim=-1, keepdim=True), std)
+    # Gumbel noise turns the top scores into a draw without replacement.
+    score = score - torch.empty(score.shape[-1], dtype=torch.float64).exponential_(generator=generator).log().to(low)
+    others = _rows(concatenate(pools, dim=-2), score.topk(min(count - 1, score.shape[-1]), dim=-1).indices)
+    return torch.cat([best, others], dim=-2)
+
+
+def _rows(X: Tensor, index: Tensor) -> Tensor:
+    return X.expand(*index.shape[:-1], -1, -1).take_along_dim(index.unsqueeze(-1), dim=-2)

@@ -1,0 +1,137 @@
+"""What every acquisition must do."""
+
+import functools
+
+import pytest
+import torch
+from botorch.optim import optimize_acqf_mixed
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import mfbo
+from mfbo import acquisition as acq
+from mfbo.numerics.random import forked
+from tests.support import build, close, fitted, points, tensor
+
+BOX = tensor([[0, 0], [1, 1]])
+
+
+def targets(kind):
+    return points(kind, 30, seed=8)
+
+
+MAKERS = {
+    "exceedance": ("additive", lambda m, **k: acq.ExceedanceSUR(m, 2.0, targets("additive"), **k)),
+    "variance": ("autoregressive", lambda m, **k: acq.VarianceSUR(m, targets("autoregressive"), **k)),
+    "rate": (
+        "multi-level",
+        lambda m, **k: acq.MaxRateSUR(acq.VarianceSUR(m, targets("multi-level")), lambda X: 1 + X[..., 0], **k),
+    ),
+    "knowledge": (
+        "autoregressive",
+        lambda m, **k: acq.KnowledgeGradientSUR(m, targets("autoregressive"), own_target=True, **k),
+    ),
+    "EQI": ("additive", lambda m, **k: acq.ExpectedQuantileImprovement(m, lambda X: 0.1 + X[..., 0], **k)),
+    "AEI": ("autoregressive", acq.AugmentedExpectedImprovement),
+    "EI": ("kriging", acq.PlugInExpectedImprovement),
+    "PEI": ("kriging", lambda m, **k: acq.PseudoExpectedImprovement(m, BOX, **k)),
+    "multi-level PEI": ("multi-level", lambda m, **k: acq.MultiLevelPseudoExpectedImprovement(m, BOX, [1, 8], **k)),
+}
+pytestmark = pytest.mark.parametrize("name", MAKERS)
+
+
+@functools.cache
+def made(name, pending=False):
+    kind, make = MAKERS[name]
+    return make(fitted(kind), X_pending=points(kind, 2, seed=6) if pending else None)
+
+
+def candidates(name, n, q):
+    return points(MAKERS[name][0], n, q, seed=4, level=0)
+
+
+class Counter(TorchDispatchMode):
+    """Counts operations, and those among them that make the host wait for a GPU."""
+
+    operations = waits = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.operations += 1
+        self.waits += any(
+            word in str(function) for word in ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "aten.equal")
+        )
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(("q", "pending"), [(1, False), (2, True)])
+def test_the_gradient_is_right(name, q, pending):
+    X = candidates(name, 2, q)
+    inputs = X[..., :2].clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda u: made(name, pending)(torch.cat([u, X[..., 2:]], -1)), inputs, atol=1e-4)
+
+
+@pytest.mark.parametrize(("q", "pending"), [(1, False), (2, True)])
+def test_no_tensor_is_made_off_the_inputs_device(name, q, pending):
+    acquisition, X = made(name, pending), candidates(name, 5, q).requires_grad_()
+    with torch.device("meta"):
+        value = acquisition(X)
+        (gradient,) = torch.autograd.grad(value.sum(), X)
+    assert value.device == gradient.device == X.device
+    close(value, acquisition(X))
+
+
+@pytest.mark.parametrize(("q", "pending"), [(1, False), (2, True)])
+def test_value_and_gradient_never_wait_for_the_device_and_do_not_loop_over_candidates(name, q, pending):
+    acquisition, counts = made(name, pending), []
+    for n in (3, 3, 12):
+        X = candidates(name, n, q).requires_grad_()
+        with Counter() as counter:
+            acquisition(X).sum().backward()
+        counts.append((counter.operations, counter.waits))
+    assert counts[1] == counts[2] and counts[1][0] > 20 and counts[1][1] == 0
+
+
+def test_chunks_and_the_log_option_do_not_change_values_or_gradients(name, monkeypatch):
+    kind, make = MAKERS[name]
+    X = candidates(name, 7, 1).requires_grad_()
+    whole = made(name)(X)
+    monkeypatch.setattr("mfbo.acquisition.base.chunk_rows", lambda *_: 2)
+    chunked = make(fitted(kind))(X)
+    close(chunked, whole)
+    close(make(fitted(kind), log=False)(X), whole.exp())
+    close(*(torch.autograd.grad(value.sum(), X)[0] for value in (chunked, whole)), atol=1e-9)
+
+
+def test_a_pending_run_is_not_worth_making_again(name):
+    X = points(MAKERS[name][0], 2, seed=6).unsqueeze(-2)
+    assert (made(name, True)(X) < made(name)(X)).all()
+
+
+def test_botorch_builds_a_batch(name):
+    kind, make = MAKERS[name]
+    cheapest = candidates(name, 1, 1)[0, 0, 2:]
+    bounds = torch.cat([BOX, cheapest.expand(2, -1)], dim=-1)
+    fixed = [{2: float(cheapest)}] if len(cheapest) else [{0: 0.3}]
+    with forked(0):
+        X, value = optimize_acqf_mixed(make(fitted(kind)), bounds, 2, 2, fixed, raw_samples=16, options={"maxiter": 5})
+    assert X.shape == (2, len(bounds.T)) and value.isfinite().all()
+
+
+@functools.cache
+def ensemble(kind):
+    return mfbo.fit(build(kind), "smc", samples=8, starts=1)
+
+
+@pytest.mark.filterwarnings("ignore::mfbo.errors.FitWarning")
+@pytest.mark.parametrize(("q", "pending"), [(1, False), (2, True)])
+def test_an_ensemble_gives_the_average_over_its_samples(name, q, pending):
+    kind, make = MAKERS[name]
+    model, X = ensemble(kind), candidates(name, 3, q).requires_grad_()
+    options = {"log": False, "X_pending": points(kind, 2, seed=6) if pending else None}
+    value = make(model, **options)(X)
+    assert value.shape == (3,) and value.max() > 0 and torch.autograd.grad(value.sum(), X)[0].isfinite().all()
+    if kind != "multi-level" and name != "PEI":
+        each, single = [], build(kind)
+        for raws in model.samples:
+            single._hyperparameters().write(single._hyperparameters().unpack(raws))
+            each.append(make(single, **options)(X))
+        close(value, torch.stack(each).mean(dim=0), rtol=1e-6)
