@@ -1,31 +1,37 @@
-"""What goals share: the initial design, the search for the next run, and predictions."""
+"""What goals share: the model, the initial design, and the search for the next run."""
 
+import copy
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition import MaxRateSUR
-from mfbo.goals.initial import affordable_runs, default_sizes, nested_design, still_to_run
+from mfbo.goals.feasibility import Feasibility
+from mfbo.goals.initial import InitialDesign, far_from
 from mfbo.goals.result import Prediction, Result
 from mfbo.goals.setting import History, Memory, Setting
 from mfbo.goals.surrogate import Surrogate
-from mfbo.models.adapter import belief_of
-from mfbo.models.moments import mixture_moments, moments
-from mfbo.numerics.random import derive, sobol
+from mfbo.goals.tariff import LearnedTariff, Tariff, learned_tariff
+from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, KrigingGP
+from mfbo.models.base import BeliefModel
+from mfbo.models.moments import predicted
+from mfbo.numerics.random import derive
 from mfbo.optim import choose_runs
+from mfbo.optim.domain import Domain
+from mfbo.optim.search import Search
 from mfbo.space.columns import with_fidelity
-from mfbo.space.fidelity import Precision, cost_function
+from mfbo.space.fidelity import Discretization, Levels, Precision
 
 
 class Goal(ABC):
-    """A question about a simulator. It holds no state, so one can serve many studies."""
+    """A question about a simulator. Its attributes are its arguments, so one can serve many studies."""
 
     @abstractmethod
     def _planner(self, setting: Setting) -> "Planner":
@@ -40,157 +46,171 @@ class Planner(ABC):
 
     Only `propose` may change `memory`. So looking at a study never alters its runs, and a study
     that is stored and resumed makes the same ones.
+
+    Attributes:
+        levels: The fidelities that runs after the initial design may have, or `None` for any.
+        effort: Options for `choose_runs`.
     """
 
     runs_per_input = 10
     """The default size of the initial design at the cheapest level."""
 
     takes_precision = False
+    takes_batches = True
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, levels: Sequence[Any] | None = None) -> None:
         if isinstance(setting.fidelity, Precision) and not self.takes_precision:
             raise ValueError("Precision works with Minimize and Maximize. For this goal use Levels, with noisy=True.")
-        self.setting = setting
-        self.surrogate = Surrogate(setting)
-        if setting.initial is not None and len(setting.initial) != len(self.rungs or [0]):
-            raise ValueError(
-                f"initial must give the runs at each of {len(self.rungs or [0])} level(s), cheapest first; "
-                f"got {list(setting.initial)}."
-            )
-
-    @abstractmethod
-    def choose(self, history: History, memory: Memory, n: int) -> Tensor:
-        """Up to n runs after the initial design."""
+        self.setting, self.surrogate, self.levels = setting, Surrogate(setting, self.build), setting.levels
+        if levels is not None:
+            if setting.ladder is None or len(levels) == 0:
+                raise ValueError("The goal's levels must list one or more values of the study's fidelity.")
+            self.levels = [setting.ladder._encode(level) for level in levels]
+        self.effort = {"num_restarts": 4, "max_iterations": min(2 + 2 * setting.d, 20)}
+        self._tariff: Tariff = Tariff(setting)
+        self._feasibility: Feasibility | None = None
 
     @abstractmethod
     def result(self, history: History, memory: Memory) -> Result:
         """The answer so far."""
 
-    def model(self, history: History, memory: Memory) -> Model:
+    def gain(self, model: BeliefModel, history: History) -> tuple[AcquisitionFunction, Tensor | None]:
+        """The criterion, and `batch x m x d` inputs worth trying at every level. The model may be a batch."""
+        raise NotImplementedError
+
+    def choose(self, history: History, memory: Memory, n: int) -> Tensor:
+        """Up to n runs after the initial design."""
+        gain, starts = self.gain(self.current_model(history, memory), history)
+        return self.tariff(history).affordable(self.search(gain, history, n, starts), history.left)
+
+    def choose_for_each(self, model: BeliefModel, history: History, left: Tensor) -> tuple[Tensor, Tensor]:
+        """The next run of each of a batch of studies with nothing pending, and whether it can afford one."""
+        setting, cost, (gain, starts) = self.setting, self._tariff.expected, self.gain(model, history)
+        domain = Domain(setting.bounds, self.levels, -1, setting.inputs.integers)
+        pool = domain.spread(self.raw_samples, self.seed(history)).unsqueeze(1).expand(-1, len(left), -1)
+        pool = pool if starts is None else torch.cat([pool, self.at_every_level(starts).transpose(0, 1)])
+        search = Search(MaxRateSUR(gain, cost), domain, pool.dtype, cost, left, None if setting.noisy else history.X)
+        return search.best(pool, self.effort["num_restarts"], self.effort["max_iterations"])
+
+    def build(self, history: History) -> BeliefModel:
+        """A model of the finished runs, not yet fitted."""
+        setting, fidelity = self.setting, self.setting.fidelity
+        share = (history.variance.isnan() & setting.noisy).to(history.y)
+        data = (history.X, history.y.unsqueeze(-1), history.variance.nan_to_num(0.0).unsqueeze(-1))
+        options = self.model_options(noise_scale=share.unsqueeze(-1))
+        if isinstance(fidelity, Levels):
+            return AutoregressiveGP(*data, levels=fidelity._codes, **options)
+        if isinstance(fidelity, Discretization):
+            return AdditiveFidelityGP(*data, target=fidelity.target, levels=fidelity._codes, **options)
+        return KrigingGP(*data, **options)
+
+    def model_options(self, **own: Any) -> dict[str, Any]:
+        """The keywords for a model's constructor. Each model gets its own copy of a user's kernel."""
+        return {"bounds": self.setting.bounds, **own, **copy.deepcopy(self.setting.model_options)}
+
+    def model(self, history: History, memory: Memory) -> BeliefModel:
         """The model that answers are read from."""
-        return self.surrogate.fitted(history, memory)[0]
+        return self.surrogate.reported(history, memory)
 
-    def predict(self, history: History, memory: Memory, inputs: Tensor) -> Prediction:
-        """The model at `n x d` inputs, at the target fidelity."""
-        model = self.model(history, memory)
-        mean, variance = mixture_moments(*moments(belief_of(model), self.setting.at_target(inputs))[:2])
-        return Prediction(mean.cpu().numpy(), variance.sqrt().cpu().numpy())
-
-    def propose(self, history: History, memory: Memory, n: int) -> Tensor:
-        """Up to n runs that the budget affords: the rest of the initial design first."""
-        runs = self.initial_runs(history)[:n]
-        if len(runs) == n:
-            return runs
-        spent = sum(self.cost(run) for run in runs)
-        history = replace(history, pending=torch.cat([history.pending, runs]), left=history.left - spent)
-        if history.left < self.setting.cheapest:
-            return runs
-        # A model of the first few results would spend the budget badly, so wait for half of them.
-        ready = len(history.y) >= max(1, min(len(history.pending), sum(self.sizes) // 2))
-        return torch.cat(
-            [runs, self.choose(history, memory, n - len(runs)) if ready else self.fill(history, n - len(runs))]
-        )
-
-    @cached_property
-    def rungs(self) -> list[float] | None:
-        """The fidelities of the initial design, cheapest first."""
-        ladder, initial = self.setting.ladder, self.setting.initial
-        if ladder is None or self.setting.levels is not None or initial is None:
-            return None if ladder is None else ladder._codes
-        coarsest, finest = ladder._codes[0], ladder._codes[-1]
-        between = [coarsest * (finest / coarsest) ** (i / (len(initial) - 1)) for i in range(1, len(initial) - 1)]
-        return [coarsest, *between, finest][: len(initial)]
-
-    @cached_property
-    def sizes(self) -> list[int]:
-        """The initial design's runs at each rung."""
-        if self.setting.initial is not None:
-            return list(self.setting.initial)
-        ladder = self.setting.ladder
-        costs = [1.0] if ladder is None else [ladder._cost(code) for code in ladder._codes]
-        return default_sizes(self.setting, costs, self.runs_per_input)
-
-    @cached_property
-    def design(self) -> list[Tensor]:
-        return nested_design(self.setting, self.sizes)
-
-    def initial_runs(self, history: History) -> Tensor:
-        """The initial design's runs that are still to be made, and affordable."""
-        side = self.setting.bounds[1, : self.setting.d] - self.setting.bounds[0, : self.setting.d]
-        runs = still_to_run(self.design, self.rungs, history.tried, side)
-        return self.within_budget(runs, history)
-
-    def within_budget(self, runs: Tensor, history: History) -> Tensor:
-        """The affordable part of an initial design. A study that cannot start is refused."""
-        kept = affordable_runs(runs, self.cost, history.left)
-        if len(kept) < len(runs) and not history.asked and (self.setting.initial is not None or len(history.y) == 0):
-            raise ValueError(
-                f"The budget of {self.setting.budget:g} is below the cost of the initial design, "
-                f"{sum(map(self.cost, runs)):g} for {len(runs)} runs. Raise the budget, or pass a smaller initial=."
-            )
-        return kept
-
-    def cost(self, run: Tensor) -> float:
-        """What one run will be charged."""
-        return 1.0 if self.setting.fidelity is None else self.setting.fidelity._cost(float(run[-1]))
-
-    def cost_model(self, history: History) -> Callable[[Tensor], Tensor]:
-        """The cost of the model's points, with a gradient."""
-        ladder = self.setting.ladder
-        return (lambda X: X.new_ones(X.shape[:-1])) if ladder is None else cost_function(ladder, history.X)
-
-    def fill(self, history: History, n: int) -> Tensor:
-        """Up to n runs at the cheapest level, each as far as can be from the trials so far."""
-        setting = self.setting
-        pool = setting.inputs.from_unit(sobol(256 + 4 * n, setting.d, self.seed(history))).to(setting.device)
-        low, high = setting.inputs.bounds.to(pool)
-        taken, runs = history.tried[:, : setting.d], pool[:0]
-        for _ in range(n):
-            gaps = torch.cdist(
-                pool / (high - low), torch.cat([taken, runs, 3 * high[None] - 2 * low]) / (high - low), p=1
-            )
-            gap, best = gaps.amin(dim=1).max(dim=0)
-            if gap == 0 and not setting.noisy:
-                break
-            runs = torch.cat([runs, pool[best, None]])
-        return affordable_runs(self.at_cheapest(runs), self.cost, history.left)
-
-    def at_cheapest(self, inputs: Tensor) -> Tensor:
-        return inputs if self.rungs is None else with_fidelity(inputs, self.rungs[0])
-
-    def seed(self, history: History, *keys: int) -> int:
-        """A seed that depends on the study's and on the number of trials alone."""
-        return derive(self.setting.seed, 2, len(history.X) + len(history.pending) + len(history.failed), *keys)
-
-    def current_model(self, history: History, memory: Memory) -> Any:
+    def current_model(self, history: History, memory: Memory) -> BeliefModel:
         """The model that runs are chosen with. Its fit is remembered."""
         model, memory["fit"] = self.surrogate.fitted(history, memory)
         return model
 
-    def search(
-        self, gain: AcquisitionFunction, history: History, n: int, starts: Tensor | None = None, **options: Any
-    ) -> Tensor:
-        """The n affordable runs with the most gain per unit of cost, given the pending ones.
+    def predict(self, history: History, memory: Memory, inputs: Tensor) -> Prediction:
+        """The model at `n x d` inputs, at the target fidelity."""
+        mean, variance = predicted(self.model(history, memory), self.setting.at_target(inputs))
+        return Prediction(mean.cpu().numpy(), variance.sqrt().cpu().numpy())
 
-        Args:
-            starts: `m x d` inputs worth trying at every level.
-        """
-        setting = self.setting
-        rate = MaxRateSUR(gain, self.cost_model(history), X_pending=history.pending if len(history.pending) else None)
-        if starts is not None:
-            starts = starts.clamp(*setting.inputs.bounds.to(starts))
-            starts[:, setting.inputs.integers] = starts[:, setting.inputs.integers].round()
-            starts = starts if self.rungs is None else torch.cat([with_fidelity(starts, c) for c in self.rungs])
-        options = {"levels": setting.levels, "raw_samples": max(64, 512 // len(setting.levels or [0])), **options}
-        runs = choose_runs(
-            rate,
+    def propose(self, history: History, memory: Memory, n: int) -> Tensor:
+        """Up to n runs that the budget affords: the rest of the initial design first."""
+        tariff = self.tariff(history)
+        runs = self.initial.remaining(history, tariff)[:n]
+        history, n = self.with_pending(history, runs), n - len(runs)
+        unpriced = isinstance(tariff, LearnedTariff) and tariff.model is None
+        if n == 0 or history.left < self.setting.cheapest or (unpriced and len(history.pending)):
+            return runs
+        # A model of the first few results would spend the budget badly, so wait for half of them.
+        if len(history.y) >= max(1, min(len(history.pending), sum(self.initial.sizes) // 2)) and not unpriced:
+            return torch.cat([runs, self.choose(history, memory, n)])
+        spread = self.initial.at_rung(far_from(self.setting, history.tried, n, self.seed(history)), 0)
+        return torch.cat([runs, tariff.affordable(spread, history.left)])
+
+    @cached_property
+    def initial(self) -> InitialDesign:
+        return InitialDesign(self.setting, self.runs_per_input)
+
+    def tariff(self, history: History) -> Tariff:
+        if not self.setting.costs_known:
+            self._tariff = learned_tariff(self.setting, history, self._tariff)
+        return self._tariff
+
+    def feasibility(self, history: History) -> Feasibility | None:
+        """Where runs fail, once some have and some have not."""
+        counts = (history.X.shape[-2], len(history.failed))
+        if min(counts) and (self._feasibility is None or self._feasibility.counts != counts):
+            self._feasibility = Feasibility(self.setting, history)
+        return self._feasibility if min(counts) else None
+
+    def with_pending(self, history: History, runs: Tensor) -> History:
+        """The history once `runs` are handed out."""
+        spent = sum(self.tariff(history).charges(runs))
+        return replace(history, pending=torch.cat([history.pending, runs]), left=history.left - spent)
+
+    def seed(self, history: History, *keys: int) -> int:
+        """A seed that depends on the study's and on the number of trials alone."""
+        return derive(self.setting.seed, 2, history.X.shape[-2] + len(history.pending) + len(history.failed), *keys)
+
+    def search(
+        self,
+        gain: AcquisitionFunction,
+        history: History,
+        n: int,
+        starts: Tensor | None = None,
+        per_cost: bool = True,
+        **options: Any,
+    ) -> Tensor:
+        """The n affordable runs with the most gain per unit of cost, given the pending ones."""
+        setting, tariff, feasibility = self.setting, self.tariff(history), self.feasibility(history)
+        price: Callable[[Tensor], Tensor] = tariff.expected if per_cost else lambda X: X.new_ones(X.shape[:-1])
+        cost = price if feasibility is None else lambda X: price(X) * feasibility.tries(X)
+        defaults = {
+            "levels": self.levels,
+            "cost": tariff.ceiling,
+            "budget": history.left,
+            "avoid": (history.failed if len(history.failed) else None) if setting.noisy else history.tried,
+            "raw_samples": self.raw_samples,
+            **self.effort,
+        }
+        options = defaults | options
+        choose = partial(
+            choose_runs,
+            MaxRateSUR(gain, cost, X_pending=history.pending if len(history.pending) else None),
             setting.bounds,
             n,
-            candidates=starts,
-            budget=history.left,
+            candidates=None if starts is None else self.at_every_level(starts),
             integer_dims=setting.inputs.integers,
-            avoid=history.failed if setting.noisy and len(history.failed) else None if setting.noisy else history.tried,
             seed=self.seed(history),
             **options,
         )
-        return affordable_runs(runs, self.cost, history.left)
+        if feasibility is None:
+            return choose()
+        # The response is never learned where runs fail, so the gain there stays large. Only a wall keeps a study out.
+        walled = choose(
+            cost=lambda X: options["cost"](X).where(feasibility.allowed(X), math.inf), budget=min(history.left, 1e300)
+        )
+        return walled if len(walled) else choose()
+
+    @property
+    def raw_samples(self) -> int:
+        """How many points spread over the box are scored at each level."""
+        free = self.setting.d + (self.setting.ladder is not None and self.levels is None)
+        return min(32 * free**2, max(64, 512 // len(self.levels or [0])))
+
+    def at_every_level(self, inputs: Tensor) -> Tensor:
+        """The runs nearest to `batch x m x d` inputs, at each level."""
+        inputs, integers = inputs.clamp(*self.setting.inputs.bounds.to(inputs)), self.setting.inputs.integers
+        inputs[..., integers] = inputs[..., integers].round()
+        if self.setting.ladder is None:
+            return inputs
+        return torch.cat([with_fidelity(inputs, code) for code in self.levels or self.setting.ladder._codes], dim=-2)

@@ -1,11 +1,12 @@
 """How often a threshold is exceeded, by MR-SUR."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
-from botorch.models.model import Model
+from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo.acquisition import ExceedanceSUR
@@ -14,7 +15,7 @@ from mfbo.errors import DataWarning
 from mfbo.goals.base import Goal, Planner
 from mfbo.goals.result import Prediction, Result
 from mfbo.goals.setting import History, Memory, Setting
-from mfbo.models.adapter import belief_of
+from mfbo.models.base import BeliefModel
 from mfbo.models.moments import mixture_moments, moments
 from mfbo.numerics.exceedance import log_gain
 from mfbo.numerics.random import derive, sobol
@@ -40,11 +41,21 @@ class Exceedance(Goal):
             torch's or SciPy's. A number holds an input at that value in the question, while runs
             still range over its bounds. Inputs that a dict leaves out are uniform.
         latent: For a noisy simulator, ask about its mean instead of a single run.
+        levels: The fidelity values allowed after the initial design. The default is all.
     """
 
-    def __init__(self, threshold: float, above: bool = True, distribution: Any = None, *, latent: bool = False) -> None:
+    def __init__(
+        self,
+        threshold: float,
+        above: bool = True,
+        distribution: Any = None,
+        *,
+        latent: bool = False,
+        levels: Sequence[Any] | None = None,
+    ) -> None:
         self.threshold = finite(threshold, "threshold")
         self.above, self.distribution, self.latent = bool(above), distribution, bool(latent)
+        self.levels = None if levels is None else list(levels)
 
     def _planner(self, setting: Setting) -> Planner:
         return ExceedancePlanner(setting, self)
@@ -52,7 +63,7 @@ class Exceedance(Goal):
 
 class ExceedancePlanner(Planner):
     def __init__(self, setting: Setting, goal: Exceedance) -> None:
-        super().__init__(setting)
+        super().__init__(setting, goal.levels)
         self._goal, self._measure = goal, Measure(goal.distribution, setting.inputs)
         points, weights = self._measure.points(1024, 0)
         low, high = setting.inputs.bounds
@@ -65,22 +76,21 @@ class ExceedancePlanner(Planner):
                 stacklevel=4,
             )
 
-    def choose(self, history: History, memory: Memory, n: int) -> Tensor:
-        model = self.current_model(history, memory)
+    def gain(self, model: BeliefModel, history: History) -> tuple[AcquisitionFunction, Tensor]:
         points, weights = self.integration_points(model, self.seed(history, 1))
         gain = ExceedanceSUR(model, self._goal.threshold, points, weights, self._goal.latent, prune=1e-6)
-        starts = points[:: max(1, len(points) // 32), : self.setting.d]
-        return self.search(gain, history, n, starts, num_restarts=4, max_iterations=12)
+        return gain, points[..., :: max(1, points.shape[-2] // min(32, 16 * self.setting.d)), : self.setting.d]
 
-    def integration_points(self, model: Model, seed: int) -> tuple[Tensor, Tensor]:
+    def integration_points(self, model: BeliefModel, seed: int) -> tuple[Tensor, Tensor]:
         """A few points that stand for the measure, drawn where the uncertainty is."""
+        count, enough = min(_INTEGRATION_POINTS, 64 * self.setting.d**2), min(_ENOUGH_IN_DOUBT, 4 * self.setting.d**3)
         for size in _POOLS:
             inputs, weights = self._measure.points(size, seed)
             points, weights = self.setting.at_target(inputs), weights.to(self.setting.device)
-            share = (self._pointwise(model, points)[1] + weights.log()).softmax(dim=0)
-            if 1 / share.square().sum() >= _ENOUGH_IN_DOUBT or len(points) < size:
+            share = (self._pointwise(model, points)[1] + weights.log()).softmax(dim=-1)
+            if 1 / share.square().sum(dim=-1).median() >= enough or len(points) < size:
                 break
-        kept, factor = thin(share, _INTEGRATION_POINTS, float(sobol(1, 1, seed)))
+        kept, factor = thin(share, count, float(sobol(1, 1, seed)))
         return points[kept], weights[kept] * factor
 
     def predict(self, history: History, memory: Memory, inputs: Tensor) -> Prediction:
@@ -89,30 +99,35 @@ class ExceedancePlanner(Planner):
 
     def result(self, history: History, memory: Memory) -> Result:
         model, size = self.model(history, memory), self._measure.size
-        sums = []
+        work = max(model.num_mcmc_samples, 1) * len(history.y)
+        count, sums = size or (_REPORT_POINTS if work < 1024 else _REPORT_POINTS // (4 if work < 4096 else 8)), []
         for i in range(1 if size else _REPORT_SETS):
-            inputs, weights = self._measure.points(size or _REPORT_POINTS, derive(self.setting.seed, 3, i))
+            inputs, weights = self._measure.points(count, derive(self.setting.seed, 3, i))
             probability, log_variance = self._pointwise(model, self.setting.at_target(inputs))
             sums.append(torch.stack([probability, (log_variance / 2).exp(), log_variance.exp()]).cpu() @ weights)
         estimates = torch.stack(sums)
         value, spread, uncertainty = estimates.mean(dim=0).tolist()
         # The standard deviation of an integral is at most the integral of the standard deviation.
         std = (spread**2 + (0.0 if size else float(estimates[:, 0].var()) / len(sums))) ** 0.5
-        sign = ">" if self._goal.above else "<"
+        event = f"P(output {'>' if self._goal.above else '<'} {self._goal.threshold:g})"
         return Result(
             value=value,
             std=std,
-            message=f"P(output {sign} {self._goal.threshold:g}) = {value:.4g}, with a standard deviation of at most {std:.2g}",
+            message=f"{event} = {value:.4g}, with a standard deviation of at most {std:.2g}",
             details={"uncertainty": uncertainty},
         )
 
-    def _pointwise(self, model: Model, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _pointwise(self, model: BeliefModel, points: Tensor) -> tuple[Tensor, Tensor]:
         """The probability at each point, and the logarithm of its posterior variance."""
-        mean, variance, noise = moments(belief_of(model), points)
+        mean, variance, noise = moments(model, points)
         total = variance if self._goal.latent else variance + noise
         a = standard_margin(mean, total, self._goal.threshold)
         probability = torch.special.ndtr(a if self._goal.above else -a)
-        log_variance = log_gain(a, torch.zeros_like(a), variance / total)
+        # With no noise the posterior variance is p (1 - p), which needs no quadrature.
+        exact = self._goal.latent or not noise.any()
+        log_variance = (
+            torch.special.log_ndtr(a) + torch.special.log_ndtr(-a) if exact else log_gain(a, 0 * a, variance / total)
+        )
         if len(a) == 1:
             return probability[0], log_variance[0]
         center, spread = mixture_moments(probability, log_variance.exp())

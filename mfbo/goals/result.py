@@ -1,10 +1,11 @@
 """What a study answers."""
 
-import html
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from mfbo.display import Printable, cell, text_table
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,8 @@ class Prediction:
     bound: np.ndarray | None = None
 
 
-@dataclass(frozen=True)
-class Result:
+@dataclass(frozen=True, repr=False)
+class Result(Printable):
     """The answer so far. A field is `None` where the goal has none.
 
     Attributes:
@@ -41,16 +42,16 @@ class Result:
     params: dict[str, Any] | None = None
     error: float | None = None
     message: str = ""
-    details: dict[str, Any] = field(default_factory=dict, repr=False)
-    spend: dict[Any, tuple[int, float]] = field(default_factory=dict, repr=False)
+    details: dict[str, Any] = field(default_factory=dict)
+    spend: dict[Any, tuple[int, float]] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        names = [f"{level:.4g}" if isinstance(level, float) else str(level) for level in self.spend]
-        width = max(map(len, ["fidelity", *names]))
-        rows = [
-            f"{name:>{width}} {n:6d} {cost:10.4g}" for name, (n, cost) in zip(names, self.spend.values(), strict=True)
-        ]
-        return "\n".join([self.message, *([f"{'fidelity':>{width}}   runs       cost", *rows] if rows else [])])
+        rows = [{"fidelity": level, "runs": runs, "cost": cost} for level, (runs, cost) in self.spend.items()]
+        return f"{self.message}\n{text_table(rows)}" if rows else self.message
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+
+def optimum_result(sign: float, value: float, std: float, params: dict[str, Any], details: dict[str, Any]) -> Result:
+    """The answer of `Maximize`, for a positive sign, or of `Minimize`."""
+    where = ", ".join(f"{name}={cell(x)}" for name, x in params.items())
+    message = f"The {'maximum' if sign > 0 else 'minimum'} is {value:.6g} +/- {std:.2g}, at {where}"
+    return Result(value=value, std=std, params=params, message=message, details=details)

@@ -29,10 +29,18 @@ class Setting:
     device: torch.device
     inference: str
     refit: int
+    model_options: dict[str, Any]
+    design_budget: float
+    """The budget that the study began with. Default sizes follow it, so that extending a study changes none."""
 
     @property
     def d(self) -> int:
         return len(self.inputs)
+
+    @property
+    def names(self) -> list[str]:
+        """The simulator's keywords."""
+        return self.inputs.names + ([] if self.fidelity is None else [self.fidelity.name])
 
     @property
     def ladder(self) -> Levels | Discretization | None:
@@ -44,12 +52,16 @@ class Setting:
         """The fidelity column's allowed values, cheapest first, or `None` if there is no such list."""
         return None if self.ladder is None or getattr(self.ladder, "bounds", None) else self.ladder._codes
 
+    @property
+    def costs_known(self) -> bool:
+        return self.ladder is None or self.ladder.costs is not None
+
     @cached_property
     def cheapest(self) -> float:
-        """The cost of the cheapest run."""
+        """The cost of the cheapest run, or zero if that is not known."""
         if self.ladder is None:
             return 1.0 if self.fidelity is None else self.fidelity._cost(1)
-        return min(self.ladder._cost_table()[1])
+        return min(self.ladder._cost_table()[1]) if self.costs_known else 0.0
 
     @cached_property
     def bounds(self) -> Tensor:

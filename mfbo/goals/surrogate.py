@@ -1,86 +1,106 @@
-"""A study's model: which kind, when it is fitted again, and from where."""
+"""A study's model: when it is fitted again, from where, and when its hyperparameters are sampled."""
 
-from typing import Any
+import copy
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from mfbo.errors import StudyError
 from mfbo.goals.setting import History, Memory, Setting
-from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, KrigingGP
-from mfbo.models.base import CoreGP
-from mfbo.models.fitting import fit
+from mfbo.models.base import BeliefModel
+from mfbo.models.fitting import fit, parts_of
 from mfbo.numerics.random import derive
-from mfbo.space.fidelity import Discretization, Levels
+from mfbo.space.fidelity import Levels
 
-_GROWTH = 1.2  # A fresh search from several starts is made each time a level's runs grow by this factor.
+TOLERANCE = 0.02  # Of the log posterior. Each refit carries on from the last, so none need be exact.
+_GROWTH = 1.3  # A fresh search from several starts is made each time a level's runs grow by this factor.
+_FIRST_CHOSEN = 8
+_AUTO_SAMPLES = ((120, 64), (250, 32))  # Up to so many distinct points, so many samples. Beyond, none.
 
 
 class Surrogate:
     """Fits models to a study's runs. The same history and memory always give the same model."""
 
-    def __init__(self, setting: Setting) -> None:
-        self._setting = setting
-        self._last: tuple[History, CoreGP, Memory] | None = None
+    def __init__(self, setting: Setting, build: Callable[[History], BeliefModel]) -> None:
+        self._setting, self._build = setting, build
+        self._last: tuple[History, BeliefModel, Memory] | None = None
+        self._sampled: tuple[BeliefModel, BeliefModel] | None = None
 
-    def build(self, history: History) -> CoreGP:
-        """A model of the finished runs, not yet fitted."""
-        setting, fidelity = self._setting, self._setting.fidelity
-        known = history.variance.nan_to_num(0.0)
-        share = (history.variance.isnan() & setting.noisy).to(known)
-        data = (history.X, history.y.unsqueeze(-1), known.unsqueeze(-1))
-        options: dict[str, Any] = {"bounds": setting.bounds, "noise_scale": share.unsqueeze(-1)}
-        if isinstance(fidelity, Levels):
-            return AutoregressiveGP(*data, levels=fidelity._codes, **options)
-        if isinstance(fidelity, Discretization):
-            return AdditiveFidelityGP(*data, target=fidelity.target, levels=fidelity._codes, **options)
-        return KrigingGP(*data, **options)
-
-    def fitted(self, history: History, memory: Memory) -> tuple[CoreGP, Memory]:
-        """The fitted model, and what to remember of it under "fit"."""
+    def fitted(self, history: History, memory: Memory) -> tuple[BeliefModel, Memory]:
+        """The point estimate that runs are chosen with, and what to remember of it under "fit"."""
         if len(history.y) == 0:
             raise StudyError("No run has finished yet, so there is no model.")
-        if self._last is None or not _same_runs(self._last[0], history):
+        if self._last is None or not (self._last[0].X.equal(history.X) and self._last[0].y.equal(history.y)):
             self._last = (history, *self._fit(history, memory.get("fit")))
         return self._last[1:]
 
-    def _fit(self, history: History, before: Memory | None) -> tuple[CoreGP, Memory]:
-        setting, model, n = self._setting, self.build(history), len(history.y)
-        counts = self._counts(history.X)
+    def reported(self, history: History, memory: Memory) -> BeliefModel:
+        """The model that answers are read from: an ensemble, if the study's inference asks for one."""
+        model, method, samples = self.fitted(history, memory)[0], self._setting.inference, 128
+        if method == "auto":
+            sites = max(part._sites().merged.X.shape[-2] for part in parts_of(model))
+            samples = next((count for most, count in _AUTO_SAMPLES if sites <= most), 0) if self._setting.refit else 0
+            method = "smc" if samples else "map"
+        if method not in ("smc", "nuts"):
+            return model
+        if self._sampled is None or self._sampled[0] is not model:
+            seed = derive(self._setting.seed, 4, len(history.y))
+            self._sampled = (model, fit(copy.deepcopy(model), method, seed, starts=1, samples=samples))
+        return self._sampled[1]
+
+    def _fit(self, history: History, before: Memory | None) -> tuple[BeliefModel, Memory]:
+        setting, model, n = self._setting, self._build(history), len(history.y)
+        first = n if before is None else before["first"]
+        # The first chosen runs can overturn what a large initial design suggested, so they count on their own.
+        counts = [*level_counts(setting, history.X), int(n - first >= _FIRST_CHOSEN)]
         if before is not None:
             due = n != before["runs"] and setting.refit and n - before["runs"] >= setting.refit
-            if _restore(model, before["state"], with_scales=not due) and not due:
+            complete = _restore(model, before["state"], with_scales=not due)
+            for part, curvature in zip(parts_of(model), before["curvature"], strict=False):
+                part._fit_state = {} if curvature is None else {"inverse_hessian": history.X.new_tensor(curvature)}
+            if complete and not due:
                 return model.eval(), before
-            model._fit_state = {key: history.X.new_tensor(value) for key, value in before["curvature"].items()}
-        search = before is None or any(
-            now > then * _GROWTH for now, then in zip(counts, before["searched"], strict=True)
-        )
+        search = before is None or has_grown(counts, before["searched"])
         method = "mle" if setting.inference == "mle" else "map"
-        fit(model, method, derive(setting.seed, 1, n), starts=None if before is None else 4 if search else 1)
+        fit(
+            model,
+            method,
+            derive(setting.seed, 1, n),
+            starts=None if before is None else 4 if search else 1,
+            tolerance=TOLERANCE,
+        )
+        curvatures = [part._fit_state.get("inverse_hessian") for part in parts_of(model)]
         return model, {
             "runs": n,
+            "first": first,
             "searched": counts if search or before is None else before["searched"],
             "state": {name: value.tolist() for name, value in model.state_dict().items() if "constraint" not in name},
-            "curvature": {key: value.tolist() for key, value in model._fit_state.items()},
+            "curvature": [None if matrix is None else matrix.tolist() for matrix in curvatures],
         }
 
-    def _counts(self, X: Tensor) -> list[int]:
-        """The runs that inform each group of hyperparameters."""
-        if isinstance(fidelity := self._setting.fidelity, Levels):
-            return [int((X[:, -1] == code).sum()) for code in fidelity._codes]
-        return [len(X)]
+
+def level_counts(setting: Setting, X: Tensor) -> list[int]:
+    """The runs that inform each group of hyperparameters."""
+    if isinstance(setting.fidelity, Levels):
+        return [int((X[:, -1] == code).sum()) for code in setting.fidelity._codes]
+    return [len(X)]
 
 
-def _same_runs(a: History, b: History) -> bool:
-    return torch.equal(a.X, b.X) and torch.equal(a.y, b.y)
+def has_grown(counts: list[int], searched: list[int]) -> bool:
+    """Whether there are enough new runs for a fresh search."""
+    return any(now > then * _GROWTH for now, then in zip(counts, searched, strict=True))
 
 
-def _restore(model: CoreGP, state: dict[str, Any], with_scales: bool) -> bool:
+def _restore(model: BeliefModel, stored: Memory, with_scales: bool) -> bool:
     """Copy stored values into the model, and say whether there was one for everything."""
-    complete = True
-    for name, tensor in (model.state_dict() if with_scales else dict(model.named_parameters())).items():
-        if name in state and (value := tensor.new_tensor(state[name])).shape == tensor.shape:
-            tensor.data.copy_(value)
-        else:
-            complete = complete and "constraint" in name
-    return complete
+    own = model.state_dict() if with_scales else dict(model.named_parameters())
+    own = {name: tensor for name, tensor in own.items() if "constraint" not in name}
+    state = {name: torch.tensor(stored[name], dtype=t.dtype) for name, t in own.items() if name in stored}
+    state = {name: value for name, value in state.items() if value.shape == own[name].shape}
+    if with_scales:
+        model.load_state_dict(state, strict=False)
+    else:
+        for name, value in state.items():
+            own[name].data.copy_(value)
+    return len(state) == len(own)

@@ -1,5 +1,7 @@
 """An analytic stand-in for the fire safety example (Stroh et al. 2022, section 4.4)."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -32,7 +34,7 @@ class FireStandIn(Problem):
         "soot": (0.01, 0.05),
     }
     fidelity: Discretization = Discretization("mesh", [0.5, 1 / 3, 0.25, 0.2], [1 / 42, 1 / 8, 1 / 2.5, 1])
-    distribution = {("outside_temperature", "pressure", "inside_temperature"): _WEATHER, **_SCENARIO}
+    distribution: dict[Any, Any] = {("outside_temperature", "pressure", "inside_temperature"): _WEATHER, **_SCENARIO}
     noisy = True
     threshold = 5.0
     initial = (90, 30, 10, 0)

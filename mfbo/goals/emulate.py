@@ -1,0 +1,212 @@
+"""The best emulator of the whole response for a budget."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from mfbo.acquisition import MultiLevelPseudoExpectedImprovement, PseudoExpectedImprovement, VarianceSUR
+from mfbo.goals.base import Goal, Planner
+from mfbo.goals.initial import InitialDesign
+from mfbo.goals.paired import checked_ladder, paired_model, unpaired_rows
+from mfbo.goals.result import Result
+from mfbo.goals.setting import History, Memory, Setting
+from mfbo.models.base import BeliefModel
+from mfbo.models.fitting import parts_of
+from mfbo.models.moments import predicted
+from mfbo.numerics.random import derive, sobol
+from mfbo.space.checks import one_of, positive, whole
+from mfbo.space.columns import with_fidelity
+
+
+class Emulate(Goal):
+    """The whole response at the target fidelity.
+
+    Args:
+        method: "variance" is MR-SUR on the integrated variance. "es-loo" is multi-level ES-LOO,
+            for deterministic simulators, which makes each upper run with a partner one level down.
+        tolerance: Stop early once the estimated root mean squared error is this small.
+        levels: The fidelity values allowed after the initial design. The default is all.
+        same_level: For ES-LOO, keep the runs of one `ask` at the level of its first.
+        random_every: For ES-LOO, make every so many-th choice a random point at an upper level. 0 is never.
+        edge_points, published: As for `MultiLevelPseudoExpectedImprovement`.
+    """
+
+    def __init__(
+        self,
+        method: str = "variance",
+        *,
+        tolerance: float | None = None,
+        levels: Sequence[Any] | None = None,
+        same_level: bool = False,
+        random_every: int = 10,
+        edge_points: int = 0,
+        published: bool = False,
+    ) -> None:
+        one_of(method, ("variance", "es-loo"), "method")
+        self.method, self.tolerance = method, None if tolerance is None else positive(tolerance, "tolerance")
+        self.levels, self.same_level = None if levels is None else list(levels), bool(same_level)
+        self.random_every, self.edge_points = (
+            whole(random_every, "random_every", 0),
+            whole(edge_points, "edge_points", 0),
+        )
+        self.published = bool(published)
+
+    def _planner(self, setting: Setting) -> Planner:
+        return (VariancePlanner if self.method == "variance" else EsLooPlanner)(setting, self)
+
+
+class VariancePlanner(Planner):
+    def __init__(self, setting: Setting, goal: Emulate) -> None:
+        super().__init__(setting, goal.levels)
+        self._goal = goal
+
+    def gain(self, model: BeliefModel, history: History) -> tuple[AcquisitionFunction, None]:
+        count = 256 if history.X.shape[-2] < 128 and self.setting.d < 4 else 512
+        return VarianceSUR(model, self._spread(count, self.seed(history, 1))), None
+
+    def choose(self, history: History, memory: Memory, n: int) -> Tensor:
+        return history.X[:0] if self._is_accurate(history, memory) else super().choose(history, memory, n)
+
+    def result(self, history: History, memory: Memory) -> Result:
+        error, tolerance = self._error(self.model(history, memory), history), self._goal.tolerance
+        message = f"The emulator's estimated root mean squared error is {error:.3g}"
+        if tolerance is None:
+            return Result(error=error, message=message)
+        verdict = f", which {'meets' if error <= tolerance else 'does not meet'} the tolerance of {tolerance:g}"
+        return Result(error=error, message=message + verdict, details={"met": error <= tolerance})
+
+    def _is_accurate(self, history: History, memory: Memory) -> bool:
+        if self._goal.tolerance is None:
+            return False
+        # The point estimate is asked first, because it is quick and seldom the more cautious.
+        models = (self.current_model, self.model)
+        return all(self._error(model(history, memory), history) <= self._goal.tolerance for model in models)
+
+    def _error(self, model: BeliefModel, history: History) -> float:
+        points, feasibility = self._spread(1024, derive(self.setting.seed, 3)), self.feasibility(history)
+        if feasibility is not None and (allowed := feasibility.allowed(points)).any():
+            points = points[allowed]
+        return float(predicted(model, points)[1].mean().sqrt())
+
+    def _spread(self, count: int, seed: int) -> Tensor:
+        return self.setting.at_target(self.setting.inputs.from_unit(sobol(count, self.setting.d, seed)))
+
+
+class EsLooPlanner(VariancePlanner):
+    """Algorithm 1 of Kimpton et al., with sections 3.5 and 4. Remembers how many choices it has made."""
+
+    takes_batches = False
+
+    def __init__(self, setting: Setting, goal: Emulate) -> None:
+        super().__init__(setting, goal)
+        self._codes = [] if setting.ladder is None else checked_ladder(setting, "ES-LOO")
+        if self._codes and setting.ladder is not None and setting.ladder._target != self._codes[-1]:
+            raise ValueError('ES-LOO emulates the finest level that is run. For another target use method="variance".')
+
+    @cached_property
+    def initial(self) -> InitialDesign:
+        return InitialDesign(self.setting, self.runs_per_input, paired=True)
+
+    def build(self, history: History) -> BeliefModel:
+        return paired_model(history, self._codes, self.model_options()) if self._codes else super().build(history)
+
+    def gain(self, model: Any, history: History) -> tuple[AcquisitionFunction, None]:
+        box, goal = self.setting.bounds[:, : self.setting.d], self._goal
+        if not self._codes:
+            return PseudoExpectedImprovement(model, box, edge_points=goal.edge_points), None
+        costs = self.tariff(history).charges(self.at_all_levels(box.mean(dim=0)))
+        options: dict[str, Any] = {"published": goal.published, "edge_points": goal.edge_points}
+        return MultiLevelPseudoExpectedImprovement(model, box, costs, **options), None
+
+    def at_all_levels(self, point: Tensor) -> Tensor:
+        return with_fidelity(point.expand(len(self._codes), -1), point.new_tensor(self._codes))
+
+    def choose(self, history: History, memory: Memory, n: int) -> Tensor:
+        if not self._codes:
+            return super().choose(history, memory, n)
+        first, levels, gain = len(history.pending), self.levels or [], None
+        while len(history.pending) < first + n:
+            run = self._owed_partner(history)
+            if len(run) == 0:
+                run = self._upper_initial_run(history, memory)
+            if len(run) == 0:
+                if gain is None and self._is_accurate(history, memory):
+                    break
+                gain = gain or self.gain(self.current_model(history, memory), history)[0]
+                run = self._random_run(history, memory, levels)
+                run = run if len(run) else self._best(gain, history, levels)
+                if len(run) == 0:
+                    break
+                memory["choices"] = memory.get("choices", 0) + 1
+                levels = [float(run[0, -1])] if self._goal.same_level else levels
+            history = self.with_pending(history, run)
+        return history.pending[first:]
+
+    def result(self, history: History, memory: Memory) -> Result:
+        result = super().result(history, memory)
+        if self._codes and (lone := len(unpaired_rows(history.X, self._codes, self.setting.bounds))):
+            return replace(
+                result, message=f"{result.message}. Not used, for lack of a partner one level down: {lone} run(s)"
+            )
+        return result
+
+    def _pair_cost(self, history: History, X: Tensor) -> Tensor:
+        """What a run and its partner need of the budget."""
+        ceiling, codes = self.tariff(history).ceiling, X.new_tensor(self._codes)
+        position = (X[..., -1:] == codes).int().argmax(dim=-1)
+        return ceiling(X) + (position > 0) * ceiling(with_fidelity(X[..., :-1], codes[(position - 1).clamp_min(0)]))
+
+    def _best(self, gain: AcquisitionFunction, history: History, levels: list[float]) -> Tensor:
+        return self.search(gain, history, 1, per_cost=False, levels=levels, cost=lambda X: self._pair_cost(history, X))
+
+    def _owed_partner(self, history: History) -> Tensor:
+        runs = torch.cat([history.X, history.pending])
+        owed = runs[unpaired_rows(runs, self._codes, self.setting.bounds)]
+        owed[:, -1] = owed.new_tensor([self._codes[self._codes.index(code) - 1] for code in owed[:, -1].tolist()])
+        untried = ~(owed.unsqueeze(1) == history.failed).all(dim=-1).any(dim=-1)
+        return self.tariff(history).affordable(owed[untried], history.left)[:1]
+
+    def _upper_initial_run(self, history: History, memory: Memory) -> Tensor:
+        """The next run of an upper level's initial design, by ES-LOO on the level below."""
+        for level, code in enumerate(self._codes[1:], start=1):
+            taken = history.tried[history.tried[:, -1] == code]
+            if len(taken) < self.initial.sizes[level]:
+                parts = parts_of(self.surrogate.fitted(history, memory)[0])[:level]
+                below = next((part for part in reversed(parts) if len(part._sites().merged.X) > 2), parts[0])
+                gain = _AtLevel(
+                    PseudoExpectedImprovement(below, self.setting.bounds[:, :-1], edge_points=self._goal.edge_points)
+                )
+                if len(run := self._best(gain, replace(history, pending=taken), [code])):
+                    return run
+        return history.X[:0]
+
+    def _random_run(self, history: History, memory: Memory, levels: list[float]) -> Tensor:
+        every, count = self._goal.random_every, memory.get("choices", 0) + 1
+        upper = [code for code in levels if code != self._codes[0]]
+        if not (every and upper and count % every == 0):
+            return history.X[:0]
+        point = self.setting.inputs.from_unit(sobol(1, self.setting.d, self.seed(history, 2))).to(history.X)
+        run, feasibility = with_fidelity(point, upper[count // every % len(upper)]), self.feasibility(history)
+        fine = (self._pair_cost(history, run) <= history.left) & ~(run == history.tried).all(dim=-1).any()
+        return run[fine if feasibility is None else fine & feasibility.allowed(run)]
+
+
+class _AtLevel(AcquisitionFunction):
+    """A criterion over the inputs alone, for runs that have a fidelity column."""
+
+    _log = True
+
+    def __init__(self, inner: AcquisitionFunction) -> None:
+        super().__init__(inner.model)
+        self.inner = inner
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        self.inner.set_X_pending(None if X_pending is None else X_pending[..., :-1])
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.inner(X[..., :-1])
