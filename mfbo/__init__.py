@@ -4,22 +4,33 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mfbo.goals.accuracy import Accuracy
+    from mfbo.goals.emulate import Emulate
     from mfbo.goals.exceedance import Exceedance
+    from mfbo.goals.optimum import Maximize, Minimize
     from mfbo.goals.result import Prediction, Result
+    from mfbo.models.diagnostics import Diagnostics, diagnose
     from mfbo.models.fitting import fit
     from mfbo.space.distributions import Normal
     from mfbo.space.fidelity import Discretization, Levels, Precision
     from mfbo.space.inputs import Integer, Real
+    from mfbo.study.lockstep import Curves, run_lockstep
     from mfbo.study.study import Study
     from mfbo.study.trial import Trial
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Accuracy",
+    "Curves",
+    "Diagnostics",
     "Discretization",
+    "Emulate",
     "Exceedance",
     "Integer",
     "Levels",
+    "Maximize",
+    "Minimize",
     "Normal",
     "Precision",
     "Prediction",
@@ -27,17 +38,24 @@ __all__ = [
     "Result",
     "Study",
     "Trial",
+    "diagnose",
     "fit",
+    "run_lockstep",
 ]
 
 # Names are imported on first use, because importing torch takes seconds.
 _HOMES = {
+    "goals.accuracy": ["Accuracy"],
+    "goals.emulate": ["Emulate"],
     "goals.exceedance": ["Exceedance"],
+    "goals.optimum": ["Maximize", "Minimize"],
     "goals.result": ["Prediction", "Result"],
+    "models.diagnostics": ["Diagnostics", "diagnose"],
     "models.fitting": ["fit"],
     "space.distributions": ["Normal"],
     "space.fidelity": ["Discretization", "Levels", "Precision"],
     "space.inputs": ["Integer", "Real"],
+    "study.lockstep": ["Curves", "run_lockstep"],
     "study.study": ["Study"],
     "study.trial": ["Trial"],
 }

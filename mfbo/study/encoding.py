@@ -1,0 +1,140 @@
+"""A study's definition as plain data, and back. Only the classes listed here are ever built from a file."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.stats
+import torch
+
+from mfbo.errors import StudyError
+from mfbo.goals.accuracy import Accuracy
+from mfbo.goals.emulate import Emulate
+from mfbo.goals.exceedance import Exceedance
+from mfbo.goals.optimum import Maximize, Minimize
+from mfbo.space.distributions import Normal
+from mfbo.space.fidelity import Discretization, Levels, Precision
+from mfbo.space.inputs import Integer, Real
+
+_OWN = {
+    cls.__name__: cls
+    for cls in (
+        Real,
+        Integer,
+        Normal,
+        Levels,
+        Discretization,
+        Precision,
+        Minimize,
+        Maximize,
+        Exceedance,
+        Emulate,
+        Accuracy,
+    )
+}
+_UNIVARIATE = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
+
+
+def describe(value: Any, name: str) -> Any:
+    """`value` as JSON. What is not data becomes a request for the argument `name`."""
+    try:
+        return _describe(value, name)
+    except _NotData:
+        return {"kind": "supplied", "name": name}
+
+
+class _NotData(Exception):
+    pass
+
+
+def _describe(value: Any, name: str) -> Any:
+    kind = type(value).__name__
+    if isinstance(value, np.ndarray | np.generic | torch.Tensor):
+        return value.tolist()
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if _OWN.get(kind) is type(value):
+        return {
+            "kind": kind,
+            **{key: describe(getattr(value, key), key) for key in inspect.signature(type(value)).parameters},
+        }
+    if isinstance(value, list | tuple):
+        items = [_describe(item, name) for item in value]
+        return items if isinstance(value, list) else {"kind": "tuple", "items": items}
+    if hasattr(value, "columns"):
+        value = {tuple(value.columns): value.to_numpy()}
+    if isinstance(value, Mapping):
+        return {"kind": "dict", "items": [[_describe(k, name), _describe(v, name)] for k, v in value.items()]}
+    family: Any = getattr(value, "dist", None)
+    if isinstance(family, _UNIVARIATE) and type(getattr(scipy.stats, family.name, None)) is type(family):
+        return {
+            "kind": "scipy",
+            "family": family.name,
+            "args": _describe(value.args, name),
+            "kwds": _describe(value.kwds, name),
+        }
+    if kind == "multivariate_normal_frozen":
+        return _describe_normal(value.mean, value.cov)
+    if isinstance(value, torch.distributions.MultivariateNormal):
+        return _describe_normal(value.mean.double().cpu().numpy(), value.covariance_matrix.double().cpu().numpy())
+    if isinstance(value, torch.distributions.Independent):
+        return _describe(value.base_dist, name)
+    if isinstance(value, torch.distributions.Distribution) and getattr(torch.distributions, kind, None) is type(value):
+        names = [key for key in value.arg_constraints if key != "logits"]
+        if names and set(names) <= set(inspect.signature(type(value)).parameters):
+            arguments = {key: getattr(value, key) for key in names}
+            double = all(t.dtype == torch.float64 for t in arguments.values())
+            return {"kind": "torch", "family": kind, "double": double, "kwds": _describe(arguments, name)}
+    raise _NotData
+
+
+def _describe_normal(mean: np.ndarray, covariance: np.ndarray) -> Any:
+    return {"kind": "multivariate normal", "mean": mean.tolist(), "covariance": covariance.tolist()}
+
+
+def revive(data: Any, supplied: Mapping[str, Any]) -> Any:
+    """The inverse of `describe`."""
+    if not isinstance(data, dict):
+        return [revive(item, supplied) for item in data] if isinstance(data, list) else data
+    kind, fields = data["kind"], {key: revive(value, supplied) for key, value in data.items() if key != "kind"}
+    if kind == "supplied":
+        return supplied[fields["name"]]
+    if kind in ("tuple", "dict"):
+        return tuple(fields["items"]) if kind == "tuple" else dict(fields["items"])
+    if kind == "multivariate normal":
+        return scipy.stats.multivariate_normal(fields["mean"], fields["covariance"])
+    if kind == "scipy" and isinstance(family := getattr(scipy.stats, fields["family"], None), _UNIVARIATE):
+        return family(*fields["args"], **fields["kwds"])
+    if kind == "torch":
+        cls = getattr(torch.distributions, fields["family"], None)
+        if isinstance(cls, type) and issubclass(cls, torch.distributions.Distribution):
+            dtype = torch.float64 if fields["double"] else torch.float32
+            return cls(**{key: torch.tensor(value, dtype=dtype) for key, value in fields["kwds"].items()})  # type: ignore[arg-type]
+    if kind not in _OWN:
+        raise StudyError(
+            f"The study's definition holds a {fields.get('family', kind)!r}, which this mfbo does not know."
+        )
+    return _OWN[kind](**fields)
+
+
+def requested(data: Any) -> set[str]:
+    """The names of what must be supplied to revive `data`."""
+    if isinstance(data, dict) and data.get("kind") == "supplied":
+        return {data["name"]}
+    items = data.values() if isinstance(data, dict) else data if isinstance(data, list) else ()
+    return {name for item in items for name in requested(item)}
+
+
+def differences(stored: Any, given: Any, where: str = "") -> Iterator[str]:
+    """One line for each place where two descriptions differ."""
+    if stored == given:
+        return
+    if isinstance(stored, dict) and isinstance(given, dict) and stored.get("kind") == given.get("kind") != "tuple":
+        if stored.get("kind") == "dict":
+            stored, given = ({str(revive(k, {})): v for k, v in side["items"]} for side in (stored, given))
+        if list(stored) == list(given):
+            for key in stored:
+                yield from differences(stored[key], given[key], f"{where}.{key}".lstrip("."))
+            return
+    yield f"  {where}: stored {str(stored)[:200]}, given {str(given)[:200]}"

@@ -1,0 +1,76 @@
+import math
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from dask.distributed import Client, LocalCluster
+
+import mfbo
+from mfbo.errors import StudyError
+
+
+def study_of(budget, **options):
+    return mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=budget, seed=0, inference="map", **options)
+
+
+def test_local_workers_run_a_closure_and_survive_a_death_and_a_time_out():
+    home = os.getpid()
+
+    def simulator(x):
+        if x < 1 / 8:
+            os._exit(1)
+        time.sleep(600 * (x > 7 / 8))
+        return (x - 0.4) ** 2 + (os.getpid() == home)
+
+    study = study_of(8, initial=8)
+    result = study.run(simulator, workers=2, progress=False, timeout=12)
+    reasons = [t.reason for t in sorted(study.trials, key=lambda t: t.params["x"])]
+    assert "worker died" in reasons[0] and reasons[1:] == [None] * 6 + ["Timed out after 12 s."]
+    assert result.value == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize("goal", [mfbo.Minimize(), mfbo.Exceedance(0.5), mfbo.Emulate(), mfbo.Emulate("es-loo")])
+def test_a_free_worker_gets_new_runs_while_a_slow_one_is_pending(goal):
+    study = mfbo.Study({"x": (0, 1)}, goal=goal, budget=8, initial=5, seed=0, inference="map")
+    lock, others, calls = threading.Lock(), threading.Event(), []
+
+    def simulator(x):
+        with lock:
+            calls.append(x)
+            first = len(calls) == 1
+        if len(calls) == 8:
+            others.set()
+        return math.sin(6 * x) if not first or others.wait(120) else math.nan
+
+    with ThreadPoolExecutor(2) as executor:
+        study.run(simulator, executor=executor, progress=False)
+    assert [t.state for t in study.trials] == ["done"] * 8 and len(set(calls)) == 8
+
+
+def test_a_simulator_that_cannot_be_sent_is_refused_without_failing_runs():
+    study, lock = study_of(9), threading.Lock()
+    with pytest.raises(StudyError, match="cannot be sent"):
+        study.run(lambda x: lock and x, workers=2, progress=False)
+    assert {t.state for t in study.trials} == {"pending"}
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_dask_study_finishes_though_a_worker_is_killed_mid_run(tmp_path):
+    marker = str(tmp_path / "killed")
+
+    def simulator(x):
+        if not os.path.exists(marker):
+            open(marker, "w").close()
+            os.kill(os.getpid(), 9)
+        return (x - 0.4) ** 2
+
+    study = study_of(8, initial=6, path=tmp_path / "s.db")
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as cluster,
+        Client(cluster) as client,
+    ):
+        result = study.run(simulator, executor=client, progress=False)
+    assert os.path.exists(marker) and [t.state for t in study.trials] == ["done"] * 8
+    assert result.params["x"] == pytest.approx(0.4, abs=0.03)
