@@ -1,0 +1,5 @@
+import sys
+
+from mfbo.cli.main import main
+
+sys.exit(main())

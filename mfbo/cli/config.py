@@ -1,0 +1,175 @@
+"""A study's TOML file."""
+
+import difflib
+import inspect
+import re
+import shlex
+import tomllib
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mfbo
+from mfbo.cli.text import folded, number, read_text
+from mfbo.study.study import Study
+
+_STUDY = ("budget", "noisy", "initial", "seed", "device", "inference", "refit")
+_SECTIONS = ("inputs", "fidelity", "goal", "simulator", "model")
+_SIMULATOR = ("command", "workers", "timeout", "pattern", "file", "folder")
+_FIDELITIES = {name.lower(): name for name in ("Levels", "Discretization", "Precision")}
+_GOALS = {name.lower(): name for name in ("Minimize", "Maximize", "Exceedance", "Emulate", "Accuracy")}
+_VERBATIM = ("name", "output", "path", "command", "pattern", "file", "folder", "values", "levels", "distribution")
+_FLAGS = ("noisy", "log", "integer", "above", "latent", "resumes", "same_level", "published", "bends")
+
+
+@dataclass(frozen=True)
+class Config:
+    """`Study`'s arguments, where it is stored, its output's name, and the `[simulator]` section."""
+
+    arguments: dict[str, Any]
+    path: Path
+    output: str
+    simulator: dict[str, Any]
+
+    def study(self, create: bool = True) -> Study:
+        """The stored study. Unless `create` is set, one that is not stored yet stays in memory."""
+        return Study(**self.arguments, path=self.path if create or self.path.exists() else None)
+
+
+def load(path: Path) -> Config:
+    """Read and check a study's file."""
+    try:
+        known = (*_STUDY, *_SECTIONS, "output", "path")
+        top = _table(_parse(path), known, "the top of the file", ("budget", "inputs", "goal"))
+        arguments = {key: top[key] for key in _STUDY if key in top}
+        arguments["inputs"] = {
+            name.strip(): _input(name, item) for name, item in _dict(top["inputs"], "[inputs]").items()
+        }
+        names = list(arguments["inputs"])
+        if "fidelity" in top:
+            arguments["fidelity"] = _build(top["fidelity"], _FIDELITIES, "[fidelity]")
+            names.append(arguments["fidelity"].name)
+        if len(set(map(folded, names))) < len(names):
+            raise ValueError(f"Two of the names {names} are the same, but for letter case.")
+        arguments["goal"] = _build(top["goal"], _GOALS, "[goal]", names)
+        arguments["model_options"] = _table(
+            top.get("model", {}), ("nu", "trend", "rho", "bends", "noise", "noise_prior"), "[model]"
+        )
+        simulator = _table(top.get("simulator", {}), _SIMULATOR, "[simulator]")
+        if isinstance(simulator.get("command"), str):
+            simulator["command"] = shlex.split(simulator["command"])
+        stored = path.parent / top.get("path", f"{path.stem}.db")
+        return Config(arguments, stored, str(top.get("output", "value")), simulator)
+    except (ValueError, TypeError) as error:
+        raise ValueError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text, certain = read_text(path)
+    if '"""' not in text and "'''" not in text:
+        text = "\n".join(_tidied(line, i) for i, line in enumerate(text.split("\n")))
+    document = tomllib.loads(text)
+    if not certain and (strange := next((word for word in _strings(document) if not word.isascii()), None)):
+        raise ValueError(f"The file is not UTF-8, so {strange!r} may be misread. Save it as UTF-8.")
+    return document
+
+
+def _tidied(line: str, index: int) -> str:
+    """What TOML refuses but has one meaning: a title, `True`, `0,5` or `.5` as a whole value, a stray wide space."""
+    if index == 0 and not re.search(r"[=\[]", line):
+        return ""
+    if not re.search("[\"']", line.split("#")[0]):
+        line = re.sub(r"(?i)(?<==)(\s*)(true|false)\b", lambda match: match[0].lower(), line.replace("\xa0", " "))
+        line = re.sub(r"^(\s*\w+\s*=\s*)([+-]?\d*[.,]\d+(?:[eEdD][+-]?\d+)?)(?=\s*(#|$))", r'\1"\2"', line)
+    return line.strip("\xa0")
+
+
+def _strings(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    for item in [*value, *value.values()] if isinstance(value, dict) else value if isinstance(value, list) else ():
+        yield from _strings(item)
+
+
+def _dict(value: Any, where: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"{where} must be a table of keys; got {value!r}.")
+    return value
+
+
+def _table(value: Any, known: Collection[str], where: str, required: Collection[str] = ()) -> dict[str, Any]:
+    """A table with its keys in their usual form, and its values as numbers and flags where they spell them."""
+    table = {}
+    for given, item in _dict(value, where).items():
+        key = folded(given).replace("-", "_")
+        if key in table:
+            raise ValueError(f"{given!r} is given twice in {where}.")
+        if key not in known:
+            near = difflib.get_close_matches(key, list(known), 1)
+            hint = f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(known)}."
+            raise ValueError(f"{given!r} cannot be used in {where}. {hint}")
+        table[key] = item if key in (*_VERBATIM, *_SECTIONS) else _typed(item)
+        if key in _FLAGS and table[key] not in (True, False):
+            raise ValueError(f"{key} in {where} must be true or false; got {item!r}.")
+    if missing := [key for key in required if key not in table]:
+        raise ValueError(f"{missing[0]!r} is missing from {where}.")
+    return table
+
+
+def _typed(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    try:
+        result = number(value, ".")
+    except ValueError as error:
+        if "ambiguous" in str(error):
+            raise
+        return {"true": True, "false": False}.get(folded(value), folded(value))
+    return int(result) if result.is_integer() else result
+
+
+def _input(name: str, item: Any) -> Any:
+    if isinstance(item, list):
+        if len(item) != 2:
+            raise ValueError(f"The input {name} must be [low, high], with decimal points; got {item}.")
+        return tuple(_typed(item))
+    spec = _table(item, ("low", "high", "log", "integer"), f"the input {name}", ("low", "high"))
+    if not spec.pop("integer", False):
+        return mfbo.Real(**spec)
+    if spec.get("log"):
+        raise ValueError(f"The input {name} cannot be both integer and log.")
+    return mfbo.Integer(spec["low"], spec["high"])
+
+
+def _build(section: Any, kinds: dict[str, str], where: str, names: Sequence[str] = ()) -> Any:
+    """The class that `kind` names, called with the section's other keys."""
+    section = {"kind": section} if isinstance(section, str) else _dict(section, where)
+    kind = next((folded(str(value)) for key, value in section.items() if folded(key) == "kind"), "")
+    if (name := kinds.get(re.sub("is(e|ation)$", r"iz\1", kind))) is None:
+        raise ValueError(f"kind in {where} must be one of {', '.join(kinds)}; got {kind!r}.")
+    parameters = inspect.signature(cls := getattr(mfbo, name)).parameters
+    required = [key for key, parameter in parameters.items() if parameter.default is parameter.empty]
+    arguments = _table(section, ("kind", *(key for key in parameters if key != "law")), where, required)
+    del arguments["kind"]
+    if "name" in arguments:
+        arguments["name"] = str(arguments["name"]).strip()
+    if cls is mfbo.Discretization and "values" in arguments:
+        arguments["values"] = _typed(arguments["values"])
+    if "distribution" in arguments:
+        arguments["distribution"] = _distribution(arguments["distribution"], names)
+    return cls(**arguments)
+
+
+def _distribution(entries: Any, names: Sequence[str]) -> dict[Any, Any]:
+    """Each key is an input, or several separated by commas; each value is a number or a normal distribution."""
+    spelled, result = {folded(name): name for name in names}, {}
+    for key, item in _dict(entries, "[goal.distribution]").items():
+        if isinstance(item, dict):
+            item = mfbo.Normal(
+                **_table(item, ("mean", "std", "correlation"), f"the distribution of {key}", ("mean", "std"))
+            )
+        result[tuple(spelled.get(folded(part), part.strip()) for part in key.split(","))] = _typed(item)
+    return result

@@ -1,0 +1,84 @@
+"""Text and numbers as people and programs really write them."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+MAX_BYTES = 64 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Fortran writes D for E, and drops the letter before an exponent of three digits.
+_NUMBER = re.compile(r"([+-]?)([\d.,' ]*\d[.,]?)(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
+_IN_DOUBT = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_OTHER = {".": ",", ",": "."}
+_LOOKALIKES = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2019: "'", 0x200B: ""}
+
+
+def read_text(path: Path) -> tuple[str, bool]:
+    """A file's text with plain line ends, and whether its encoding is certain."""
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 2**20} MB.")
+    if data[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") or data[:2] == b"\x1f\x8b":
+        raise ValueError(f"{path} is a workbook or an archive. Save it as plain text (CSV) first.")
+    return decode(data)
+
+
+def decode(data: bytes) -> tuple[str, bool]:
+    """By the byte-order mark, else as UTF-16 if every other byte is zero, else as UTF-8, else as Windows-1252."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) / 4:
+        encoding = "utf-16-le" if data[1:400:2].count(0) > data[0:400:2].count(0) else "utf-16-be"
+    try:
+        text, certain = data.decode(encoding), True
+    except UnicodeDecodeError:
+        text, certain = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace"), False
+    return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a\0")), certain
+
+
+def folded(name: str) -> str:
+    """A name as it is compared: letter case, Unicode form and surrounding space do not count."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").split()).casefold()
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell shows beyond doubt."""
+    marks = set()
+    for match in filter(None, (_NUMBER.fullmatch(_cleaned(cell)) for cell in cells)):
+        found = [c for c in match[2] if c in ".,"]
+        if found and (match[3] or not _IN_DOUBT.fullmatch(match[2])):
+            marks.add(found[-1] if found.count(found[-1]) == 1 else _OTHER[found[-1]])
+    return marks
+
+
+def number(text: str, mark: str | None = None, grouped: bool = False) -> float:
+    """Read a number, NaN or infinity, or raise an error that says why it is none.
+
+    Args:
+        mark: The decimal mark, if it is known.
+        grouped: Whether the other mark can be trusted to separate thousands, as in 1,234.
+    """
+    cleaned = _cleaned(text)
+    if cleaned.lstrip("+-").lower() in ("nan", "inf", "infinity"):
+        return float(cleaned)
+    if (match := _NUMBER.fullmatch(cleaned)) is None:
+        raise ValueError(f"{text.strip()!r} is not a number")
+    own = decimal_marks([cleaned])
+    if not own and (found := re.search("[.,]", match[2])) and found[0] != mark and not (mark and grouped):
+        raise ValueError(f"{text.strip()!r} is ambiguous: its {found[0]!r} may mark decimals or thousands")
+    whole, _, fraction = match[2].partition(own.pop() if own else mark or ".")
+    if not re.fullmatch(r"\d*|\d{1,3}([.,' ])\d{3}(\1\d{3})*", whole) or not re.fullmatch(r"\d*", fraction):
+        raise ValueError(f"{text.strip()!r} is not a number")
+    return float(f"{match[1]}0{re.sub('[^0-9]', '', whole)}.{fraction}e{match[3] or match[4] or 0}")
+
+
+def _cleaned(text: str) -> str:
+    return text.translate(_LOOKALIKES).strip().removeprefix("'")

@@ -1,0 +1,17 @@
+"""Pictures of a study. Each function returns a matplotlib figure, and needs the `plot` extra."""
+
+from mfbo.plots.costs import plot_curves, plot_pareto, plot_progress, plot_spend
+from mfbo.plots.page import report
+from mfbo.plots.response import plot_leave_one_out, plot_model, plot_probability, plot_slices
+
+__all__ = [
+    "plot_curves",
+    "plot_leave_one_out",
+    "plot_model",
+    "plot_pareto",
+    "plot_probability",
+    "plot_progress",
+    "plot_slices",
+    "plot_spend",
+    "report",
+]

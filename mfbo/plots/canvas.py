@@ -1,0 +1,62 @@
+"""What the plots share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfbo.display import cell
+from mfbo.errors import _import_extra
+from mfbo.study.study import Study
+
+INK = "#1f4e79"
+
+
+def pyplot() -> Any:
+    return _import_extra("matplotlib.pyplot", "plot")
+
+
+def axes(ax: Any = None) -> Any:
+    """The axes given, or those of a new figure."""
+    return pyplot().subplots(figsize=(6.4, 4), layout="constrained")[1] if ax is None else ax
+
+
+def literal(value: Any) -> str:
+    """A user's text as a label that matplotlib does not take for mathematics."""
+    return cell(value).replace("$", r"\$")
+
+
+class Level(NamedTuple):
+    """How a level is drawn. `code` is `None` for a single fidelity."""
+
+    code: float | None
+    label: str
+    color: Any
+
+
+def levels_of(study: Study) -> list[Level]:
+    """From the cheapest, which is pale, to the finest, which is dark; then the target, if it is not among them."""
+    ladder = study._setting.ladder
+    if ladder is None:
+        return [Level(None, "runs", INK)]
+    codes = ladder._codes + [ladder._target] * (ladder._target not in ladder._codes)
+    colors = pyplot().get_cmap("plasma")(np.linspace(0.82, 0.02, len(codes)))
+    labels = [literal(f"{ladder.name} = {cell(ladder._decode(code))}") for code in codes]
+    return [Level(*fields) for fields in zip(codes, labels, colors, strict=True)]
+
+
+def runs_by_level(study: Study) -> list[tuple[Level, np.ndarray, np.ndarray]]:
+    """The finished runs' inputs, in the user's units, and their values, at the level nearest to each."""
+    setting, history, levels = study._setting, study._snapshot()[0], levels_of(study)
+    X, y = setting.inputs.to_user(history.X[:, : setting.d]).cpu().numpy(), history.y.cpu().numpy()
+    if setting.ladder is None:
+        return [(levels[0], X, y)]
+    nearest = np.abs(history.X[:, -1:].cpu().numpy() - [level.code for level in levels]).argmin(axis=1)
+    return [(level, X[nearest == i], y[nearest == i]) for i, level in enumerate(levels) if (nearest == i).any()]
+
+
+def label_input(study: Study, axis: Any, column: int) -> None:
+    """Name an x or y axis after an input, and give it that input's scale."""
+    inputs = study._setting.inputs
+    axis.set_label_text(literal(inputs.names[column]))
+    if column in inputs.logs:
+        getattr(axis.axes, f"set_{axis.axis_name}scale")("log")

@@ -1,0 +1,80 @@
+"""A study as one self-contained HTML page."""
+
+import base64
+import io
+import os
+from collections.abc import Callable, Iterator, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from mfbo.display import cell
+from mfbo.goals.exceedance import Exceedance
+from mfbo.plots import costs, response
+from mfbo.plots.canvas import pyplot
+from mfbo.study import summary
+from mfbo.study.study import Study
+
+START = '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="mfbo">'
+_MOST_ROWS = 1000
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: white }
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2rem; font-size: 1.15rem; border-bottom: 1px solid #d5dae1 }
+img { max-width: 100%; height: auto } pre, .table { overflow-x: auto }
+.answer { font-size: 1.2rem; background: #eef3f9; padding: .8rem 1rem; border-radius: 6px }
+.warning { background: #fdf3dc; padding: .5rem 1rem; border-radius: 6px }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #e6e9ee }
+"""
+
+
+def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo study") -> None:
+    """Write the answer, the plots, the diagnostics and the runs as a page that needs no other file."""
+    result, found, trials = study.result(), study.diagnose(), study.trials
+    answer, *rest = result.message.split("\n")
+    header, rows = summary.table(study._setting, trials)
+    shown = f"The last {_MOST_ROWS} runs" if len(rows) > _MOST_ROWS else f"All {len(rows)} runs"
+    parts = [
+        f'{START}<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>",
+        f'<p class="answer">{escape(answer)}</p>',
+        "<p>" + "<br>".join(map(escape, str(study).split("\n"))) + "</p>",
+        "<pre>" + escape("\n".join(rest)) + "</pre>" if rest else "",
+        *(f'<p class="warning">{escape(warning)}</p>' for warning in found.warnings),
+        *(f'<h2>{caption}</h2><img alt="{caption}" src="{_embedded(plot(study))}">' for caption, plot in _plots(study)),
+        _table(list(found.levels[0]), [list(row.values()) for row in found.levels]),
+        f"<h2>Runs</h2><details><summary>{shown}</summary>",
+        _table(header, rows[-_MOST_ROWS:]),
+        "</details></body></html>\n",
+    ]
+    Path(path).write_text("\n".join(parts), encoding="utf-8", newline="")
+
+
+def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
+    yield "The model", response.plot_model if study._setting.d == 1 else response.plot_slices
+    if isinstance(study.goal, Exceedance):
+        yield "The probability", response.plot_probability
+    if any(not trial.added for trial in study.trials):
+        yield "Progress", costs.plot_progress
+    if study._setting.ladder is not None:
+        yield "Spend at each level", costs.plot_spend
+        if study._planner.takes_batches and any(t.cost for t in study.trials if t.state == "done"):
+            yield "What the next run would gain", costs.plot_pareto
+    yield "Each run, predicted from the others", response.plot_leave_one_out
+
+
+def _embedded(figure: Any) -> str:
+    data = io.BytesIO()
+    figure.savefig(data, format="png", dpi=100, metadata={"Software": None})
+    pyplot().close(figure)
+    return f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    def line(tag: str, cells: Sequence[Any]) -> str:
+        texts = (escape(cell(value).partition("\n")[0]) for value in cells)
+        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
+
+    lines = "\n".join([line("th", header), *(line("td", row) for row in rows)])
+    return f'<div class="table"><table>{lines}</table></div>'

@@ -1,0 +1,169 @@
+"""The model, and how well it predicts."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.goals.exceedance import Exceedance
+from mfbo.goals.optimum import Maximize, Minimize
+from mfbo.models.moments import predicted
+from mfbo.plots.canvas import axes, label_input, levels_of, pyplot, runs_by_level
+from mfbo.space.checks import one_of
+from mfbo.space.columns import with_fidelity
+from mfbo.space.distributions import Measure
+from mfbo.study.study import Study
+
+_MOST_CURVES = 4
+_PIXELS = 48
+
+
+def plot_model(study: Study, along: str | None = None, *, at: Mapping[str, float] | None = None, ax: Any = None) -> Any:
+    """Each level's mean and 95% band along one input, by default the first. With one input, the runs too.
+
+    Args:
+        at: Values for the other inputs. The default is the optimum, the distribution's mean, or the box's centre.
+    """
+    ax = axes(ax)
+    _draw_slice(study, ax, _column(study, along, 0), _center(study, at))
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def plot_slices(study: Study, *, at: Mapping[str, float] | None = None) -> Any:
+    """`plot_model` along every input, through one point."""
+    d, center = study._setting.d, _center(study, at)
+    columns = d if d <= 4 else 3 if d <= 6 else 4
+    rows = math.ceil(d / columns)
+    size = (max(6.4, 3 * columns), 0.7 + 2.6 * rows)
+    figure, grid = pyplot().subplots(rows, columns, figsize=size, layout="constrained", sharey=True, squeeze=False)
+    for column, ax in enumerate(grid.flat):
+        if column >= d:
+            ax.remove()
+            continue
+        _draw_slice(study, ax, column, center)
+        ax.axvline(float(study._setting.inputs.to_user(center)[column]), color="0.6", linewidth=0.8)
+        ax.set_ylabel("" if column % columns else "output")
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize="small", frameon=False
+    )
+    return figure
+
+
+def plot_probability(
+    study: Study, along: Sequence[str] | None = None, *, at: Mapping[str, float] | None = None, ax: Any = None
+) -> Any:
+    """A map of an `Exceedance` study's probability over two inputs, with the runs projected on it."""
+    if not isinstance(study.goal, Exceedance):
+        raise ValueError("Only an Exceedance study has a probability. Try plot_slices.")
+    setting, ax, center, groups = study._setting, axes(ax), _center(study, at), runs_by_level(study)
+    label = f"P(output {'>' if study.goal.above else '<'} {study.goal.threshold:g})"
+    if setting.d == 1:
+        X = setting.inputs.to_user(_line(study, center, 0, 400))
+        ax.plot(X[:, 0], study.predict(X).probability, color="black")
+        for row, (level, inputs, _) in enumerate(groups):
+            ax.plot(inputs[:, 0], np.full(len(inputs), -0.05 * (1 + row)), "|", color=level.color, label=level.label)
+        label_input(study, ax.xaxis, 0)
+        ax.set_ylabel(label)
+        ax.legend(fontsize="small")
+        return ax.figure
+    i, j = (_column(study, name, k) for k, name in enumerate(along or (None, None)))
+    X = setting.inputs.to_user(torch.stack([_line(study, row, j, _PIXELS) for row in _line(study, center, i, _PIXELS)]))
+    probability = np.asarray(study.predict(X.flatten(0, 1)).probability).reshape(_PIXELS, _PIXELS)
+    shading = ax.pcolormesh(X[..., i], X[..., j], probability, cmap="Greys", vmin=0, vmax=4, shading="gouraud")
+    if probability.min() < 0.5 < probability.max():
+        ax.contour(X[..., i], X[..., j], probability, [0.5], colors="black", linewidths=1)
+    for rank, (level, inputs, _) in enumerate(groups, start=1):
+        size = 8 + 42 * (rank / len(groups)) ** 2
+        ax.scatter(
+            inputs[:, i],
+            inputs[:, j],
+            size,
+            [level.color],
+            edgecolors="white",
+            linewidths=0.4,
+            label=level.label,
+            clip_on=False,
+        )
+    label_input(study, ax.xaxis, i)
+    label_input(study, ax.yaxis, j)
+    ax.figure.colorbar(shading, ax=ax, label=label).ax.set_ylim(0, 1)
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.01),
+        ncols=5,
+        fontsize="x-small",
+        frameon=False,
+        columnspacing=0.6,
+        handletextpad=0,
+    )
+    return ax.figure
+
+
+def plot_leave_one_out(study: Study) -> Any:
+    """Each run against its prediction from the others, and the errors in standard deviations."""
+    found, levels = study.diagnose(), levels_of(study)
+    figure, (left, right) = pyplot().subplots(1, 2, figsize=(10, 4), layout="constrained")
+    for i, level in enumerate(levels):
+        if (here := found.position == i).any():
+            y, mean, std = found.observed[here], found.mean[here], found.std[here]
+            left.errorbar(
+                y, mean, 1.96 * std, fmt="o", markersize=3.5, elinewidth=0.6, color=level.color, label=level.label
+            )
+            right.plot(np.flatnonzero(here), (y - mean) / std, "o", markersize=3.5, color=level.color)
+    left.axline((found.observed.mean(),) * 2, slope=1, color="0.5", linewidth=0.8)
+    left.set(xlabel="run's value", ylabel="prediction from the others, with 95% interval")
+    left.legend(fontsize="small")
+    right.axhspan(-1.96, 1.96, color="0.92", zorder=0)
+    right.set(xlabel="run", ylabel="error in standard deviations")
+    return figure
+
+
+def _column(study: Study, name: str | None, default: int) -> int:
+    names = study._setting.inputs.names
+    if name is not None:
+        one_of(name, names, "along")
+    return default if name is None else names.index(name)
+
+
+def _center(study: Study, at: Mapping[str, float] | None) -> Tensor:
+    inputs, given = study._setting.inputs, dict(at or {})
+    for name in given:
+        one_of(name, inputs.names, "Each key of at")
+    center = inputs.bounds.mean(dim=0)
+    if isinstance(study.goal, Exceedance):
+        points, weights = Measure(study.goal.distribution, inputs).points(1024, 0)
+        center = weights @ points
+    best = study.result().params if isinstance(study.goal, Minimize | Maximize) and len(inputs) > 1 else None
+    return center.new_tensor(inputs.encode((best or inputs.decode(center)) | given))
+
+
+def _line(study: Study, center: Tensor, column: int, count: int) -> Tensor:
+    points, (low, high) = center.repeat(count, 1), study._setting.inputs.bounds[:, column].tolist()
+    points[:, column] = torch.linspace(low, high, count, dtype=points.dtype)
+    return points
+
+
+def _draw_slice(study: Study, ax: Any, column: int, center: Tensor) -> None:
+    setting, model, groups = study._setting, study.model, runs_by_level(study)
+    line = _line(study, center, column, 300 if setting.d == 1 else 100)
+    x, run = setting.inputs.to_user(line)[:, column], [level.code for level, *_ in groups]
+    shown = [level for level in levels_of(study) if level.code in run or level.code == getattr(model, "target", None)]
+    shown = [level for level in shown if level.code is None or level.code in getattr(model, "levels", [level.code])]
+    for i in np.unique(np.linspace(0, len(shown) - 1, _MOST_CURVES).round().astype(int)):
+        level, X = shown[i], line.to(setting.device)
+        X = X if level.code is None else with_fidelity(X, level.code)
+        mean, variance = (t.cpu().numpy() for t in predicted(model, X))
+        ax.plot(x, mean, color=level.color, label="mean" if level.code is None else level.label)
+        ax.fill_between(
+            x, mean - 1.96 * variance**0.5, mean + 1.96 * variance**0.5, color=level.color, alpha=0.18, linewidth=0
+        )
+    for level, inputs, y in groups if setting.d == 1 else ():
+        ax.plot(inputs[:, 0], y, "o", color=level.color, markersize=4.5, markeredgecolor="white", markeredgewidth=0.4)
+    if isinstance(study.goal, Exceedance):
+        ax.axhline(study.goal.threshold, color="0.3", linestyle="--", linewidth=1, label="threshold")
+    label_input(study, ax.xaxis, column)
+    ax.set_ylabel("output")
