@@ -1,0 +1,134 @@
+"""ES-LOO and the variance criterion, on section 5 of the paper and beyond: python -m benchmarks.emulation"""
+
+import numpy as np
+import torch
+
+import mfbo
+from benchmarks.common import collect, median, options, table, verdict
+from mfbo.numerics.random import sobol
+from mfbo.problems import Borehole, Park, Waves
+
+GOALS = {
+    "variance": mfbo.Emulate("variance"),
+    "ES-LOO": mfbo.Emulate("es-loo"),
+    "ES-LOO, batches of 5": mfbo.Emulate("es-loo"),
+    "ES-LOO as published": mfbo.Emulate("es-loo", published=True),
+    "ES-LOO, dear level alone": mfbo.Emulate("es-loo"),
+}
+RATIOS = (1, 8, 50, 500)
+# The problem, its initial design and the cost added to that.
+LARGER = {"Waves": (Waves, (8, 4), 300), "Park": (Park, (12, 5), 12), "Borehole": (Borehole, (20, 9), 12)}
+
+
+def held_out(problem):
+    low, high = problem.bounds
+    ticks = torch.linspace(0, 1, 100, dtype=torch.float64)
+    return torch.cartesian_prod(ticks, ticks) if len(low) == 2 else low + (high - low) * sobol(2000, len(low), 99)
+
+
+def nrmse(problem, X, mean):
+    truth = problem.truth(X)
+    return (mean - truth).square().mean(dim=-1).sqrt() / (truth.max() - truth.min())
+
+
+def study_error(problem, study):
+    X = held_out(problem)
+    return float(nrmse(problem, X, torch.tensor(study.predict(X).mean)))
+
+
+def example(name, seed, device):
+    """The error at an added cost of 86. ES-LOO's initial design costs 44, with its partners; a nested one costs 40."""
+    problem, common = Waves(), {"goal": GOALS[name], "seed": seed, "device": device, "inference": "map"}
+    if name == "ES-LOO, dear level alone":
+        study = mfbo.Study(problem.inputs, budget=130 // 8, initial=5, **common)
+        study.run(lambda **x: problem(**x, level=2), progress=False)
+        return [study_error(problem, study), len(study.trials)]
+    study = mfbo.Study(
+        problem.inputs, problem.fidelity, budget=86 + (40 if name == "variance" else 44), initial=[8, 4], **common
+    )
+    while trials := study.ask(5 if "batches" in name else 1):
+        for trial in trials:
+            study.tell(trial, problem(**trial.params))
+    return [study_error(problem, study), sum(trial.params["level"] == 2 for trial in study.trials)]
+
+
+def by_ratio(ratio, seed, device):
+    """The dear runs among ES-LOO's first 20 choices, with no random ones."""
+    problem, goal = Waves(costs=(1, ratio)), mfbo.Emulate("es-loo", random_every=0)
+    study = mfbo.Study(
+        problem.inputs,
+        problem.fidelity,
+        goal=goal,
+        budget=1e6,
+        initial=[8, 4],
+        seed=seed,
+        device=device,
+        inference="map",
+    )
+    dear = 0
+    while len(study.trials) - dear < 8 + 4 + 20:
+        for trial in study.ask():
+            study.tell(trial, problem(**trial.params))
+            dear += trial.params["level"] == 2
+    return [dear - 4, study_error(problem, study)]
+
+
+def larger(name, repetitions, device):
+    """The default, in lockstep; then one-shot nested designs of that cost with 2, 4 and 8 cheap runs to a dear one."""
+    function, initial, added = LARGER[name]
+    problem = function()
+    X, costs = held_out(problem)[::5], problem.fidelity.costs
+    budget = np.dot(initial, costs) + added
+
+    def error(model):
+        mean = model.posterior(torch.nn.functional.pad(X, (0, 1), value=2.0).to(model.bounds)).mean
+        return nrmse(problem, X, mean[..., 0].cpu())
+
+    def final_error(sizes, budget):
+        curves = mfbo.run_lockstep(
+            problem.evaluate,
+            problem.inputs,
+            problem.fidelity,
+            goal=mfbo.Emulate(),
+            budget=budget,
+            initial=sizes,
+            repetitions=repetitions,
+            error=error,
+            seed=0,
+            device=device,
+        )
+        return float(np.median(curves.error[:, -1]))
+
+    dears = [int(budget / (costs[1] + share * costs[0])) for share in (2, 4, 8)]
+    designs = [(int((budget - dear * costs[1]) / costs[0] + 1e-9), dear) for dear in dears]
+    return [final_error(initial, budget), *(final_error(sizes, np.dot(sizes, costs)) for sizes in designs)]
+
+
+def main():
+    args = options(__doc__, 10, ("example", "ratios", "larger"))
+    seeds = range(args.repetitions)
+    if "example" in args.only:
+        results = collect("waves", example, [(name, seed, args.device) for seed in seeds for name in GOALS], args)
+        table(
+            ["At an added cost of 86", "Median NRMSE", "Dear runs"], [[name, *median(results, name)] for name in GOALS]
+        )
+        verdict("the default is at most 0.15", median(results, mfbo.Emulate().method)[0] <= 0.15)
+        verdict("ES-LOO is at most 0.18", median(results, "ES-LOO")[0] <= 0.18)
+    if "ratios" in args.only:
+        results = collect(
+            "waves_ratios", by_ratio, [(ratio, seed, args.device) for seed in seeds for ratio in RATIOS], args
+        )
+        table(
+            ["Cost ratio", "Dear runs in 20 choices", "Median NRMSE"], [[f"1:{r}", *median(results, r)] for r in RATIOS]
+        )
+    if "larger" in args.only:
+        results = collect("emulation_larger", larger, [(name, args.repetitions, args.device) for name in LARGER], args)
+        table(
+            ["Median NRMSE", "Default", "One shot, 2:1", "4:1", "8:1"],
+            [[case[0], *row] for case, row in results.items()],
+        )
+        verdict("the default beats every one-shot design", all(row[0] < min(row[1:]) for row in results.values()))
+
+
+if __name__ == "__main__":
+    main()
