@@ -16,7 +16,7 @@ lint: .venv/.dev
 
 # Runs the notebooks and stores their outputs.
 notebooks: .venv/.dev
-	$(BIN)/python -m tests.test_notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 .venv/.torch: requirements.txt
 	$(PYTHON) -m venv .venv

@@ -69,7 +69,10 @@ def _parse(path: Path) -> dict[str, Any]:
     text, certain = read_text(path)
     if '"""' not in text and "'''" not in text:
         text = "\n".join(_tidied(line, i) for i, line in enumerate(text.split("\n")))
-    document = tomllib.loads(text)
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{error}." + " The file is not UTF-8; save it as that." * (not certain)) from None
     if not certain and (strange := next((word for word in _strings(document) if not word.isascii()), None)):
         raise ValueError(f"The file is not UTF-8, so {strange!r} may be misread. Save it as UTF-8.")
     return document

@@ -60,7 +60,7 @@ def maximize(
     x = starts.cpu().numpy().copy()
     f, g = evaluate(x)
     h = np.eye(x.shape[-1]) / CURVATURE if inverse_hessian is None else inverse_hessian.cpu().numpy()
-    h = np.broadcast_to(h, (*x.shape, x.shape[-1]))
+    h = np.broadcast_to(h, (*x.shape, x.shape[-1])).copy()
     step, active, lap = np.ones_like(f), np.isfinite(f), f.copy()
     with np.errstate(all="ignore"):
         for count in range(1, max_rounds + 1):

@@ -67,7 +67,7 @@ def _describe(value: Any, name: str) -> Any:
     if isinstance(value, Mapping):
         return {"kind": "dict", "items": [[_describe(k, name), _describe(v, name)] for k, v in value.items()]}
     family: Any = getattr(value, "dist", None)
-    if isinstance(family, _UNIVARIATE) and type(getattr(scipy.stats, family.name, None)) is type(family):
+    if isinstance(family, _UNIVARIATE) and type(getattr(scipy.stats, value.dist.name, None)) is type(family):
         return {
             "kind": "scipy",
             "family": family.name,

@@ -1,0 +1,42 @@
+"""The manual's code runs, its links lead somewhere, and its reference is complete."""
+
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+import mfbo
+from mfbo.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+
+
+def test_the_command_line_pages_study_is_valid(tmp_path):
+    (tmp_path / "s.toml").write_text(blocks(ROOT / "docs" / "command-line.md", "toml")[0])
+    assert main(["ask", str(tmp_path / "s.toml")]) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("module", ["mfbo", *(f"mfbo.{name}" for name in mfbo._MODULES if name != "errors")])
+def test_every_exported_name_is_in_the_reference_and_has_a_docstring(module):
+    module, reference = importlib.import_module(module), (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in module.__all__ if f"`{name}" not in reference or not getattr(module, name).__doc__] == []
