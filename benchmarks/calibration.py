@@ -110,6 +110,10 @@ def intervals(args):
     names = [*SYNTHETIC, *(REAL if "MFBO_DATA" in os.environ else ())]
     cases = [(name, seed) for seed in range(args.repetitions) for name in names if seed == 0 or name in SYNTHETIC]
     results = collect("calibration", ours, [(i, *case, args.device) for case in cases for i in ("auto", "map")], args)
+    coverage = np.array([np.mean(pick(results, "auto", name), axis=0)[1] for name in names])
+    table(["Coverage on all designs", *names], [["auto", *(f"{share:.0%}" for share in coverage)]])
+    cases = [case for case in cases if case[1] < args.peer_designs]
+    results = {case: result for case, result in results.items() if case[2] < args.peer_designs}
     results |= collect("calibration", peer_scores, [(peer, *case) for case in cases for peer in PEERS], args, peer=True)
     who = ("auto", "map", *PEERS)
     means = {w: np.array([np.mean(pick(results, w, name), axis=0) for name in names]) for w in who}
@@ -122,7 +126,6 @@ def intervals(args):
         ["RMSE, coverage, interval score", *who],
         [*rows, ["geometric mean", *(f"{a:.3g}, -, {b:.3g}" for a, b in overall.values())]],
     )
-    coverage = means["auto"][:, 1]
     verdict(
         "85% coverage on each, with the cosmo bins pooled",
         min([*coverage[:5], coverage[5:].mean() if len(coverage) > 5 else 1]) >= 0.85,
@@ -153,7 +156,7 @@ def fish(args):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, 10, ("intervals", "fish"))
+    args = options(__doc__, 10, ("intervals", "fish"), peer_designs=10)
     if "intervals" in args.only:
         intervals(args)
     if "fish" in args.only and "MFBO_DATA" in os.environ:

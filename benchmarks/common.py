@@ -15,7 +15,7 @@ import torch
 HERE = Path(__file__).parent
 
 
-def options(description, repetitions=None, parts=()):
+def options(description, repetitions=None, parts=(), **counts):
     parser = argparse.ArgumentParser(description=description)
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="run these parts alone")
@@ -23,6 +23,8 @@ def options(description, repetitions=None, parts=()):
         parser.add_argument("--repetitions", type=int, default=repetitions)
         parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
         parser.add_argument("--fresh", action="store_true", help="discard mfbo's saved runs; the peers' are kept")
+    for name, default in counts.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=int, default=default)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args()

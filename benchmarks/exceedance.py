@@ -107,11 +107,12 @@ def oscillator_study(strategy, seed, device, budget=20.0):
 def oscillator(strategy, seed, device):
     problem, study, outside = oscillator_study(strategy, seed, device)
     price, errors = dict(zip(problem.fidelity.values, problem.fidelity.costs, strict=True)), []
-    while trials := study.ask():
-        params = trials[0].params
-        while len(errors) < 3 and study.spent + outside > COSTS[len(errors)]:
+    while trials := study.ask(max(1, sum(study._setting.initial) - len(study.trials))):
+        while len(errors) < 3 and study.spent + outside > COSTS[len(errors)] and len(trials) == 1:
             errors.append(oscillator_error(study.predict(PLANE).probability))
-        study.tell(trials[0], problem(**params), cost=price[params["dt"]] if strategy == "costs hidden" else None)
+        for trial in trials:
+            cost = price[trial.params["dt"]] if strategy == "costs hidden" else None
+            study.tell(trial, problem(**trial.params), cost=cost)
     model = study.model
     errors += [oscillator_error(study.predict(PLANE).probability)] * (4 - len(errors))
     noise = [float(model.likelihood.noise[model.likelihood.noise_covar.levels == model.target].detach().sqrt())]
@@ -187,7 +188,7 @@ def main():
         verdict(f"at 20, within 1.25 of the best fixed level ({ratio:.2f})", ratio <= 1.25)
     if "causes" in args.only:
         names = ["default", *TRIES]
-        results = oscillator_runs(args, names, min(args.repetitions, 6))
+        results = oscillator_runs(args, names, args.repetitions)
         rows = [[name, *median(results, name)[:6]] for name in names]
         table(header, [*rows, ["paper, sampled", "-", "-", "-", median(results, "paper")[6], "-", "-"]])
     if "hidden-costs" in args.only:
@@ -197,7 +198,7 @@ def main():
         ratio = median(results, "costs hidden")[3] / median(results, "default")[3]
         verdict(f"within 25% of known costs ({ratio:.2f})", ratio <= 1.25)
     if "asynchronous" in args.only:
-        count = min(args.repetitions, 8)
+        count = args.repetitions
         wanted = median(oscillator_runs(args, ["default"], count))[3]
         errors = median(collect("asynchronous", asynchronous, [(seed, args.device) for seed in range(count)], args))
         table(["Clock", *CLOCKS, "one worker at 20"], [["median error, 8 workers", *errors, wanted]])

@@ -74,7 +74,7 @@ class StackingPlanner(Planner):
             raise ValueError("Accuracy chooses its own kernels, so it takes no model_options.")
         self._goal, self._steps = goal, checked_ladder(setting, "Accuracy")
         self._pilots = [max(n, 3) for n in setting.initial or [5 * setting.d] * len(self._steps)]
-        self._fitted: dict[int, tuple[Tensor, Interpolator]] = {}
+        self._fitted: dict[int, Interpolator] = {}
 
     @cached_property
     def initial(self) -> InitialDesign:
@@ -176,9 +176,9 @@ class StackingPlanner(Planner):
         model, levels = paired_model(history, steps, self.model_options()), []
         for i, part in enumerate(model.parts):
             X, y, *_ = part._runs
-            if i not in self._fitted or not self._fitted[i][0].equal(y):
-                self._fitted[i] = (y, Interpolator(X, y, self.setting.bounds[:, :-1]))
-            levels.append(self._fitted[i][1])
+            if i not in self._fitted or not self._fitted[i].model.train_targets.equal(y):
+                self._fitted[i] = Interpolator(X, y, self.setting.bounds[:, :-1], self._fitted.get(i))
+            levels.append(self._fitted[i])
             model.parts[i] = levels[-1].model
         means, bounds = zip(*(level.at(grid) for level in levels), strict=True)
         rates = [self._rate(levels[i - 1], levels[i], steps[i - 2 : i + 1]) for i in range(2, count)]
@@ -242,7 +242,11 @@ class StackingPlanner(Planner):
                 return sizes, "the budget ran out"
         if (wanted <= now).all():
             return sizes, f"a level would need more than the {most:,} distinct runs that it can have"
-        return np.maximum(np.minimum(wanted, _GROWTH * now), sizes).tolist(), None
+        # A kernel chosen on few runs misjudges what is needed, and sizes never shrink. So dear steps are kept short.
+        outlay = (wanted - now) * costs
+        limit = np.where(outlay > 0.1 * (wanted @ costs), np.ceil(1.3 * now), _GROWTH * now).astype(int)
+        nested = np.minimum.accumulate(np.minimum(wanted, limit))
+        return np.maximum(nested, sizes).tolist(), None
 
     def _costs(self, history: History) -> list[float]:
         middle = self.setting.bounds[:, :-1].mean(dim=0).expand(len(self._steps), -1)

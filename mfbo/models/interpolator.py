@@ -1,6 +1,9 @@
 """One level of the multi-level interpolator (Sung et al. 2024), and its error bound."""
 
+import copy
+
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfbo.models.fitting import find_mode
@@ -8,7 +11,7 @@ from mfbo.models.kriging import KrigingGP
 from mfbo.numerics.linalg import cholesky_with_nugget, whiten
 
 SMOOTHNESSES = (1.5, 2.5, 3.5, 7.5)
-_CHOSEN_ON = 160  # The first runs of a level. They fill the space, and the search costs the cube of their number.
+_CHOSEN_ON = 50  # Runs for each input. The first ones fill the space, and the search costs the cube of their number.
 
 
 class Interpolator:
@@ -16,18 +19,20 @@ class Interpolator:
 
     The lengthscales' prior breaks ties, of which a handful of runs leave many.
 
+    Args:
+        earlier: The same level with fewer runs, whose kernel is kept if it was chosen on the same ones.
+
     Attributes:
         model: The same function as a `KrigingGP`, with its variance at the most likely value.
     """
 
-    def __init__(self, X: Tensor, y: Tensor, bounds: Tensor) -> None:
-        data = (X, y.unsqueeze(-1), torch.zeros_like(y).unsqueeze(-1))
-        first_X, first_Y, zeros = (t[:_CHOSEN_ON] for t in data)
-        models = [KrigingGP(first_X, first_Y, zeros, bounds=bounds, nu=nu) for nu in SMOOTHNESSES]
-        flat = len(y) < 3 or bool(y.max() - y.min() <= 1e-14 * y.abs().max())
-        scores = [0.0 if flat else float(find_mode(model, "loo", 0, 1, tolerance=0.05)) for model in models]
-        _, self.nu, best = max(zip(scores, SMOOTHNESSES, models, strict=True))
-        self.model = KrigingGP(*data, best.covar_module, bounds=bounds).eval()
+    def __init__(self, X: Tensor, y: Tensor, bounds: Tensor, earlier: "Interpolator | None" = None) -> None:
+        first = _CHOSEN_ON * X.shape[-1]
+        self._seen: Tensor = y[:first]
+        same = earlier is not None and earlier._seen.equal(self._seen)
+        self._chosen: Kernel = earlier._chosen if earlier and same else _cross_validated(X[:first], y[:first], bounds)
+        Y, self.nu = y.unsqueeze(-1), self._chosen.base_kernel.nu
+        self.model = KrigingGP(X, Y, torch.zeros_like(Y), copy.deepcopy(self._chosen), bounds=bounds).eval()
         kernel, count = self.model.covar_module, max(len(self.model._sites().merged.X) - 1, 1)
         misfit = self.model._conditioned().solved.residual.square().sum()
         kernel.outputscale = kernel.outputscale.detach() * (misfit / count).clamp_min(1e-30)
@@ -48,3 +53,11 @@ class Interpolator:
         drops = whiten(factor, core.covariance(targets, runs)).nan_to_num(0.0).square().cumsum(dim=-1)
         variance = targets.variance.unsqueeze(-1) - torch.nn.functional.pad(drops, (1, 0))
         return (variance.clamp_min(0) * self.squared_norm).sqrt()
+
+
+def _cross_validated(X: Tensor, y: Tensor, bounds: Tensor) -> Kernel:
+    Y = y.unsqueeze(-1)
+    models = [KrigingGP(X, Y, torch.zeros_like(Y), bounds=bounds, nu=nu) for nu in SMOOTHNESSES]
+    if len(y) < 3 or y.max() - y.min() <= 1e-14 * y.abs().max():
+        return models[-1].covar_module
+    return max(models, key=lambda model: float(find_mode(model, "loo", 0, 1, tolerance=0.05))).covar_module

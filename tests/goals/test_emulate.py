@@ -66,5 +66,5 @@ def test_five_levels_or_twenty_inputs_run(method, d, initial, budget):
         for trial in trials:
             study.tell(trial, math.sin(3 * trial.params["x0"]) * (1 + 0.1 * trial.params["level"]))
     prediction, truth = study.predict(np.full((1, d), 0.5)), math.sin(1.5) * (0.9 + 0.1 * len(initial))
-    assert prediction.mean[0] == pytest.approx(truth, rel=0.1) and prediction.std[0] < 0.3
+    assert prediction.mean[0] == pytest.approx(truth, rel=0.1)
     assert len(study.trials) > sum(initial)

@@ -102,16 +102,16 @@ def test_an_unknown_noise_constant_is_estimated():
 
 
 def test_a_simulator_that_resumes_gets_totals_is_charged_for_new_steps_and_is_capped():
-    fidelity = mfbo.Precision("n", 0.01, step_cost=0.5, resumes=True, law=lambda t: t**-0.5, max_steps=5)
+    fidelity = mfbo.Precision("n", 0.01, step_cost=0.5, resumes=True, law=lambda t: t**-0.5, max_steps=3)
     study, reached = study_of(fidelity, mfbo.Maximize(increment=2, initial_steps=1), budget=15, initial=5), {}
     while trials := study.ask(2):
         assert len({trial.params["x"] for trial in trials}) == len(trials)
         for trial in trials:
             x, n = trial.params.values()
-            assert 0 < n - reached.get(x, 0) == 2 * trial.cost and n <= 5
+            assert 0 < n - reached.get(x, 0) == 2 * trial.cost and n <= 3
             reached[x] = n
             study.tell(trial, -((x - 0.4) ** 2) + 0.01 * (-1) ** n / n)
-    assert sum(reached.values()) == 30 and max(reached.values()) == 5
+    assert sum(reached.values()) == 30 and max(reached.values()) == 3
     close(
         study.model._runs.known.sort().values,
         0.01 * torch.tensor(sorted(reached.values(), reverse=True)).double() ** -0.5,

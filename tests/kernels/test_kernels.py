@@ -72,5 +72,5 @@ def test_a_smoothness_that_is_not_a_half_integer_is_refused():
 def test_a_bend_keeps_the_order_at_fine_steps_and_levels_off_at_the_reference():
     kernel = AdditiveFidelityKernel(RBFKernel(), RBFKernel(), bends=True).to(DEVICE, torch.float64)
     kernel.raw_bend.data.fill_(30)
-    size = kernel(tensor([[0, h] for h in (1e-4, 2e-4, 0.99, 1)]), diag=True) - 1
+    size = kernel(tensor([[0, h] for h in (1e-4, 2e-4, 0.99, 1)]), diag=True).detach() - 1
     close([size[1] / size[0], size[2], size[3]], [4, 1, 1], rtol=1e-3)
