@@ -15,7 +15,7 @@ GOALS = {
     "ES-LOO as published": mfbo.Emulate("es-loo", published=True),
     "ES-LOO, dear level alone": mfbo.Emulate("es-loo"),
 }
-RATIOS = (1, 8, 50, 500)
+RATIOS = (1, 20, 500)
 # The problem, its initial design and the cost added to that.
 LARGER = {"Waves": (Waves, (8, 4), 300), "Park": (Park, (12, 5), 12), "Borehole": (Borehole, (20, 9), 12)}
 

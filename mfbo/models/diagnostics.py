@@ -17,10 +17,9 @@ from mfbo.models.moments import mixture_moments, moments, predicted
 from mfbo.models.runs import Runs
 from mfbo.numerics.random import sobol
 from mfbo.space.checks import positive
-from mfbo.space.columns import nearest_level, with_fidelity
+from mfbo.space.columns import nearest_level, split_fidelity, with_fidelity
 
 _MOST_LEVELS = 12
-_MOST_INSTEAD = 200
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,9 +87,7 @@ def diagnose(
             warnings.append(f"The 95% intervals{where} hold only {coverage:.0%} of its {n} runs: they are too narrow.")
         if costs is not None and i < len(values) - 1 and n > 2 and isinstance(model, JointGP):
             instead = n * positive(costs[i], "A cost") / positive(costs[-1], "A cost")
-            if _log_variance(model, position != i, values[-1], instead) < _log_variance(
-                model, position >= 0, values[-1], 0
-            ):
+            if not _is_worth(model, position == i, values[-1], instead):
                 warnings.append(
                     f"Level {name} is not worth its cost: its {n} runs tell less about level {(names or values)[-1]} "
                     f"than the {instead:.2g} runs there that the same money buys."
@@ -98,17 +95,27 @@ def diagnose(
     return Diagnostics(rows, correlation, warnings, *(t.cpu().numpy() for t in (y, mean, variance.sqrt(), position)))
 
 
-def _log_variance(model: JointGP, kept: Tensor, level: float, more: float) -> float:
-    """Of the level's response, on average, given some of the runs and `more` others there. It may be a fraction."""
-    points = with_fidelity(_spread(model, 256 + _MOST_INSTEAD), level, model.fidelity_dim or 0).to(model._runs.X)
-    other, logs, more = copy.deepcopy(model), [], min(more, _MOST_INSTEAD)
-    for count in {math.floor(more), math.ceil(more)}:
-        extra = model._at_their_levels_noise(points[256 : 256 + count], points.new_zeros(count))
-        runs = Runs(*(t[kept] for t in model._runs)).join(extra)
+def _is_worth(model: JointGP, own: Tensor, level: float, instead: float) -> bool:
+    """Whether the runs `own` leave less variance at `level` than `instead` runs there would, a number or a fraction.
+
+    Those are put at the inputs of the runs that they replace, least known first, so that only the fidelity differs.
+    """
+    dim, other, rest = model.fidelity_dim or 0, copy.deepcopy(model), Runs(*(t[~own] for t in model._runs))
+    box = with_fidelity(_spread(model, 256), level, dim)
+
+    def variance(runs: Runs, points: Tensor) -> Tensor:
         other._set_runs(runs)
-        log = float(moments(other, points[:256])[1].mean().log()) if len(runs.y) else math.inf
-        logs.append(log * (1 - abs(more - count)))
-    return sum(logs)
+        return moments(other, points)[1].mean(dim=0)
+
+    if len(rest.y) == 0:
+        return True
+    places = with_fidelity(split_fidelity(model._runs.X[own], dim)[0], level, dim)
+    places, instead = places[variance(rest, places).argsort(descending=True)], min(instead, len(places))
+    log_variance = 0.0
+    for count in {math.floor(instead), math.ceil(instead)}:
+        runs = rest.join(model._at_their_levels_noise(places[:count], places.new_zeros(count)))
+        log_variance += float(variance(runs, box).mean().log()) * (1 - abs(instead - count))
+    return float(variance(model._runs, box).mean().log()) <= log_variance
 
 
 def _spread(model: BeliefModel, count: int) -> Tensor:

@@ -11,7 +11,7 @@ from mfbo.models.kriging import KrigingGP
 from mfbo.numerics.linalg import cholesky_with_nugget, whiten
 
 SMOOTHNESSES = (1.5, 2.5, 3.5, 7.5)
-_CHOSEN_ON = 50  # Runs for each input. The first ones fill the space, and the search costs the cube of their number.
+_CHOSEN_ON = 80  # Runs for each input. The first ones fill the space, and the search costs the cube of their number.
 
 
 class Interpolator:
