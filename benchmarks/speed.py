@@ -15,7 +15,7 @@ from botorch.acquisition import PosteriorMean, qMultiFidelityKnowledgeGradient
 from botorch.acquisition.active_learning import qNegIntegratedPosteriorVariance
 from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.optim import optimize_acqf, optimize_acqf_mixed
-from botorch.utils.probability import bvnu
+from botorch.utils.probability.bvn import bvnu
 from scipy.stats import gmean, ks_2samp
 
 import mfbo
@@ -94,10 +94,7 @@ def scoring(device):
         sobol(1024, 6, 2).to(device),
     )
     threshold, batch = Y.median().item(), candidates.unsqueeze(-2)
-    gain, variance = (
-        acquisition.ExceedanceSUR(model, threshold, points, log=False),
-        acquisition.VarianceSUR(model, points),
-    )
+    gain = acquisition.ExceedanceSUR(model, threshold, points, log=False)
     left, right = torch.rand(2, 1024, 300).to(X)
     # In turns, so that a change in the machine's speed reaches both.
     ours, product = np.median(
@@ -112,10 +109,18 @@ def scoring(device):
         f"at most 5 times the matrix product ({ours / product:.1f}), relative error under 1e-6 ({error:.0e})",
         ours <= 5 * product and error < 1e-6,
     )
-    theirs = qNegIntegratedPosteriorVariance(SingleTaskGP(X, Y, torch.full_like(Y, 1e-6)).eval(), points)
-    ratio = seconds(lambda: [theirs(part) for part in batch.split(16)], 1, warm_up=False) / seconds(
-        lambda: variance(batch)
+
+
+@torch.no_grad()
+def variance(device):
+    (model, X, Y), points, batch = (
+        kriging(300, 6, device),
+        sobol(1024, 6, 1).to(device),
+        sobol(1024, 6, 2).to(device)[:, None],
     )
+    ours = acquisition.VarianceSUR(model, points)
+    theirs = qNegIntegratedPosteriorVariance(SingleTaskGP(X, Y, torch.full_like(Y, 1e-6)).eval(), points)
+    ratio = seconds(lambda: [theirs(part) for part in batch.split(16)], 1, warm_up=False) / seconds(lambda: ours(batch))
     verdict(f"VarianceSUR at least 100 times as fast as qNegIntegratedPosteriorVariance ({ratio:.0f})", ratio >= 100)
 
 
@@ -273,7 +278,10 @@ def compiled(device):
     print(f"torch.compile: {first:.0f} s to compile, then {ratio:.2f} times as fast")
 
 
-PARTS = {f.__name__.replace("_", "-"): f for f in (scale, scoring, suggestion, step, es_loo, fit, lockstep, compiled)}
+PARTS = {
+    f.__name__.replace("_", "-"): f
+    for f in (scale, scoring, variance, suggestion, step, es_loo, fit, lockstep, compiled)
+}
 
 if __name__ == "__main__":
     args = options(__doc__, parts=tuple(PARTS))

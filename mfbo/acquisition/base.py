@@ -14,7 +14,7 @@ from mfbo.models.adapter import belief_of
 from mfbo.models.belief import Belief, Projection, Updated
 from mfbo.models.joint import JointGP
 from mfbo.models.runs import check_finite
-from mfbo.numerics.linalg import broadcast_shapes, whiten
+from mfbo.numerics.linalg import broadcast_shapes, scaled, whiten
 from mfbo.numerics.memory import chunk_rows
 
 
@@ -171,5 +171,8 @@ class Candidates:
 
 
 def standardized(covariance: Tensor, factor: Tensor) -> Tensor:
-    """`inverse(factor) @ covariance`, for `... x q x M` covariances with runs and their `... x q x q` factor."""
-    return covariance * factor.reciprocal() if factor.shape[-1] == 1 else whiten(factor, covariance.mT).mT
+    """`inverse(factor) @ covariance`, for `... x q x M` covariances with runs and their `... x q x q` factor.
+
+    The covariances may be overwritten.
+    """
+    return scaled(covariance, factor.reciprocal()) if factor.shape[-1] == 1 else whiten(factor, covariance.mT).mT

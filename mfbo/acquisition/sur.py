@@ -38,7 +38,8 @@ class _IntegralSUR(BeliefAcquisition):
 
     def _variance_drop(self, X: Tensor) -> Tensor:
         """`nu_n(x, x; X)` of Proposition 1 at the targets, `batch x N x M`."""
-        squares = Candidates(self._belief, X).loadings(self._targets).square()
+        loadings = Candidates(self._belief, X).loadings(self._targets)
+        squares = loadings.square() if loadings.requires_grad else loadings.square_()
         return (squares.squeeze(-2) if X.shape[-2] == 1 else squares.sum(dim=-2)).movedim(0, -2)
 
 

@@ -17,6 +17,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, ProductKernel
 from torch import Tensor
 from torch.nn import Module
 
+from mfbo.numerics.linalg import scaled
 from mfbo.numerics.matern import correlation
 
 Values = Callable[[Module, str], Tensor]
@@ -112,7 +113,9 @@ def _bind_all_columns(kernel: Kernel, values: Values, origin: Tensor) -> Covaria
     if kind is ScaleKernel:
         base = _bind_all_columns(kernel.base_kernel, values, origin)
         scale = values(kernel, "raw_outputscale")[..., None, None]
-        return Covariance(base.embed, lambda a, b: base.cross(a, b) * scale, lambda a: base.diagonal(a) * scale[..., 0])
+        return Covariance(
+            base.embed, lambda a, b: scaled(base.cross(a, b), scale), lambda a: base.diagonal(a) * scale[..., 0]
+        )
     if kind in (AdditiveKernel, ProductKernel):
         parts = [bind(part, values, origin) for part in kernel.kernels]
         join: Callable[..., Tensor] = sum if kind is AdditiveKernel else math.prod

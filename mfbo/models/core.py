@@ -162,8 +162,8 @@ class Conditioned(Belief):
 
     def covariance(self, left: Projection, right: Projection) -> Tensor:
         (a, explained_a, trend_a), (b, explained_b, trend_b) = left.parts, right.parts
-        matrix = subtract_product(self.process.covariance.cross(a, b), explained_a, explained_b)
-        return subtract_product(matrix, -trend_a, trend_b)
+        matrix = subtract_product(self.process.covariance.cross(a, b), explained_a, explained_b, fresh=True)
+        return subtract_product(matrix, -trend_a, trend_b, fresh=True)
 
     def noise(self, X: Tensor) -> Tensor:
         return self.process.noise(X)

@@ -19,6 +19,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _BELOW_ONE = 1e-15
 _DEGREES = (5, 8, 11, 14, 17, 20)
 _TOLERANCE = 1e-8
+_BLOCK = 2**16
 
 
 def log_gain(a: Tensor, start: Tensor, rise: Tensor) -> Tensor:
@@ -97,13 +98,17 @@ class GainSum:
         exponent = self._log_weights - self._shift - self._a.square() / one_plus_r
         return exponent.exp() * (self.room / one_plus_r).sqrt() / math.pi
 
-    def evaluate(self, z: Tensor) -> Tensor:
-        """The sum over the points, by Horner's rule in place. Overwrites `z`."""
-        x = z.div_(self._largest_z)
-        total = torch.addcmul(self._coefficients[-2], x, self._coefficients[-1])
+    def evaluate(self, rise: Tensor) -> tuple[Tensor, Tensor]:
+        """The sum over the points, by Horner's rule in place, and `1 - z`."""
+        share = (rise * self.to_share).clamp_max_(self.largest_share)
+        root = 1 - share
+        root.mul_(root.rsqrt())
+        total = torch.addcmul(self._largest_z, root, self._largest_z)
+        x = share.div_(total)
+        torch.addcmul(self._coefficients[-2], x, self._coefficients[-1], out=total)
         for coefficient in self._coefficients[-3::-1]:
             torch.addcmul(coefficient, total, x, out=total)
-        return total.mul_(x).sum(dim=-1)
+        return total.mul_(x).sum(dim=-1), root
 
     def _fit(self) -> tuple[Tensor, ...]:
         new = self._a.new_tensor
@@ -126,11 +131,13 @@ class _PolynomialSum(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, rise: Tensor, gains: GainSum) -> Tensor:
-        share = (rise * gains.to_share).clamp_max_(gains.largest_share)
-        root = 1 - share
-        root.mul_(root.rsqrt())
-        ctx.root, ctx.gains = root, gains
-        return gains.evaluate(share.div_(root + 1))
+        # Some twenty passes are made, so on a CPU they go over blocks that stay in the nearest cache.
+        if rise.is_cpu and not ctx.needs_input_grad[0]:
+            rows = max(1, _BLOCK * rise.shape[-2] // max(rise.numel(), 1))
+            return torch.cat([gains.evaluate(block)[0] for block in rise.split(rows, dim=-2)], dim=-1)
+        total, ctx.root = gains.evaluate(rise)
+        ctx.gains = gains
+        return total
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:

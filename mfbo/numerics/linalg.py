@@ -81,8 +81,19 @@ def concatenate(tensors: list[Tensor], dim: int) -> Tensor:
     return torch.cat([t.expand(*batch, *t.shape[dim:]) for t in tensors], dim=dim)
 
 
-def subtract_product(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """Return `matrix - left @ right.T`, in one fused operation where the shapes allow."""
+def subtract_product(matrix: Tensor, left: Tensor, right: Tensor, fresh: bool = False) -> Tensor:
+    """Return `matrix - left @ right.T`, in one fused operation where the shapes allow.
+
+    With `fresh`, nothing else refers to `matrix`, so its memory is reused if no gradient is wanted.
+    """
     if matrix.dim() == left.dim() == right.dim() == 2:
-        return torch.addmm(matrix, left, right.mT, alpha=-1)
+        reuse = fresh and not (matrix.requires_grad or left.requires_grad or right.requires_grad)
+        return (matrix.addmm_ if reuse else matrix.addmm)(left, right.mT, alpha=-1)
     return matrix - left @ right.mT
+
+
+def scaled(fresh: Tensor, factor: Tensor) -> Tensor:
+    """`fresh * factor`, for a tensor that nothing else refers to. Where no gradient is wanted its memory is reused."""
+    if fresh.requires_grad or factor.requires_grad or broadcast_shapes(fresh.shape, factor.shape) != fresh.shape:
+        return fresh * factor
+    return fresh.mul_(factor)

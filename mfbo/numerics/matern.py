@@ -31,14 +31,15 @@ def _coefficients(p: int) -> list[float]:
     return [(-2 / _LOG2_E) ** k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p + 1)]
 
 
-def _times_polynomial(decay: Tensor, t: Tensor, p: int, factor: float = 1.0) -> Tensor:
-    coefficients = [factor * c for c in _coefficients(p)]
-    if p < 2:
-        return decay * factor if p == 0 else (t * coefficients[1]).add_(factor).mul_(decay)
-    total = (t * coefficients[-1]).add_(coefficients[-2])
-    for coefficient in coefficients[-3::-1]:
-        total.mul_(t).add_(coefficient)
-    return total.mul_(decay)
+def _polynomial(t: Tensor, p: int, factor: float = 1.0) -> Tensor:
+    """`factor` times the polynomial, in one pass over t for each degree."""
+    *lower, highest = (factor * c for c in _coefficients(p))
+    if not lower:
+        return torch.full_like(t, highest)
+    total = torch.add(t.new_full((), lower[-1]), t, alpha=highest)
+    for coefficient in lower[-2::-1]:
+        torch.addcmul(t.new_full((), coefficient), total, t, out=total)
+    return total
 
 
 class _Correlation(torch.autograd.Function):
@@ -51,7 +52,7 @@ class _Correlation(torch.autograd.Function):
         left = torch.cat([z1, half1, torch.ones_like(half1)], dim=-1)
         right = torch.cat([z2, torch.ones_like(half2), half2], dim=-1)
         # The floors keep the exponentials out of the denormal range, which is slow.
-        floor = -400.0 if nu == math.inf else -3e4 / nu
+        floor = -400.0 if nu == math.inf or blend is not None else -3e4 / nu
         exponent = ((left * _LOG2_E) @ right.mT).clamp_(floor, -1e-30)
         wanted = any(ctx.needs_input_grad)
         gap = None
@@ -59,14 +60,18 @@ class _Correlation(torch.autograd.Function):
             value = slope = exponent.exp2_()
         else:
             t = exponent.mul(-1 / (4 * nu * _LOG2_E)).rsqrt_().mul_(exponent)
-            decay = t.exp2()
-            value = _times_polynomial(decay, t, int(nu))
-            slope = _times_polynomial(decay, t, int(nu) - 1, nu / (nu - 1)) if wanted else value
+            value = slope = _polynomial(t, int(nu))
+            if wanted:
+                slope = _polynomial(t, int(nu) - 1, nu / (nu - 1))
+            value.mul_(t.exp2_())
+            if wanted:
+                slope.mul_(t)
             if blend is not None:
-                gaussian = exponent.clamp_min_(-400.0).exp2_()
-                gap = value.sub_(gaussian)
-                value = torch.addcmul(gaussian, gap, blend)
-                slope = torch.lerp(gaussian, slope, blend) if wanted else value
+                gaussian = exponent.exp2_()
+                if wanted:
+                    gap, slope = value - gaussian, torch.lerp(gaussian, slope, blend)
+                fits = blend.shape[:-2] in ((), gaussian.shape[:-2])
+                value = gaussian.lerp_(value, blend) if fits else torch.lerp(gaussian, value, blend)
         if wanted:
             ctx.save_for_backward(left, right, slope, gap)
         return value
