@@ -1,7 +1,21 @@
 import re
 from pathlib import Path
 
-ROWS = "numerics space kernels designs inference models acquisition optim goals study problems plots cli".split()
+ROWS = [
+    "numerics",
+    "space",
+    "kernels",
+    "designs",
+    "inference",
+    "models",
+    "acquisition",
+    "optim",
+    "goals",
+    "study",
+    "problems",
+    "plots",
+    "cli",
+]
 
 
 def test_a_folder_imports_only_from_those_above_it():

@@ -32,7 +32,7 @@ def plot_spend(study: Study, *, ax: Any = None) -> Any:
         ylabel="" if ladder is None else literal(ladder.name),
     )
     ax.invert_yaxis()
-    ax.margins(x=0.2)
+    ax.margins(x=0.28)
     return ax.figure
 
 
