@@ -26,6 +26,8 @@ from mfbo.space.fidelity import Precision
 
 Point = tuple[float, ...]
 
+_SAME_POINT = 0.005  # Of the box.
+
 
 def steps_by_point(runs: Tensor, resumes: bool) -> dict[Point, float]:
     """The total steps at each distinct point of `n x (d + 1)` runs."""
@@ -128,6 +130,11 @@ class PrecisionPlanner(Planner):
             found = self.search(gain, inputs_only, 1, points, avoid=avoid)
             if len(found) == 0:
                 return None
+            # The search all but never lands exactly on a point, so one this near is continued instead.
+            side = self.setting.bounds.diff(dim=0)
+            distance, nearest = ((points - found) / side).abs().amax(dim=-1).min(dim=0)
+            if distance < _SAME_POINT and tuple(points[nearest].tolist()) not in closed:
+                found = points[nearest].unsqueeze(0)
             point = tuple(found[0].tolist())
             if self._by_quantile and self._goal.allocation == "online":
                 others = [entry for entry in memory["open"] if tuple(entry[0]) != point]

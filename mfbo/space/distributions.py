@@ -82,7 +82,7 @@ def _from_torch(columns: list[int], source: td.Distribution) -> _Block:
 
 
 def _from_table(columns: list[int], source: Any) -> _Block:
-    table = torch.tensor(np.array(source.cpu() if isinstance(source, Tensor) else source, dtype=float))
+    table = torch.tensor(np.array(source.detach().cpu().numpy() if isinstance(source, Tensor) else source, dtype=float))
     table = table.unsqueeze(-1) if table.dim() == 1 and len(columns) == 1 else table
     if table.dim() != 2 or len(table) == 0 or not table.isfinite().all():
         raise ValueError(f"Sample points must be a finite n x {len(columns)} array; got shape {tuple(table.shape)}.")

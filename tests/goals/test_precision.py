@@ -1,11 +1,12 @@
 import itertools
+from collections import Counter
 
 import numpy as np
 import pytest
 import torch
 
 import mfbo
-from mfbo.goals.precision import continued_noise
+from mfbo.goals.precision import PrecisionPlanner, continued_noise
 from mfbo.models import KrigingGP
 from mfbo.problems import TunableCurve
 from tests.support import close, tensor
@@ -69,8 +70,14 @@ def study_of(fidelity, goal, budget=60, **options):
     return mfbo.Study({"x": (0, 1)}, fidelity, goal=goal, budget=budget, seed=0, refit=0, **options)
 
 
-def test_online_allocation_finds_the_minimum_with_fewer_switches_than_constant():
-    switches = []
+def test_online_allocation_finds_the_minimum_with_fewer_searches_than_constant(monkeypatch):
+    searches, search = Counter(), PrecisionPlanner.search
+
+    def counted(self, *args, **kwargs):
+        searches[self._goal.allocation] += 1
+        return search(self, *args, **kwargs)
+
+    monkeypatch.setattr(PrecisionPlanner, "search", counted)
     for allocation in ("online", "constant"):
         study = study_of(
             mfbo.Precision("steps", 0.01), mfbo.Minimize(allocation=allocation, initial_steps=3), initial=12
@@ -78,8 +85,8 @@ def test_online_allocation_finds_the_minimum_with_fewer_switches_than_constant()
         result = study.run(TunableCurve(variance=0.01, seed=0), progress=False)
         assert result.params == {"x": pytest.approx(0.557, abs=0.025)} and study.spent == 60
         assert result.value + 1.2816 * result.std == pytest.approx(result.details["quantile"], abs=1e-4)
-        switches.append(len(list(itertools.groupby(trial.params["x"] for trial in study.trials[12:]))))
-    assert switches[0] < switches[1]
+        assert result.details["points"] < 12 + 24 and max(Counter(t.params["x"] for t in study.trials).values()) > 3
+    assert searches["online"] < searches["constant"] == 60 - 36
 
 
 def test_runs_at_one_point_merge_by_their_precisions():
