@@ -66,11 +66,11 @@ def _describe(value: Any, name: str) -> Any:
         value = {tuple(value.columns): value.to_numpy()}
     if isinstance(value, Mapping):
         return {"kind": "dict", "items": [[_describe(k, name), _describe(v, name)] for k, v in value.items()]}
-    family: Any = getattr(value, "dist", None)
+    family = getattr(value, "dist", None)
     if isinstance(family, _UNIVARIATE) and type(getattr(scipy.stats, value.dist.name, None)) is type(family):
         return {
             "kind": "scipy",
-            "family": family.name,
+            "family": value.dist.name,
             "args": _describe(value.args, name),
             "kwds": _describe(value.kwds, name),
         }
