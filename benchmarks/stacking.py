@@ -61,7 +61,7 @@ def main():
         ],
         rows,
     )
-    verdict("within the tolerance in 19 of 20", all(row[3] >= 0.95 * args.repetitions for row in rows))
+    verdict("within the tolerance in 95% of the seeds", all(row[3] >= 0.95 * args.repetitions for row in rows))
     verdict("Currin at tolerance 1 costs at most 6,532", rows[1][6] <= 6532)
 
 
