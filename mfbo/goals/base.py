@@ -78,6 +78,12 @@ class Planner(ABC):
         """The criterion, and `batch x m x d` inputs worth trying at every level. The model may be a batch."""
         raise NotImplementedError
 
+    def gain_for_each(
+        self, model: BeliefModel, history: History, left: Tensor
+    ) -> tuple[AcquisitionFunction, Tensor | None]:
+        """The same, for a batch of studies that have different budgets left."""
+        return self.gain(model, history)
+
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         """Up to n runs after the initial design."""
         gain, starts = self.gain(self.current_model(history, memory), history)
@@ -85,7 +91,7 @@ class Planner(ABC):
 
     def choose_for_each(self, model: BeliefModel, history: History, left: Tensor) -> tuple[Tensor, Tensor]:
         """The next run of each of a batch of studies with nothing pending, and whether it can afford one."""
-        setting, cost, (gain, starts) = self.setting, self._tariff.expected, self.gain(model, history)
+        setting, cost, (gain, starts) = self.setting, self._tariff.expected, self.gain_for_each(model, history, left)
         domain = Domain(setting.bounds, self.levels, -1, setting.inputs.integers)
         pool = domain.spread(self.raw_samples, self.seed(history)).unsqueeze(1).expand(-1, len(left), -1)
         pool = pool if starts is None else torch.cat([pool, self.at_every_level(starts).transpose(0, 1)])

@@ -1,7 +1,6 @@
 """Where the optimum is."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,9 +10,11 @@ from torch import Tensor
 from mfbo import acquisition
 from mfbo.acquisition.improvement import quantile_factor
 from mfbo.goals.base import Goal, Planner
+from mfbo.goals.caution import cautious
 from mfbo.goals.precision import PrecisionPlanner
 from mfbo.goals.result import Result, optimum_result
 from mfbo.goals.setting import History, Memory, Setting
+from mfbo.goals.stages import staged_gain
 from mfbo.kernels import AutoregressiveKernel
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import predicted
@@ -24,7 +25,6 @@ from mfbo.space.checks import finite, one_of, whole
 from mfbo.space.fidelity import Precision
 
 _METHODS = (None, "entropy", "knowledge-gradient", "eqi", "aei", "ei")
-_CLOSING = 1 / 3  # The share of the budget, at its end, in which the default refines more than it explores.
 _UNRELATED = 0.01  # A level is, if it accounts for less than this share of the spread of the target's runs.
 
 
@@ -61,8 +61,8 @@ class Minimize(_Optimum):
 
     Args:
         method: "eqi", "entropy", "knowledge-gradient", "aei" or "ei", each per unit of cost. The default
-            explores with EQI, then spends the last third of the budget by entropy, which refines what
-            was found. For a noisy simulator it is the knowledge gradient, and with `Precision`, EQI.
+            finds a peak with EQI, climbs the lesser ones in case they turn out better, and refines the best
+            by entropy. For a noisy simulator it is the knowledge gradient, and with `Precision`, EQI.
         beta: The answer is the point whose quantile at this level is best. It is also EQI's.
         levels: The fidelity values allowed after the initial design. The default is all.
         allocation: With `Precision` and EQI, "constant" chooses a point afresh for each increment.
@@ -88,9 +88,27 @@ class OptimumPlanner(Planner):
         self._goal, self._maximize = goal, goal._sign > 0
 
     def gain(self, model: BeliefModel, history: History) -> tuple[AcquisitionFunction, Tensor]:
-        points, method = self._promising(model, history, self.seed(history, 1)), self._method(history.left)
+        return self.gain_for_each(model, history, history.y.new_tensor(history.left))
+
+    def gain_for_each(self, model: BeliefModel, history: History, left: Tensor) -> tuple[AcquisitionFunction, Tensor]:
+        setting, feasibility = self.setting, self.feasibility(history)
+        method = self._goal.method or ("knowledge-gradient" if setting.noisy else None)
+        model = cautious(model, setting) if method is None else model
+        points = self._promising(model, history, self.seed(history, 1))
         gain: AcquisitionFunction
-        if method == "entropy":
+        if method is None:
+            gain, points = staged_gain(
+                setting,
+                model,
+                history.X[..., : setting.d],
+                left,
+                points,
+                maximize=self._maximize,
+                beta=self._goal.beta,
+                allowed=None if feasibility is None else feasibility.allowed,
+                seed=self.seed(history, 2),
+            )
+        elif method == "entropy":
             gain = acquisition.MaxValueEntropySUR(model, points, self._maximize)
         elif method == "eqi":
             gain = acquisition.ExpectedQuantileImprovement(model, None, self._goal.beta, self._maximize)
@@ -100,16 +118,7 @@ class OptimumPlanner(Planner):
             gain = acquisition.PlugInExpectedImprovement(model, self._maximize)
         else:
             gain = acquisition.KnowledgeGradientSUR(model, points, self._maximize, own_target=True, samples=16)
-        return _sparing_unrelated_levels(gain, model), points[..., : self.setting.d]
-
-    def choose_for_each(self, model: BeliefModel, history: History, left: Tensor) -> tuple[Tensor, Tensor]:
-        most, least = float(left.max()), float(left.min())
-        runs, found = super().choose_for_each(model, replace(history, left=most), left)
-        if self._method(most) != self._method(least):
-            behind = [self._method(amount) == self._method(most) for amount in left.tolist()]
-            closing, _ = super().choose_for_each(model, replace(history, left=least), left)
-            runs = runs.where(found.new_tensor(behind).unsqueeze(-1), closing)
-        return runs, found
+        return _sparing_unrelated_levels(gain, model), points[..., : setting.d]
 
     def result(self, history: History, memory: Memory) -> Result:
         setting, sign = self.setting, self._goal._sign
@@ -119,11 +128,6 @@ class OptimumPlanner(Planner):
         row = torch.where(made, sign * history.y, -torch.inf).argmax()
         run = {"params": setting.params(history.X[row]), "value": float(history.y[row])} if made.any() else None
         return optimum_result(sign, float(mean), float(variance.sqrt()), setting.params(best), {"best_run": run})
-
-    def _method(self, left: float) -> str:
-        if self._goal.method or self.setting.noisy:
-            return self._goal.method or "knowledge-gradient"
-        return "entropy" if left < _CLOSING * self.setting.budget else "eqi"
 
     def _promising(self, model: BeliefModel, history: History, seed: int) -> Tensor:
         feasibility = self.feasibility(history)

@@ -1,6 +1,5 @@
 """Emulation by MR-SUR on the integrated variance."""
 
-import copy
 from typing import TYPE_CHECKING
 
 from botorch.acquisition import AcquisitionFunction
@@ -8,18 +7,15 @@ from torch import Tensor
 
 from mfbo.acquisition import VarianceSUR
 from mfbo.goals.base import Planner
+from mfbo.goals.caution import cautious
 from mfbo.goals.result import Result
 from mfbo.goals.setting import History, Memory, Setting
-from mfbo.models import AutoregressiveGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import predicted
-from mfbo.models.priors import kriging_scales
 from mfbo.numerics.random import derive, sobol
 
 if TYPE_CHECKING:
     from mfbo.goals.emulate import Emulate
-
-_LONGEST = 2.0  # In medians of the lengthscale's prior.
 
 
 class VariancePlanner(Planner):
@@ -29,7 +25,7 @@ class VariancePlanner(Planner):
 
     def gain(self, model: BeliefModel, history: History) -> tuple[AcquisitionFunction, None]:
         count = 256 if history.X.shape[-2] < 128 and self.setting.d < 4 else 512
-        return VarianceSUR(self._cautious(model), self._spread(count, self.seed(history, 1))), None
+        return VarianceSUR(cautious(model, self.setting), self._spread(count, self.seed(history, 1))), None
 
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         return history.X[:0] if self._is_accurate(history, memory) else super().choose(history, memory, n)
@@ -41,22 +37,6 @@ class VariancePlanner(Planner):
             return Result(error=error, message=message)
         verdict = f", which {'meets' if error <= tolerance else 'does not meet'} the tolerance of {tolerance:g}"
         return Result(error=error, message=message + verdict, details={"met": error <= tolerance})
-
-    def _cautious(self, model: BeliefModel) -> BeliefModel:
-        """The model, with no input ruled out of a difference between levels that has few runs.
-
-        A few runs can make an input look irrelevant, and no later run would then be placed to show otherwise.
-        """
-        if not isinstance(model, AutoregressiveGP) or "covar_module" in self.setting.model_options:
-            return model
-        model, d = copy.deepcopy(model), self.setting.d
-        scales = kriging_scales(model.scales.side[..., :d], model.scales.output_range)
-        longest = (_LONGEST * scales.reach * scales.side).unsqueeze(-2)
-        for level, kernel in zip(model.levels[1:], model.covar_module.kernels[1:], strict=True):
-            few = (model.train_inputs[0][..., -1:] == level).sum(dim=-2, keepdim=True) < self.runs_per_input * d
-            own = kernel.base_kernel.lengthscale.detach()
-            kernel.base_kernel.lengthscale = own.minimum(longest).where(few, own)
-        return model
 
     def _is_accurate(self, history: History, memory: Memory) -> bool:
         if self._goal.tolerance is None:

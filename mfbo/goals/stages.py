@@ -1,0 +1,71 @@
+"""The default search for a deterministic simulator's optimum: find a peak, try its rivals, refine the best."""
+
+from collections.abc import Callable
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from mfbo.acquisition import ExpectedQuantileImprovement, MaxValueEntropySUR
+from mfbo.acquisition.rivals import LocalImprovement, best_rival
+from mfbo.acquisition.switch import Switch
+from mfbo.goals.setting import Setting
+from mfbo.models.base import BeliefModel
+from mfbo.models.moments import predicted
+from mfbo.numerics.normal import log_expected_improvement
+from mfbo.numerics.random import sobol_in
+
+_FIND, _CHALLENGE, _REFINE = range(3)
+_LAST_FIND, _LAST_CHALLENGE = 1 / 3, 1 / 3  # The shares of the budget that these stages leave for refining.
+_NEGLIGIBLE = 1e-3  # An improvement is, below this share of how far the best mean stands out from the median.
+
+
+def staged_gain(
+    setting: Setting,
+    model: BeliefModel,
+    inputs: Tensor,
+    left: Tensor,
+    points: Tensor,
+    *,
+    maximize: bool,
+    beta: float,
+    allowed: Callable[[Tensor], Tensor] | None,
+    seed: int,
+) -> tuple[AcquisitionFunction, Tensor]:
+    """The criterion of the stage that each model of a batch is in, and points to start its search from.
+
+    The stage follows from the model and the budget alone, so a study has nothing to remember.
+
+    Args:
+        inputs: Those of the finished runs, `batch x n x d`.
+        left: Each model's budget.
+        points: Its `promising_points`.
+    """
+    design, box = setting.at_target(inputs), setting.at_target(setting.inputs.bounds)
+    sign = 1.0 if maximize else -1.0
+    best = (sign * predicted(model, design)[0]).amax(dim=-1)
+    typical = (sign * predicted(model, sobol_in(box, 64, seed))[0]).median(dim=-1).values
+    negligible, (mean, variance) = _NEGLIGIBLE * (best - typical), predicted(model, points)
+    hope = log_expected_improvement(sign * mean - best.unsqueeze(-1), variance.sqrt()).amax(dim=-1).exp()
+    settled = hope < negligible
+    stage = torch.where(left < _LAST_FIND * setting.budget, _REFINE, _FIND)
+    free = settled & (left >= _LAST_CHALLENGE * setting.budget)
+    gains: dict[int, AcquisitionFunction] = {}
+    starts = points
+    if design.shape[-2] > 1 and free.any():
+        integers = setting.inputs.integers
+        rival = best_rival(
+            model, design, box, negligible, maximize=maximize, allowed=allowed, integer_dims=integers, seed=seed
+        )
+        if (challenged := free & rival.found).any():
+            stage, gains[_CHALLENGE] = (
+                stage.masked_fill(challenged, _CHALLENGE),
+                LocalImprovement(model, rival, maximize),
+            )
+            nearby = torch.cat([rival.cloud, points], dim=-2)[..., : points.shape[-2], :]
+            starts = nearby.where(challenged[..., None, None], points)
+    if (stage == _FIND).any():
+        gains[_FIND] = ExpectedQuantileImprovement(model, None, beta, maximize)
+    if (stage == _REFINE).any():
+        gains[_REFINE] = MaxValueEntropySUR(model, points, maximize)
+    return next(iter(gains.values())) if len(gains) == 1 else Switch(gains, stage), starts
