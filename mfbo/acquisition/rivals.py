@@ -44,7 +44,7 @@ class Rival:
 class LocalImprovement(PlugInExpectedImprovement):
     """Expected improvement on a rival's own best mean, times the share of the target's variance that a run explains.
 
-    It falls steeply beyond the rival's radius, and design points out there do not count.
+    It falls steeply beyond the rival's radius, and design points out there do not count. The model is no ensemble.
     """
 
     def __init__(self, model: Model, rival: Rival, maximize: bool) -> None:
@@ -63,10 +63,7 @@ class LocalImprovement(PlugInExpectedImprovement):
         return log_expected_improvement(gap, variance.sqrt()) + explained.log()
 
     def _squared_distance(self, X: Tensor) -> Tensor:
-        center, radius = self._rival.center, self._rival.radius
-        if self._ensemble:
-            center, radius = center.unsqueeze(-3), radius.unsqueeze(-3)
-        return ((X - center) / radius).square().sum(dim=-1)
+        return ((X - self._rival.center) / self._rival.radius).square().sum(dim=-1)
 
 
 @torch.no_grad()
