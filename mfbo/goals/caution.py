@@ -1,4 +1,4 @@
-"""A model to choose runs with, that does not trust a few dear runs to rule an input out."""
+"""A model to make choices with, that does not trust a few dear runs to rule an input out."""
 
 import copy
 

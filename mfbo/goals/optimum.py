@@ -1,6 +1,7 @@
 """Where the optimum is."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from mfbo.goals.caution import cautious
 from mfbo.goals.precision import PrecisionPlanner
 from mfbo.goals.result import Result, optimum_result
 from mfbo.goals.setting import History, Memory, Setting
-from mfbo.goals.stages import staged_gain
+from mfbo.goals.stages import spendable, staged_gain
 from mfbo.kernels import AutoregressiveKernel
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import predicted
@@ -86,13 +87,30 @@ class OptimumPlanner(Planner):
     def __init__(self, setting: Setting, goal: _Optimum) -> None:
         super().__init__(setting, goal.levels)
         self._goal, self._maximize = goal, goal._sign > 0
+        self._method = goal.method or ("knowledge-gradient" if setting.noisy else None)
+
+    def choose(self, history: History, memory: Memory, n: int) -> Tensor:
+        first = float(self._spendable(history, history.y.new_tensor(history.left)))
+        if first == history.left:
+            return super().choose(history, memory, n)
+        runs = super().choose(replace(history, left=first), memory, n)
+        if len(runs) == n:
+            return runs
+        return torch.cat([runs, super().choose(self.with_pending(history, runs), memory, n - len(runs))])
+
+    def choose_for_each(self, model: BeliefModel, history: History, left: Tensor) -> tuple[Tensor, Tensor]:
+        first = self._spendable(history, left)
+        runs, found = super().choose_for_each(model, history, first)
+        # With few integer values, every cheap run may have been made.
+        if (stuck := ~found & (first < left)).any():
+            return super().choose_for_each(model, history, left.where(stuck, first))
+        return runs, found
 
     def gain(self, model: BeliefModel, history: History) -> tuple[AcquisitionFunction, Tensor]:
         return self.gain_for_each(model, history, history.y.new_tensor(history.left))
 
     def gain_for_each(self, model: BeliefModel, history: History, left: Tensor) -> tuple[AcquisitionFunction, Tensor]:
-        setting, feasibility = self.setting, self.feasibility(history)
-        method = self._goal.method or ("knowledge-gradient" if setting.noisy else None)
+        setting, method, feasibility = self.setting, self._method, self.feasibility(history)
         model = cautious(model, setting) if method is None else model
         points = self._promising(model, history, self.seed(history, 1))
         gain: AcquisitionFunction
@@ -122,12 +140,17 @@ class OptimumPlanner(Planner):
 
     def result(self, history: History, memory: Memory) -> Result:
         setting, sign = self.setting, self._goal._sign
-        best = self._best_point(self.surrogate.fitted(history, memory)[0], history)
+        best = self._best_point(cautious(self.surrogate.fitted(history, memory)[0], setting), history)
         mean, variance = predicted(self.model(history, memory), best.unsqueeze(0))
         made = (setting.at_target(history.X[:, : setting.d]) == history.X).all(dim=-1)
         row = torch.where(made, sign * history.y, -torch.inf).argmax()
         run = {"params": setting.params(history.X[row]), "value": float(history.y[row])} if made.any() else None
         return optimum_result(sign, float(mean), float(variance.sqrt()), setting.params(best), {"best_run": run})
+
+    def _spendable(self, history: History, left: Tensor) -> Tensor:
+        if self._method is not None or self.levels is None or not self.setting.costs_known:
+            return left
+        return spendable(left, self.level_costs(history, self.levels))
 
     def _promising(self, model: BeliefModel, history: History, seed: int) -> Tensor:
         feasibility = self.feasibility(history)

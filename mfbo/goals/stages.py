@@ -1,6 +1,6 @@
 """The default search for a deterministic simulator's optimum: find a peak, try its rivals, refine the best."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -16,7 +16,7 @@ from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import sobol_in
 
 _FIND, _CHALLENGE, _REFINE = range(3)
-_LAST_FIND, _LAST_CHALLENGE = 1 / 3, 1 / 3  # The shares of the budget that these stages leave for refining.
+_LAST_FIND, _LAST_CHALLENGE = 1 / 3, 1 / 5  # The shares of the budget that these stages leave for refining.
 _NEGLIGIBLE = 1e-3  # An improvement is, below this share of how far the best mean stands out from the median.
 
 
@@ -47,9 +47,8 @@ def staged_gain(
     typical = (sign * predicted(model, sobol_in(box, 64, seed))[0]).median(dim=-1).values
     negligible, (mean, variance) = _NEGLIGIBLE * (best - typical), predicted(model, points)
     hope = log_expected_improvement(sign * mean - best.unsqueeze(-1), variance.sqrt()).amax(dim=-1).exp()
-    settled = hope < negligible
     stage = torch.where(left < _LAST_FIND * setting.budget, _REFINE, _FIND)
-    free = settled & (left >= _LAST_CHALLENGE * setting.budget)
+    free = (hope < negligible) & (left >= _LAST_CHALLENGE * setting.budget)
     gains: dict[int, AcquisitionFunction] = {}
     starts = points
     if design.shape[-2] > 1 and free.any():
@@ -58,10 +57,8 @@ def staged_gain(
             model, design, box, negligible, maximize=maximize, allowed=allowed, integer_dims=integers, seed=seed
         )
         if (challenged := free & rival.found).any():
-            stage, gains[_CHALLENGE] = (
-                stage.masked_fill(challenged, _CHALLENGE),
-                LocalImprovement(model, rival, maximize),
-            )
+            stage = stage.masked_fill(challenged, _CHALLENGE)
+            gains[_CHALLENGE] = LocalImprovement(model, rival, maximize)
             nearby = torch.cat([rival.cloud, points], dim=-2)[..., : points.shape[-2], :]
             starts = nearby.where(challenged[..., None, None], points)
     if (stage == _FIND).any():
@@ -69,3 +66,13 @@ def staged_gain(
     if (stage == _REFINE).any():
         gains[_REFINE] = MaxValueEntropySUR(model, points, maximize)
     return next(iter(gains.values())) if len(gains) == 1 else Switch(gains, stage), starts
+
+
+def spendable(left: Tensor, costs: Sequence[float]) -> Tensor:
+    """What the next run may cost: once the budget covers only one more dear run, what is left over beside that.
+
+    The odd change goes to cheap runs in any case. Spent first, it guides the last dear run, which in turn checks
+    what those runs suggest.
+    """
+    change = left - max(costs)
+    return change.where((min(costs) <= change) & (change < max(costs)), left)

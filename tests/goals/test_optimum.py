@@ -1,5 +1,4 @@
 import math
-from dataclasses import replace
 
 import pytest
 
@@ -62,12 +61,25 @@ def test_the_answer_stays_out_of_a_failing_region_that_the_model_points_into():
     assert 0.55 < result.params["x"] < 0.63 and sum(trial.state == "done" for trial in study.trials[6:]) >= 3
 
 
-def test_the_default_is_eqi_until_a_third_of_the_budget_is_left_and_then_entropy():
-    def next_run(method, spent):
-        study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(method), budget=9, initial=1, seed=0)
-        for x in (0.1, 0.4, 0.6, 0.9):
-            study.add({"x": x}, math.sin(9 * x))
-        history, memory = study._snapshot()
-        return study._planner.propose(replace(history, left=9 - spent), memory, 1).item()
+@pytest.mark.parametrize("method", [None, "eqi"])
+def test_the_answer_does_not_stray_along_an_input_that_few_dear_runs_found_irrelevant(method):
+    def simulator(a, b, code):
+        return (math.sin(5 * a) + 3 * max(b - 0.3, 0) ** 2) * (code == "full") - 0.2 * b
 
-    assert next_run(None, 6) == next_run("eqi", 6) != next_run("entropy", 7) == next_run(None, 7)
+    study = mfbo.Study(
+        {"a": (0, 1), "b": (0, 1)},
+        LEVELS,
+        goal=mfbo.Minimize(method),
+        budget=1,
+        initial=[0, 0],
+        seed=0,
+        inference="map",
+    )
+    for a, b in mfbo.designs.maximin_lhs(20, 2, 0).tolist():
+        study.add({"a": a, "b": b, "code": "rough"}, simulator(a, b, "rough"))
+    for i in range(10):
+        params = {"a": i / 9, "b": 0.1 + 0.2 * (i % 2), "code": "full"}
+        study.add(params, simulator(**params))
+    fitted = study._planner.current_model(*study._snapshot())
+    assert study._planner._best_point(fitted, study._snapshot()[0])[1] > 0.9
+    assert study.result().params["b"] < 0.5
