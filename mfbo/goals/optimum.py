@@ -87,7 +87,6 @@ class OptimumPlanner(Planner):
     def __init__(self, setting: Setting, goal: _Optimum) -> None:
         super().__init__(setting, goal.levels)
         self._goal, self._maximize = goal, goal._sign > 0
-        self._method = goal.method or ("knowledge-gradient" if setting.noisy else None)
 
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         first = float(self._spendable(history, history.y.new_tensor(history.left)))
@@ -110,11 +109,11 @@ class OptimumPlanner(Planner):
         return self.gain_for_each(model, history, history.y.new_tensor(history.left))
 
     def gain_for_each(self, model: BeliefModel, history: History, left: Tensor) -> tuple[AcquisitionFunction, Tensor]:
-        setting, method, feasibility = self.setting, self._method, self.feasibility(history)
+        setting, method, feasibility = self.setting, self._goal.method, self.feasibility(history)
         model = cautious(model, setting) if method is None else model
         points = self._promising(model, history, self.seed(history, 1))
         gain: AcquisitionFunction
-        if method is None:
+        if method is None and not setting.noisy:
             gain, points = staged_gain(
                 setting,
                 model,
@@ -148,7 +147,7 @@ class OptimumPlanner(Planner):
         return optimum_result(sign, float(mean), float(variance.sqrt()), setting.params(best), {"best_run": run})
 
     def _spendable(self, history: History, left: Tensor) -> Tensor:
-        if self._method is not None or self.levels is None or not self.setting.costs_known:
+        if self._goal.method is not None or self.levels is None or not self.setting.costs_known:
             return left
         return spendable(left, self.level_costs(history, self.levels))
 

@@ -110,3 +110,20 @@ def test_in_lockstep_the_last_dear_run_is_made_even_if_no_cheap_one_is_left_to_m
         seed=0,
     )
     assert curves.cost[:, -1] == pytest.approx([3.8, 3.8])
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_only_the_default_chooses_with_capped_lengthscales(noisy):
+    def longest(method):
+        study = mfbo.Study(
+            {"a": (0, 1), "b": (0, 1)}, LEVELS, goal=mfbo.Minimize(method), budget=9, noisy=noisy, seed=0
+        )
+        for i, (a, b) in enumerate(mfbo.designs.maximin_lhs(30, 2, 0).tolist()):
+            study.add({"a": a, "b": b, "code": "rough"}, a + b)
+            if i < 12:
+                study.add({"a": a, "b": b, "code": "full"}, a + b + math.sin(5 * a))
+        history, memory = study._snapshot()
+        gain = study._planner.gain(study._planner.current_model(history, memory), history)[0]
+        return gain.model.covar_module.kernels[1].base_kernel.lengthscale.max().item()
+
+    assert longest(None) == pytest.approx(math.sqrt(2)) and longest("knowledge-gradient") > 3
