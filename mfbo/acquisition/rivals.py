@@ -13,6 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.improvement import PlugInExpectedImprovement
+from mfbo.acquisition.targets import take_rows
 from mfbo.models.belief import Belief, Projection
 from mfbo.models.moments import predicted
 from mfbo.numerics.normal import log_expected_improvement
@@ -92,7 +93,9 @@ def best_rival(
         return sign * mean.reshape(X.shape[:-1]), variance.sqrt().reshape(X.shape[:-1])
 
     heights, order = height(design)[0].sort(dim=-1, descending=True, stable=True)
-    centers, tops, distances = _peaks(_rows(design, order), heights, side.where(side > 0, 1), lambda X: height(X)[0])
+    centers, tops, distances = _peaks(
+        take_rows(design, order), heights, side.where(side > 0, 1), lambda X: height(X)[0]
+    )
     # Half way to the nearest better point, the peak is taken to end.
     radii = (distances / 2).unsqueeze(-1) * side
     steps = torch.randn(_CLOUD, len(side), generator=cpu_generator(seed), dtype=torch.float64).to(side) * (side > 0)
@@ -108,8 +111,10 @@ def best_rival(
         hopeful &= allowed(clouds)
     hopeful = hopeful.any(dim=-1)
     first = hopeful.int().argmax(dim=-1, keepdim=True)
-    cloud = _rows(clouds.flatten(-2), first).unflatten(-1, clouds.shape[-2:]).squeeze(-3)
-    return Rival(hopeful.any(dim=-1), _rows(centers, first), _rows(radii, first).where(side > 0, math.inf), cloud)
+    cloud = take_rows(clouds.flatten(-2), first).unflatten(-1, clouds.shape[-2:]).squeeze(-3)
+    return Rival(
+        hopeful.any(dim=-1), take_rows(centers, first), take_rows(radii, first).where(side > 0, math.inf), cloud
+    )
 
 
 def _peaks(
@@ -126,13 +131,9 @@ def _peaks(
     better = better.where(distances.isfinite(), better[..., :1])
     tops = heights[..., 1:].where(distances[..., 0] >= _APART, -math.inf)
     tops, kept = tops.topk(min(_CANDIDATES, n - 1), dim=-1)
-    points, better = _rows(X, kept + 1), _rows(better, kept)
-    ends = _rows(X, better.flatten(-2)).unflatten(-2, better.shape[-2:])
+    points, better = take_rows(X, kept + 1), take_rows(better, kept)
+    ends = take_rows(X, better.flatten(-2)).unflatten(-2, better.shape[-2:])
     ways = torch.lerp(points[..., None, None, :], ends.unsqueeze(-2), X.new_tensor(_ALONG).unsqueeze(-1))
     parted = (height(ways).amin(dim=-1) < tops.unsqueeze(-1)).all(dim=-1)
     tops, chosen = tops.where(parted, -math.inf).topk(min(_PEAKS, n - 1), dim=-1)
-    return _rows(points, chosen), tops, distances[..., 0].gather(-1, kept.gather(-1, chosen)).clamp_min(_APART)
-
-
-def _rows(X: Tensor, index: Tensor) -> Tensor:
-    return X.take_along_dim(index.unsqueeze(-1), dim=-2)
+    return take_rows(points, chosen), tops, distances[..., 0].gather(-1, kept.gather(-1, chosen)).clamp_min(_APART)

@@ -58,7 +58,7 @@ def promising_points(
         pools.append(X)
         means.append(mean if allowed is None else mean.masked_fill(~allowed(X), -1e100))
         variances.append(variance)
-        return _rows(concatenate(pools, dim=-2), torch.cat(means, dim=-1).argmax(dim=-1, keepdim=True))
+        return take_rows(concatenate(pools, dim=-2), torch.cat(means, dim=-1).argmax(dim=-1, keepdim=True))
 
     spread, design = sobol_in(bounds, _SPREAD, root), training_points(model)
     best = consider(spread if design is None else concatenate([spread, design.double()], dim=-2))
@@ -69,9 +69,10 @@ def promising_points(
     score = log_expected_improvement(mean - mean.amax(dim=-1, keepdim=True), std)
     # Gumbel noise turns the top scores into a draw without replacement.
     score = score - torch.empty(score.shape[-1], dtype=torch.float64).exponential_(generator=generator).log().to(low)
-    others = _rows(concatenate(pools, dim=-2), score.topk(min(count - 1, score.shape[-1]), dim=-1).indices)
+    others = take_rows(concatenate(pools, dim=-2), score.topk(min(count - 1, score.shape[-1]), dim=-1).indices)
     return torch.cat([best, others], dim=-2)
 
 
-def _rows(X: Tensor, index: Tensor) -> Tensor:
+def take_rows(X: Tensor, index: Tensor) -> Tensor:
+    """The rows of `batch x n x d` points at a `batch x m` index."""
     return X.expand(*index.shape[:-1], -1, -1).take_along_dim(index.unsqueeze(-1), dim=-2)

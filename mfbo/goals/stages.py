@@ -1,4 +1,4 @@
-"""The default search for a deterministic simulator's optimum: find a peak, try its rivals, refine the best."""
+"""The stages of the default search for an optimum: find a peak, try its rivals, refine the best, spend the change."""
 
 from collections.abc import Callable, Sequence
 
