@@ -4,19 +4,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mfbo.fitting.fit import fit
     from mfbo.goals.accuracy import Accuracy
     from mfbo.goals.emulate import Emulate
     from mfbo.goals.exceedance import Exceedance
     from mfbo.goals.optimum import Maximize, Minimize
-    from mfbo.goals.result import Prediction, Result
     from mfbo.models.diagnostics import Diagnostics, diagnose
-    from mfbo.models.fitting import fit
+    from mfbo.planning.result import Prediction, Result
+    from mfbo.space.discretization import Discretization
     from mfbo.space.distributions import Normal
-    from mfbo.space.fidelity import Discretization, Levels, Precision
     from mfbo.space.inputs import Integer, Real
+    from mfbo.space.levels import Levels
+    from mfbo.space.precision import Precision
+    from mfbo.store.trial import Trial
     from mfbo.study.lockstep import Curves, run_lockstep
     from mfbo.study.study import Study
-    from mfbo.study.trial import Trial
 
 __version__ = "0.1.0"
 
@@ -49,15 +51,17 @@ _HOMES = {
     "goals.emulate": ["Emulate"],
     "goals.exceedance": ["Exceedance"],
     "goals.optimum": ["Maximize", "Minimize"],
-    "goals.result": ["Prediction", "Result"],
+    "planning.result": ["Prediction", "Result"],
     "models.diagnostics": ["Diagnostics", "diagnose"],
-    "models.fitting": ["fit"],
+    "fitting.fit": ["fit"],
     "space.distributions": ["Normal"],
-    "space.fidelity": ["Discretization", "Levels", "Precision"],
+    "space.discretization": ["Discretization"],
+    "space.levels": ["Levels"],
+    "space.precision": ["Precision"],
     "space.inputs": ["Integer", "Real"],
     "study.lockstep": ["Curves", "run_lockstep"],
     "study.study": ["Study"],
-    "study.trial": ["Trial"],
+    "store.trial": ["Trial"],
 }
 _MODULES = ["acquisition", "designs", "errors", "kernels", "models", "optim", "plots", "problems"]
 

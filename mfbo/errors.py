@@ -1,8 +1,5 @@
 """The errors and warnings that mfbo raises, beside `ValueError` and `TypeError` for bad input."""
 
-import importlib
-from types import ModuleType
-
 
 class FitError(RuntimeError):
     """No hyperparameters could be found that explain the data."""
@@ -22,14 +19,3 @@ class DataWarning(UserWarning):
 
 class FitWarning(UserWarning):
     """A fit returned, but its result is in doubt."""
-
-
-def _import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say which extra provides it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {module}, which comes with the '{extra}' extra. "
-            f'From a clone of mfbo: pip install ".[{extra}]"'
-        ) from error

@@ -10,10 +10,11 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
+from mfbo.gp.belief import Belief, Projection, Updated
+from mfbo.gp.runs import check_finite
 from mfbo.models.adapter import belief_of
-from mfbo.models.belief import Belief, Projection, Updated
+from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
-from mfbo.models.runs import check_finite
 from mfbo.numerics.linalg import broadcast_shapes, scaled, whiten
 from mfbo.numerics.memory import chunk_rows
 
@@ -101,8 +102,8 @@ class BeliefAcquisition(AcquisitionFunction):
         return value.detach() + ((X - X.detach()) * gradient).sum(dim=(-2, -1))
 
     def _check(self, X: Tensor, what: str) -> None:
-        if check := getattr(self.model, "_check_points", None):
-            check(X, what)
+        if isinstance(self.model, BeliefModel):
+            self.model.check_points(X, what)
 
     def _points(self, X: Tensor, what: str) -> Tensor:
         """Check a fixed set of `batch x m x d` points, and give it the belief's dimensions."""
@@ -126,12 +127,16 @@ class BeliefAcquisition(AcquisitionFunction):
 def training_points(model: Any) -> Tensor | None:
     """A model's training points in the caller's units, if it keeps them. Replicates may count once."""
     if isinstance(model, JointGP):
-        return model._sites().merged.X
+        return model.sites().merged.X
     if getattr(model, "_has_transformed_inputs", False):
-        original: Tensor = model._original_train_inputs
-        return original
-    inputs = getattr(model, "train_inputs", None)
-    return inputs[0] if inputs and isinstance(inputs[0], Tensor) else None
+        points = model._original_train_inputs
+    else:
+        points = (getattr(model, "train_inputs", None) or [None])[0]
+    if not isinstance(points, Tensor):
+        return None
+    # Some ensembles keep a copy of the points for each member.
+    has_copies = is_ensemble(model) and points.dim() - 2 == len(model.batch_shape)
+    return points.select(-3, 0) if has_copies else points
 
 
 class Candidates:

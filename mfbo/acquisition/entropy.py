@@ -9,12 +9,13 @@ from torch import Tensor
 
 from mfbo.acquisition.incumbent import IncumbentAcquisition
 from mfbo.acquisition.targets import check_target_count
+from mfbo.checks import whole
 from mfbo.numerics.normal import log_positive_part
 from mfbo.numerics.random import normal_pairs
-from mfbo.space.checks import whole
 
 _RESOLVED = 6.0  # The optimum lies this many of the nugget's deviations beyond any run, so no run is worth repeating.
 _LOWEST_MARGIN = -3.0  # A sample further below a point's own mean shows only that the target points missed it.
+_HIGHEST_MARGIN = torch.finfo(torch.float64).max ** (1 / 3)  # Beyond, the gradient would overflow.
 
 
 class MaxValueEntropySUR(IncumbentAcquisition):
@@ -62,7 +63,7 @@ class MaxValueEntropySUR(IncumbentAcquisition):
         return torch.maximum(self._maxima, mean.amax(dim=-1, keepdim=True)) + self._resolution
 
     def _log_worth(self, gap: Tensor, variance: Tensor, covariance: Tensor, own: Tensor, noise: Tensor) -> Tensor:
-        g = (-gap * variance.rsqrt()).clamp(_LOWEST_MARGIN, 1e100)
+        g = (-gap * variance.rsqrt()).clamp(_LOWEST_MARGIN, _HIGHEST_MARGIN)
         explained = (covariance / variance * (covariance / (own + noise))).clamp_min(1e-60)
         # `r (g + r) = phi(g) E[(g + Z)+] / Phi(g)^2`, in logarithms because it vanishes far from the optimum.
         log_share = (explained.log() - g.square() / 2 - math.log(2 * math.pi) / 2) + log_positive_part(g)

@@ -12,17 +12,17 @@ from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, training_points
+from mfbo.checks import positive, whole
+from mfbo.fitting.fit import fit
 from mfbo.kernels import HalfIntegerMaternKernel
 from mfbo.kernels.binding import log_scale
 from mfbo.models import KrigingGP, MultiLevelGP
 from mfbo.models.base import BeliefModel
-from mfbo.models.fitting import fit
 from mfbo.models.moments import mixture_moments, predicted
 from mfbo.numerics.linalg import concatenate, whiten
 from mfbo.numerics.matern import correlation
 from mfbo.numerics.normal import TINY, log_expected_improvement
 from mfbo.numerics.random import sobol
-from mfbo.space.checks import positive, whole
 from mfbo.space.columns import nearest_level, split_fidelity
 
 SHORTEST_LENGTHSCALE = math.sqrt(-0.5 / math.log(1e-8))
@@ -68,7 +68,7 @@ class _ErrorSurface:
         # run to the boundary. So the priors are those of a smaller box.
         process = KrigingGP(design, errors.unsqueeze(-1), noise, kernel, bounds=_PRIOR_REACH * box)
         self.model = fit(process, starts=1, tolerance=0.02)
-        self._belief, self._largest = self.model._belief(), errors.max()
+        self._belief, self._largest = self.model.belief(), errors.max()
         self._lengthscale = base.lengthscale.detach()
         corners = torch.cartesian_prod(*box.T).view(-1, d) if d <= _ALL_CORNERS_UP_TO else design[:0]
         self.repellers = torch.cat([design.unique(dim=0), pseudo_points(design, edge_points), corners])
@@ -187,7 +187,7 @@ class MultiLevelPseudoExpectedImprovement(_PseudoImprovement):
         each = self._low.new_tensor([0, *(positive(cost, "A cost") for cost in costs)])
         self._log_costs, self._levels = (each[1:] + each[:-1]).log(), self._low.new_tensor(model.levels)
         self._dim = model.fidelity_dim
-        weights = model._belief().weights[..., -1, :].flatten()
+        weights = model.belief().weights[..., -1, :].flatten()
         self.es_loo, self._surfaces = [], []
         for level, part in enumerate(model.parts):
             design, error, variance = _leave_one_out(part)
@@ -212,7 +212,7 @@ def _leave_one_out(model: Any) -> tuple[Tensor, Tensor, Tensor]:
     """A model's n training points, and the errors and variances of their leave-one-out predictions."""
     design: Any
     if isinstance(model, BeliefModel):
-        design, y, (mean, variance) = model._runs.X, model._runs.y, model.leave_one_out(observation_noise=True)
+        design, y, (mean, variance) = model.runs.X, model.runs.y, model.leave_one_out(observation_noise=True)
     else:
         folds: Any = loo_cv(model.eval())
         design, y, mean, variance = (
@@ -228,6 +228,6 @@ def _leave_one_out(model: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 def _zero_mean_prediction(part: KrigingGP, inputs: Tensor) -> Tensor:
     """`k(x, X) inverse(K) y`, the paper's "error" at another level."""
-    core = part._conditioned()
+    core = part.conditioned()
     rows = core.project(inputs).parts[1] @ whiten(core.solved.factor, core.sites.merged.y.unsqueeze(-2)).mT
     return rows.reshape(-1, len(inputs)).mean(dim=0)

@@ -8,8 +8,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.incumbent import IncumbentAcquisition, Noise
+from mfbo.checks import finite
 from mfbo.numerics.normal import TINY, log_expected_improvement
-from mfbo.space.checks import finite
 
 
 def quantile_factor(beta: float) -> float:

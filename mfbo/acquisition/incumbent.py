@@ -10,10 +10,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, training_points
-from mfbo.models.belief import Belief, Projection, Updated
+from mfbo.checks import finite
+from mfbo.gp.belief import Belief, Projection, Updated
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.normal import TINY
-from mfbo.space.checks import finite
 
 Noise = float | Callable[[Tensor], Tensor] | None
 

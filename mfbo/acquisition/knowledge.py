@@ -6,10 +6,10 @@ from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, Candidates, standardized
 from mfbo.acquisition.targets import check_target_count
+from mfbo.checks import whole
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.lines import log_expected_max_gain, work_per_row
 from mfbo.numerics.random import normal_pairs
-from mfbo.space.checks import whole
 
 
 class KnowledgeGradientSUR(BeliefAcquisition):

@@ -11,8 +11,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from mfbo.checks import one_of
 from mfbo.numerics.normal import TINY
-from mfbo.space.checks import one_of
 
 Cost = Model | Callable[[Tensor], Tensor]
 

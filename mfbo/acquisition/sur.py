@@ -5,7 +5,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, Candidates
-from mfbo.models.belief import Projection
+from mfbo.gp.belief import Projection
 from mfbo.numerics.exceedance import GainSum, log_gain
 from mfbo.numerics.normal import TINY
 

@@ -1,5 +1,6 @@
 """Where the optimum may be: a small set of points that stays good as the dimension grows."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -10,7 +11,7 @@ from mfbo.acquisition.base import training_points
 from mfbo.models.moments import predicted
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.normal import log_expected_improvement
-from mfbo.numerics.random import Seed, as_integer, cpu_generator, sobol_in
+from mfbo.numerics.random import Seed, as_integer, cpu_generator, normals, sobol_in
 
 MAX_TARGETS = 4096
 _SPREAD, _LOCAL = 256, 64
@@ -56,19 +57,20 @@ def promising_points(
         mean, variance = predicted(model, X)
         mean = mean if maximize else -mean
         pools.append(X)
-        means.append(mean if allowed is None else mean.masked_fill(~allowed(X), -1e100))
+        means.append(mean if allowed is None else mean.masked_fill(~allowed(X), -math.inf))
         variances.append(variance)
         return take_rows(concatenate(pools, dim=-2), torch.cat(means, dim=-1).argmax(dim=-1, keepdim=True))
 
     spread, design = sobol_in(bounds, _SPREAD, root), training_points(model)
     best = consider(spread if design is None else concatenate([spread, design.double()], dim=-2))
     for radius in _RADII:
-        steps = torch.randn(_LOCAL, len(low), generator=generator, dtype=torch.float64).to(low)
+        steps = normals((_LOCAL, len(low)), generator).to(low)
         best = consider(best + steps * (high - low) * radius / len(low) ** 0.5)
     mean, std = torch.cat(means, dim=-1), torch.cat(variances, dim=-1).sqrt()
-    score = log_expected_improvement(mean - mean.amax(dim=-1, keepdim=True), std)
+    score = log_expected_improvement(mean - mean.amax(dim=-1, keepdim=True), std).where(mean.isfinite(), -math.inf)
     # Gumbel noise turns the top scores into a draw without replacement.
-    score = score - torch.empty(score.shape[-1], dtype=torch.float64).exponential_(generator=generator).log().to(low)
+    waits = torch.empty(score.shape[-1], dtype=torch.float64, device="cpu").exponential_(generator=generator)
+    score = score - waits.log().to(low)
     others = take_rows(concatenate(pools, dim=-2), score.topk(min(count - 1, score.shape[-1]), dim=-1).indices)
     return torch.cat([best, others], dim=-2)
 

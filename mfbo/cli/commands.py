@@ -8,18 +8,19 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from mfbo.checks import whole
 from mfbo.cli import config
 from mfbo.cli.demo import demo
-from mfbo.cli.importing import parameter_column, read_runs
-from mfbo.cli.main import NOTHING_TO_ASK, Reply
-from mfbo.cli.program import Program
-from mfbo.cli.tables import Table, to_csv
-from mfbo.cli.text import number
+from mfbo.cli.reply import NOTHING_TO_ASK, Reply
 from mfbo.display import text_table
 from mfbo.plots import page
-from mfbo.space.checks import whole
-from mfbo.study import outcome, summary
+from mfbo.runners.program import Program
+from mfbo.space.space import Space, checked_space
+from mfbo.study.importing import parameter_column, read_runs
 from mfbo.study.study import Study
+from mfbo.tables.table import Table, to_csv
+from mfbo.tables.text import number
+from mfbo.tables.trials import trial_table
 
 
 def init_command(args: Namespace) -> Reply:
@@ -30,7 +31,7 @@ def init_command(args: Namespace) -> Reply:
 
 def run_command(args: Namespace) -> Reply:
     spec = config.load(args.study)
-    program = Program(args.study, spec.study(create=False)._setting.names, spec.simulator)
+    program = Program(args.study, _space(spec.study(create=False)).names, spec.simulator)
     workers = whole(spec.simulator.get("workers", 1) if args.workers is None else args.workers, "workers", 1)
     study = spec.study()
     with ThreadPoolExecutor(workers) as threads:
@@ -52,19 +53,22 @@ def ask_command(args: Namespace) -> Reply:
 
 
 def tell_command(args: Namespace) -> Reply:
-    numbers = [None if text is None else number(text, ".") for text in (args.value, args.variance, args.cost)]
+    value = number(args.value, ".")
+    variance, cost = (None if text is None else number(text, ".") for text in (args.variance, args.cost))
     study = config.load(args.study).study(create=False)
-    study._tell(whole(args.id, "The id", 0), outcome.checked(*numbers))
+    study.tell(whole(args.id, "The id", 0), value, variance, cost)
     trial = study.trials[args.id]
     return Reply(f"Trial {trial.id} is {trial.state}.", dataclasses.asdict(trial))
 
 
 def import_command(args: Namespace) -> Reply:
     spec = config.load(args.study)
-    setting = spec.study(create=False)._setting
+    space = _space(spec.study(create=False))
     output = args.value or (None if spec.output == "value" else spec.output)
-    runs, output = read_runs(setting, Table(args.table, setting.names, args.decimal), output, args.cost)
-    added, failed = spec.study()._import(runs, f"file {args.table.name}"), sum(r.value is None for _, r in runs)
+    # The table is checked first, so that a faulty one leaves no new study behind.
+    runs, output = read_runs(space, Table.of_file(args.table, space.names, args.decimal), output, args.cost)
+    added = spec.study().add_table(args.table, value=output, cost=args.cost, decimal=args.decimal)
+    failed = sum(outcome.value is None for _, outcome in runs)
     text = f"Added {added} of {len(runs)} runs, with {output!r} as the output."
     text += f" {len(runs) - added} were there already." if added < len(runs) else ""
     text += f" {failed} have no value, and count as failed." if failed else ""
@@ -73,7 +77,7 @@ def import_command(args: Namespace) -> Reply:
 
 def export_command(args: Namespace) -> Reply:
     study = config.load(args.study).study(create=False)
-    return _table_reply(args, *summary.table(study._setting, study.trials))
+    return _table_reply(args, *trial_table(_space(study).names, study.trials))
 
 
 def status_command(args: Namespace) -> Reply:
@@ -82,9 +86,9 @@ def status_command(args: Namespace) -> Reply:
 
 def predict_command(args: Namespace) -> Reply:
     study = config.load(args.study).study(create=False)
-    names = study._setting.inputs.names
-    table = Table(args.table, names, args.decimal)
-    columns = {name: parameter_column(study._setting, table, name) for name in names}
+    names = list(study.inputs)
+    table = Table.of_file(args.table, names, args.decimal)
+    columns = {name: parameter_column(_space(study), table, name) for name in names}
     for field, values in vars(study.predict(columns)).items():
         if values is not None:
             columns[f"predicted_{field}" if field in names else field] = values.tolist()
@@ -100,6 +104,10 @@ def report_command(args: Namespace) -> Reply:
 
 def demo_command(args: Namespace) -> Reply:
     return demo(args.study, args.picture, args.budget)
+
+
+def _space(study: Study) -> Space:
+    return checked_space(study.inputs, study.fidelity)
 
 
 def _status(study: Study) -> Reply:

@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import mfbo
-from mfbo.cli.text import folded, number, read_text
+from mfbo.goals import GOALS
+from mfbo.space.space import FIDELITIES
 from mfbo.study.study import Study
+from mfbo.tables.text import folded, number, read_text
 
 _STUDY = ("budget", "noisy", "initial", "seed", "device", "inference", "refit")
 _SECTIONS = ("inputs", "fidelity", "goal", "simulator", "model")
 _SIMULATOR = ("command", "workers", "timeout", "pattern", "file", "folder")
-_FIDELITIES = {name.lower(): name for name in ("Levels", "Discretization", "Precision")}
-_GOALS = {name.lower(): name for name in ("Minimize", "Maximize", "Exceedance", "Emulate", "Accuracy")}
 _VERBATIM = ("name", "output", "path", "command", "pattern", "file", "folder", "values", "levels", "distribution")
 _FLAGS = ("noisy", "log", "integer", "above", "latent", "resumes", "same_level", "published", "bends")
 
@@ -48,11 +48,11 @@ def load(path: Path) -> Config:
         }
         names = list(arguments["inputs"])
         if "fidelity" in top:
-            arguments["fidelity"] = _build(top["fidelity"], _FIDELITIES, "[fidelity]")
+            arguments["fidelity"] = _build(top["fidelity"], FIDELITIES, "[fidelity]")
             names.append(arguments["fidelity"].name)
         if len(set(map(folded, names))) < len(names):
             raise ValueError(f"Two of the names {names} are the same, but for letter case.")
-        arguments["goal"] = _build(top["goal"], _GOALS, "[goal]", names)
+        arguments["goal"] = _build(top["goal"], GOALS, "[goal]", names)
         arguments["model_options"] = _table(
             top.get("model", {}), ("nu", "trend", "rho", "bends", "noise", "noise_prior"), "[model]"
         )
@@ -91,8 +91,11 @@ def _tidied(line: str, index: int) -> str:
 def _strings(value: Any) -> Iterator[str]:
     if isinstance(value, str):
         yield value
-    for item in [*value, *value.values()] if isinstance(value, dict) else value if isinstance(value, list) else ():
-        yield from _strings(item)
+    elif isinstance(value, dict):
+        yield from _strings([*value, *value.values()])
+    elif isinstance(value, list):
+        for item in value:
+            yield from _strings(item)
 
 
 def _dict(value: Any, where: str) -> dict[str, Any]:
@@ -147,13 +150,14 @@ def _input(name: str, item: Any) -> Any:
     return mfbo.Integer(spec["low"], spec["high"])
 
 
-def _build(section: Any, kinds: dict[str, str], where: str, names: Sequence[str] = ()) -> Any:
+def _build(section: Any, classes: Sequence[Any], where: str, names: Sequence[str] = ()) -> Any:
     """The class that `kind` names, called with the section's other keys."""
     section = {"kind": section} if isinstance(section, str) else _dict(section, where)
     kind = next((folded(str(value)) for key, value in section.items() if folded(key) == "kind"), "")
-    if (name := kinds.get(re.sub("is(e|ation)$", r"iz\1", kind))) is None:
+    kinds = {cls.__name__.lower(): cls for cls in classes}
+    if (cls := kinds.get(re.sub("is(e|ation)$", r"iz\1", kind))) is None:
         raise ValueError(f"kind in {where} must be one of {', '.join(kinds)}; got {kind!r}.")
-    parameters = inspect.signature(cls := getattr(mfbo, name)).parameters
+    parameters = inspect.signature(cls).parameters
     required = [key for key, parameter in parameters.items() if parameter.default is parameter.empty]
     arguments = _table(section, ("kind", *(key for key in parameters if key != "law")), where, required)
     del arguments["kind"]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mfbo import plots
 from mfbo.cli import config
-from mfbo.cli.main import Reply
+from mfbo.cli.reply import Reply
 from mfbo.goals.exceedance import Exceedance
 from mfbo.numerics.random import sobol
 from mfbo.plots.canvas import pyplot

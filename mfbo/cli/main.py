@@ -1,6 +1,7 @@
 """Arguments, output and exit codes. Nothing here imports torch, so that `--help` is quick."""
 
 import argparse
+import importlib
 import json
 import math
 import os
@@ -10,23 +11,14 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import mfbo
+from mfbo.cli.reply import INTERRUPTED, MISTAKE, STUDY_ERROR, Reply
 from mfbo.errors import FitError, StudyError
-
-STUDY_ERROR, MISTAKE, NOTHING_TO_ASK, INTERRUPTED = 1, 2, 3, 130
 
 _EPILOG = """exit codes: 0 done; 1 the study cannot go on (every run failed, or its file is damaged or holds
 another study); 2 a mistake in the arguments or in a file; 3 ask has no run to hand out; 130 interrupted"""
-
-
-class Reply(NamedTuple):
-    """What a command has to say, for people and for `--json`."""
-
-    text: str
-    data: Any
-    code: int = 0
 
 
 def parser() -> argparse.ArgumentParser:
@@ -87,8 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"mfbo: warning: {message}", file=sys.stderr)
             warnings.filterwarnings("ignore", message=".*torch.jit.script")
-            from mfbo.cli import commands
-
+            commands = importlib.import_module("mfbo.cli.commands")  # Only now, because it imports torch.
             reply: Reply = getattr(commands, f"{args.command}_command")(args)
         print(json.dumps(_plain(reply.data), indent=1) if as_json else reply.text)
         return reply.code

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mfbo.space.checks import whole
+from mfbo.checks import whole
 
 
 def checked_sizes(sizes: Sequence[int], d: int, largest: int) -> list[int]:

@@ -1,1 +1,9 @@
-"""One file a goal: from the runs so far, the next runs and the answer. No input or output."""
+"""One file for each goal: its criterion and its answer."""
+
+from mfbo.goals.accuracy import Accuracy
+from mfbo.goals.emulate import Emulate
+from mfbo.goals.exceedance import Exceedance
+from mfbo.goals.optimum import Maximize, Minimize
+
+GOALS = (Minimize, Maximize, Exceedance, Emulate, Accuracy)
+"""Those that a stored study or a study's file can name."""

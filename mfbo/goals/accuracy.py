@@ -1,6 +1,7 @@
 """The cheapest emulator of the exact solution for a given accuracy: a stacking design."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,20 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.checks import one_of, positive
 from mfbo.display import text_table
 from mfbo.errors import StudyError
-from mfbo.goals.base import Goal, Planner
-from mfbo.goals.initial import InitialDesign, distinct
-from mfbo.goals.paired import checked_ladder, paired_model
-from mfbo.goals.result import Prediction, Result
-from mfbo.goals.setting import History, Memory, Setting
 from mfbo.models import MultiLevelGP
 from mfbo.models.interpolator import Interpolator
+from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import derive, sobol
 from mfbo.numerics.stacking import allocate, convergence_rate, error_beyond
-from mfbo.space.checks import one_of, positive
+from mfbo.planning.goal import Goal
+from mfbo.planning.history import History, Memory
+from mfbo.planning.initial import InitialDesign, distinct
+from mfbo.planning.paired import checked_levels, paired_model
+from mfbo.planning.planner import Planner
+from mfbo.planning.result import Prediction, Result
+from mfbo.planning.setting import Setting
 from mfbo.space.columns import with_fidelity
-from mfbo.space.fidelity import Discretization
 
 MAX_RUNS = 2000  # At one level.
 _GROWTH = 2  # A level grows by at most this factor before its kernel is chosen again.
@@ -41,10 +44,11 @@ class Accuracy(Goal):
 
     def __init__(self, tolerance: float, norm: str = "l2", *, alpha: float | None = None) -> None:
         one_of(norm, ("l2", "sup"), "norm")
-        self.tolerance, self.norm = positive(tolerance, "tolerance"), norm
+        self.tolerance = positive(tolerance, "tolerance")
+        self.norm = norm
         self.alpha = None if alpha is None else positive(alpha, "alpha")
 
-    def _planner(self, setting: Setting) -> Planner:
+    def planner(self, setting: Setting) -> Planner:
         return StackingPlanner(setting, self)
 
 
@@ -64,15 +68,16 @@ class _Stack:
 class StackingPlanner(Planner):
     """Remembers the sizes being worked towards, and one row for each stage that is over."""
 
-    takes_batches = False
+    divides_by_cost = False
 
     def __init__(self, setting: Setting, goal: Accuracy) -> None:
         super().__init__(setting)
-        if not isinstance(setting.fidelity, Discretization):
+        if not setting.fidelity.converges:
             raise ValueError("Accuracy needs a Discretization, whose values are the meshes that it may use.")
         if setting.model_options:
             raise ValueError("Accuracy chooses its own kernels, so it takes no model_options.")
-        self._goal, self._steps = goal, checked_ladder(setting, "Accuracy")
+        self._goal = goal
+        self._steps = checked_levels(setting, "Accuracy")
         self._pilots = [max(n, 3) for n in setting.initial or [5 * setting.d] * len(self._steps)]
         self._fitted: dict[int, Interpolator] = {}
 
@@ -83,15 +88,19 @@ class StackingPlanner(Planner):
     def propose(self, history: History, memory: Memory, n: int) -> Tensor:
         memory.setdefault("sizes", self._pilots[:1])
         runs = self._missing(history, memory["sizes"])
-        while len(runs) == 0 and len(history.pending) == 0 and len(history.y):
+        while len(runs) == 0 and len(history.pending) == 0 and history.finished:
             stack = self._stack(history, len(memory["sizes"]))
             sizes, _ = self._plan(history, stack, memory["sizes"])
             if sizes == memory["sizes"]:
                 break
             if len(sizes) > len(memory["sizes"]):
                 memory["stages"] = [*memory.get("stages", []), self._row(history, stack)]
-            memory["sizes"], runs = sizes, self._missing(history, sizes)
+            memory["sizes"] = sizes
+            runs = self._missing(history, sizes)
         return runs[:n]
+
+    def replay(self, histories: Iterable[History], memory: Memory) -> Iterator[Result]:
+        return (self.result(history, memory) for history in histories)
 
     def model(self, history: History, memory: Memory) -> MultiLevelGP:
         return self._current(history, memory).model
@@ -107,7 +116,8 @@ class StackingPlanner(Planner):
 
     def result(self, history: History, memory: Memory) -> Result:
         stack, goal = self._current(history, memory), self._goal
-        sizes, error = memory.get("sizes", self._pilots[:1]), stack.emulation + stack.simulation
+        sizes = memory.get("sizes", self._pilots[:1])
+        error = stack.emulation + stack.simulation
         under_way = len(history.pending) or len(self._missing(history, sizes))
         reason = None if error <= goal.tolerance else "the design is still under way"
         if reason and not under_way:
@@ -128,13 +138,13 @@ class StackingPlanner(Planner):
 
     def _usable(self, history: History, points: Tensor) -> Tensor:
         """The points that have not failed, and are not expected to."""
-        d, feasibility = self.setting.d, self.feasibility(history)
-        if feasibility is None:
+        d, failures = self.setting.d, self.failures(history)
+        if failures is None:
             return points
         failed, ran = (
             (points.unsqueeze(1) == runs[:, :d]).all(dim=-1).any(dim=-1) for runs in (history.failed, history.X)
         )
-        return points[~failed & (ran | feasibility.allowed(with_fidelity(points, self._steps[0])))]
+        return points[~failed & (ran | failures.allowed(with_fidelity(points, self._steps[0])))]
 
     @cached_property
     def _sequence(self) -> Tensor:
@@ -153,11 +163,12 @@ class StackingPlanner(Planner):
         return self.setting.inputs.from_unit(unit).to(self.setting.device)
 
     def _missing(self, history: History, sizes: list[int], affordable: bool = True) -> Tensor:
-        sequence, side = self._usable(history, self._sequence), self.setting.bounds.diff(dim=0).clamp_min(1e-300)
+        sequence = self._usable(history, self._sequence)
+        side = self.setting.bounds.diff(dim=0).clamp_min(TINY)
         runs = torch.cat([with_fidelity(sequence[:n], step) for n, step in zip(sizes, self._steps, strict=False)])
         if len(history.tried) and len(runs):
             runs = runs[torch.cdist(runs / side, history.tried / side, p=math.inf).amin(dim=-1) > 1e-10]
-        return self.tariff(history).affordable(runs, history.left) if affordable else runs
+        return self.costs(history).affordable(runs, history.left) if affordable else runs
 
     def _current(self, history: History, memory: Memory) -> _Stack:
         """The stack of the levels that have three runs or more."""
@@ -168,9 +179,10 @@ class StackingPlanner(Planner):
 
     def _stack(self, history: History, count: int) -> _Stack:
         steps, grid = self._steps[:count], self._usable(history, self._grid)
-        model, levels = paired_model(history, steps, self.model_options()), []
+        model = paired_model(history, steps, self.model_options())
+        levels = []
         for i, part in enumerate(model.parts):
-            X, y, *_ = part._runs
+            X, y, *_ = part.runs
             if i not in self._fitted or not self._fitted[i].model.train_targets.equal(y):
                 self._fitted[i] = Interpolator(X, y, self.setting.bounds[:, :-1], self._fitted.get(i))
             levels.append(self._fitted[i])
@@ -182,13 +194,13 @@ class StackingPlanner(Planner):
         beyond = math.inf if count < 2 else error_beyond(steps[-2], steps[-1], alpha or 0.0)
         last = float(self._norm(means[-1]))
         emulation = float(self._norm(torch.stack(bounds).sum(dim=0)))
-        simulation = 0.0 if count > 2 and last == 0 else beyond * (last or 1e-300)
+        simulation = 0.0 if count > 2 and last == 0 else beyond * (last or TINY)
         return _Stack(model.eval(), levels, rates, alpha, beyond, emulation, simulation)
 
     @staticmethod
     def _rate(coarser: Interpolator, finer: Interpolator, steps: list[float]) -> float:
         """From the ratio of the two differences' norms, on the finer one's runs."""
-        X, y, *_ = finer.model._runs
+        X, y, *_ = finer.model.runs
         ratio = float(coarser.at(X)[0].norm() / y.norm().clamp_min(1e-150))
         return convergence_rate(steps, ratio or 1e-9) if steps[-1] else 1.0
 
@@ -202,7 +214,7 @@ class StackingPlanner(Planner):
         if stack.emulation > half:
             return self._refined(history, stack, sizes, 2 * half - min(stack.simulation, half))
         if len(sizes) == len(self._steps):
-            return sizes, f"the ladder has no mesh finer than {self._steps[-1]:g}"
+            return sizes, f"the study has no mesh finer than {self._steps[-1]:g}"
         pilot = self._pilots[len(sizes)]
         grown = [*(max(n, pilot) for n in sizes), pilot]
         if len(self._missing(history, grown)) < len(self._missing(history, grown, affordable=False)):

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mfbo.goals.base import Goal, Planner
-from mfbo.goals.es_loo import EsLooPlanner
-from mfbo.goals.setting import Setting
+from mfbo.checks import one_of, positive, whole
+from mfbo.goals.es_loo import EsLooOptions, EsLooPlanner
 from mfbo.goals.variance import VariancePlanner
-from mfbo.space.checks import one_of, positive, whole
+from mfbo.planning.goal import Goal
+from mfbo.planning.planner import Planner
+from mfbo.planning.setting import Setting
 
 
 class Emulate(Goal):
@@ -35,13 +36,16 @@ class Emulate(Goal):
         published: bool = False,
     ) -> None:
         one_of(method, ("variance", "es-loo"), "method")
-        self.method, self.tolerance = method, None if tolerance is None else positive(tolerance, "tolerance")
-        self.levels, self.same_level = None if levels is None else list(levels), bool(same_level)
-        self.random_every, self.edge_points = (
-            whole(random_every, "random_every", 0),
-            whole(edge_points, "edge_points", 0),
-        )
+        self.method = method
+        self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
+        self.levels = None if levels is None else list(levels)
+        self.same_level = bool(same_level)
+        self.random_every = whole(random_every, "random_every", 0)
+        self.edge_points = whole(edge_points, "edge_points", 0)
         self.published = bool(published)
 
-    def _planner(self, setting: Setting) -> Planner:
-        return (VariancePlanner if self.method == "variance" else EsLooPlanner)(setting, self)
+    def planner(self, setting: Setting) -> Planner:
+        if self.method == "variance":
+            return VariancePlanner(setting, self.levels, self.tolerance)
+        options = EsLooOptions(self.same_level, self.random_every, self.edge_points, self.published)
+        return EsLooPlanner(setting, self.levels, self.tolerance, options)

@@ -1,37 +1,48 @@
 """Emulation by multi-level ES-LOO."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo.acquisition import MultiLevelPseudoExpectedImprovement, PseudoExpectedImprovement
-from mfbo.goals.initial import InitialDesign
-from mfbo.goals.paired import checked_ladder, paired_model, unpaired_rows
-from mfbo.goals.result import Result
-from mfbo.goals.setting import History, Memory, Setting
 from mfbo.goals.variance import VariancePlanner
 from mfbo.models.base import BeliefModel
-from mfbo.models.fitting import parts_of
 from mfbo.numerics.random import sobol
+from mfbo.planning.history import History, Memory
+from mfbo.planning.initial import InitialDesign
+from mfbo.planning.paired import checked_levels, paired_model, unpaired_rows
+from mfbo.planning.planner import Criterion
+from mfbo.planning.result import Result
+from mfbo.planning.setting import Setting
 from mfbo.space.columns import with_fidelity
 
-if TYPE_CHECKING:
-    from mfbo.goals.emulate import Emulate
+
+class EsLooOptions(NamedTuple):
+    """As `Emulate` describes them."""
+
+    same_level: bool
+    random_every: int
+    edge_points: int
+    published: bool
 
 
 class EsLooPlanner(VariancePlanner):
     """Algorithm 1 of Kimpton et al., with sections 3.5 and 4. Remembers how many choices it has made."""
 
-    takes_batches = False
+    divides_by_cost = False
 
-    def __init__(self, setting: Setting, goal: "Emulate") -> None:
-        super().__init__(setting, goal)
-        self._codes = [] if setting.ladder is None else checked_ladder(setting, "ES-LOO")
-        if self._codes and setting.ladder is not None and setting.ladder._target != self._codes[-1]:
+    def __init__(
+        self, setting: Setting, levels: Sequence[Any] | None, tolerance: float | None, options: EsLooOptions
+    ) -> None:
+        super().__init__(setting, levels, tolerance)
+        self._options = options
+        self._codes = checked_levels(setting, "ES-LOO") if setting.fidelity.has_levels else []
+        if self._codes and setting.at_target(setting.inputs.bounds)[0, -1] != self._codes[-1]:
             raise ValueError('ES-LOO emulates the finest level that is run. For another target use method="variance".')
 
     @cached_property
@@ -41,18 +52,21 @@ class EsLooPlanner(VariancePlanner):
     def build(self, history: History) -> BeliefModel:
         return paired_model(history, self._codes, self.model_options()) if self._codes else super().build(history)
 
-    def gain(self, model: Any, history: History) -> tuple[AcquisitionFunction, None]:
-        box, goal = self.setting.bounds[:, : self.setting.d], self._goal
+    def criterion(self, model: Any, history: History) -> Criterion:
+        box, edge_points = self.setting.bounds[:, : self.setting.d], self._options.edge_points
         if not self._codes:
-            return PseudoExpectedImprovement(model, box, edge_points=goal.edge_points), None
-        costs = self.level_costs(history, self._codes)
-        options: dict[str, Any] = {"published": goal.published, "edge_points": goal.edge_points}
-        return MultiLevelPseudoExpectedImprovement(model, box, costs, **options), None
+            return Criterion(PseudoExpectedImprovement(model, box, edge_points=edge_points))
+        costs, published = self.level_costs(history, self._codes), self._options.published
+        return Criterion(
+            MultiLevelPseudoExpectedImprovement(model, box, costs, published=published, edge_points=edge_points)
+        )
 
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         if not self._codes:
             return super().choose(history, memory, n)
-        first, levels, gain = len(history.pending), self.levels or [], None
+        first = len(history.pending)
+        levels = self.levels or []
+        gain = None
         while len(history.pending) < first + n:
             run = self._owed_partner(history)
             if len(run) == 0:
@@ -60,13 +74,13 @@ class EsLooPlanner(VariancePlanner):
             if len(run) == 0:
                 if gain is None and self._is_accurate(history, memory):
                     break
-                gain = gain or self.gain(self.current_model(history, memory), history)[0]
+                gain = gain or self.criterion(self.current_model(history, memory), history).gain
                 run = self._random_run(history, memory, levels)
                 run = run if len(run) else self._best(gain, history, levels)
                 if len(run) == 0:
                     break
                 memory["choices"] = memory.get("choices", 0) + 1
-                levels = [float(run[0, -1])] if self._goal.same_level else levels
+                levels = [float(run[0, -1])] if self._options.same_level else levels
             history = self.with_pending(history, run)
         return history.pending[first:]
 
@@ -80,43 +94,45 @@ class EsLooPlanner(VariancePlanner):
 
     def _pair_cost(self, history: History, X: Tensor) -> Tensor:
         """What a run and its partner need of the budget."""
-        ceiling, codes = self.tariff(history).ceiling, X.new_tensor(self._codes)
+        ceiling, codes = self.costs(history).ceiling, X.new_tensor(self._codes)
         position = (X[..., -1:] == codes).int().argmax(dim=-1)
         return ceiling(X) + (position > 0) * ceiling(with_fidelity(X[..., :-1], codes[(position - 1).clamp_min(0)]))
 
     def _best(self, gain: AcquisitionFunction, history: History, levels: list[float]) -> Tensor:
-        return self.search(gain, history, 1, per_cost=False, levels=levels, cost=lambda X: self._pair_cost(history, X))
+        reserve = partial(self._pair_cost, history)
+        return self.search(Criterion(gain), history, 1, per_cost=False, levels=levels, reserve=reserve)
 
     def _owed_partner(self, history: History) -> Tensor:
         runs = torch.cat([history.X, history.pending])
         owed = runs[unpaired_rows(runs, self._codes, self.setting.bounds)]
         owed[:, -1] = owed.new_tensor([self._codes[self._codes.index(code) - 1] for code in owed[:, -1].tolist()])
         untried = ~(owed.unsqueeze(1) == history.failed).all(dim=-1).any(dim=-1)
-        return self.tariff(history).affordable(owed[untried], history.left)[:1]
+        return self.costs(history).affordable(owed[untried], history.left)[:1]
 
     def _upper_initial_run(self, history: History, memory: Memory) -> Tensor:
         """The next run of an upper level's initial design, by ES-LOO on the level below."""
         for level, code in enumerate(self._codes[1:], start=1):
             taken = history.tried[history.tried[:, -1] == code]
             if len(taken) < self.initial.sizes[level]:
-                parts = parts_of(self.surrogate.fitted(history, memory)[0])[:level]
-                below = next((part for part in reversed(parts) if len(part._sites().merged.X) > 2), parts[0])
+                parts = self.surrogate.fitted(history, memory)[0].parts_to_fit()[:level]
+                below = next((part for part in reversed(parts) if len(part.sites().merged.X) > 2), parts[0])
                 gain = _AtLevel(
-                    PseudoExpectedImprovement(below, self.setting.bounds[:, :-1], edge_points=self._goal.edge_points)
+                    PseudoExpectedImprovement(below, self.setting.bounds[:, :-1], edge_points=self._options.edge_points)
                 )
                 if len(run := self._best(gain, replace(history, pending=taken), [code])):
                     return run
         return history.X[:0]
 
     def _random_run(self, history: History, memory: Memory, levels: list[float]) -> Tensor:
-        every, count = self._goal.random_every, memory.get("choices", 0) + 1
+        every, count = self._options.random_every, memory.get("choices", 0) + 1
         upper = [code for code in levels if code != self._codes[0]]
         if not (every and upper and count % every == 0):
             return history.X[:0]
         point = self.setting.inputs.from_unit(sobol(1, self.setting.d, self.seed(history, 2))).to(history.X)
-        run, feasibility = with_fidelity(point, upper[count // every % len(upper)]), self.feasibility(history)
+        run = with_fidelity(point, upper[count // every % len(upper)])
+        failures = self.failures(history)
         fine = (self._pair_cost(history, run) <= history.left) & ~(run == history.tried).all(dim=-1).any()
-        return run[fine if feasibility is None else fine & feasibility.allowed(run)]
+        return run[fine if failures is None else fine & failures.allowed(run)]
 
 
 class _AtLevel(AcquisitionFunction):

@@ -1,32 +1,36 @@
 """How often a threshold is exceeded, by MR-SUR."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo.acquisition import ExceedanceSUR
 from mfbo.acquisition.sur import standard_margin
+from mfbo.checks import finite
 from mfbo.errors import DataWarning
-from mfbo.goals.base import Goal, Planner
-from mfbo.goals.result import Prediction, Result
-from mfbo.goals.setting import History, Memory, Setting
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import mixture_moments, moments
 from mfbo.numerics.exceedance import log_gain
+from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import derive, sobol
 from mfbo.numerics.resampling import thin
-from mfbo.space.checks import finite
+from mfbo.planning.goal import Goal
+from mfbo.planning.history import History, Memory
+from mfbo.planning.planner import Criterion, Planner
+from mfbo.planning.result import Prediction, Result
+from mfbo.planning.setting import Setting
 from mfbo.space.distributions import Measure
 
 _INTEGRATION_POINTS = 256
 _POOLS = (1024, 4096, 16384)  # A larger one is drawn only while too few points are in doubt.
 _ENOUGH_IN_DOUBT = 24
-_REPORT_POINTS, _REPORT_SETS = 4096, 8
+_REPORT_POINTS = ((1024, 4096), (4096, 1024), (math.inf, 512))  # Below so many runs times samples, so many points.
+_REPORT_SETS = 8
 
 
 class Exceedance(Goal):
@@ -54,17 +58,20 @@ class Exceedance(Goal):
         levels: Sequence[Any] | None = None,
     ) -> None:
         self.threshold = finite(threshold, "threshold")
-        self.above, self.distribution, self.latent = bool(above), distribution, bool(latent)
+        self.above = bool(above)
+        self.distribution = distribution
+        self.latent = bool(latent)
         self.levels = None if levels is None else list(levels)
 
-    def _planner(self, setting: Setting) -> Planner:
+    def planner(self, setting: Setting) -> Planner:
         return ExceedancePlanner(setting, self)
 
 
 class ExceedancePlanner(Planner):
     def __init__(self, setting: Setting, goal: Exceedance) -> None:
         super().__init__(setting, goal.levels)
-        self._goal, self._measure = goal, Measure(goal.distribution, setting.inputs)
+        self._goal = goal
+        self._measure = Measure(goal.distribution, setting.inputs)
         points, weights = self._measure.points(1024, 0)
         low, high = setting.inputs.bounds
         outside = weights @ ((points < low - 1e-9 * (high - low)) | (points > high + 1e-9 * (high - low))).to(weights)
@@ -73,17 +80,19 @@ class ExceedancePlanner(Planner):
                 f"{outside.max():.0%} of the distribution of {setting.inputs.names[outside.argmax()]!r} is outside "
                 "its bounds, where no run is made and the model must extrapolate. Widen the bounds.",
                 DataWarning,
-                stacklevel=4,
+                stacklevel=7,
             )
 
-    def gain(self, model: BeliefModel, history: History) -> tuple[AcquisitionFunction, Tensor]:
+    def criterion(self, model: BeliefModel, history: History) -> Criterion:
         points, weights = self.integration_points(model, self.seed(history, 1))
         gain = ExceedanceSUR(model, self._goal.threshold, points, weights, self._goal.latent, prune=1e-6)
-        return gain, points[..., :: max(1, points.shape[-2] // min(32, 16 * self.setting.d)), : self.setting.d]
+        stride = max(1, points.shape[-2] // min(32, 16 * self.setting.d))
+        return Criterion(gain, points[..., ::stride, : self.setting.d])
 
     def integration_points(self, model: BeliefModel, seed: int) -> tuple[Tensor, Tensor]:
         """A few points that stand for the measure, drawn where the uncertainty is."""
-        count, enough = min(_INTEGRATION_POINTS, 64 * self.setting.d**2), min(_ENOUGH_IN_DOUBT, 4 * self.setting.d**3)
+        count = min(_INTEGRATION_POINTS, 64 * self.setting.d**2)
+        enough = min(_ENOUGH_IN_DOUBT, 4 * self.setting.d**3)
         for size in _POOLS:
             inputs, weights = self._measure.points(size, seed)
             points, weights = self.setting.at_target(inputs), weights.to(self.setting.device)
@@ -99,8 +108,9 @@ class ExceedancePlanner(Planner):
 
     def result(self, history: History, memory: Memory) -> Result:
         model, size = self.model(history, memory), self._measure.size
-        work = max(model.num_mcmc_samples, 1) * len(history.y)
-        count, sums = size or (_REPORT_POINTS if work < 1024 else _REPORT_POINTS // (4 if work < 4096 else 8)), []
+        work = max(model.num_mcmc_samples, 1) * history.finished
+        count = size or next(points for most, points in _REPORT_POINTS if work < most)
+        sums = []
         for i in range(1 if size else _REPORT_SETS):
             inputs, weights = self._measure.points(count, derive(self.setting.seed, 3, i))
             probability, log_variance = self._pointwise(model, self.setting.at_target(inputs))
@@ -131,4 +141,4 @@ class ExceedancePlanner(Planner):
         if len(a) == 1:
             return probability[0], log_variance[0]
         center, spread = mixture_moments(probability, log_variance.exp())
-        return center, spread.clamp_min(1e-300).log()
+        return center, spread.clamp_min(TINY).log()

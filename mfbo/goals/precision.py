@@ -1,10 +1,10 @@
 """Optimisation with tunable precision (Picheny et al., tables 1 and 2)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -12,17 +12,18 @@ from torch import Tensor
 
 from mfbo import acquisition
 from mfbo.acquisition.improvement import quantile_factor
-from mfbo.goals.base import Planner
-from mfbo.goals.initial import InitialDesign
-from mfbo.goals.result import Result, optimum_result
-from mfbo.goals.setting import History, Memory, Setting
-from mfbo.goals.tariff import Tariff
+from mfbo.checks import positive
 from mfbo.models import KrigingGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import predicted
-from mfbo.space.checks import positive
+from mfbo.planning.costs import Costs
+from mfbo.planning.history import History, Memory
+from mfbo.planning.initial import InitialDesign
+from mfbo.planning.planner import Criterion, Planner
+from mfbo.planning.result import Result, optimum_result
+from mfbo.planning.setting import Setting
 from mfbo.space.columns import with_fidelity
-from mfbo.space.fidelity import Precision
+from mfbo.space.precision import Precision
 
 Point = tuple[float, ...]
 
@@ -40,18 +41,33 @@ def steps_by_point(runs: Tensor, resumes: bool) -> dict[Point, float]:
 
 def continued_noise(now: float, then: float) -> float:
     """The variance of a new run that is worth as much as going on from variance `now` to `then` (eq. 18)."""
-    return now * then / (now - then) if now > then else 1e30
+    return now * then / (now - then) if now > then else math.inf
 
 
-class _ResumedTariff(Tariff):
+class PrecisionOptions(NamedTuple):
+    """As `Minimize` describes them. `sign` is 1 to maximise and -1 to minimise."""
+
+    sign: float
+    method: str | None
+    beta: float
+    levels: Sequence[Any] | None
+    allocation: str
+    gamma: float
+    increment: int | None
+    initial_steps: int | None
+
+
+class _ResumedCosts(Costs):
     """Only a run's new steps are charged."""
 
     def __init__(self, setting: Setting, history: History, step_cost: float) -> None:
         super().__init__(setting)
-        self._history, self._step_cost = history, step_cost
+        self._history = history
+        self._step_cost = step_cost
 
     def charges(self, runs: Tensor) -> list[float]:
-        steps, charges = steps_by_point(torch.cat([self._history.X, self._history.pending]), True), []
+        steps = steps_by_point(torch.cat([self._history.X, self._history.pending]), True)
+        charges = []
         for *point, count in runs.tolist():
             charges.append(max(count - steps.get(tuple(point), 0.0), 0.0) * self._step_cost)
             steps[tuple(point)] = count
@@ -61,30 +77,32 @@ class _ResumedTariff(Tariff):
 class PrecisionPlanner(Planner):
     """Remembers, under "open", the points that on-line allocation is at, and their first log EQI."""
 
-    takes_precision, takes_batches = True, False
+    takes_precision = True
+    divides_by_cost = False
 
-    def __init__(self, setting: Setting, goal: Any) -> None:
-        super().__init__(setting, goal.levels)
-        assert isinstance(setting.fidelity, Precision)
-        if goal.method in ("entropy", "knowledge-gradient"):
+    def __init__(self, setting: Setting, options: PrecisionOptions) -> None:
+        super().__init__(setting, options.levels)
+        if options.method in ("entropy", "knowledge-gradient"):
             raise ValueError('With Precision, method must be "eqi", "aei" or "ei".')
-        self._goal, self._precision = goal, setting.fidelity
-        self._by_quantile = goal.method in (None, "eqi")
+        self._options = options
+        self._precision = cast(Precision, setting.fidelity)
+        self._by_quantile = options.method in (None, "eqi")
         self._cap = self._precision.max_steps or math.inf
         self._total = setting.design_budget / self._precision.step_cost
-        self._increment = goal.increment or max(1, int(self._total / 200))
+        self._increment = options.increment or max(1, int(self._total / 200))
 
     @cached_property
     def initial(self) -> InitialDesign:
-        d, each = self.setting.d, self._goal.initial_steps
+        d, each = self.setting.d, self._options.initial_steps
         affordable = self._total / (each or 1)
-        sizes = self.setting.initial or [int(max(2, min(10 * d, max(affordable / 4, min(d + 2, affordable / 2)))))]
+        wanted = max(affordable / 4, min(d + 2, affordable / 2))
+        sizes = self.setting.initial or [int(max(2, min(10 * d, wanted)))]
         steps = min(each or max(1, int(self._total / 4 / max(sizes[0], 1))), self._cap)
-        return InitialDesign(self.setting, 0, sizes=sizes, rungs=[float(steps)])
+        return InitialDesign(self.setting, 0, sizes=sizes, codes=[float(steps)])
 
-    def tariff(self, history: History) -> Tariff:
+    def costs(self, history: History) -> Costs:
         resumes = self._precision.resumes
-        return _ResumedTariff(self.setting, history, self._precision.step_cost) if resumes else self._tariff
+        return _ResumedCosts(self.setting, history, self._precision.step_cost) if resumes else self._costs
 
     def build(self, history: History) -> BeliefModel:
         X, y, reported = history.X, history.y, history.variance
@@ -104,10 +122,10 @@ class PrecisionPlanner(Planner):
         return history.pending[first:]
 
     def result(self, history: History, memory: Memory) -> Result:
-        steps, sign = steps_by_point(history.X, self._precision.resumes), self._goal._sign
+        steps, sign = steps_by_point(history.X, self._precision.resumes), self._options.sign
         points = history.X.new_tensor(list(steps))
         mean, variance = predicted(self.model(history, memory), points)
-        quantile = mean - sign * quantile_factor(self._goal.beta) * variance.sqrt()
+        quantile = mean - sign * quantile_factor(self._options.beta) * variance.sqrt()
         best = int((sign * quantile).argmax())
         details = {"quantile": float(quantile[best]), "steps": round(list(steps.values())[best]), "points": len(steps)}
         return optimum_result(
@@ -115,7 +133,8 @@ class PrecisionPlanner(Planner):
         )
 
     def _next(self, model: BeliefModel, history: History, memory: Memory) -> Tensor | None:
-        resumes, left = self._precision.resumes, int(history.left / self._precision.step_cost + 1e-9)
+        resumes = self._precision.resumes
+        left = int(history.left / self._precision.step_cost + 1e-9)
         if left < 1:
             return None
         steps = steps_by_point(torch.cat([history.X, history.pending]), resumes)
@@ -127,7 +146,7 @@ class PrecisionPlanner(Planner):
         if point is None:
             inputs_only = replace(history, pending=history.pending[:, :-1], left=math.inf)
             avoid = points.new_tensor(sorted(closed)).reshape(-1, self.setting.d)
-            found = self.search(gain, inputs_only, 1, points, avoid=avoid)
+            found = self.search(Criterion(gain, points), inputs_only, 1, avoid=avoid)
             if len(found) == 0:
                 return None
             # The search all but never lands exactly on a point, so one this near is continued instead.
@@ -136,7 +155,7 @@ class PrecisionPlanner(Planner):
             if distance < _SAME_POINT and tuple(points[nearest].tolist()) not in closed:
                 found = points[nearest].unsqueeze(0)
             point = tuple(found[0].tolist())
-            if self._by_quantile and self._goal.allocation == "online":
+            if self._by_quantile and self._options.allocation == "online":
                 others = [entry for entry in memory["open"] if tuple(entry[0]) != point]
                 memory["open"] = [*others, [list(point), float(gain(found.unsqueeze(0)))]]
         done = steps.get(point, 0.0)
@@ -150,17 +169,19 @@ class PrecisionPlanner(Planner):
             point, first = tuple(entry[0]), entry[1]
             if point in busy:
                 continue
-            if point not in closed and float(gain(like.new_tensor([[point]]))) > first + math.log(self._goal.gamma):
+            if point not in closed and float(gain(like.new_tensor([[point]]))) > first + math.log(self._options.gamma):
                 return point
             memory["open"].remove(entry)
         return None
 
     def _gain(self, model: Any, history: History, points: Tensor, steps: list[float], left: int) -> AcquisitionFunction:
         """EQI as if all that is left went to one point (section 5), or a baseline for one increment."""
-        law, maximize = self._precision._relative_variance, self._goal._sign > 0
+        law, maximize = self._precision.relative_variance, self._options.sign > 0
         more = left if self._by_quantile else min(self._increment, left)
         fresh, per_step = law(min(more, self._cap)), self._step_variance(model, history)
         continued = points.new_tensor([continued_noise(law(t), law(min(t + more, max(self._cap, t)))) for t in steps])
+        # A point at its cap cannot go on. The search avoids it, but passes over it and needs a finite value there.
+        continued = continued.nan_to_num(posinf=law(1) / torch.finfo(points.dtype).eps)
 
         def noise(X: Tensor) -> Tensor:
             same, index = (X.unsqueeze(-2) == points).all(dim=-1).max(dim=-1)
@@ -168,8 +189,10 @@ class PrecisionPlanner(Planner):
 
         pending = history.pending[:, :-1] if len(history.pending) else None
         if self._by_quantile:
-            return acquisition.ExpectedQuantileImprovement(model, noise, self._goal.beta, maximize, X_pending=pending)
-        if self._goal.method == "aei":
+            return acquisition.ExpectedQuantileImprovement(
+                model, noise, self._options.beta, maximize, X_pending=pending
+            )
+        if self._options.method == "aei":
             return acquisition.AugmentedExpectedImprovement(model, maximize, future_noise=noise, X_pending=pending)
         return acquisition.PlugInExpectedImprovement(model, maximize, X_pending=pending)
 
@@ -177,13 +200,13 @@ class PrecisionPlanner(Planner):
         """C as a function of the inputs: as stated, as inferred (eq. 8), or as the reported variances imply."""
         if self._precision.variance is not None:
             return self._stated_variance
-        if model._noise.inferred:
-            return model._belief().noise
+        if model.noise_model.inferred:
+            return model.belief().noise
         implied = (history.variance / self._law(history.X[:, -1])).nanmean()
         return lambda X: implied
 
     def _law(self, steps: Tensor) -> Tensor:
-        return steps.new_tensor([self._precision._relative_variance(t) for t in steps.tolist()])
+        return steps.new_tensor([self._precision.relative_variance(t) for t in steps.tolist()])
 
     def _stated_variance(self, X: Tensor) -> Any:
         variance = self._precision.variance

@@ -1,4 +1,4 @@
-"""The stages of the default search for an optimum: find a peak, try its rivals, refine the best, spend the change."""
+"""The default search for an optimum: find a peak, try the lesser ones, refine the best, spend the change."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,13 +7,13 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo.acquisition import ExpectedQuantileImprovement, MaxValueEntropySUR
-from mfbo.acquisition.rivals import LocalImprovement, best_rival
+from mfbo.acquisition.peaks import LocalImprovement, best_lesser_peak
 from mfbo.acquisition.switch import Switch
-from mfbo.goals.setting import Setting
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import predicted
 from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import sobol_in
+from mfbo.planning.setting import Setting
 
 _FIND, _CHALLENGE, _REFINE = range(3)
 _LAST_FIND, _LAST_CHALLENGE = 1 / 3, 1 / 5  # The shares of the budget that these stages leave for refining.
@@ -53,13 +53,13 @@ def staged_gain(
     starts = points
     if design.shape[-2] > 1 and free.any():
         integers = setting.inputs.integers
-        rival = best_rival(
+        peak = best_lesser_peak(
             model, design, box, negligible, maximize=maximize, allowed=allowed, integer_dims=integers, seed=seed
         )
-        if (challenged := free & rival.found).any():
+        if (challenged := free & peak.found).any():
             stage = stage.masked_fill(challenged, _CHALLENGE)
-            gains[_CHALLENGE] = LocalImprovement(model, rival, maximize)
-            nearby = torch.cat([rival.cloud, points], dim=-2)[..., : points.shape[-2], :]
+            gains[_CHALLENGE] = LocalImprovement(model, peak, maximize)
+            nearby = torch.cat([peak.cloud, points], dim=-2)[..., : points.shape[-2], :]
             starts = nearby.where(challenged[..., None, None], points)
     if (stage == _FIND).any():
         gains[_FIND] = ExpectedQuantileImprovement(model, None, beta, maximize)

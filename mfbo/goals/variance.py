@@ -1,37 +1,41 @@
 """Emulation by MR-SUR on the integrated variance."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any
 
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo.acquisition import VarianceSUR
-from mfbo.goals.base import Planner
-from mfbo.goals.caution import cautious
-from mfbo.goals.result import Result
-from mfbo.goals.setting import History, Memory, Setting
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import predicted
 from mfbo.numerics.random import derive, sobol
-
-if TYPE_CHECKING:
-    from mfbo.goals.emulate import Emulate
+from mfbo.planning.history import History, Memory
+from mfbo.planning.lengthscales import with_capped_lengthscales
+from mfbo.planning.planner import Criterion, Planner
+from mfbo.planning.result import Result
+from mfbo.planning.setting import Setting
 
 
 class VariancePlanner(Planner):
-    def __init__(self, setting: Setting, goal: "Emulate") -> None:
-        super().__init__(setting, goal.levels)
-        self._goal = goal
+    def __init__(self, setting: Setting, levels: Sequence[Any] | None, tolerance: float | None) -> None:
+        super().__init__(setting, levels)
+        self._tolerance = tolerance
 
-    def gain(self, model: BeliefModel, history: History) -> tuple[AcquisitionFunction, None]:
-        count = 256 if history.X.shape[-2] < 128 and self.setting.d < 4 else 512
-        return VarianceSUR(cautious(model, self.setting), self._spread(count, self.seed(history, 1))), None
+    @property
+    def runs_in_lockstep(self) -> bool:
+        return super().runs_in_lockstep and self._tolerance is None
+
+    def criterion(self, model: BeliefModel, history: History) -> Criterion:
+        count = 256 if history.finished < 128 and self.setting.d < 4 else 512
+        points = self._spread(count, self.seed(history, 1))
+        return Criterion(VarianceSUR(with_capped_lengthscales(model, self.setting), points))
 
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         return history.X[:0] if self._is_accurate(history, memory) else super().choose(history, memory, n)
 
     def result(self, history: History, memory: Memory) -> Result:
-        error, tolerance = self._error(self.model(history, memory), history), self._goal.tolerance
+        error = self._error(self.model(history, memory), history)
+        tolerance = self._tolerance
         message = f"The emulator's estimated root mean squared error is {error:.3g}"
         if tolerance is None:
             return Result(error=error, message=message)
@@ -39,15 +43,16 @@ class VariancePlanner(Planner):
         return Result(error=error, message=message + verdict, details={"met": error <= tolerance})
 
     def _is_accurate(self, history: History, memory: Memory) -> bool:
-        if self._goal.tolerance is None:
+        if self._tolerance is None:
             return False
         # The point estimate is asked first, because it is quick and seldom the more cautious.
         models = (self.current_model, self.model)
-        return all(self._error(model(history, memory), history) <= self._goal.tolerance for model in models)
+        return all(self._error(model(history, memory), history) <= self._tolerance for model in models)
 
     def _error(self, model: BeliefModel, history: History) -> float:
-        points, feasibility = self._spread(1024, derive(self.setting.seed, 3)), self.feasibility(history)
-        if feasibility is not None and (allowed := feasibility.allowed(points)).any():
+        points = self._spread(1024, derive(self.setting.seed, 3))
+        failures = self.failures(history)
+        if failures is not None and (allowed := failures.allowed(points)).any():
             points = points[allowed]
         return float(predicted(model, points)[1].mean().sqrt())
 

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from mfbo.inference.bfgs import Objective
 from mfbo.inference.gaussian import Gaussian
-from mfbo.numerics.random import Seed, forked
+from mfbo.numerics.random import Seed, forked, on_cpu
 
 _WARM_UP = 120
 _THINNING = 2
 
 
+@on_cpu
 def sample(target: Objective, shape: Gaussian, count: int, seed: Seed) -> tuple[Tensor, dict[str, float]]:
     """`count x batch x P` draws from one chain, and diagnostics.
 

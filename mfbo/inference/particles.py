@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfbo.inference.bfgs import Objective
 from mfbo.inference.gaussian import Gaussian
+from mfbo.numerics.random import normals
 from mfbo.numerics.resampling import systematic
 
 _SWEEPS = 16  # Between two adaptations of the proposal.
@@ -15,6 +16,7 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
 _FORGOTTEN = 0.25  # Chains stop when their correlation with their starts is below this.
 _ACCEPTANCE = 0.3
 _MOST_STAGES = 40
+_IMPOSSIBLE = torch.finfo(torch.float64).min  # The log weight of no chance. Unlike -inf, it can be multiplied by zero.
 
 
 class Particles:
@@ -32,7 +34,7 @@ class Particles:
     @classmethod
     def around(cls, shape: Gaussian, count: int, generator: torch.Generator) -> "Particles":
         """Points drawn from `shape`."""
-        z = torch.randn(count, *shape.mean.shape, generator=generator, dtype=torch.float64)
+        z = normals((count, *shape.mean.shape), generator)
         return cls(shape.color(z.to(shape.mean)), shape, generator)
 
     @torch.no_grad()
@@ -63,7 +65,7 @@ class Particles:
         while reached.min() < 1:
             stages += 1
             before, after = _finite(old(self.points)), _finite(new(self.points))
-            surprise = torch.where(before.isfinite(), after - before, -math.inf).clamp_min(-1e100)
+            surprise = torch.where(before.isfinite(), after - before, -math.inf).clamp_min(_IMPOSSIBLE)
             step = 1 - reached if stages == _MOST_STAGES else _longest_step(surprise, 1 - reached)
             reached = torch.where(step >= 1 - reached, 1.0, reached + step)
             least = min(least, float(_effective_share(step * surprise).min()))
@@ -73,10 +75,10 @@ class Particles:
         return {"acceptance": acceptance, "effective_share": least, "stages": stages}
 
     def _random(self, draw: Callable[..., Tensor], like: Tensor) -> Tensor:
-        return draw(like.shape, generator=self._generator, dtype=torch.float64).to(like)
+        return draw(like.shape, generator=self._generator, dtype=torch.float64, device="cpu").to(like)
 
     def _resample(self, log_weights: Tensor) -> None:
-        offset = float(torch.rand((), generator=self._generator))
+        offset = float(torch.rand((), generator=self._generator, device="cpu"))
         index = systematic(log_weights.softmax(dim=0).movedim(0, -1), len(self.points), offset).movedim(-1, 0)
         self.points = self.points.gather(0, index.unsqueeze(-1).expand_as(self.points))
         self.values = self.values.gather(0, index)
@@ -120,6 +122,6 @@ def _effective_share(log_weights: Tensor) -> Tensor:
 
 
 def _longest_step(surprise: Tensor, most: Tensor) -> Tensor:
-    ladder = most * 0.8 ** torch.arange(120, device=most.device).view(-1, *[1] * most.dim()).to(most)
-    fine = _effective_share(surprise.unsqueeze(1) * ladder) >= 0.5
-    return torch.where(fine, ladder, ladder[-1]).amax(dim=0)
+    lengths = most * 0.8 ** torch.arange(120, device=most.device).view(-1, *[1] * most.dim()).to(most)
+    fine = _effective_share(surprise.unsqueeze(1) * lengths) >= 0.5
+    return torch.where(fine, lengths, lengths[-1]).amax(dim=0)

@@ -57,7 +57,7 @@ class AdditiveFidelityKernel(BindingKernel):
     def power(self, value: float | Tensor) -> None:
         self.initialize(raw_power=torch.as_tensor(value, dtype=self.raw_power.dtype).to(self.raw_power).log())
 
-    def _bind(self, values: Values, origin: Tensor) -> Covariance:
+    def bind(self, values: Values, origin: Tensor) -> Covariance:
         origin = split_fidelity(origin, self.fidelity_dim)[0]
         ideal, error = bind(self.ideal_kernel, values, origin), bind(self.error_kernel, values, origin)
         power, bend = values(self, "raw_power"), values(self, "raw_bend") if self.bends else 0.0

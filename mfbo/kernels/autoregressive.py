@@ -6,8 +6,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from mfbo.checks import finite
 from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind
-from mfbo.space.checks import finite
 from mfbo.space.columns import check_levels, nearest_level, split_fidelity
 
 
@@ -61,7 +61,7 @@ class AutoregressiveKernel(BindingKernel):
             check_levels(x[..., self.fidelity_dim], self.levels, "X")
         return super().forward(x1, x2, diag, **params)
 
-    def _bind(self, values: Values, origin: Tensor) -> Covariance:
+    def bind(self, values: Values, origin: Tensor) -> Covariance:
         parts = [bind(kernel, values, split_fidelity(origin, self.fidelity_dim)[0]) for kernel in self.kernels]
         rho = values(self, "rho").unsqueeze(-2)
         slope = None if self.rho_origin is None else values(self, "rho_slope")

@@ -46,7 +46,7 @@ class Covariance(NamedTuple):
 
 def constraint_of(module: Module, name: str) -> Any:
     """The GPyTorch constraint on a raw parameter, or `None`."""
-    return module._modules.get(f"{name}_constraint")
+    return getattr(module, f"{name}_constraint", None)
 
 
 def current(module: Module, name: str) -> Tensor:
@@ -66,16 +66,16 @@ def log_scale() -> Positive:
 
 
 class BindingKernel(Kernel):
-    """A kernel whose one formula, in `_bind`, serves GPyTorch and mfbo's models alike."""
+    """A kernel whose one formula, in `bind`, serves GPyTorch and mfbo's models alike."""
 
-    def _bind(self, values: Values, origin: Tensor) -> Covariance:
+    def bind(self, values: Values, origin: Tensor) -> Covariance:
         raise NotImplementedError
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch"):
             raise NotImplementedError(f"{type(self).__name__} does not support last_dim_is_batch.")
         origin = x2[..., :1, :].detach().sum(dim=-2, keepdim=True)
-        covariance = self._bind(lambda module, name: current(module, name).to(x1), origin)
+        covariance = self.bind(lambda module, name: current(module, name).to(x1), origin)
         if diag and (x1 is x2 or torch.equal(x1, x2)):
             return covariance.diagonal(covariance.embed(x1)) + x1.new_zeros(x1.shape[:-1])
         matrix = covariance.cross(covariance.embed(x1), covariance.embed(x2))
@@ -107,7 +107,7 @@ def stationary(origin: Tensor, lengthscale: Tensor, nu: float, blend: Tensor | N
 def _bind_all_columns(kernel: Kernel, values: Values, origin: Tensor) -> Covariance:
     kind = type(kernel)
     if isinstance(kernel, BindingKernel):
-        return kernel._bind(values, origin)
+        return kernel.bind(values, origin)
     if kind in (MaternKernel, RBFKernel):
         return stationary(origin, values(kernel, "raw_lengthscale"), getattr(kernel, "nu", math.inf))
     if kind is ScaleKernel:

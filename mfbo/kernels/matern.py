@@ -26,7 +26,7 @@ class HalfIntegerMaternKernel(BindingKernel):
         super().__init__(**kwargs)
         self.nu = nu
 
-    def _bind(self, values: Values, origin: Tensor) -> Covariance:
+    def bind(self, values: Values, origin: Tensor) -> Covariance:
         return stationary(origin, values(self, "raw_lengthscale"), self.nu)
 
 
@@ -44,5 +44,5 @@ class BlendedMaternKernel(BindingKernel):
         self.register_parameter("raw_blend", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, 1)))
         self.register_constraint("raw_blend", Interval(0.0, 1.0))
 
-    def _bind(self, values: Values, origin: Tensor) -> Covariance:
+    def bind(self, values: Values, origin: Tensor) -> Covariance:
         return stationary(origin, values(self, "raw_lengthscale"), 2.5, values(self, "raw_blend"))

@@ -8,7 +8,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from mfbo.models.belief import Belief, Projection
+from mfbo.gp.belief import Belief, Projection
+from mfbo.models.base import BeliefModel
 from mfbo.numerics.linalg import concatenate
 
 _BLOCK = 512  # Covariances come from joint posteriors, whose size is quadratic in their points.
@@ -27,7 +28,7 @@ class PosteriorBelief(Belief):
     def project(self, X: Tensor) -> Projection:
         normals = [self._normal(block) for block in X.split(_BLOCK, dim=-2)]
         mean = torch.cat([normal.mean for normal in normals], dim=-1).double()
-        variance = torch.cat([normal.variance for normal in normals], dim=-1).double()
+        variance = torch.cat([_variance(normal) for normal in normals], dim=-1).double()
         return Projection(X, mean, variance, variance.detach() * 100 * torch.finfo(self._dtype).eps)
 
     def covariance(self, left: Projection, right: Projection) -> Tensor:
@@ -40,7 +41,7 @@ class PosteriorBelief(Belief):
         return torch.cat(rows, dim=-2).double()
 
     def noise(self, X: Tensor) -> Tensor:
-        parts = [self._normal(x, True).variance - self._normal(x).variance for x in X.split(_BLOCK, dim=-2)]
+        parts = [_variance(self._normal(x, True)) - _variance(self._normal(x)) for x in X.split(_BLOCK, dim=-2)]
         return torch.cat(parts, dim=-1).double().clamp_min(0)
 
     def _normal(self, X: Tensor, observation_noise: bool = False) -> Any:
@@ -56,7 +57,16 @@ class PosteriorBelief(Belief):
         return normal
 
 
+def _variance(normal: Any) -> Tensor:
+    """GPyTorch's `variance` has a fixed floor, which would make a choice depend on the output's units."""
+    if not hasattr(normal, "lazy_covariance_matrix"):
+        return normal.variance
+    diagonal = normal.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).expand(normal.mean.shape)
+    # Rounding can leave it at or below zero. The mean's own rounding is a floor in the right units.
+    precision = torch.finfo(diagonal.dtype)
+    return torch.maximum(diagonal.abs(), (precision.eps * normal.mean.detach()).square() + precision.tiny**0.5)
+
+
 def belief_of(model: Model) -> Belief:
     """The conditioning core of an mfbo model, or an adapter for any other."""
-    own = getattr(model, "_belief", None)
-    return own() if callable(own) else PosteriorBelief(model)
+    return model.belief() if isinstance(model, BeliefModel) else PosteriorBelief(model)

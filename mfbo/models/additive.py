@@ -8,15 +8,15 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
+from mfbo.checks import finite, one_of
+from mfbo.fitting.priors import default_kernel
+from mfbo.gp.noise import LevelNoise
+from mfbo.gp.runs import checked_runs
+from mfbo.gp.scales import DataScales
+from mfbo.gp.trend import TrendBasis
 from mfbo.kernels import AdditiveFidelityKernel
 from mfbo.kernels.autoregressive import checked_levels
 from mfbo.models.joint import JointGP
-from mfbo.models.noise import LevelNoise
-from mfbo.models.priors import default_kernel
-from mfbo.models.runs import checked_runs
-from mfbo.models.scales import DataScales
-from mfbo.models.trend import TrendBasis
-from mfbo.space.checks import finite, one_of
 from mfbo.space.columns import checked_fidelity_dim
 
 _MOST_NOISE_LEVELS = 12
@@ -93,8 +93,8 @@ class AdditiveFidelityGP(JointGP):
         )
         self.fidelity_dim, self.target = dim, float(target)
 
-    def _check_points(self, X: Tensor, what: str) -> None:
-        super()._check_points(X, what)
+    def check_points(self, X: Tensor, what: str) -> None:
+        super().check_points(X, what)
         _check_steps(X[..., self.fidelity_dim], what)
 
 

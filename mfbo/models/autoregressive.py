@@ -6,15 +6,15 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
+from mfbo.checks import one_of
+from mfbo.fitting.priors import default_kernel
+from mfbo.gp.noise import LevelNoise
+from mfbo.gp.runs import checked_runs
+from mfbo.gp.scales import DataScales
+from mfbo.gp.trend import TrendBasis
 from mfbo.kernels import AutoregressiveKernel
 from mfbo.kernels.autoregressive import checked_levels
 from mfbo.models.joint import JointGP
-from mfbo.models.noise import LevelNoise
-from mfbo.models.priors import default_kernel
-from mfbo.models.runs import checked_runs
-from mfbo.models.scales import DataScales
-from mfbo.models.trend import TrendBasis
-from mfbo.space.checks import one_of
 from mfbo.space.columns import check_levels, checked_fidelity_dim
 
 
@@ -75,6 +75,6 @@ class AutoregressiveGP(JointGP):
         )
         self.levels, self.fidelity_dim, self.target = listed, dim, listed[-1]
 
-    def _check_points(self, X: Tensor, what: str) -> None:
-        super()._check_points(X, what)
+    def check_points(self, X: Tensor, what: str) -> None:
+        super().check_points(X, what)
         check_levels(X[..., self.fidelity_dim], self.levels, what)

@@ -1,5 +1,6 @@
 """What makes a belief a BoTorch model."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -15,17 +16,21 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from mfbo.fitting.fit import fit
+from mfbo.gp.belief import Belief
+from mfbo.gp.conditioning import LeaveOneOut
+from mfbo.gp.noise import LevelLikelihood, LevelNoise
+from mfbo.gp.runs import Runs, check_finite, column
+from mfbo.gp.scales import DataScales
 from mfbo.kernels.binding import frozen
-from mfbo.models.belief import Belief
-from mfbo.models.core import LeaveOneOut
 from mfbo.models.distribution import distribution
-from mfbo.models.noise import LevelLikelihood, LevelNoise
-from mfbo.models.runs import Runs, check_finite, column
-from mfbo.models.scales import DataScales
+from mfbo.models.look_ahead import refuse_look_ahead_over_ensemble
 
 
 class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
     """The base of mfbo's models. It works in the caller's units throughout, so it has no transforms.
+
+    The members from `runs` on are how mfbo's other layers use a model. They are not part of the public interface.
 
     Attributes:
         fit_diagnostics: What the last sampler reported. Empty for a point estimate.
@@ -51,7 +56,7 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         own = (*self.scales.output_range.shape, *([self.num_mcmc_samples] if self._is_ensemble else []))
         if self._is_ensemble and len(own) > 1:
             return torch.Size(own)
-        return torch.broadcast_shapes(self._runs.X.shape[:-2], self._runs.y.shape[:-1], own)
+        return torch.broadcast_shapes(self.runs.X.shape[:-2], self.runs.y.shape[:-1], own)
 
     @property
     def bounds(self) -> Tensor:
@@ -76,9 +81,11 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         """
         if output_indices not in (None, [0]):
             raise UnsupportedError(f"This model has one output; got output_indices={output_indices}.")
+        if self._is_ensemble:
+            refuse_look_ahead_over_ensemble()
         if self.training:
             self.eval()
-        X = X.unsqueeze(0) if X.dim() == 1 and len(X) == self._runs.X.shape[-1] else X
+        X = X.unsqueeze(0) if X.dim() == 1 and len(X) == self.runs.X.shape[-1] else X
         normal = self._predict(self._with_sample_dim(X), observation_noise)
         posterior = (GaussianMixturePosterior if self._is_ensemble else GPyTorchPosterior)(normal)
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
@@ -94,7 +101,7 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
             `.mean` and `.variance`, each `batch x n x 1`. As with `posterior`, the variance
             includes the run's noise only if `observation_noise` is set.
         """
-        return LeaveOneOut(*(t.to(self._runs.X) for t in self._leave_one_out(observation_noise)))
+        return LeaveOneOut(*(t.to(self.runs.X) for t in self.left_out(observation_noise)))
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:  # type: ignore[override]
         """A new model with the runs `batch x q x d` and `batch x q x 1` added, and the same hyperparameters.
@@ -103,16 +110,16 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         """
         if self._is_ensemble and self.scales.output_range.dim():
             raise UnsupportedError("A batch of ensembles cannot be conditioned. Build it again with the new runs.")
-        self._check_points(X, "X")
+        self.check_points(X, "X")
         check_finite(X, "X")
         if self._is_ensemble and Y.dim() == X.dim():
             Y, noise = self._with_sample_dim(Y), None if noise is None else self._with_sample_dim(noise)
-        X = self._with_sample_dim(X).to(self._runs.X)
+        X = self._with_sample_dim(X).to(self.runs.X)
         y = column(Y, X, "Y")
         if noise is None:
-            return self._with_runs(self._at_their_levels_noise(X, y)).eval()
+            return self.with_runs(self.at_their_levels_noise(X, y)).eval()
         known = column(noise.expand(*noise.shape[:-2], X.shape[-2], 1), X, "noise", variance=True)
-        return self._with_runs(Runs(X, y, known, torch.zeros_like(known))).eval()
+        return self.with_runs(Runs(X, y, known, torch.zeros_like(known))).eval()
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Self:
         """GPyTorch's name for `condition_on_observations`, without the output dimension."""
@@ -132,8 +139,6 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """The hook through which `fit_gpytorch_mll` runs `mfbo.fit`. Given an `optimizer`, it runs that."""
-        from mfbo.models.fitting import fit
-
         if (optimizer := options.get("optimizer")) is not None:
             optimizer(mll.train(), closure=options.get("closure"), **(options.get("optimizer_kwargs") or {}))
         else:
@@ -164,33 +169,54 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
     _is_fully_bayesian = _is_ensemble
 
     @property
-    def _noise(self) -> LevelNoise:
+    def runs(self) -> Runs:
+        """The training data."""
+        return self.noise_model.runs
+
+    @property
+    def noise_model(self) -> LevelNoise:
         return self.likelihood.noise_covar
 
     @property
-    def _runs(self) -> Runs:
-        return self._noise.runs
+    def has_fantasies(self) -> bool:
+        """Whether conditioning gave the runs batch dimensions that the hyperparameters lack."""
+        return self.train_targets.shape[:-1] != self.scales.output_range.shape
 
-    def _belief(self) -> Belief:
+    def belief(self) -> Belief:
+        """The posterior at the present hyperparameters."""
         raise NotImplementedError
 
-    def _leave_one_out(self, observation_noise: bool) -> LeaveOneOut:
+    def parts_to_fit(self) -> Sequence[Any]:
+        """The processes that are fitted separately."""
         raise NotImplementedError
 
-    def _with_runs(self, runs: Runs) -> Self:
+    def refine(self, index: int, /) -> bool:
+        """Update what a part's likelihood holds fixed, and say whether to fit that part again."""
+        return False
+
+    def left_out(self, observation_noise: bool) -> LeaveOneOut:
+        """`leave_one_out`, in float64."""
         raise NotImplementedError
 
-    def _set_runs(self, runs: Runs) -> None:
-        self._noise.runs = runs
+    def with_runs(self, runs: Runs) -> Self:
+        """A copy that has these runs too."""
+        raise NotImplementedError
+
+    def set_runs(self, runs: Runs) -> None:
+        """Replace the training data."""
+        self.noise_model.runs = runs
         shape = torch.broadcast_shapes(runs.X.shape[:-1], runs.y.shape)
-        self.train_inputs, self.train_targets = (runs.X.expand(*shape, -1),), runs.y.expand(shape)
+        self.train_inputs = (runs.X.expand(*shape, -1),)
+        self.train_targets = runs.y.expand(shape)
 
-    def _at_their_levels_noise(self, X: Tensor, y: Tensor) -> Runs:
-        share = self._noise.is_inferred(X).to(X)
-        return Runs(X, y, self._noise.bind(frozen)(X.double()).to(X) * (1 - share), share)
+    def at_their_levels_noise(self, X: Tensor, y: Tensor) -> Runs:
+        """New runs, each with the noise that its level has."""
+        share = self.noise_model.is_inferred(X).to(X)
+        return Runs(X, y, self.noise_model.bind(frozen)(X.double()).to(X) * (1 - share), share)
 
-    def _check_points(self, X: Tensor, what: str) -> None:
-        d = self._runs.X.shape[-1]
+    def check_points(self, X: Tensor, what: str) -> None:
+        """Raise an error that names `what` unless the model can predict at X."""
+        d = self.runs.X.shape[-1]
         if X.dim() < 2 or X.shape[-1] != d:
             raise ValueError(f"{what} must be q x {d}, with the same columns as train_X; got shape {tuple(X.shape)}.")
 
@@ -198,11 +224,11 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         return X.unsqueeze(-3) if self._is_ensemble and X.dim() > 2 else X
 
     def _predict(self, X: Tensor, observation_noise: bool | Tensor) -> MultivariateNormal:
-        self._check_points(X, "X")
-        belief, points = self._belief(), X.double()
+        self.check_points(X, "X")
+        belief, points = self.belief(), X.double()
         noise: Tensor | None
         if isinstance(observation_noise, Tensor):
             noise = self._with_sample_dim(observation_noise).squeeze(-1).double()
         else:
             noise = belief.noise(points) if observation_noise else None
-        return distribution(belief, points, noise, self._runs.X.dtype)
+        return distribution(belief, points, noise, self.runs.X.dtype)

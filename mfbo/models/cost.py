@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from botorch.models.deterministic import DeterministicModel
 from torch import Tensor
 
+from mfbo.fitting.fit import fit
+from mfbo.gp.belief import Belief
+from mfbo.gp.runs import checked_runs
 from mfbo.kernels.autoregressive import checked_levels
-from mfbo.models.fitting import fit
 from mfbo.models.kriging import KrigingGP
-from mfbo.models.runs import checked_runs
 from mfbo.space.columns import check_levels, checked_fidelity_dim, nearest_level, split_fidelity, with_fidelity
 
+_FITTED_TO = ("slope", "points", "residual")
 _DOUBT = 0.5  # The error in log cost for each unit of effort beyond the runs made.
 
 
@@ -22,6 +25,7 @@ class LogCostGP(DeterministicModel):
     The fidelity enters as an effort: `-log(step size)`, or `log(3)` for each level. Log cost
     rises along a line in the effort, of slope one until the runs say otherwise, so a fidelity
     that has not been run is expected to be dearer. The process models what the line leaves.
+    Its `state_dict` holds all that it has learned, the runs included.
 
     Args:
         train_X: `n x d`.
@@ -33,6 +37,9 @@ class LogCostGP(DeterministicModel):
 
     _num_outputs = 1
     levels: Tensor | None
+    slope: Tensor
+    points: Tensor
+    residual: Tensor
 
     def __init__(
         self,
@@ -54,19 +61,20 @@ class LogCostGP(DeterministicModel):
         elif self.fidelity_dim is not None and (X[:, self.fidelity_dim] <= 0).any():
             raise ValueError("Step sizes must be positive. For a column of levels, pass levels=.")
         points = self._with_effort(X)
-        effort, y = points[:, -1], cost.log()
+        effort = points[:, -1]
+        y = cost.log()
         centered = effort - effort.mean()
-        self._slope = float(((centered @ y + 0.05) / (centered @ centered + 0.05)).clamp_min(0))
-        self._reach = float(effort.max())
+        slope = ((centered @ y + 0.05) / (centered @ centered + 0.05)).clamp_min(0)
         if bounds is not None:
             whole = bounds.shape[-1] == X.shape[-1] and self.fidelity_dim is not None
             inputs = split_fidelity(bounds, self.fidelity_dim or 0)[0] if whole else bounds
             bounds = with_fidelity(inputs.double(), torch.stack([effort.min(), effort.max() + 1]))
-        residual = y - self._slope * effort
-        self._flat = bool(residual.max() - residual.min() < 1e-9)
+        residual = y - slope * effort
+        for name, value in zip(_FITTED_TO, (slope, points, residual), strict=True):
+            self.register_buffer(name, value)
         self.process = KrigingGP(points, residual.unsqueeze(-1), bounds=bounds, nu=2.5)
         fit(self.process, starts=1)
-        self._posterior = self.process._belief()
+        self._belief: Belief | None = self.process.belief()
 
     def forward(self, X: Tensor) -> Tensor:
         """The median cost of `... x d` points, `... x 1`."""
@@ -74,13 +82,33 @@ class LogCostGP(DeterministicModel):
 
     def quantile(self, X: Tensor, deviations: float) -> Tensor:
         """The cost of a run at `... x d` points, so many standard deviations above its median in logarithms."""
+        self._belief = belief = self._belief or self.process.belief()
         points = self._with_effort(X.double().reshape(-1, X.shape[-1]))
-        effort, known = points[:, -1], self._posterior.project(points)
-        log_cost = self._slope * effort + known.mean
+        effort = points[:, -1]
+        known = belief.project(points)
+        log_cost = self.slope * effort + known.mean
         if deviations:
-            scatter = 0 if self._flat else known.variance + self._posterior.noise(points)
-            log_cost = log_cost + deviations * (scatter + (_DOUBT * (effort - self._reach).relu()).square()).sqrt()
+            is_scattered = self.residual.max() - self.residual.min() >= 1e-9
+            scatter = (known.variance + belief.noise(points)) * is_scattered
+            beyond = (effort - self.points[:, -1].max()).relu()
+            log_cost = log_cost + deviations * (scatter + (_DOUBT * beyond).square()).sqrt()
         return log_cost.exp().reshape(X.shape[:-1]).to(X.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_belief": None}
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        self._belief = None
+        return super()._apply(*args, **kwargs)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        # The first release's states have the hyperparameters alone.
+        for name in _FITTED_TO:
+            stored = state_dict.setdefault(prefix + name, getattr(self, name))
+            setattr(self, name, stored.to(self.slope, copy=True))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        self.process.set_runs(checked_runs(self.points, self.residual.unsqueeze(-1), None, None))
+        self._belief = None
 
     def _with_effort(self, X: Tensor) -> Tensor:
         if self.fidelity_dim is None:

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.checks import positive
 from mfbo.display import Printable, text_table
+from mfbo.gp.runs import Runs
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.moments import mixture_moments, moments, predicted
-from mfbo.models.runs import Runs
 from mfbo.numerics.random import sobol_in
-from mfbo.space.checks import positive
 from mfbo.space.columns import nearest_level, split_fidelity, with_fidelity
 
 _MOST_LEVELS = 12
@@ -67,7 +67,7 @@ def diagnose(
     """
     if not isinstance(model, BeliefModel) or model.train_targets.dim() > 1:
         raise TypeError("diagnose takes one of mfbo's models, without a batch.")
-    X, y, dim = model._runs.X.double(), model._runs.y.double(), model.fidelity_dim
+    X, y, dim = model.runs.X.double(), model.runs.y.double(), model.fidelity_dim
     values = list(levels or getattr(model, "levels", None) or ([0.0] if dim is None else _step_sizes(X[:, dim])))
     if costs is not None and len(costs) != len(values):
         raise ValueError(f"Give one cost for each of the levels {values}; got {len(costs)}.")
@@ -100,22 +100,22 @@ def _is_worth(model: JointGP, own: Tensor, level: float, instead: float) -> bool
 
     Those are put at the inputs of the runs that they replace, least known first, so that only the fidelity differs.
     """
-    dim, other, rest = model.fidelity_dim or 0, copy.deepcopy(model), Runs(*(t[~own] for t in model._runs))
+    dim, other, rest = model.fidelity_dim or 0, copy.deepcopy(model), Runs(*(t[~own] for t in model.runs))
     box = with_fidelity(sobol_in(model.scales.box.double(), 256, 0), level, dim)
 
     def variance(runs: Runs, points: Tensor) -> Tensor:
-        other._set_runs(runs)
+        other.set_runs(runs)
         return moments(other, points)[1].mean(dim=0)
 
     if len(rest.y) == 0:
         return True
-    places = with_fidelity(split_fidelity(model._runs.X[own], dim)[0], level, dim)
+    places = with_fidelity(split_fidelity(model.runs.X[own], dim)[0], level, dim)
     places, instead = places[variance(rest, places).argsort(descending=True)], min(instead, len(places))
     log_variance = 0.0
     for count in {math.floor(instead), math.ceil(instead)}:
-        runs = rest.join(model._at_their_levels_noise(places[:count], places.new_zeros(count)))
+        runs = rest.join(model.at_their_levels_noise(places[:count], places.new_zeros(count)))
         log_variance += float(variance(runs, box).mean().log()) * (1 - abs(instead - count))
-    return float(variance(model._runs, box).mean().log()) <= log_variance
+    return float(variance(model.runs, box).mean().log()) <= log_variance
 
 
 def _step_sizes(steps: Tensor) -> list[float]:

@@ -9,7 +9,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from mfbo.models.belief import Belief
+from mfbo.gp.belief import Belief
 
 _DENSE_UP_TO = 256
 

@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.models.fitting import find_mode
+from mfbo.fitting.fit import find_mode
 from mfbo.models.kriging import KrigingGP
 from mfbo.numerics.linalg import cholesky_with_nugget, whiten
 
@@ -24,19 +24,23 @@ class Interpolator:
 
     Attributes:
         model: The same function as a `KrigingGP`, with its variance at the most likely value.
+        kernel, chosen_on: The correlation, and the values that it was chosen on.
     """
 
     def __init__(self, X: Tensor, y: Tensor, bounds: Tensor, earlier: "Interpolator | None" = None) -> None:
         first = _CHOSEN_ON * X.shape[-1]
-        self._seen: Tensor = y[:first]
-        same = earlier is not None and earlier._seen.equal(self._seen)
-        self._chosen: Kernel = earlier._chosen if earlier and same else _cross_validated(X[:first], y[:first], bounds)
-        Y, self.nu = y.unsqueeze(-1), self._chosen.base_kernel.nu
-        self.model = KrigingGP(X, Y, torch.zeros_like(Y), copy.deepcopy(self._chosen), bounds=bounds).eval()
-        kernel, count = self.model.covar_module, max(len(self.model._sites().merged.X) - 1, 1)
-        misfit = self.model._conditioned().solved.residual.square().sum()
+        self.chosen_on: Tensor = y[:first]
+        if earlier is not None and earlier.chosen_on.equal(self.chosen_on):
+            self.kernel: Kernel = earlier.kernel
+        else:
+            self.kernel = _cross_validated(X[:first], y[:first], bounds)
+        self.nu = self.kernel.base_kernel.nu
+        Y = y.unsqueeze(-1)
+        self.model = KrigingGP(X, Y, torch.zeros_like(Y), copy.deepcopy(self.kernel), bounds=bounds).eval()
+        kernel, count = self.model.covar_module, max(len(self.model.sites().merged.X) - 1, 1)
+        misfit = self.model.conditioned().solved.residual.square().sum()
         kernel.outputscale = kernel.outputscale.detach() * (misfit / count).clamp_min(1e-30)
-        self._core = self.model._conditioned()
+        self._core = self.model.conditioned()
         # At that variance, the interpolant's squared norm in the kernel's own space.
         self.squared_norm = count
 

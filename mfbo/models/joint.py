@@ -1,6 +1,7 @@
 """A model whose runs all condition one Gaussian process."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -12,18 +13,18 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 from torch.nn import Module
 
+from mfbo.fitting.hyperparameters import Hyperparameters
+from mfbo.fitting.log_posterior import LogPosterior
+from mfbo.fitting.priors import kernel_priors, noise_priors
+from mfbo.gp.belief import Belief, SamplesLast, Updated
+from mfbo.gp.conditioning import Conditioned, LeaveOneOut, Process
+from mfbo.gp.noise import LevelNoise
+from mfbo.gp.runs import Runs, Sites, column
+from mfbo.gp.scales import DataScales
+from mfbo.gp.trend import TrendBasis
 from mfbo.kernels.binding import Values, bind, current, frozen
 from mfbo.models.base import BeliefModel
-from mfbo.models.belief import Belief, SamplesLast, Updated
-from mfbo.models.core import Conditioned, LeaveOneOut, Process, Trend
 from mfbo.models.distribution import UnflooredNormal
-from mfbo.models.hyperparameters import Hyperparameters
-from mfbo.models.log_posterior import LogPosterior
-from mfbo.models.noise import LevelNoise
-from mfbo.models.priors import kernel_priors, noise_priors
-from mfbo.models.runs import Runs, Sites, column
-from mfbo.models.scales import DataScales
-from mfbo.models.trend import TrendBasis
 
 _DEEPEST_UPDATE = 8  # Each update slows predictions a little, so a long chain is factorised afresh.
 _LONGEST_UPDATE = 64
@@ -51,14 +52,15 @@ class JointGP(BeliefModel):
     ) -> None:
         _check_input_transform(input_transform)
         super().__init__(runs, scales, noise)
-        self.covar_module, self.trend = kernel, trend
+        self.covar_module = kernel
+        self.trend = trend
         self.register_buffer("samples", None)
         self.to(runs.X)
         self._cache: tuple[Tensor, Runs, Belief] | None = None
-        self._fit_state: dict[str, Any] = {}
+        self.fit_state: dict[str, Any] = {}
         self._sites_cache: tuple[Runs, Sites] | None = None
-        self._sites().warn_if_inconsistent(scales.output_range)
-        hyperparameters = self._hyperparameters(self if initialize_kernel else self.likelihood)
+        self.sites().warn_if_inconsistent(scales.output_range)
+        hyperparameters = self.hyperparameters(self if initialize_kernel else self.likelihood)
         hyperparameters.write(runs.X.new_zeros(hyperparameters.size, dtype=torch.float64))
 
     @property
@@ -71,11 +73,11 @@ class JointGP(BeliefModel):
         In evaluation mode the trend has a very wide prior too, so that tools which condition this
         distribution themselves, such as `loo_cv`, agree with `posterior`.
         """
-        core, points = self._conditioned(), X.double()
+        core, points = self.conditioned(), X.double()
         trend = core.process.trend
         basis = trend.basis(points)
         mean = trend.center + (basis @ core.solved.beta.mT).squeeze(-1)
-        live = self._process(lambda module, name: current(module, name).double(), trend)
+        live = self.process_family()(lambda module, name: current(module, name).double())
         matrix = (core.process if self._is_ensemble else live).covariance.gram(points)
         matrix = matrix + torch.diag_embed(matrix.diagonal(dim1=-2, dim2=-1) * core.solved.nugget.unsqueeze(-1))
         if not self.training:
@@ -84,94 +86,104 @@ class JointGP(BeliefModel):
 
     def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
         """Replace the runs, keeping the hyperparameters. A new number of runs gets its levels' noise."""
-        X = self._runs.X if inputs is None else inputs if isinstance(inputs, Tensor) else inputs[0]
-        y = column((self._runs.y if targets is None else targets).unsqueeze(-1), X, "targets")
-        self._check_points(X, "inputs")
-        if X.shape == self._runs.X.shape:
-            self._set_runs(self._runs._replace(X=X, y=y))
+        X = self.runs.X if inputs is None else inputs if isinstance(inputs, Tensor) else inputs[0]
+        y = column((self.runs.y if targets is None else targets).unsqueeze(-1), X, "targets")
+        self.check_points(X, "inputs")
+        if X.shape == self.runs.X.shape:
+            self.set_runs(self.runs._replace(X=X, y=y))
         elif strict:
             raise ValueError(f"The inputs' shape would change to {tuple(X.shape)}. Pass strict=False to allow it.")
         else:
-            self._set_runs(self._at_their_levels_noise(X, y))
+            self.set_runs(self.at_their_levels_noise(X, y))
 
     def compute_custom_loss(self, mll: Any = None) -> Tensor:
         """Minus the log posterior per run, which BoTorch's own optimisers minimise."""
         target = LogPosterior(self, "map")
-        return -target(target.hyperparameters.read()) / self._runs.X.shape[-2]
+        return -target(target.hyperparameters.read()) / self.runs.X.shape[-2]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": None, "_sites_cache": None}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         samples, levels = (state_dict.get(prefix + key) for key in ("samples", "likelihood.noise_covar.levels"))
-        self.samples = None if samples is None else torch.empty_like(samples).to(self._runs.X)
-        if levels is not None and self._noise.continuous:
-            self._noise.resize(len(levels))
+        self.samples = None if samples is None else torch.empty_like(samples).to(self.runs.X)
+        if levels is not None and self.noise_model.continuous:
+            self.noise_model.resize(len(levels))
         self._sites_cache = None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def _with_runs(self, runs: Runs) -> Self:
-        belief = self._belief()
-        model = copy.deepcopy(self, {id(t): t for t in (*self._runs, *self.train_inputs, self.train_targets)})
-        model._set_runs(self._runs.join(runs))
+    def with_runs(self, runs: Runs) -> Self:
+        belief = self.belief()
+        model = copy.deepcopy(self, {id(t): t for t in (*self.runs, *self.train_inputs, self.train_targets)})
+        model.set_runs(self.runs.join(runs))
         X, y, known, share = runs.double()
         if 0 < X.shape[-2] <= _LONGEST_UPDATE and getattr(belief, "depth", 0) < _DEEPEST_UPDATE:
-            updated = Updated(belief, X, y, known + share * belief.noise(X), model._noise.bind(model._values()))
-            model._cache = (model._fingerprint(), model._runs, updated)
-        if model._runs.y.dim() == 1:
-            model._sites().warn_if_inconsistent(self.scales.output_range)
+            updated = Updated(belief, X, y, known + share * belief.noise(X), model.noise_model.bind(model.values()))
+            model.cache_belief(updated)
+        if model.runs.y.dim() == 1:
+            model.sites().warn_if_inconsistent(self.scales.output_range)
         return model
 
-    def _leave_one_out(self, observation_noise: bool) -> LeaveOneOut:
-        result = self._conditioned().leave_one_out(observation_noise)
+    def left_out(self, observation_noise: bool) -> LeaveOneOut:
+        result = self.conditioned().leave_one_out(observation_noise)
         batch_dims = self.scales.output_range.dim() if self._is_ensemble else 0
         return LeaveOneOut(*(t.movedim(0, batch_dims) for t in result))
 
-    def _hyperparameters(self, part: Module | None = None) -> Hyperparameters:
+    def hyperparameters(self, part: Module | None = None) -> Hyperparameters:
+        """The vector of the model's hyperparameters, or of one part's."""
         side, output_range = self.scales.side.double(), self.scales.output_range.double()
         priors = [
-            *kernel_priors(self.covar_module, self._sites().merged.X, side, output_range),
-            *noise_priors(self._noise, output_range),
+            *kernel_priors(self.covar_module, self.sites().merged.X, side, output_range),
+            *noise_priors(self.noise_model, output_range),
         ]
         return Hyperparameters(self if part is None else part, priors, output_range.shape, side)
 
-    def _values(self) -> Values:
+    def values(self) -> Values:
+        """The hyperparameters' present values, or an ensemble's samples of them."""
         if self.samples is None:
             return frozen
-        hyperparameters = self._hyperparameters()
+        hyperparameters = self.hyperparameters()
         return hyperparameters.values(hyperparameters.unpack(self.samples))
 
-    def _sites(self) -> Sites:
-        if self._sites_cache is None or self._sites_cache[0] is not self._runs:
-            self._sites_cache = (self._runs, Sites(self._runs, self.scales.bounds[..., 0, :], self.scales.side))
+    def sites(self) -> Sites:
+        """The runs, with replicates merged."""
+        if self._sites_cache is None or self._sites_cache[0] is not self.runs:
+            self._sites_cache = (self.runs, Sites(self.runs, self.scales.bounds[..., 0, :], self.scales.side))
         return self._sites_cache[1]
 
-    def _trend(self) -> Trend:
+    def process_family(self) -> Callable[[Values], Process]:
+        """The prior process, as a function of the hyperparameters' values."""
         scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
-        return self.trend.bind(self._sites().merged.X, *(t.to(torch.float64, copy=True) for t in scales))
-
-    def _process(self, values: Values, trend: Trend) -> Process:
+        trend = self.trend.bind(self.sites().merged.X, *(t.to(torch.float64, copy=True) for t in scales))
         origin = self.scales.bounds.double().mean(dim=-2, keepdim=True)
-        return Process(bind(self.covar_module, values, origin), trend, self._noise.bind(values))
+        return lambda values: Process(bind(self.covar_module, values, origin), trend, self.noise_model.bind(values))
+
+    def parts_to_fit(self) -> list[Self]:
+        return [self]
+
+    def cache_belief(self, belief: Belief) -> None:
+        """Use `belief` until the runs or the hyperparameters change."""
+        self._cache = (self._fingerprint(), self.runs, belief)
 
     def _fingerprint(self) -> Tensor:
         # GPyTorch's setters write through `.data`, which no version counter sees, so values are compared.
         return torch.cat([t.detach().reshape(-1).double() for t in (*self.parameters(), *self.buffers())])
 
-    def _belief(self) -> Belief:
+    def belief(self) -> Belief:
         belief, batch_dims = self._cached(), self.scales.output_range.dim()
         return SamplesLast(belief, batch_dims) if self._is_ensemble and batch_dims else belief
 
     def _cached(self) -> Belief:
         fingerprint, cache = self._fingerprint(), self._cache
-        if cache is None or cache[1] is not self._runs or not torch.equal(cache[0], fingerprint):
-            cache = self._cache = (fingerprint, self._runs, self._factorised())
+        if cache is None or cache[1] is not self.runs or not torch.equal(cache[0], fingerprint):
+            cache = self._cache = (fingerprint, self.runs, self._factorised())
         return cache[2]
 
     def _factorised(self) -> Conditioned:
-        return Conditioned(self._process(self._values(), self._trend()), self._sites())
+        return Conditioned(self.process_family()(self.values()), self.sites())
 
-    def _conditioned(self) -> Conditioned:
+    def conditioned(self) -> Conditioned:
+        """The belief as one factorisation of all the runs."""
         belief = self._cached()
         return belief if isinstance(belief, Conditioned) else self._factorised()
 

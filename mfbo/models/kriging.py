@@ -4,12 +4,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
+from mfbo.fitting.priors import default_kernel
+from mfbo.gp.noise import LevelNoise
+from mfbo.gp.runs import checked_runs
+from mfbo.gp.scales import DataScales
+from mfbo.gp.trend import TrendBasis
 from mfbo.models.joint import JointGP
-from mfbo.models.noise import LevelNoise
-from mfbo.models.priors import default_kernel
-from mfbo.models.runs import checked_runs
-from mfbo.models.scales import DataScales
-from mfbo.models.trend import TrendBasis
 
 
 class KrigingGP(JointGP):

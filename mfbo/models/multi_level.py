@@ -11,20 +11,20 @@ from gpytorch.kernels import Kernel
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from mfbo.checks import finite
 from mfbo.errors import DataWarning
+from mfbo.gp.conditioning import LeaveOneOut
+from mfbo.gp.level_sum import LevelSum
+from mfbo.gp.noise import LevelNoise
+from mfbo.gp.pairing import Pairing
+from mfbo.gp.runs import Runs, checked_runs
+from mfbo.gp.scales import DataScales
 from mfbo.kernels.autoregressive import checked_levels
 from mfbo.kernels.binding import frozen
 from mfbo.models.base import BeliefModel
-from mfbo.models.core import LeaveOneOut
 from mfbo.models.distribution import UnflooredNormal
 from mfbo.models.kriging import KrigingGP
-from mfbo.models.level_sum import LevelSum
-from mfbo.models.noise import LevelNoise
-from mfbo.models.pairing import Pairing
-from mfbo.models.runs import Runs, checked_runs
-from mfbo.models.scales import DataScales
 from mfbo.numerics.linalg import whiten
-from mfbo.space.checks import finite
 from mfbo.space.columns import check_levels, checked_fidelity_dim, split_fidelity
 
 _RHO_ROUNDS = 8
@@ -114,7 +114,7 @@ class MultiLevelGP(BeliefModel):
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """The prior at X, around the estimated trends."""
-        inputs, weights = self._belief().split(X.double())
+        inputs, weights = self.belief().split(X.double())
         terms = [(part.forward(inputs.to(X)), w) for part, w in zip(self.parts, weights.to(X).unbind(-1), strict=True)]
         matrix = sum(w[..., None] * normal.covariance_matrix * w[..., None, :] for normal, w in terms)
         return UnflooredNormal(sum(w * normal.mean for normal, w in terms), DenseLinearOperator(matrix))
@@ -125,20 +125,23 @@ class MultiLevelGP(BeliefModel):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         for level, part in enumerate(self.parts):
-            part._set_runs(self._part_runs(level))
+            part.set_runs(self._part_runs(level))
 
-    def _check_points(self, X: Tensor, what: str) -> None:
-        super()._check_points(X, what)
+    def check_points(self, X: Tensor, what: str) -> None:
+        super().check_points(X, what)
         check_levels(X[..., self.fidelity_dim], self.levels, what)
 
+    def parts_to_fit(self) -> list[KrigingGP]:
+        return list(self.parts)
+
     def _paired(self) -> Pairing:
-        return Pairing(self._runs.X, self.fidelity_dim, self.levels, self.scales.box, self.share_partners)
+        return Pairing(self.runs.X, self.fidelity_dim, self.levels, self.scales.box, self.share_partners)
 
     def _pair_values(self, level: int) -> tuple[Tensor, Tensor]:
-        return self._runs.y[..., self._pairing.rows[level]], self._runs.y[..., self._pairing.partners[level]]
+        return self.runs.y[..., self._pairing.rows[level]], self.runs.y[..., self._pairing.partners[level]]
 
     def _part_runs(self, level: int) -> Runs:
-        X, y, known, share = self._runs
+        X, y, known, share = self.runs
         rows, partners = self._pairing.rows[level], self._pairing.partners[level]
         if not rows:
             # Two vague runs stand for a prior: centred on no difference, and as wide as the output's range.
@@ -153,11 +156,11 @@ class MultiLevelGP(BeliefModel):
         variance = known[..., rows] + rho.square() * known[..., partners]
         return Runs(inputs, y[..., rows] - rho * y[..., partners], variance, share[..., rows])
 
-    def _improve_rho(self, level: int) -> bool:
+    def refine(self, level: int) -> bool:
         """One step of generalised least squares for an estimated rho. Returns whether to fit the part again."""
         if self._rho_rounds is None or level == 0 or not self._pairing.rows[level]:
             return False
-        core = self.parts[level]._conditioned()
+        core = self.parts[level].conditioned()
         rows = [
             whiten(core.solved.factor, core.sites.average(y.double()).unsqueeze(-2)) for y in self._pair_values(level)
         ]
@@ -166,54 +169,58 @@ class MultiLevelGP(BeliefModel):
         rho = (((upper * lower).sum(dim=-1) + 1) / (lower.square().sum(dim=-1) + 1)).to(self.rho)  # A N(1, 1) prior.
         moved = bool(((rho - self.rho[..., level - 1]).abs() > 1e-3).any())
         self.rho[..., level - 1] = rho
-        self.parts[level]._set_runs(self._part_runs(level))
+        self.parts[level].set_runs(self._part_runs(level))
         self._rho_rounds[level] = (self._rho_rounds[level] + 1) % _RHO_ROUNDS if moved else 0
         return self._rho_rounds[level] > 0
 
-    def _belief(self) -> LevelSum:
+    def belief(self) -> LevelSum:
         rho = self.rho.to(torch.float64, copy=True)
         return LevelSum(
-            [part._belief() for part in self.parts],
+            [part.belief() for part in self.parts],
             rho.unsqueeze(-2) if self._is_ensemble else rho,
-            self._noise.levels.double(),
+            self.noise_model.levels.double(),
             self.fidelity_dim,
-            self._noise.bind(frozen),
+            self.noise_model.bind(frozen),
         )
 
-    def _with_runs(self, runs: Runs) -> Self:
+    def with_runs(self, runs: Runs) -> Self:
         model = copy.deepcopy(
-            self, {id(t): t for t in (*self._runs, *self.train_inputs, self.train_targets, *self.parts)}
+            self, {id(t): t for t in (*self.runs, *self.train_inputs, self.train_targets, *self.parts)}
         )
-        model._set_runs(self._runs.join(runs))
-        model._pairing = model._paired()
-        if lone := sorted(set(model.unpaired) - set(self.unpaired)):
+        model.extend(runs)
+        return model
+
+    def extend(self, runs: Runs) -> None:
+        """Add runs in place. The parts are replaced and not changed, so a copy may share them."""
+        before, count = self._pairing, self.runs.X.shape[-2]
+        self.set_runs(self.runs.join(runs))
+        self._pairing = self._paired()
+        if lone := sorted(set(self.unpaired) - set(before.unpaired)):
             raise ValueError(
-                f"Rows {[row - self._runs.X.shape[-2] for row in lone]} of X have no run at the same inputs one level "
+                f"Rows {[row - count for row in lone]} of X have no run at the same inputs one level "
                 "down. Condition on both together, or use AutoregressiveGP, which needs no pairs."
             )
         for level, part in enumerate(self.parts):
-            old, own = self._pairing.rows[level], model._part_runs(level)
-            if old and model._pairing.rows[level][: len(old)] == old:
-                model.parts[level] = part._with_runs(
-                    Runs(own.X[..., len(old) :, :], *(t[..., len(old) :] for t in own[1:]))
-                )
+            old, own = before.rows[level], self._part_runs(level)
+            if old and self._pairing.rows[level][: len(old)] == old:
+                new = Runs(own.X[..., len(old) :, :], *(t[..., len(old) :] for t in own[1:]))
+                self.parts[level] = part.with_runs(new)
             else:
-                model.parts[level] = copy.deepcopy(part, {id(t): t for t in (*part._runs, *part.train_inputs)})
-                model.parts[level]._set_runs(own)
-        return model
+                self.parts[level] = copy.deepcopy(part, {id(t): t for t in (*part.runs, *part.train_inputs)})
+                self.parts[level].set_runs(own)
 
-    def _leave_one_out(self, observation_noise: bool) -> LeaveOneOut:
-        belief = self._belief()
-        inputs, weights = belief.split(self._with_sample_dim(self._runs.X).double())
+    def left_out(self, observation_noise: bool) -> LeaveOneOut:
+        belief = self.belief()
+        inputs, weights = belief.split(self._with_sample_dim(self.runs.X).double())
         mean = variance = torch.zeros_like(weights[..., 0])
         for level, (part, rows) in enumerate(zip(self.parts, self._pairing.rows, strict=True)):
             own = belief.parts[level].project(inputs)
             part_mean, part_variance = own.mean.clone(), own.variance.clone()
             if rows:
-                part_mean[..., rows], part_variance[..., rows] = (t.squeeze(-1) for t in part._leave_one_out(False))
+                part_mean[..., rows], part_variance[..., rows] = (t.squeeze(-1) for t in part.left_out(False))
             mean = mean + weights[..., level] * part_mean
             variance = variance + weights[..., level].square() * part_variance
-        noise = self._with_sample_dim(self._runs.known.unsqueeze(-1))
+        noise = self._with_sample_dim(self.runs.known.unsqueeze(-1))
         return LeaveOneOut(mean.unsqueeze(-1), variance.unsqueeze(-1) + noise * observation_noise)
 
 

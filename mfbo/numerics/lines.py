@@ -7,6 +7,8 @@ from torch import Tensor
 
 from mfbo.numerics.normal import log_expected_improvement
 
+_FARTHEST_CORNER = torch.finfo(torch.float64).max ** (1 / 3)  # Beyond, its gradient would overflow.
+_LOG_OF_NOTHING = torch.finfo(torch.float64).min / 2  # With -inf, a sum of no terms would have a NaN gradient.
 _FEW = 24
 _PROBES = (-8.0, -2.0, 0.0, 2.0, 8.0)
 
@@ -38,7 +40,7 @@ def log_expected_max_gain(intercepts: Tensor, slopes: Tensor) -> Tensor:
         overtaken, successor = crossing.min(dim=-1)
         # A line is on the envelope if it is overtaken later than every flatter line.
         earlier = torch.nn.functional.pad(overtaken.cummax(dim=-1).values[..., :-1], (1, 0), value=-math.inf)
-        corner = (overtaken > earlier) & (overtaken.abs() < 1e100)
+        corner = (overtaken > earlier) & (overtaken.abs() < _FARTHEST_CORNER)
         # Where several lines meet in one point, step straight to the next line that is kept.
         last = b == b[..., -1:]
         index = torch.arange(b.shape[-1], device=b.device).expand_as(successor)
@@ -47,7 +49,7 @@ def log_expected_max_gain(intercepts: Tensor, slopes: Tensor) -> Tensor:
     step = torch.where(corner, b.gather(-1, following) - b, 1.0)
     drop = torch.where(corner, (a - a.gather(-1, following)).abs(), 0.0)
     terms = log_expected_improvement(-drop, step.clamp_min(1e-150))
-    return torch.where(corner, terms, -1e300).logsumexp(dim=-1)
+    return torch.where(corner, terms, _LOG_OF_NOTHING).logsumexp(dim=-1)
 
 
 def _contenders(a: Tensor, b: Tensor) -> Tensor:

@@ -1,12 +1,16 @@
 """Randomness that comes from a seed and leaves the global generators alone."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+P = ParamSpec("P")
+T = TypeVar("T")
 Seed = int | torch.Generator | np.random.Generator | None
 
 
@@ -28,15 +32,33 @@ def derive(seed: int, *keys: int) -> int:
 
 def cpu_generator(seed: Seed) -> torch.Generator:
     """A CPU generator, so that a seed gives the same draws whatever device they are moved to."""
-    return torch.Generator().manual_seed(as_integer(seed))
+    return torch.Generator("cpu").manual_seed(as_integer(seed))
 
 
+def on_cpu(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a function's new tensors on the CPU, where its random numbers are, whatever torch's default device."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if torch.get_default_device().type == "cpu":
+            return function(*args, **kwargs)
+        with torch.device("cpu"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def normals(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    """Standard normal numbers, in float64 on the CPU."""
+    return torch.randn(tuple(shape), generator=generator, dtype=torch.float64, device="cpu")
+
+
+@on_cpu
 def sobol(n: int, d: int, seed: Seed) -> Tensor:
     """The first n points of a scrambled Sobol sequence, `n x d`, in float64 on the CPU."""
     if n == 0 or d == 0:
         return torch.empty(n, d, dtype=torch.float64)
-    engine = torch.quasirandom.SobolEngine(d, scramble=True, seed=as_integer(seed))
-    return engine.draw(n, dtype=torch.float64)
+    return torch.quasirandom.SobolEngine(d, scramble=True, seed=as_integer(seed)).draw(n, dtype=torch.float64)
 
 
 def sobol_in(box: Tensor, n: int, seed: Seed) -> Tensor:
@@ -54,6 +76,5 @@ def forked(seed: Seed) -> Iterator[None]:
 
 def normal_pairs(pairs: int, d: int) -> Tensor:
     """`2 pairs x d` fixed quasi-random normal vectors, each with its opposite, on the CPU."""
-    with torch.device("cpu"):
-        z = torch.special.ndtri(sobol(pairs, d, 0).clamp(1e-9, 1 - 1e-9))
+    z = torch.special.ndtri(sobol(pairs, d, 0).clamp(1e-9, 1 - 1e-9))
     return torch.cat([z, -z])

@@ -8,10 +8,10 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo.acquisition.rate import Cost
-from mfbo.numerics.random import Seed, as_integer, derive
+from mfbo.checks import whole
+from mfbo.numerics.random import Seed, as_integer
 from mfbo.optim.domain import Domain
-from mfbo.optim.search import Search
-from mfbo.space.checks import whole
+from mfbo.optim.search import Effort, Search
 
 
 def choose_runs(
@@ -60,22 +60,8 @@ def choose_runs(
     box = torch.stack([like.amin(dim=0), like.amax(dim=0)]) if bounds is None else bounds
     domain = Domain(box, levels, fidelity_dim, integer_dims)
     cost = cost or getattr(acquisition, "cost", None) or (lambda X: X.new_ones(X.shape[:-1]))
-    search = Search(acquisition, domain, like.dtype, cost, budget, avoid)
-    root, pending = as_integer(seed), getattr(acquisition, "X_pending", None)
-    chosen = like.new_empty(0, like.shape[-1])
-    try:
-        for index in range(whole(q, "q", 0)):
-            if index:
-                acquisition.set_X_pending(chosen if pending is None else torch.cat([pending, chosen]))
-            pool = [] if candidates is None else [candidates.double()]
-            if bounds is not None:
-                pool.append(domain.spread(whole(raw_samples, "raw_samples", 1), derive(root, index)))
-            best, found = search.best(torch.cat(pool), 0 if bounds is None else num_restarts, max_iterations)
-            if not found:
-                break
-            search.commit(best)
-            chosen = torch.cat([chosen, best.to(like).unsqueeze(0)])
-    finally:
-        if q > 1 and len(chosen):
-            acquisition.set_X_pending(pending)
-    return chosen
+    search = Search(acquisition, domain, like.dtype, cost, domain.bounds.new_tensor(float(budget)), avoid)
+    effort = Effort(0, 0, 0)
+    if bounds is not None:
+        effort = Effort(whole(raw_samples, "raw_samples", 1), num_restarts, max_iterations)
+    return search.runs(whole(q, "q", 0), candidates, effort, as_integer(seed)).to(like)

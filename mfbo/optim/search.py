@@ -1,25 +1,42 @@
-"""The best affordable run, for one model or for each of a batch."""
+"""The best affordable runs, for one model or for each of a batch."""
 
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo.acquisition.rate import Cost, run_costs
+from mfbo.numerics.linalg import concatenate
+from mfbo.numerics.random import derive
 from mfbo.optim.climb import climb
 from mfbo.optim.domain import Domain
 
+Preference = Callable[[Tensor, Tensor], Tensor]
+"""From `N x batch x d` runs and the `batch` budgets left, to whether each run is preferred."""
+
 _ROUNDING = 1e-12  # A run is affordable if it exceeds what is left by no more than this share.
-_WORST = -1e300  # The score of a run that is allowed but has no value.
+_LOWEST_SCORE = torch.finfo(torch.float64).min  # Of a run with no value. It still ranks above a forbidden one.
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How many points are scored at each level, how many of them are refined, and with how many evaluations."""
+
+    raw_samples: int
+    restarts: int
+    iterations: int
 
 
 class Search:
-    """One run at a time, keeping track of the budget and of what must not be repeated.
+    """Chooses runs one after another, keeping track of the budget and of what must not be repeated.
 
     Args:
-        budget: A number, or one for each model of a batch.
+        budget: One for each model of the batch. Its shape is the batch's.
         avoid: `batch x m x d`.
+        preferences: Conditions that a run meets if any can. The last is given up first.
     """
 
     def __init__(
@@ -28,26 +45,75 @@ class Search:
         domain: Domain,
         dtype: torch.dtype,
         cost: Cost,
-        budget: float | Tensor,
+        budget: Tensor,
         avoid: Tensor | None,
+        preferences: Sequence[Preference] = (),
     ) -> None:
-        self._acquisition, self._domain, self._dtype, self._cost = acquisition, domain, dtype, cost
+        self._acquisition = acquisition
+        self._domain = domain
+        self._dtype = dtype
+        self._cost = cost
         self._left = budget * (1 + _ROUNDING)
         self._avoid = None if avoid is None else avoid.to(domain.bounds)
+        self._preferences = preferences
 
-    def commit(self, run: Tensor) -> None:
-        """Charge a `batch x d` run."""
+    def runs(self, q: int, candidates: Tensor | None, effort: Effort, seed: int) -> Tensor:
+        """Up to q runs, `batch x q x d`, each chosen with the earlier ones pending.
+
+        A model of a batch that can afford no run, while others can, gets a row of NaN.
+
+        Args:
+            candidates: `batch x m x d` runs to consider, beside those spread over the domain.
+        """
+        pending = getattr(self._acquisition, "X_pending", None)
+        chosen = self._domain.bounds.new_empty(*self._left.shape, 0, self._domain.bounds.shape[-1])
+        try:
+            for index in range(q):
+                if index:
+                    earlier = chosen.to(self._dtype)
+                    self._acquisition.set_X_pending(earlier if pending is None else concatenate([pending, earlier], -2))
+                pool = self._pool(candidates, effort.raw_samples, derive(seed, index))
+                best, found = self._best_preferred(pool, effort)
+                if not found.any():
+                    break
+                self._commit(best)
+                chosen = torch.cat([chosen, best.where(found.unsqueeze(-1), math.nan).unsqueeze(-2)], dim=-2)
+        finally:
+            if q > 1 and chosen.shape[-2]:
+                self._acquisition.set_X_pending(pending)
+        return chosen
+
+    def _pool(self, candidates: Tensor | None, count: int, seed: int) -> Tensor:
+        """`N x batch x d` runs to score."""
+        parts = [] if candidates is None else [candidates.double()]
+        parts += [self._domain.spread(count, seed)] if count else []
+        return concatenate(parts, dim=-2).expand(*self._left.shape, -1, -1).movedim(-2, 0)
+
+    def _commit(self, run: Tensor) -> None:
         self._left = self._left - self._costs(run)
         if self._avoid is not None:
             self._avoid = torch.cat([self._avoid, run.unsqueeze(-2)], dim=-2)
 
-    def best(self, pool: Tensor, restarts: int, iterations: int) -> tuple[Tensor, Tensor]:
-        """The best of `N x batch x d` runs and their refinements, and whether any was allowed."""
-        values = self._scores(pool)
-        if restarts and len(self._domain.free) > len(self._domain.integers) and values.max() > -math.inf:
-            starts = _rows(pool, self._promising(pool, values, restarts))
-            refined = self._affordable(starts, climb(self._value, starts, self._domain, iterations))
-            pool, values = torch.cat([refined, pool]), torch.cat([self._scores(refined), values])
+    def _best_preferred(self, pool: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:
+        best, found = self._best(pool, effort, self._preferences)
+        for count in reversed(range(len(self._preferences))):
+            if found.all():
+                break
+            other, found_other = self._best(pool, effort, self._preferences[:count])
+            best = best.where(found.unsqueeze(-1), other)
+            found = found | found_other
+        return best, found
+
+    def _best(self, pool: Tensor, effort: Effort, conditions: Sequence[Preference]) -> tuple[Tensor, Tensor]:
+        """The best of the pool and its refinements, and whether any was allowed."""
+        values = self._scores(pool, conditions)
+        is_continuous = len(self._domain.free) > len(self._domain.integers)
+        if effort.restarts and is_continuous and values.max() > -math.inf:
+            starts = _rows(pool, self._promising(pool, values, effort.restarts))
+            climbed = climb(self._value, starts, self._domain, effort.iterations)
+            refined = self._pulled_back(starts, climbed, conditions)
+            pool = torch.cat([refined, pool])
+            values = torch.cat([self._scores(refined, conditions), values])
         value, index = values.max(dim=0, keepdim=True)
         return _rows(pool, index)[0], value[0] > -math.inf
 
@@ -60,17 +126,26 @@ class Search:
         return run_costs(self._cost, X.to(self._dtype).unsqueeze(-2)).squeeze(-1)
 
     @torch.no_grad()
-    def _scores(self, X: Tensor) -> Tensor:
-        allowed = self._costs(X) <= self._left
+    def _permitted(self, X: Tensor, conditions: Sequence[Preference]) -> Tensor:
+        """Whether each run is affordable and meets the conditions."""
+        permitted = self._costs(X) <= self._left
+        for condition in conditions:
+            permitted = permitted & condition(X, self._left)
+        return permitted
+
+    @torch.no_grad()
+    def _scores(self, X: Tensor, conditions: Sequence[Preference]) -> Tensor:
+        allowed = self._permitted(X, conditions)
         if self._domain.levels is not None:
             fidelity = X[..., self._domain.dim, None]
             allowed &= torch.isclose(fidelity, self._domain.levels, rtol=1e-6, atol=0).any(dim=-1)
         if self._avoid is not None:
             allowed &= ~self._domain.repeats(X, self._avoid)
-        scores, wanted = X.new_full(X.shape[:-1], -math.inf), allowed.reshape(len(X), -1).any(dim=-1)
+        scores = X.new_full(X.shape[:-1], -math.inf)
+        wanted = allowed.reshape(len(X), -1).any(dim=-1)
         if wanted.any():
             values = torch.cat([self._value(part.unsqueeze(-2)) for part in X[wanted].split(4096)])
-            scores[wanted] = values.nan_to_num(_WORST).clamp_min(_WORST)
+            scores[wanted] = values.nan_to_num(_LOWEST_SCORE)
         return scores.masked_fill(~allowed, -math.inf)
 
     def _promising(self, pool: Tensor, values: Tensor, count: int) -> Tensor:
@@ -84,15 +159,16 @@ class Search:
             ranks.scatter_reduce_(0, leaders.gather(-1, order).movedim(-1, 0), boosted, "amax")
         return ranks.topk(min(count, len(pool)), dim=0).indices
 
-    def _affordable(self, starts: Tensor, moved: Tensor) -> Tensor:
-        """Where a refined run is too dear, go back towards its start as little as will do."""
-        if ((self._costs(moved) <= self._left) | (self._costs(starts) > self._left)).all():
+    def _pulled_back(self, starts: Tensor, moved: Tensor, conditions: Sequence[Preference]) -> Tensor:
+        """Where a refined run is not permitted, go back towards its start as little as will do."""
+        if (self._permitted(moved, conditions) | ~self._permitted(starts, conditions)).all():
             return moved
         inside, outside = starts, moved
         for _ in range(16):
             middle = self._domain.rounded((inside + outside) / 2)
-            affordable = (self._costs(middle) <= self._left).unsqueeze(-1)
-            inside, outside = middle.where(affordable, inside), outside.where(affordable, middle)
+            permitted = self._permitted(middle, conditions).unsqueeze(-1)
+            inside = middle.where(permitted, inside)
+            outside = outside.where(permitted, middle)
         return torch.cat([moved, inside])
 
 

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfbo.display import cell
-from mfbo.errors import _import_extra
+from mfbo.extras import import_extra
+from mfbo.space.space import Space, checked_space
 from mfbo.study.study import Study
 
 INK = "#1f4e79"
 
 
 def pyplot() -> Any:
-    return _import_extra("matplotlib.pyplot", "plot")
+    return import_extra("matplotlib.pyplot", "plot")
 
 
 def axes(ax: Any = None) -> Any:
@@ -33,30 +34,38 @@ class Level(NamedTuple):
     color: Any
 
 
+def space_of(study: Study) -> Space:
+    return checked_space(study.inputs, study.fidelity)
+
+
 def levels_of(study: Study) -> list[Level]:
     """From the cheapest, which is pale, to the finest, which is dark; then the target, if it is not among them."""
-    ladder = study._setting.ladder
-    if ladder is None:
+    space = space_of(study)
+    fidelity = space.fidelity
+    if not fidelity.has_levels:
         return [Level(None, "runs", INK)]
-    codes = ladder._codes + [ladder._target] * (ladder._target not in ladder._codes)
+    target = float(fidelity.at_target(space.inputs.bounds)[0, -1])
+    codes = list(dict.fromkeys([*fidelity.codes, target]))
     colors = pyplot().get_cmap("plasma")(np.linspace(0.82, 0.02, len(codes)))
-    labels = [literal(f"{ladder.name} = {cell(ladder._decode(code))}") for code in codes]
+    labels = [literal(f"{fidelity.name} = {cell(fidelity.decode(code))}") for code in codes]
     return [Level(*fields) for fields in zip(codes, labels, colors, strict=True)]
 
 
 def runs_by_level(study: Study) -> list[tuple[Level, np.ndarray, np.ndarray]]:
     """The finished runs' inputs, in the user's units, and their values, at the level nearest to each."""
-    setting, history, levels = study._setting, study._snapshot()[0], levels_of(study)
-    X, y = setting.inputs.to_user(history.X[:, : setting.d]).cpu().numpy(), history.y.cpu().numpy()
-    if setting.ladder is None:
+    space, levels = space_of(study), levels_of(study)
+    done = [trial for trial in study.trials if trial.state == "done"]
+    runs = np.array([list(space.stored(trial.params).values()) for trial in done]).reshape(len(done), len(space.names))
+    X, y = runs[:, : space.d], np.array([trial.value for trial in done])
+    if not space.fidelity.has_levels:
         return [(levels[0], X, y)]
-    nearest = np.abs(history.X[:, -1:].cpu().numpy() - [level.code for level in levels]).argmin(axis=1)
+    nearest = np.abs(runs[:, -1:] - [level.code for level in levels]).argmin(axis=1)
     return [(level, X[nearest == i], y[nearest == i]) for i, level in enumerate(levels) if (nearest == i).any()]
 
 
 def label_input(study: Study, axis: Any, column: int) -> None:
     """Name an x or y axis after an input, and give it that input's scale."""
-    inputs = study._setting.inputs
+    inputs = space_of(study).inputs
     axis.set_label_text(literal(inputs.names[column]))
     if column in inputs.logs:
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")

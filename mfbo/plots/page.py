@@ -11,9 +11,9 @@ from typing import Any
 from mfbo.display import cell
 from mfbo.goals.exceedance import Exceedance
 from mfbo.plots import costs, response
-from mfbo.plots.canvas import pyplot
-from mfbo.study import summary
+from mfbo.plots.canvas import pyplot, space_of
 from mfbo.study.study import Study
+from mfbo.tables.trials import trial_table
 
 START = '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="mfbo">'
 _MOST_ROWS = 1000
@@ -33,7 +33,7 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo stu
     """Write the answer, the plots, the diagnostics and the runs as a page that needs no other file."""
     result, found, trials = study.result(), study.diagnose(), study.trials
     answer, *rest = result.message.split("\n")
-    header, rows = summary.table(study._setting, trials)
+    header, rows = trial_table(space_of(study).names, trials)
     shown = f"The last {_MOST_ROWS} runs" if len(rows) > _MOST_ROWS else f"All {len(rows)} runs"
     parts = [
         f'{START}<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -52,14 +52,14 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo stu
 
 
 def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
-    yield "The model", response.plot_model if study._setting.d == 1 else response.plot_slices
+    yield "The model", response.plot_model if len(study.inputs) == 1 else response.plot_slices
     if isinstance(study.goal, Exceedance):
         yield "The probability", response.plot_probability
     if any(not trial.added for trial in study.trials):
         yield "Progress", costs.plot_progress
-    if study._setting.ladder is not None:
+    if study.spend:
         yield "Spend at each level", costs.plot_spend
-        if study._planner.takes_batches and any(t.cost for t in study.trials if t.state == "done"):
+        if any(t.cost for t in study.trials if t.state == "done") and study.gains() is not None:
             yield "What the next run would gain", costs.plot_pareto
     yield "Each run, predicted from the others", response.plot_leave_one_out
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.checks import one_of
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
 from mfbo.models.moments import predicted
-from mfbo.plots.canvas import axes, label_input, levels_of, pyplot, runs_by_level
-from mfbo.space.checks import one_of
+from mfbo.plots.canvas import axes, label_input, levels_of, pyplot, runs_by_level, space_of
 from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
 from mfbo.study.study import Study
@@ -35,7 +35,7 @@ def plot_model(study: Study, along: str | None = None, *, at: Mapping[str, float
 
 def plot_slices(study: Study, *, at: Mapping[str, float] | None = None) -> Any:
     """`plot_model` along every input, through one point."""
-    d, center = study._setting.d, _center(study, at)
+    d, center = space_of(study).d, _center(study, at)
     columns = d if d <= 4 else 3 if d <= 6 else 4
     rows = math.ceil(d / columns)
     size = (max(6.4, 3 * columns), 0.7 + 2.6 * rows)
@@ -45,7 +45,7 @@ def plot_slices(study: Study, *, at: Mapping[str, float] | None = None) -> Any:
             ax.remove()
             continue
         _draw_slice(study, ax, column, center)
-        ax.axvline(float(study._setting.inputs.to_user(center)[column]), color="0.6", linewidth=0.8)
+        ax.axvline(float(space_of(study).inputs.to_user(center)[column]), color="0.6", linewidth=0.8)
         ax.set_ylabel("" if column % columns else "output")
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize="small", frameon=False
@@ -59,10 +59,10 @@ def plot_probability(
     """A map of an `Exceedance` study's probability over two inputs, with the runs projected on it."""
     if not isinstance(study.goal, Exceedance):
         raise ValueError("Only an Exceedance study has a probability. Try plot_slices.")
-    setting, ax, center, groups = study._setting, axes(ax), _center(study, at), runs_by_level(study)
+    space, ax, center, groups = space_of(study), axes(ax), _center(study, at), runs_by_level(study)
     label = f"P(output {'>' if study.goal.above else '<'} {study.goal.threshold:g})"
-    if setting.d == 1:
-        X = setting.inputs.to_user(_line(study, center, 0, 400))
+    if space.d == 1:
+        X = space.inputs.to_user(_line(study, center, 0, 400))
         ax.plot(X[:, 0], study.predict(X).probability, color="black")
         for row, (level, inputs, _) in enumerate(groups):
             ax.plot(inputs[:, 0], np.full(len(inputs), -0.05 * (1 + row)), "|", color=level.color, label=level.label)
@@ -71,7 +71,7 @@ def plot_probability(
         ax.legend(fontsize="small")
         return ax.figure
     i, j = (_column(study, name, k) for k, name in enumerate(along or (None, None)))
-    X = setting.inputs.to_user(torch.stack([_line(study, row, j, _PIXELS) for row in _line(study, center, i, _PIXELS)]))
+    X = space.inputs.to_user(torch.stack([_line(study, row, j, _PIXELS) for row in _line(study, center, i, _PIXELS)]))
     probability = np.asarray(study.predict(X.flatten(0, 1)).probability).reshape(_PIXELS, _PIXELS)
     shading = ax.pcolormesh(X[..., i], X[..., j], probability, cmap="Greys", vmin=0, vmax=4, shading="gouraud")
     if probability.min() < 0.5 < probability.max():
@@ -123,14 +123,14 @@ def plot_leave_one_out(study: Study) -> Any:
 
 
 def _column(study: Study, name: str | None, default: int) -> int:
-    names = study._setting.inputs.names
+    names = space_of(study).inputs.names
     if name is not None:
         one_of(name, names, "along")
     return default if name is None else names.index(name)
 
 
 def _center(study: Study, at: Mapping[str, float] | None) -> Tensor:
-    inputs, given = study._setting.inputs, dict(at or {})
+    inputs, given = space_of(study).inputs, dict(at or {})
     for name in given:
         one_of(name, inputs.names, "Each key of at")
     center = inputs.bounds.mean(dim=0)
@@ -142,26 +142,26 @@ def _center(study: Study, at: Mapping[str, float] | None) -> Tensor:
 
 
 def _line(study: Study, center: Tensor, column: int, count: int) -> Tensor:
-    points, (low, high) = center.repeat(count, 1), study._setting.inputs.bounds[:, column].tolist()
+    points, (low, high) = center.repeat(count, 1), space_of(study).inputs.bounds[:, column].tolist()
     points[:, column] = torch.linspace(low, high, count, dtype=points.dtype)
     return points
 
 
 def _draw_slice(study: Study, ax: Any, column: int, center: Tensor) -> None:
-    setting, model, groups = study._setting, study.model, runs_by_level(study)
-    line = _line(study, center, column, 300 if setting.d == 1 else 100)
-    x, run = setting.inputs.to_user(line)[:, column], [level.code for level, *_ in groups]
+    space, model, groups = space_of(study), study.model, runs_by_level(study)
+    line = _line(study, center, column, 300 if space.d == 1 else 100)
+    x, run = space.inputs.to_user(line)[:, column], [level.code for level, *_ in groups]
     shown = [level for level in levels_of(study) if level.code in run or level.code == getattr(model, "target", None)]
     shown = [level for level in shown if level.code is None or level.code in getattr(model, "levels", [level.code])]
     for i in np.unique(np.linspace(0, len(shown) - 1, _MOST_CURVES).round().astype(int)):
-        level, X = shown[i], line.to(setting.device)
+        level, X = shown[i], line.to(model.bounds.device)
         X = X if level.code is None else with_fidelity(X, level.code)
         mean, variance = (t.cpu().numpy() for t in predicted(model, X))
         ax.plot(x, mean, color=level.color, label="mean" if level.code is None else level.label)
         ax.fill_between(
             x, mean - 1.96 * variance**0.5, mean + 1.96 * variance**0.5, color=level.color, alpha=0.18, linewidth=0
         )
-    for level, inputs, y in groups if setting.d == 1 else ():
+    for level, inputs, y in groups if space.d == 1 else ():
         ax.plot(inputs[:, 0], y, "o", color=level.color, markersize=4.5, markeredgecolor="white", markeredgewidth=0.4)
     if isinstance(study.goal, Exceedance):
         ax.axhline(study.goal.threshold, color="0.3", linestyle="--", linewidth=1, label="threshold")

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfbo.numerics.random import Seed, as_integer, cpu_generator
+from mfbo.numerics.random import Seed, as_integer, cpu_generator, normals
 from mfbo.space.fidelity import Fidelity
 
 
@@ -40,7 +40,7 @@ class Problem(ABC):
         return torch.tensor(list(self.inputs.values()), dtype=torch.float64).T
 
     def _normal(self, like: Tensor) -> Tensor:
-        return torch.randn(like.shape, generator=self._generator, dtype=torch.float64).to(like)
+        return normals(like.shape, self._generator).to(like)
 
     def __getstate__(self) -> dict[str, Any]:
         # Each copy sent to a worker gets a stream of its own, or all would draw the same noise.

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.errors import _import_extra
+from mfbo.extras import import_extra
 from mfbo.problems.base import Problem, unit_inputs
 from mfbo.problems.two_level import currin
-from mfbo.space.fidelity import Discretization
+from mfbo.space.discretization import Discretization
 
 
 class MultiLevelCurrin(Problem):
@@ -52,15 +52,15 @@ class Poisson(Problem):
 @functools.lru_cache(maxsize=8)
 def _mesh(cells: int) -> tuple[Any, Any, np.ndarray]:
     """The basis, the stiffness matrix and each basis function's integral."""
-    fem = _import_extra("skfem", "fem")
-    forms = _import_extra("skfem.models.poisson", "fem")
+    fem = import_extra("skfem", "fem")
+    forms = import_extra("skfem.models.poisson", "fem")
     edge = np.linspace(0, 1, cells + 1)
     basis = fem.Basis(fem.MeshTri.init_tensor(edge, edge), fem.ElementTriP1())
     return basis, forms.laplace.assemble(basis), forms.unit_load.assemble(basis)
 
 
 def _solve(x: float, cells: int) -> float:
-    fem = _import_extra("skfem", "fem")
+    fem = import_extra("skfem", "fem")
     basis, stiffness, integrals = _mesh(cells)
 
     def source(v: Any, w: Any) -> Any:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfbo.problems.base import Problem
-from mfbo.space.fidelity import Discretization
+from mfbo.space.discretization import Discretization
 
 _DURATION = 30.0
 _STEPS = [1, 1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6, 0.1, 0.05, 0.02, 0.01]
@@ -47,7 +47,7 @@ class Oscillator(Problem):
         trace, determinant = flow[:, 0, 0] + flow[:, 1, 1], (-2 * zeta * omega * dt).exp()
         now, before, peak = (torch.zeros_like(omega) for _ in range(3))
         for _ in range(int(_DURATION / dt + 1e-9)):
-            kick = torch.randn(len(runs), generator=self._generator, dtype=torch.float32).to(runs)
+            kick = torch.randn(len(runs), generator=self._generator, dtype=torch.float32, device="cpu").to(runs)
             now, before = kick.addcmul_(trace, now).addcmul_(determinant, before, value=-1), now
             peak = torch.maximum(peak, now.abs())
         return (peak * flow[:, 0, 1].abs() * math.sqrt(2 * math.pi * dt)).clamp_min(1e-300)

@@ -10,7 +10,7 @@ from torch import Tensor
 from mfbo.kernels import AdditiveFidelityKernel
 from mfbo.numerics.random import Seed, as_integer
 from mfbo.problems.base import Problem
-from mfbo.space.fidelity import Discretization
+from mfbo.space.discretization import Discretization
 
 _WAVES = 2000
 _IDEAL, _ERROR = (1.0, 0.3), (4.0, 0.1)  # Each part's variance and lengthscale.

@@ -8,7 +8,7 @@ from torch import Tensor
 from mfbo.numerics.random import Seed
 from mfbo.problems.base import Problem, unit_inputs
 from mfbo.problems.two_level import hartmann
-from mfbo.space.fidelity import Precision
+from mfbo.space.precision import Precision
 
 
 class Tunable(Problem):

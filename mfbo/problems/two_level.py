@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mfbo.checks import one_of
 from mfbo.problems.base import Problem, unit_inputs
-from mfbo.space.checks import one_of
-from mfbo.space.fidelity import Levels
+from mfbo.space.levels import Levels
 
 
 class Pair(Problem):

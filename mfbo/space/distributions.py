@@ -1,5 +1,6 @@
 """Input distributions, turned into weighted points that also cover their tails."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -10,8 +11,28 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from mfbo.numerics.random import cpu_generator, derive, forked, sobol
+from mfbo.numerics.random import cpu_generator, derive, forked, on_cpu, sobol
 from mfbo.space.inputs import Inputs
+
+
+def _array(values: Any) -> np.ndarray:
+    """Numbers, tensors on any device, or lists of either."""
+    if isinstance(values, list | tuple):
+        return np.array([_array(value) for value in values])
+    return np.array(values.detach().cpu().numpy() if isinstance(values, Tensor) else values, dtype=float)
+
+
+def _on_cpu(value: Any) -> Any:
+    """A copy of a torch distribution, or of a part of one, with its tensors on the CPU and without gradients."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu()
+    if type(value) in (list, tuple):
+        return type(value)(map(_on_cpu, value))
+    if not isinstance(value, td.Distribution | td.Transform):
+        return value
+    twin = copy.copy(value)
+    vars(twin).update({name: _on_cpu(part) for name, part in vars(twin).items()})
+    return twin
 
 
 class Normal:
@@ -23,13 +44,12 @@ class Normal:
     """
 
     def __init__(self, mean: Any, std: Any, *, correlation: Any = None) -> None:
-        self.mean, self.std = (
-            np.array(a) for a in np.broadcast_arrays(*np.atleast_1d(np.asarray(mean, float), np.asarray(std, float)))
-        )
+        pair = np.broadcast_arrays(np.atleast_1d(_array(mean)), np.atleast_1d(_array(std)))
+        self.mean, self.std = map(np.array, pair)
         if self.mean.ndim != 1 or not np.isfinite([self.mean, self.std]).all() or (self.std <= 0).any():
             raise ValueError(f"A Normal needs finite means and positive stds; got {mean!r} and {std!r}.")
         k = len(self.mean)
-        self.correlation = np.eye(k) if correlation is None else np.asarray(correlation, float)
+        self.correlation = np.eye(k) if correlation is None else _array(correlation)
         c = self.correlation
         if c.shape != (k, k) or not np.allclose(c, c.T) or not np.allclose(c.diagonal(), 1):
             raise ValueError(f"correlation must be a symmetric {k} x {k} matrix with ones on its diagonal.")
@@ -82,7 +102,7 @@ def _from_torch(columns: list[int], source: td.Distribution) -> _Block:
 
 
 def _from_table(columns: list[int], source: Any) -> _Block:
-    table = torch.tensor(np.array(source.detach().cpu().numpy() if isinstance(source, Tensor) else source, dtype=float))
+    table = torch.from_numpy(_array(source))
     table = table.unsqueeze(-1) if table.dim() == 1 and len(columns) == 1 else table
     if table.dim() != 2 or len(table) == 0 or not table.isfinite().all():
         raise ValueError(f"Sample points must be a finite n x {len(columns)} array; got shape {tuple(table.shape)}.")
@@ -99,7 +119,7 @@ def _block(columns: list[int], source: Any) -> _Block:
     if isinstance(source, Normal):
         return _gaussian(columns, source.mean, source.correlation * np.outer(source.std, source.std))
     if isinstance(source, td.Distribution):
-        return _from_torch(columns, source)
+        return _from_torch(columns, _on_cpu(source))
     if quantile := getattr(source, "ppf", None) or getattr(source, "icdf", None):
         return _Block(columns, len(columns), lambda z, _: torch.from_numpy(quantile(_uniforms(z).numpy())))
     if type(source).__name__ == "multivariate_normal_frozen":
@@ -130,6 +150,7 @@ def _by_name(source: Any, names: list[str]) -> Mapping[Any, Any]:
 class Measure:
     """A distribution over a study's inputs. Inputs that it does not mention are uniform."""
 
+    @on_cpu
     def __init__(self, source: Any, inputs: Inputs) -> None:
         self._inputs = inputs
         self._blocks: list[_Block] = []
@@ -154,6 +175,7 @@ class Measure:
         sizes = {0 if block.table is None else len(block.table) for block in self._blocks}
         return None if self._free or 0 in sizes or len(sizes - {1}) > 1 else max(sizes)
 
+    @on_cpu
     def points(self, n: int, seed: int) -> tuple[Tensor, Tensor]:
         """Up to n points in model coordinates, and their weights, which sum to one.
 

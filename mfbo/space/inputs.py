@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.space.checks import finite, whole
+from mfbo.checks import finite, whole
 
 MAX_INPUTS = 100
 
@@ -77,7 +77,7 @@ class Inputs:
         items = self.items.values()
         self.integers = [i for i, item in enumerate(items) if isinstance(item, Integer)]
         self.logs = [i for i, item in enumerate(items) if isinstance(item, Real) and item.log]
-        self.user_bounds = torch.tensor([[item.low, item.high] for item in items], dtype=torch.float64).T
+        self.user_bounds = torch.tensor([[item.low, item.high] for item in items], dtype=torch.float64, device="cpu").T
         self.bounds = self.to_model(self.user_bounds)
 
     def __len__(self) -> int:
@@ -130,7 +130,7 @@ class Inputs:
             if missing := [name for name in self.names if name not in X]:
                 raise ValueError(f"{what} lacks the inputs {missing}.")
             X = np.column_stack(np.broadcast_arrays(*(X[name] for name in self.names)))
-        points = X.detach().cpu().double() if isinstance(X, Tensor) else torch.tensor(np.array(X, dtype=float))
+        points = X.detach().cpu().double() if isinstance(X, Tensor) else torch.from_numpy(np.array(X, dtype=float))
         if points.dim() == 1 and (len(self) == 1 or len(points) == len(self)):
             points = points.reshape(-1, len(self))
         if points.dim() != 2 or points.shape[1] != len(self):

@@ -1,7 +1,7 @@
 """A study's definition as plain data, and back. Only the classes listed here are ever built from a file."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,30 +9,12 @@ import scipy.stats
 import torch
 
 from mfbo.errors import StudyError
-from mfbo.goals.accuracy import Accuracy
-from mfbo.goals.emulate import Emulate
-from mfbo.goals.exceedance import Exceedance
-from mfbo.goals.optimum import Maximize, Minimize
+from mfbo.goals import GOALS
 from mfbo.space.distributions import Normal
-from mfbo.space.fidelity import Discretization, Levels, Precision
 from mfbo.space.inputs import Integer, Real
+from mfbo.space.space import FIDELITIES
 
-_OWN = {
-    cls.__name__: cls
-    for cls in (
-        Real,
-        Integer,
-        Normal,
-        Levels,
-        Discretization,
-        Precision,
-        Minimize,
-        Maximize,
-        Exceedance,
-        Emulate,
-        Accuracy,
-    )
-}
+_OWN: dict[str, Any] = {cls.__name__: cls for cls in (Real, Integer, Normal, *FIDELITIES, *GOALS)}
 _UNIVARIATE = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
 
 
@@ -77,7 +59,7 @@ def _describe(value: Any, name: str) -> Any:
     if kind == "multivariate_normal_frozen":
         return _describe_normal(value.mean, value.cov)
     if isinstance(value, torch.distributions.MultivariateNormal):
-        return _describe_normal(value.mean.double().cpu().numpy(), value.covariance_matrix.double().cpu().numpy())
+        return _describe_normal(value.mean, value.covariance_matrix)
     if isinstance(value, torch.distributions.Independent):
         return _describe(value.base_dist, name)
     if isinstance(value, torch.distributions.Distribution) and getattr(torch.distributions, kind, None) is type(value):
@@ -89,7 +71,7 @@ def _describe(value: Any, name: str) -> Any:
     raise _NotData
 
 
-def _describe_normal(mean: np.ndarray, covariance: np.ndarray) -> Any:
+def _describe_normal(mean: Any, covariance: Any) -> Any:
     return {"kind": "multivariate normal", "mean": mean.tolist(), "covariance": covariance.tolist()}
 
 
@@ -118,23 +100,18 @@ def revive(data: Any, supplied: Mapping[str, Any]) -> Any:
     return _OWN[kind](**fields)
 
 
-def requested(data: Any) -> set[str]:
-    """The names of what must be supplied to revive `data`."""
-    if isinstance(data, dict) and data.get("kind") == "supplied":
-        return {data["name"]}
-    items = data.values() if isinstance(data, dict) else data if isinstance(data, list) else ()
-    return {name for item in items for name in requested(item)}
+def with_defaults(data: Any, constructor: Any = None) -> Any:
+    """A stored description, with the default of each keyword that was added since it was written.
 
-
-def differences(stored: Any, given: Any, where: str = "") -> Iterator[str]:
-    """One line for each place where two descriptions differ."""
-    if stored == given:
-        return
-    if isinstance(stored, dict) and isinstance(given, dict) and stored.get("kind") == given.get("kind") != "tuple":
-        if stored.get("kind") == "dict":
-            stored, given = ({str(revive(k, {})): v for k, v in side["items"]} for side in (stored, given))
-        if list(stored) == list(given):
-            for key in stored:
-                yield from differences(stored[key], given[key], f"{where}.{key}".lstrip("."))
-            return
-    yield f"  {where}: stored {str(stored)[:200]}, given {str(given)[:200]}"
+    Args:
+        constructor: What the keys of `data` itself are arguments of, if it names no kind.
+    """
+    if isinstance(data, list):
+        return [with_defaults(item) for item in data]
+    if not isinstance(data, dict):
+        return data
+    constructor = constructor or _OWN.get(data.get("kind", ""))
+    parameters = inspect.signature(constructor).parameters.values() if constructor else ()
+    defaults = {p.name: describe(p.default, p.name) for p in parameters if p.default is not p.empty}
+    stored = {key: with_defaults(value) for key, value in data.items()}
+    return stored | {key: value for key, value in defaults.items() if key not in stored}

@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.checks import one_of, whole
 from mfbo.display import Printable, text_table
-from mfbo.goals.base import Goal, Planner
-from mfbo.goals.setting import History
-from mfbo.goals.surrogate import TOLERANCE, has_grown, level_counts
 from mfbo.models.base import BeliefModel
-from mfbo.models.fitting import fit, parts_of
 from mfbo.numerics.random import Seed, derive
-from mfbo.space.checks import one_of, whole
-from mfbo.space.fidelity import Discretization, Levels
+from mfbo.planning.goal import Goal, checked_planner
+from mfbo.planning.history import History, Memory, history_of
+from mfbo.planning.planner import Planner
+from mfbo.planning.setting import Setting, checked_setting
+from mfbo.planning.surrogate import for_repetitions
+from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import InputSpec
-from mfbo.study import definition
+from mfbo.space.space import checked_space
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +55,7 @@ class Curves(Printable):
 def run_lockstep(
     simulator: Callable[[Tensor], Tensor],
     inputs: InputSpec,
-    fidelity: Levels | Discretization | None = None,
+    fidelity: Fidelity | None = None,
     *,
     goal: Goal,
     budget: float,
@@ -80,89 +81,85 @@ def run_lockstep(
     The other arguments are those of `Study`.
     """
     one_of(inference, ("map", "mle"), "inference")
-    setting = definition.checked_setting(
-        inputs, fidelity, budget, noisy, initial, seed, device, inference, 1, model_options
+    setting = checked_setting(
+        checked_space(inputs, fidelity),
+        budget=budget,
+        noisy=noisy,
+        initial=initial,
+        seed=seed,
+        device=device,
+        inference=inference,
+        refit=1,
+        model_options=model_options,
     )
-    planner, count = definition.planner_for(setting, goal), whole(repetitions, "repetitions", 1)
-    if not planner.takes_batches or not setting.costs_known or getattr(goal, "tolerance", None):
+    planner = checked_planner(setting, goal)
+    if not planner.runs_in_lockstep:
         raise ValueError(
             'Lockstep takes Exceedance, Minimize, Maximize or Emulate("variance"), '
             "with stated costs, no Precision and no tolerance."
         )
+    return _repeat(planner, goal, simulator, error, whole(repetitions, "repetitions", 1))
 
-    def in_user_units(X: Tensor) -> Tensor:
-        return torch.cat([setting.inputs.to_user(X[..., : setting.d]), X[..., setting.d :]], dim=-1)
 
-    def evaluate(X: Tensor) -> Tensor:
-        y = torch.as_tensor(simulator(in_user_units(X))).to(X)
-        if y.shape != X.shape[:-1] or not y.isfinite().all():
-            raise ValueError(
-                f"The simulator must return finite values of shape {tuple(X.shape[:-1])}; got shape {tuple(y.shape)}."
-            )
-        return y
-
-    empty = definition.history_of(setting, setting.budget, [], {})
-    X, tariff = _initial_designs(planner, goal, empty, count), planner.tariff(empty)
-    y, active = evaluate(X), np.arange(count)
-    spent, errors = np.array([sum(tariff.charges(runs)) for runs in X]), np.zeros(count)
-    steps, fitter = [], _Fitter(planner)
-    final: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    while len(active):
-        history = replace(empty, X=X, y=y, variance=torch.full_like(y, torch.nan))
-        model = fitter.fitted(history)
+def _repeat(
+    planner: Planner,
+    goal: Goal,
+    simulator: Callable[[Tensor], Tensor],
+    error: Callable[[BeliefModel], Tensor],
+    count: int,
+) -> Curves:
+    """A study's steps, with a batch of histories. `active` lists the repetitions that are still in it."""
+    setting = planner.setting
+    empty = history_of(setting, setting.budget, [], {})
+    costs = planner.costs(empty)
+    X = _initial_designs(planner, goal, empty, count)
+    y = _evaluate(simulator, setting, X)
+    spent = np.array([sum(costs.charges(runs)) for runs in X])
+    errors = np.zeros(count)
+    active = np.arange(count)
+    steps = []
+    memory: Memory = {}
+    last_X, last_y = [np.empty(0)] * count, [np.empty(0)] * count
+    while True:
+        history = replace(empty, X=X, y=y, variance=torch.full_like(y, torch.nan), left=empty.left - spent[active])
+        model = planner.current_model(history, memory)
         with torch.no_grad():
             errors[active] = torch.as_tensor(error(model)).reshape(len(active)).cpu().numpy()
         steps.append((spent.copy(), errors.copy()))
-        final.update(zip(active, zip(in_user_units(X).cpu().numpy(), y.cpu().numpy(), strict=True), strict=True))
-        left = X.new_tensor(empty.left - spent[active])
-        if left.max() < setting.cheapest:
+        for i, points, values in zip(active, _in_user_units(setting, X).cpu().numpy(), y.cpu().numpy(), strict=True):
+            last_X[i], last_y[i] = points, values
+        if history.left.max() < setting.cheapest or (runs := planner.choose(history, memory, 1)).numel() == 0:
             break
-        runs, found = planner.choose_for_each(model, history, left)
-        active, runs = active[found.cpu().numpy()], runs[found]
-        if len(active):
-            X, y = (
-                torch.cat([X[found], runs.unsqueeze(-2)], dim=-2),
-                torch.cat([y[found], evaluate(runs).unsqueeze(-1)], dim=-1),
-            )
-            spent[active] += tariff.charges(runs)
-            fitter.keep(found)
-    cost, error_curves = np.array(steps).transpose(1, 2, 0)
-    return Curves(cost, error_curves, *([final[i][part] for i in range(count)] for part in (0, 1)))
+        going_on = runs[:, 0, 0].isfinite().nonzero()[:, 0].tolist()
+        runs = runs[going_on]
+        active = active[going_on]
+        X = torch.cat([X[going_on], runs], dim=-2)
+        y = torch.cat([y[going_on], _evaluate(simulator, setting, runs[:, 0]).unsqueeze(-1)], dim=-1)
+        spent[active] += costs.charges(runs[:, 0])
+        memory["fit"] = for_repetitions(memory["fit"], going_on)
+    cost_curves, error_curves = np.array(steps).transpose(1, 2, 0)
+    return Curves(cost_curves, error_curves, last_X, last_y)
+
+
+def _in_user_units(setting: Setting, X: Tensor) -> Tensor:
+    return torch.cat([setting.inputs.to_user(X[..., : setting.d]), X[..., setting.d :]], dim=-1)
+
+
+def _evaluate(simulator: Callable[[Tensor], Tensor], setting: Setting, X: Tensor) -> Tensor:
+    y = torch.as_tensor(simulator(_in_user_units(setting, X))).to(X)
+    if y.shape != X.shape[:-1] or not y.isfinite().all():
+        raise ValueError(
+            f"The simulator must return finite values of shape {tuple(X.shape[:-1])}; got shape {tuple(y.shape)}."
+        )
+    return y
 
 
 def _initial_designs(planner: Planner, goal: Goal, empty: History, count: int) -> Tensor:
     planner.initial.check_budget(empty)
     settings = [replace(planner.setting, seed=derive(planner.setting.seed, 5, i)) for i in range(count)]
-    designs = [goal._planner(setting).initial.remaining(empty, planner.tariff(empty)) for setting in settings]
+    designs = [goal.planner(setting).initial.remaining(empty, planner.costs(empty)) for setting in settings]
     if len({len(design) for design in designs}) > 1 or len(designs[0]) == 0:
         raise ValueError(
             "Lockstep needs initial designs of one size, above zero. With few integer values, make them smaller."
         )
     return torch.stack(designs)
-
-
-class _Fitter:
-    """Warm-starts each step's fit from the last, for the repetitions that go on."""
-
-    def __init__(self, planner: Planner) -> None:
-        self._planner = planner
-        self._carried: dict[str, Tensor] = {}
-        self._searched: list[int] = []
-
-    def fitted(self, history: History) -> BeliefModel:
-        setting, model = self._planner.setting, parts_of(self._planner.build(history))[0]
-        counts = level_counts(setting, history.X.flatten(0, 1))
-        counts = [round(n / len(history.X)) for n in counts]
-        search = not self._carried or has_grown(counts, self._searched)
-        starts = None if not self._carried else 4 if search else 1
-        if self._carried:
-            model._fit_state = {"inverse_hessian": self._carried.pop("inverse_hessian")}
-            for name, parameter in model.named_parameters():
-                parameter.data.copy_(self._carried[name])
-        fit(model, setting.inference, derive(setting.seed, 1, history.X.shape[-2]), starts=starts, tolerance=TOLERANCE)
-        self._searched = counts if search else self._searched
-        self._carried = {name: p.detach() for name, p in model.named_parameters()} | model._fit_state
-        return model
-
-    def keep(self, rows: Tensor) -> None:
-        self._carried = {name: value[rows] for name, value in self._carried.items()}

@@ -1,33 +1,39 @@
 """A simulator, a question and a budget."""
 
+import hashlib
 import inspect
 import math
 import os
-import threading
-import time
-from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import pathlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 
+from mfbo.checks import whole
 from mfbo.display import Printable
-from mfbo.errors import StorageError, StudyError, _import_extra
-from mfbo.goals.base import Goal
-from mfbo.goals.result import Prediction, Result
-from mfbo.goals.setting import History, Memory
+from mfbo.errors import StorageError, StudyError
+from mfbo.extras import import_extra
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics
 from mfbo.numerics.random import Seed
-from mfbo.space.checks import whole
+from mfbo.planning.goal import Goal
+from mfbo.planning.result import Prediction, Result
+from mfbo.planning.setting import checked_setting
+from mfbo.runners import outcome
 from mfbo.space.fidelity import Fidelity
-from mfbo.space.inputs import InputSpec
-from mfbo.study import definition, encoding, execution, outcome, summary
-from mfbo.study.outcome import Outcome
-from mfbo.study.repeats import already_present
-from mfbo.study.storage import Store, Transaction
-from mfbo.study.trial import Trial
+from mfbo.space.inputs import InputSpec, Integer, Real
+from mfbo.space.space import checked_space
+from mfbo.store.definition import requested
+from mfbo.store.store import Store
+from mfbo.store.trial import Trial
+from mfbo.study import definition, encoding, loop, summary
+from mfbo.study.importing import read_runs
+from mfbo.study.ledger import Ledger
+from mfbo.tables.table import Table
+from mfbo.tables.trials import trial_table
 
 Path = str | os.PathLike[str]
 
@@ -67,14 +73,23 @@ class Study(Printable):
         refit: int = 1,
         model_options: Mapping[str, Any] | None = None,
     ) -> None:
-        given = definition.checked_setting(
-            inputs, fidelity, budget, noisy, initial, seed, device, inference, refit, model_options
+        given = checked_setting(
+            checked_space(inputs, fidelity),
+            budget=budget,
+            noisy=noisy,
+            initial=initial,
+            seed=seed,
+            device=device,
+            inference=inference,
+            refit=refit,
+            model_options=model_options,
         )
-        self._goal, self._store = goal, Store(path)
-        self._setting, self._planner = definition.open_or_create(self._store, given, goal, keep_seed=seed is None)
-        self._points: dict[int, list[float]] = {}
-        self._added: Counter[Hashable] = Counter()
-        self._planning = threading.RLock()
+        store = Store(path)
+        self._goal = goal
+        self._fidelity = fidelity
+        self._planner = definition.open_or_create(store, given, goal, Study, keep_seed=seed is None)
+        self._setting = self._planner.setting
+        self._ledger = Ledger(store, self._planner)
 
     @classmethod
     def load(cls, path: Path, *, device: str | torch.device | None = None, **callables: Any) -> Self:
@@ -82,7 +97,7 @@ class Study(Printable):
         header = Store(path).header()
         if header is None:
             raise StorageError(f"There is no study in {path}.")
-        if (wanted := encoding.requested(header.definition)) != set(callables):
+        if (wanted := requested(header.definition)) != set(callables):
             needs = ", ".join(f"{name}=..." for name in sorted(wanted)) or "none"
             raise StudyError(
                 f"Of your own objects, which a file cannot hold, this study needs {needs}; got {sorted(callables)}."
@@ -99,32 +114,44 @@ class Study(Printable):
         return self._goal
 
     @property
+    def inputs(self) -> dict[str, Real | Integer]:
+        """The inputs, by name and in order."""
+        return dict(self._setting.inputs.items)
+
+    @property
+    def fidelity(self) -> Fidelity | None:
+        """The fidelity, as it was given."""
+        return self._fidelity
+
+    @property
     def trials(self) -> list[Trial]:
         """All trials, in the order of their ids."""
-        with self._store.reading():
-            return list(self._store.trials)
+        return self._ledger.trials
 
     @property
     def budget(self) -> float:
         """What the study may spend in all."""
-        with self._store.reading():
-            return self._store.budget
+        return self._ledger.budget
 
     @property
     def spent(self) -> float:
         """The cost of the trials asked for, whatever their state."""
-        with self._store.reading():
-            return definition.spent(self._store.budget, self._store.trials)
+        return self._ledger.spent
+
+    @property
+    def spend(self) -> dict[Any, tuple[int, float]]:
+        """For each level that was run, cheapest first, its number of runs and their cost."""
+        return summary.spend(self._setting.fidelity, self.trials)
 
     @property
     def model(self) -> BeliefModel:
         """The fitted BoTorch model. It sees a log-scale input's logarithm, and a label's position."""
-        with self._planning:
-            return self._planner.model(*self._snapshot())
+        with self._ledger.planning:
+            return self._planner.model(*self._ledger.snapshot())
 
     def ask(self, n: int = 1) -> list[Trial]:
         """The next n runs: fewer, or none, if the budget or the goal allows no more for now."""
-        return self._ask(whole(n, "n", 0), None)
+        return self._ledger.ask(whole(n, "n", 0))
 
     def tell(self, trial: Trial | int, value: float, variance: float | None = None, cost: float | None = None) -> None:
         """Record a run's result. NaN or infinity marks it failed.
@@ -133,10 +160,8 @@ class Study(Printable):
             variance: Of the noise in `value`, if it is known.
             cost: Replaces the expected cost. Where costs are learned, the default is the seconds since `ask`.
         """
-        self._tell(
-            trial.id if isinstance(trial, Trial) else whole(trial, "A trial's id", 0),
-            outcome.checked(value, variance, cost),
-        )
+        id_ = trial.id if isinstance(trial, Trial) else whole(trial, "A trial's id", 0)
+        self._ledger.tell(id_, outcome.checked(value, variance, cost))
 
     def add(
         self, params: Mapping[str, Any], value: float, variance: float | None = None, cost: float | None = None
@@ -145,22 +170,27 @@ class Study(Printable):
 
         A script that is run again adds nothing twice: its k-th `add` of a run is the stored k-th.
         """
-        run, result = definition.stored_params(self._setting, params), outcome.checked(value, variance, cost)
-        key = (*run.values(), result.value, result.variance)
-        with self._planning:
-            with self._store.writing() as transaction:
-                same = [
-                    t.id
-                    for t in self._store.trials
-                    if self._store.origins[t.id].source == "add" and t.value == result.value and self._key(t) == key
-                ]
-                id_ = (
-                    same[self._added[key]]
-                    if self._added[key] < len(same)
-                    else self._insert(transaction, run, result, "add")
-                )
-            self._added[key] += 1
-        return self._store.trials[id_]
+        return self._ledger.add(params, outcome.checked(value, variance, cost))
+
+    def add_table(
+        self, table: Any, *, value: str | None = None, cost: str | None = None, decimal: str | None = None
+    ) -> int:
+        """Record all of a table's runs that are not here yet, or none of them, and return how many were new.
+
+        Args:
+            table: A DataFrame, a dict of columns or a CSV file's path. Columns are matched by name.
+            value: The output's column. The default is "value", or else the only column with no other use.
+            cost: The cost's column. The default is "cost", if there is one.
+            decimal: "point" or "comma", for a file that leaves its decimal mark in doubt.
+        """
+        names = self._setting.names
+        if isinstance(table, str | os.PathLike):
+            path = pathlib.Path(table)
+            rows, source = Table.of_file(path, names, decimal), f"file {path.name}"
+        else:
+            rows = Table.of_columns(table, names)
+            source = f"table {hashlib.sha256(repr(rows.rows).encode()).hexdigest()[:16]}"
+        return self._ledger.add_all(read_runs(self._setting, rows, value, cost)[0], source)
 
     def run(
         self,
@@ -181,105 +211,44 @@ class Study(Printable):
             timeout: Seconds after which a run is marked failed, and stopped if it is in a local process.
         """
         self._check_signature(simulator)
-        execution.run(self, simulator, whole(workers, "workers", 1), executor, progress, timeout)
+        loop.run(self._ledger, simulator, whole(workers, "workers", 1), executor, progress, timeout)
         return self.result()
 
     def predict(self, X: Any) -> Prediction:
         """The model at the target fidelity. X is `n x d` in the order of `inputs`, or a table with their names."""
-        with self._planning:
-            return self._planner.predict(*self._snapshot(), self._setting.inputs.points(X))
+        with self._ledger.planning:
+            return self._planner.predict(*self._ledger.snapshot(), self._setting.inputs.points(X))
 
     def result(self) -> Result:
         """The answer so far."""
-        with self._planning:
-            return replace(self._planner.result(*self._snapshot()), spend=summary.spend(self._setting, self.trials))
+        with self._ledger.planning:
+            return replace(self._planner.result(*self._ledger.snapshot()), spend=self.spend)
 
     def diagnose(self) -> Diagnostics:
         """Each level's leave-one-out errors and coverage, its correlations, and whether it is worth its cost."""
-        with self._planning:
-            return summary.diagnostics(self._planner, *self._snapshot())
+        with self._ledger.planning:
+            return self._planner.diagnostics(*self._ledger.snapshot())
+
+    def progress(self, points: int = 10) -> list[tuple[float, Result]]:
+        """The cost so far and the answer, at so many stages of the study. The model is fitted again for each."""
+        memory = self._ledger.snapshot()[1]
+        return summary.progress(self._setting, self._goal, self.trials, memory, whole(points, "points", 1))
+
+    def gains(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The costs and the expected gains of many possible next runs, if the study chooses a level by their ratio."""
+        if not (self._planner.divides_by_cost and self._setting.fidelity.has_levels):
+            return None
+        with self._ledger.planning:
+            cost, gain = self._planner.gains(*self._ledger.snapshot())
+        return cost.cpu().numpy(), gain.cpu().numpy()
 
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame. Needs the `pandas` extra."""
-        columns, rows = summary.table(self._setting, self.trials)
-        return _import_extra("pandas", "pandas").DataFrame(rows, columns=columns)
+        columns, rows = trial_table(self._setting.names, self.trials)
+        return import_extra("pandas", "pandas").DataFrame(rows, columns=columns)
 
     def __str__(self) -> str:
         return summary.status(self._setting, self._goal, self.trials, self.budget)
-
-    def _snapshot(self) -> tuple[History, Memory]:
-        with self._store.reading() as transaction:
-            return definition.history_of(
-                self._setting, self._store.budget, self._store.trials, self._points
-            ), transaction.memory()
-
-    def _ask(self, n: int, owner: str | None) -> list[Trial]:
-        # Runs are chosen outside the transaction, so that results can be told meanwhile.
-        store = self._store
-        with self._planning:
-            while True:
-                history, memory = self._snapshot()
-                self._planner.initial.check_budget(history)
-                runs = self._planner.propose(history, memory, n)
-                charges, known = self._planner.tariff(history).charges(runs), len(history.tried)
-                with store.writing() as transaction:
-                    if len(store.trials) > known or definition.left(store.budget, store.trials) < history.left:
-                        continue
-                    transaction.set_memory(memory)
-                    for run, cost in zip(runs, charges, strict=True):
-                        transaction.insert(self._params_of(run), cost, owner=owner)
-                return store.trials[known : known + len(runs)]
-
-    def _params_of(self, run: torch.Tensor) -> dict[str, Any]:
-        """A run at an earlier one's inputs gets exactly its numbers, which a logarithm and back might not give."""
-        setting, point = self._setting, run[: self._setting.d].tolist()
-        params = setting.params(run)
-        if setting.inputs.logs:
-            same = next(
-                (self._store.trials[i] for i, known in self._points.items() if known[: setting.d] == point), None
-            )
-            params |= {} if same is None else {name: same.params[name] for name in setting.inputs.names}
-        return definition.stored_params(setting, params)
-
-    def _tell(self, id_: int, result: Outcome) -> None:
-        store = self._store
-        with store.writing() as transaction:
-            if id_ >= len(store.trials):
-                raise StudyError(f"There is no trial {id_}: this study has {len(store.trials)}.")
-            trial, cost = store.trials[id_], result.cost
-            if trial.state != "pending":
-                raise StudyError(f"Trial {id_} was already told: it is {trial.state}, with the value {trial.value}.")
-            if cost is None and not self._setting.costs_known:
-                cost = max(result.seconds or time.time() - store.origins[id_].asked_at, 1e-9)
-            transaction.finish(id_, result.value, result.variance, trial.cost if cost is None else cost, result.reason)
-
-    def _import(self, runs: Sequence[tuple[Mapping[str, Any], Outcome]], source: str) -> int:
-        """Add all of a file's runs that are not here yet, or none. Returns how many were new."""
-        checked = [(definition.stored_params(self._setting, params), result) for params, result in runs]
-        keys = [(*run.values(), result.value, result.variance) for run, result in checked]
-        store, count = self._store, 0
-        with store.writing() as transaction:
-            stored = [
-                (o.source or "", self._key(t))
-                for t, o in zip(store.trials, store.origins, strict=True)
-                if t.state != "pending"
-            ]
-            present = already_present(keys, source, stored, self._setting.noisy)
-            for key, (run, result) in zip(keys, checked, strict=True):
-                present[key] -= 1
-                if present[key] < 0:
-                    self._insert(transaction, run, result, source)
-                    count += 1
-        return count
-
-    def _key(self, trial: Trial) -> Hashable:
-        return (*definition.stored_params(self._setting, trial.params).values(), trial.value, trial.variance)
-
-    def _insert(self, transaction: Transaction, run: dict[str, Any], result: Outcome, source: str) -> int:
-        fidelity, id_ = self._setting.fidelity, transaction.insert(run, 0.0, source)
-        stated = 1.0 if fidelity is None else fidelity._cost(run[fidelity.name]) if self._setting.costs_known else 0.0
-        transaction.finish(id_, result.value, result.variance, result.cost or stated, result.reason)
-        return id_
 
     def _check_signature(self, simulator: Callable[..., Any]) -> None:
         if not callable(simulator):

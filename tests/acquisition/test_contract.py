@@ -1,18 +1,22 @@
 """What every acquisition must do."""
 
+import copy
 import functools
+from unittest import mock
 
 import pytest
 import torch
 from botorch.optim import optimize_acqf_mixed
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import mfbo
 from mfbo import acquisition as acq
 from mfbo.numerics.random import forked
-from tests.support import build, close, fitted, points, tensor
+from tests.simulated_device import counting
+from tests.support import SIMULATED, build, close, fitted, off_the_cpu, points, tensor
 
-BOX = tensor([[0, 0], [1, 1]])
+
+def box():
+    return tensor([[0, 0], [1, 1]])
 
 
 def targets(kind):
@@ -34,8 +38,8 @@ MAKERS = {
     "EQI": ("additive", lambda m, **k: acq.ExpectedQuantileImprovement(m, lambda X: 0.1 + X[..., 0], **k)),
     "AEI": ("autoregressive", acq.AugmentedExpectedImprovement),
     "EI": ("kriging", acq.PlugInExpectedImprovement),
-    "PEI": ("kriging", lambda m, **k: acq.PseudoExpectedImprovement(m, BOX, **k)),
-    "multi-level PEI": ("multi-level", lambda m, **k: acq.MultiLevelPseudoExpectedImprovement(m, BOX, [1, 8], **k)),
+    "PEI": ("kriging", lambda m, **k: acq.PseudoExpectedImprovement(m, box(), **k)),
+    "multi-level PEI": ("multi-level", lambda m, **k: acq.MultiLevelPseudoExpectedImprovement(m, box(), [1, 8], **k)),
 }
 pytestmark = pytest.mark.parametrize("name", MAKERS)
 
@@ -50,19 +54,6 @@ def candidates(name, n, q):
     return points(MAKERS[name][0], n, q, seed=4, level=0)
 
 
-class Counter(TorchDispatchMode):
-    """Counts operations, and those among them that make the host wait for a GPU."""
-
-    operations = waits = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.operations += 1
-        self.waits += any(
-            word in str(function) for word in ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "aten.equal")
-        )
-        return function(*args, **(kwargs or {}))
-
-
 @pytest.mark.parametrize(("q", "pending"), [(1, False), (2, True)])
 def test_the_gradient_is_right(name, q, pending):
     X = candidates(name, 2, q)
@@ -70,24 +61,29 @@ def test_the_gradient_is_right(name, q, pending):
     assert torch.autograd.gradcheck(lambda u: made(name, pending)(torch.cat([u, X[..., 2:]], -1)), inputs, atol=1e-4)
 
 
+@off_the_cpu
 @pytest.mark.parametrize(("q", "pending"), [(1, False), (2, True)])
-def test_no_tensor_is_made_off_the_inputs_device(name, q, pending):
-    acquisition, X = made(name, pending), candidates(name, 5, q).requires_grad_()
-    with torch.device("meta"):
-        value = acquisition(X)
-        (gradient,) = torch.autograd.grad(value.sum(), X)
+def test_a_device_gives_the_cpus_values(name, q, pending):
+    kind, make = MAKERS[name]
+    X = candidates(name, 5, q).requires_grad_()
+    value = made(name, pending)(X)
+    (gradient,) = torch.autograd.grad(value.sum(), X)
     assert value.device == gradient.device == X.device
-    close(value, acquisition(X))
+    with mock.patch("tests.support.DEVICE", torch.device("cpu")):
+        model = copy.deepcopy(fitted(kind)).cpu()
+        expected = make(model, X_pending=points(kind, 2, seed=6) if pending else None)(X.detach().cpu())
+    close(value, expected, rtol=1e-5)
 
 
+@pytest.mark.skipif(not SIMULATED, reason="tests/test_device.py runs it on a simulated device.")
 @pytest.mark.parametrize(("q", "pending"), [(1, False), (2, True)])
 def test_value_and_gradient_never_wait_for_the_device_and_do_not_loop_over_candidates(name, q, pending):
     acquisition, counts = made(name, pending), []
     for n in (3, 3, 12):
         X = candidates(name, n, q).requires_grad_()
-        with Counter() as counter:
+        with counting() as count:
             acquisition(X).sum().backward()
-        counts.append((counter.operations, counter.waits))
+        counts.append((count.launches, count.syncs))
     assert counts[1] == counts[2] and counts[1][0] > 20 and counts[1][1] == 0
 
 
@@ -110,7 +106,7 @@ def test_a_pending_run_is_not_worth_making_again(name):
 def test_botorch_builds_a_batch(name):
     kind, make = MAKERS[name]
     cheapest = candidates(name, 1, 1)[0, 0, 2:]
-    bounds = torch.cat([BOX, cheapest.expand(2, -1)], dim=-1)
+    bounds = torch.cat([box(), cheapest.expand(2, -1)], dim=-1)
     fixed = [{2: float(cheapest)}] if len(cheapest) else [{0: 0.3}]
     with forked(0):
         X, value = optimize_acqf_mixed(make(fitted(kind)), bounds, 2, 2, fixed, raw_samples=16, options={"maxiter": 5})
@@ -133,6 +129,6 @@ def test_an_ensemble_gives_the_average_over_its_samples(name, q, pending):
     if kind != "multi-level" and name != "PEI":
         each, single = [], build(kind)
         for raws in model.samples:
-            single._hyperparameters().write(single._hyperparameters().unpack(raws))
+            single.hyperparameters().write(single.hyperparameters().unpack(raws))
             each.append(make(single, **options)(X))
         close(value, torch.stack(each).mean(dim=0), rtol=1e-6)

@@ -14,7 +14,7 @@ from tests.support import close, grid, rand, tensor
 X = np.linspace(0, 1, 301)
 
 
-def ladder(count=7):
+def meshes(count=7):
     return mfbo.Discretization("h", [2.0**-i for i in range(1, count + 1)], lambda h: h**-2)
 
 
@@ -23,7 +23,7 @@ def second_order(x, h):
 
 
 def run(simulator, goal, fidelity=None, budget=1e6):
-    study = mfbo.Study({"x": (0, 1)}, fidelity or ladder(), goal=goal, budget=budget, seed=0)
+    study = mfbo.Study({"x": (0, 1)}, fidelity or meshes(), goal=goal, budget=budget, seed=0)
     return study, study.run(simulator, progress=False)
 
 
@@ -42,7 +42,7 @@ def test_the_finite_element_problem_is_emulated_within_the_tolerance_and_the_bou
 
 
 def test_each_stage_is_one_nested_batch_and_a_known_rate_saves_a_level():
-    study = mfbo.Study({"x": (0, 1)}, ladder(), goal=mfbo.Accuracy(0.3, alpha=2), budget=1e6, seed=0)
+    study = mfbo.Study({"x": (0, 1)}, meshes(), goal=mfbo.Accuracy(0.3, alpha=2), budget=1e6, seed=0)
     while trials := study.ask(1000):
         assert study.ask() == []
         for trial in trials:
@@ -58,7 +58,7 @@ def test_each_stage_is_one_nested_batch_and_a_known_rate_saves_a_level():
     ("simulator", "options", "reason"),
     [
         (second_order, {"budget": 700}, "budget"),
-        (second_order, {"fidelity": ladder(3)}, "no mesh finer than 0.125"),
+        (second_order, {"fidelity": meshes(3)}, "no mesh finer than 0.125"),
         (lambda x, h: x + math.log(h), {}, "does not seem to converge"),
     ],
 )
@@ -87,7 +87,7 @@ def test_the_bound_is_the_power_function_times_the_norm():
     close(level.bounds_after(test[:2], test[2:])[:, 2], (8 * after).sqrt(), rtol=1e-2)
 
 
-def test_the_rate_is_recovered_on_an_uneven_ladder():
+def test_the_rate_is_recovered_on_uneven_meshes():
     a, b, c = (h**1.7 for h in (0.5, 0.3, 0.05))
     assert convergence_rate([0.5, 0.3, 0.05], (a - b) / (b - c)) == pytest.approx(1.7)
 
@@ -96,9 +96,9 @@ def test_sizes_are_the_cheapest_nested_ones_for_their_bound():
     costs, bounds = np.array([1, 3, 20.0]), np.array([[1], [4], [0.5]]) / np.arange(1, 26) ** 1.5
     rows = np.arange(3)
     sizes = allocate(bounds, costs, lambda n: bounds[rows, n].sum() > 0.3)[1]
-    rivals = [
+    peaks = [
         n
         for n in itertools.combinations_with_replacement(range(24, -1, -1), 3)
         if bounds[rows, n].sum() <= bounds[rows, sizes].sum()
     ]
-    assert bounds[rows, sizes].sum() <= 0.3 and sizes @ costs == min(n @ costs for n in np.array(rivals))
+    assert bounds[rows, sizes].sum() <= 0.3 and sizes @ costs == min(n @ costs for n in np.array(peaks))

@@ -77,11 +77,11 @@ def test_dear_runs_still_vary_an_input_that_the_first_few_found_irrelevant():
         study.add({"a": a, "b": b, "level": 1}, a + b)
         if i < 8:
             study.add({"a": a, "b": b, "level": 2}, a + b + math.sin(5 * a))
-    history, memory = study._snapshot()
+    history, memory = study._ledger.snapshot()
     fitted = study._planner.current_model(history, memory)
     own, used = (
         m.covar_module.kernels[1].base_kernel.lengthscale[0]
-        for m in (fitted, study._planner.gain(fitted, history)[0].model)
+        for m in (fitted, study._planner.criterion(fitted, history)[0].model)
     )
     assert own[1] > 5 and used.tolist() == pytest.approx([own[0].item(), math.sqrt(2)])
 

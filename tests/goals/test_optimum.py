@@ -80,6 +80,6 @@ def test_the_answer_does_not_stray_along_an_input_that_few_dear_runs_found_irrel
     for i in range(10):
         params = {"a": i / 9, "b": 0.1 + 0.2 * (i % 2), "code": "full"}
         study.add(params, simulator(**params))
-    fitted = study._planner.current_model(*study._snapshot())
-    assert study._planner._best_point(fitted, study._snapshot()[0])[1] > 0.9
+    fitted = study._planner.current_model(*study._ledger.snapshot())
+    assert study._planner._best_point(fitted, study._ledger.snapshot()[0])[1] > 0.9
     assert study.result().params["b"] < 0.5

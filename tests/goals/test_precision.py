@@ -74,7 +74,7 @@ def test_online_allocation_finds_the_minimum_with_fewer_searches_than_constant(m
     searches, search = Counter(), PrecisionPlanner.search
 
     def counted(self, *args, **kwargs):
-        searches[self._goal.allocation] += 1
+        searches[self._options.allocation] += 1
         return search(self, *args, **kwargs)
 
     monkeypatch.setattr(PrecisionPlanner, "search", counted)
@@ -120,6 +120,6 @@ def test_a_simulator_that_resumes_gets_totals_is_charged_for_new_steps_and_is_ca
             study.tell(trial, -((x - 0.4) ** 2) + 0.01 * (-1) ** n / n)
     assert sum(reached.values()) == 30 and max(reached.values()) == 3
     close(
-        study.model._runs.known.sort().values,
+        study.model.runs.known.sort().values,
         0.01 * torch.tensor(sorted(reached.values(), reverse=True)).double() ** -0.5,
     )

@@ -29,7 +29,7 @@ def study_of(runs, simulator, goal, fidelity=None, budget=10, inputs=None):
 
 
 def proposed(study, left, n=1):
-    history, memory = study._snapshot()
+    history, memory = study._ledger.snapshot()
     return study._planner.propose(replace(history, left=left + 1e-9), memory, n)
 
 
@@ -91,7 +91,7 @@ def on_unlike_levels(method=None):
 
 
 def test_the_change_is_spent_before_the_last_dear_run_and_a_batch_is_still_filled():
-    rough, full = LEVELS._codes
+    rough, full = LEVELS.codes
     assert proposed(on_unlike_levels("entropy"), 1.4)[0, -1] == full
     assert proposed(on_unlike_levels(), 1.4)[0, -1] == rough
     assert proposed(on_unlike_levels(), 1.4, 5)[:, -1].tolist() == [rough, rough, full]
@@ -122,8 +122,8 @@ def test_only_the_default_chooses_with_capped_lengthscales(noisy):
             study.add({"a": a, "b": b, "code": "rough"}, a + b)
             if i < 12:
                 study.add({"a": a, "b": b, "code": "full"}, a + b + math.sin(5 * a))
-        history, memory = study._snapshot()
-        gain = study._planner.gain(study._planner.current_model(history, memory), history)[0]
+        history, memory = study._ledger.snapshot()
+        gain = study._planner.criterion(study._planner.current_model(history, memory), history)[0]
         return gain.model.covar_module.kernels[1].base_kernel.lengthscale.max().item()
 
     assert longest(None) == pytest.approx(math.sqrt(2)) and longest("knowledge-gradient") > 3

@@ -4,9 +4,9 @@ from botorch.acquisition.cost_aware import InverseCostWeightedUtility
 
 import mfbo
 from mfbo.acquisition import VarianceSUR
+from mfbo.fitting.replicates import Replicates
 from mfbo.inference import bfgs
 from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, KrigingGP, LogCostGP
-from mfbo.models.replicates import Replicates
 from tests.support import at, close, column, grid, rand, randn, tensor
 
 
@@ -90,3 +90,12 @@ def test_many_replicates_take_no_more_steps_to_fit_than_few_and_reach_the_same_m
 def test_equal_replicates_of_a_simulator_said_to_be_noisy_leave_next_to_no_noise():
     X = grid(8).repeat(5, 1)
     assert noise_std(mfbo.fit(KrigingGP(X, (5 * X).sin())), grid(3)).max() < 1e-4
+
+
+def test_a_cost_model_predicts_as_the_state_that_it_loaded():
+    X = torch.cat([grid(8), column([1, 0.5, 0.25, 0.5] * 2)], dim=-1)
+    source, target = LogCostGP(X, (1 + 3 * X[:, :1]) / X[:, 1:] ** 2), LogCostGP(X[:5], 7 / X[:5, 1:])
+    target(X)
+    target.load_state_dict(source.state_dict())
+    close(target(X / 2), source(X / 2))
+    close(target.quantile(X / 2, 2), source.quantile(X / 2, 2))

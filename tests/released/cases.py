@@ -49,7 +49,7 @@ def study(name, path=None, **options):
         defaults["initial"] = {"labels": [8, 4], "learned": [8, 4], "meshes": [8, 4, 3], "range": [8, 4]}.get(
             fidelity, 8
         )
-    return mfbo.Study(INPUTS, FIDELITIES[fidelity], goal=GOALS[goal], path=path, **defaults | options)
+    return mfbo.Study(INPUTS, FIDELITIES[fidelity], path=path, **{"goal": GOALS[goal]} | defaults | options)
 
 
 def outcome(name, x, k, f=None):

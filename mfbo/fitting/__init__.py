@@ -1,0 +1,1 @@
+"""Priors, the hyperparameter vector and `fit`, for anything that follows `protocols`. Internal."""

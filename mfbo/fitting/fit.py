@@ -1,0 +1,133 @@
+"""Fitting a model's hyperparameters."""
+
+import warnings
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from mfbo.checks import one_of, positive, whole
+from mfbo.errors import FitError, FitWarning
+from mfbo.fitting import sampling
+from mfbo.fitting.log_posterior import LogPosterior
+from mfbo.fitting.protocols import Fittable, Part
+from mfbo.fitting.replicates import Replicates
+from mfbo.inference.bfgs import CURVATURE, maximize
+from mfbo.numerics.random import Seed, as_integer, derive, sobol
+
+Model = TypeVar("Model", bound=Fittable)
+
+METHODS = ("map", "mle", "smc", "nuts")
+_STARTS, _DRAWS_PER_START = 6, 6
+
+
+def fit(
+    model: Model,
+    method: str = "map",
+    seed: Seed = None,
+    *,
+    starts: int | None = None,
+    warm_start: Fittable | None = None,
+    tolerance: float = 1e-3,
+    samples: int = 128,
+    plug_in: bool = False,
+) -> Model:
+    """Fit a model's hyperparameters in place, and return it in evaluation mode.
+
+    Args:
+        method: "map" maximises the posterior, with the trend integrated out. "mle" maximises the
+            likelihood, with the trend at its best value. "smc" and "nuts" sample the posterior and
+            make the model an ensemble; see its `fit_diagnostics`.
+        seed: For the starts and the samplers. With `None` the result is always the same.
+        starts: How many local searches to run at once. The first begins at the present values.
+            The default is 6, or 1 with `warm_start`.
+        warm_start: The same kind of model, fitted to most of the same runs. Its values, and what
+            its fit learned of the curvature, make a refit take a few steps. "smc" carries its
+            particles over to the new runs, as it does for a model that was conditioned on them.
+        tolerance: A search stops when it expects to raise the log posterior by less than this.
+        samples: The size of the ensemble.
+        plug_in: After sampling, maximise the posterior from the best sample, and keep only that
+            point estimate, as Stroh et al. do. The particles remain for the next warm start.
+
+    Raises:
+        FitError: If no start gives a finite likelihood. The model is then unchanged.
+    """
+    if not isinstance(model, Fittable):
+        raise TypeError(f"mfbo.fit takes mfbo's models; for a {type(model).__name__}, use fit_gpytorch_mll.")
+    if warm_start is not None and type(warm_start) is not type(model):
+        raise TypeError(f"warm_start must be a {type(model).__name__}; got {type(warm_start).__name__}.")
+    one_of(method, METHODS, "method")
+    default_starts = _STARTS if warm_start is None else 1
+    count = whole(default_starts if starts is None else starts, "starts", 1)
+    samples = whole(samples, "samples", 8)
+    root = 0 if seed is None else as_integer(seed)
+    if model.has_fantasies:
+        raise FitError("A model of fantasies cannot be fitted: its batch entries share their hyperparameters.")
+    for index, part in enumerate(model.parts_to_fit()):
+        if warm_start is not None:
+            _copy_values(warm_start.parts_to_fit()[index], part)
+        if not (method == "smc" and sampling.has_particles(part, samples)):
+            point_method = "mle" if method == "mle" else "map"
+            find_mode(part, point_method, derive(root, index), count, positive(tolerance, "tolerance"))
+            while model.refine(index):
+                find_mode(part, point_method, root, 1)
+        if method in ("smc", "nuts") and any(p.requires_grad and p.numel() for _, p in part.named_parameters()):
+            sampling.sample(part, method, samples, derive(root, index, 1))
+            if plug_in:
+                find_mode(part, "map", root, 1)
+        model.fit_diagnostics = part.fit_diagnostics
+    model.eval()
+    return model
+
+
+def _copy_values(source: Part, model: Part) -> None:
+    known = dict(source.named_parameters())
+    for name, parameter in model.named_parameters():
+        if parameter.requires_grad and name in known and known[name].shape == parameter.shape:
+            parameter.data.copy_(known[name].data)
+    model.fit_state = dict(source.fit_state)
+
+
+def find_mode(model: Part, method: str, seed: Seed, count: int, tolerance: float = 1e-3) -> Tensor:
+    """Set the model to the best of `count` local maxima of its `LogPosterior`, and return the value there."""
+    target = LogPosterior(model, method)
+    hyperparameters = target.hyperparameters
+    starts = hyperparameters.read().detach().clamp(-10, 10).unsqueeze(0)
+    if hyperparameters.size == 0:
+        return target(starts[0])
+    replicates = Replicates(model, hyperparameters)
+    if count > 1:
+        starts = replicates.settled(torch.cat([starts, _draws(starts, (count - 1) * _DRAWS_PER_START, seed)]))
+        starts = torch.cat([starts[:1], _best(target, starts[1:], count - 1)])
+    guess = replicates.information(starts)
+    guess.diagonal(dim1=-2, dim2=-1).add_(CURVATURE)
+    guess, learned = guess.inverse(), model.fit_state.get("inverse_hessian")
+    if learned is not None and learned.shape == guess.shape[1:]:
+        guess[0] = learned
+    best = maximize(target, starts, guess, tolerance)
+    if not best.value.isfinite().all():
+        if count == 1:
+            return find_mode(model, method, seed, _STARTS)
+        raise FitError(
+            f"The likelihood is not finite at any of {count} starts. Check the kernel, and the data for extreme values."
+        )
+    if not best.converged.all():
+        warnings.warn("The fit stopped before it converged. Fit again to continue it.", FitWarning, stacklevel=3)
+    hyperparameters.write(best.point)
+    model.fit_state["inverse_hessian"] = best.inverse_hessian
+    model.samples, model.fit_diagnostics = None, {}
+    return best.value
+
+
+def _draws(like: Tensor, count: int, seed: Seed) -> Tensor:
+    """Points from the middle of the prior, `count x batch x P`. The first is its mode."""
+    size = like.shape[-1]
+    draws = 2.4 * (sobol(count, size, seed).to(like) - 0.5)
+    draws[0] = 0
+    return draws.view(-1, *[1] * (like.dim() - 2), size).expand(-1, *like.shape[1:])
+
+
+@torch.no_grad()
+def _best(target: LogPosterior, draws: Tensor, count: int) -> Tensor:
+    order = target(draws).nan_to_num(-torch.inf).topk(count, dim=0).indices
+    return draws.take_along_dim(order.unsqueeze(-1), dim=0)

@@ -1,0 +1,1 @@
+"""A Gaussian process at fixed hyperparameters: runs, trend, noise, conditioning and beliefs. Internal."""

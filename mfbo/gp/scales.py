@@ -1,0 +1,67 @@
+"""The scales that priors are set against, fixed when a model is built."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfbo.gp.runs import Runs
+from mfbo.space.columns import split_fidelity, with_fidelity
+
+
+class DataScales(torch.nn.Module):
+    """The inputs' box and the output's centre and range.
+
+    Args:
+        bounds: `2 x d`, with or without the fidelity column. The default is the data's range.
+        fidelity_range: That column's least and greatest value, where `bounds` does not give them.
+    """
+
+    bounds: Tensor
+    output_center: Tensor
+    output_range: Tensor
+
+    def __init__(
+        self, runs: Runs, bounds: Any, fidelity_dim: int | None = None, fidelity_range: Tensor | None = None
+    ) -> None:
+        super().__init__()
+        self.fidelity_dim = fidelity_dim
+        X, y = runs.X, runs.y
+        box = torch.stack([X.amin(dim=-2), X.amax(dim=-2)], dim=-2)
+        if bounds is not None:
+            given = torch.as_tensor(bounds, dtype=X.dtype, device=X.device)
+            widths = {X.shape[-1], X.shape[-1] - (fidelity_dim is not None)}
+            if given.dim() < 2 or given.shape[-2] != 2 or given.shape[-1] not in widths:
+                raise ValueError(f"bounds must be 2 x {X.shape[-1]}; got shape {tuple(given.shape)}.")
+            if fidelity_dim is not None:
+                given = given if given.shape[-1] < X.shape[-1] else split_fidelity(given, fidelity_dim)[0]
+            if not (given.isfinite().all() and (given[..., 0, :] <= given[..., 1, :]).all()):
+                raise ValueError(f"bounds must be finite, with the lower ones in the first row; got {given.tolist()}.")
+            given = given.expand(*X.shape[:-2], -1, -1)
+        else:
+            given = box if fidelity_dim is None else split_fidelity(box, fidelity_dim)[0]
+        # A column that never varies says nothing of its scale, except through its size.
+        middle = given.mean(dim=-2, keepdim=True)
+        half = _or_one(middle.abs()) / 2
+        given = torch.where(given.diff(dim=-2) > 0, given, torch.cat([middle - half, middle + half], dim=-2))
+        if fidelity_dim is not None and fidelity_range is not None:
+            given = with_fidelity(given, fidelity_range.to(X), fidelity_dim)
+        center, spread = y.mean(dim=-1), y.amax(dim=-1) - y.amin(dim=-1)
+        flat = spread <= 4 * torch.finfo(y.dtype).eps * center.abs()
+        self.register_buffer("bounds", given.clone())
+        self.register_buffer("output_center", center)
+        self.register_buffer("output_range", torch.where(flat, _or_one(center.abs()), spread))
+
+    @property
+    def side(self) -> Tensor:
+        """The width of each column, `batch x d`."""
+        return _or_one(self.bounds[..., 1, :] - self.bounds[..., 0, :])
+
+    @property
+    def box(self) -> Tensor:
+        """`bounds` without the fidelity column."""
+        return self.bounds if self.fidelity_dim is None else split_fidelity(self.bounds, self.fidelity_dim)[0]
+
+
+def _or_one(size: Tensor) -> Tensor:
+    return torch.where(size > 0, size, 1.0)

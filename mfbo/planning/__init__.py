@@ -1,0 +1,1 @@
+"""What every goal needs for a step: the history, costs, failures, the initial design, refitting and the search."""

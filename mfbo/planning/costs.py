@@ -1,0 +1,107 @@
+"""What runs cost: as stated, or as learned from the runs so far."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from mfbo.models import LogCostGP
+from mfbo.planning.history import History
+from mfbo.planning.setting import Setting
+
+_MARGIN = 2.0  # A run of uncertain cost starts only if the budget covers this many standard deviations more.
+_LEARNED_FROM = 128  # Runs, shared between the levels. More would slow every step and add little.
+_GROUPS_IN_A_RANGE = 8
+
+
+class Costs:
+    """Stated costs.
+
+    Attributes:
+        priced: Whether anything is known of them yet.
+    """
+
+    priced = True
+
+    def __init__(self, setting: Setting) -> None:
+        self._fidelity = setting.fidelity
+        self._smooth = setting.fidelity.cost_function(setting.bounds)
+
+    def updated(self, history: History) -> "Costs":
+        """The costs, given the runs so far."""
+        return self
+
+    def expected(self, X: Tensor) -> Tensor:
+        """The cost of the model's `... x d` points, with a gradient."""
+        return self._smooth(X)
+
+    def ceiling(self, X: Tensor) -> Tensor:
+        """What must be left in the budget for a run at each point to start."""
+        return self.expected(X)
+
+    def charges(self, runs: Tensor) -> list[float]:
+        """What each run is charged, unless its cost is reported."""
+        return [self._fidelity.cost(code) for code in runs[:, -1].tolist()]
+
+    def affordable(self, runs: Tensor, left: float) -> Tensor:
+        """Those of `runs` that can be paid for, taken in order."""
+        kept = []
+        for i, price in enumerate(self._reserves(runs)):
+            if price <= left:
+                kept.append(i)
+                left -= price
+        return runs[kept]
+
+    def _reserves(self, runs: Tensor) -> Sequence[float]:
+        return self.charges(runs)
+
+
+class LearnedCosts(Costs):
+    """Costs from a `LogCostGP` of the runs X. Before any run has a cost, all are taken to be free."""
+
+    def __init__(self, setting: Setting, X: Tensor, cost: Tensor) -> None:
+        self._setting = setting
+        self._X = X
+        self._cost = cost
+        self.priced = len(X) > 0
+        if self.priced:
+            levels = None if setting.fidelity.converges else setting.fidelity.codes
+            self._model = LogCostGP(X, cost.unsqueeze(-1), levels=levels, bounds=setting.bounds)
+
+    def updated(self, history: History) -> Self:
+        kept = self._first_at_each_level(history)
+        X, cost = history.X[kept], history.cost[kept]
+        if torch.equal(self._X, X) and torch.equal(self._cost, cost):
+            return self
+        return type(self)(self._setting, X, cost)
+
+    def expected(self, X: Tensor) -> Tensor:
+        return self._model.quantile(X, 0.0) if self.priced else X.new_zeros(X.shape[:-1])
+
+    def ceiling(self, X: Tensor) -> Tensor:
+        return self._model.quantile(X, _MARGIN) if self.priced else X.new_zeros(X.shape[:-1])
+
+    def charges(self, runs: Tensor) -> list[float]:
+        return self.expected(runs).tolist() if len(runs) else []
+
+    def _reserves(self, runs: Tensor) -> Sequence[float]:
+        return self.ceiling(runs).tolist() if len(runs) else []
+
+    def _first_at_each_level(self, history: History) -> Tensor:
+        """Which finished runs to learn from."""
+        fidelity, code = self._setting.fidelity, history.X[:, -1]
+        usable = history.cost > 0
+        if fidelity.converges:
+            usable &= code > 0
+        group = code if fidelity.choices else (2 * code.log()).round()
+        groups = len(fidelity.choices) if fidelity.choices else _GROUPS_IN_A_RANGE
+        earlier = ((group.unsqueeze(-1) == group) & usable).tril(-1).sum(dim=-1)
+        return usable & (earlier < max(8, _LEARNED_FROM // groups))
+
+
+def costs_of(setting: Setting) -> Costs:
+    """The costs before any run."""
+    if setting.fidelity.costs_known:
+        return Costs(setting)
+    return LearnedCosts(setting, setting.bounds[:0], setting.bounds[:0, 0])

@@ -1,0 +1,43 @@
+"""Where the simulator fails."""
+
+import torch
+from torch import Tensor
+
+from mfbo.fitting.fit import fit
+from mfbo.models import KrigingGP
+from mfbo.planning.history import History
+from mfbo.planning.setting import Setting
+
+_MOST = 200  # Of each outcome, the latest.
+
+
+class Failures:
+    """Kriging on +1 for a finished run and -1 for a failed one.
+
+    The kernel is the exponential one, which can follow a step. Its noise is inferred, so a failure
+    among successes, such as a dead worker's, closes no region.
+    """
+
+    def __init__(self, setting: Setting, history: History) -> None:
+        self.counts = (len(history.X), len(history.failed))
+        good, bad = history.X[-_MOST:], history.failed[-_MOST:]
+        X = torch.cat([good, bad])[:, : setting.bounds.shape[-1]]
+        self._good = history.X[:, : X.shape[-1]]
+        labels = torch.cat([X.new_ones(len(good), 1), -X.new_ones(len(bad), 1)])
+        self._belief = fit(KrigingGP(X, labels, bounds=setting.bounds, nu=0.5), starts=2).belief()
+
+    def allowed(self, X: Tensor) -> Tensor:
+        """Whether a run at each of `... x d` points is more likely to finish than to fail."""
+        return self._margin(X) > 0
+
+    def safe(self, X: Tensor) -> Tensor:
+        """Whether each point is fit to be an answer: a run there has finished, or is three times as likely to."""
+        finished = (X.unsqueeze(-2) == self._good).all(dim=-1).any(dim=-1)
+        return finished | (self._margin(X) > 0.5)
+
+    def tries(self, X: Tensor) -> Tensor:
+        """The expected number of runs at each point for one to finish."""
+        return 2 / (1 + self._margin(X).clamp(-0.98, 1))
+
+    def _margin(self, X: Tensor) -> Tensor:
+        return self._belief.project(X.reshape(-1, X.shape[-1])).mean.reshape(X.shape[:-1])

@@ -1,0 +1,175 @@
+"""The initial design: its size at each level, and which of its runs are still to be made."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.designs import nested_lhs
+from mfbo.numerics.random import derive, sobol
+from mfbo.planning.costs import Costs
+from mfbo.planning.history import History
+from mfbo.planning.setting import Setting
+from mfbo.space.columns import with_fidelity
+
+_SHARE = 0.4  # Of the budget, at most, unless that leaves too few runs to fit a model.
+
+
+class InitialDesign:
+    """A nested maximin design.
+
+    Args:
+        per_input: The default number of runs for each input at the cheapest level.
+        paired: Each upper run needs a partner, and the goal chooses them, so only the first level is laid out here.
+
+    Attributes:
+        codes: Its fidelities, cheapest first. A single fidelity has none.
+        sizes: Its runs at each.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        per_input: int,
+        sizes: Sequence[int] | None = None,
+        codes: list[float] | None = None,
+        paired: bool = False,
+    ) -> None:
+        self._setting = setting
+        self._paired = paired
+        self.codes = codes or setting.fidelity.design_codes(None if setting.initial is None else len(setting.initial))
+        costs = self._level_costs()
+        self.sizes = list(sizes or setting.initial or default_sizes(setting, costs, per_input, paired))
+        if len(self.sizes) != len(costs):
+            raise ValueError(
+                f"initial must give the runs at each of {len(costs)} level(s), cheapest first; got {self.sizes}."
+            )
+        self._cost = _total(self.sizes, costs)
+
+    def check_budget(self, history: History) -> None:
+        """Refuse a study that cannot pay for its initial design, before it spends anything."""
+        setting = self._setting
+        if history.asked or not setting.fidelity.costs_known or (history.finished and setting.initial is None):
+            return
+        cost = sum(Costs(setting).charges(self._unmade(history))) if history.finished else self._cost
+        if cost > history.left:
+            raise ValueError(
+                f"The budget of {setting.budget:g} is below the cost of the initial design, {cost:g} for "
+                f"{self.sizes} runs. Raise the budget, or pass a smaller initial=."
+            )
+
+    def remaining(self, history: History, costs: Costs) -> Tensor:
+        """The runs that are still to be made, and affordable."""
+        setting, runs = self._setting, self._unmade(history)
+        if setting.fidelity.costs_known or len(runs) == 0:
+            return costs.affordable(runs, history.left)
+        if not (history.cost > 0).any():
+            return runs[runs[:, -1] == self.codes[0]]
+        if setting.initial is not None:
+            return costs.affordable(runs, history.left)
+        # The default sizes may be far too dear, so the levels advance together until their share is spent.
+        still_to_make = (runs[:, -1:] == runs[:, -1]).triu().sum(dim=-1)
+        sizes = runs.new_tensor([self.sizes[self.codes.index(code)] for code in runs[:, -1].tolist()])
+        in_turns = runs[(-still_to_make / sizes).argsort(stable=True)]
+        return costs.affordable(in_turns, history.left - (setting.budget - _SHARE * setting.design_budget))
+
+    def at_level(self, inputs: Tensor, level: int) -> Tensor:
+        """`n x d` inputs as runs at one of the design's levels."""
+        return with_fidelity(inputs, self.codes[level]) if self.codes else inputs
+
+    @cached_property
+    def points(self) -> list[Tensor]:
+        """The inputs at each level, in model coordinates."""
+        setting = self._setting
+        sizes = self.sizes[:1] if self._paired else self.sizes
+        unit = nested_lhs(sizes, setting.d, derive(setting.seed, 0))[0]
+        return [distinct(setting, setting.inputs.from_unit(unit[:n])).to(setting.device) for n in sizes]
+
+    def _level_costs(self) -> list[float]:
+        """What a run at each level adds to the design's cost. Unknown costs are guessed to triple."""
+        fidelity = self._setting.fidelity
+        if fidelity.costs_known:
+            costs = [fidelity.cost(code) for code in self.codes] or [fidelity.cheapest]
+        else:
+            costs = [3.0**level for level in range(len(self.codes))]
+        if self._paired:
+            return [cost + below for cost, below in zip(costs, [0.0, *costs], strict=False)]
+        return costs
+
+    def _unmade(self, history: History) -> Tensor:
+        """Any trial at a level counts towards it, and stands in for the design point nearest to it."""
+        d, tried, runs = self._setting.d, history.tried, []
+        side = self._setting.bounds[1, :d] - self._setting.bounds[0, :d]
+        for level, points in enumerate(self.points):
+            here = tried[tried[:, -1] == self.codes[level]] if self._setting.fidelity.has_levels else tried
+            missing = max(len(points) - len(here), 0)
+            if len(here) and missing:
+                distance = torch.cdist(here[:, :d] / side, points / side, p=1).cpu().numpy()
+                taken = np.zeros(len(points))
+                for row in distance[distance.min(axis=1).argsort(kind="stable")]:
+                    taken[(row + taken).argmin()] = np.inf
+                points = points[np.flatnonzero(taken == 0)]
+            runs.append(self.at_level(points[:missing], level))
+        return torch.cat(runs)
+
+
+def default_sizes(setting: Setting, costs: Sequence[float], per_input: int, paired: bool = False) -> list[int]:
+    """Runs per level: `per_input` for each input at the cheapest, fewer above, cut to suit the budget."""
+    d, count = setting.d, len(costs)
+    cheapest = per_input * d * (2 if setting.noisy else 1)
+    if count == 1:
+        return _cut_to_budget(setting, costs, [cheapest], enough=[min(cheapest, d + 1)], least=[2])
+    few = max(3, d + 1)
+    sizes = [max(few, round(cheapest / 3**level)) for level in range(count)]
+    # There is no sense in many cheap runs if they are hardly cheaper.
+    sizes[0] = max(sizes[1], min(sizes[0], round(sizes[1] * costs[1] / costs[0])))
+    # The additive model reaches the meshes that were not run; unrelated levels need their own runs.
+    needed = 2 if setting.fidelity.converges and not paired else count
+    if not setting.fidelity.costs_known:
+        return [n if level <= needed else 0 for level, n in enumerate(sizes)]
+    enough = [few] + [3 if level < needed else 0 for level in range(1, count)]
+    least = [2] + [int(level < needed) for level in range(1, count)]
+    return _cut_to_budget(setting, costs, sizes, enough, least)
+
+
+def _cut_to_budget(
+    setting: Setting, costs: Sequence[float], sizes: list[int], enough: list[int], least: list[int]
+) -> list[int]:
+    """The less of the budget is left for chosen runs, the further the sizes may be cut."""
+    scant = [max(n, min(m, 2)) for n, m in zip(least, enough, strict=True)]
+    for share, floors in ((_SHARE, enough), (0.7, scant), (1, least)):
+        while setting.fidelity.costs_known and _total(sizes, costs) > share * setting.design_budget * (1 + 1e-12):
+            spare = [level for level in range(len(sizes)) if sizes[level] > floors[level]]
+            if not spare:
+                break
+            sizes[max(spare, key=lambda level: sizes[level] * costs[level])] -= 1
+    return sizes
+
+
+def _total(sizes: Sequence[int], costs: Sequence[float]) -> float:
+    return sum(n * c for n, c in zip(sizes, costs, strict=True))
+
+
+def distinct(setting: Setting, points: Tensor) -> Tensor:
+    """The points without the repeats that integer inputs can cause, unless repeats are of use."""
+    if setting.noisy or not setting.inputs.integers:
+        return points
+    return points[np.sort(np.unique(points.cpu().numpy(), axis=0, return_index=True)[1])]
+
+
+def far_from(setting: Setting, tried: Tensor, n: int, seed: int) -> Tensor:
+    """Up to n inputs, each as far as can be from the trials and from the ones before it."""
+    pool = setting.inputs.from_unit(sobol(256 + 4 * n, setting.d, seed)).to(setting.device)
+    low, high = setting.inputs.bounds.to(pool)
+    # One point well outside the box, so that there is always a nearest.
+    taken = torch.cat([tried[:, : setting.d], 3 * high[None] - 2 * low])
+    chosen = pool[:0]
+    for _ in range(n):
+        distances = torch.cdist(pool / (high - low), torch.cat([taken, chosen]) / (high - low), p=1)
+        gap, best = distances.amin(dim=1).max(dim=0)
+        if gap == 0 and not setting.noisy:
+            break
+        chosen = torch.cat([chosen, pool[best, None]])
+    return chosen

@@ -1,0 +1,93 @@
+"""A study's arguments, checked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.checks import one_of, positive, whole
+from mfbo.fitting.fit import METHODS
+from mfbo.numerics.random import Seed, as_integer
+from mfbo.space.space import Space
+
+
+@dataclass(frozen=True)
+class Setting(Space):
+    """All that defines a study, but for its goal.
+
+    Attributes:
+        design_budget: The budget that the study began with. Default sizes follow it, so that extending a
+            study changes none.
+    """
+
+    budget: float
+    design_budget: float
+    noisy: bool
+    initial: tuple[int, ...] | None
+    seed: int
+    device: torch.device
+    inference: str
+    refit: int
+    model_options: dict[str, Any]
+
+    @cached_property
+    def cheapest(self) -> float:
+        """The cost of the cheapest run, or zero if that is not known."""
+        return self.fidelity.cheapest
+
+    @cached_property
+    def bounds(self) -> Tensor:
+        """The model's box, with the fidelity column if it has one."""
+        return self.fidelity.model_bounds(self.inputs.bounds.to(self.device))
+
+    def at_target(self, inputs: Tensor) -> Tensor:
+        """`... x d` inputs as the model's points at the target fidelity."""
+        return self.fidelity.at_target(inputs.to(self.device))
+
+
+def checked_setting(
+    space: Space,
+    *,
+    budget: float,
+    noisy: bool,
+    initial: int | Sequence[int] | None,
+    seed: Seed,
+    device: str | torch.device | None,
+    inference: str,
+    refit: int,
+    model_options: Mapping[str, Any] | None,
+) -> Setting:
+    """The setting, or an error that names the argument at fault."""
+    one_of(noisy, (False, True), "noisy")
+    one_of(inference, ("auto", *METHODS), "inference")
+    sizes = None
+    if initial is not None:
+        sizes = tuple(whole(n, "Each entry of initial", 0) for n in np.atleast_1d(initial).tolist())
+    setting = Setting(
+        inputs=space.inputs,
+        fidelity=space.fidelity,
+        budget=positive(budget, "budget"),
+        design_budget=float(budget),
+        noisy=bool(noisy) or space.fidelity.counts_steps,
+        initial=sizes,
+        seed=as_integer(seed),
+        device=_checked_device(device),
+        inference=inference,
+        refit=whole(refit, "refit", 0),
+        model_options=dict(model_options or {}),
+    )
+    if setting.budget < setting.cheapest:
+        raise ValueError(f"The budget of {budget:g} is below the cost of the cheapest run, {setting.cheapest:g}.")
+    return setting
+
+
+def _checked_device(device: str | torch.device | None) -> torch.device:
+    if device is None:
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if torch.device(device).type == "cuda" and not torch.cuda.is_available():
+        raise ValueError(f"device={device!r}, but torch finds no CUDA device.")
+    return torch.device(device)

@@ -1,0 +1,117 @@
+"""A study's model: when it is fitted again, from where, and when its hyperparameters are sampled."""
+
+import copy
+from collections.abc import Callable, Sequence
+
+import torch
+
+from mfbo.errors import StudyError
+from mfbo.fitting.fit import fit
+from mfbo.models.base import BeliefModel
+from mfbo.numerics.random import derive
+from mfbo.planning.history import History, Memory
+from mfbo.planning.setting import Setting
+
+_TOLERANCE = 0.02  # Of the log posterior. Each refit carries on from the last, so none need be exact.
+_GROWTH = 1.3  # A fresh search from several starts is made each time a level's runs grow by this factor.
+_FRESH_STARTS = 4
+_FIRST_CHOSEN = 8
+_SAMPLES = 128
+_AUTO_SAMPLES = ((120, 64), (250, 32))  # Up to so many distinct points, so many samples. Beyond, none.
+
+
+class Surrogate:
+    """Fits models to the runs of a study, or of a batch. The same history and memory always give the same model."""
+
+    def __init__(self, setting: Setting, build: Callable[[History], BeliefModel]) -> None:
+        self._setting = setting
+        self._build = build
+        self._last: tuple[History, BeliefModel, Memory] | None = None
+        self._sampled: tuple[BeliefModel, BeliefModel] | None = None
+
+    def fitted(self, history: History, memory: Memory) -> tuple[BeliefModel, Memory]:
+        """The point estimate that runs are chosen with, and what to remember of it under "fit"."""
+        if history.finished == 0:
+            raise StudyError("No run has finished yet, so there is no model.")
+        if self._last is None or not (self._last[0].X.equal(history.X) and self._last[0].y.equal(history.y)):
+            self._last = (history, *self._fit(history, memory.get("fit")))
+        return self._last[1:]
+
+    def reported(self, history: History, memory: Memory) -> BeliefModel:
+        """The model that answers are read from: an ensemble, if the study's inference asks for one."""
+        model = self.fitted(history, memory)[0]
+        method, samples = self._sampling(model)
+        if samples == 0:
+            return model
+        if self._sampled is None or self._sampled[0] is not model:
+            seed = derive(self._setting.seed, 4, history.finished)
+            self._sampled = (model, fit(copy.deepcopy(model), method, seed, starts=1, samples=samples))
+        return self._sampled[1]
+
+    def _sampling(self, model: BeliefModel) -> tuple[str, int]:
+        """The sampler, and the size of the ensemble. Zero keeps the point estimate."""
+        method = self._setting.inference
+        if method in ("smc", "nuts"):
+            return method, _SAMPLES
+        if method != "auto" or self._setting.refit == 0:
+            return method, 0
+        sites = max(part.sites().merged.X.shape[-2] for part in model.parts_to_fit())
+        return "smc", next((count for most, count in _AUTO_SAMPLES if sites <= most), 0)
+
+    def _fit(self, history: History, before: Memory | None) -> tuple[BeliefModel, Memory]:
+        setting, n = self._setting, history.finished
+        model = self._build(history)
+        first = n if before is None else before["first"]
+        # The first chosen runs can overturn what a large initial design suggested, so they count on their own.
+        counts = [*setting.fidelity.run_counts(history.X), int(n - first >= _FIRST_CHOSEN)]
+        starts, searched = None, counts
+        if before is not None:
+            due = 0 < setting.refit <= n - before["runs"]
+            complete = _restore(model, before, with_scales=not due)
+            if complete and not due:
+                return model.eval(), before
+            if _has_grown(counts, before["searched"]):
+                starts = _FRESH_STARTS
+            else:
+                starts, searched = 1, before["searched"]
+        method = "mle" if setting.inference == "mle" else "map"
+        fit(model, method, derive(setting.seed, 1, n), starts=starts, tolerance=_TOLERANCE)
+        return model, {"runs": n, "first": first, "searched": searched, **_remembered(model)}
+
+
+def for_repetitions(fitted: Memory, rows: Sequence[int]) -> Memory:
+    """What is remembered of a batch's fit, for those of its repetitions that go on."""
+    state = {name: [fitted["state"][name][row] for row in rows] for name in fitted["parameters"]}
+    curvature = [matrices and [matrices[row] for row in rows] for matrices in fitted["curvature"]]
+    return fitted | {"state": state, "curvature": curvature}
+
+
+def _has_grown(counts: list[int], searched: list[int]) -> bool:
+    """Whether there are enough new runs for a fresh search."""
+    return any(now > then * _GROWTH for now, then in zip(counts, searched, strict=True))
+
+
+def _remembered(model: BeliefModel) -> Memory:
+    curvatures = [part.fit_state.get("inverse_hessian") for part in model.parts_to_fit()]
+    return {
+        "state": {name: value.tolist() for name, value in model.state_dict().items() if "constraint" not in name},
+        "parameters": [name for name, _ in model.named_parameters()],
+        "curvature": [None if matrix is None else matrix.tolist() for matrix in curvatures],
+    }
+
+
+def _restore(model: BeliefModel, fitted: Memory, with_scales: bool) -> bool:
+    """Copy stored values into the model, and say whether there was one for everything."""
+    stored = fitted["state"]
+    for part, curvature in zip(model.parts_to_fit(), fitted["curvature"], strict=False):
+        part.fit_state = {} if curvature is None else {"inverse_hessian": model.runs.X.new_tensor(curvature)}
+    own = model.state_dict() if with_scales else dict(model.named_parameters())
+    own = {name: tensor for name, tensor in own.items() if "constraint" not in name}
+    state = {name: torch.tensor(stored[name], dtype=t.dtype) for name, t in own.items() if name in stored}
+    state = {name: value for name, value in state.items() if value.shape == own[name].shape}
+    if with_scales:
+        model.load_state_dict(state, strict=False)
+    else:
+        for name, value in state.items():
+            own[name].data.copy_(value)
+    return len(state) == len(own)

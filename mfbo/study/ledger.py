@@ -1,0 +1,159 @@
+"""A study's trials: handing them out, recording them, and keeping to the budget."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from mfbo.errors import StudyError
+from mfbo.planning.history import History, Memory, history_of
+from mfbo.planning.planner import Planner
+from mfbo.runners.outcome import Outcome
+from mfbo.store.lease import is_held
+from mfbo.store.repeats import already_present
+from mfbo.store.store import Store
+from mfbo.store.transaction import Transaction
+from mfbo.store.trial import Trial, by_output, left, spent
+
+
+class Ledger:
+    """What stands between a planner, which knows no file, and a store, which knows no tensor.
+
+    Attributes:
+        planning: Held while the planner is in use, since it has caches.
+    """
+
+    def __init__(self, store: Store, planner: Planner) -> None:
+        self.store = store
+        self.planner = planner
+        self.planning = threading.RLock()
+        self._setting = planner.setting
+        self._points: dict[int, list[float]] = {}
+        self._added: Counter[Hashable] = Counter()
+
+    @property
+    def trials(self) -> list[Trial]:
+        with self.store.reading():
+            return list(self.store.trials)
+
+    @property
+    def budget(self) -> float:
+        with self.store.reading():
+            return self.store.budget
+
+    @property
+    def spent(self) -> float:
+        with self.store.reading():
+            return spent(self.store.budget, self.store.trials)
+
+    def snapshot(self) -> tuple[History, Memory]:
+        """What the planner needs to know, as of one moment."""
+        with self.store.reading() as transaction:
+            return history_of(self._setting, self.store.budget, self.store.trials, self._points), transaction.memory()
+
+    def ask(self, n: int, owner: str | None = None) -> list[Trial]:
+        """Up to n new trials. They are chosen outside any transaction, so that results can be told meanwhile."""
+        store = self.store
+        with self.planning:
+            while True:
+                with store.reading():
+                    known = len(store.trials)
+                history, memory = self.snapshot()
+                self.planner.initial.check_budget(history)
+                runs = self.planner.propose(history, memory, n)
+                charges = self.planner.costs(history).charges(runs)
+                with store.writing() as transaction:
+                    if len(store.trials) > known or left(store.budget, store.trials) < history.left:
+                        continue
+                    transaction.set_memory(memory)
+                    for run, cost in zip(runs, charges, strict=True):
+                        transaction.insert(self._params_of(run), cost, owner=owner)
+                return store.trials[known : known + len(runs)]
+
+    def tell(self, id_: int, outcome: Outcome) -> None:
+        store = self.store
+        with store.writing() as transaction:
+            if id_ >= len(store.trials):
+                raise StudyError(f"There is no trial {id_}: this study has {len(store.trials)}.")
+            trial = store.trials[id_]
+            if trial.state != "pending":
+                raise StudyError(f"Trial {id_} was already told: it is {trial.state}, with the value {trial.value}.")
+            cost = outcome.cost
+            if cost is None and not self._setting.fidelity.costs_known:
+                cost = max(outcome.seconds or time.time() - store.records[id_].asked_at, 1e-9)
+            _finish(transaction, id_, outcome, trial.cost if cost is None else cost)
+
+    def add(self, params: Mapping[str, Any], outcome: Outcome) -> Trial:
+        """Record an earlier run, unless it is the stored one that this call stands for."""
+        run = self._setting.stored(params)
+        key = _key(run, outcome)
+        with self.planning:
+            with self.store.writing() as transaction:
+                same = [
+                    trial.id
+                    for trial, record in zip(self.store.trials, self.store.records, strict=True)
+                    if record.source == "add" and trial.value == outcome.value and _key(record.params, trial) == key
+                ]
+                unmatched = same[self._added[key] :]
+                id_ = unmatched[0] if unmatched else self._insert(transaction, run, outcome, "add")
+            self._added[key] += 1
+        return self.store.trials[id_]
+
+    def add_all(self, runs: Sequence[tuple[Mapping[str, Any], Outcome]], source: str) -> int:
+        """Add all of a table's runs that are not here yet, or none. Returns how many were new."""
+        checked = [(self._setting.stored(params), outcome) for params, outcome in runs]
+        keys = [_key(run, outcome) for run, outcome in checked]
+        count = 0
+        with self.store.writing() as transaction:
+            stored = [
+                (record.source or "", _key(record.params, trial))
+                for trial, record in zip(self.store.trials, self.store.records, strict=True)
+                if trial.state != "pending"
+            ]
+            present = already_present(keys, source, stored, self._setting.noisy)
+            for key, (run, outcome) in zip(keys, checked, strict=True):
+                present[key] -= 1
+                if present[key] < 0:
+                    self._insert(transaction, run, outcome, source)
+                    count += 1
+        return count
+
+    def adopt_orphans(self, owner: str) -> list[Trial]:
+        """Take over the runs of calls of `run` that have ended. They are charged already."""
+        store = self.store
+        with store.writing() as transaction:
+            owners = {record.owner for record in store.records if record.owner}
+            dead = {token for token in owners if not is_held(store.path, token)}
+            ids = [record.id for record in store.records if record.state == "pending" and record.owner in dead]
+            transaction.adopt(ids, owner)
+        return [store.trials[id_] for id_ in ids]
+
+    def _params_of(self, run: Tensor) -> dict[str, Any]:
+        """A run at an earlier one's inputs gets exactly its numbers, which a logarithm and back might not give."""
+        setting = self._setting
+        params = setting.params(run)
+        if setting.inputs.logs:
+            inputs = run[: setting.d].tolist()
+            same = [id_ for id_, point in self._points.items() if point[: setting.d] == inputs]
+            if same:
+                params |= {name: self.store.trials[same[0]].params[name] for name in setting.inputs.names}
+        return setting.stored(params)
+
+    def _insert(self, transaction: Transaction, run: dict[str, Any], outcome: Outcome, source: str) -> int:
+        fidelity = self._setting.fidelity
+        stated = fidelity.cost([*run.values()][-1]) if fidelity.costs_known else 0.0
+        id_ = transaction.insert(run, 0.0, source)
+        _finish(transaction, id_, outcome, outcome.cost or stated)
+        return id_
+
+
+def _key(stored_params: Mapping[str, Any], result: Outcome | Trial) -> Hashable:
+    """What is equal for two records of the same run."""
+    return (*stored_params.values(), result.value, result.variance)
+
+
+def _finish(transaction: Transaction, id_: int, outcome: Outcome, cost: float) -> None:
+    transaction.finish(id_, by_output(outcome.value), by_output(outcome.variance), cost, outcome.reason)
