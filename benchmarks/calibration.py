@@ -1,7 +1,7 @@
-"""Error bars and accuracy, against Emukit and SMT: python -m benchmarks.calibration
+"""Error bars and accuracy on fixed designs, against Emukit and SMT: python -m benchmarks.calibration
 
-MFBO_PEERS names a Python that has both, and is needed only where their results are not cached.
-MFBO_DATA names a folder with the real data sets, which docs/benchmarks.md describes.
+MFBO_PEERS names a Python that has both, and MFBO_RELEASED a folder with the first release of mfbo. They are needed only
+where their results are not cached. MFBO_DATA names a folder with the real data sets of docs/benchmarks.md.
 """
 
 import json
@@ -9,48 +9,77 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.stats import gmean
 
 import mfbo
+from benchmarks import suite
 from benchmarks.common import HERE, collect, options, pick, seconds, table, verdict
 from mfbo import problems
 from mfbo.designs import nested_lhs
 from mfbo.models import KrigingGP
 from mfbo.numerics.random import sobol
 
-SYNTHETIC = {
+SMOOTH = {
     "Currin": (problems.Currin, (30, 8)),
     "Park": (problems.Park, (40, 10)),
     "Borehole": (problems.Borehole, (80, 16)),
     "Hartmann 6": (problems.Hartmann, (150, 40)),
 }
-REAL = ("plate", "cosmo bin10", "cosmo bin45")
-PEERS = ("Emukit", "SMT")
+SPLITS = {"cofs": (100, 10), "concrete": (100, 15)}
+FIXED = ("plate", "cosmo bin10", "cosmo bin45")
+GROUPS = {
+    "design": [*suite.DESIGN, "Park", "Borehole"],
+    "held-out": list(suite.HELD_OUT),
+    "real": [*FIXED, *SPLITS] if "MFBO_DATA" in os.environ else [],
+}
+PEERS = ("released", "Emukit", "NARGP", "SMT")
 
 
-def read(name):
-    return np.loadtxt(Path(os.environ["MFBO_DATA"]) / f"{name}.csv", delimiter=",", skiprows=1)
+class Data(NamedTuple):
+    """Each level's inputs in the unit cube and its values, and the test points and their values."""
+
+    fidelity: mfbo.Levels | mfbo.Discretization
+    designs: list[np.ndarray]
+    values: list[np.ndarray]
+    test: np.ndarray
+    truth: np.ndarray
 
 
-def data(name, seed):
-    """The fidelity, each level's inputs in the unit cube and values, and the test points and values."""
-    if name in SYNTHETIC:
-        problem, sizes = SYNTHETIC[name][0](), SYNTHETIC[name][1]
-        (low, high), d = problem.bounds, len(problem.inputs)
-        designs, test = nested_lhs(sizes, d, seed), sobol(500, d, 1000 + seed)
-        values = [
-            f(low + U * (high - low)).numpy() for f, U in zip((problem.cheap, problem.truth), designs, strict=True)
-        ]
-        return (
-            problem.fidelity,
-            [U.numpy() for U in designs],
-            values,
-            test.numpy(),
-            problem.truth(low + test * (high - low)).numpy(),
-        )
+def read(name, **options):
+    return np.loadtxt(Path(os.environ["MFBO_DATA"]) / f"{name}.csv", delimiter=",", skiprows=1, **options)
+
+
+def simulated(name, seed):
+    if name in SMOOTH:
+        problem, sizes = SMOOTH[name][0](), SMOOTH[name][1]
+    else:
+        problem = suite.problem_named(name)
+        sizes = np.geomspace(20 * len(problem.inputs), 5 * len(problem.inputs) + 2, len(problem.fidelity.values))
+    (low, high), d = problem.bounds, len(problem.inputs)
+    designs, test = nested_lhs(np.round(sizes).tolist(), d, seed), sobol(500, d, 1000 + seed)
+    values = [
+        problem.evaluate(torch.nn.functional.pad(low + U * (high - low), (0, 1), value=level)).numpy()
+        for level, U in zip(problem.fidelity.values, designs, strict=True)
+    ]
+    truth = problem.truth(low + test * (high - low)).numpy()
+    return Data(problem.fidelity, [U.numpy() for U in designs], values, test.numpy(), truth)
+
+
+def split(name, seed):
+    """Random rows of a table that has both levels everywhere. The rest are for testing."""
+    rows = read(name, usecols=range(1, 17) if name == "cofs" else None)
+    rows = rows[np.unique(rows[:, :-2], axis=0, return_index=True)[1]]
+    rows, (cheap, dear) = np.random.default_rng(seed).permutation(rows), SPLITS[name]
+    U = (rows[:, :-2] - rows[:, :-2].min(axis=0)) / np.ptp(rows[:, :-2], axis=0)
+    fidelity = mfbo.Levels("level", [1, 2], [0.065 if name == "cofs" else 0.1, 1])
+    return Data(fidelity, [U[:cheap], U[:dear]], [rows[:cheap, -2], rows[:dear, -1]], U[cheap:], rows[cheap:, -1])
+
+
+def published(name):
     train, test = (read(f"{name.split()[0]}_{part}") for part in ("train", "test"))
     d, output = {"plate": (3, 4), "cosmo bin10": (5, 6), "cosmo bin45": (5, 7)}[name]
     levels = sorted(set(train[:, d]), reverse=name == "plate")
@@ -59,81 +88,89 @@ def data(name, seed):
     )
     low, side = train[:, :d].min(axis=0), np.ptp(train[:, :d], axis=0)
     rows = [train[train[:, d] == level] for level in levels]
-    return (
-        fidelity,
-        [(r[:, :d] - low) / side for r in rows],
-        [r[:, output] for r in rows],
-        (test[:, :d] - low) / side,
-        test[:, output],
-    )
+    designs, values = [(r[:, :d] - low) / side for r in rows], [r[:, output] for r in rows]
+    return Data(fidelity, designs, values, (test[:, :d] - low) / side, test[:, output])
 
 
-def scores(mean, std, truth):
+def data(name, seed):
+    return published(name) if name in FIXED else split(name, seed) if name in SPLITS else simulated(name, seed)
+
+
+def scores(mean, lower, upper, truth):
     """RMSE, the coverage of the 95% intervals, and their interval score (Gneiting and Raftery 2007)."""
-    error, half = np.abs(np.asarray(mean) - truth), 1.96 * np.asarray(std)
-    return [
-        float(np.sqrt(np.mean(error**2))),
-        float(np.mean(error <= half)),
-        float(np.mean(2 * half + 40 * np.maximum(error - half, 0))),
-    ]
+    outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    rmse = np.sqrt(np.mean((mean - truth) ** 2))
+    return [float(rmse), float(np.mean(outside == 0)), float(np.mean(upper - lower + 40 * outside))]
 
 
-def ours(inference, name, seed, device):
-    fidelity, designs, values, test, truth = data(name, seed)
-    inputs = {f"x{i}": (0, 1) for i in range(test.shape[1])}
-    study = mfbo.Study(inputs, fidelity, goal=mfbo.Emulate(), budget=1e3, seed=seed, device=device, inference=inference)
-    for level, X, y in zip(fidelity.values, designs, values, strict=True):
+def study_of(found, seed=0, **options):
+    inputs = {f"x{i}": (0, 1) for i in range(found.test.shape[1])}
+    study = mfbo.Study(inputs, found.fidelity, goal=mfbo.Emulate(), budget=1e3, seed=seed, **options)
+    for level, X, y in zip(found.fidelity.values, found.designs, found.values, strict=True):
         for x, value in zip(X, y, strict=True):
             study.add({**dict(zip(inputs, x, strict=True)), "level": level}, value)
-    prediction = study.predict(test)
-    return scores(prediction.mean, prediction.std, truth)
+    return study
 
 
-def run_peer(peer, name, seed):
-    """Its scores, and the seconds that its fit took."""
-    _, designs, values, test, truth = data(name, seed)
-    job = json.dumps({"peer": peer, "designs": designs, "values": values, "test": test}, default=np.ndarray.tolist)
-    command = [os.environ.get("MFBO_PEERS", sys.executable), str(HERE / "peer_models.py")]
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(torch.get_num_threads()))
-    output = subprocess.run(
-        command, input=job, capture_output=True, text=True, check=True, env=os.environ | threads
-    ).stdout
-    result = json.loads(output.splitlines()[-1])
-    return scores(result["mean"], result["std"], truth), result["seconds"]
+def ours(name, seed, device):
+    """The scores, and whether the result came with a warning."""
+    found = data(name, seed)
+    study = study_of(found, seed, device=device)
+    prediction = study.predict(found.test)
+    return [*scores(prediction.mean, prediction.lower, prediction.upper, found.truth), bool(study.result().warnings)]
 
 
-def peer_scores(peer, name, seed):
-    return run_peer(peer, name, seed)[0]
+def run_peer(peer, name, seeds):
+    """For each design, its scores and the seconds that its fit took, or `None` if it failed."""
+    sets, jobs = [data(name, seed) for seed in seeds], []
+    for found in sets:
+        meshes = {"steps": found.fidelity.values, "target": found.fidelity.target} if name == "plate" else {}
+        jobs.append({"peer": peer, "meshes": meshes, **{k: getattr(found, k) for k in ("designs", "values", "test")}})
+    python = sys.executable if peer == "released" else os.environ.get("MFBO_PEERS", sys.executable)
+    environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(torch.get_num_threads()))
+    if peer == "released":
+        environment["PYTHONPATH"] = os.environ["MFBO_RELEASED"]
+    command, text = [python, str(HERE / "peer_models.py")], json.dumps(jobs, default=np.ndarray.tolist)
+    output = subprocess.run(command, input=text, capture_output=True, text=True, check=True, env=environment).stdout
+
+    def scored(result, found):
+        mean, half = np.array(result["mean"]), 1.96 * np.array(result["std"])
+        return scores(mean, mean - half, mean + half, found.truth), result["seconds"]
+
+    return [r and scored(r, found) for r, found in zip(json.loads(output.splitlines()[-1]), sets, strict=True)]
+
+
+def peer_scores(peer, name, count):
+    return [result[0] for result in run_peer(peer, name, range(count)) if result]
+
+
+def designs(name, args):
+    return 1 if name in FIXED else args.repetitions
+
+
+def peers_results(args):
+    cases = [(peer, name, designs(name, args)) for peer in PEERS for names in GROUPS.values() for name in names]
+    return collect("calibration", peer_scores, cases, args, peer=True)
 
 
 def intervals(args):
-    names = [*SYNTHETIC, *(REAL if "MFBO_DATA" in os.environ else ())]
-    cases = [(name, seed) for seed in range(args.repetitions) for name in names if seed == 0 or name in SYNTHETIC]
-    results = collect("calibration", ours, [(i, *case, args.device) for case in cases for i in ("auto", "map")], args)
-    coverage = np.array([np.mean(pick(results, "auto", name), axis=0)[1] for name in names])
-    table(["Coverage on all designs", *names], [["auto", *(f"{share:.0%}" for share in coverage)]])
-    cases = [case for case in cases if case[1] < args.peer_designs]
-    results = {case: result for case, result in results.items() if case[2] < args.peer_designs}
-    results |= collect("calibration", peer_scores, [(peer, *case) for case in cases for peer in PEERS], args, peer=True)
-    who = ("auto", "map", *PEERS)
-    means = {w: np.array([np.mean(pick(results, w, name), axis=0) for name in names]) for w in who}
-    rows = [
-        [name, *(f"{means[w][i, 0]:.2g}, {means[w][i, 1]:.0%}, {means[w][i, 2]:.2g}" for w in who)]
-        for i, name in enumerate(names)
-    ]
-    overall = {w: gmean(means[w][:, ::2]) for w in who}
-    table(
-        ["RMSE, coverage, interval score", *who],
-        [*rows, ["geometric mean", *(f"{a:.3g}, -, {b:.3g}" for a, b in overall.values())]],
-    )
-    verdict(
-        "85% coverage on each, with the cosmo bins pooled",
-        min([*coverage[:5], coverage[5:].mean() if len(coverage) > 5 else 1]) >= 0.85,
-    )
-    verdict("a better interval score than both", all(overall["auto"][1] < overall[peer][1] for peer in PEERS))
-    verdict(
-        "an RMSE within 10% of the better peer's", overall["auto"][0] <= 1.1 * min(overall[peer][0] for peer in PEERS)
-    )
+    groups, theirs = {group: names for group, names in GROUPS.items() if names}, peers_results(args)
+    cases = [(n, seed, args.device) for names in groups.values() for n in names for seed in range(designs(n, args))]
+    results = collect("calibration", ours, cases, args)
+    for group, names in groups.items():
+        own = np.array([np.mean(pick(results, name), axis=0) for name in names])
+        means = {"default": own[:, :3]}
+        for peer in PEERS:
+            means[peer] = np.array([np.mean(pick(theirs, peer, n)[0] or [[np.nan] * 3], axis=0) for n in names])
+        rows = [
+            [name, *(f"{m[i, 0]:.2g}, {m[i, 1]:.0%}, {m[i, 2]:.2g}" for m in means.values()), f"{own[i, 3]:.0%}"]
+            for i, name in enumerate(names)
+        ]
+        overall = {who: gmean(m[:, ::2] / own[:, ::2], nan_policy="omit") for who, m in means.items()}
+        rows.append(["Over the default's, geometric mean", *(f"{a:.2f}, -, {b:.2f}" for a, b in overall.values()), ""])
+        table([f"{group}: RMSE, coverage, interval score", *means, "Warned"], rows)
+        verdict(f"{group}: 85% coverage on each (the least is {own[:, 1].min():.0%})", own[:, 1].min() >= 0.85)
+        verdict(f"{group}: a better interval score than each peer", all(overall[peer][1] > 1 for peer in PEERS))
 
 
 def fish(args):
@@ -156,7 +193,7 @@ def fish(args):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, 10, ("intervals", "fish"), peer_designs=10)
+    args = options(__doc__, 5, ("intervals", "fish"))
     if "intervals" in args.only:
         intervals(args)
     if "fish" in args.only and "MFBO_DATA" in os.environ:

@@ -1,11 +1,15 @@
 """ES-LOO and the variance criterion, on section 5 of the paper and beyond: python -m benchmarks.emulation"""
 
+import warnings
+
 import numpy as np
 import torch
+from scipy.stats import gmean
 
 import mfbo
+from benchmarks import suite
 from benchmarks.common import collect, median, options, table, verdict
-from mfbo.numerics.random import sobol
+from mfbo.numerics.random import sobol, sobol_in
 from mfbo.problems import Borehole, Park, Waves
 
 GOALS = {
@@ -16,6 +20,7 @@ GOALS = {
     "ES-LOO as published": mfbo.Emulate("es-loo", published=True),
     "ES-LOO, dear level alone": mfbo.Emulate("es-loo"),
 }
+ONE_SHOT_RATIOS = (2, 4, 8)
 RATIOS = (1, 5, 20, 100, 500)
 # The problem, its initial design and the cost added to that.
 LARGER = {"Waves": (Waves, (8, 4), 300), "Park": (Park, (12, 5), 12), "Borehole": (Borehole, (20, 9), 12)}
@@ -105,9 +110,47 @@ def larger(name, repetitions, device):
     return [final_error(initial, budget), *(final_error(sizes, np.dot(sizes, costs)) for sizes in designs)]
 
 
+def on_suite(who, name, seed, device):
+    """The RMSE over the response's standard deviation, and whether the result warned.
+
+    `who` is "default", "alone", or the ratio between the levels' sizes in a one-shot nested design.
+    """
+    warnings.simplefilter("ignore")
+    problem, initial = suite.problem_named(name), None
+    if who not in ("default", "alone"):
+        initial = suite.one_shot_sizes(problem, who)
+    study, result = suite.run_study(
+        problem, mfbo.Emulate(), seed, who == "alone", initial=initial, device=device, inference="map"
+    )
+    X = sobol_in(problem.bounds, 1024, 99)
+    truth = problem.truth(X).numpy()
+    return [float(np.sqrt(np.mean((study.predict(X).mean - truth) ** 2)) / truth.std()), bool(result.warnings)]
+
+
+def half_of_suite(half, args):
+    names, contenders = list(suite.HALVES[half]), ("default", "alone", *ONE_SHOT_RATIOS)
+    cases = [(who, name, seed, args.device) for seed in range(args.repetitions) for name in names for who in contenders]
+    results = collect("emulation", on_suite, cases, args)
+    errors = {name: [median(results, who, name)[0] for who in contenders] for name in names}
+    rows = {name: [default, alone, min(one_shots)] for name, (default, alone, *one_shots) in errors.items()}
+    table(
+        [f"{half}: median NRMSE", "Default", "No cheap level", "Best one-shot design"],
+        [[name, *(f"{error:.2g}" for error in row)] for name, row in rows.items()],
+    )
+    behind = {name: round(float(row[0] / row[1]), 2) for name, row in rows.items() if row[0] > 1.3 * row[1]}
+    verdict(f"{half}: at most 1.3 times the error with no cheap level (not on {behind})", not behind)
+    ratio = gmean([row[0] / row[1] for name, row in rows.items() if name not in suite.MISLEADING])
+    verdict(f"{half}: at most half of it where the cheap level is honest ({ratio:.2f})", ratio <= 0.5)
+    lost = {name: round(float(row[0] / row[2]), 2) for name, row in rows.items() if row[0] > row[2]}
+    overall = gmean([row[0] / row[2] for row in rows.values()])
+    verdict(f"{half}: no worse than the best one-shot design ({overall:.2f} times overall; not on {lost})", not lost)
+
+
 def main():
-    args = options(__doc__, 10, ("example", "ratios", "larger"))
+    args = options(__doc__, 10, ("example", "ratios", "larger", *suite.HALVES))
     seeds = range(args.repetitions)
+    for half in (half for half in suite.HALVES if half in args.only):
+        half_of_suite(half, args)
     if "example" in args.only:
         results = collect("waves", example, [(name, seed, args.device) for seed in seeds for name in GOALS], args)
         table(

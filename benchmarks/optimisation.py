@@ -1,58 +1,104 @@
-"""Regret at equal cost, against BoTorch: python -m benchmarks.optimisation"""
+"""Regret at equal cost, against no cheap level and against peers: python -m benchmarks.optimisation"""
+
+import warnings
 
 import numpy as np
+import torch
+from scipy.stats import gmean
 
 import mfbo
-from benchmarks.common import collect, median, options, table, verdict
-from benchmarks.optimisation_peers import PROBLEMS, budget, entropy_search, log_ei
+from benchmarks import suite
+from benchmarks.common import collect, median, options, pick, table, verdict
+from benchmarks.optimisation_peers import entropy_search, log_ei, optuna_gp
 
-METHODS = ("default", "entropy", "eqi", "knowledge-gradient")
-NOISY = "Hartmann 3, noise sd 0.1"
-SLOW = ("Hartmann 6",)  # Only the default is run there. The peer's entropy searches take over an hour.
+# BoTorch's entropy search takes minutes for each study, so it is run on the first six problems alone.
+ENTROPY_SEARCHED = list(suite.DESIGN)[:6]
+FLOOR = 1e-4  # Of the response's range. Smaller regrets count as equal.
 
 
-def regret(method, name, seed, device):
-    problem, noisy, rng = PROBLEMS[name.split(",")[0]](), name == NOISY, np.random.default_rng(seed)
-    goal = (mfbo.Maximize if problem.maximize else mfbo.Minimize)(None if method == "default" else method)
-    # The inference changes the error bar on the answer, not where it is.
-    study = mfbo.Study(
-        problem.inputs,
-        problem.fidelity,
-        goal=goal,
-        budget=budget(problem),
-        noisy=noisy,
-        seed=seed,
-        device=device,
-        inference="map",
-    )
-    result = study.run(lambda **params: problem(**params) + 0.1 * noisy * rng.normal(), progress=False)
-    return abs(problem(**result.params) - problem.optimum)
+def outcome(problem, seed, device, method=None, alone=False, inference="auto"):
+    """The regret as a share of the range, the error of the reported value in deviations, and whether it warned."""
+    warnings.simplefilter("ignore")
+    goal = (mfbo.Maximize if problem.maximize else mfbo.Minimize)(method)
+    result = suite.run_study(problem, goal, seed, alone, device=device, inference=inference)[1]
+    truth = float(problem.truth(torch.tensor([result.params[name] for name in problem.inputs], dtype=torch.float64)))
+    regret = abs(truth - problem.optimum) / suite.response_range(problem)
+    return [regret, abs(truth - result.value) / result.std, bool(result.warnings)]
+
+
+def on_suite(who, name, seed, device):
+    # The inference changes the error bar on the answer, and not where it is.
+    alone = who == "alone"
+    return outcome(suite.problem_named(name), seed, device, alone=alone, inference="map" if alone else "auto")
+
+
+def on_wells(method, seed, device):
+    return outcome(suite.Wells(seed), seed, device, None if method == "default" else method, inference="map")[0]
+
+
+def report(half, names, results, peers):
+    own = {name: np.array(pick(results, "default", name)) for name in names}
+    regrets = {
+        name: {
+            "Default": np.median(own[name][:, 0]),
+            "No cheap level": median(results, "alone", name)[0],
+            **{
+                peer: median(found, name) / suite.response_range(suite.problem_named(name))
+                for peer, found in peers.items()
+                if pick(found, name)
+            },
+        }
+        for name in names
+    }
+    columns = ["Default", "No cheap level", *peers]
+    rows = [
+        [
+            name,
+            *(f"{row[c]:.1e}" if c in row else "-" for c in columns),
+            *(f"{np.mean(v):.0%}" for v in (own[name][:, 1] > 3, own[name][:, 2])),
+        ]
+        for name, row in regrets.items()
+    ]
+    table([f"{half}: median regret over the range", *columns, "Beyond 3 deviations", "Warned"], rows)
+    behind = [name for name, row in regrets.items() if row["Default"] > max(FLOOR, 1.5 * row["No cheap level"])]
+    verdict(f"{half}: at most 1.5 times the regret with no cheap level (not on {behind})", not behind)
+    honest = [row for name, row in regrets.items() if name not in suite.MISLEADING]
+    ratio = gmean([max(row["Default"], FLOOR) / max(row["No cheap level"], FLOOR) for row in honest])
+    verdict(f"{half}: at most half of it where the cheap level is honest ({ratio:.2f})", ratio <= 0.5)
+    lost = [
+        (n, peer) for n, row in regrets.items() for peer in peers if row["Default"] > max(FLOOR, row.get(peer, np.inf))
+    ]
+    verdict(f"{half}: level with or ahead of each peer (not on {lost})", not lost)
+    beyond = np.mean([own[name][:, 1] > 3 for name in names])
+    verdict(f"{half}: at most 5% of the optima are beyond three deviations ({beyond:.1%})", beyond <= 0.05)
 
 
 def main():
-    args = options(__doc__, 10, METHODS)
-    names = [name for name in PROBLEMS if "default" in args.only or name not in SLOW]
+    args = options(__doc__, 20, (*suite.HALVES, "peaks"))
     seeds = range(args.repetitions)
-    cases = [(m, name) for m in args.only for name in (*names, NOISY) if m == "default" or name not in SLOW]
-    results = collect("optimisation", regret, [(*case, seed, args.device) for seed in seeds for case in cases], args)
-    ours = {case: median(results, *case) for case in cases}
-    single, entropy = (
-        collect(f"optimisation_{key}", peer, [(name, seed) for seed in seeds for name in names], args, peer=True)
-        for key, peer in (("log_ei", log_ei), ("entropy", entropy_search))
-    )
-    peers = {name: [median(single, name), median(entropy, name)] for name in names}
-    table(
-        ["Median regret", *args.only, "log-EI", "entropy search"],
-        [[n, *(ours.get((m, n), "-") for m in args.only), *peers.get(n, "--")] for n in (*names, NOISY)],
-    )
-    if "default" in args.only:
-        ratios = {name: ours["default", name] / np.array(peers[name]) for name in names}
-        misled, wins = ratios["Misleading"][0], sum(ratio[1] <= 1 for ratio in ratios.values())
-        verdict(
-            "below log-EI unless misled", all(ratio[0] < 1 for name, ratio in ratios.items() if name != "Misleading")
+    for half in (half for half in suite.HALVES if half in args.only):
+        names = list(suite.HALVES[half])
+        cases = [(who, name, seed, args.device) for seed in seeds for name in names for who in ("default", "alone")]
+        searches = {
+            "log-EI": ("log_ei", log_ei, names),
+            "Optuna": ("optuna", optuna_gp, names),
+            "Entropy search": ("entropy", entropy_search, [name for name in names if name in ENTROPY_SEARCHED]),
+        }
+        peers = {
+            peer: collect(f"optimisation_{key}", search, [(name, s) for s in seeds for name in some], args, peer=True)
+            for peer, (key, search, some) in searches.items()
+        }
+        report(half, names, collect("optimisation", on_suite, cases, args), peers)
+    if "peaks" in args.only:
+        methods = ("default", "entropy")
+        results = collect(
+            "peaks", on_wells, [(method, seed, args.device) for seed in seeds for method in methods], args
         )
-        verdict(f"within twice log-EI where misled ({misled:.2f} times)", misled <= 2)
-        verdict(f"no higher than entropy search on four ({wins} of {len(names)})", wins >= 4)
+        regrets = {method: np.array(pick(results, method)) for method in methods}
+        table(
+            ["Random wells", "Found the deepest", "Mean regret"],
+            [[m, int((r < 1e-3).sum()), r.mean()] for m, r in regrets.items()],
+        )
 
 
 if __name__ == "__main__":

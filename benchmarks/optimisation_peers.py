@@ -1,4 +1,4 @@
-"""BoTorch's optimisers on the two-level problems, set up as in its tutorials."""
+"""BoTorch's optimisers and Optuna's, set up as in their tutorials."""
 
 import warnings
 from functools import partial
@@ -13,27 +13,10 @@ from botorch.models.cost import AffineFidelityCostModel
 from botorch.optim import optimize_acqf, optimize_acqf_mixed
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from mfbo import problems
+from benchmarks.suite import budget, problem_named, regret
 from mfbo.designs import nested_lhs
 
-PROBLEMS = {
-    "Forrester": partial(problems.Forrester, costs=(0.1, 1)),
-    "Branin": problems.Branin,
-    "Currin": problems.Currin,
-    "Hartmann 3": partial(problems.Hartmann, 3),
-    "Hartmann 6": partial(problems.Hartmann, 6),
-    "Misleading": problems.MisleadingHartmann,
-}
 SEARCH = {"q": 1, "num_restarts": 5, "raw_samples": 128}
-
-
-def budget(problem):
-    """In dear runs, the initial design included."""
-    return 4 * len(problem.inputs) + 6
-
-
-def regret(problem, x):
-    return abs(float(problem.truth(x)) - problem.optimum)
 
 
 class Harness:
@@ -42,7 +25,7 @@ class Harness:
     def __init__(self, name, seed):
         warnings.simplefilter("ignore")
         torch.manual_seed(seed)
-        self.problem = PROBLEMS[name]()
+        self.problem = problem_named(name)
         self.d = len(self.problem.inputs)
 
     def inputs(self, U):
@@ -50,7 +33,8 @@ class Harness:
         return low + U[..., : self.d] * (high - low)
 
     def fitted(self, model_class, U, **kwargs):
-        level = 1 + U[:, self.d :] if U.shape[1] > self.d else torch.full((len(U), 1), 2.0)
+        dearest = torch.full((len(U), 1), self.problem.fidelity.values[-1])
+        level = 1 + U[:, self.d :] if U.shape[1] > self.d else dearest
         Y = self.problem.evaluate(torch.cat([self.inputs(U), level], -1)).unsqueeze(-1)
         Y = Y if self.problem.maximize else -Y
         # The problems are deterministic, which BoTorch is told by its smallest known noise.
@@ -79,6 +63,25 @@ def log_ei(name, seed):
     while len(U) < budget(harness.problem):
         U = torch.cat([U, log_ei_step(harness.fitted(SingleTaskGP, U), U)])
     return harness.regret(harness.fitted(SingleTaskGP, U), U, slice(None))
+
+
+def optuna_gp(name, seed):
+    """Its best run. It starts from `2 d + 1` random runs, as log-EI does, or its default of ten if that is fewer."""
+    import optuna
+
+    warnings.simplefilter("ignore")
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    problem = problem_named(name)
+
+    def objective(trial):
+        x = [trial.suggest_float(key, *side) for key, side in problem.inputs.items()]
+        return float(problem.truth(torch.tensor(x, dtype=torch.float64)))
+
+    startup = min(10, 2 * len(problem.inputs) + 1)
+    sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=startup, deterministic_objective=True)
+    study = optuna.create_study(sampler=sampler, direction="maximize" if problem.maximize else "minimize")
+    study.optimize(objective, n_trials=budget(problem))
+    return abs(study.best_value - problem.optimum)
 
 
 def cost_utility(d):

@@ -1,4 +1,4 @@
-"""Emukit's and SMT's autoregressive models, set up as in their tutorials.
+"""Emukit's and SMT's models, set up as in their tutorials, and the default of an earlier mfbo.
 
 This is a script of its own, with JSON in and out, so that it can run in an environment without torch.
 """
@@ -39,21 +39,59 @@ def smt(designs, values):
     return time.perf_counter() - start, lambda X: (model.predict_values(X), model.predict_variances(X))
 
 
-def main():
-    warnings.simplefilter("ignore")
+def nargp(designs, values):
+    import GPy
+    from emukit.multi_fidelity.convert_lists_to_array import convert_xy_lists_to_arrays
+    from emukit.multi_fidelity.models.non_linear_multi_fidelity_model import (
+        NonLinearMultiFidelityModel,
+        make_non_linear_kernels,
+    )
+
+    start, count = time.perf_counter(), len(designs)
+    kernels = make_non_linear_kernels(GPy.kern.RBF, count, designs[0].shape[1], ARD=True)
+    X, Y = convert_xy_lists_to_arrays(designs, values)
+    model = NonLinearMultiFidelityModel(
+        X, Y, count, kernels, optimization_restarts=5, n_samples=100 // (count - 1) ** 3
+    )
+    for level in model.models:
+        level.Gaussian_noise.variance.fix(0)
+    model.optimize()
+    return time.perf_counter() - start, lambda X: model.predict(np.column_stack([X, np.full(len(X), count - 1)]))
+
+
+def released(designs, values, steps=None, target=None):
+    import mfbo
+
+    start, levels = time.perf_counter(), steps or list(range(len(designs)))
+    fidelity = mfbo.Discretization("level", steps, target=target) if steps else mfbo.Levels("level", levels)
+    inputs = {f"x{i}": (0, 1) for i in range(designs[0].shape[1])}
+    study = mfbo.Study(inputs, fidelity, goal=mfbo.Emulate(), budget=1e3, seed=0)
+    for level, X, Y in zip(levels, designs, values, strict=True):
+        for x, y in zip(X, Y[:, 0], strict=True):
+            study.add({**dict(zip(inputs, x, strict=True)), "level": level}, y)
+    study.predict(designs[0][:1])
+    return time.perf_counter() - start, lambda X: (study.predict(X).mean, study.predict(X).std ** 2)
+
+
+def answer(job):
     np.random.seed(0)
-    job = json.load(sys.stdin)
     center, scale = np.mean(job["values"][0]), np.std(job["values"][0])
     values = [(np.array(y)[:, None] - center) / scale for y in job["values"]]
-    seconds, predict = {"Emukit": emukit, "SMT": smt}[job["peer"]]([np.array(X) for X in job["designs"]], values)
+    peer = {"Emukit": emukit, "SMT": smt, "NARGP": nargp, "released": released}[job["peer"]]
+    options = job["meshes"] if peer is released else {}
+    seconds, predict = peer([np.array(X) for X in job["designs"]], values, **options)
     mean, variance = predict(np.array(job["test"]))
     std = np.sqrt(np.maximum(variance.ravel(), 0))
-    print(
-        json.dumps(
-            {"mean": (center + scale * mean.ravel()).tolist(), "std": (scale * std).tolist(), "seconds": seconds}
-        )
-    )
+    return {"mean": (center + scale * mean.ravel()).tolist(), "std": (scale * std).tolist(), "seconds": seconds}
+
+
+def answer_or_none(job):
+    try:
+        return answer(job)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")
+    print(json.dumps([answer_or_none(job) for job in json.load(sys.stdin)]))

@@ -134,7 +134,7 @@ def scale(device):
         batch, targets, found = sobol(count, d, 2).to(device).unsqueeze(-2), sobol(points, d, 1).to(device), {}
 
         def build(model=model, Y=Y, targets=targets, found=found):
-            model._cache = None
+            model.set_runs(model.runs._replace())  # New runs, so the factor is made again.
             found["gain"] = acquisition.ExceedanceSUR(model, Y.median().item(), targets, prune=0)
 
         def score(batch=batch, found=found):
@@ -199,7 +199,7 @@ def es_loo(device):
 
 def fit(device):
     rows = []
-    for name in calibration.SYNTHETIC:
+    for name in calibration.SMOOTH:
         _, designs, values, test, truth = calibration.data(name, 0)
         X = torch.cat([torch.nn.functional.pad(torch.tensor(U), (0, 1), value=i) for i, U in enumerate(designs)]).to(
             device
@@ -215,7 +215,7 @@ def fit(device):
             .cpu()
             .numpy()
         )
-        theirs = [calibration.run_peer(peer, name, 0) for peer in calibration.PEERS]
+        theirs = [calibration.run_peer(peer, name, [0])[0] for peer in ("Emukit", "SMT")]
         rows.append(
             [
                 name,

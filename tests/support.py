@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import RBFKernel
 
 import mfbo
-from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, KrigingGP, MultiLevelGP
+from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, KrigingGP, MultiLevelGP, NonlinearGP
 from tests.simulated_device import simulated_device
 
 # tests/test_device.py sets this, in a process of its own.
@@ -67,6 +67,11 @@ KINDS = {
     "autoregressive": (functools.partial(AutoregressiveGP, levels=[1, 2]), [1.0, 2.0]),
     "linear rho": (functools.partial(AutoregressiveGP, levels=[1, 2], rho="linear"), [1.0, 2.0]),
     "additive": (functools.partial(AdditiveFidelityGP, target=0.25), [1.0, 0.25]),
+    "jitter": (functools.partial(AutoregressiveGP, levels=[1, 2], jitter=True, wide_priors=True), [1.0, 2.0]),
+    "additive jitter": (functools.partial(AdditiveFidelityGP, target=0.25, jitter=True), [1.0, 0.25]),
+    "unlinked": (functools.partial(AutoregressiveGP, levels=[1, 2], unlinked=[1]), [1.0, 2.0]),
+    "warped": (functools.partial(KrigingGP, warp="asinh"), []),
+    "nonlinear": (functools.partial(NonlinearGP, levels=[1, 2]), [1.0, 2.0]),
     "multi-level": (lambda X, Y, Yvar: MultiLevelGP(X, Y, train_Yvar=Yvar, levels=[1, 2], rho=1.2), [1.0, 2.0]),
 }
 

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from mfbo.acquisition.incumbent import IncumbentAcquisition, Noise
 from mfbo.checks import finite
+from mfbo.models.base import BeliefModel
+from mfbo.models.moments import predicted
 from mfbo.numerics.normal import TINY, log_expected_improvement
+from mfbo.space.columns import with_fidelity
 
 
 def quantile_factor(beta: float) -> float:
@@ -83,6 +86,24 @@ class PlugInExpectedImprovement(IncumbentAcquisition):
 
     def _log_worth(self, gap: Tensor, variance: Tensor, covariance: Tensor, own: Tensor, noise: Tensor) -> Tensor:
         return _log_correlated_improvement(gap, variance, covariance, own)
+
+
+class ImprovementOnRuns(PlugInExpectedImprovement):
+    """Expected improvement on the best mean among the design points that were run at one fidelity. Internal.
+
+    What only cheaper runs vouch for is no incumbent, so a run there counts as an improvement.
+    """
+
+    def __init__(self, model: BeliefModel, fidelity: float, maximize: bool) -> None:
+        X = model.runs.X
+        means = predicted(model, with_fidelity(X[..., :-1], model.target))[0] * (1 if maximize else -1)
+        self._incumbent = means.where(X[..., -1] == fidelity, means.amin(dim=-1, keepdim=True)).amax(
+            dim=-1, keepdim=True
+        )
+        super().__init__(model, maximize)
+
+    def _best(self, mean: Tensor, std: Tensor) -> Tensor:
+        return self._incumbent
 
 
 class AugmentedExpectedImprovement(IncumbentAcquisition):

@@ -12,6 +12,8 @@ from torch import Tensor
 from mfbo.acquisition.base import BeliefAcquisition, training_points
 from mfbo.checks import finite
 from mfbo.gp.belief import Belief, Projection, Updated
+from mfbo.models.adapter import warp_of
+from mfbo.models.distribution import warped_noise
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.normal import TINY
 
@@ -32,6 +34,7 @@ class IncumbentAcquisition(BeliefAcquisition):
         self._future_noise = noise if noise is None or callable(noise) else finite(noise, "The future noise")
         if isinstance(self._future_noise, float) and self._future_noise < 0:
             raise ValueError(f"The future noise is a variance and cannot be negative; got {noise!r}.")
+        self._warp = warp_of(model)
         self._sign = 1.0 if maximize else -1.0
         design = training_points(model)
         if design is None:
@@ -63,7 +66,8 @@ class IncumbentAcquisition(BeliefAcquisition):
             return self._today.noise(X)
         noise = self._future_noise(X) if callable(self._future_noise) else self._future_noise
         noise = torch.as_tensor(noise, dtype=X.dtype, device=X.device)
-        return (noise.squeeze(-1) if noise.dim() == X.dim() else noise) + X.new_zeros(X.shape[:-1])
+        noise = (noise.squeeze(-1) if noise.dim() == X.dim() else noise) + X.new_zeros(X.shape[:-1])
+        return warped_noise(self._today, self._warp, X, noise)
 
     def _prepare(self) -> None:
         design = self._design

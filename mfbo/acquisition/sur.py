@@ -6,6 +6,7 @@ from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, Candidates
 from mfbo.gp.belief import Projection
+from mfbo.models.adapter import warp_of
 from mfbo.numerics.exceedance import GainSum, log_gain
 from mfbo.numerics.normal import TINY
 
@@ -46,6 +47,8 @@ class _IntegralSUR(BeliefAcquisition):
 class VarianceSUR(_IntegralSUR):
     """The drop in the integrated posterior variance: `sum_j w_j nu_n(x_j, x_j; X)`.
 
+    For a warped model each point's drop is scaled to the output's units.
+
     Args:
         integration_points: `M x d`, with the fidelity column.
         weights: `M`. The default is `1 / M`.
@@ -64,6 +67,8 @@ class VarianceSUR(_IntegralSUR):
     ) -> None:
         super().__init__(model, integration_points, weights, log)
         self._width = self._all.X.shape[-2]
+        if (warp := warp_of(model)).name is not None:
+            self._weights = self._weights * warp.secant(self._all.mean, self._all.variance).square()
         self.set_X_pending(X_pending)
 
     def uncertainty(self) -> Tensor:
@@ -117,9 +122,11 @@ class ExceedanceSUR(_IntegralSUR):
         if not 0 <= prune < 1:
             raise ValueError(f"prune must be at least 0 and below 1; got {prune!r}.")
         self._prune = prune
+        warp = warp_of(model)
+        warp.check(level, "the threshold")
         with torch.no_grad():
             self._run_variance = points.variance if latent else points.variance + self._today.noise(points.X)
-        self._a = standard_margin(points.mean, self._run_variance, level.reshape(()))
+        self._a = standard_margin(points.mean, self._run_variance, warp(level.reshape(())))
         self.set_X_pending(X_pending)
 
     def uncertainty(self) -> Tensor:

@@ -12,6 +12,7 @@ from typing import Any
 
 import mfbo
 from mfbo.goals import GOALS
+from mfbo.models.selection.forms import CHOICES
 from mfbo.space.space import FIDELITIES
 from mfbo.study.study import Study
 from mfbo.tables.text import folded, number, read_text
@@ -19,7 +20,19 @@ from mfbo.tables.text import folded, number, read_text
 _STUDY = ("budget", "noisy", "initial", "seed", "device", "inference", "refit")
 _SECTIONS = ("inputs", "fidelity", "goal", "simulator", "model")
 _SIMULATOR = ("command", "workers", "timeout", "pattern", "file", "folder")
-_VERBATIM = ("name", "output", "path", "command", "pattern", "file", "folder", "values", "levels", "distribution")
+_VERBATIM = (
+    "name",
+    "output",
+    "path",
+    "command",
+    "pattern",
+    "file",
+    "folder",
+    "values",
+    "levels",
+    "distribution",
+    "unlinked",
+)
 _FLAGS = ("noisy", "log", "integer", "above", "latent", "resumes", "same_level", "published", "bends")
 
 
@@ -54,7 +67,7 @@ def load(path: Path) -> Config:
             raise ValueError(f"Two of the names {names} are the same, but for letter case.")
         arguments["goal"] = _build(top["goal"], GOALS, "[goal]", names)
         arguments["model_options"] = _table(
-            top.get("model", {}), ("nu", "trend", "rho", "bends", "noise", "noise_prior"), "[model]"
+            top.get("model", {}), ("nu", "wide_priors", "rho", "bends", "noise", "noise_prior", *CHOICES), "[model]"
         )
         simulator = _table(top.get("simulator", {}), _SIMULATOR, "[simulator]")
         if isinstance(simulator.get("command"), str):

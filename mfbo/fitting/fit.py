@@ -65,12 +65,13 @@ def fit(
         raise FitError("A model of fantasies cannot be fitted: its batch entries share their hyperparameters.")
     for index, part in enumerate(model.parts_to_fit()):
         if warm_start is not None:
-            _copy_values(warm_start.parts_to_fit()[index], part)
+            copy_values(warm_start.parts_to_fit()[index], part)
+        model.prepare_fit()
         if not (method == "smc" and sampling.has_particles(part, samples)):
             point_method = "mle" if method == "mle" else "map"
             find_mode(part, point_method, derive(root, index), count, positive(tolerance, "tolerance"))
             while model.refine(index):
-                find_mode(part, point_method, root, 1)
+                find_mode(part, point_method, root, 1, tolerance)
         if method in ("smc", "nuts") and any(p.requires_grad and p.numel() for _, p in part.named_parameters()):
             sampling.sample(part, method, samples, derive(root, index, 1))
             if plug_in:
@@ -80,7 +81,8 @@ def fit(
     return model
 
 
-def _copy_values(source: Part, model: Part) -> None:
+def copy_values(source: Part, model: Part) -> None:
+    """Start a model from the parameters that it has in common with another."""
     known = dict(source.named_parameters())
     for name, parameter in model.named_parameters():
         if parameter.requires_grad and name in known and known[name].shape == parameter.shape:

@@ -9,10 +9,12 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 from torch.nn import Module
 
+from mfbo.gp.jitter import Jitter
 from mfbo.gp.noise import LevelNoise
 from mfbo.kernels import AdditiveFidelityKernel, AutoregressiveKernel, HalfIntegerMaternKernel
 from mfbo.kernels.binding import log_scale
 from mfbo.kernels.matern import BlendedMaternKernel
+from mfbo.kernels.nonlinear import LinearisedKernel
 from mfbo.space.columns import nearest_level, split_fidelity
 
 LOG_10, LOG_100 = math.log(10), math.log(100)
@@ -45,6 +47,8 @@ class Scales:
     """The centres and widths of a stationary kernel's priors.
 
     `side` is `batch x d` and `log_variance` is `batch`. A lengthscale's median is `side * reach`.
+    `wide` priors let a difference between levels be tiny, and a response be all but perfectly smooth. They
+    also tie the lengthscales together, so that a few runs do not single out an input by chance.
     """
 
     side: Tensor
@@ -53,11 +57,21 @@ class Scales:
     reach: float
     lengthscale_std: float
     parent: tuple[Module, str] | None = None
+    wide: bool = False
+    lengthscale_correlation: Tensor | float = 0.0
 
 
-def kriging_scales(side: Tensor, output_range: Tensor) -> Scales:
+def kriging_scales(side: Tensor, output_range: Tensor, wide: bool = False) -> Scales:
     """For one response. Lengthscales grow as the root of the dimension, as distances do."""
-    return Scales(side, 2 * (0.3 * output_range).log(), 3.0, math.sqrt(side.shape[-1]) / 2, 1.5)
+    return Scales(
+        side,
+        2 * (0.3 * output_range).log(),
+        3.0,
+        math.sqrt(side.shape[-1]) / 2,
+        1.5,
+        wide=wide,
+        lengthscale_correlation=0.5 * wide,
+    )
 
 
 def default_kernel(d: int, batch_shape: torch.Size, nu: float | None) -> Kernel:
@@ -75,24 +89,28 @@ def gap_scales(first: Scales, runs: int) -> Scales:
     large and curved.
     """
     if runs > 2:
-        return first
+        return (
+            replace(first, log_variance=first.log_variance - 2, variance_std=5.0, lengthscale_correlation=0.8)
+            if first.wide
+            else first
+        )
     return replace(
         first, log_variance=first.log_variance + 1, variance_std=0.5, reach=first.reach / 2, lengthscale_std=0.3
     )
 
 
-def kernel_priors(kernel: Kernel, X: Tensor, side: Tensor, output_range: Tensor) -> Iterator[Prior]:
+def kernel_priors(kernel: Kernel, X: Tensor, side: Tensor, output_range: Tensor, wide: bool) -> Iterator[Prior]:
     """Priors for the parameters of `kernel` that have a known meaning.
 
     X holds the distinct training points, and `side` has one entry per column.
     """
     if isinstance(kernel, AutoregressiveKernel):
         side = split_fidelity(side, kernel.fidelity_dim)[0]
-        first = kriging_scales(side, output_range)
+        first = kriging_scales(side, output_range, wide)
         position = nearest_level(X[..., kernel.fidelity_dim], kernel.level_values)
         for level, part in enumerate(kernel.kernels):
             runs = int((position == level).sum(dim=-1).min())
-            yield from _stationary_priors(part, gap_scales(first, runs) if level else first)
+            yield from _stationary_priors(part, gap_scales(first, runs) if kernel.descent[level].sum() > 1 else first)
         yield Prior(kernel, "rho", 1.0, 1.0)
         yield Prior(kernel, "rho_slope", 0.0, 1.0, unit=side.reciprocal().unsqueeze(-2))
     elif isinstance(kernel, AdditiveFidelityKernel):
@@ -100,7 +118,7 @@ def kernel_priors(kernel: Kernel, X: Tensor, side: Tensor, output_range: Tensor)
         # Under the widest priors the exact solution can turn into white noise, and an error that
         # hardly shrinks takes its place. With a bend, L is the true order and need not be so vague.
         lengthscale_std, power_std = (1.5, 0.5) if kernel.bends else (LOG_10, math.log(3))
-        ideal = Scales(side, 2 * (output_range / 100).log(), LOG_100, 0.5, lengthscale_std)
+        ideal = Scales(side, 2 * (output_range / 100).log(), LOG_100, 0.5, lengthscale_std, wide=wide)
         yield from _stationary_priors(kernel.ideal_kernel, ideal)
         # The error's variance at the coarsest step is G times the ideal one's.
         log_variance = ideal.log_variance + 4 * (kernel.reference_step / coarsest).log()
@@ -109,7 +127,38 @@ def kernel_priors(kernel: Kernel, X: Tensor, side: Tensor, output_range: Tensor)
         yield Prior(kernel, "raw_power", math.log(4), power_std)
         yield Prior(kernel, "raw_bend", 0.0, 2.0)
     else:
-        yield from _stationary_priors(kernel, kriging_scales(side, output_range))
+        yield from _stationary_priors(kernel, kriging_scales(side, output_range, wide))
+
+
+def linearised_priors(
+    kernel: LinearisedKernel, X: Tensor, side: Tensor, output_range: Tensor, level_ranges: Tensor
+) -> Iterator[Prior]:
+    """As for an autoregressive kernel. The side of a level's further argument is the range of the level below."""
+    side = split_fidelity(side, kernel.fidelity_dim)[0]
+    position = nearest_level(X[..., kernel.fidelity_dim], kernel.level_values)
+    for level, (part, parent) in enumerate(zip(kernel.kernels, kernel.parents, strict=True)):
+        if parent is None:
+            yield from _stationary_priors(part, kriging_scales(side, output_range, wide=True))
+        else:
+            scales = kriging_scales(torch.cat([side, level_ranges[..., parent, None]], dim=-1), output_range, wide=True)
+            scales = gap_scales(scales, int((position == level).sum(dim=-1).min()))
+            # A level is expected to depend more on the one below than on the inputs, which alone are tied.
+            is_input = (torch.arange(side.shape[-1] + 1, device=side.device) < side.shape[-1]).to(side)
+            tied = scales.lengthscale_correlation * is_input * is_input.unsqueeze(-1)
+            sides = scales.side * (1 + 2 * is_input)
+            yield from _stationary_priors(part, replace(scales, side=sides, lengthscale_correlation=tied))
+
+
+def jitter_priors(jitter: Jitter, output_range: Tensor) -> Iterator[Prior]:
+    """Wide enough for a level's jitter to vanish. The better a level, the less it is expected to have."""
+    levels = jitter.levels.double()
+    if jitter.step_sizes:
+        size = 1e-2 * (levels / levels.max().clamp_min(1e-30)).clamp_min(1e-2).square()
+    else:
+        size = torch.full_like(levels, 1e-2)
+        size[-1] = 1e-3 if jitter.is_shared else 1e-2
+    yield Prior(jitter, "raw_variance", 2 * (output_range.unsqueeze(-1) * size).log(), 5.0, 0.3, wall=7.0)
+    yield Prior(jitter, "raw_sharing", -1.0, 3.0)
 
 
 def noise_priors(noise: LevelNoise, output_range: Tensor) -> Iterator[Prior]:
@@ -136,10 +185,14 @@ def _stationary_priors(kernel: Kernel, scales: Scales, selected: bool = False) -
         mean = (scales.side * scales.reach).log().unsqueeze(-2)
         shared = kernel.raw_lengthscale.shape[-1] == 1
         yield Prior(
-            kernel, "raw_lengthscale", mean.mean(dim=-1, keepdim=True) if shared else mean, scales.lengthscale_std
+            kernel,
+            "raw_lengthscale",
+            mean.mean(dim=-1, keepdim=True) if shared else mean,
+            scales.lengthscale_std,
+            scales.lengthscale_correlation,
         )
     yield Prior(kernel, "raw_outputscale", scales.log_variance, scales.variance_std, parent=scales.parent)
-    yield Prior(kernel, "raw_blend", 0.0, 3.0)
+    yield Prior(kernel, "raw_blend", 0.0, 6.0 if scales.wide else 3.0)
     for child in kernel.children():
         for part in child if isinstance(child, torch.nn.ModuleList) else [child]:
             if isinstance(part, Kernel):

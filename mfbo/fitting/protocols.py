@@ -57,6 +57,9 @@ class Fittable(Protocol):
 
     def parts_to_fit(self) -> Sequence[Part]: ...
 
+    def prepare_fit(self) -> None:
+        """Bring what the likelihoods hold fixed up to date with the runs and the starting values."""
+
     def refine(self, index: int, /) -> bool:
         """Update what a part's likelihood holds fixed, and say whether to fit that part again."""
 

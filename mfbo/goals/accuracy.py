@@ -69,6 +69,7 @@ class StackingPlanner(Planner):
     """Remembers the sizes being worked towards, and one row for each stage that is over."""
 
     divides_by_cost = False
+    chooses_form = False
 
     def __init__(self, setting: Setting, goal: Accuracy) -> None:
         super().__init__(setting)
@@ -112,7 +113,8 @@ class StackingPlanner(Planner):
         unresolved = (means[-1].abs() * stack.beyond).nan_to_num(math.inf, math.inf)
         std = ((bounds.square() / counts).sum(dim=0) + unresolved.square()).sqrt()
         mean, bound = means.sum(dim=0), bounds.sum(dim=0) + unresolved
-        return Prediction(mean.cpu().numpy(), std.cpu().numpy(), bound=bound.cpu().numpy())
+        fields = {"mean": mean, "std": std, "bound": bound, "lower": mean - 1.96 * std, "upper": mean + 1.96 * std}
+        return Prediction(**{name: values.cpu().numpy() for name, values in fields.items()})
 
     def result(self, history: History, memory: Memory) -> Result:
         stack, goal = self._current(history, memory), self._goal

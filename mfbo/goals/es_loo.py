@@ -35,6 +35,7 @@ class EsLooPlanner(VariancePlanner):
     """Algorithm 1 of Kimpton et al., with sections 3.5 and 4. Remembers how many choices it has made."""
 
     divides_by_cost = False
+    chooses_form = False
 
     def __init__(
         self, setting: Setting, levels: Sequence[Any] | None, tolerance: float | None, options: EsLooOptions

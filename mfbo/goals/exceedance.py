@@ -68,6 +68,9 @@ class Exceedance(Goal):
 
 
 class ExceedancePlanner(Planner):
+    # Cheap runs find the threshold before dear ones can be well placed, so they are trusted further.
+    unproven_share = 1 / 3
+
     def __init__(self, setting: Setting, goal: Exceedance) -> None:
         super().__init__(setting, goal.levels)
         self._goal = goal
@@ -88,6 +91,15 @@ class ExceedancePlanner(Planner):
         gain = ExceedanceSUR(model, self._goal.threshold, points, weights, self._goal.latent, prune=1e-6)
         stride = max(1, points.shape[-2] // min(32, 16 * self.setting.d))
         return Criterion(gain, points[..., ::stride, : self.setting.d])
+
+    def thresholds(self) -> list[float]:
+        return [self._goal.threshold]
+
+    def decisive_rows(self, history: History) -> list[int]:
+        """The only run at the target that is on its side of the threshold."""
+        at_target, above = self.at_target(history), history.y > self._goal.threshold
+        sides = [(at_target & side).nonzero()[:, 0].tolist() for side in (above, ~above)]
+        return [rows[0] for rows in sides if len(rows) == 1]
 
     def integration_points(self, model: BeliefModel, seed: int) -> tuple[Tensor, Tensor]:
         """A few points that stand for the measure, drawn where the uncertainty is."""
@@ -131,7 +143,7 @@ class ExceedancePlanner(Planner):
         """The probability at each point, and the logarithm of its posterior variance."""
         mean, variance, noise = moments(model, points)
         total = variance if self._goal.latent else variance + noise
-        a = standard_margin(mean, total, self._goal.threshold)
+        a = standard_margin(mean, total, model.warp(mean.new_tensor(self._goal.threshold)))
         probability = torch.special.ndtr(a if self._goal.above else -a)
         # With no noise the posterior variance is p (1 - p), which needs no quadrature.
         exact = self._goal.latent or not noise.any()

@@ -8,13 +8,13 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo import acquisition
-from mfbo.acquisition.improvement import quantile_factor
+from mfbo.acquisition.improvement import ImprovementOnRuns, quantile_factor
+from mfbo.acquisition.switch import Switch
 from mfbo.checks import finite, one_of, whole
+from mfbo.goals.answer import optimum_result
+from mfbo.goals.lesser_peaks import with_lesser_peaks
 from mfbo.goals.precision import PrecisionOptions, PrecisionPlanner
-from mfbo.goals.stages import spendable, staged_gain
-from mfbo.kernels import AutoregressiveKernel
 from mfbo.models.base import BeliefModel
-from mfbo.models.moments import predicted
 from mfbo.numerics.random import derive
 from mfbo.optim.climb import climb
 from mfbo.optim.domain import Domain
@@ -22,12 +22,12 @@ from mfbo.optim.search import Preference
 from mfbo.planning.goal import Goal
 from mfbo.planning.history import History, Memory
 from mfbo.planning.lengthscales import with_capped_lengthscales
+from mfbo.planning.pacing import ending_with_a_dear_run
 from mfbo.planning.planner import Criterion, Planner
-from mfbo.planning.result import Result, optimum_result
+from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting
 
 _METHODS = (None, "entropy", "knowledge-gradient", "eqi", "aei", "ei")
-_UNRELATED = 0.01  # A level is, if it accounts for less than this share of the spread of the target's runs.
 
 
 class _Optimum(Goal):
@@ -69,8 +69,8 @@ class Minimize(_Optimum):
 
     Args:
         method: "eqi", "entropy", "knowledge-gradient", "aei" or "ei", each per unit of cost. The default
-            finds a peak with EQI, climbs the lesser ones in case they turn out better, and refines the best
-            by entropy. For a noisy simulator it is the knowledge gradient, and with `Precision`, EQI.
+            is "entropy", and also climbs lesser peaks in case they turn out better.
+            For a noisy simulator it is the knowledge gradient, and with `Precision`, EQI.
         beta: The answer is the point whose quantile at this level is best. It is also EQI's.
         levels: The fidelity values allowed after the initial design. The default is all.
         allocation: With `Precision` and EQI, "constant" chooses a point afresh for each increment.
@@ -97,55 +97,74 @@ class OptimumPlanner(Planner):
         super().__init__(setting, levels)
         self._sign = sign
         self._maximize = sign > 0
-        self._method = method
+        self._method = method or ("knowledge-gradient" if setting.noisy else "entropy")
         self._beta = beta
+        self._is_default = method is None
 
     def criterion(self, model: BeliefModel, history: History) -> Criterion:
-        setting, method, failures = self.setting, self._method, self.failures(history)
-        model = with_capped_lengthscales(model, setting) if method is None else model
-        left = self._spendable(history, history.y.new_tensor(history.left))
+        setting = self.setting
         points = self._promising(model, history, self.seed(history, 1))
-        gain: AcquisitionFunction
-        if method is None and not setting.noisy:
-            gain, points = staged_gain(
-                setting,
-                model,
-                history.X[..., : setting.d],
-                left,
-                points,
-                maximize=self._maximize,
-                beta=self._beta,
-                allowed=None if failures is None else failures.allowed,
-                seed=self.seed(history, 2),
-            )
-        elif method == "entropy":
-            gain = acquisition.MaxValueEntropySUR(model, points, self._maximize)
-        elif method == "eqi":
-            gain = acquisition.ExpectedQuantileImprovement(model, None, self._beta, self._maximize)
-        elif method == "aei":
-            gain = acquisition.AugmentedExpectedImprovement(model, self._maximize)
-        elif method == "ei":
-            gain = acquisition.PlugInExpectedImprovement(model, self._maximize)
-        else:
-            gain = acquisition.KnowledgeGradientSUR(model, points, self._maximize, own_target=True, samples=16)
-        preferences = _related_levels(model)
-        if (left < history.y.new_tensor(history.left)).any():
-            preferences.append(lambda X, left: self.costs(history).ceiling(X) <= self._spendable(history, left))
-        return Criterion(gain, points[..., : setting.d], preferences)
+        usual = Criterion(self._gain(model, points), points[..., : setting.d])
+        if setting.noisy or not self._is_default:
+            return usual
+        # The last dear run has no later one to inform, so it goes where the cheap ones suggest that the optimum is.
+        dearest = self._dearest(history)
+        left = history.y.new_tensor(history.left)
+        is_last = (dearest <= left) & (left < dearest + setting.cheapest)
+        if is_last.any():
+            check = ImprovementOnRuns(model, max(self.levels or (), key=setting.fidelity.cost), self._maximize)
+            usual = usual._replace(gain=check if is_last.all() else Switch({0: usual.gain, 1: check}, is_last.long()))
+        failures = self.failures(history)
+        allowed = None if failures is None else failures.allowed
+        seed = self.seed(history, 2)
+        return with_lesser_peaks(
+            usual, self.setting, model, history, maximize=self._maximize, allowed=allowed, seed=seed
+        )
+
+    def preferences(self, history: History) -> list[Preference]:
+        dearest = self._dearest(history)
+        return (
+            [ending_with_a_dear_run(self.costs(history).expected, self.setting.cheapest, dearest)]
+            if self._is_default and dearest
+            else []
+        )
+
+    def decisive_rows(self, history: History) -> list[int]:
+        """The best run at the target."""
+        made = self.at_target(history)
+        return [int(torch.where(made, self._sign * history.y, -torch.inf).argmax())] if made.any() else []
 
     def result(self, history: History, memory: Memory) -> Result:
-        setting, sign = self.setting, self._sign
-        best = self._best_point(with_capped_lengthscales(self.surrogate.fitted(history, memory)[0], setting), history)
-        mean, variance = predicted(self.model(history, memory), best.unsqueeze(0))
-        made = (setting.at_target(history.X[:, : setting.d]) == history.X).all(dim=-1)
-        row = torch.where(made, sign * history.y, -torch.inf).argmax()
-        run = {"params": setting.params(history.X[row]), "value": float(history.y[row])} if made.any() else None
-        return optimum_result(sign, float(mean), float(variance.sqrt()), setting.params(best), {"best_run": run})
+        setting = self.setting
+        fitted = with_capped_lengthscales(self.surrogate.fitted(history, memory)[0], setting)
+        best = self._best_point(fitted, history)
+        model = self.model(history, memory)
+        others = self._promising(model, history, derive(setting.seed, 3))
+        details = {"best_run": self._best_run(history, fitted.wild_runs)}
+        return optimum_result(model, self._sign, best, others, setting.params(best), details)
 
-    def _spendable(self, history: History, left: Tensor) -> Tensor:
-        if self._method is not None or self.levels is None or not self.setting.fidelity.costs_known:
-            return left
-        return spendable(left, self.level_costs(history, self.levels))
+    def _best_run(self, history: History, wild_rows: list[int]) -> dict[str, Any] | None:
+        made = self.at_target(history)
+        made[wild_rows] = False
+        row = torch.where(made, self._sign * history.y, -torch.inf).argmax()
+        return {"params": self.setting.params(history.X[row]), "value": float(history.y[row])} if made.any() else None
+
+    def _dearest(self, history: History) -> float:
+        """The stated cost of the dearest of several levels, or else zero."""
+        if len(self.levels or ()) < 2 or not self.setting.fidelity.costs_known:
+            return 0.0
+        return max(self.level_costs(history, self.levels or ()))
+
+    def _gain(self, model: BeliefModel, points: Tensor) -> AcquisitionFunction:
+        if self._method == "entropy":
+            return acquisition.MaxValueEntropySUR(model, points, self._maximize)
+        if self._method == "eqi":
+            return acquisition.ExpectedQuantileImprovement(model, None, self._beta, self._maximize)
+        if self._method == "aei":
+            return acquisition.AugmentedExpectedImprovement(model, self._maximize)
+        if self._method == "ei":
+            return acquisition.PlugInExpectedImprovement(model, self._maximize)
+        return acquisition.KnowledgeGradientSUR(model, points, self._maximize, own_target=True, samples=16)
 
     def _promising(self, model: BeliefModel, history: History, seed: int) -> Tensor:
         failures = self.failures(history)
@@ -165,9 +184,8 @@ class OptimumPlanner(Planner):
         """
         setting, belief, failures = self.setting, model.belief(), self.failures(history)
         sign, factor = self._sign, quantile_factor(self._beta)
-        pool = torch.cat(
-            [self._promising(model, history, derive(setting.seed, 3)), setting.at_target(history.X[:, : setting.d])]
-        )
+        promising = self._promising(model, history, derive(setting.seed, 3))
+        pool = torch.cat([promising, setting.at_target(history.X[:, : setting.d])])
         pool[:, : setting.d] = pool[:, : setting.d].clamp(*setting.inputs.bounds.to(pool))
         offset, unit = belief.project(pool[:1]).mean, 1e3 / model.scales.output_range
 
@@ -184,22 +202,3 @@ class OptimumPlanner(Planner):
         starts = best(pool, 4)
         domain = Domain(setting.at_target(setting.inputs.bounds), None, -1, setting.inputs.integers)
         return best(torch.cat([starts, climb(height, starts, domain, 40, 1e-12)]), 1)[0]
-
-
-def _related_levels(model: BeliefModel) -> list[Preference]:
-    """A preference for the levels that are related to the target, if any is not.
-
-    Next to a well-known optimum, the last digits of the uncertainty can come from a level however
-    little it matters, and a criterion would go on paying for them.
-    """
-    kernel = getattr(model, "covar_module", None)
-    if not isinstance(kernel, AutoregressiveKernel) or kernel.rho_origin is not None:
-        return []
-    X, y, levels = model.runs.X, model.runs.y.unsqueeze(-1), kernel.level_values
-    own = X[..., -1:] == levels
-    spread = y.where(own, -torch.inf).amax(dim=-2) - y.where(own, torch.inf).amin(dim=-2)
-    reach = torch.nn.functional.pad(kernel.rho.detach().abs(), (0, 1), value=1.0).flip(-1).cumprod(dim=-1).flip(-1)
-    unrelated = (own.sum(dim=-2) > 2) & (reach * spread < _UNRELATED * spread[..., -1:])
-    if not unrelated.any():
-        return []
-    return [lambda X, _: ~((X[..., -1:] == levels) & unrelated).any(dim=-1)]

@@ -13,14 +13,16 @@ from torch import Tensor
 from mfbo import acquisition
 from mfbo.acquisition.improvement import quantile_factor
 from mfbo.checks import positive
+from mfbo.goals.answer import optimum_result
 from mfbo.models import KrigingGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import predicted
+from mfbo.numerics.random import derive
 from mfbo.planning.costs import Costs
 from mfbo.planning.history import History, Memory
 from mfbo.planning.initial import InitialDesign
 from mfbo.planning.planner import Criterion, Planner
-from mfbo.planning.result import Result, optimum_result
+from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting
 from mfbo.space.columns import with_fidelity
 from mfbo.space.precision import Precision
@@ -79,6 +81,7 @@ class PrecisionPlanner(Planner):
 
     takes_precision = True
     divides_by_cost = False
+    chooses_form = False
 
     def __init__(self, setting: Setting, options: PrecisionOptions) -> None:
         super().__init__(setting, options.levels)
@@ -124,13 +127,15 @@ class PrecisionPlanner(Planner):
     def result(self, history: History, memory: Memory) -> Result:
         steps, sign = steps_by_point(history.X, self._precision.resumes), self._options.sign
         points = history.X.new_tensor(list(steps))
-        mean, variance = predicted(self.model(history, memory), points)
+        model = self.model(history, memory)
+        mean, variance = predicted(model, points)
         quantile = mean - sign * quantile_factor(self._options.beta) * variance.sqrt()
         best = int((sign * quantile).argmax())
         details = {"quantile": float(quantile[best]), "steps": round(list(steps.values())[best]), "points": len(steps)}
-        return optimum_result(
-            sign, float(mean[best]), float(variance[best].sqrt()), self.setting.params(points[best]), details
+        others = acquisition.promising_points(
+            model, self.setting.bounds, maximize=sign > 0, seed=derive(self.setting.seed, 3)
         )
+        return optimum_result(model, sign, points[best], others, self.setting.params(points[best]), details)
 
     def _next(self, model: BeliefModel, history: History, memory: Memory) -> Tensor | None:
         resumes = self._precision.resumes

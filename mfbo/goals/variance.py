@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mfbo.acquisition import VarianceSUR
 from mfbo.models.base import BeliefModel
-from mfbo.models.moments import predicted
+from mfbo.models.moments import estimate
 from mfbo.numerics.random import derive, sobol
 from mfbo.planning.history import History, Memory
 from mfbo.planning.lengthscales import with_capped_lengthscales
@@ -54,7 +54,7 @@ class VariancePlanner(Planner):
         failures = self.failures(history)
         if failures is not None and (allowed := failures.allowed(points)).any():
             points = points[allowed]
-        return float(predicted(model, points)[1].mean().sqrt())
+        return float(estimate(model, points).std.square().mean().sqrt())
 
     def _spread(self, count: int, seed: int) -> Tensor:
         return self.setting.at_target(self.setting.inputs.from_unit(sobol(count, self.setting.d, seed)))

@@ -14,22 +14,28 @@ from mfbo.numerics.linalg import broadcast_shapes, cholesky_with_nugget, concate
 
 
 class Trend(NamedTuple):
-    """The mean `center + basis(X) @ beta`, with `beta ~ N(0, 1 / precision)`. Zero precision is a flat prior.
+    """The mean `center(X) + basis(X) @ beta`, with `beta ~ N(0, 1 / precision)`. Zero precision is a flat prior.
 
-    `basis` maps `... x n x d` to `... x n x p`; `center` is `... x 1` and `precision` is `... x p`.
+    `basis` maps `... x n x d` to `... x n x p`, and `center` to what broadcasts to `... x n`. `precision` is `... x p`.
     """
 
     basis: Callable[[Tensor], Tensor]
-    center: Tensor
+    center: Callable[[Tensor], Tensor]
     precision: Tensor
 
 
 class Process(NamedTuple):
-    """A Gaussian process before any data. `noise` maps `... x n x d` points to `... x n` variances."""
+    """A Gaussian process before any data.
+
+    Attributes:
+        noise: From `... x n x d` points to `... x n` variances.
+        augment: Appends to points any further columns that the covariance and the trend read.
+    """
 
     covariance: Covariance
     trend: Trend
     noise: Callable[[Tensor], Tensor]
+    augment: Callable[[Tensor], Tensor] = lambda X: X
 
 
 class LeaveOneOut(NamedTuple):
@@ -115,8 +121,9 @@ class _LogLikelihood(torch.autograd.Function):
 def _system(process: Process, sites: Sites) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...]]:
     X, y, known, share = sites.merged
     inferred, trend = process.noise(X), process.trend
-    least_squares = (trend.basis(X), trend.precision, y - trend.center)
-    return process.covariance.gram(X), known + share * inferred, inferred, least_squares
+    points = process.augment(X)
+    least_squares = (trend.basis(points), trend.precision, y - trend.center(points))
+    return process.covariance.gram(points), known + share * inferred, inferred, least_squares
 
 
 def log_likelihood(process: Process, sites: Sites, integrated: bool = True) -> Tensor:
@@ -141,7 +148,7 @@ class Conditioned(Belief):
     def __init__(self, process: Process, sites: Sites) -> None:
         self.process, self.sites = process, sites
         matrix, self._site_noise, self._inferred, least_squares = _system(process, sites)
-        self._features = process.covariance.embed(sites.merged.X)
+        self._features = process.covariance.embed(process.augment(sites.merged.X))
         self._prior_variance = matrix.diagonal(dim1=-2, dim2=-1).clone()
         self.solved = Factorization(matrix, self._site_noise, *least_squares)
         self.batch_shape = self.solved.residual.shape[:-2]
@@ -149,11 +156,13 @@ class Conditioned(Belief):
             raise ValueError("The covariance of the training data cannot be factorised. Check the kernel's parameters.")
 
     def project(self, X: Tensor) -> Projection:
-        covariance, trend, _ = self.process
-        solved, basis, features = self.solved, trend.basis(X), covariance.embed(X)
+        covariance, trend, _, augment = self.process
+        solved, points = self.solved, augment(X)
+        basis = trend.basis(points)
+        features = covariance.embed(points)
         explained = whiten(solved.factor, covariance.cross(features, self._features))
         unexplained = subtract_product(whiten(solved.trend_factor, basis), explained, solved.trend_rows)
-        mean = trend.center + (basis @ solved.beta.mT + explained @ solved.residual.mT).squeeze(-1)
+        mean = trend.center(points) + (basis @ solved.beta.mT + explained @ solved.residual.mT).squeeze(-1)
         prior = covariance.diagonal(features)
         nugget = prior * solved.nugget.unsqueeze(-1)
         variance = prior - torch.linalg.vecdot(explained, explained) + torch.linalg.vecdot(unexplained, unexplained)
@@ -168,16 +177,17 @@ class Conditioned(Belief):
     def noise(self, X: Tensor) -> Tensor:
         return self.process.noise(X)
 
-    def with_wide_trend(self, basis: Tensor, matrix: Tensor, width: float) -> tuple[Tensor, Tensor]:
-        """The prior's mean and covariance with the trend written into them.
+    def with_wide_trend(self, points: Tensor, matrix: Tensor, width: float) -> tuple[Tensor, Tensor]:
+        """The prior's mean and covariance at augmented points, with the trend written into them.
 
         A flat coefficient is centred on its estimate, with `width` times its posterior variance.
         """
         trend = self.process.trend
+        basis = trend.basis(points)
         flat = trend.precision == 0
         posterior = torch.cholesky_inverse(self.solved.trend_factor).diagonal(dim1=-2, dim2=-1)
         variance = torch.where(flat, width * posterior, trend.precision.reciprocal()).unsqueeze(-2)
-        mean = trend.center + (basis * self.solved.beta * flat.unsqueeze(-2)).sum(dim=-1)
+        mean = trend.center(points) + (basis * self.solved.beta * flat.unsqueeze(-2)).sum(dim=-1)
         return mean, matrix + (basis * variance) @ basis.mT
 
     def leave_one_out(self, observation_noise: bool = False) -> LeaveOneOut:

@@ -8,6 +8,8 @@ from torch import Tensor
 from mfbo.gp.runs import Runs
 from mfbo.space.columns import split_fidelity, with_fidelity
 
+_ROUNDING = 4  # Numbers this many units in the last place apart differ by rounding alone.
+
 
 class DataScales(torch.nn.Module):
     """The inputs' box and the output's centre and range.
@@ -43,11 +45,12 @@ class DataScales(torch.nn.Module):
         # A column that never varies says nothing of its scale, except through its size.
         middle = given.mean(dim=-2, keepdim=True)
         half = _or_one(middle.abs()) / 2
-        given = torch.where(given.diff(dim=-2) > 0, given, torch.cat([middle - half, middle + half], dim=-2))
+        varies = given.diff(dim=-2) > _ROUNDING * torch.finfo(X.dtype).eps * middle.abs()
+        given = torch.where(varies, given, torch.cat([middle - half, middle + half], dim=-2))
         if fidelity_dim is not None and fidelity_range is not None:
             given = with_fidelity(given, fidelity_range.to(X), fidelity_dim)
         center, spread = y.mean(dim=-1), y.amax(dim=-1) - y.amin(dim=-1)
-        flat = spread <= 4 * torch.finfo(y.dtype).eps * center.abs()
+        flat = spread <= _ROUNDING * torch.finfo(y.dtype).eps * center.abs()
         self.register_buffer("bounds", given.clone())
         self.register_buffer("output_center", center)
         self.register_buffer("output_range", torch.where(flat, _or_one(center.abs()), spread))

@@ -34,7 +34,7 @@ class TrendBasis(torch.nn.Module):
         """The trend for the training points X, with inputs in `box` and outputs near `center`."""
         flat = self.flat & self._determined(X, box, spare=0)
         precision = (_PRIOR_STD * scale.unsqueeze(-1)) ** -2 * ~flat
-        return Trend(lambda X: self._basis(X, box), center.unsqueeze(-1), precision)
+        return Trend(lambda X: self._basis(X, box), lambda X: center.unsqueeze(-1), precision)
 
     def _terms(self, X: Tensor, box: Tensor) -> Tensor:
         ones = X.new_ones(*X.shape[:-1], 1)

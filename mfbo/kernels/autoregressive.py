@@ -1,6 +1,6 @@
 """The autoregressive kernel of Kennedy and O'Hagan (2000)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from gpytorch.kernels import Kernel
@@ -27,6 +27,7 @@ class AutoregressiveKernel(BindingKernel):
         levels: The values in the fidelity column, cheapest first.
         fidelity_dim: That column.
         rho_origin: A point, `batch x d`. If given, rho is `rho + rho_slope @ (x - rho_origin)`.
+        unlinked: Levels that are independent of all others. The chain passes them by.
 
     Attributes:
         rho: `batch x (levels - 1)`, initially one.
@@ -34,6 +35,7 @@ class AutoregressiveKernel(BindingKernel):
     """
 
     level_values: Tensor
+    descent: Tensor
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class AutoregressiveKernel(BindingKernel):
         fidelity_dim: int = -1,
         *,
         rho_origin: Tensor | None = None,
+        unlinked: Sequence[float] = (),
     ) -> None:
         super().__init__(batch_shape=torch.broadcast_shapes(*(kernel.batch_shape for kernel in kernels)))
         self.levels = checked_levels(levels)
@@ -50,6 +53,7 @@ class AutoregressiveKernel(BindingKernel):
         self.kernels = torch.nn.ModuleList(kernels)
         self.fidelity_dim = fidelity_dim
         self.register_buffer("level_values", torch.tensor(self.levels, dtype=torch.float64), persistent=False)
+        self.register_buffer("descent", descent_table(self.levels, unlinked), persistent=False)
         self.register_buffer("rho_origin", rho_origin)
         shape = (*self.batch_shape, len(kernels) - 1)
         self.register_parameter("rho", torch.nn.Parameter(torch.ones(shape)))
@@ -67,29 +71,59 @@ class AutoregressiveKernel(BindingKernel):
         slope = None if self.rho_origin is None else values(self, "rho_slope")
         center = None if self.rho_origin is None else self.rho_origin.to(rho, copy=True).unsqueeze(-2)
         levels = self.level_values.to(rho)
-        steps = torch.arange(len(levels), device=rho.device)
+        descent = self.descent.clone()
 
         def embed(X: Tensor) -> Features:
-            """For each `eta_s`, its own features and how much of it there is in each point's value."""
             inputs, fidelity = split_fidelity(X, self.fidelity_dim)
-            reached = nearest_level(fidelity, levels).unsqueeze(-1) >= steps
             local = rho if slope is None or center is None else rho + (inputs - center) @ slope.mT
-            factors, masks = torch.where(reached[..., 1:], local, 1.0).split(1, dim=-1), reached.to(X).split(1, dim=-1)
-            loadings, product = [masks[-1]], None
-            for level in range(len(parts) - 2, -1, -1):
-                product = factors[level] if product is None else product * factors[level]
-                loadings.insert(0, product * masks[level] if level else product)
+            loadings = level_loadings(descent[nearest_level(fidelity, levels)], local)
             return tuple((part.embed(inputs), loading) for part, loading in zip(parts, loadings, strict=True))
 
-        def cross(left: Features, right: Features) -> Tensor:
-            total = None
-            for part, (a, u), (b, v) in zip(parts, left, right, strict=True):
-                term = part.cross(a, b) * u
-                total = term * v.mT if total is None else torch.addcmul(total, term, v.mT)
-            return total  # type: ignore[return-value]
+        return weighted_sum(parts, embed)
 
-        def diagonal(features: Features) -> Tensor:
-            terms = [part.diagonal(a) * u.squeeze(-1).square() for part, (a, u) in zip(parts, features, strict=True)]
-            return sum(terms[1:], terms[0])
 
-        return Covariance(embed, cross, diagonal)
+def descent_table(levels: list[float], unlinked: Sequence[float]) -> Tensor:
+    """Whether each level, in the rows, descends from each, in the columns. A level descends from itself."""
+    if strangers := [level for level in unlinked if level not in levels]:
+        raise ValueError(f"unlinked must list some of the levels {levels}; got {strangers[0]!r}.")
+    linked = [level not in unlinked for level in levels]
+    rows = range(len(levels))
+    return torch.tensor([[i == j or (j < i and linked[i] and linked[j]) for j in rows] for i in rows], device="cpu")
+
+
+def useless_levels(levels: Sequence[float], unlinked: Sequence[float]) -> list[float]:
+    """The cheap levels that the target does not descend from."""
+    return [level for level in levels[:-1] if level in unlinked or levels[-1] in unlinked]
+
+
+def level_loadings(descends: Tensor, rho: Tensor) -> list[Tensor]:
+    """How much of each level's own process there is in each point's value, `... x n x 1` for each level.
+
+    Args:
+        descends: `... x n x levels`, the row of `descent_table` for each point.
+        rho: `... x n x (levels - 1)`, the factor into each level after the first.
+    """
+    factors = torch.where(descends[..., 1:], rho, 1.0).split(1, dim=-1)
+    masks = descends.to(rho).split(1, dim=-1)
+    loadings, product = [masks[-1]], None
+    for level in reversed(range(len(masks) - 1)):
+        product = factors[level] if product is None else product * factors[level]
+        loadings.insert(0, product * masks[level])
+    return loadings
+
+
+def weighted_sum(parts: Sequence[Covariance], embed: Callable[[Tensor], Features]) -> Covariance:
+    """The covariance of a sum of independent processes. `embed` gives each one's features and its loading."""
+
+    def cross(left: Features, right: Features) -> Tensor:
+        total = None
+        for part, (a, u), (b, v) in zip(parts, left, right, strict=True):
+            term = part.cross(a, b) * u
+            total = term * v.mT if total is None else torch.addcmul(total, term, v.mT)
+        return total  # type: ignore[return-value]
+
+    def diagonal(features: Features) -> Tensor:
+        terms = [part.diagonal(a) * u.squeeze(-1).square() for part, (a, u) in zip(parts, features, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    return Covariance(embed, cross, diagonal)

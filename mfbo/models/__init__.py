@@ -5,5 +5,15 @@ from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.cost import LogCostGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.multi_level import MultiLevelGP
+from mfbo.models.nonlinear import NonlinearGP
+from mfbo.models.selection.search import select_model
 
-__all__ = ["AdditiveFidelityGP", "AutoregressiveGP", "KrigingGP", "LogCostGP", "MultiLevelGP"]
+__all__ = [
+    "AdditiveFidelityGP",
+    "AutoregressiveGP",
+    "KrigingGP",
+    "LogCostGP",
+    "MultiLevelGP",
+    "NonlinearGP",
+    "select_model",
+]

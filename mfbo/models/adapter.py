@@ -9,6 +9,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from mfbo.gp.belief import Belief, Projection
+from mfbo.gp.warp import Warp
 from mfbo.models.base import BeliefModel
 from mfbo.numerics.linalg import concatenate
 
@@ -65,6 +66,11 @@ def _variance(normal: Any) -> Tensor:
     # Rounding can leave it at or below zero. The mean's own rounding is a floor in the right units.
     precision = torch.finfo(diagonal.dtype)
     return torch.maximum(diagonal.abs(), (precision.eps * normal.mean.detach()).square() + precision.tiny**0.5)
+
+
+def warp_of(model: Model) -> Warp:
+    """From a model's output to the scale of its belief."""
+    return model.warp if isinstance(model, BeliefModel) else Warp()
 
 
 def belief_of(model: Model) -> Belief:

@@ -10,13 +10,13 @@ from torch.nn import Module
 
 from mfbo.checks import finite, one_of
 from mfbo.fitting.priors import default_kernel
+from mfbo.gp.jitter import Jitter
 from mfbo.gp.noise import LevelNoise
-from mfbo.gp.runs import checked_runs
 from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
 from mfbo.kernels import AdditiveFidelityKernel
 from mfbo.kernels.autoregressive import checked_levels
-from mfbo.models.joint import JointGP
+from mfbo.models.joint import JointGP, warped_runs
 from mfbo.space.columns import checked_fidelity_dim
 
 _MOST_NOISE_LEVELS = 12
@@ -61,8 +61,11 @@ class AdditiveFidelityGP(JointGP):
         noise: str = "level",
         noise_prior: str = "converging",
         noise_scale: Tensor | None = None,
+        jitter: bool = False,
+        warp: str | None = None,
+        wide_priors: bool = False,
     ) -> None:
-        runs = checked_runs(train_X, train_Y, train_Yvar, noise_scale)
+        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
         X, batch_shape = runs.X, runs.X.shape[:-2]
         dim = checked_fidelity_dim(fidelity_dim, X)
         _check_steps(X[..., dim], "train_X")
@@ -90,6 +93,9 @@ class AdditiveFidelityGP(JointGP):
             LevelNoise(runs, knots, dim, batch_shape, noise, scales.box, True, noise_prior == "converging"),
             input_transform,
             initialize_kernel=covar_module is None,
+            warp=transform,
+            jitter=Jitter(knots, dim, scales.bounds, step_sizes=True) if jitter else None,
+            wide_priors=wide_priors,
         )
         self.fidelity_dim, self.target = dim, float(target)
 

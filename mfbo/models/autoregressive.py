@@ -8,13 +8,13 @@ from torch.nn import Module
 
 from mfbo.checks import one_of
 from mfbo.fitting.priors import default_kernel
+from mfbo.gp.jitter import Jitter
 from mfbo.gp.noise import LevelNoise
-from mfbo.gp.runs import checked_runs
 from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
 from mfbo.kernels import AutoregressiveKernel
 from mfbo.kernels.autoregressive import checked_levels
-from mfbo.models.joint import JointGP
+from mfbo.models.joint import JointGP, warped_runs
 from mfbo.space.columns import check_levels, checked_fidelity_dim
 
 
@@ -28,6 +28,7 @@ class AutoregressiveGP(JointGP):
         fidelity_dim: That column.
         rho: "constant", or "linear" in the inputs.
         covar_module: An `AutoregressiveKernel`, or any kernel over all the columns.
+        unlinked: Levels to model on their own, so that they say nothing about the others.
 
     The other arguments are those of `KrigingGP`.
     """
@@ -50,8 +51,14 @@ class AutoregressiveGP(JointGP):
         nu: float | None = None,
         noise: str = "level",
         noise_scale: Tensor | None = None,
+        jitter: bool = False,
+        warp: str | None = None,
+        wide_priors: bool = False,
+        unlinked: Sequence[float] = (),
     ) -> None:
-        runs = checked_runs(train_X, train_Y, train_Yvar, noise_scale)
+        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
+        if covar_module is not None and len(unlinked):
+            raise ValueError("With a covar_module of your own, pass unlinked to its AutoregressiveKernel.")
         one_of(rho, ("constant", "linear"), "rho")
         X, batch_shape = runs.X, runs.X.shape[:-2]
         dim, listed = checked_fidelity_dim(fidelity_dim, X), checked_levels(levels)
@@ -63,6 +70,7 @@ class AutoregressiveGP(JointGP):
             listed,
             dim,
             rho_origin=scales.box.mean(dim=-2) if rho == "linear" else None,
+            unlinked=unlinked,
         )
         super().__init__(
             runs,
@@ -72,8 +80,14 @@ class AutoregressiveGP(JointGP):
             LevelNoise(runs, values.clone(), dim, batch_shape, noise, scales.box),
             input_transform,
             initialize_kernel=covar_module is None,
+            warp=transform,
+            jitter=Jitter(values, dim, scales.bounds) if jitter else None,
+            wide_priors=wide_priors,
         )
-        self.levels, self.fidelity_dim, self.target = listed, dim, listed[-1]
+        self.levels = listed
+        self.fidelity_dim = dim
+        self.target = listed[-1]
+        self.unlinked = [float(level) for level in unlinked]
 
     def check_points(self, X: Tensor, what: str) -> None:
         super().check_points(X, what)

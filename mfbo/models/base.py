@@ -8,8 +8,6 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
-from botorch.posteriors import GPyTorchPosterior
-from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from botorch.sampling import MCSampler
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.distributions import MultivariateNormal
@@ -22,27 +20,35 @@ from mfbo.gp.conditioning import LeaveOneOut
 from mfbo.gp.noise import LevelLikelihood, LevelNoise
 from mfbo.gp.runs import Runs, check_finite, column
 from mfbo.gp.scales import DataScales
+from mfbo.gp.warp import Warp
 from mfbo.kernels.binding import frozen
-from mfbo.models.distribution import distribution
+from mfbo.models.distribution import distribution, in_output_units, posterior_of, warped_noise
 from mfbo.models.look_ahead import refuse_look_ahead_over_ensemble
 
 
 class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
-    """The base of mfbo's models. It works in the caller's units throughout, so it has no transforms.
+    """The base of mfbo's models. All that it takes and gives is in the caller's units, so it has no transforms.
 
-    The members from `runs` on are how mfbo's other layers use a model. They are not part of the public interface.
+    The members from `runs` on are how mfbo's other layers use a model. They are not part of the public interface,
+    and their outputs are on the warped scale.
 
     Attributes:
         fit_diagnostics: What the last sampler reported. Empty for a point estimate.
+        warp: From the output to the scale on which it is Gaussian.
+        wild_runs: The rows of its data that `select_model` left out.
+        is_screened: Whether its data were searched for such rows.
     """
 
     _num_outputs = 1
     fidelity_dim: int | None = None
     target: float
 
-    def __init__(self, runs: Runs, scales: DataScales, noise: LevelNoise) -> None:
+    def __init__(self, runs: Runs, scales: DataScales, noise: LevelNoise, warp: Warp | None = None) -> None:
         super().__init__(runs.X, runs.y, LevelLikelihood(noise))
         self.scales = scales
+        self.warp = warp or Warp()
+        self.wild_runs: list[int] = []
+        self.is_screened = False
         self.fit_diagnostics: dict[str, float] = {}
 
     @property
@@ -78,6 +84,7 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         """The Gaussian posterior at `batch x q x d` points, at any fidelity.
 
         `observation_noise=True` adds each point's own level's noise; a `batch x q x 1` tensor is added as it is.
+        With a warp, the samples are exact, `mean` is their median, and `variance` gives the 95% interval's width.
         """
         if output_indices not in (None, [0]):
             raise UnsupportedError(f"This model has one output; got output_indices={output_indices}.")
@@ -87,12 +94,12 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
             self.eval()
         X = X.unsqueeze(0) if X.dim() == 1 and len(X) == self.runs.X.shape[-1] else X
         normal = self._predict(self._with_sample_dim(X), observation_noise)
-        posterior = (GaussianMixturePosterior if self._is_ensemble else GPyTorchPosterior)(normal)
+        posterior = posterior_of(normal, self.warp, self._is_ensemble)
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
         X = inputs[0].unsqueeze(-1) if inputs[0].dim() == 1 else inputs[0]
-        return self.forward(X) if self.training else self._predict(X, False)
+        return self.forward(X) if self.training else in_output_units(self._predict(X, False), self.warp)
 
     def leave_one_out(self, *, observation_noise: bool = False) -> LeaveOneOut:
         """Predict each run from the others, in closed form and at the present hyperparameters.
@@ -101,7 +108,9 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
             `.mean` and `.variance`, each `batch x n x 1`. As with `posterior`, the variance
             includes the run's noise only if `observation_noise` is set.
         """
-        return LeaveOneOut(*(t.to(self.runs.X) for t in self.left_out(observation_noise)))
+        mean, variance = self.left_out(observation_noise)
+        result = (self.warp.inverse(mean), variance * self.warp.secant(mean, variance).square())
+        return LeaveOneOut(*(t.to(self.runs.X) for t in result))
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:  # type: ignore[override]
         """A new model with the runs `batch x q x d` and `batch x q x 1` added, and the same hyperparameters.
@@ -117,9 +126,10 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         X = self._with_sample_dim(X).to(self.runs.X)
         y = column(Y, X, "Y")
         if noise is None:
-            return self.with_runs(self.at_their_levels_noise(X, y)).eval()
+            self.warp.check(y, "Y")
+            return self.with_runs(self.at_their_levels_noise(X, self.warp(y))).eval()
         known = column(noise.expand(*noise.shape[:-2], X.shape[-2], 1), X, "noise", variance=True)
-        return self.with_runs(Runs(X, y, known, torch.zeros_like(known))).eval()
+        return self.with_runs(self.warp.warped(Runs(X, y, known, torch.zeros_like(known)), "Y")).eval()
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Self:
         """GPyTorch's name for `condition_on_observations`, without the output dimension."""
@@ -169,6 +179,10 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
     _is_fully_bayesian = _is_ensemble
 
     @property
+    def _supports_cache_root(self) -> bool:
+        return self.warp.name is None
+
+    @property
     def runs(self) -> Runs:
         """The training data."""
         return self.noise_model.runs
@@ -189,6 +203,9 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
     def parts_to_fit(self) -> Sequence[Any]:
         """The processes that are fitted separately."""
         raise NotImplementedError
+
+    def prepare_fit(self) -> None:
+        """Bring what the likelihoods hold fixed up to date with the runs and the starting values."""
 
     def refine(self, index: int, /) -> bool:
         """Update what a part's likelihood holds fixed, and say whether to fit that part again."""
@@ -229,6 +246,7 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         noise: Tensor | None
         if isinstance(observation_noise, Tensor):
             noise = self._with_sample_dim(observation_noise).squeeze(-1).double()
+            noise = warped_noise(belief, self.warp, points, noise)
         else:
             noise = belief.noise(points) if observation_noise else None
         return distribution(belief, points, noise, self.runs.X.dtype)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,18 @@ from torch import Tensor
 from mfbo.checks import positive
 from mfbo.display import Printable, text_table
 from mfbo.gp.runs import Runs
+from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.moments import mixture_moments, moments, predicted
+from mfbo.models.nonlinear import NonlinearGP
 from mfbo.numerics.random import sobol_in
 from mfbo.space.columns import nearest_level, split_fidelity, with_fidelity
 
 _MOST_LEVELS = 12
+_FEWEST_TO_COMPARE = 8
+_TRIFLE = 2.5  # A level that has cost less than so many runs at the target is not judged on its cost.
+_CLOSE = 0.9  # A level that correlates better with the target, at under half its cost, is always worth it.
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,7 +38,8 @@ class Diagnostics(Printable):
         correlation: Between the levels' predicted responses over the box, `levels x levels`.
         warnings: What deserves a look, in words.
         observed, mean, std, position: For each run, its value, its leave-one-out prediction with
-            noise, and its place in `levels`.
+            noise, and its place in `levels`. Wild runs are left out.
+        choices: How the model departs from the plain one, in words: a warp, a nonlinear link, a trend, jitter.
     """
 
     levels: list[dict[str, Any]]
@@ -43,9 +49,10 @@ class Diagnostics(Printable):
     mean: np.ndarray
     std: np.ndarray
     position: np.ndarray
+    choices: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        return "\n".join([text_table(self.levels), *self.warnings])
+        return "\n".join([text_table(self.levels), *self.choices, *self.warnings])
 
 
 def diagnose(
@@ -54,6 +61,7 @@ def diagnose(
     *,
     levels: Sequence[float] | None = None,
     names: Sequence[Any] | None = None,
+    trials: Sequence[int] | None = None,
 ) -> Diagnostics:
     """Leave-one-out errors and coverage for each level, the correlation between levels, and warnings.
 
@@ -64,35 +72,107 @@ def diagnose(
         costs: Of a run at each level. Without them no level is judged on its cost.
         levels: Cheapest first. The default is the model's, or the step sizes in its data.
         names: What to call the levels.
+        trials: The trial of each row of the data, to name wild runs by.
     """
     if not isinstance(model, BeliefModel) or model.train_targets.dim() > 1:
         raise TypeError("diagnose takes one of mfbo's models, without a batch.")
-    X, y, dim = model.runs.X.double(), model.runs.y.double(), model.fidelity_dim
+    X, dim = model.runs.X.double(), model.fidelity_dim
     values = list(levels or getattr(model, "levels", None) or ([0.0] if dim is None else _step_sizes(X[:, dim])))
     if costs is not None and len(costs) != len(values):
         raise ValueError(f"Give one cost for each of the levels {values}; got {len(costs)}.")
-    position = torch.zeros_like(y).long() if dim is None else nearest_level(X[:, dim], X.new_tensor(values))
-    loo = model.leave_one_out(observation_noise=True)
-    mean, variance = mixture_moments(*(t.double().reshape(-1, len(y)) for t in loo))
+    names = list(names or ([None] if dim is None else values))
+    position = torch.zeros_like(X[:, 0]).long() if dim is None else nearest_level(X[:, dim], X.new_tensor(values))
+    y, mean, std, covered = _left_out(model)
     correlation = _correlation(model, values)
-    rows, warnings = [], []
-    for i, name in enumerate(names or ([None] if dim is None else values)):
-        error, std = (y - mean)[position == i], variance[position == i].sqrt()
-        n, r = len(error), float(correlation[i, -1])
-        coverage = float((error.abs() <= 1.96 * std).double().mean())
-        rmse = float(error.square().mean().sqrt())
-        rows.append({"level": name, "runs": n, "rmse": rmse, "coverage": coverage, "correlation": r})
-        where = "" if dim is None else f" at level {name}"
-        if n and coverage < 0.95 - 0.05 - 3 * math.sqrt(0.95 * 0.05 / n):
-            warnings.append(f"The 95% intervals{where} hold only {coverage:.0%} of its {n} runs: they are too narrow.")
-        if costs is not None and i < len(values) - 1 and n > 2 and isinstance(model, JointGP):
+    rows = [
+        {
+            "level": name,
+            "runs": int((position == i).sum()),
+            "rmse": float((y - mean)[position == i].square().mean().sqrt()),
+            "coverage": float(covered[position == i].double().mean()),
+            "correlation": float(correlation[i, -1]),
+        }
+        for i, name in enumerate(names)
+    ]
+    useless = useless_levels(getattr(model, "levels", ()), getattr(model, "unlinked", ()))
+    unlinked = [i for i, value in enumerate(values) if value in useless]
+    warnings = [_wild_warning(model.wild_runs, trials)] if model.wild_runs else []
+    if not model.is_screened:
+        warnings += [text for i in range(len(rows)) for text in _far_out(y[position == i], mean[position == i])]
+    for i, row in enumerate(rows):
+        n, where = row["runs"], "" if dim is None else f" at level {names[i]}"
+        if n and row["coverage"] < 0.95 - 0.05 - 3 * math.sqrt(0.95 * 0.05 / n):
+            warnings.append(
+                f"The 95% intervals{where} hold only {row['coverage']:.0%} of its {n} runs: they are too narrow."
+            )
+        if i in unlinked:
+            warnings.append(
+                f"Level {names[i]} is not worth its cost: its runs show nothing about level {names[-1]}, "
+                "so the model leaves it out as useless."
+            )
+        elif costs is not None and i < len(values) - 1 and n > 2 and isinstance(model, JointGP):
             instead = n * positive(costs[i], "A cost") / positive(costs[-1], "A cost")
-            if not _is_worth(model, position == i, values[-1], instead):
+            is_close = abs(row["correlation"]) > _CLOSE and instead < n / 2
+            if instead > _TRIFLE and not is_close and not _is_worth(model, position == i, values[-1], instead):
                 warnings.append(
-                    f"Level {name} is not worth its cost: its {n} runs tell less about level {(names or values)[-1]} "
+                    f"Level {names[i]} is not worth its cost: its {n} runs tell less about level {names[-1]} "
                     f"than the {instead:.2g} runs there that the same money buys."
                 )
-    return Diagnostics(rows, correlation, warnings, *(t.cpu().numpy() for t in (y, mean, variance.sqrt(), position)))
+    observed, predictions, stds, positions = (t.cpu().numpy() for t in (y, mean, std, position))
+    return Diagnostics(
+        rows, correlation, warnings, observed, predictions, stds, positions, _choices(model, values, names)
+    )
+
+
+def _left_out(model: BeliefModel) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each run's value, its prediction from the others and that one's deviation, and whether the interval holds it."""
+    z, warp = model.runs.y.double(), model.warp
+    mean, variance = mixture_moments(*(t.reshape(-1, len(z)) for t in model.left_out(True)))
+    covered = (z - mean).abs() <= 1.96 * variance.sqrt()
+    return warp.inverse(z), warp.inverse(mean), variance.sqrt() * warp.secant(mean, variance), covered
+
+
+def _wild_warning(rows: Sequence[int], trials: Sequence[int] | None) -> str:
+    listed = ", ".join(str(row if trials is None else trials[row]) for row in rows)
+    noun = "Row" if trials is None else "Trial"
+    if len(rows) == 1:
+        return f"{noun} {listed} is wild: it is far from all that the other runs suggest, so the model leaves it out."
+    return (
+        f"{noun}s {listed} are wild: they are far from all that the other runs suggest, so the model leaves them out."
+    )
+
+
+def _far_out(y: Tensor, mean: Tensor) -> list[str]:
+    """For a model that has all its runs: a warning if one of a level's is further off than all the others' range."""
+    if len(y) < _FEWEST_TO_COMPARE:
+        return []
+    worst = (y - y.median()).abs().argmax()
+    others = torch.cat([y[:worst], y[worst + 1 :]])
+    gap = torch.minimum((y[worst] - mean[worst]).abs(), (y[worst] - others).abs().min())
+    if gap <= others.max() - others.min():
+        return []
+    return [f"The run with the value {float(y[worst]):g} is far from all others. If it is wild, it spoils this model."]
+
+
+def _choices(model: BeliefModel, values: list[float], names: list[Any]) -> list[str]:
+    """How the model departs from the plain one."""
+    choices = []
+    if model.warp.name is not None:
+        choices.append(f'The output is modelled through the warp "{model.warp.name}".')
+    if isinstance(model, NonlinearGP):
+        choices.append("The link between levels is nonlinear.")
+    if isinstance(model, JointGP) and model.trend.kind == "linear":
+        choices.append("The trend is linear in the inputs.")
+    if (jitter := getattr(model, "jitter", None)) is not None:
+        stds = jitter.variance.detach().sqrt()[nearest_level(jitter.levels.new_tensor(values), jitter.levels)].tolist()
+        sizes = [
+            f"{std:.2g}" + ("" if name is None else f" at level {name}") for std, name in zip(stds, names, strict=True)
+        ]
+        scale = "" if model.warp.name is None else ", on the warped scale"
+        choices.append(
+            f"The runs have jitter, or numerical noise, with a standard deviation of {', '.join(sizes)}{scale}."
+        )
+    return choices
 
 
 def _is_worth(model: JointGP, own: Tensor, level: float, instead: float) -> bool:

@@ -5,11 +5,14 @@ from functools import cache
 from typing import Any
 
 import torch
+from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from mfbo.gp.belief import Belief
+from mfbo.gp.warp import Warp
 
 _DENSE_UP_TO = 256
 
@@ -71,3 +74,53 @@ def distribution(belief: Belief, X: Tensor, noise: Tensor | None, dtype: torch.d
     if X.shape[-2] <= _DENSE_UP_TO or variance.requires_grad:
         return UnflooredNormal(mean.to(dtype), DenseLinearOperator(covariance()))
     return UnflooredNormal(mean.to(dtype), _Deferred(variance.to(dtype), covariance))
+
+
+def warped_noise(belief: Belief, warp: Warp, X: Tensor, noise: Tensor) -> Tensor:
+    """Noise variances at `... x q x d` points, from the output's units to the warped scale."""
+    return noise if warp.name is None else noise * warp.slope(warp.inverse(belief.project(X).mean)).square()
+
+
+def in_output_units(normal: MultivariateNormal, warp: Warp) -> MultivariateNormal:
+    """A Gaussian in the output's units, with the medians and the widths of one on the warped scale."""
+    if warp.name is None:
+        return normal
+    variance = normal.variance
+    secant = warp.secant(normal.mean, variance)
+
+    def covariance() -> Tensor:
+        return secant.unsqueeze(-1) * normal.lazy_covariance_matrix.to_dense() * secant.unsqueeze(-2)
+
+    is_deferred = isinstance(normal.lazy_covariance_matrix, _Deferred)
+    matrix = _Deferred(variance * secant.square(), covariance) if is_deferred else DenseLinearOperator(covariance())
+    return UnflooredNormal(warp.inverse(normal.mean), matrix)
+
+
+class _WarpedPosterior(GPyTorchPosterior):
+    """Its samples and quantiles are exact. Its `distribution` is Gaussian, for the criteria that need one."""
+
+    def __init__(self, normal: MultivariateNormal, warp: Warp) -> None:
+        super().__init__(in_output_units(normal, warp))
+        self._warped = GPyTorchPosterior(normal)
+        self._warp = warp
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        return self._warp.inverse(self._warped.rsample_from_base_samples(sample_shape, base_samples))
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        return self._warp.inverse(self._warped.rsample(sample_shape))
+
+    def quantile(self, value: Tensor) -> Tensor:
+        return self._warp.inverse(self._warped.quantile(value))
+
+
+class _WarpedMixturePosterior(_WarpedPosterior, GaussianMixturePosterior):
+    def quantile(self, value: Tensor) -> Tensor:
+        return self._warp.inverse(GaussianMixturePosterior(self._warped.distribution).quantile(value))
+
+
+def posterior_of(normal: MultivariateNormal, warp: Warp, is_ensemble: bool) -> GPyTorchPosterior:
+    """BoTorch's posterior, in the output's units, for a distribution on the warped scale."""
+    if warp.name is None:
+        return GaussianMixturePosterior(normal) if is_ensemble else GPyTorchPosterior(normal)
+    return _WarpedMixturePosterior(normal, warp) if is_ensemble else _WarpedPosterior(normal, warp)

@@ -1,7 +1,7 @@
 """A model whose runs all condition one Gaussian process."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
@@ -15,13 +15,15 @@ from torch.nn import Module
 
 from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
-from mfbo.fitting.priors import kernel_priors, noise_priors
+from mfbo.fitting.priors import Prior, jitter_priors, kernel_priors, noise_priors
 from mfbo.gp.belief import Belief, SamplesLast, Updated
 from mfbo.gp.conditioning import Conditioned, LeaveOneOut, Process
+from mfbo.gp.jitter import Jitter
 from mfbo.gp.noise import LevelNoise
-from mfbo.gp.runs import Runs, Sites, column
+from mfbo.gp.runs import Runs, Sites, checked_runs, column
 from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
+from mfbo.gp.warp import Warp, warp_named
 from mfbo.kernels.binding import Values, bind, current, frozen
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import UnflooredNormal
@@ -39,6 +41,7 @@ class JointGP(BeliefModel):
     """
 
     samples: Tensor | None
+    unlinked: Sequence[float] = ()
 
     def __init__(
         self,
@@ -49,45 +52,52 @@ class JointGP(BeliefModel):
         noise: LevelNoise,
         input_transform: Module | None,
         initialize_kernel: bool,
+        warp: Warp,
+        jitter: Jitter | None,
+        wide_priors: bool,
     ) -> None:
         _check_input_transform(input_transform)
-        super().__init__(runs, scales, noise)
+        super().__init__(runs, scales, noise, warp)
         self.covar_module = kernel
         self.trend = trend
+        self.jitter = jitter
+        self.wide_priors = bool(wide_priors)
         self.register_buffer("samples", None)
         self.to(runs.X)
         self._cache: tuple[Tensor, Runs, Belief] | None = None
         self.fit_state: dict[str, Any] = {}
         self._sites_cache: tuple[Runs, Sites] | None = None
         self.sites().warn_if_inconsistent(scales.output_range)
-        hyperparameters = self.hyperparameters(self if initialize_kernel else self.likelihood)
-        hyperparameters.write(runs.X.new_zeros(hyperparameters.size, dtype=torch.float64))
+        for part in [self] if initialize_kernel else filter(None, [self.likelihood, jitter]):
+            hyperparameters = self.hyperparameters(part)
+            hyperparameters.write(runs.X.new_zeros(hyperparameters.size, dtype=torch.float64))
 
     @property
     def num_mcmc_samples(self) -> int:
         return 0 if self.samples is None else len(self.samples)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
-        """The prior at X, around the estimated trend, for GPyTorch's and BoTorch's own tools.
+        """The prior at X, around the estimated trend and on the warped scale, for GPyTorch's and BoTorch's own tools.
 
         In evaluation mode the trend has a very wide prior too, so that tools which condition this
         distribution themselves, such as `loo_cv`, agree with `posterior`.
         """
-        core, points = self.conditioned(), X.double()
-        trend = core.process.trend
-        basis = trend.basis(points)
-        mean = trend.center + (basis @ core.solved.beta.mT).squeeze(-1)
+        core = self.conditioned()
+        trend, points = core.process.trend, core.process.augment(X.double())
+        mean = trend.center(points) + (trend.basis(points) @ core.solved.beta.mT).squeeze(-1)
         live = self.process_family()(lambda module, name: current(module, name).double())
         matrix = (core.process if self._is_ensemble else live).covariance.gram(points)
         matrix = matrix + torch.diag_embed(matrix.diagonal(dim1=-2, dim2=-1) * core.solved.nugget.unsqueeze(-1))
         if not self.training:
-            mean, matrix = core.with_wide_trend(basis, matrix, _WIDE if X.dtype == torch.float64 else 1e2)
+            mean, matrix = core.with_wide_trend(points, matrix, _WIDE if X.dtype == torch.float64 else 1e2)
         return UnflooredNormal(mean.to(X), DenseLinearOperator(matrix.expand(*mean.shape, -1).to(X)))
 
     def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
         """Replace the runs, keeping the hyperparameters. A new number of runs gets its levels' noise."""
         X = self.runs.X if inputs is None else inputs if isinstance(inputs, Tensor) else inputs[0]
-        y = column((self.runs.y if targets is None else targets).unsqueeze(-1), X, "targets")
+        y = column((self.warp.inverse(self.runs.y) if targets is None else targets).unsqueeze(-1), X, "targets")
+        self.warp.check(y, "targets")
+        y = self.warp(y)
         self.check_points(X, "inputs")
         if X.shape == self.runs.X.shape:
             self.set_runs(self.runs._replace(X=X, y=y))
@@ -109,6 +119,14 @@ class JointGP(BeliefModel):
         self.samples = None if samples is None else torch.empty_like(samples).to(self.runs.X)
         if levels is not None and self.noise_model.continuous:
             self.noise_model.resize(len(levels))
+        if self.jitter is not None and f"{prefix}jitter.levels" in state_dict:
+            self.jitter.resize(len(state_dict[f"{prefix}jitter.levels"]))
+        if own := {
+            name: state_dict[key] for name in self.warp.state_dict() if (key := f"{prefix}warp.{name}") in state_dict
+        }:
+            runs = self.warp.unwarped(self.runs)
+            self.warp.load_state_dict(own)
+            self.set_runs(self.warp.warped(runs, "train_Y"))
         self._sites_cache = None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
@@ -132,11 +150,13 @@ class JointGP(BeliefModel):
     def hyperparameters(self, part: Module | None = None) -> Hyperparameters:
         """The vector of the model's hyperparameters, or of one part's."""
         side, output_range = self.scales.side.double(), self.scales.output_range.double()
-        priors = [
-            *kernel_priors(self.covar_module, self.sites().merged.X, side, output_range),
-            *noise_priors(self.noise_model, output_range),
-        ]
+        priors = [*self.kernel_priors(), *noise_priors(self.noise_model, output_range)]
+        priors += [] if self.jitter is None else jitter_priors(self.jitter, output_range)
         return Hyperparameters(self if part is None else part, priors, output_range.shape, side)
+
+    def kernel_priors(self) -> Iterator[Prior]:
+        side, output_range = self.scales.side.double(), self.scales.output_range.double()
+        return kernel_priors(self.covar_module, self.sites().merged.X, side, output_range, self.wide_priors)
 
     def values(self) -> Values:
         """The hyperparameters' present values, or an ensemble's samples of them."""
@@ -153,6 +173,19 @@ class JointGP(BeliefModel):
 
     def process_family(self) -> Callable[[Values], Process]:
         """The prior process, as a function of the hyperparameters' values."""
+        smooth, jitter = self.smooth_family(), self.jitter
+        if jitter is None:
+            return smooth
+        low, side = (t.to(torch.float64, copy=True) for t in (self.scales.bounds[..., 0, :], self.scales.side))
+
+        def with_jitter(values: Values) -> Process:
+            process = smooth(values)
+            return process._replace(covariance=jitter.added_to(process.covariance, values, low, side))
+
+        return with_jitter
+
+    def smooth_family(self) -> Callable[[Values], Process]:
+        """The same, without the jitter."""
         scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
         trend = self.trend.bind(self.sites().merged.X, *(t.to(torch.float64, copy=True) for t in scales))
         origin = self.scales.bounds.double().mean(dim=-2, keepdim=True)
@@ -186,6 +219,15 @@ class JointGP(BeliefModel):
         """The belief as one factorisation of all the runs."""
         belief = self._cached()
         return belief if isinstance(belief, Conditioned) else self._factorised()
+
+
+def warped_runs(
+    X: Tensor, Y: Tensor, Yvar: Tensor | None, noise_scale: Tensor | None, warp: str | None
+) -> tuple[Runs, Warp]:
+    """A constructor's data, checked and on the scale of the warp that it names."""
+    runs = checked_runs(X, Y, Yvar, noise_scale)
+    transform = warp_named(warp, runs.y)
+    return transform.warped(runs, "the output"), transform
 
 
 def _check_input_transform(transform: Module | None) -> None:

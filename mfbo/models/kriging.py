@@ -5,11 +5,11 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfbo.fitting.priors import default_kernel
+from mfbo.gp.jitter import Jitter
 from mfbo.gp.noise import LevelNoise
-from mfbo.gp.runs import checked_runs
 from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
-from mfbo.models.joint import JointGP
+from mfbo.models.joint import JointGP, warped_runs
 
 
 class KrigingGP(JointGP):
@@ -27,6 +27,9 @@ class KrigingGP(JointGP):
         noise: Inferred noise has one variance for each "level", or varies with the "input" too.
         noise_scale: `batch x n x 1`. Each run's noise variance is this multiple of the inferred
             one: `1 / t` for a mean of t draws, or zero where `train_Yvar` gives it.
+        jitter: Learn a variance, for each level, of numerical noise that repeats exactly at a point.
+        warp: Model the output's "log", or its "asinh", which takes values of either sign.
+        wide_priors: Those of a study, which docs/methods.md lists. They give truer error bars from few runs.
     """
 
     def __init__(
@@ -42,8 +45,11 @@ class KrigingGP(JointGP):
         nu: float | None = None,
         noise: str = "level",
         noise_scale: Tensor | None = None,
+        jitter: bool = False,
+        warp: str | None = None,
+        wide_priors: bool = False,
     ) -> None:
-        runs = checked_runs(train_X, train_Y, train_Yvar, noise_scale)
+        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
         batch_shape, scales = runs.X.shape[:-2], DataScales(runs, bounds)
         super().__init__(
             runs,
@@ -53,4 +59,7 @@ class KrigingGP(JointGP):
             LevelNoise(runs, runs.X.new_zeros(1), None, batch_shape, noise, scales.box),
             input_transform,
             initialize_kernel=covar_module is None,
+            warp=transform,
+            jitter=Jitter(runs.X.new_zeros(1), None, scales.bounds) if jitter else None,
+            wide_priors=wide_priors,
         )

@@ -1,11 +1,17 @@
-"""Means and variances at any number of points, in bounded memory."""
+"""Means and variances at any number of points, in bounded memory. All but `estimate` are on a warp's scale."""
+
+from statistics import NormalDist
+from typing import NamedTuple
 
 import torch
 from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from mfbo.models.adapter import belief_of
+from mfbo.models.adapter import belief_of, warp_of
+
+_NORMAL = NormalDist()
+_BISECTIONS = 24
 
 
 @torch.no_grad()
@@ -33,3 +39,36 @@ def mixture_moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
 def predicted(model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance without noise, `batch x n`, over all of an ensemble's samples."""
     return mixture_moments(*moments(model, X)[:2])
+
+
+class Estimate(NamedTuple):
+    """A response in the output's units: its center, its standard deviation and its 95% interval."""
+
+    mean: Tensor
+    std: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+def estimate(model: Model, X: Tensor) -> Estimate:
+    """The response at `batch x n x d` points, without noise and over all of an ensemble's samples."""
+    means, variances, _ = moments(model, X)
+    mean, variance = mixture_moments(means, variances)
+    lower, upper = (mixture_quantile(means, variances.sqrt(), share) for share in (0.025, 0.975))
+    warp = warp_of(model)
+    if warp.name is None:
+        return Estimate(mean, variance.sqrt(), lower, upper)
+    lower, upper = warp.inverse(lower), warp.inverse(upper)
+    return Estimate(warp.inverse(mean), (upper - lower) / (2 * _NORMAL.inv_cdf(0.975)), lower, upper)
+
+
+def mixture_quantile(means: Tensor, stds: Tensor, share: float) -> Tensor:
+    """Of an equal mixture of normals over the first dimension, by bisection between its members' own."""
+    own = means + _NORMAL.inv_cdf(share) * stds
+    low, high = own.amin(dim=0), own.amax(dim=0)
+    for _ in range(_BISECTIONS if len(means) > 1 else 0):
+        middle = (low + high) / 2
+        is_below = torch.special.ndtr((middle - means) / stds).mean(dim=0) < share
+        low = middle.where(is_below, low)
+        high = high.where(is_below, middle)
+    return (low + high) / 2

@@ -26,6 +26,6 @@ def checked_planner(setting: Setting, goal: Goal) -> Planner:
     planner = goal.planner(setting)
     X = planner.initial.at_level(setting.bounds[:, : setting.d], 0)
     if setting.model_options:
-        y = X.new_tensor([1.0, 2.0])
+        y = X.new_tensor([1.0, 2.0]) * math.copysign(1, sum(planner.thresholds()))
         planner.build(History(X, y, y * math.nan, y, X[:0], X[:0]))
     return planner

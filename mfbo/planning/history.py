@@ -28,6 +28,7 @@ class History:
         left: The budget not yet spent or reserved: a number, or an array with one for each repetition.
         asked: How many trials the study has handed out.
         ids: The trial of each finished run.
+        added: The rows of the finished runs that were made earlier, and not charged.
     """
 
     X: Tensor
@@ -39,6 +40,7 @@ class History:
     left: Any = math.inf
     asked: int = 0
     ids: Sequence[int] = ()
+    added: Sequence[int] = ()
 
     @property
     def finished(self) -> int:
@@ -73,4 +75,5 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
         left=left(budget, trials),
         asked=sum(not trial.added for trial in trials),
         ids=[trial.id for trial in done],
+        added=[row for row, trial in enumerate(done) if trial.added],
     )

@@ -15,6 +15,7 @@ from mfbo.planning.setting import Setting
 from mfbo.space.columns import with_fidelity
 
 _SHARE = 0.4  # Of the budget, at most, unless that leaves too few runs to fit a model.
+_UNPROVEN_SHARE = 0.1  # Of the budget, for cheap levels that may turn out useless.
 
 
 class InitialDesign:
@@ -23,6 +24,7 @@ class InitialDesign:
     Args:
         per_input: The default number of runs for each input at the cheapest level.
         paired: Each upper run needs a partner, and the goal chooses them, so only the first level is laid out here.
+        unproven_share: As for `Planner`.
 
     Attributes:
         codes: Its fidelities, cheapest first. A single fidelity has none.
@@ -36,12 +38,13 @@ class InitialDesign:
         sizes: Sequence[int] | None = None,
         codes: list[float] | None = None,
         paired: bool = False,
+        unproven_share: float = 0.0,
     ) -> None:
         self._setting = setting
         self._paired = paired
         self.codes = codes or setting.fidelity.design_codes(None if setting.initial is None else len(setting.initial))
         costs = self._level_costs()
-        self.sizes = list(sizes or setting.initial or default_sizes(setting, costs, per_input, paired))
+        self.sizes = list(sizes or setting.initial or default_sizes(setting, costs, per_input, paired, unproven_share))
         if len(self.sizes) != len(costs):
             raise ValueError(
                 f"initial must give the runs at each of {len(costs)} level(s), cheapest first; got {self.sizes}."
@@ -115,7 +118,9 @@ class InitialDesign:
         return torch.cat(runs)
 
 
-def default_sizes(setting: Setting, costs: Sequence[float], per_input: int, paired: bool = False) -> list[int]:
+def default_sizes(
+    setting: Setting, costs: Sequence[float], per_input: int, paired: bool, unproven_share: float
+) -> list[int]:
     """Runs per level: `per_input` for each input at the cheapest, fewer above, cut to suit the budget."""
     d, count = setting.d, len(costs)
     cheapest = per_input * d * (2 if setting.noisy else 1)
@@ -129,6 +134,13 @@ def default_sizes(setting: Setting, costs: Sequence[float], per_input: int, pair
     needed = 2 if setting.fidelity.converges and not paired else count
     if not setting.fidelity.costs_known:
         return [n if level <= needed else 0 for level, n in enumerate(sizes)]
+    if not (paired or setting.fidelity.converges):
+        # Separate cheap levels have yet to prove their worth, so they start small.
+        outlay = max(costs[-1], max(_UNPROVEN_SHARE, unproven_share) * setting.design_budget) / (count - 1)
+        floors = [3 * d + 1] + [few] * (count - 2)
+        for level, floor in enumerate(floors):
+            sizes[level] = min(sizes[level], max(floor, int(outlay / costs[level] + 1e-9)))
+        sizes = np.minimum.accumulate(sizes).tolist()
     enough = [few] + [3 if level < needed else 0 for level in range(1, count)]
     least = [2] + [int(level < needed) for level in range(1, count)]
     return _cut_to_budget(setting, costs, sizes, enough, least)

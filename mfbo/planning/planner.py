@@ -14,16 +14,20 @@ from torch import Tensor
 from mfbo import models
 from mfbo.acquisition import MaxRateSUR
 from mfbo.acquisition.rate import Cost
+from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, diagnose
-from mfbo.models.moments import predicted
+from mfbo.models.moments import estimate
+from mfbo.models.selection.forms import CHOICES, Family
 from mfbo.numerics.random import derive
 from mfbo.optim.domain import Domain
 from mfbo.optim.search import Effort, Preference, Search
+from mfbo.planning.checks import checking_runs, unchecked
 from mfbo.planning.costs import Costs, costs_of
 from mfbo.planning.failures import Failures
 from mfbo.planning.history import History, Memory
 from mfbo.planning.initial import InitialDesign, far_from
+from mfbo.planning.pacing import within_allowance
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting
 from mfbo.planning.surrogate import Surrogate
@@ -36,12 +40,10 @@ class Criterion(NamedTuple):
     Attributes:
         gain: The logarithm of what a run is worth.
         starts: `batch x m x d` inputs worth trying at every level.
-        preferences: Conditions that the run meets if any can.
     """
 
     gain: AcquisitionFunction
     starts: Tensor | None = None
-    preferences: Sequence[Preference] = ()
 
 
 class Planner(ABC):
@@ -54,12 +56,16 @@ class Planner(ABC):
         runs_per_input: The default size of the initial design at the cheapest level.
         takes_precision: Whether it can choose numbers of Monte Carlo steps.
         divides_by_cost: Whether its next run is the one with most of its `criterion` per unit of cost.
+        chooses_form: Whether its model may have jitter, a warp, other links, and wild runs left out.
+        unproven_share: Of the budget, what separate cheap levels may spend before they have proved their worth.
         levels: The fidelities that runs after the initial design may have, or `None` for any.
     """
 
     runs_per_input = 10
     takes_precision = False
     divides_by_cost = True
+    chooses_form = True
+    unproven_share = 0.0
 
     def __init__(self, setting: Setting, levels: Sequence[Any] | None = None) -> None:
         fidelity = setting.fidelity
@@ -67,9 +73,13 @@ class Planner(ABC):
             raise ValueError("Precision works with Minimize and Maximize. For this goal use Levels, with noisy=True.")
         if levels is not None and not (fidelity.has_levels and len(levels)):
             raise ValueError("The goal's levels must list one or more values of the study's fidelity.")
+        if not self.chooses_form and (
+            chosen := [name for name in CHOICES if name in setting.model_options and name != "trend"]
+        ):
+            raise ValueError(f"ES-LOO, Accuracy and Precision use the plain model, so they take no {chosen[0]!r}.")
         self.setting = setting
         self.levels = fidelity.choices if levels is None else [fidelity.encode(level) for level in levels]
-        self.surrogate = Surrogate(setting, self.build)
+        self.surrogate = Surrogate(setting, self)
         self._costs = costs_of(setting)
         self._failures: Failures | None = None
 
@@ -104,7 +114,20 @@ class Planner(ABC):
 
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         """Up to n runs after the initial design, `batch x n x d`."""
-        return self.search(self.criterion(self.current_model(history, memory), history), history, n)
+        model = self.current_model(history, memory)
+        form = memory["fit"].get("form", {})
+        checks = self._checks(history, form)[:n]
+        if len(checks):
+            history = self.with_pending(history, checks)
+        preferences = [*self.preferences(history), *self._allowance(history, dict(form.get("support", ())))]
+        runs = self.search(
+            self.criterion(model, history),
+            history,
+            n - len(checks),
+            levels=self._useful_levels(form),
+            preferences=preferences,
+        )
+        return torch.cat([checks, runs]) if len(checks) else runs
 
     def search(
         self,
@@ -116,6 +139,7 @@ class Planner(ABC):
         levels: Sequence[float] | None = None,
         reserve: Cost | None = None,
         avoid: Tensor | None = None,
+        preferences: Sequence[Preference] = (),
     ) -> Tensor:
         """The n affordable runs with the most gain per unit of cost, given the pending ones.
 
@@ -123,6 +147,7 @@ class Planner(ABC):
             levels: The fidelities to search. The default is the goal's.
             reserve: What a run needs of the budget. The default is its own cost.
             avoid: Runs not to repeat. The default is all trials, or a noisy simulator's failed ones.
+            preferences: Conditions that a run meets if any can.
         """
         setting, costs, failures = self.setting, self.costs(history), self.failures(history)
 
@@ -141,14 +166,14 @@ class Planner(ABC):
             reserve or costs.ceiling,
             history.y.new_tensor(history.left),
             avoid,
-            [*wall, *criterion.preferences],
+            [*wall, *preferences],
         )
         return search.runs(n, self._at_every_level(criterion.starts), self._effort, self.seed(history))
 
     @torch.no_grad()
     def gains(self, history: History, memory: Memory) -> tuple[Tensor, Tensor]:
         """The costs and the gains of runs such as the next search would begin with."""
-        gain, starts, _ = self.criterion(self.surrogate.fitted(history, memory)[0], history)
+        gain, starts = self.criterion(self.surrogate.fitted(history, memory)[0], history)
         pool = self._domain().spread(self._effort.raw_samples, self.seed(history))
         if (more := self._at_every_level(starts)) is not None:
             pool = torch.cat([pool, more])
@@ -162,13 +187,30 @@ class Planner(ABC):
             yield self.result(history, memory)
 
     def build(self, history: History) -> BeliefModel:
-        """A model of the finished runs, not yet fitted."""
-        fidelity = self.setting.fidelity
-        share = (history.variance.isnan() & self.setting.noisy).to(history.y)
-        data = (history.X, history.y.unsqueeze(-1), history.variance.nan_to_num(0.0).unsqueeze(-1))
-        options = self.model_options(noise_scale=share.unsqueeze(-1))
-        model: BeliefModel = getattr(models, fidelity.model_name)(*data, **fidelity.model_arguments(), **options)
-        return model
+        """A model of the finished runs, in the plain form and not yet fitted."""
+        family = self._family(history, wild_runs=False)
+        return family.build(family.first)
+
+    def family(self, history: History) -> Family | None:
+        """The forms that the model may take, if it has a choice."""
+        return self._family(history) if self.chooses_form else None
+
+    def preferences(self, history: History) -> list[Preference]:
+        """The goal's own conditions, which a run meets if any can."""
+        return []
+
+    def thresholds(self) -> list[float]:
+        """The outputs, beside the runs' own, that a warp must be able to take."""
+        return []
+
+    def decisive_rows(self, history: History) -> list[int]:
+        """The finished runs without which the answer would be quite another."""
+        return []
+
+    def unchecked_rows(self, history: History) -> list[int]:
+        """The decisive runs that stay in the model however wild they look, because no run has checked them."""
+        rows = self.decisive_rows(history) if history.ids else []
+        return rows and unchecked(self.setting, history, rows, history.X)
 
     def model_options(self, **own: Any) -> dict[str, Any]:
         """The keywords for a model's constructor. Each model gets its own copy of a user's kernel."""
@@ -185,22 +227,35 @@ class Planner(ABC):
 
     def predict(self, history: History, memory: Memory, inputs: Tensor) -> Prediction:
         """The model at `n x d` inputs, at the target fidelity."""
-        mean, variance = predicted(self.model(history, memory), self.setting.at_target(inputs))
-        return Prediction(mean.cpu().numpy(), variance.sqrt().cpu().numpy())
+        found = estimate(self.model(history, memory), self.setting.at_target(inputs))
+        return Prediction(**{name: values.cpu().numpy() for name, values in found._asdict().items()})
 
     def diagnostics(self, history: History, memory: Memory) -> Diagnostics:
         """Those of the model, with the study's costs and its names for the levels."""
         model, fidelity = self.model(history, memory), self.setting.fidelity
-        if not fidelity.has_levels:
-            return diagnose(model)
-        codes = getattr(model, "levels", fidelity.codes)
-        costs = self.level_costs(history, codes)
-        names = [fidelity.decode(code) for code in codes]
-        return diagnose(model, costs if min(costs) > 0 else None, levels=codes, names=names)
+        options: dict[str, Any] = {"trials": history.ids}
+        if fidelity.has_levels:
+            codes = getattr(model, "levels", fidelity.codes)
+            costs = self.level_costs(history, codes)
+            options |= {
+                "costs": costs if min(costs) > 0 else None,
+                "levels": codes,
+                "names": list(map(fidelity.decode, codes)),
+            }
+        found = diagnose(model, **options)
+        doubted = (
+            self.surrogate.fitted(history, memory)[1].get("form", {}).get("doubted", ()) if self.chooses_form else ()
+        )
+        doubts = [
+            f"Trial {id_} is far from all that the other runs suggest. It is a narrow peak or a wild run, and is kept "
+            "until a run beside it shows which."
+            for id_ in doubted
+        ]
+        return replace(found, warnings=[*doubts, *found.warnings])
 
     @cached_property
     def initial(self) -> InitialDesign:
-        return InitialDesign(self.setting, self.runs_per_input)
+        return InitialDesign(self.setting, self.runs_per_input, unproven_share=self.unproven_share)
 
     def costs(self, history: History) -> Costs:
         self._costs = self._costs.updated(history)
@@ -228,6 +283,42 @@ class Planner(ABC):
     def seed(self, history: History, *keys: int) -> int:
         """A seed that depends on the study's and on the number of trials alone."""
         return derive(self.setting.seed, 2, history.finished + len(history.pending) + len(history.failed), *keys)
+
+    def at_target(self, history: History) -> Tensor:
+        """Which finished runs are at the target fidelity."""
+        return (self.setting.at_target(history.X[..., : self.setting.d]) == history.X).all(dim=-1)
+
+    def _family(self, history: History, **fixed: Any) -> Family:
+        fidelity = self.setting.fidelity
+        share = (history.variance.isnan() & self.setting.noisy).to(history.y)
+        data = (history.X, history.y.unsqueeze(-1), history.variance.nan_to_num(0.0).unsqueeze(-1))
+        options = fidelity.model_arguments() | self.model_options(noise_scale=share.unsqueeze(-1))
+        if options.get("unlinked") not in (None, False, "auto"):
+            options["unlinked"] = [fidelity.encode(level) for level in options["unlinked"]]
+        if options.get("wild_runs") not in (None, False, "auto"):
+            raise ValueError(f'In a study, wild_runs must be False or "auto"; got {options["wild_runs"]!r}.')
+        return Family(getattr(models, fidelity.model_name), *data, options | fixed, self.thresholds())
+
+    def _useful_levels(self, form: Memory) -> list[float]:
+        useless = useless_levels(self.setting.fidelity.codes, form.get("unlinked", ()))
+        return [code for code in self.levels or () if code not in useless]
+
+    def _allowance(self, history: History, support: dict[float, float]) -> list[Preference]:
+        codes = self.setting.fidelity.codes
+        if not support:
+            return []
+        costs = self.level_costs(history, codes)
+        return [within_allowance(history, codes, costs, support, self.unproven_share * self.setting.budget)]
+
+    def _checks(self, history: History, form: Memory) -> Tensor:
+        """The affordable runs that would check those that look wild."""
+        rows = [history.ids.index(id_) for id_ in (*form.get("doubted", ()), *form.get("wild_runs", ()))]
+        if not rows:
+            return history.pending[:0]
+        runs = checking_runs(self.setting, history, rows)
+        if self.levels is not None:
+            runs = runs[torch.isin(runs[:, -1], runs.new_tensor(self._useful_levels(form)))]
+        return self.costs(history).affordable(runs, history.left)
 
     @cached_property
     def _effort(self) -> Effort:

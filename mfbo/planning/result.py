@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfbo.display import Printable, cell, text_table
+from mfbo.display import Printable, text_table
 
 
 @dataclass(frozen=True)
@@ -13,7 +13,9 @@ class Prediction:
     """The model at n points at the target fidelity. Each field is an array of n, or `None`.
 
     Attributes:
-        mean, std: Of the response without its noise.
+        mean, std: Of the response without its noise. Under a warp, `mean` is the median, and `std` is that of a
+            normal with as wide an interval.
+        lower, upper: The 95% interval.
         probability: For `Exceedance`, that of a run there passing the threshold.
         bound: For `Accuracy`, a bound on the distance from `mean` to the exact solution.
     """
@@ -22,6 +24,8 @@ class Prediction:
     std: np.ndarray
     probability: np.ndarray | None = None
     bound: np.ndarray | None = None
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +39,8 @@ class Result(Printable):
         message: The answer in words.
         details: More figures, which depend on the goal.
         spend: For each fidelity value that was run, its number of runs and their cost.
+        interval: The 95% interval of an optimum's `value`.
+        warnings: What deserves a look before the answer is trusted, in sentences.
     """
 
     value: float | None = None
@@ -44,14 +50,11 @@ class Result(Printable):
     message: str = ""
     details: dict[str, Any] = field(default_factory=dict)
     spend: dict[Any, tuple[int, float]] = field(default_factory=dict)
+    interval: tuple[float, float] | None = None
+    warnings: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         rows = [{"fidelity": level, "runs": runs, "cost": cost} for level, (runs, cost) in self.spend.items()]
-        return f"{self.message}\n{text_table(rows)}" if rows else self.message
-
-
-def optimum_result(sign: float, value: float, std: float, params: dict[str, Any], details: dict[str, Any]) -> Result:
-    """The answer of `Maximize`, for a positive sign, or of `Minimize`."""
-    where = ", ".join(f"{name}={cell(x)}" for name, x in params.items())
-    message = f"The {'maximum' if sign > 0 else 'minimum'} is {value:.6g} +/- {std:.2g}, at {where}"
-    return Result(value=value, std=std, params=params, message=message, details=details)
+        return "\n".join(
+            filter(None, [self.message, text_table(rows), *(f"Warning: {text}" for text in self.warnings)])
+        )

@@ -1,14 +1,17 @@
 """A study's model: when it is fitted again, from where, and when its hyperparameters are sampled."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import torch
 
 from mfbo.errors import StudyError
 from mfbo.fitting.fit import fit
 from mfbo.models.base import BeliefModel
+from mfbo.models.selection.forms import Family
 from mfbo.numerics.random import derive
+from mfbo.planning.forms import FormChoice
 from mfbo.planning.history import History, Memory
 from mfbo.planning.setting import Setting
 
@@ -20,12 +23,22 @@ _SAMPLES = 128
 _AUTO_SAMPLES = ((120, 64), (250, 32))  # Up to so many distinct points, so many samples. Beyond, none.
 
 
+class Modeller(Protocol):
+    """What says which model a study's runs get. `Planner` describes the members."""
+
+    def build(self, history: History) -> BeliefModel: ...
+
+    def family(self, history: History) -> Family | None: ...
+
+    def unchecked_rows(self, history: History) -> list[int]: ...
+
+
 class Surrogate:
     """Fits models to the runs of a study, or of a batch. The same history and memory always give the same model."""
 
-    def __init__(self, setting: Setting, build: Callable[[History], BeliefModel]) -> None:
+    def __init__(self, setting: Setting, modeller: Modeller) -> None:
         self._setting = setting
-        self._build = build
+        self._modeller = modeller
         self._last: tuple[History, BeliefModel, Memory] | None = None
         self._sampled: tuple[BeliefModel, BeliefModel] | None = None
 
@@ -60,7 +73,11 @@ class Surrogate:
 
     def _fit(self, history: History, before: Memory | None) -> tuple[BeliefModel, Memory]:
         setting, n = self._setting, history.finished
-        model = self._build(history)
+        family = self._modeller.family(history)
+        choice = None if family is None else FormChoice(family, history, (before or {}).get("form"))
+        model: Any = self._modeller.build(history) if family is None or choice is None else family.build(choice.form)
+        if before is not None and choice is not None and "form" in before and not choice.is_carried:
+            before = None
         first = n if before is None else before["first"]
         # The first chosen runs can overturn what a large initial design suggested, so they count on their own.
         counts = [*setting.fidelity.run_counts(history.X), int(n - first >= _FIRST_CHOSEN)]
@@ -74,9 +91,17 @@ class Surrogate:
                 starts = _FRESH_STARTS
             else:
                 starts, searched = 1, before["searched"]
+            if choice is not None:
+                choice.note_surprise(model, n - before["runs"])
         method = "mle" if setting.inference == "mle" else "map"
-        fit(model, method, derive(setting.seed, 1, n), starts=starts, tolerance=_TOLERANCE)
-        return model, {"runs": n, "first": first, "searched": searched, **_remembered(model)}
+        seed = derive(setting.seed, 1, n)
+        fit(model, method, seed, starts=starts, tolerance=_TOLERANCE)
+        fitted: Memory = {"runs": n, "first": first, "searched": searched}
+        if choice is not None:
+            chosen, fitted["form"] = choice.chosen(model, counts[:-1], seed, self._modeller.unchecked_rows(history))
+            if chosen is not model:
+                model = fit(chosen, method, seed, starts=1, tolerance=_TOLERANCE)
+        return model, fitted | _remembered(model)
 
 
 def for_repetitions(fitted: Memory, rows: Sequence[int]) -> Memory:
@@ -94,7 +119,7 @@ def _has_grown(counts: list[int], searched: list[int]) -> bool:
 def _remembered(model: BeliefModel) -> Memory:
     curvatures = [part.fit_state.get("inverse_hessian") for part in model.parts_to_fit()]
     return {
-        "state": {name: value.tolist() for name, value in model.state_dict().items() if "constraint" not in name},
+        "state": {name: value.tolist() for name, value in model.state_dict().items() if _is_remembered(name)},
         "parameters": [name for name, _ in model.named_parameters()],
         "curvature": [None if matrix is None else matrix.tolist() for matrix in curvatures],
     }
@@ -106,7 +131,7 @@ def _restore(model: BeliefModel, fitted: Memory, with_scales: bool) -> bool:
     for part, curvature in zip(model.parts_to_fit(), fitted["curvature"], strict=False):
         part.fit_state = {} if curvature is None else {"inverse_hessian": model.runs.X.new_tensor(curvature)}
     own = model.state_dict() if with_scales else dict(model.named_parameters())
-    own = {name: tensor for name, tensor in own.items() if "constraint" not in name}
+    own = {name: tensor for name, tensor in own.items() if _is_remembered(name)}
     state = {name: torch.tensor(stored[name], dtype=t.dtype) for name, t in own.items() if name in stored}
     state = {name: value for name, value in state.items() if value.shape == own[name].shape}
     if with_scales:
@@ -114,4 +139,10 @@ def _restore(model: BeliefModel, fitted: Memory, with_scales: bool) -> bool:
     else:
         for name, value in state.items():
             own[name].data.copy_(value)
+    model.prepare_fit()
     return len(state) == len(own)
+
+
+def _is_remembered(name: str) -> bool:
+    """Constraints never change, and a nonlinear model's estimates follow from the rest."""
+    return "constraint" not in name and not name.startswith("estimates.")

@@ -11,7 +11,7 @@ from torch import Tensor
 from mfbo.checks import one_of
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
-from mfbo.models.moments import predicted
+from mfbo.models.moments import estimate
 from mfbo.plots.canvas import axes, label_input, levels_of, pyplot, runs_by_level, space_of
 from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
@@ -156,11 +156,9 @@ def _draw_slice(study: Study, ax: Any, column: int, center: Tensor) -> None:
     for i in np.unique(np.linspace(0, len(shown) - 1, _MOST_CURVES).round().astype(int)):
         level, X = shown[i], line.to(model.bounds.device)
         X = X if level.code is None else with_fidelity(X, level.code)
-        mean, variance = (t.cpu().numpy() for t in predicted(model, X))
+        mean, _, lower, upper = (t.cpu().numpy() for t in estimate(model, X))
         ax.plot(x, mean, color=level.color, label="mean" if level.code is None else level.label)
-        ax.fill_between(
-            x, mean - 1.96 * variance**0.5, mean + 1.96 * variance**0.5, color=level.color, alpha=0.18, linewidth=0
-        )
+        ax.fill_between(x, lower, upper, color=level.color, alpha=0.18, linewidth=0)
     for level, inputs, y in groups if space.d == 1 else ():
         ax.plot(inputs[:, 0], y, "o", color=level.color, markersize=4.5, markeredgecolor="white", markeredgewidth=0.4)
     if isinstance(study.goal, Exceedance):

@@ -54,7 +54,8 @@ class Study(Printable):
         inference: A method of `fit`, for the model that answers are read from. "auto" samples by
             "smc" up to 250 distinct points, and is "map" beyond. Runs are chosen with a point estimate.
         refit: Fit the hyperparameters every so many runs. 0 fits them once, and "auto" then keeps them.
-        model_options: Keywords for the model's constructor, such as `nu`, `noise` or `covar_module`.
+        model_options: Keywords for the model's constructor, such as `nu`, `noise` or `covar_module`, and any
+            of the choices of `select_model` to fix, such as `warp`.
     """
 
     def __init__(
@@ -220,9 +221,11 @@ class Study(Printable):
             return self._planner.predict(*self._ledger.snapshot(), self._setting.inputs.points(X))
 
     def result(self) -> Result:
-        """The answer so far."""
+        """The answer so far, with the warnings of `diagnose`."""
         with self._ledger.planning:
-            return replace(self._planner.result(*self._ledger.snapshot()), spend=self.spend)
+            snapshot = self._ledger.snapshot()
+            result = self._planner.result(*snapshot)
+            return replace(result, spend=self.spend, warnings=self._planner.diagnostics(*snapshot).warnings)
 
     def diagnose(self) -> Diagnostics:
         """Each level's leave-one-out errors and coverage, its correlations, and whether it is worth its cost."""

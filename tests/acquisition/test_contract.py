@@ -38,6 +38,12 @@ MAKERS = {
     "EQI": ("additive", lambda m, **k: acq.ExpectedQuantileImprovement(m, lambda X: 0.1 + X[..., 0], **k)),
     "AEI": ("autoregressive", acq.AugmentedExpectedImprovement),
     "EI": ("kriging", acq.PlugInExpectedImprovement),
+    "nonlinear exceedance": ("nonlinear", lambda m, **k: acq.ExceedanceSUR(m, 2.0, targets("nonlinear"), **k)),
+    "nonlinear knowledge": ("nonlinear", lambda m, **k: acq.KnowledgeGradientSUR(m, targets("nonlinear"), **k)),
+    "nonlinear entropy": ("nonlinear", lambda m, **k: acq.MaxValueEntropySUR(m, targets("nonlinear"), **k)),
+    "nonlinear EQI": ("nonlinear", lambda m, **k: acq.ExpectedQuantileImprovement(m, None, **k)),
+    "jitter entropy": ("jitter", lambda m, **k: acq.MaxValueEntropySUR(m, targets("jitter"), **k)),
+    "warped variance": ("warped", lambda m, **k: acq.VarianceSUR(m, targets("warped"), **k)),
     "PEI": ("kriging", lambda m, **k: acq.PseudoExpectedImprovement(m, box(), **k)),
     "multi-level PEI": ("multi-level", lambda m, **k: acq.MultiLevelPseudoExpectedImprovement(m, box(), [1, 8], **k)),
 }
@@ -128,6 +134,7 @@ def test_an_ensemble_gives_the_average_over_its_samples(name, q, pending):
     assert value.shape == (3,) and value.max() > 0 and torch.autograd.grad(value.sum(), X)[0].isfinite().all()
     if kind != "multi-level" and name != "PEI":
         each, single = [], build(kind)
+        single.load_state_dict({key: value for key, value in model.state_dict().items() if key != "samples"})
         for raws in model.samples:
             single.hyperparameters().write(single.hyperparameters().unpack(raws))
             each.append(make(single, **options)(X))

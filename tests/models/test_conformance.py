@@ -52,13 +52,18 @@ def test_every_route_gives_the_same_prediction(kind):
 
 def test_observation_noise_is_added(kind):
     model, X = fitted(kind), points(kind, 4)
-    close(model.posterior(X, observation_noise=True).variance - model.posterior(X).variance, [[0.01]] * 4)
+    # Under a warp a level's noise is the same everywhere on the warped scale, and a given one is carried over.
+    noise, rtol = (torch.full_like(X[:, :1], 0.01), 0.2) if kind == "warped" else (True, 1e-7)
+    close(model.posterior(X, observation_noise=noise).variance - model.posterior(X).variance, [[0.01]] * 4, rtol)
 
 
 def test_conditioning_equals_a_model_of_all_the_runs(kind):
     model, (X, Y) = fitted(kind), data(kind)
     new, values = points(kind, 3, seed=5, level=0), randn(3, 1)
-    updated = model.condition_on_observations(new[:2], values[:2]).condition_on_observations(new[2:], values[2:])
+    noise = torch.full_like(values, 0.01) if kind == "warped" else None
+    updated = model
+    for rows in (slice(0, 2), slice(2, 3)):
+        updated = updated.condition_on_observations(new[rows], values[rows], None if noise is None else noise[rows])
     same_predictions(updated, rebuilt(kind, model, torch.cat([X, new]), torch.cat([Y, values])), points(kind, 6))
     assert len(model.train_targets) == len(Y)
 
@@ -78,7 +83,7 @@ def test_botorchs_leave_one_out_agrees(kind):
     if kind == "multi-level":
         pytest.skip("It would leave an upper run without its partner.")
     model = fitted(kind)
-    close(loo_cv(model).posterior.mean.flatten(), model.leave_one_out().mean.flatten(), atol=1e-4)
+    close(model.warp.inverse(loo_cv(model).posterior.mean.flatten()), model.leave_one_out().mean.flatten(), atol=1e-4)
 
 
 def test_fantasies_are_conditioned_models_and_have_gradients(kind):
@@ -131,7 +136,8 @@ def test_results_do_not_depend_on_units_or_offsets(kind):
 
 
 def test_a_batch_is_separate_models(kind):
-    X, Y = (torch.stack(parts) for parts in zip(data(kind), data(kind, seed=1), strict=True))
+    # A batch shares its warp, which only its distinct values set.
+    X, Y = (torch.stack(parts) for parts in zip(data(kind), data(kind, seed=int(kind != "warped")), strict=True))
     batch = mfbo.fit(KINDS[kind][0](X, Y, torch.full_like(Y, 0.01)), starts=2)
     test = points(kind, 4)
     close(batch.posterior(test).mean[0], fitted(kind).posterior(test).mean, atol=1e-3)

@@ -5,8 +5,6 @@ import pytest
 import torch
 
 import mfbo
-from mfbo.goals.stages import spendable
-from tests.support import close, tensor
 
 LEVELS = mfbo.Levels("code", ["rough", "full"], [0.2, 1])
 CLIMBED = [0.02, 0.12, 0.18, 0.2, 0.22, 0.28, 0.38, 0.5, 0.6, 0.68, 0.88, 0.98]
@@ -37,12 +35,12 @@ def on_hills(method=None, **options):
     return study_of([{"x": x} for x in CLIMBED], hills, mfbo.Maximize(method), **options)
 
 
-def test_the_default_is_eqi_until_a_third_of_the_budget_is_left_and_then_entropy():
+def test_the_default_is_entropy_while_the_best_peak_is_not_settled():
     def next_run(method, left):
         runs = [{"x": x} for x in (0.1, 0.4, 0.6, 0.9)]
         return proposed(study_of(runs, lambda x: math.sin(9 * x), mfbo.Minimize(method), budget=9), left).item()
 
-    assert next_run(None, 3) == next_run("eqi", 3) != next_run("entropy", 2) == next_run(None, 2)
+    assert next_run("eqi", 8) != next_run("entropy", 8) == next_run(None, 8)
 
 
 def test_a_lesser_peak_is_tried_until_a_fifth_of_the_budget_is_left():
@@ -78,25 +76,6 @@ def test_a_lesser_peak_where_runs_fail_is_given_up():
     assert 1 <= sum(trial.state == "failed" for trial in study.trials) <= 5
 
 
-def test_only_the_change_from_the_last_dear_run_is_set_apart():
-    close(
-        spendable(tensor([0.9, 1.1, 1.25, 1.9, 2.0, 2.5, math.inf]), [0.2, 1]), [0.9, 1.1, 0.25, 0.9, 2, 2.5, math.inf]
-    )
-    close(spendable(tensor([1.5]), [1]), [1.5])
-
-
-def on_unlike_levels(method=None):
-    runs = [{"x": i / 7, "code": "rough"} for i in range(8)] + [{"x": x, "code": "full"} for x in (0.1, 0.5, 0.9)]
-    return study_of(runs, lambda x, code: (x - (0.6 if code == "full" else 0.3)) ** 2, mfbo.Minimize(method), LEVELS)
-
-
-def test_the_change_is_spent_before_the_last_dear_run_and_a_batch_is_still_filled():
-    rough, full = LEVELS.codes
-    assert proposed(on_unlike_levels("entropy"), 1.4)[0, -1] == full
-    assert proposed(on_unlike_levels(), 1.4)[0, -1] == rough
-    assert proposed(on_unlike_levels(), 1.4, 5)[:, -1].tolist() == [rough, rough, full]
-
-
 def test_in_lockstep_the_last_dear_run_is_made_even_if_no_cheap_one_is_left_to_make():
     curves = mfbo.run_lockstep(
         lambda X: (X[..., 0] - X[..., 1]).square(),
@@ -110,20 +89,3 @@ def test_in_lockstep_the_last_dear_run_is_made_even_if_no_cheap_one_is_left_to_m
         seed=0,
     )
     assert curves.cost[:, -1] == pytest.approx([3.8, 3.8])
-
-
-@pytest.mark.parametrize("noisy", [False, True])
-def test_only_the_default_chooses_with_capped_lengthscales(noisy):
-    def longest(method):
-        study = mfbo.Study(
-            {"a": (0, 1), "b": (0, 1)}, LEVELS, goal=mfbo.Minimize(method), budget=9, noisy=noisy, seed=0
-        )
-        for i, (a, b) in enumerate(mfbo.designs.maximin_lhs(30, 2, 0).tolist()):
-            study.add({"a": a, "b": b, "code": "rough"}, a + b)
-            if i < 12:
-                study.add({"a": a, "b": b, "code": "full"}, a + b + math.sin(5 * a))
-        history, memory = study._ledger.snapshot()
-        gain = study._planner.criterion(study._planner.current_model(history, memory), history)[0]
-        return gain.model.covar_module.kernels[1].base_kernel.lengthscale.max().item()
-
-    assert longest(None) == pytest.approx(math.sqrt(2)) and longest("knowledge-gradient") > 3

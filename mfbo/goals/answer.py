@@ -1,0 +1,48 @@
+"""The answer of `Minimize` and `Maximize`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfbo.display import cell
+from mfbo.models.base import BeliefModel
+from mfbo.models.moments import estimate
+from mfbo.numerics.random import normal_pairs
+from mfbo.planning.result import Result
+
+_DRAWS = 512
+
+
+def optimum_result(
+    model: BeliefModel, sign: float, best: Tensor, others: Tensor, params: dict[str, Any], details: dict[str, Any]
+) -> Result:
+    """The value at the best point, and how much better the optimum may still be.
+
+    Args:
+        sign: 1 to maximise and -1 to minimise.
+        best, others: That point, `d`, and `m x d` others where the optimum may be.
+    """
+    value, std, lower, upper = map(float, estimate(model, best.unsqueeze(0)))
+    margin = _margin(model, sign, torch.cat([best.unsqueeze(0), others]))
+    where = ", ".join(f"{name}={cell(x)}" for name, x in params.items())
+    optimum, better = ("maximum", "higher") if sign > 0 else ("minimum", "lower")
+    message = (
+        f"The best so far is {value:.6g} +/- {std:.2g}, at {where}. "
+        f"The {optimum} may be {better} by up to {margin:.2g}, with 95% probability"
+    )
+    details = {**details, "may_improve_by": margin}
+    return Result(value=value, std=std, params=params, message=message, details=details, interval=(lower, upper))
+
+
+@torch.no_grad()
+def _margin(model: BeliefModel, sign: float, X: Tensor) -> float:
+    """The 95% quantile of how far the best of a joint draw at the points is beyond its value at the first."""
+    belief = model.belief()
+    points = belief.project(X)
+    values, vectors = torch.linalg.eigh(belief.joint(points))
+    members = belief.batch_shape.numel()
+    z = normal_pairs(max(_DRAWS // members, 8), len(X)).to(X)
+    deviations = (z @ vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mT
+    draws = sign * model.warp.inverse(points.mean.unsqueeze(-2) + deviations)
+    return float((draws.amax(dim=-1) - draws[..., 0]).quantile(0.95))

@@ -1,0 +1,98 @@
+"""Numerical noise: an error that repeats exactly at a point, and is unrelated between neighbours."""
+
+import numpy as np
+import torch
+from gpytorch import Module
+from gpytorch.constraints import Interval
+from torch import Tensor
+
+from mfbo.gp.runs import on_grid
+from mfbo.kernels.binding import Covariance, Features, Values, current, log_scale
+from mfbo.numerics.interpolation import hat_weights
+from mfbo.space.columns import nearest_level
+
+
+class Jitter(Module):
+    """A white component of the response, with one variance for each level.
+
+    Unlike noise, it belongs to the response. So the model returns a run's own value at its point,
+    and a repeat is worth nothing.
+
+    Args:
+        levels: The fidelity values that have a variance of their own.
+        bounds: `batch x 2 x d`, with the fidelity column.
+        step_sizes: The levels are increasing step sizes. The variance is interpolated between them, and is zero
+            at zero. Otherwise two levels may share part of their jitter at the same inputs, as they do where
+            it is really a detail of the response that is too fine for the runs to resolve.
+    """
+
+    levels: Tensor
+    multipliers: Tensor
+
+    def __init__(self, levels: Tensor, fidelity_dim: int | None, bounds: Tensor, step_sizes: bool = False) -> None:
+        super().__init__()
+        self.fidelity_dim = fidelity_dim
+        self.step_sizes = step_sizes
+        self.is_shared = len(levels) > 1 and not step_sizes
+        batch_shape = bounds.shape[:-2]
+        multipliers = 2 * np.random.default_rng(0).integers(2**61, size=bounds.shape[-1]) + 1
+        if self.is_shared:
+            multipliers[fidelity_dim] = 0
+            self.register_parameter("raw_sharing", torch.nn.Parameter(levels.new_zeros(*batch_shape, 1)))
+            self.register_constraint("raw_sharing", Interval(0.0, 1.0))
+        self.register_buffer("levels", levels.clone())
+        self.register_buffer("multipliers", torch.as_tensor(multipliers, device=levels.device), persistent=False)
+        self.register_parameter("raw_variance", torch.nn.Parameter(levels.new_zeros(*batch_shape, len(levels))))
+        self.register_constraint("raw_variance", log_scale())
+
+    @property
+    def variance(self) -> Tensor:
+        """At each level, `batch x levels`."""
+        return self._variances(current)
+
+    def resize(self, count: int) -> None:
+        """Make room to load a state that has `count` step sizes."""
+        if self.step_sizes and count != len(self.levels):
+            self.levels = self.levels.new_zeros(count)
+            self.raw_variance.data = self.levels.new_zeros(*self.raw_variance.shape[:-1], count)
+
+    def added_to(self, smooth: Covariance, values: Values, low: Tensor, side: Tensor) -> Covariance:
+        """The covariance with this component. `low` and `side` give the box, in which points count as the same."""
+        levels, multipliers = self.levels.to(low, copy=True), self.multipliers
+        variances = self._variances(values).unsqueeze(-2)
+        root = variances.sqrt().mT * _markov_root(values(self, "raw_sharing"), len(levels)) if self.is_shared else None
+
+        def embed(X: Tensor) -> Features:
+            points = X[..., : len(multipliers)]
+            # Whole numbers add up exactly, in whatever order, so equal points always get equal keys.
+            key = (on_grid(points, low, side).long() * multipliers).sum(dim=-1, keepdim=True)
+            weights = self._weights(points.detach(), levels)
+            loading = (
+                (weights * variances).sum(dim=-1, keepdim=True).add(1e-300).sqrt() if root is None else weights @ root
+            )
+            return smooth.embed(X), key, loading
+
+        def cross(a: Features, b: Features) -> Tensor:
+            return smooth.cross(a[0], b[0]) + (a[2] @ b[2].mT) * (a[1] == b[1].mT)
+
+        return Covariance(embed, cross, lambda a: smooth.diagonal(a[0]) + a[2].square().sum(dim=-1))
+
+    def _variances(self, values: Values) -> Tensor:
+        variances = values(self, "raw_variance")
+        return variances * (self.levels > 0) if self.step_sizes else variances
+
+    def _weights(self, X: Tensor, levels: Tensor) -> Tensor:
+        if self.fidelity_dim is None:
+            return X.new_ones(*X.shape[:-1], 1)
+        fidelity = X[..., self.fidelity_dim]
+        if self.step_sizes:
+            return hat_weights(fidelity, levels)
+        return (nearest_level(fidelity, levels).unsqueeze(-1) == torch.arange(len(levels), device=X.device)).to(X)
+
+
+def _markov_root(sharing: Tensor, count: int) -> Tensor:
+    """The lower factor of the correlation `sharing^|i - j|`, `... x count x count`."""
+    steps = torch.arange(count, device=sharing.device)
+    lag = steps.unsqueeze(-1) - steps
+    sharing = sharing.unsqueeze(-1).clamp(1e-12, 1 - 1e-12)
+    return sharing ** lag.relu() * (lag >= 0) * torch.where(steps == 0, 1.0, (1 - sharing.square()).sqrt())

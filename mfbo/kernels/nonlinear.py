@@ -1,0 +1,66 @@
+"""The kernel of levels that are nonlinear functions of each other, linearised."""
+
+from collections.abc import Sequence
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from mfbo.kernels.autoregressive import descent_table, level_loadings, weighted_sum
+from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind
+from mfbo.space.columns import nearest_level, split_fidelity
+
+
+class LinearisedKernel(BindingKernel):
+    """The covariance of `f_s(x) = g_s(x, u_s) + rho_s (f_(s-1)(x) - u_s)`, with independent `g_s`.
+
+    It reads augmented points: the model's own columns, then `u_s` and then `rho_s` for each level after the first.
+
+    Args:
+        kernels: One for each `g_s`. A level with none below it has no u, and its kernel sees the inputs alone.
+        fidelity_dim: Counted from the left.
+
+    Attributes:
+        parents: For each level, the position of the one that it is a function of, or `None`.
+    """
+
+    level_values: Tensor
+    descent: Tensor
+
+    def __init__(
+        self, kernels: Sequence[Kernel], levels: list[float], fidelity_dim: int, unlinked: Sequence[float]
+    ) -> None:
+        super().__init__(batch_shape=kernels[0].batch_shape)
+        self.kernels = torch.nn.ModuleList(kernels)
+        self.fidelity_dim = fidelity_dim
+        self.parents = parents_of(levels, unlinked)
+        self.register_buffer("level_values", torch.tensor(levels, dtype=torch.float64), persistent=False)
+        self.register_buffer("descent", descent_table(levels, unlinked), persistent=False)
+
+    def split(self, augmented: Tensor) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+        """Augmented points' inputs, their u and their rho, and how much of each `g_s` there is in their values."""
+        links = len(self.kernels) - 1
+        X, u, rho = augmented.split([augmented.shape[-1] - 2 * links, links, links], dim=-1)
+        inputs, fidelity = split_fidelity(X, self.fidelity_dim)
+        descends = self.descent[nearest_level(fidelity, self.level_values.to(X))]
+        return inputs, u, rho, level_loadings(descends, rho)
+
+    def arguments(self, level: int, inputs: Tensor, u: Tensor) -> Tensor:
+        """What one level's `g_s` is a function of."""
+        return inputs if self.parents[level] is None else torch.cat([inputs, u[..., level - 1 : level]], dim=-1)
+
+    def bind(self, values: Values, origin: Tensor) -> Covariance:
+        inputs, u, *_ = self.split(origin)
+        parts = [bind(kernel, values, self.arguments(level, inputs, u)) for level, kernel in enumerate(self.kernels)]
+
+        def embed(augmented: Tensor) -> Features:
+            inputs, u, _, loadings = self.split(augmented)
+            return tuple((part.embed(self.arguments(i, inputs, u)), loadings[i]) for i, part in enumerate(parts))
+
+        return weighted_sum(parts, embed)
+
+
+def parents_of(levels: list[float], unlinked: Sequence[float]) -> list[int | None]:
+    """For each level, the position of the nearest one that it descends from."""
+    rows = descent_table(levels, unlinked).tolist()
+    return [max((j for j in range(i) if row[j]), default=None) for i, row in enumerate(rows)]

@@ -1,0 +1,229 @@
+"""Levels that are nonlinear functions of each other (Perdikaris et al. 2017), linearised."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+from mfbo.fitting.priors import Prior, default_kernel, linearised_priors
+from mfbo.gp.conditioning import Process, Trend
+from mfbo.gp.jitter import Jitter
+from mfbo.gp.link import LevelEstimate
+from mfbo.gp.noise import LevelNoise
+from mfbo.gp.scales import DataScales
+from mfbo.gp.trend import TrendBasis
+from mfbo.kernels.autoregressive import checked_levels
+from mfbo.kernels.binding import Values, bind, frozen
+from mfbo.kernels.nonlinear import LinearisedKernel, parents_of
+from mfbo.models.joint import JointGP, warped_runs
+from mfbo.numerics.linalg import concatenate
+from mfbo.space.columns import check_levels, checked_fidelity_dim, nearest_level, split_fidelity
+
+_MOST_ROUNDS = 4
+_SETTLED = 0.02  # A fit ends when no u at a run moves by more than this share of its range.
+_STEP = 0.01  # Of the lengthscale in u, for the slope of g by central differences.
+
+
+class NonlinearGP(JointGP):
+    """Each level is a smooth function `g(x, u)` of the inputs and of the value u of the level below.
+
+    g is linearised around an estimate of u, which makes this an autoregressive model with `rho(x) = dg/du`.
+    So all levels are jointly Gaussian, every criterion works on it, and the designs need not be nested.
+    `fit` renews the estimate. Conditioning keeps it, as it keeps the hyperparameters.
+
+    The arguments are those of `AutoregressiveGP`. Its priors are the wide ones.
+    """
+
+    fidelity_dim: int
+    covar_module: LinearisedKernel
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        input_transform: Module | None = None,
+        *,
+        levels: Sequence[float] | Tensor,
+        fidelity_dim: int = -1,
+        bounds: Tensor | None = None,
+        nu: float | None = None,
+        noise: str = "level",
+        noise_scale: Tensor | None = None,
+        jitter: bool = False,
+        warp: str | None = None,
+        unlinked: Sequence[float] = (),
+    ) -> None:
+        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
+        X, batch_shape = runs.X, runs.X.shape[:-2]
+        dim, listed = checked_fidelity_dim(fidelity_dim, X), checked_levels(levels)
+        if len(listed) < 2:
+            raise ValueError(f"A nonlinear link needs two levels or more; got {listed}.")
+        check_levels(X[..., dim], listed, "train_X")
+        values = X.new_tensor(listed)
+        scales = DataScales(runs, bounds, dim, X.new_tensor([min(listed), max(listed)]))
+        linked = [parent is not None for parent in parents_of(listed, unlinked)]
+        kernels = [default_kernel(X.shape[-1] - 1 + has_parent, batch_shape, nu) for has_parent in linked]
+        super().__init__(
+            runs,
+            scales,
+            LinearisedKernel(kernels, listed, dim, unlinked),
+            TrendBasis("constant", dim, values, X, scales.box),
+            LevelNoise(runs, values.clone(), dim, batch_shape, noise, scales.box),
+            input_transform,
+            initialize_kernel=True,
+            warp=transform,
+            jitter=Jitter(values, dim, scales.bounds) if jitter else None,
+            wide_priors=True,
+        )
+        self.levels = listed
+        self.fidelity_dim = dim
+        self.target = listed[-1]
+        self.unlinked = [float(level) for level in unlinked]
+        self.estimates: Any = torch.nn.ModuleList(LevelEstimate(nu, has_parent) for has_parent in linked).to(X.device)
+        self._rounds = 0
+        self._linearise()
+
+    def check_points(self, X: Tensor, what: str) -> None:
+        super().check_points(X, what)
+        check_levels(X[..., self.fidelity_dim], self.levels, what)
+
+    def prepare_fit(self) -> None:
+        self._rounds = 0
+        self._linearise()
+
+    def refine(self, index: int, /) -> bool:
+        before = self._u_at_the_runs()
+        self._linearise()
+        self._rounds += 1
+        moved = (self._u_at_the_runs() - before).abs().amax(dim=-2)
+        return self._rounds < _MOST_ROUNDS and bool((moved > _SETTLED * self._level_ranges()[..., :-1]).any())
+
+    def kernel_priors(self) -> Iterator[Prior]:
+        scales = self.scales
+        return linearised_priors(
+            self.covar_module,
+            self.sites().merged.X,
+            scales.side.double(),
+            scales.output_range.double(),
+            self._level_ranges(),
+        )
+
+    def smooth_family(self) -> Callable[[Values], Process]:
+        sites, augment = self.sites().merged.X, self._augmenter()
+        at_sites = augment(sites)
+        origin = at_sites.mean(dim=-2, keepdim=True)
+        trend = self._trend(origin)
+        return lambda values: Process(
+            bind(self.covar_module, values, origin),
+            trend,
+            self.noise_model.bind(values),
+            lambda X: at_sites if X is sites else augment(X),
+        )
+
+    def _trend(self, origin: Tensor) -> Trend:
+        """Each g has a constant and a slope in u, and the linearisation takes `rho u` off."""
+        kernel = copy.deepcopy(self.covar_module)
+        linked = origin.new_tensor([parent is not None for parent in kernel.parents[1:]])
+        scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
+        box, center, output_range = (t.to(torch.float64, copy=True) for t in scales)
+        constants = self.trend.bind(self.sites().merged.X, box, center, output_range).precision
+        center = center[..., None, None]
+
+        def basis(augmented: Tensor) -> Tensor:
+            _, u, _, loadings = kernel.split(augmented)
+            weights = concatenate(loadings, dim=-1)
+            return concatenate([weights, weights[..., 1:] * linked * (u - center)], dim=-1)
+
+        def offset(augmented: Tensor) -> Tensor:
+            _, u, rho, loadings = kernel.split(augmented)
+            return center[..., 0] + (concatenate(loadings[1:], dim=-1) * linked * (1 - rho) * (u - center)).sum(dim=-1)
+
+        # A level's rho may vanish at all runs, and a level may have none, so no constant's prior is quite flat.
+        constants = constants + (1e3 * output_range.unsqueeze(-1)) ** -2
+        return Trend(basis, offset, concatenate([constants, torch.ones_like(linked)], dim=-1))
+
+    def _augmenter(self) -> Callable[[Tensor], Tensor]:
+        """The function that appends each link's u and rho to points."""
+        means = [estimate.bind() for estimate in self.estimates]
+        steps = [_STEP * estimate.lengthscale[..., -1:] for estimate in self.estimates]
+        parents, dim = self.covar_module.parents, self.fidelity_dim
+
+        def augment(X: Tensor) -> Tensor:
+            inputs = split_fidelity(X, dim)[0]
+            values, us, rhos = [means[0](inputs)], [], []
+            for mean, step, parent in zip(means[1:], steps[1:], parents[1:], strict=True):
+                if parent is None:
+                    value = mean(inputs)
+                    u, rho = torch.zeros_like(value), torch.zeros_like(value)
+                else:
+                    u = values[parent]
+                    value, rho = _with_slope(mean, inputs, u, step)
+                values.append(value)
+                us.append(u)
+                rhos.append(rho)
+            return concatenate([X, *us, *rhos], dim=-1)
+
+        return augment
+
+    def _u_at_the_runs(self) -> Tensor:
+        return self.covar_module.split(self._augmenter()(self.sites().merged.X))[1]
+
+    def _at_level(self) -> Tensor:
+        """Whether each site is at each level, `batch x n x levels`."""
+        X, levels = self.sites().merged.X, self.covar_module.level_values
+        position = nearest_level(X[..., self.covar_module.fidelity_dim], levels.to(X))
+        return position.unsqueeze(-1) == torch.arange(len(levels), device=X.device)
+
+    def _level_ranges(self) -> Tensor:
+        """Of each level's values, `batch x levels`. A level with no range takes the output's."""
+        y, own = self.sites().merged.y.unsqueeze(-1), self._at_level()
+        ranges = y.where(own, -torch.inf).amax(dim=-2) - y.where(own, torch.inf).amin(dim=-2)
+        overall = self.scales.output_range.double().unsqueeze(-1)
+        return ranges.where(ranges > 1e-9 * overall, overall)
+
+    @torch.no_grad()
+    def _linearise(self) -> None:
+        """Estimate each level in turn, from its own runs and the estimate of the level below."""
+        X, y, known, share = self.sites().merged
+        inputs, at_level = split_fidelity(X, self.fidelity_dim)[0], self._at_level()
+        noise = known + share * self.noise_model.bind(frozen)(X)
+        if self.jitter is not None:
+            noise = noise + (at_level * self.jitter.variance.double().unsqueeze(-2)).sum(dim=-1)
+        means: list[Tensor] = []
+        variances: list[Tensor] = []
+        for level, (estimate, parent) in enumerate(zip(self.estimates, self.covar_module.parents, strict=True)):
+            kernel, own = _values_of(self.covar_module.kernels[level]), at_level[..., level]
+            if parent is None:
+                variances.append(estimate.estimate(inputs, y, own, noise, kernel))
+                means.append(estimate.bind()(inputs))
+                continue
+            # Where u is uncertain, a run says less about g, by the square of g's slope. That is found in two passes.
+            arguments = torch.cat([inputs, means[parent]], dim=-1)
+            inherited = (
+                variances[parent]
+                * (self._level_ranges()[..., level] / self._level_ranges()[..., parent])[..., None] ** 2
+            )
+            for _ in range(2):
+                variance = estimate.estimate(arguments, y, own, noise + inherited, kernel)
+                mean, rho = _with_slope(estimate.bind(), inputs, means[parent], _STEP * kernel[1][..., -1:])
+                inherited = rho.squeeze(-1).square() * variances[parent]
+            means.append(mean)
+            variances.append(variance + inherited * ~own)
+
+
+def _values_of(kernel: Any) -> tuple[Tensor, Tensor, Tensor]:
+    lengthscale = frozen(kernel.base_kernel, "raw_lengthscale")
+    is_blended = hasattr(kernel.base_kernel, "raw_blend")
+    blend = frozen(kernel.base_kernel, "raw_blend") if is_blended else torch.ones_like(lengthscale[..., :1])
+    return frozen(kernel, "raw_outputscale"), lengthscale, blend
+
+
+def _with_slope(g: Callable[[Tensor], Tensor], inputs: Tensor, u: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """g and its slope in u, from one evaluation at three values of u."""
+    arguments = [concatenate([inputs, u + shift * step], dim=-1) for shift in (0, 1, -1)]
+    value, above, below = g(torch.stack(arguments))
+    return value, (above - below) / (2 * step)

@@ -1,0 +1,235 @@
+"""The forms that a model of some data can take, and the evidence for each."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from mfbo.checks import one_of
+from mfbo.fitting.log_posterior import LogPosterior
+from mfbo.gp.runs import Runs, checked_runs
+from mfbo.gp.warp import WARPS, warp_named
+from mfbo.models.autoregressive import AutoregressiveGP
+from mfbo.models.joint import JointGP
+from mfbo.models.nonlinear import NonlinearGP
+from mfbo.numerics.normal import TINY
+
+CHOICES = ("jitter", "warp", "link", "trend", "unlinked", "wild_runs")
+"""The options that are chosen from the data, unless they are given."""
+
+# By how much each departure from the plain model must raise the log evidence.
+_JITTER = 1.0
+_LINEAR_TREND = 1.0
+_NONLINEAR_LINK = 3.0
+_WILD_RUN = 6.0
+_WARP, _WARP_PER_RUN = 4.0, 0.15  # A slight gain at each of many runs does not repay a warp's bolder extrapolation.
+
+
+@dataclass(frozen=True)
+class Form:
+    """The plain model by default. `wild_runs` are the rows of the data that are left out."""
+
+    jitter: bool = False
+    warp: str | None = None
+    link: str = "linear"
+    trend: str = "constant"
+    unlinked: tuple[float, ...] = ()
+    wild_runs: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, fields: Mapping[str, Any]) -> Self:
+        """From `as_data`, or from a user's options."""
+        own: dict[str, Any] = {name: fields[name] for name in CHOICES if name in fields}
+        one_of(own.get("jitter", False), (False, True), "jitter")
+        one_of(own.get("link", "linear"), ("linear", "nonlinear"), "link")
+        if own.get("warp") in (False, "none"):
+            own["warp"] = None
+        for name in ("unlinked", "wild_runs"):
+            if not isinstance(own.get(name) or (), Sequence):
+                raise ValueError(f"{name} must be a list, or False for none; got {own[name]!r}.")
+            own[name] = tuple(sorted(own.get(name) or ()))
+        return cls(**own)
+
+    def penalty(self, runs: int) -> float:
+        """The logarithm of how much less likely it is than the plain form, before the data are seen."""
+        return (
+            _JITTER * self.jitter
+            + _LINEAR_TREND * (self.trend == "linear")
+            + _NONLINEAR_LINK * (self.link == "nonlinear")
+            + _WILD_RUN * len(self.wild_runs)
+            + (_WARP + _WARP_PER_RUN * runs) * (self.warp is not None)
+        )
+
+    def as_data(self) -> dict[str, Any]:
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()}
+
+
+class Family:
+    """Some data, and how to build a model of them in each form.
+
+    Args:
+        options: The constructor's keywords. Any of `CHOICES` among them is fixed, unless it is "auto".
+        thresholds: Values that a warp must be able to take, beside the data's.
+
+    Attributes:
+        first: The plain form, with the fixed choices.
+        free: The choices that are open.
+    """
+
+    def __init__(
+        self,
+        model_class: type[JointGP],
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor | None,
+        options: Mapping[str, Any],
+        thresholds: Sequence[float] = (),
+    ) -> None:
+        fixed = {name: value for name, value in options.items() if name in CHOICES and value != "auto"}
+        self.runs = checked_runs(X, Y, Yvar, options.get("noise_scale"))
+        self.first = Form.of(fixed)
+        self.levels = [float(level) for level in options["levels"]] if model_class is AutoregressiveGP else []
+        self._class = model_class
+        self._options = {name: value for name, value in options.items() if name not in (*CHOICES, "noise_scale")}
+        self._thresholds = self.runs.y.new_tensor(thresholds)
+        self._values = torch.cat([self.runs.y.flatten(), self._thresholds])
+        self.free = self._open_choices() - set(fixed)
+        if not self.levels and (self.first.link != "linear" or self.first.unlinked):
+            raise ValueError("link and unlinked are for separate Levels, and so for AutoregressiveGP.")
+        if self.first.link == "nonlinear" and (
+            self.first.trend != "constant" or {"rho", "covar_module"} & set(options)
+        ):
+            raise ValueError("A nonlinear link takes no rho, trend or covar_module.")
+        if not set(self.first.wild_runs) < set(range(X.shape[-2])):
+            raise ValueError(
+                f"wild_runs must be some of the {X.shape[-2]} rows of the data; got {self.first.wild_runs}."
+            )
+        if self.first.warp is not None:
+            warp_named(self.first.warp, self.runs.y).check(self._values, "the output")
+
+    def allows(self, form: Form) -> bool:
+        """Whether a form that was chosen on fewer runs still suits the data."""
+        return warp_named(form.warp, self.runs.y).covers(self._values)
+
+    def kept(self, form: Form) -> list[int]:
+        """The rows that a model in this form has."""
+        return sorted(set(range(self.runs.y.shape[-1])) - set(form.wild_runs))
+
+    def subset(self, rows: Sequence[int]) -> Self:
+        """The same family, for some of the runs."""
+        other = copy.copy(self)
+        other.runs = Runs(self.runs.X[..., rows, :], *(column[..., rows] for column in self.runs[1:]))
+        return other
+
+    def thinned(self, count: int) -> list[int]:
+        """About `count` rows, evenly spaced in each level. The levels that have few runs keep them all."""
+        groups = self._groups().reshape(-1, *self._groups().shape[-2:])[0]
+        members = sorted((own.nonzero()[:, 0].tolist() for own in groups.unbind(-1)), key=len)
+        rows: list[int] = []
+        for index, own in enumerate(members):
+            share = min(len(own), (count - len(rows)) // (len(members) - index))
+            rows += [own[i * len(own) // share] for i in range(share)]
+        return sorted(rows)
+
+    def build(self, form: Form) -> JointGP:
+        """A model that is not yet fitted."""
+        rows = self.kept(form)
+        X = self.runs.X[..., rows, :]
+        Y, known, share = (column[..., rows, None] for column in self.runs[1:])
+        options = {**copy.deepcopy(self._options), "noise_scale": share, "jitter": form.jitter, "warp": form.warp}
+        if form.link == "linear":
+            options = {"wide_priors": True, "trend": form.trend} | options
+        else:
+            options.pop("wide_priors", None)
+        if form.unlinked:
+            options["unlinked"] = form.unlinked
+        constructor: Any = NonlinearGP if form.link == "nonlinear" else self._class
+        model: JointGP = constructor(X, Y, known, **options)
+        model.wild_runs = list(form.wild_runs)
+        model.is_screened = "wild_runs" in self.free
+        return model
+
+    @torch.no_grad()
+    def evidence(self, form: Form, model: JointGP) -> float:
+        """The log density of all the data in the output's units, at a fitted model's mode, less the form's penalty.
+
+        A batch gives its mean.
+        """
+        target = LogPosterior(model, "map")
+        warp, observed = model.warp, self.runs.y.double()
+        sites = model.sites()
+        # Exact repeats of a run count once.
+        counted = torch.where(sites.runs.share > 0, 1.0, sites.weight)
+        jacobian = (counted * warp.slope(observed[..., self.kept(form)]).log()).sum(dim=-1)
+        # The trend's flat priors have no scale of their own, so they are given that of the warped output.
+        trend = model.trend.flat.shape[-1] * model.scales.output_range.log()
+        value = float((target(target.hyperparameters.read()) + jacobian - trend).mean())
+        # A wild run could have been as far out as it is, on either side.
+        usual = observed[..., self.kept(form)]
+        reach = (observed[..., list(form.wild_runs)] - usual.median()).abs() + usual.max() - usual.min()
+        wild = float((2 * reach + TINY).log().sum())
+        return value - wild - form.penalty(sites.merged.y.shape[-1])
+
+    def hopeful_warps(self, form: Form) -> list[str]:
+        """The warps under which the values look more like a normal sample. Only these are worth a fit."""
+        rows = self.kept(form)
+        y, groups = self.runs.y[..., rows].double(), self._groups()[..., rows, :]
+        warps = {name: warp_named(name, y) for name in (None, *WARPS)}
+        fits = {
+            name: _normal_fit(warp(y), warp.slope(y), groups)
+            for name, warp in warps.items()
+            if warp.covers(self._values)
+        }
+        return [name for name, fit in fits.items() if name is not None and fit > fits[None] + 1]
+
+    @torch.no_grad()
+    def target_score(self, form: Form, model: JointGP) -> float:
+        """The log density of each run at the last level given all others, summed and in the output's units."""
+        rows = self.kept(form)
+        mean, variance = (t.squeeze(-1) for t in model.left_out(True))
+        densities = -((model.runs.y - mean).square() / variance + variance.log()) / 2
+        densities = densities + model.warp.slope(self.runs.y[..., rows].double()).log()
+        return float(densities.where(self._groups()[..., rows, -1] & densities.isfinite(), 0.0).sum(dim=-1).mean())
+
+    @torch.no_grad()
+    def misplaced(self, model: JointGP) -> float:
+        """How many runs the others put on the wrong side of a threshold: the sum of their Brier scores."""
+        mean, variance = model.left_out(True)
+        thresholds = model.warp(self._thresholds.double())
+        above = torch.special.ndtr((mean - thresholds) / variance.sqrt())
+        return float((above - (model.runs.y.unsqueeze(-1) > thresholds).double()).square().sum(dim=(-2, -1)).mean())
+
+    def _groups(self) -> Tensor:
+        """Whether each run is at each level, `batch x n x levels`."""
+        X = self.runs.X
+        if not self.levels:
+            return torch.ones_like(X[..., :1], dtype=torch.bool)
+        return torch.isclose(X[..., self._options.get("fidelity_dim", -1), None], X.new_tensor(self.levels))
+
+    def _open_choices(self) -> set[str]:
+        """A warp would change what the mean of a noisy run is, and inferred noise already covers jitter."""
+        own_kernel = self._options.get("covar_module") is not None
+        exact = not (self.runs.share.any() or self.runs.known.any())
+        linear_only = own_kernel or self._options.get("rho", "constant") != "constant" or self.first.trend != "constant"
+        conditions = {
+            "jitter": exact,
+            "warp": exact and not own_kernel,
+            "link": len(self.levels) > 1 and not linear_only,
+            "trend": not own_kernel and self.first.link == "linear",
+            "unlinked": len(self.levels) > 1 and not own_kernel,
+            "wild_runs": self.runs.X.dim() == 2,
+        }
+        return {name for name, is_open in conditions.items() if is_open}
+
+
+def _normal_fit(z: Tensor, slope: Tensor, groups: Tensor) -> float:
+    """The log likelihood of the groups' members as independent normals with a mean for each, Jacobian included."""
+    counts = groups.sum(dim=-2, keepdim=True)
+    members = groups.any(dim=-1) * (counts.sum(dim=-1) > 2)
+    means = (z.unsqueeze(-1) * groups).sum(dim=-2, keepdim=True) / counts.clamp_min(1)
+    total = members.sum(dim=-1)
+    variance = ((z - (means * groups).sum(dim=-1)).square() * members).sum(dim=-1) / total.clamp_min(1)
+    return float(((slope.log() * members).sum(dim=-1) - total / 2 * variance.clamp_min(TINY).log()).mean())

@@ -1,0 +1,277 @@
+"""The search for the form with the most evidence, one change at a time."""
+
+import contextlib
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from mfbo.errors import DataWarning, FitError, FitWarning
+from mfbo.fitting.fit import copy_values, fit
+from mfbo.gp.warp import WARPS
+from mfbo.models.joint import JointGP
+from mfbo.models.selection.forms import Family, Form
+from mfbo.models.selection.wild import still_wild, suspects
+from mfbo.numerics.random import Seed, as_integer
+
+_STARTS = 2
+_TOLERANCE = 0.2  # Of the log evidence. The choices turn on whole units of it.
+_MOST_PASSES = 3
+_MOST_RUNS = 400  # With more, the search uses half as many.
+_FEWEST_RUNS = 6  # With fewer, the plain form is kept.
+_FEWEST_TO_JUDGE = 5  # Runs at the target, before a link may be made nonlinear or be cut.
+_RUNS_PER_SLOPE = 8  # Before a linear trend is tried.
+_TARGET_MARGIN = 1.0  # By which a warp may lower the log density of the target's runs.
+_MISPLACED_MARGIN = 0.1
+_CLOSE = 5.0  # A lead in log evidence that a longer fit could also give.
+_LINK = 2.0  # The log evidence that a link must earn, since even a false one can fit a little.
+
+
+class Candidate(NamedTuple):
+    form: Form
+    model: JointGP
+    evidence: float
+
+
+class Selection:
+    """A greedy search that starts from a fitted model.
+
+    Args:
+        keep: Rows that stay in the model, however wild they look.
+
+    Attributes:
+        best: The form chosen so far.
+        support: For each cheap level, the log evidence for linking it to the target.
+        doubted: The rows among `keep` that do look wild.
+    """
+
+    def __init__(self, family: Family, form: Form, model: JointGP, seed: int, keep: Collection[int] = ()) -> None:
+        self._family = family
+        self._seed = seed
+        self._keep = keep
+        self.best = Candidate(form, model, family.evidence(form, model))
+        self.support: dict[float, float] = {}
+        self.doubted: list[int] = []
+        self._tried = {form: self.best}
+
+    def search(self) -> None:
+        """Try each open choice in turn, until none helps."""
+        moves = {
+            "warp": self._try_warps,
+            "wild_runs": self._try_wild_runs,
+            "jitter": self._try_jitter,
+            "link": self._try_link,
+            "trend": self._try_trend,
+        }
+        for _ in range(_MOST_PASSES if self._family.runs.y.shape[-1] >= _FEWEST_RUNS else 0):
+            before = self.best.form
+            for name, move in moves.items():
+                if name in self._family.free:
+                    move()
+            if self.best.form == before:
+                break
+
+    def judge_levels(self, proven: Mapping[float, float]) -> None:
+        """Weigh each cheap level's link against none, and cut those that do not earn their place."""
+        self.support = dict(proven)
+        cheap = self._family.levels[:-1]
+        in_doubt = [level for level in cheap if level not in proven]
+        if not in_doubt or "unlinked" not in self._family.free:
+            return
+        target = self._family.levels[-1]
+        if target in self.best.form.unlinked:
+            self.best = self._fitted(self._with_link(target, True)) or self.best
+        for level in in_doubt:
+            self.support[level] = self._weigh(level)
+        # Cheap levels can bear each other out, and still say nothing about the target.
+        if len(cheap) - len(self.best.form.unlinked) > 1:
+            overall = self._weigh(target)
+            self.support = {level: min(support, overall) for level, support in self.support.items()}
+
+    def _weigh(self, level: float) -> float:
+        """Link a level to the others or cut it off, and return the log evidence for the link."""
+        was_cut = level in self.best.form.unlinked
+        linked, cut = (self._fitted(self._with_link(level, is_linked)) for is_linked in (True, False))
+        if linked is None or cut is None:
+            return 0.0
+        if was_cut and self._may_bend(linked.form):
+            bent = self._fitted(replace(linked.form, link="nonlinear", trend="constant"))
+            linked = bent if bent and bent.evidence > linked.evidence else linked
+        support = linked.evidence - cut.evidence
+        self.best = cut if self._can_judge() and support < _LINK else linked
+        return support
+
+    def _with_link(self, level: float, is_linked: bool) -> Form:
+        """The best form, with one level linked or cut off. With no link left, there is no nonlinear one."""
+        unlinked = set(self.best.form.unlinked) - {level} if is_linked else {*self.best.form.unlinked, level}
+        form = replace(self.best.form, unlinked=tuple(sorted(unlinked)))
+        return form if self._has_link(form) or "link" not in self._family.free else replace(form, link="linear")
+
+    def _try_warps(self) -> None:
+        """Most evidence is about cheap runs, so a warp must also do no worse at the target and the thresholds."""
+        family, form = self._family, self.best.form
+        names = family.hopeful_warps(form)
+        plain = self._fitted(replace(form, warp=None))
+        if plain is None or not (names or form.warp):
+            return
+        warped = filter(None, [self._fitted(replace(form, warp=name)) for name in WARPS if name in (*names, form.warp)])
+        least_score = family.target_score(plain.form, plain.model) - _TARGET_MARGIN
+        most_misplaced = family.misplaced(plain.model) + _MISPLACED_MARGIN
+        suitable = [
+            candidate
+            for candidate in warped
+            if family.target_score(candidate.form, candidate.model) > least_score
+            and family.misplaced(candidate.model) < most_misplaced
+        ]
+        self.best = max([plain, *suitable], key=lambda candidate: candidate.evidence)
+
+    def _try_trend(self) -> None:
+        """A linear one needs runs to spare."""
+        form, (runs, columns) = self.best.form, self._family.runs.X.shape[-2:]
+        if form.link == "linear" and runs >= _RUNS_PER_SLOPE * columns:
+            self._try(replace(form, trend="constant" if form.trend == "linear" else "linear"))
+
+    def _try_jitter(self) -> None:
+        before = self.best
+        self._try(replace(before.form, jitter=not before.form.jitter))
+        if self.best.form.jitter and 0 < self.best.evidence - before.evidence < _CLOSE:
+            # The second fit may only have climbed further, so the form without jitter starts again from there.
+            del self._tried[before.form]
+            self._try(before.form)
+
+    def _try_link(self) -> None:
+        form = self.best.form
+        if form.link == "nonlinear" or self._may_bend(form):
+            self._try(replace(form, link="linear" if form.link == "nonlinear" else "nonlinear", trend="constant"))
+
+    def _try_wild_runs(self) -> None:
+        """Let back the runs that no longer look wild, and then try the model without its worst."""
+        form, kept = self.best.form, self._family.kept(self.best.form)
+        if form.wild_runs:
+            self.best = self._cleaned(form.wild_runs) or self.best
+            kept = self._family.kept(self.best.form)
+        rows = [kept[row] for row in suspects(self.best.model)]
+        cleaned = self._cleaned([*self.best.form.wild_runs, *rows]) if rows else None
+        if cleaned and cleaned.evidence > self.best.evidence:
+            self.best = cleaned
+        if doubted := [row for row in self.best.form.wild_runs if row in self._keep]:
+            self.doubted = doubted
+            rest = tuple(row for row in self.best.form.wild_runs if row not in doubted)
+            self.best = self._fitted(replace(self.best.form, wild_runs=rest)) or self.best
+
+    def _cleaned(self, rows: Sequence[int]) -> Candidate | None:
+        """The model without those of these rows that it finds wild."""
+        while True:
+            candidate = self._fitted(replace(self.best.form, wild_runs=tuple(sorted(rows))))
+            if candidate is None or not rows:
+                return candidate
+            wild = still_wild(candidate.model, self._family.runs, rows)
+            if len(wild) == len(rows):
+                return candidate
+            rows = wild
+
+    def _can_judge(self) -> bool:
+        model = self.best.model
+        at_target = model.sites().merged.X[..., model.fidelity_dim] == model.target
+        return float(at_target.sum(dim=-1).double().mean()) >= _FEWEST_TO_JUDGE
+
+    def _has_link(self, form: Form) -> bool:
+        return len(form.unlinked) < len(self._family.levels) - 1
+
+    def _may_bend(self, form: Form) -> bool:
+        return "link" in self._family.free and self._has_link(form) and self._can_judge()
+
+    def _try(self, form: Form) -> None:
+        candidate = self._fitted(form)
+        if candidate and candidate.evidence > self.best.evidence:
+            self.best = candidate
+
+    def _fitted(self, form: Form) -> Candidate | None:
+        """A form's model and its evidence, or `None` if it cannot be fitted."""
+        if form not in self._tried:
+            with warnings.catch_warnings(), contextlib.suppress(FitError):
+                for category in (DataWarning, FitWarning):
+                    warnings.simplefilter("ignore", category)
+                model = self._family.build(form)
+                if form.warp == self.best.form.warp:
+                    copy_values(self.best.model, model)
+                    model.fit_state = {}
+                fit(model, seed=self._seed, starts=_STARTS, tolerance=_TOLERANCE)
+                self._tried[form] = Candidate(form, model, self._family.evidence(form, model))
+        return self._tried.get(form)
+
+
+class Choice(NamedTuple):
+    """A fitted model and its form. The other fields are those of `Selection`."""
+
+    form: Form
+    model: JointGP
+    support: dict[float, float]
+    doubted: list[int]
+
+
+def choose_form(
+    family: Family,
+    form: Form,
+    model: JointGP,
+    seed: int,
+    keep: Collection[int] = (),
+    *,
+    links_only: bool = False,
+    proven: Mapping[float, float] | None = None,
+) -> Choice:
+    """The best form that a search from a fitted model finds. With many runs, it searches on some of them.
+
+    Args:
+        links_only: Weigh the cheap levels, and try nothing else.
+        proven: The support of levels that need not be weighed again.
+    """
+    count = family.runs.y.shape[-1]
+    rows, some, start, start_model = list(range(count)), family, form, model
+    if count > _MOST_RUNS:
+        odd = [family.kept(form)[row] for row in suspects(model)] if "wild_runs" in family.free else []
+        rows = sorted({*family.thinned(_MOST_RUNS // 2), *odd, *form.wild_runs, *keep})
+        some = family.subset(rows)
+        start = replace(form, wild_runs=tuple(rows.index(row) for row in form.wild_runs))
+        start_model = fit(some.build(start), seed=seed, warm_start=model, tolerance=_TOLERANCE)
+    selection = Selection(some, start, start_model, seed, [rows.index(row) for row in keep])
+    if not links_only:
+        selection.search()
+    selection.judge_levels(proven or {})
+    best = selection.best
+    chosen = replace(best.form, wild_runs=tuple(rows[row] for row in best.form.wild_runs))
+    if chosen != form:
+        model = best.model
+        if some is not family:
+            model = fit(family.build(chosen), seed=seed, warm_start=model, tolerance=_TOLERANCE)
+    return Choice(chosen, model, selection.support, [rows[row] for row in selection.doubted])
+
+
+def select_model(
+    model_class: type[JointGP],
+    train_X: Tensor,
+    train_Y: Tensor,
+    train_Yvar: Tensor | None = None,
+    *,
+    keep: Sequence[int] = (),
+    seed: Seed = 0,
+    **options: Any,
+) -> JointGP:
+    """A fitted model, in the form that the data support. The plain form is preferred.
+
+    It chooses `jitter`, `warp`, the `link` between levels ("linear" or "nonlinear"), the `trend`, the levels that
+    are `unlinked`, and the `wild_runs` to leave out. Give any of these as a keyword to fix it. Jitter and a warp are
+    chosen only for exact runs. A batch gets one form, and keeps all its runs. The priors are the wide ones.
+
+    Args:
+        model_class: `KrigingGP`, `AutoregressiveGP` or `AdditiveFidelityGP`. A nonlinear link gives a `NonlinearGP`.
+        keep: Rows that stay in the model however wild they look, such as the best run of an optimisation.
+        **options: These choices, and the constructor's other keywords.
+    """
+    if not (isinstance(model_class, type) and issubclass(model_class, JointGP)):
+        raise TypeError(f"model_class must be KrigingGP, AutoregressiveGP or AdditiveFidelityGP; got {model_class!r}.")
+    family, root = Family(model_class, train_X, train_Y, train_Yvar, options), as_integer(seed)
+    choice = choose_form(family, family.first, fit(family.build(family.first), seed=root), root, keep)
+    return fit(choice.model, seed=root, starts=1)

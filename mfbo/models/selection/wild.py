@@ -1,0 +1,98 @@
+"""Runs that are far from all that the others suggest."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mfbo.gp.runs import Runs
+from mfbo.models.joint import JointGP
+from mfbo.models.moments import moments
+from mfbo.numerics.normal import TINY
+from mfbo.space.columns import split_fidelity
+
+_FEWEST = 8  # Runs at a level, for any of them to be called wild.
+_MOST_SHARE = 0.15  # Of the runs. More than that are the simulator's real behaviour.
+_SUSPECT, _ROBUSTLY_SUSPECT = 3.0, 5.0  # Leave-one-out errors in the model's deviations, and in their own median's.
+_LEAST_DEVIATIONS, _LEAST_SIZE, _WILDNESS = 6.0, 0.05, 8.0
+_ENORMOUS = 1e3
+_NO_PEAK = 1e6  # Of the other runs' range.
+_FARTHEST_WITNESS = 0.15  # Of the box.
+
+
+def is_wild(deviations: Tensor, size: Tensor) -> Tensor:
+    """Whether errors of so many deviations are wild. The smaller their `size` beside the range, the more it takes."""
+    return (deviations > _LEAST_DEVIATIONS) & (size > _LEAST_SIZE) & (deviations * size.clamp_max(2).sqrt() > _WILDNESS)
+
+
+def left_out_errors(model: JointGP) -> tuple[Tensor, Tensor]:
+    """Each run's leave-one-out error, in deviations and as a share of the output's range, `batch x n`."""
+    mean, variance = (t.squeeze(-1) for t in model.left_out(True))
+    error = (model.runs.y.double() - mean).abs()
+    return error / variance.sqrt(), error / model.scales.output_range.unsqueeze(-1)
+
+
+def suspects(model: JointGP) -> list[int]:
+    """The rows with outlying leave-one-out errors or enormous values. They hide each other, so the test is loose."""
+    deviations, size = left_out_errors(model)
+    robust = torch.zeros_like(deviations)
+    for own in _levels(model, model.runs.X):
+        if own.sum() >= _FEWEST:
+            robust[own] = deviations[own] / (1.4826 * deviations[own].median()).clamp_min(TINY)
+    outlying = (robust > _ROBUSTLY_SUSPECT) | ((robust > 0) & (deviations > _SUSPECT))
+    scores = robust * outlying * (size > _LEAST_SIZE / 2)
+    worst = scores.argsort(descending=True, stable=True)[: max(1, int(_MOST_SHARE * len(scores)))]
+    return sorted({*worst[scores[worst] > 0].tolist(), *_enormous(model)})
+
+
+def still_wild(model: JointGP, runs: Runs, rows: Sequence[int]) -> list[int]:
+    """Those of the `rows` of all the runs that a model without them finds wild.
+
+    Two of them that err the same way, with no ordinary run much nearer, confirm each other. That is how a narrow
+    peak looks, so neither is wild.
+    """
+    X = runs.X[list(rows)].double()
+    mean, variance, noise = (t[0] for t in moments(model, X))
+    error = model.warp(runs.y[list(rows)].double()) - mean
+    ranges = torch.full_like(error, float(model.scales.output_range))
+    nearest = torch.full_like(error, torch.inf)
+    for kept, own in zip(_levels(model, model.runs.X), _levels(model, X), strict=True):
+        if kept.sum() > 1:
+            ranges[own] = (model.runs.y[kept].max() - model.runs.y[kept].min()).double()
+            nearest[own] = distances(model, X[own], model.runs.X[kept]).amin(dim=-1)
+    wild = is_wild(error.abs() / (variance + noise).sqrt(), error.abs() / ranges.clamp_min(TINY))
+    near = distances(model, X, X) <= (1.5 * nearest).clamp_max(_FARTHEST_WITNESS).unsqueeze(-1)
+    is_noisy = (noise > 0).unsqueeze(-1)
+    another = (X.unsqueeze(-2) != X).any(dim=-1) | (is_noisy & ~torch.eye(len(X), dtype=torch.bool, device=X.device))
+    alike = (error / error.unsqueeze(-1) > 0.1) & (wild | (error.abs() > 3 * (variance + noise).sqrt()))
+    # Beyond any peak's size, runs have diverged even if they are neighbours.
+    usual = model.warp.inverse(model.runs.y.double())
+    could_be_peak = (runs.y[list(rows)] - usual.median()).abs() < _NO_PEAK * (usual.max() - usual.min())
+    confirmed = (near & another & alike).any(dim=-1) & could_be_peak
+    return [row for row, keep in zip(rows, (wild & ~confirmed).tolist(), strict=True) if keep]
+
+
+def distances(model: JointGP, A: Tensor, B: Tensor) -> Tensor:
+    """Between the inputs of m points and k others, `m x k`, as the largest share of a side of the box."""
+    gaps = (A.unsqueeze(-2) - B).abs() / model.scales.side
+    return (gaps if model.fidelity_dim is None else split_fidelity(gaps, model.fidelity_dim)[0]).amax(dim=-1)
+
+
+def _enormous(model: JointGP) -> list[int]:
+    """The rows whose values dwarf the spread of their level's nearest three fifths. No fit can see past them."""
+    y = model.warp.inverse(model.runs.y.double())
+    found = torch.zeros_like(y, dtype=torch.bool)
+    for own in _levels(model, model.runs.X):
+        if own.sum() >= _FEWEST:
+            distance = (y[own] - y[own].median()).abs()
+            usual = distance.quantile(0.6, interpolation="lower")
+            found[own] = (distance > _ENORMOUS * usual) & (usual > 0)
+    return found.nonzero()[:, 0].tolist()
+
+
+def _levels(model: JointGP, X: Tensor) -> list[Tensor]:
+    """Which points are at each of the model's separate levels. Step sizes count as one."""
+    levels = getattr(model, "levels", None)
+    if levels is None:
+        return [torch.ones_like(X[:, 0], dtype=torch.bool)]
+    return list(torch.isclose(X[:, model.fidelity_dim, None], X.new_tensor(levels)).unbind(-1))
