@@ -14,9 +14,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Runs the notebooks and stores their outputs.
+# Runs the notebooks and stores their outputs. On a busy machine, several threads would be far slower than one.
 notebooks: .venv/.dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	OMP_NUM_THREADS=1 PATH="$(CURDIR)/$(BIN):$$PATH" python notebooks/run.py notebooks/*.ipynb
 
 .venv/.torch: requirements.txt
 	$(PYTHON) -m venv .venv

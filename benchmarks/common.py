@@ -1,6 +1,7 @@
 """What the benchmarks share: options, resumable runs, timing and tables."""
 
 import argparse
+import contextlib
 import json
 import multiprocessing
 import platform
@@ -47,7 +48,9 @@ def collect(name, function, cases, args, peer=False):
     missing = [case for case in cases if case not in saved]
     if missing:
         context = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(args.workers, context, torch.set_num_threads, (1,)) as pool:
+        with contextlib.ExitStack() as stack:
+            pool = ProcessPoolExecutor(args.workers, context, torch.set_num_threads, (1,))
+            stack.callback(pool.shutdown, cancel_futures=True)
             futures = {pool.submit(function, *case): case for case in missing}
             for future in as_completed(futures):
                 saved[futures[future]] = future.result()

@@ -111,7 +111,7 @@ class OptimumPlanner(Planner):
         dearest = self._dearest(history)
         left = history.y.new_tensor(history.left)
         is_last = (dearest <= left) & (left < dearest + setting.cheapest)
-        if is_last.any():
+        if dearest and is_last.any():
             check = ImprovementOnRuns(model, max(self.levels or (), key=setting.fidelity.cost), self._maximize)
             usual = usual._replace(gain=check if is_last.all() else Switch({0: usual.gain, 1: check}, is_last.long()))
         failures = self.failures(history)

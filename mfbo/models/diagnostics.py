@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.stats import binom
 from torch import Tensor
 
 from mfbo.checks import positive
-from mfbo.display import Printable, text_table
+from mfbo.display import Printable, cell, text_table
 from mfbo.gp.runs import Runs
 from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.base import BeliefModel
@@ -23,6 +24,7 @@ from mfbo.space.columns import nearest_level, split_fidelity, with_fidelity
 
 _MOST_LEVELS = 12
 _FEWEST_TO_COMPARE = 8
+_TOLERABLE, _BY_CHANCE = 0.9, 0.002  # Intervals are too narrow if this coverage would so seldom give so few hits.
 _TRIFLE = 2.5  # A level that has cost less than so many runs at the target is not judged on its cost.
 _CLOSE = 0.9  # A level that correlates better with the target, at under half its cost, is always worth it.
 
@@ -95,19 +97,20 @@ def diagnose(
         for i, name in enumerate(names)
     ]
     useless = useless_levels(getattr(model, "levels", ()), getattr(model, "unlinked", ()))
+    labels = [cell(name) for name in names]
     unlinked = [i for i, value in enumerate(values) if value in useless]
     warnings = [_wild_warning(model.wild_runs, trials)] if model.wild_runs else []
     if not model.is_screened:
         warnings += [text for i in range(len(rows)) for text in _far_out(y[position == i], mean[position == i])]
     for i, row in enumerate(rows):
-        n, where = row["runs"], "" if dim is None else f" at level {names[i]}"
-        if n and row["coverage"] < 0.95 - 0.05 - 3 * math.sqrt(0.95 * 0.05 / n):
+        n, where = row["runs"], "" if dim is None else f" at level {labels[i]}"
+        if n and binom.cdf(round(n * row["coverage"]), n, _TOLERABLE) < _BY_CHANCE:
             warnings.append(
                 f"The 95% intervals{where} hold only {row['coverage']:.0%} of its {n} runs: they are too narrow."
             )
         if i in unlinked:
             warnings.append(
-                f"Level {names[i]} is not worth its cost: its runs show nothing about level {names[-1]}, "
+                f"Level {labels[i]} is not worth its cost: its runs show nothing about level {labels[-1]}, "
                 "so the model leaves it out as useless."
             )
         elif costs is not None and i < len(values) - 1 and n > 2 and isinstance(model, JointGP):
@@ -115,7 +118,7 @@ def diagnose(
             is_close = abs(row["correlation"]) > _CLOSE and instead < n / 2
             if instead > _TRIFLE and not is_close and not _is_worth(model, position == i, values[-1], instead):
                 warnings.append(
-                    f"Level {names[i]} is not worth its cost: its {n} runs tell less about level {names[-1]} "
+                    f"Level {labels[i]} is not worth its cost: its {n} runs tell less about level {labels[-1]} "
                     f"than the {instead:.2g} runs there that the same money buys."
                 )
     observed, predictions, stds, positions = (t.cpu().numpy() for t in (y, mean, std, position))
@@ -166,7 +169,8 @@ def _choices(model: BeliefModel, values: list[float], names: list[Any]) -> list[
     if (jitter := getattr(model, "jitter", None)) is not None:
         stds = jitter.variance.detach().sqrt()[nearest_level(jitter.levels.new_tensor(values), jitter.levels)].tolist()
         sizes = [
-            f"{std:.2g}" + ("" if name is None else f" at level {name}") for std, name in zip(stds, names, strict=True)
+            f"{std:.2g}" + ("" if name is None else f" at level {cell(name)}")
+            for std, name in zip(stds, names, strict=True)
         ]
         scale = "" if model.warp.name is None else ", on the warped scale"
         choices.append(

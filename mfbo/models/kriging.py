@@ -29,7 +29,7 @@ class KrigingGP(JointGP):
             one: `1 / t` for a mean of t draws, or zero where `train_Yvar` gives it.
         jitter: Learn a variance, for each level, of numerical noise that repeats exactly at a point.
         warp: Model the output's "log", or its "asinh", which takes values of either sign.
-        wide_priors: Those of a study, which docs/methods.md lists. They give truer error bars from few runs.
+        wide_priors: Those of docs/methods.md for a deterministic study. They give truer error bars from few runs.
     """
 
     def __init__(

@@ -117,6 +117,8 @@ class Planner(ABC):
         model = self.current_model(history, memory)
         form = memory["fit"].get("form", {})
         checks = self._checks(history, form)[:n]
+        if len(checks) == n:
+            return checks
         if len(checks):
             history = self.with_pending(history, checks)
         preferences = [*self.preferences(history), *self._allowance(history, dict(form.get("support", ())))]

@@ -241,3 +241,10 @@ def test_runs_that_diverge_to_any_size_are_all_left_out():
     ids = [study.add({"x0": x, "x1": x, "level": 1}, value).id for x, value in values.items()]
     assert study.result().warnings[0].startswith(f"Trials {', '.join(map(str, ids))} are wild")
     assert scores(study, dearer)[0] < 0.03 and study.model.warp.name is None
+
+
+@pytest.mark.parametrize("n", [1, 2])
+def test_a_check_may_take_the_last_of_the_budget(n):
+    study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=1, seed=0, inference="map")
+    study.add_table({"x": np.linspace(0, 1, 21), "value": np.sin(np.linspace(0, 6, 21)) + 50 * (np.arange(21) == 5)})
+    assert [trial.params["x"] for trial in study.ask(n)] == [pytest.approx(0.251)]

@@ -90,6 +90,7 @@ class Family:
     ) -> None:
         fixed = {name: value for name, value in options.items() if name in CHOICES and value != "auto"}
         self.runs = checked_runs(X, Y, Yvar, options.get("noise_scale"))
+        self._is_exact = not (self.runs.share.any() or self.runs.known.any())
         self.first = Form.of(fixed)
         self.levels = [float(level) for level in options["levels"]] if model_class is AutoregressiveGP else []
         self._class = model_class
@@ -141,7 +142,7 @@ class Family:
         Y, known, share = (column[..., rows, None] for column in self.runs[1:])
         options = {**copy.deepcopy(self._options), "noise_scale": share, "jitter": form.jitter, "warp": form.warp}
         if form.link == "linear":
-            options = {"wide_priors": True, "trend": form.trend} | options
+            options = {"wide_priors": self._is_exact, "trend": form.trend} | options
         else:
             options.pop("wide_priors", None)
         if form.unlinked:
@@ -212,13 +213,12 @@ class Family:
     def _open_choices(self) -> set[str]:
         """A warp would change what the mean of a noisy run is, and inferred noise already covers jitter."""
         own_kernel = self._options.get("covar_module") is not None
-        exact = not (self.runs.share.any() or self.runs.known.any())
         linear_only = own_kernel or self._options.get("rho", "constant") != "constant" or self.first.trend != "constant"
         conditions = {
-            "jitter": exact,
-            "warp": exact and not own_kernel,
+            "jitter": self._is_exact,
+            "warp": self._is_exact and not own_kernel,
             "link": len(self.levels) > 1 and not linear_only,
-            "trend": not own_kernel and self.first.link == "linear",
+            "trend": self._is_exact and not own_kernel and self.first.link == "linear",
             "unlinked": len(self.levels) > 1 and not own_kernel,
             "wild_runs": self.runs.X.dim() == 2,
         }

@@ -262,8 +262,8 @@ def select_model(
     """A fitted model, in the form that the data support. The plain form is preferred.
 
     It chooses `jitter`, `warp`, the `link` between levels ("linear" or "nonlinear"), the `trend`, the levels that
-    are `unlinked`, and the `wild_runs` to leave out. Give any of these as a keyword to fix it. Jitter and a warp are
-    chosen only for exact runs. A batch gets one form, and keeps all its runs. The priors are the wide ones.
+    are `unlinked`, and the `wild_runs` to leave out. Give any of these as a keyword to fix it. Only exact runs get
+    jitter, a warp, a trend or the wide priors unasked. A batch gets one form, and keeps all its runs.
 
     Args:
         model_class: `KrigingGP`, `AutoregressiveGP` or `AdditiveFidelityGP`. A nonlinear link gives a `NonlinearGP`.
