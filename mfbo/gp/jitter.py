@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mfbo.gp.runs import on_grid
 from mfbo.kernels.binding import Covariance, Features, Values, current, log_scale
-from mfbo.numerics.interpolation import hat_weights
-from mfbo.space.columns import nearest_level
+from mfbo.numerics.normal import TINY
+from mfbo.space.columns import level_weights
 
 
 class Jitter(Module):
@@ -66,9 +66,9 @@ class Jitter(Module):
             points = X[..., : len(multipliers)]
             # Whole numbers add up exactly, in whatever order, so equal points always get equal keys.
             key = (on_grid(points, low, side).long() * multipliers).sum(dim=-1, keepdim=True)
-            weights = self._weights(points.detach(), levels)
+            weights = level_weights(points.detach(), levels, self.fidelity_dim, self.step_sizes)
             loading = (
-                (weights * variances).sum(dim=-1, keepdim=True).add(1e-300).sqrt() if root is None else weights @ root
+                (weights * variances).sum(dim=-1, keepdim=True).add(TINY).sqrt() if root is None else weights @ root
             )
             return smooth.embed(X), key, loading
 
@@ -80,14 +80,6 @@ class Jitter(Module):
     def _variances(self, values: Values) -> Tensor:
         variances = values(self, "raw_variance")
         return variances * (self.levels > 0) if self.step_sizes else variances
-
-    def _weights(self, X: Tensor, levels: Tensor) -> Tensor:
-        if self.fidelity_dim is None:
-            return X.new_ones(*X.shape[:-1], 1)
-        fidelity = X[..., self.fidelity_dim]
-        if self.step_sizes:
-            return hat_weights(fidelity, levels)
-        return (nearest_level(fidelity, levels).unsqueeze(-1) == torch.arange(len(levels), device=X.device)).to(X)
 
 
 def _markov_root(sharing: Tensor, count: int) -> Tensor:

@@ -14,8 +14,7 @@ from mfbo.checks import one_of
 from mfbo.gp.noise_field import NoiseField
 from mfbo.gp.runs import Runs
 from mfbo.kernels.binding import Values, current, log_scale
-from mfbo.numerics.interpolation import hat_weights
-from mfbo.space.columns import nearest_level, split_fidelity
+from mfbo.space.columns import level_weights, split_fidelity
 
 
 class LevelNoise(Module):
@@ -117,12 +116,7 @@ class LevelNoise(Module):
         return DiagLinearOperator(variance(X.double()).to(X))
 
     def _weights(self, X: Tensor, levels: Tensor) -> Tensor:
-        if self.fidelity_dim is None:
-            return X.new_ones(*X.shape[:-1], 1)
-        fidelity = X[..., self.fidelity_dim]
-        if self.continuous:
-            return hat_weights(fidelity, levels)
-        return (nearest_level(fidelity, levels).unsqueeze(-1) == torch.arange(len(levels), device=X.device)).to(X)
+        return level_weights(X, levels, self.fidelity_dim, self.continuous)
 
     def _known_levels(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         """Each level's mean known variance, and whether it has runs, all with known noise."""

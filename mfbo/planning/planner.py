@@ -73,9 +73,8 @@ class Planner(ABC):
             raise ValueError("Precision works with Minimize and Maximize. For this goal use Levels, with noisy=True.")
         if levels is not None and not (fidelity.has_levels and len(levels)):
             raise ValueError("The goal's levels must list one or more values of the study's fidelity.")
-        if not self.chooses_form and (
-            chosen := [name for name in CHOICES if name in setting.model_options and name != "trend"]
-        ):
+        chosen = [name for name in CHOICES if name in setting.model_options and name != "trend"]
+        if chosen and not self.chooses_form:
             raise ValueError(f"ES-LOO, Accuracy and Precision use the plain model, so they take no {chosen[0]!r}.")
         self.setting = setting
         self.levels = fidelity.choices if levels is None else [fidelity.encode(level) for level in levels]
@@ -190,7 +189,7 @@ class Planner(ABC):
 
     def build(self, history: History) -> BeliefModel:
         """A model of the finished runs, in the plain form and not yet fitted."""
-        family = self._family(history, wild_runs=False)
+        family = self._family(history, wild_runs=False, wide_priors=False)
         return family.build(family.first)
 
     def family(self, history: History) -> Family | None:
@@ -245,13 +244,11 @@ class Planner(ABC):
                 "names": list(map(fidelity.decode, codes)),
             }
         found = diagnose(model, **options)
-        doubted = (
-            self.surrogate.fitted(history, memory)[1].get("form", {}).get("doubted", ()) if self.chooses_form else ()
-        )
+        form = self.surrogate.fitted(history, memory)[1].get("form", {}) if self.chooses_form else {}
         doubts = [
             f"Trial {id_} is far from all that the other runs suggest. It is a narrow peak or a wild run, and is kept "
             "until a run beside it shows which."
-            for id_ in doubted
+            for id_ in form.get("doubted", ())
         ]
         return replace(found, warnings=[*doubts, *found.warnings])
 
@@ -290,7 +287,7 @@ class Planner(ABC):
         """Which finished runs are at the target fidelity."""
         return (self.setting.at_target(history.X[..., : self.setting.d]) == history.X).all(dim=-1)
 
-    def _family(self, history: History, **fixed: Any) -> Family:
+    def _family(self, history: History, **defaults: Any) -> Family:
         fidelity = self.setting.fidelity
         share = (history.variance.isnan() & self.setting.noisy).to(history.y)
         data = (history.X, history.y.unsqueeze(-1), history.variance.nan_to_num(0.0).unsqueeze(-1))
@@ -299,7 +296,7 @@ class Planner(ABC):
             options["unlinked"] = [fidelity.encode(level) for level in options["unlinked"]]
         if options.get("wild_runs") not in (None, False, "auto"):
             raise ValueError(f'In a study, wild_runs must be False or "auto"; got {options["wild_runs"]!r}.')
-        return Family(getattr(models, fidelity.model_name), *data, options | fixed, self.thresholds())
+        return Family(getattr(models, fidelity.model_name), *data, defaults | options, self.thresholds())
 
     def _useful_levels(self, form: Memory) -> list[float]:
         useless = useless_levels(self.setting.fidelity.codes, form.get("unlinked", ()))

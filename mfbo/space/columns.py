@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.numerics.interpolation import hat_weights
+
 
 def split_fidelity(X: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """Split `... x (d + 1)` points into inputs, `... x d`, and fidelities, `...`."""
@@ -47,3 +49,12 @@ def checked_fidelity_dim(fidelity_dim: int, X: Tensor) -> int:
     if not -d <= fidelity_dim < d:
         raise ValueError(f"fidelity_dim={fidelity_dim} is not one of the {d} columns of train_X.")
     return fidelity_dim % d
+
+
+def level_weights(X: Tensor, levels: Tensor, dim: int | None, interpolate: bool) -> Tensor:
+    """Each level's share in each of `... x n x d` points, `... x n x levels`. To `interpolate`, they must increase."""
+    if dim is None:
+        return X.new_ones(*X.shape[:-1], 1)
+    if interpolate:
+        return hat_weights(X[..., dim], levels)
+    return (nearest_level(X[..., dim], levels).unsqueeze(-1) == torch.arange(len(levels), device=X.device)).to(X)

@@ -164,6 +164,7 @@ def test_with_many_runs_the_form_is_chosen_on_some_and_a_wild_one_is_still_found
         ({"unlinked": [3]}, "some of the levels"),
         ({"link": "nonlinear", "rho": "linear"}, "takes no rho"),
         ({"wild_runs": [99]}, "rows of the data"),
+        ({"keep": [99]}, "rows of the data"),
     ],
 )
 def test_a_bad_choice_is_refused(options, message):

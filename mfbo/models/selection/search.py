@@ -11,7 +11,10 @@ from torch import Tensor
 from mfbo.errors import DataWarning, FitError, FitWarning
 from mfbo.fitting.fit import copy_values, fit
 from mfbo.gp.warp import WARPS
+from mfbo.models.additive import AdditiveFidelityGP
+from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.joint import JointGP
+from mfbo.models.kriging import KrigingGP
 from mfbo.models.selection.forms import Family, Form
 from mfbo.models.selection.wild import still_wild, suspects
 from mfbo.numerics.random import Seed, as_integer
@@ -270,8 +273,12 @@ def select_model(
         keep: Rows that stay in the model however wild they look, such as the best run of an optimisation.
         **options: These choices, and the constructor's other keywords.
     """
-    if not (isinstance(model_class, type) and issubclass(model_class, JointGP)):
+    if model_class not in (KrigingGP, AutoregressiveGP, AdditiveFidelityGP):
         raise TypeError(f"model_class must be KrigingGP, AutoregressiveGP or AdditiveFidelityGP; got {model_class!r}.")
+    if model_class is AutoregressiveGP and "levels" not in options:
+        raise TypeError("AutoregressiveGP needs levels=, the values in the fidelity column.")
     family, root = Family(model_class, train_X, train_Y, train_Yvar, options), as_integer(seed)
+    if not set(keep) <= set(family.kept(family.first)):
+        raise ValueError(f"keep must list rows of the data; got {list(keep)}.")
     choice = choose_form(family, family.first, fit(family.build(family.first), seed=root), root, keep)
     return fit(choice.model, seed=root, starts=1)
