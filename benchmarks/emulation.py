@@ -1,4 +1,4 @@
-"""ES-LOO and the variance criterion, on section 5 of the paper and beyond: python -m benchmarks.emulation"""
+"""Emulation on the suite, and ES-LOO on section 5 of its paper: python -m benchmarks.emulation"""
 
 import warnings
 
@@ -10,7 +10,7 @@ import mfbo
 from benchmarks import suite
 from benchmarks.common import collect, median, options, table, verdict
 from mfbo.numerics.random import sobol, sobol_in
-from mfbo.problems import Borehole, Park, Waves
+from mfbo.problems import Waves
 
 GOALS = {
     "variance": mfbo.Emulate("variance"),
@@ -22,8 +22,6 @@ GOALS = {
 }
 ONE_SHOT_RATIOS = (2, 4, 8)
 RATIOS = (1, 5, 20, 100, 500)
-# The problem, its initial design and the cost added to that.
-LARGER = {"Waves": (Waves, (8, 4), 300), "Park": (Park, (12, 5), 12), "Borehole": (Borehole, (20, 9), 12)}
 
 
 def held_out(problem):
@@ -79,37 +77,6 @@ def by_ratio(ratio, seed, device):
     return [dear - 4, study_error(problem, study)]
 
 
-def larger(name, repetitions, device):
-    """The default, in lockstep; then one-shot nested designs of that cost with 2, 4 and 8 cheap runs to a dear one."""
-    function, initial, added = LARGER[name]
-    problem = function()
-    X, costs = held_out(problem)[::5], problem.fidelity.costs
-    budget = np.dot(initial, costs) + added
-
-    def error(model):
-        mean = model.posterior(torch.nn.functional.pad(X, (0, 1), value=2.0).to(model.bounds)).mean
-        return nrmse(problem, X, mean[..., 0].cpu())
-
-    def final_error(sizes, budget):
-        curves = mfbo.run_lockstep(
-            problem.evaluate,
-            problem.inputs,
-            problem.fidelity,
-            goal=mfbo.Emulate(),
-            budget=budget,
-            initial=sizes,
-            repetitions=repetitions,
-            error=error,
-            seed=0,
-            device=device,
-        )
-        return float(np.median(curves.error[:, -1]))
-
-    dears = [int(budget / (costs[1] + share * costs[0])) for share in (2, 4, 8)]
-    designs = [(int((budget - dear * costs[1]) / costs[0] + 1e-9), dear) for dear in dears]
-    return [final_error(initial, budget), *(final_error(sizes, np.dot(sizes, costs)) for sizes in designs)]
-
-
 def on_suite(who, name, seed, device):
     """The RMSE over the response's standard deviation, and whether the result warned.
 
@@ -147,7 +114,7 @@ def half_of_suite(half, args):
 
 
 def main():
-    args = options(__doc__, 10, ("example", "ratios", "larger", *suite.HALVES))
+    args = options(__doc__, 10, ("example", "ratios", *suite.HALVES))
     seeds = range(args.repetitions)
     for half in (half for half in suite.HALVES if half in args.only):
         half_of_suite(half, args)
@@ -165,13 +132,6 @@ def main():
         table(
             ["Cost ratio", "Dear runs in 20 choices", "Median NRMSE"], [[f"1:{r}", *median(results, r)] for r in RATIOS]
         )
-    if "larger" in args.only:
-        results = collect("emulation_larger", larger, [(name, args.repetitions, args.device) for name in LARGER], args)
-        table(
-            ["Median NRMSE", "Default", "One shot, 2:1", "4:1", "8:1"],
-            [[case[0], *row] for case, row in results.items()],
-        )
-        verdict("the default beats every one-shot design", all(row[0] < min(row[1:]) for row in results.values()))
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ def diagnose(
         for i, name in enumerate(names)
     ]
     useless = useless_levels(getattr(model, "levels", ()), getattr(model, "unlinked", ()))
-    labels = [cell(name) for name in names]
+    labels = [_label(name) for name in names]
     unlinked = [i for i, value in enumerate(values) if value in useless]
     warnings = [_wild_warning(model.wild_runs, trials)] if model.wild_runs else []
     if not model.is_screened:
@@ -125,6 +125,11 @@ def diagnose(
     return Diagnostics(
         rows, correlation, warnings, observed, predictions, stds, positions, _choices(model, values, names)
     )
+
+
+def _label(level: Any) -> str:
+    """A level as it was given, unless that is a number with many digits."""
+    return cell(level) if len(str(level)) > 8 else str(level)
 
 
 def _left_out(model: BeliefModel) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -169,7 +174,7 @@ def _choices(model: BeliefModel, values: list[float], names: list[Any]) -> list[
     if (jitter := getattr(model, "jitter", None)) is not None:
         stds = jitter.variance.detach().sqrt()[nearest_level(jitter.levels.new_tensor(values), jitter.levels)].tolist()
         sizes = [
-            f"{std:.2g}" + ("" if name is None else f" at level {cell(name)}")
+            f"{std:.2g}" + ("" if name is None else f" at level {_label(name)}")
             for std, name in zip(stds, names, strict=True)
         ]
         scale = "" if model.warp.name is None else ", on the warped scale"
