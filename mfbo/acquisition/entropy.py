@@ -51,9 +51,7 @@ class MaxValueEntropySUR(IncumbentAcquisition):
         z = normal_pairs(whole(samples, "samples", 2) // 2, targets.shape[-2]).to(targets)
         with torch.no_grad():
             points = self._today.project(targets)
-            # Points close together leave a singular matrix, whose symmetric root is still unique.
-            values, vectors = torch.linalg.eigh(self._today.joint(points))
-            deviations = (z @ vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mT
+            deviations = self._today.deviations(points, z)
         self._maxima = (self._sign * points.mean.unsqueeze(-2) + deviations).amax(dim=-1)
         self._resolution = _RESOLVED * points.nugget.amax(dim=-1, keepdim=True).sqrt()
         self._width = len(z)

@@ -40,9 +40,7 @@ def _margin(model: BeliefModel, sign: float, X: Tensor) -> float:
     """The 95% quantile of how far the best of a joint draw at the points is beyond its value at the first."""
     belief = model.belief()
     points = belief.project(X)
-    values, vectors = torch.linalg.eigh(belief.joint(points))
     members = belief.batch_shape.numel()
     z = normal_pairs(max(_DRAWS // members, 8), len(X)).to(X)
-    deviations = (z @ vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mT
-    draws = sign * model.warp.inverse(points.mean.unsqueeze(-2) + deviations)
+    draws = sign * model.warp.inverse(points.mean.unsqueeze(-2) + belief.deviations(points, z))
     return float((draws.amax(dim=-1) - draws[..., 0]).quantile(0.95))

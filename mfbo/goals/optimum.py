@@ -131,8 +131,8 @@ class OptimumPlanner(Planner):
 
     def decisive_rows(self, history: History) -> list[int]:
         """The best run at the target."""
-        made = self.at_target(history)
-        return [int(torch.where(made, self._sign * history.y, -torch.inf).argmax())] if made.any() else []
+        row = self._best_row(history, [])
+        return [] if row is None else [row]
 
     def result(self, history: History, memory: Memory) -> Result:
         setting = self.setting
@@ -144,10 +144,14 @@ class OptimumPlanner(Planner):
         return optimum_result(model, self._sign, best, others, setting.params(best), details)
 
     def _best_run(self, history: History, wild_rows: list[int]) -> dict[str, Any] | None:
+        row = self._best_row(history, wild_rows)
+        return None if row is None else {"params": self.setting.params(history.X[row]), "value": float(history.y[row])}
+
+    def _best_row(self, history: History, left_out: list[int]) -> int | None:
+        """Among the finished runs at the target, if there is any."""
         made = self.at_target(history)
-        made[wild_rows] = False
-        row = torch.where(made, self._sign * history.y, -torch.inf).argmax()
-        return {"params": self.setting.params(history.X[row]), "value": float(history.y[row])} if made.any() else None
+        made[left_out] = False
+        return int(torch.where(made, self._sign * history.y, -torch.inf).argmax()) if made.any() else None
 
     def _dearest(self, history: History) -> float:
         """The stated cost of the dearest of several levels, or else zero."""

@@ -74,6 +74,12 @@ class Belief(ABC):
         matrix = self.covariance(points, points)
         return matrix + torch.diag_embed(points.variance - matrix.diagonal(dim1=-2, dim2=-1))
 
+    def deviations(self, points: Projection, z: Tensor) -> Tensor:
+        """Joint draws at m points, less their means, from `k x m` standard normals: `... x k x m`."""
+        # Points close together leave a singular matrix, whose symmetric root is still unique.
+        values, vectors = torch.linalg.eigh(self.joint(points))
+        return (z @ vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mT
+
     def observation_factor(self, points: Projection, noise: Tensor) -> Tensor:
         """The lower Cholesky factor of the covariance of runs at `points`."""
         floor = noise + points.nugget
