@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from mfbo.models.diagnostics import Diagnostics, diagnose
     from mfbo.planning.result import Prediction, Result
     from mfbo.space.discretization import Discretization
-    from mfbo.space.distributions import Normal
     from mfbo.space.inputs import Integer, Real
     from mfbo.space.levels import Levels
+    from mfbo.space.marginals import Normal
     from mfbo.space.precision import Precision
     from mfbo.store.trial import Trial
     from mfbo.study.lockstep import Curves, run_lockstep
@@ -54,7 +54,7 @@ _HOMES = {
     "planning.result": ["Prediction", "Result"],
     "models.diagnostics": ["Diagnostics", "diagnose"],
     "fitting.fit": ["fit"],
-    "space.distributions": ["Normal"],
+    "space.marginals": ["Normal"],
     "space.discretization": ["Discretization"],
     "space.levels": ["Levels"],
     "space.precision": ["Precision"],

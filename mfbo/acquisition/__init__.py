@@ -3,6 +3,7 @@
 from mfbo.acquisition import constructors  # noqa: F401 (registers them with BoTorch)
 from mfbo.acquisition.entropy import MaxValueEntropySUR
 from mfbo.acquisition.es_loo import MultiLevelPseudoExpectedImprovement, PseudoExpectedImprovement
+from mfbo.acquisition.events.points import exceedance_points
 from mfbo.acquisition.improvement import (
     AugmentedExpectedImprovement,
     ExpectedQuantileImprovement,
@@ -24,5 +25,6 @@ __all__ = [
     "PlugInExpectedImprovement",
     "PseudoExpectedImprovement",
     "VarianceSUR",
+    "exceedance_points",
     "promising_points",
 ]

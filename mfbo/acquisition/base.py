@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,13 +11,17 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
+from mfbo.checks import finite
 from mfbo.gp.belief import Belief, Projection, Updated
 from mfbo.gp.runs import check_finite
-from mfbo.models.adapter import belief_of
+from mfbo.models.adapter import belief_of, warp_of
 from mfbo.models.base import BeliefModel
+from mfbo.models.distribution import warped_noise
 from mfbo.models.joint import JointGP
 from mfbo.numerics.linalg import broadcast_shapes, scaled, whiten
 from mfbo.numerics.memory import chunk_rows
+
+Noise = float | Callable[[Tensor], Tensor] | None
 
 
 class BeliefAcquisition(AcquisitionFunction):
@@ -35,8 +40,11 @@ class BeliefAcquisition(AcquisitionFunction):
     _conditions_on_pending = True
     _belief: Belief
 
-    def __init__(self, model: Model, log: bool) -> None:
+    def __init__(self, model: Model, log: bool, noise: Noise = None) -> None:
         super().__init__(model)
+        self._future_noise = noise if noise is None or callable(noise) else finite(noise, "The future noise")
+        if isinstance(self._future_noise, float) and self._future_noise < 0:
+            raise ValueError(f"The future noise is a variance and cannot be negative; got {noise!r}.")
         self._log = bool(log)
         self._ensemble = is_ensemble(model)
         with torch.no_grad():
@@ -86,7 +94,12 @@ class BeliefAcquisition(AcquisitionFunction):
         return q * (self._width + self._runs)
 
     def _pending_noise(self, X: Tensor) -> Tensor:
-        return self._today.noise(X)
+        if self._future_noise is None:
+            return self._today.noise(X)
+        noise = self._future_noise(X) if callable(self._future_noise) else self._future_noise
+        noise = torch.as_tensor(noise, dtype=X.dtype, device=X.device)
+        noise = (noise.squeeze(-1) if noise.dim() == X.dim() else noise) + X.new_zeros(X.shape[:-1])
+        return warped_noise(self._today, warp_of(self.model), X, noise)
 
     def _averaged(self, X: Tensor) -> Tensor:
         if not self._ensemble:
@@ -146,7 +159,8 @@ class Candidates:
         points: Their projection, `batch x Nq`.
     """
 
-    def __init__(self, belief: Belief, X: Tensor) -> None:
+    def __init__(self, belief: Belief, X: Tensor, noise: Callable[[Tensor], Tensor] | None = None) -> None:
+        self._noise = noise or belief.noise
         self._belief, self._shape = belief, (X.shape[0], X.shape[-2])
         self.points = belief.project(X.movedim(0, -3).flatten(-3, -2))
 
@@ -159,8 +173,8 @@ class Candidates:
         return self.points.map_rows(self.grouped)
 
     def noise(self) -> Tensor:
-        """The model's noise variance at the points, `N x batch x q`."""
-        noise = self._belief.noise(self.points.X).expand_as(self.points.mean)
+        """The noise variance at the points, `N x batch x q`."""
+        noise = self._noise(self.points.X).expand_as(self.points.mean)
         return self.grouped(noise.unsqueeze(-1)).squeeze(-1)
 
     def covariance(self, targets: Projection) -> Tensor:

@@ -14,7 +14,7 @@ from botorch.models.cost import AffineFidelityCostModel
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.base import training_points
+from mfbo.acquisition.base import Noise, training_points
 from mfbo.acquisition.entropy import MaxValueEntropySUR
 from mfbo.acquisition.es_loo import MultiLevelPseudoExpectedImprovement, PseudoExpectedImprovement
 from mfbo.acquisition.improvement import (
@@ -22,7 +22,6 @@ from mfbo.acquisition.improvement import (
     ExpectedQuantileImprovement,
     PlugInExpectedImprovement,
 )
-from mfbo.acquisition.incumbent import Noise
 from mfbo.acquisition.knowledge import KnowledgeGradientSUR
 from mfbo.acquisition.rate import Cost, MaxRateSUR
 from mfbo.acquisition.sur import ExceedanceSUR, VarianceSUR

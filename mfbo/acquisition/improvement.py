@@ -7,7 +7,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.incumbent import IncumbentAcquisition, Noise
+from mfbo.acquisition.base import Noise
+from mfbo.acquisition.incumbent import IncumbentAcquisition
 from mfbo.checks import finite
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import predicted

@@ -2,22 +2,17 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.base import BeliefAcquisition, training_points
-from mfbo.checks import finite
+from mfbo.acquisition.base import BeliefAcquisition, Noise, training_points
 from mfbo.gp.belief import Belief, Projection, Updated
-from mfbo.models.adapter import warp_of
-from mfbo.models.distribution import warped_noise
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.normal import TINY
-
-Noise = float | Callable[[Tensor], Tensor] | None
 
 
 class IncumbentAcquisition(BeliefAcquisition):
@@ -30,11 +25,7 @@ class IncumbentAcquisition(BeliefAcquisition):
     def __init__(
         self, model: Model, noise: Noise, maximize: bool, target_fidelities: Mapping[int, float] | None, log: bool
     ) -> None:
-        super().__init__(model, log)
-        self._future_noise = noise if noise is None or callable(noise) else finite(noise, "The future noise")
-        if isinstance(self._future_noise, float) and self._future_noise < 0:
-            raise ValueError(f"The future noise is a variance and cannot be negative; got {noise!r}.")
-        self._warp = warp_of(model)
+        super().__init__(model, log, noise)
         self._sign = 1.0 if maximize else -1.0
         design = training_points(model)
         if design is None:
@@ -60,14 +51,6 @@ class IncumbentAcquisition(BeliefAcquisition):
             variance, covariance: The target's variance, and its covariance with the run.
             own, noise: The run's variance without its noise, and that noise.
         """
-
-    def _pending_noise(self, X: Tensor) -> Tensor:
-        if self._future_noise is None:
-            return self._today.noise(X)
-        noise = self._future_noise(X) if callable(self._future_noise) else self._future_noise
-        noise = torch.as_tensor(noise, dtype=X.dtype, device=X.device)
-        noise = (noise.squeeze(-1) if noise.dim() == X.dim() else noise) + X.new_zeros(X.shape[:-1])
-        return warped_noise(self._today, self._warp, X, noise)
 
     def _prepare(self) -> None:
         design = self._design

@@ -1,10 +1,12 @@
 """Stepwise uncertainty reduction, for a probability of exceedance and for the whole response."""
 
+from typing import Any
+
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.base import BeliefAcquisition, Candidates
+from mfbo.acquisition.base import BeliefAcquisition, Candidates, Noise
 from mfbo.gp.belief import Projection
 from mfbo.models.adapter import warp_of
 from mfbo.numerics.exceedance import GainSum, log_gain
@@ -18,8 +20,10 @@ class _IntegralSUR(BeliefAcquisition):
 
     _targets: Projection
 
-    def __init__(self, model: Model, integration_points: Tensor, weights: Tensor | None, log: bool) -> None:
-        super().__init__(model, log)
+    def __init__(
+        self, model: Model, integration_points: Tensor, weights: Tensor | None, future_noise: Noise, log: bool
+    ) -> None:
+        super().__init__(model, log, future_noise)
         points = self._points(integration_points, "integration_points")
         count = points.shape[-2]
         if count > MAX_POINTS:
@@ -39,7 +43,7 @@ class _IntegralSUR(BeliefAcquisition):
 
     def _variance_drop(self, X: Tensor) -> Tensor:
         """`nu_n(x, x; X)` of Proposition 1 at the targets, `batch x N x M`."""
-        loadings = Candidates(self._belief, X).loadings(self._targets)
+        loadings = Candidates(self._belief, X, self._pending_noise).loadings(self._targets)
         squares = loadings.square() if loadings.requires_grad else loadings.square_()
         return (squares.squeeze(-2) if X.shape[-2] == 1 else squares.sum(dim=-2)).movedim(0, -2)
 
@@ -54,6 +58,7 @@ class VarianceSUR(_IntegralSUR):
         weights: `M`. The default is `1 / M`.
         log: Return the logarithm.
         X_pending: Runs under way. The value is then what X adds to their gain.
+        future_noise: The noise variance of X and of the pending runs, as for `ExpectedQuantileImprovement`.
     """
 
     def __init__(
@@ -64,8 +69,9 @@ class VarianceSUR(_IntegralSUR):
         *,
         log: bool = True,
         X_pending: Tensor | None = None,
+        future_noise: Noise = None,
     ) -> None:
-        super().__init__(model, integration_points, weights, log)
+        super().__init__(model, integration_points, weights, future_noise, log)
         self._width = self._all.X.shape[-2]
         if (warp := warp_of(model)).name is not None:
             self._weights = self._weights * warp.secant(self._all.mean, self._all.variance).square()
@@ -113,8 +119,9 @@ class ExceedanceSUR(_IntegralSUR):
         log: bool = True,
         X_pending: Tensor | None = None,
         prune: float = 1e-12,
+        future_noise: Noise = None,
     ) -> None:
-        super().__init__(model, integration_points, weights, log)
+        super().__init__(model, integration_points, weights, future_noise, log)
         points = self._all
         level = torch.as_tensor(threshold, dtype=torch.float64, device=points.X.device)
         if level.numel() != 1 or not level.isfinite():
@@ -126,13 +133,16 @@ class ExceedanceSUR(_IntegralSUR):
         warp.check(level, "the threshold")
         with torch.no_grad():
             self._run_variance = points.variance if latent else points.variance + self._today.noise(points.X)
-        self._a = standard_margin(points.mean, self._run_variance, warp(level.reshape(())))
+        self._a = self._margins(warp(level.reshape(())))
         self.set_X_pending(X_pending)
 
     def uncertainty(self) -> Tensor:
         """Today's `H_n`, not counting pending runs."""
         terms = log_gain(self._a, torch.zeros_like(self._a), self._all.variance / self._run_variance).exp()
         return self._mean_over_samples((self._weights * terms).sum(dim=-1)).to(self._dtype)
+
+    def _margins(self, threshold: Tensor) -> Tensor:
+        return standard_margin(self._all.mean, self._run_variance, threshold)
 
     def _prepare(self) -> None:
         targets = self._given_pending(self._all)
@@ -152,6 +162,17 @@ class ExceedanceSUR(_IntegralSUR):
 
     def _log_value(self, X: Tensor) -> Tensor:
         return self._gains(self._variance_drop(X)).movedim(-1, 0)
+
+
+class ExceedanceAtMargins(ExceedanceSUR):
+    """`ExceedanceSUR` with each point's standard margin given, as `events.points.in_doubt` gives them. Internal."""
+
+    def __init__(self, margins: Tensor, *args: Any, **options: Any) -> None:
+        self._given = margins
+        super().__init__(*args, **options)
+
+    def _margins(self, threshold: Tensor) -> Tensor:
+        return self._given.to(threshold)
 
 
 def standard_margin(mean: Tensor, variance: Tensor, threshold: Tensor | float) -> Tensor:

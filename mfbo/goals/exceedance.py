@@ -9,16 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfbo.acquisition import ExceedanceSUR
-from mfbo.acquisition.sur import standard_margin
-from mfbo.checks import finite
+from mfbo.acquisition.events.event import Event
+from mfbo.acquisition.events.points import follow, in_doubt
+from mfbo.acquisition.events.probability import Cloud, cloud_of, probability_of
+from mfbo.acquisition.sur import ExceedanceAtMargins
+from mfbo.checks import finite, positive
 from mfbo.errors import DataWarning
+from mfbo.goals.reliability import is_witnessed, reliability_result
+from mfbo.inference.mixture import Mixture
 from mfbo.models.base import BeliefModel
-from mfbo.models.moments import mixture_moments, moments
-from mfbo.numerics.exceedance import log_gain
-from mfbo.numerics.normal import TINY
-from mfbo.numerics.random import derive, sobol
-from mfbo.numerics.resampling import thin
+from mfbo.numerics.random import derive
+from mfbo.optim.search import Preference
 from mfbo.planning.goal import Goal
 from mfbo.planning.history import History, Memory
 from mfbo.planning.planner import Criterion, Planner
@@ -26,11 +27,12 @@ from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting
 from mfbo.space.distributions import Measure
 
+_PARTICLES, _PARTICLES_OF_AN_ANSWER = 1024, 4096
 _INTEGRATION_POINTS = 256
-_POOLS = (1024, 4096, 16384)  # A larger one is drawn only while too few points are in doubt.
-_ENOUGH_IN_DOUBT = 24
-_REPORT_POINTS = ((1024, 4096), (4096, 1024), (math.inf, 512))  # Below so many runs times samples, so many points.
-_REPORT_SETS = 8
+_ENOUGH_IN_DOUBT = 32
+_EXPLORE_EVERY = 5  # Runs.
+_CONFIRMING_RUNS = 2
+_QUADRATURE = 0.01  # Of the probability.
 
 
 class Exceedance(Goal):
@@ -39,13 +41,14 @@ class Exceedance(Goal):
     Args:
         threshold: In the output's units.
         above: `False` asks for the probability of being below.
-        distribution: Of the inputs. The default is uniform over their box. Give a distribution
+        distribution: Of the inputs. The default is each input's own, or uniform over its bounds. Give a distribution
             of all the inputs, a list with one for each, `n x d` sample points, or a dict from a name,
             or a tuple of names, to a distribution. A distribution is `mfbo.Normal` or one of
             torch's or SciPy's. A number holds an input at that value in the question, while runs
-            still range over its bounds. Inputs that a dict leaves out are uniform.
-        latent: For a noisy simulator, ask about its mean instead of a single run.
+            still range over its bounds. Inputs that a dict leaves out have the default.
+        latent: For a noisy simulator, ask about its mean instead of a single run. With `Precision` it always does.
         levels: The fidelity values allowed after the initial design. The default is all.
+        tolerance: Stop once `std <= tolerance * value`, and two further dear runs have borne that out.
     """
 
     def __init__(
@@ -56,28 +59,32 @@ class Exceedance(Goal):
         *,
         latent: bool = False,
         levels: Sequence[Any] | None = None,
+        tolerance: float | None = None,
     ) -> None:
         self.threshold = finite(threshold, "threshold")
         self.above = bool(above)
         self.distribution = distribution
         self.latent = bool(latent)
         self.levels = None if levels is None else list(levels)
+        self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
 
     def planner(self, setting: Setting) -> Planner:
         return ExceedancePlanner(setting, self)
 
 
 class ExceedancePlanner(Planner):
+    """Remembers where the particles are, under "particles", and since when the tolerance is met, under "met"."""
+
+    takes_precision = True
     # Cheap runs find the threshold before dear ones can be well placed, so they are trusted further.
     unproven_share = 1 / 3
 
     def __init__(self, setting: Setting, goal: Exceedance) -> None:
         super().__init__(setting, goal.levels)
         self._goal = goal
+        self._latent = goal.latent or setting.fidelity.counts_steps
         self._measure = Measure(goal.distribution, setting.inputs)
-        points, weights = self._measure.points(1024, 0)
-        low, high = setting.inputs.bounds
-        outside = weights @ ((points < low - 1e-9 * (high - low)) | (points > high + 1e-9 * (high - low))).to(weights)
+        outside = setting.inputs.outside(self._measure.sample(1024, 0)).double().mean(dim=0)
         if outside.max() > 0.05:
             warnings.warn(
                 f"{outside.max():.0%} of the distribution of {setting.inputs.names[outside.argmax()]!r} is outside "
@@ -86,11 +93,48 @@ class ExceedancePlanner(Planner):
                 stacklevel=7,
             )
 
-    def criterion(self, model: BeliefModel, history: History) -> Criterion:
-        points, weights = self.integration_points(model, self.seed(history, 1))
-        gain = ExceedanceSUR(model, self._goal.threshold, points, weights, self._goal.latent, prune=1e-6)
-        stride = max(1, points.shape[-2] // min(32, 16 * self.setting.d))
-        return Criterion(gain, points[..., ::stride, : self.setting.d])
+    @property
+    def runs_in_lockstep(self) -> bool:
+        return super().runs_in_lockstep and self._goal.tolerance is None
+
+    def choose(self, history: History, memory: Memory, n: int) -> Tensor:
+        return history.X[:0] if self._is_settled(history, memory) else super().choose(history, memory, n)
+
+    def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
+        event, d, seed = self._event(model), self.setting.d, self.seed(history, 1)
+        explored = memory.get("particles", {}).get("explored", 0)
+        particles = follow(event, _carried(memory), _PARTICLES, seed, history.finished >= explored + _EXPLORE_EVERY)
+        memory["particles"] = {
+            "centers": particles.mixture.centers.tolist(),
+            "shares": particles.mixture.shares.tolist(),
+            "explored": history.finished if particles.explored else explored,
+        }
+        count, enough = min(_INTEGRATION_POINTS, 64 * d**2), min(_ENOUGH_IN_DOUBT, 4 * d**3)
+        scores, weights, margins = in_doubt(particles, count, enough, seed)
+        points = event.points(self._measure.at(scores))
+        gain = ExceedanceAtMargins(
+            margins,
+            model,
+            self._goal.threshold,
+            points,
+            weights,
+            self._latent,
+            prune=1e-6,
+            future_noise=self.future_noise(model, history),
+        )
+        return Criterion(gain, points[..., :: max(1, points.shape[-2] // min(32, 16 * d)), :d])
+
+    def preferences(self, history: History, memory: Memory) -> list[Preference]:
+        """Only dear runs can confirm that the tolerance is met."""
+        if "met" not in memory or len(self.levels or ()) < 2:
+            return []
+        dearest = [code for code in self.setting.fidelity.codes if code in (self.levels or ())][-1:]
+        return [lambda X, _: torch.isin(X[..., -1], X.new_tensor(dearest))]
+
+    def for_repetitions(self, memory: Memory, rows: Sequence[int]) -> Memory:
+        particles = memory["particles"]
+        kept = {key: [particles[key][row] for row in rows] for key in ("centers", "shares")}
+        return super().for_repetitions(memory, rows) | {"particles": particles | kept}
 
     def thresholds(self) -> list[float]:
         return [self._goal.threshold]
@@ -101,56 +145,51 @@ class ExceedancePlanner(Planner):
         sides = [(at_target & side).nonzero()[:, 0].tolist() for side in (above, ~above)]
         return [rows[0] for rows in sides if len(rows) == 1]
 
-    def integration_points(self, model: BeliefModel, seed: int) -> tuple[Tensor, Tensor]:
-        """A few points that stand for the measure, drawn where the uncertainty is."""
-        count = min(_INTEGRATION_POINTS, 64 * self.setting.d**2)
-        enough = min(_ENOUGH_IN_DOUBT, 4 * self.setting.d**3)
-        for size in _POOLS:
-            inputs, weights = self._measure.points(size, seed)
-            points, weights = self.setting.at_target(inputs), weights.to(self.setting.device)
-            share = (self._pointwise(model, points)[1] + weights.log()).softmax(dim=-1)
-            if 1 / share.square().sum(dim=-1).median() >= enough or len(points) < size:
-                break
-        kept, factor = thin(share, count, float(sobol(1, 1, seed)))
-        return points[kept], weights[kept] * factor
-
     def predict(self, history: History, memory: Memory, inputs: Tensor) -> Prediction:
-        probability = self._pointwise(self.model(history, memory), self.setting.at_target(inputs))[0]
-        return replace(super().predict(history, memory, inputs), probability=probability.cpu().numpy())
+        event = self._event(self.model(history, memory))
+        probability = event.member_margins(event.points(inputs)).probability.mean(dim=0)
+        return replace(super().predict(history, memory, inputs), probability=probability.numpy())
 
     def result(self, history: History, memory: Memory) -> Result:
-        model, size = self.model(history, memory), self._measure.size
-        work = max(model.num_mcmc_samples, 1) * history.finished
-        count = size or next(points for most, points in _REPORT_POINTS if work < most)
-        sums = []
-        for i in range(1 if size else _REPORT_SETS):
-            inputs, weights = self._measure.points(count, derive(self.setting.seed, 3, i))
-            probability, log_variance = self._pointwise(model, self.setting.at_target(inputs))
-            sums.append(torch.stack([probability, (log_variance / 2).exp(), log_variance.exp()]).cpu() @ weights)
-        estimates = torch.stack(sums)
-        value, spread, uncertainty = estimates.mean(dim=0).tolist()
-        # The standard deviation of an integral is at most the integral of the standard deviation.
-        std = (spread**2 + (0.0 if size else float(estimates[:, 0].var()) / len(sums))) ** 0.5
-        event = f"P(output {'>' if self._goal.above else '<'} {self._goal.threshold:g})"
-        return Result(
-            value=value,
-            std=std,
-            message=f"{event} = {value:.4g}, with a standard deviation of at most {std:.2g}",
-            details={"uncertainty": uncertainty},
-        )
+        event, seed = self._event(self.surrogate.fitted(history, memory)[0]), derive(self.setting.seed, 3)
+        cloud = self._cloud(event, memory, seed)
+        probability = probability_of(self._event(self.model(history, memory)), cloud, seed)
+        return reliability_result(event, cloud, probability, history, self.failures(history), self._goal.tolerance)
 
-    def _pointwise(self, model: BeliefModel, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The probability at each point, and the logarithm of its posterior variance."""
-        mean, variance, noise = moments(model, points)
-        total = variance if self._goal.latent else variance + noise
-        a = standard_margin(mean, total, model.warp(mean.new_tensor(self._goal.threshold)))
-        probability = torch.special.ndtr(a if self._goal.above else -a)
-        # With no noise the posterior variance is p (1 - p), which needs no quadrature.
-        exact = self._goal.latent or not noise.any()
-        log_variance = (
-            torch.special.log_ndtr(a) + torch.special.log_ndtr(-a) if exact else log_gain(a, 0 * a, variance / total)
-        )
-        if len(a) == 1:
-            return probability[0], log_variance[0]
-        center, spread = mixture_moments(probability, log_variance.exp())
-        return center, spread.clamp_min(TINY).log()
+    def _event(self, model: BeliefModel) -> Event:
+        goal, targets = self._goal, model.target_fidelities
+        return Event(model, goal.threshold, goal.above, self._latent, self._measure, targets, self.setting.device)
+
+    def _cloud(self, event: Event, memory: Memory, seed: int, quick: bool = False) -> Cloud:
+        count = _PARTICLES if quick else _PARTICLES_OF_AN_ANSWER
+        precision = math.inf if quick else min(_QUADRATURE, (self._goal.tolerance or 1) / 4)
+        return cloud_of(event, follow(event, _carried(memory), count, seed, explore=not quick), seed, precision)
+
+    def _is_settled(self, history: History, memory: Memory) -> bool:
+        """Whether the tolerance has been met for long enough, by estimates that agree."""
+        tolerance = self._goal.tolerance
+        if tolerance is None:
+            return False
+        value, before = self._value_within(tolerance, history, memory), memory.pop("met", None)
+        if value is None:
+            return False
+        holds = before is not None and abs(value - before["value"]) <= tolerance * value
+        memory["met"] = before if holds else {"runs": history.finished, "value": value}
+        return history.finished >= memory["met"]["runs"] + _CONFIRMING_RUNS
+
+    def _value_within(self, tolerance: float, history: History, memory: Memory) -> float | None:
+        """The point estimate is asked first, because it is quick and seldom the more cautious."""
+        event, seed = self._event(self.current_model(history, memory)), derive(self.setting.seed, 3)
+        cloud = self._cloud(event, memory, seed, quick=True)
+        first = probability_of(event, cloud, seed)
+        if first.parts["response"] > tolerance * first.value or not is_witnessed(event, cloud.sign, history):
+            return None
+        final = probability_of(self._event(self.model(history, memory)), self._cloud(event, memory, seed), seed)
+        return final.value if final.std <= tolerance * final.value else None
+
+
+def _carried(memory: Memory) -> Mixture | None:
+    if "particles" not in memory:
+        return None
+    parts = (memory["particles"][key] for key in ("centers", "shares"))
+    return Mixture(*(torch.tensor(part, dtype=torch.float64, device="cpu") for part in parts))

@@ -101,7 +101,7 @@ class OptimumPlanner(Planner):
         self._beta = beta
         self._is_default = method is None
 
-    def criterion(self, model: BeliefModel, history: History) -> Criterion:
+    def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
         setting = self.setting
         points = self._promising(model, history, self.seed(history, 1))
         usual = Criterion(self._gain(model, points), points[..., : setting.d])
@@ -121,7 +121,7 @@ class OptimumPlanner(Planner):
             usual, self.setting, model, history, maximize=self._maximize, allowed=allowed, seed=seed
         )
 
-    def preferences(self, history: History) -> list[Preference]:
+    def preferences(self, history: History, memory: Memory) -> list[Preference]:
         dearest = self._dearest(history)
         return (
             [ending_with_a_dear_run(self.costs(history).expected, self.setting.cheapest, dearest)]

@@ -17,6 +17,8 @@ from mfbo.planning.setting import Setting
 
 
 class VariancePlanner(Planner):
+    takes_precision = True
+
     def __init__(self, setting: Setting, levels: Sequence[Any] | None, tolerance: float | None) -> None:
         super().__init__(setting, levels)
         self._tolerance = tolerance
@@ -25,10 +27,11 @@ class VariancePlanner(Planner):
     def runs_in_lockstep(self) -> bool:
         return super().runs_in_lockstep and self._tolerance is None
 
-    def criterion(self, model: BeliefModel, history: History) -> Criterion:
+    def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
         count = 256 if history.finished < 128 and self.setting.d < 4 else 512
         points = self._spread(count, self.seed(history, 1))
-        return Criterion(VarianceSUR(with_capped_lengthscales(model, self.setting), points))
+        noise = self.future_noise(model, history)
+        return Criterion(VarianceSUR(with_capped_lengthscales(model, self.setting), points, future_noise=noise))
 
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         return history.X[:0] if self._is_accurate(history, memory) else super().choose(history, memory, n)

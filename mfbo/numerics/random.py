@@ -61,6 +61,11 @@ def sobol(n: int, d: int, seed: Seed) -> Tensor:
     return torch.quasirandom.SobolEngine(d, scramble=True, seed=as_integer(seed)).draw(n, dtype=torch.float64)
 
 
+def sobol_normals(n: int, d: int, seed: Seed) -> Tensor:
+    """`sobol` as standard normal numbers."""
+    return torch.special.ndtri(sobol(n, d, seed).clamp(1e-9, 1 - 1e-9))
+
+
 def sobol_in(box: Tensor, n: int, seed: Seed) -> Tensor:
     """n Sobol points in a `2 x d` box, with its dtype and device."""
     return box[0] + (box[1] - box[0]) * sobol(n, box.shape[-1], seed).to(box)
@@ -76,5 +81,5 @@ def forked(seed: Seed) -> Iterator[None]:
 
 def normal_pairs(pairs: int, d: int) -> Tensor:
     """`2 pairs x d` fixed quasi-random normal vectors, each with its opposite, on the CPU."""
-    z = torch.special.ndtri(sobol(pairs, d, 0).clamp(1e-9, 1 - 1e-9))
+    z = sobol_normals(pairs, d, 0)
     return torch.cat([z, -z])

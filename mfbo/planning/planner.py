@@ -1,6 +1,7 @@
 """One step of any goal: the model, the initial design, and the search for the next runs."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from mfbo import models
 from mfbo.acquisition import MaxRateSUR
+from mfbo.acquisition.base import Noise
 from mfbo.acquisition.rate import Cost
 from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.base import BeliefModel
@@ -30,8 +32,11 @@ from mfbo.planning.initial import InitialDesign, far_from
 from mfbo.planning.pacing import within_allowance
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting
-from mfbo.planning.surrogate import Surrogate
+from mfbo.planning.steps import Point, Steps
+from mfbo.planning.surrogate import Surrogate, for_repetitions
 from mfbo.space.columns import with_fidelity
+
+_RUNS_OF_STEPS = 100
 
 
 class Criterion(NamedTuple):
@@ -58,6 +63,7 @@ class Planner(ABC):
         divides_by_cost: Whether its next run is the one with most of its `criterion` per unit of cost.
         chooses_form: Whether its model may have jitter, a warp, other links, and wild runs left out.
         unproven_share: Of the budget, what separate cheap levels may spend before they have proved their worth.
+        steps: What it does with Monte Carlo steps, if they are the fidelity.
         levels: The fidelities that runs after the initial design may have, or `None` for any.
     """
 
@@ -70,7 +76,10 @@ class Planner(ABC):
     def __init__(self, setting: Setting, levels: Sequence[Any] | None = None) -> None:
         fidelity = setting.fidelity
         if fidelity.counts_steps and not self.takes_precision:
-            raise ValueError("Precision works with Minimize and Maximize. For this goal use Levels, with noisy=True.")
+            raise ValueError("This goal cannot choose Monte Carlo steps. Use Levels, with noisy=True.")
+        self.steps = Steps(setting, _RUNS_OF_STEPS) if fidelity.counts_steps else None
+        if self.steps is not None:
+            self.divides_by_cost = self.chooses_form = False
         if levels is not None and not (fidelity.has_levels and len(levels)):
             raise ValueError("The goal's levels must list one or more values of the study's fidelity.")
         chosen = [name for name in CHOICES if name in setting.model_options and name != "trend"]
@@ -86,7 +95,7 @@ class Planner(ABC):
     def result(self, history: History, memory: Memory) -> Result:
         """The answer so far."""
 
-    def criterion(self, model: BeliefModel, history: History) -> Criterion:
+    def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
         """What the next run should achieve. The model and the history may be a batch."""
         raise NotImplementedError
 
@@ -114,21 +123,39 @@ class Planner(ABC):
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         """Up to n runs after the initial design, `batch x n x d`."""
         model = self.current_model(history, memory)
+        if self.steps is not None:
+            return self._choose_steps(self.steps, model, history, memory, n)
         form = memory["fit"].get("form", {})
         checks = self._checks(history, form)[:n]
         if len(checks) == n:
             return checks
         if len(checks):
             history = self.with_pending(history, checks)
-        preferences = [*self.preferences(history), *self._allowance(history, dict(form.get("support", ())))]
+        preferences = [*self.preferences(history, memory), *self._allowance(history, dict(form.get("support", ())))]
         runs = self.search(
-            self.criterion(model, history),
+            self.criterion(model, history, memory),
             history,
             n - len(checks),
             levels=self._useful_levels(form),
             preferences=preferences,
         )
         return torch.cat([checks, runs]) if len(checks) else runs
+
+    def point_for_steps(self, criterion: Criterion, history: History, memory: Memory) -> Point | None:
+        """Where the next Monte Carlo steps go."""
+        assert self.steps is not None
+        inputs_only = replace(history, pending=history.pending[:, :-1], left=math.inf)
+        avoid = history.X.new_tensor(sorted(self.steps.closed(history))).reshape(-1, self.setting.d)
+        found = self.search(criterion, inputs_only, 1, avoid=avoid)
+        return self.steps.earlier_point(history, found[0]) if len(found) else None
+
+    def future_noise(self, model: BeliefModel, history: History) -> Noise:
+        """That of the next run, where it is not the model's own."""
+        return None if self.steps is None else self.steps.future_noise(model, history)
+
+    def for_repetitions(self, memory: Memory, rows: Sequence[int]) -> Memory:
+        """What is remembered of a batch, for those of its repetitions that go on."""
+        return memory | {"fit": for_repetitions(memory["fit"], rows)}
 
     def search(
         self,
@@ -174,7 +201,7 @@ class Planner(ABC):
     @torch.no_grad()
     def gains(self, history: History, memory: Memory) -> tuple[Tensor, Tensor]:
         """The costs and the gains of runs such as the next search would begin with."""
-        gain, starts = self.criterion(self.surrogate.fitted(history, memory)[0], history)
+        gain, starts = self.criterion(self.surrogate.fitted(history, memory)[0], history, memory)
         pool = self._domain().spread(self._effort.raw_samples, self.seed(history))
         if (more := self._at_every_level(starts)) is not None:
             pool = torch.cat([pool, more])
@@ -189,6 +216,8 @@ class Planner(ABC):
 
     def build(self, history: History) -> BeliefModel:
         """A model of the finished runs, in the plain form and not yet fitted."""
+        if self.steps is not None:
+            return self.steps.model(history, self.model_options)
         family = self._family(history, wild_runs=False, wide_priors=False)
         return family.build(family.first)
 
@@ -196,7 +225,7 @@ class Planner(ABC):
         """The forms that the model may take, if it has a choice."""
         return self._family(history) if self.chooses_form else None
 
-    def preferences(self, history: History) -> list[Preference]:
+    def preferences(self, history: History, memory: Memory) -> list[Preference]:
         """The goal's own conditions, which a run meets if any can."""
         return []
 
@@ -254,9 +283,13 @@ class Planner(ABC):
 
     @cached_property
     def initial(self) -> InitialDesign:
+        if self.steps is not None:
+            return self.steps.initial()
         return InitialDesign(self.setting, self.runs_per_input, unproven_share=self.unproven_share)
 
     def costs(self, history: History) -> Costs:
+        if self.steps is not None:
+            return self.steps.costs(history)
         self._costs = self._costs.updated(history)
         return self._costs
 
@@ -286,6 +319,14 @@ class Planner(ABC):
     def at_target(self, history: History) -> Tensor:
         """Which finished runs are at the target fidelity."""
         return (self.setting.at_target(history.X[..., : self.setting.d]) == history.X).all(dim=-1)
+
+    def _choose_steps(self, steps: Steps, model: BeliefModel, history: History, memory: Memory, n: int) -> Tensor:
+        first = len(history.pending)
+        while len(history.pending) < first + n and steps.left(history) >= 1:
+            if (point := self.point_for_steps(self.criterion(model, history, memory), history, memory)) is None:
+                break
+            history = self.with_pending(history, steps.run_at(point, history))
+        return history.pending[first:]
 
     def _family(self, history: History, **defaults: Any) -> Family:
         fidelity = self.setting.fidelity

@@ -39,7 +39,7 @@ class Result(Printable):
         message: The answer in words.
         details: More figures, which depend on the goal.
         spend: For each fidelity value that was run, its number of runs and their cost.
-        interval: The 95% interval of an optimum's `value`.
+        interval: The 95% interval of `value`.
         warnings: What deserves a look before the answer is trusted, in sentences.
     """
 

@@ -135,8 +135,7 @@ def _center(study: Study, at: Mapping[str, float] | None) -> Tensor:
         one_of(name, inputs.names, "Each key of at")
     center = inputs.bounds.mean(dim=0)
     if isinstance(study.goal, Exceedance):
-        points, weights = Measure(study.goal.distribution, inputs).points(1024, 0)
-        center = weights @ points
+        center = Measure(study.goal.distribution, inputs).sample(1024, 0).mean(dim=0)
     best = study.result().params if isinstance(study.goal, Minimize | Maximize) and len(inputs) > 1 else None
     return center.new_tensor(inputs.encode((best or inputs.decode(center)) | given))
 

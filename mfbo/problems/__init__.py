@@ -4,6 +4,7 @@ from mfbo.problems.base import Problem
 from mfbo.problems.convergent import MultiLevelCurrin, Poisson
 from mfbo.problems.fire import FireStandIn
 from mfbo.problems.oscillator import Oscillator
+from mfbo.problems.reliability import DampedOscillator, FourBranch, GaytonHat, NonlinearOscillator, NormalSum
 from mfbo.problems.sample_path import SamplePath
 from mfbo.problems.tunable import TunableAckley, TunableCurve, TunableHartmann
 from mfbo.problems.two_level import Borehole, Branin, Currin, Forrester, Hartmann, MisleadingHartmann, Park, Waves
@@ -12,11 +13,16 @@ __all__ = [
     "Borehole",
     "Branin",
     "Currin",
+    "DampedOscillator",
     "FireStandIn",
     "Forrester",
+    "FourBranch",
+    "GaytonHat",
     "Hartmann",
     "MisleadingHartmann",
     "MultiLevelCurrin",
+    "NonlinearOscillator",
+    "NormalSum",
     "Oscillator",
     "Park",
     "Poisson",

@@ -19,7 +19,7 @@ class Problem(ABC):
         seed: The source of a stochastic simulator's noise.
     """
 
-    inputs: dict[str, tuple[float, float]]
+    inputs: dict[str, Any]
     fidelity: Fidelity
     noisy = False
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfbo.problems.base import Problem
 from mfbo.space.discretization import Discretization
-from mfbo.space.distributions import Normal
+from mfbo.space.marginals import Normal
 
 _WEATHER = Normal([10, 100, 22.5], [20 / 3, 2 / 3, 2.5], correlation=[[1, 0, 0.8], [0, 1, 0], [0.8, 0, 1]])
 _SCENARIO = {"growth": 0.1057, "area": 14.0, "heat_release": 460.0, "fuel_load": 450.0, "soot": 0.027}

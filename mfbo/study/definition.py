@@ -55,7 +55,7 @@ def _with_budget(store: Store, header: Header, setting: Setting, goal: Goal) -> 
 def _described(setting: Setting, goal: Goal) -> dict[str, Any]:
     """`Study`'s arguments as JSON."""
     arguments = {
-        "inputs": setting.inputs.items,
+        "inputs": setting.inputs.given,
         "goal": goal,
         "initial": setting.initial and list(setting.initial),
         "fidelity": setting.fidelity if setting.fidelity.names else None,

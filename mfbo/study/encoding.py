@@ -1,5 +1,6 @@
 """A study's definition as plain data, and back. Only the classes listed here are ever built from a file."""
 
+import contextlib
 import inspect
 from collections.abc import Mapping
 from typing import Any
@@ -10,8 +11,8 @@ import torch
 
 from mfbo.errors import StudyError
 from mfbo.goals import GOALS
-from mfbo.space.distributions import Normal
 from mfbo.space.inputs import Integer, Real
+from mfbo.space.marginals import Normal
 from mfbo.space.space import FIDELITIES
 
 _OWN: dict[str, Any] = {cls.__name__: cls for cls in (Real, Integer, Normal, *FIDELITIES, *GOALS)}
@@ -67,7 +68,11 @@ def _describe(value: Any, name: str) -> Any:
         if names and set(names) <= set(inspect.signature(type(value)).parameters):
             arguments = {key: getattr(value, key) for key in names}
             double = all(t.dtype == torch.float64 for t in arguments.values())
-            return {"kind": "torch", "family": kind, "double": double, "kwds": _describe(arguments, name)}
+            data = {"kind": "torch", "family": kind, "double": double, "kwds": _describe(arguments, name)}
+            # Some families have further arguments, which they do not list.
+            with contextlib.suppress(TypeError, ValueError):
+                revive(data, {})
+                return data
     raise _NotData
 
 
@@ -85,7 +90,7 @@ def revive(data: Any, supplied: Mapping[str, Any]) -> Any:
     if kind in ("tuple", "dict"):
         return tuple(fields["items"]) if kind == "tuple" else dict(fields["items"])
     if kind == "multivariate normal":
-        return scipy.stats.multivariate_normal(fields["mean"], fields["covariance"])
+        return scipy.stats.multivariate_normal(fields["mean"], fields["covariance"], allow_singular=True)
     if kind == "scipy" and isinstance(family := getattr(scipy.stats, fields["family"], None), _UNIVARIATE):
         return family(*fields["args"], **fields["kwds"])
     if kind == "torch":

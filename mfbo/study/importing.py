@@ -20,7 +20,7 @@ def parameter_column(space: Space, table: Table, name: str) -> list[Any]:
     """The checked values of an input or of the fidelity."""
     if name in space.fidelity.names:
         return table.column(name, lambda cell: _fidelity_value(space.fidelity, table, cell))
-    alone = Inputs({name: space.inputs.items[name]})
+    alone = Inputs({name: space.inputs.given[name]})
 
     def read(cell: str) -> float:
         value = table.number(cell)

@@ -16,7 +16,6 @@ from mfbo.planning.goal import Goal, checked_planner
 from mfbo.planning.history import History, Memory, history_of
 from mfbo.planning.planner import Planner
 from mfbo.planning.setting import Setting, checked_setting
-from mfbo.planning.surrogate import for_repetitions
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import InputSpec
 from mfbo.space.space import checked_space
@@ -136,7 +135,7 @@ def _repeat(
         X = torch.cat([X[going_on], runs], dim=-2)
         y = torch.cat([y[going_on], _evaluate(simulator, setting, runs[:, 0]).unsqueeze(-1)], dim=-1)
         spent[active] += costs.charges(runs[:, 0])
-        memory["fit"] = for_repetitions(memory["fit"], going_on)
+        memory = planner.for_repetitions(memory, going_on)
     cost_curves, error_curves = np.array(steps).transpose(1, 2, 0)
     return Curves(cost_curves, error_curves, last_X, last_y)
 

@@ -24,7 +24,7 @@ from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import checked_setting
 from mfbo.runners import outcome
 from mfbo.space.fidelity import Fidelity
-from mfbo.space.inputs import InputSpec, Integer, Real
+from mfbo.space.inputs import InputSpec
 from mfbo.space.space import checked_space
 from mfbo.store.definition import requested
 from mfbo.store.store import Store
@@ -42,7 +42,7 @@ class Study(Printable):
     """Chooses each next run of a simulator, to answer a question within a budget.
 
     Args:
-        inputs: For each name, `(low, high)`, `Real` or `Integer`.
+        inputs: For each name, `(low, high)`, `Real`, `Integer`, or a distribution: `Normal`, SciPy's or torch's.
         fidelity: `Levels`, `Discretization` or `Precision`. With `None` each run costs 1.
         goal: `Minimize`, `Maximize`, `Exceedance`, `Emulate` or `Accuracy`.
         budget: For all runs asked for: the initial design, pending runs and failed ones too.
@@ -115,9 +115,9 @@ class Study(Printable):
         return self._goal
 
     @property
-    def inputs(self) -> dict[str, Real | Integer]:
+    def inputs(self) -> dict[str, Any]:
         """The inputs, by name and in order."""
-        return dict(self._setting.inputs.items)
+        return dict(self._setting.inputs.given)
 
     @property
     def fidelity(self) -> Fidelity | None:
@@ -146,7 +146,7 @@ class Study(Printable):
 
     @property
     def model(self) -> BeliefModel:
-        """The fitted BoTorch model. It sees a log-scale input's logarithm, and a label's position."""
+        """The fitted BoTorch model. It sees inputs in the coordinates of docs/limits.md, and a label's position."""
         with self._ledger.planning:
             return self._planner.model(*self._ledger.snapshot())
 
@@ -225,7 +225,8 @@ class Study(Printable):
         with self._ledger.planning:
             snapshot = self._ledger.snapshot()
             result = self._planner.result(*snapshot)
-            return replace(result, spend=self.spend, warnings=self._planner.diagnostics(*snapshot).warnings)
+            warnings = [*result.warnings, *self._planner.diagnostics(*snapshot).warnings]
+            return replace(result, spend=self.spend, warnings=warnings)
 
     def diagnose(self) -> Diagnostics:
         """Each level's leave-one-out errors and coverage, its correlations, and whether it is worth its cost."""

@@ -1,0 +1,101 @@
+"""The event that a run passes a threshold, as a function of the inputs' normal scores."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from botorch.models.model import Model
+from botorch.utils.transforms import is_ensemble
+from torch import Tensor
+
+from mfbo.acquisition.sur import standard_margin
+from mfbo.models.adapter import warp_of
+from mfbo.models.moments import mixture_moments, moments
+from mfbo.numerics.exceedance import log_gain
+from mfbo.space.columns import with_fidelity
+from mfbo.space.distributions import Measure
+
+
+class Margin(NamedTuple):
+    """How far the mean is past the threshold, the mean's variance, and that of the noise which counts."""
+
+    gap: Tensor
+    variance: Tensor
+    noise: Tensor
+
+    @property
+    def total(self) -> Tensor:
+        return self.variance + self.noise
+
+    @property
+    def standard(self) -> Tensor:
+        """The gap in standard deviations of a run."""
+        return standard_margin(self.gap, self.total, 0.0)
+
+    @property
+    def probability(self) -> Tensor:
+        return torch.special.log_ndtr(self.standard).exp()
+
+    def log_doubt(self) -> Tensor:
+        """The logarithm of the posterior variance of `probability`."""
+        a = self.standard
+        if not self.noise.any():
+            return torch.special.log_ndtr(a) + torch.special.log_ndtr(-a)
+        return log_gain(a, 0 * a, self.variance / self.total)
+
+    def signed(self, sign: Tensor | float, shift: Tensor | float = 0.0) -> "Margin":
+        """For the same event or for the opposite one, with the threshold brought nearer by `shift`."""
+        return self._replace(gap=sign * self.gap + shift)
+
+    def take(self, index: Tensor) -> "Margin":
+        return Margin(*(t.gather(-1, index) for t in self))
+
+
+@dataclass(frozen=True)
+class Event:
+    """A run at the target fidelity is above a threshold, or below it, when its inputs are drawn from a measure.
+
+    Scores and margins are on the CPU, with the measure. Points are on the model's device.
+
+    Attributes:
+        latent: It is about the mean of a run, without its noise.
+        targets: `{column: value}` for the fidelity, if the model has one.
+    """
+
+    model: Model
+    threshold: float
+    above: bool
+    latent: bool
+    measure: Measure
+    targets: dict[int, float]
+    device: torch.device
+
+    @property
+    def d(self) -> int:
+        return len(self.measure.inputs)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.model.batch_shape[: -1 if is_ensemble(self.model) else None]
+
+    def points(self, inputs: Tensor) -> Tensor:
+        """`... x d` inputs as the model's points at the target fidelity."""
+        X = inputs.to(self.device)
+        for column, value in sorted(self.targets.items()):
+            X = with_fidelity(X, value, column)
+        return X
+
+    def member_margins(self, X: Tensor) -> Margin:
+        """At the model's `batch x n` points, for each member of an ensemble: `members x batch x n`."""
+        mean, variance, noise = moments(self.model, X)
+        gap = mean - warp_of(self.model)(mean.new_tensor(self.threshold))
+        return Margin(*torch.stack([gap if self.above else -gap, variance, noise * (not self.latent)]).cpu())
+
+    def margin_of(self, inputs: Tensor) -> Margin:
+        """At `batch x n x d` inputs, with an ensemble taken as one Gaussian."""
+        gap, variance, noise = self.member_margins(self.points(inputs))
+        return Margin(*mixture_moments(gap, variance), noise.mean(dim=0))
+
+    def margin(self, scores: Tensor) -> Margin:
+        """The same, at the inputs that have these normal scores."""
+        return self.margin_of(self.measure.at(scores))

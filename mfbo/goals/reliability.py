@@ -1,0 +1,114 @@
+"""The answer of `Exceedance`, and the reasons to doubt it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from scipy import special
+
+from mfbo.acquisition.events.event import Event
+from mfbo.acquisition.events.probability import Cloud, Probability
+from mfbo.acquisition.events.regions import importance_of, regions_of
+from mfbo.display import cell
+from mfbo.planning.failures import Failures
+from mfbo.planning.history import History
+from mfbo.planning.result import Result
+
+_NEAR = 0.02  # Of the output's range: a run this near the threshold has as good as reached it.
+_NOISE_REACH = 2.0  # Or so many deviations of its noise.
+_WORTH_A_WARNING = 0.05  # Of the probability.
+_UNRESOLVED = 0.5  # The relative deviation beyond which a probability has no significant digit.
+_FEW_SAMPLE_POINTS = 30
+
+
+def is_witnessed(event: Event, sign: float, history: History) -> bool:
+    """Whether, at the inputs of any run, the target is on the rarer side of the threshold or close to it."""
+    margin = event.margin_of(history.X[:, : event.d]).signed(sign)
+    reach = _NEAR * (margin.gap.max() - margin.gap.min()) + _NOISE_REACH * margin.noise.sqrt()
+    return bool((margin.gap + reach >= 0).any())
+
+
+def reliability_result(
+    event: Event, cloud: Cloud, found: Probability, history: History, failures: Failures | None, tolerance: float | None
+) -> Result:
+    """The probability, with where the event happens and what leads to it."""
+    witnessed = is_witnessed(event, cloud.sign, history)
+    doubts = list(_doubts(event, cloud, found, failures))
+    if not witnessed:
+        found = _unwitnessed(found, cloud.sign, history.finished)
+        doubts.insert(
+            0,
+            "No run has reached the threshold, so the probability is an extrapolation. "
+            "The interval is what so many runs can rule out without a model.",
+        )
+    value, std, (lower, upper) = found.value, found.std, found.interval
+    resolved = witnessed and std <= _UNRESOLVED * value
+    if witnessed and not resolved:
+        doubts.insert(
+            0, "The model cannot yet tell the probability: read its interval, not its value. More runs will narrow it."
+        )
+    inputs = event.measure.inputs
+    regions = [
+        {"params": inputs.decode(region.inputs), "distance": region.distance, "share": region.share}
+        for region in (regions_of(event, cloud) if witnessed else ())
+    ]
+    details: dict[str, Any] = {
+        "resolved": resolved,
+        "reliability_index": float(-special.ndtri(value)),
+        "regions": regions,
+        "importance": dict(zip(inputs.names, importance_of(event, cloud).tolist(), strict=True)),
+        "mean": found.mean,
+        "std_parts": found.parts,
+        "std_bound": found.bound,
+        "uncertainty": found.uncertainty,
+    }
+    name = f"P(output {'>' if event.above else '<'} {event.threshold:g})"
+    message = f"{name} = {value:.4g} +/- {std:.2g}, with a 95% interval from {lower:.3g} to {upper:.3g}"
+    if not resolved:
+        message = f"The model cannot yet tell {name}. It is between {lower:.3g} and {upper:.3g}; a guess is {value:.3g}"
+    if tolerance is not None:
+        details["met"] = witnessed and std <= tolerance * value
+        message += f", which {'meets' if details['met'] else 'does not meet'} the tolerance of {tolerance:g}"
+    lines = [message, *(_reading(details) if resolved and value < 0.5 else ())]
+    return Result(
+        value=value, std=std, interval=(lower, upper), message="\n".join(lines), details=details, warnings=doubts
+    )
+
+
+def _unwitnessed(found: Probability, sign: float, runs: int) -> Probability:
+    """The model has seen nothing like the event, so the bar is at least that of n random runs without one."""
+    unseen = 1 - 0.05 ** (1 / runs)
+    lower, upper = found.interval
+    interval = (0.0, max(upper, unseen)) if sign > 0 else (min(lower, 1 - unseen), 1.0)
+    return found._replace(std=max(found.std, 1 / (runs + 2)), interval=interval, bound=max(found.bound, unseen))
+
+
+def _reading(details: dict[str, Any]) -> Iterator[str]:
+    ranked = sorted(details["importance"].items(), key=lambda pair: -pair[1])
+    drivers = ", ".join(f"{name} ({share:.0%})" for name, share in ranked[:4] if share >= 0.05 or name == ranked[0][0])
+    yield f"The reliability index is {details['reliability_index']:.2f}. The inputs that matter most: {drivers}"
+    for region in details["regions"]:
+        where = ", ".join(f"{name}={cell(x)}" for name, x in region["params"].items())
+        yield f"{region['share']:.0%} of the probability is around {where}"
+
+
+def _doubts(event: Event, cloud: Cloud, found: Probability, failures: Failures | None) -> Iterator[str]:
+    inputs, mass = event.measure.inputs, cloud.weights * cloud.margin.probability
+    if not mass.sum() > 0:
+        return
+    mass = mass / mass.sum()
+    outside = inputs.outside(cloud.inputs)
+    if (share := float(mass @ outside.any(dim=-1).double())) > _WORTH_A_WARNING:
+        yield (
+            f"{share:.0%} of the probability lies outside the bounds, mostly those of "
+            f"{inputs.names[(mass @ outside.double()).argmax()]!r}, where no run is made and the model must "
+            "extrapolate. Widen them, or give the input as a distribution."
+        )
+    if failures is not None:
+        closed = ~failures.allowed(event.points(cloud.inputs)).cpu()
+        if (share := float(mass @ closed.double())) > _WORTH_A_WARNING:
+            yield f"{share:.0%} of the probability lies where runs give no result, so the model must extrapolate."
+    if min(found.value, 1 - found.value) < _FEW_SAMPLE_POINTS * event.measure.resolution:
+        yield (
+            f"The distribution rests on {1 / event.measure.resolution:,.0f} sample points, which may be too few for "
+            "so rare an event. The error bar does not include that. Give a distribution that has quantiles."
+        )

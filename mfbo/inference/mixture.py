@@ -1,0 +1,76 @@
+"""Importance sampling of standard normal vectors, from a mixture that is fitted to weighted particles."""
+
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from mfbo.numerics.random import sobol
+
+_CENTERS = 8
+_ITERATIONS = 3
+_PLAIN, _WIDE = 0.15, 0.1  # Of the draws. The first bounds the weights, and the second finds what the centres miss.
+
+
+class Mixture(NamedTuple):
+    """Normal distributions of unit variance, with `batch x K x d` centres and `batch x K` shares."""
+
+    centers: Tensor
+    shares: Tensor
+
+    @classmethod
+    def fitted(cls, z: Tensor, weights: Tensor) -> Self:
+        """To `batch x n x d` particles whose weights sum to one, by expectation-maximisation."""
+        centers = spread_out(z, weights, _CENTERS)
+        shares = weights.new_ones(centers.shape[:-1])
+        for _ in range(_ITERATIONS):
+            belonging = (shares.log().unsqueeze(-2) - _squared_distances(z, centers) / 2).softmax(dim=-1)
+            belonging = belonging * weights.unsqueeze(-1) + 1e-200
+            shares = belonging.sum(dim=-2)
+            centers = belonging.mT @ z / shares.unsqueeze(-1)
+        # A lesser region gets more than its share of draws, so that it is not forgotten by chance.
+        return cls(centers, shares.sqrt() / shares.sqrt().sum(dim=-1, keepdim=True))
+
+    def joined(self, other: "Mixture | None") -> "Mixture":
+        """Half of each."""
+        if other is None:
+            return self
+        return Mixture(torch.cat([self.centers, other.centers], dim=-2), torch.cat([self.shares, other.shares], -1) / 2)
+
+    def draw(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
+        """`batch x count x d` quasi-random vectors, and the log weights that make them standard normal."""
+        *batch, _, d = self.centers.shape
+        centers = torch.nn.functional.pad(self.centers, (0, 0, 2, 0))
+        defensive = self.shares.new_tensor([_PLAIN, _WIDE]).expand(*batch, -1)
+        shares = torch.cat([defensive, (1 - _PLAIN - _WIDE) * self.shares], dim=-1)
+        scales = shares.new_ones(shares.shape[-1])
+        scales[1] = 1 + 3 / math.sqrt(d)
+
+        unit = sobol(count, d + 1, seed)
+        marks = unit[:, 0].expand(*batch, -1).contiguous()
+        source = torch.searchsorted(shares.cumsum(dim=-1), marks).clamp_max(len(scales) - 1)
+        steps = torch.special.ndtri(unit[:, 1:].clamp(1e-9, 1 - 1e-9))
+        z = centers.take_along_dim(source.unsqueeze(-1), dim=-2) + scales[source].unsqueeze(-1) * steps
+
+        densities = (shares.log() - d * scales.log()).unsqueeze(-2) - _squared_distances(z, centers) / (2 * scales**2)
+        return z, -z.square().sum(dim=-1) / 2 - densities.logsumexp(dim=-1) - math.log(count)
+
+
+def spread_out(z: Tensor, weights: Tensor, count: int) -> Tensor:
+    """`count` of the `batch x n x d` particles: each is the heaviest of those that are far from the ones before."""
+    chosen, nearest = [], torch.full_like(weights, 1e6)
+    for _ in range(count):
+        row = (weights * nearest.square()).argmax(dim=-1, keepdim=True)
+        chosen.append(z.take_along_dim(row.unsqueeze(-1), dim=-2))
+        nearest = nearest.minimum((z - chosen[-1]).square().sum(dim=-1))
+    return torch.cat(chosen, dim=-2)
+
+
+def effective_size(log_weights: Tensor) -> Tensor:
+    """How many equal weights would be worth as much as those in the last dimension."""
+    return log_weights.softmax(dim=-1).square().sum(dim=-1).reciprocal()
+
+
+def _squared_distances(z: Tensor, centers: Tensor) -> Tensor:
+    return z.square().sum(dim=-1, keepdim=True) - 2 * z @ centers.mT + centers.square().sum(dim=-1).unsqueeze(-2)
