@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfbo.acquisition.events.event import Event
-from mfbo.acquisition.events.points import follow, in_doubt
+from mfbo.acquisition.events.points import Particles, follow, in_doubt
 from mfbo.acquisition.events.probability import Cloud, cloud_of, probability_of
 from mfbo.acquisition.sur import ExceedanceAtMargins
 from mfbo.checks import finite, positive
@@ -31,7 +31,8 @@ _PARTICLES, _PARTICLES_OF_AN_ANSWER = 1024, 4096
 _INTEGRATION_POINTS = 256
 _ENOUGH_IN_DOUBT = 32
 _EXPLORE_EVERY = 5  # Runs.
-_CONFIRMING_RUNS = 2
+_LIVE_DOUBT, _LARGEST_INFLATION = 0.04, 8.0
+_PROBING_RUNS, _PROBING_INFLATION = 3, 3.0  # Once the tolerance is met, to look for what was missed.
 _QUADRATURE = 0.01  # Of the probability.
 
 
@@ -48,7 +49,7 @@ class Exceedance(Goal):
             still range over its bounds. Inputs that a dict leaves out have the default.
         latent: For a noisy simulator, ask about its mean instead of a single run. With `Precision` it always does.
         levels: The fidelity values allowed after the initial design. The default is all.
-        tolerance: Stop once `std <= tolerance * value`, and two further dear runs have borne that out.
+        tolerance: Stop once `std <= tolerance * value`, and four further runs have borne that out.
     """
 
     def __init__(
@@ -101,12 +102,14 @@ class ExceedancePlanner(Planner):
         return history.X[:0] if self._is_settled(history, memory) else super().choose(history, memory, n)
 
     def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
-        event, d, seed = self._event(model), self.setting.d, self.seed(history, 1)
-        explored = memory.get("particles", {}).get("explored", 0)
+        d, seed, before = self.setting.d, self.seed(history, 1), memory.get("particles", {})
+        inflation = _on_cpu(before.get("inflation", 1.0)).clamp_min(_PROBING_INFLATION if "met" in memory else 1.0)
+        event, explored = replace(self._event(model), inflation=inflation), before.get("explored", 0)
         particles = follow(event, _carried(memory), _PARTICLES, seed, history.finished >= explored + _EXPLORE_EVERY)
         memory["particles"] = {
             "centers": particles.mixture.centers.tolist(),
             "shares": particles.mixture.shares.tolist(),
+            "inflation": _next_inflation(inflation, particles).tolist(),
             "explored": history.finished if particles.explored else explored,
         }
         count, enough = min(_INTEGRATION_POINTS, 64 * d**2), min(_ENOUGH_IN_DOUBT, 4 * d**3)
@@ -125,15 +128,15 @@ class ExceedancePlanner(Planner):
         return Criterion(gain, points[..., :: max(1, points.shape[-2] // min(32, 16 * d)), :d])
 
     def preferences(self, history: History, memory: Memory) -> list[Preference]:
-        """Only dear runs can confirm that the tolerance is met."""
-        if "met" not in memory or len(self.levels or ()) < 2:
+        """The last run before the study stops is a dear one."""
+        if history.finished < memory.get("met", {}).get("runs", math.inf) + _PROBING_RUNS or len(self.levels or ()) < 2:
             return []
         dearest = [code for code in self.setting.fidelity.codes if code in (self.levels or ())][-1:]
         return [lambda X, _: torch.isin(X[..., -1], X.new_tensor(dearest))]
 
     def for_repetitions(self, memory: Memory, rows: Sequence[int]) -> Memory:
         particles = memory["particles"]
-        kept = {key: [particles[key][row] for row in rows] for key in ("centers", "shares")}
+        kept = {key: [particles[key][row] for row in rows] for key in ("centers", "shares", "inflation")}
         return super().for_repetitions(memory, rows) | {"particles": particles | kept}
 
     def thresholds(self) -> list[float]:
@@ -175,7 +178,7 @@ class ExceedancePlanner(Planner):
             return False
         holds = before is not None and abs(value - before["value"]) <= tolerance * value
         memory["met"] = before if holds else {"runs": history.finished, "value": value}
-        return history.finished >= memory["met"]["runs"] + _CONFIRMING_RUNS
+        return history.finished > memory["met"]["runs"] + _PROBING_RUNS
 
     def _value_within(self, tolerance: float, history: History, memory: Memory) -> float | None:
         """The point estimate is asked first, because it is quick and seldom the more cautious."""
@@ -188,8 +191,20 @@ class ExceedancePlanner(Planner):
         return final.value if final.std <= tolerance * final.value else None
 
 
+def _next_inflation(inflation: Tensor, particles: Particles) -> Tensor:
+    """Once a model is nearly sure, its deviations are taken to be larger, by as much as keeps some doubt alive.
+
+    Runs along a smooth boundary make a model too sure of the places that it has not seen. So further runs look for
+    regions that it may have missed, where they would otherwise add digits to the ones that it has found.
+    """
+    factor = (_LIVE_DOUBT / particles.relative_doubt()).sqrt().clamp(1 / 1.5, 1.5)
+    return (inflation * factor).clamp(1.0, 1.0 if particles.margin.noise.any() else _LARGEST_INFLATION)
+
+
 def _carried(memory: Memory) -> Mixture | None:
-    if "particles" not in memory:
-        return None
-    parts = (memory["particles"][key] for key in ("centers", "shares"))
-    return Mixture(*(torch.tensor(part, dtype=torch.float64, device="cpu") for part in parts))
+    particles = memory.get("particles")
+    return None if particles is None else Mixture(_on_cpu(particles["centers"]), _on_cpu(particles["shares"]))
+
+
+def _on_cpu(values: Any) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")

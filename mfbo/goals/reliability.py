@@ -16,7 +16,7 @@ from mfbo.planning.result import Result
 _NEAR = 0.02  # Of the output's range: a run this near the threshold has as good as reached it.
 _NOISE_REACH = 2.0  # Or so many deviations of its noise.
 _WORTH_A_WARNING = 0.05  # Of the probability.
-_UNRESOLVED = 0.5  # The relative deviation beyond which a probability has no significant digit.
+_UNRESOLVED = 5.0  # The ratio between an interval's ends beyond which a probability has no significant digit.
 _FEW_SAMPLE_POINTS = 30
 
 
@@ -41,7 +41,7 @@ def reliability_result(
             "The interval is what so many runs can rule out without a model.",
         )
     value, std, (lower, upper) = found.value, found.std, found.interval
-    resolved = witnessed and std <= _UNRESOLVED * value
+    resolved = witnessed and upper <= _UNRESOLVED * lower
     if witnessed and not resolved:
         doubts.insert(
             0, "The model cannot yet tell the probability: read its interval, not its value. More runs will narrow it."
@@ -93,6 +93,9 @@ def _reading(details: dict[str, Any]) -> Iterator[str]:
 
 def _doubts(event: Event, cloud: Cloud, found: Probability, failures: Failures | None) -> Iterator[str]:
     inputs, mass = event.measure.inputs, cloud.weights * cloud.margin.probability
+    lower, upper = found.interval
+    if found.std > upper - lower:
+        yield "There is a small chance that a region with no runs adds much to the probability, so std is large."
     if not mass.sum() > 0:
         return
     mass = mass / mass.sum()

@@ -60,6 +60,7 @@ class Event:
     Attributes:
         latent: It is about the mean of a run, without its noise.
         targets: `{column: value}` for the fidelity, if the model has one.
+        inflation: `batch x 1`. `margin` takes the model's standard deviation to be so many times as large.
     """
 
     model: Model
@@ -69,6 +70,7 @@ class Event:
     measure: Measure
     targets: dict[int, float]
     device: torch.device
+    inflation: Tensor | float = 1.0
 
     @property
     def d(self) -> int:
@@ -98,4 +100,5 @@ class Event:
 
     def margin(self, scores: Tensor) -> Margin:
         """The same, at the inputs that have these normal scores."""
-        return self.margin_of(self.measure.at(scores))
+        margin = self.margin_of(self.measure.at(scores))
+        return margin._replace(variance=margin.variance * self.inflation**2)

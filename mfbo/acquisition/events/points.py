@@ -40,6 +40,12 @@ class Particles(NamedTuple):
     mixture: Mixture
     explored: bool
 
+    def relative_doubt(self) -> Tensor:
+        """The integral of the pointwise variance over that of the probability, `batch x 1`."""
+        terms = (self.margin.log_doubt(), torch.special.log_ndtr(self.margin.standard))
+        doubt, probability = ((self.log_weights + term).logsumexp(dim=-1, keepdim=True) for term in terms)
+        return (doubt - probability).exp()
+
 
 @on_cpu
 def follow(event: Event, earlier: Mixture | None, count: int, seed: int, explore: bool = False) -> Particles:
