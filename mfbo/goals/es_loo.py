@@ -34,6 +34,7 @@ class EsLooOptions(NamedTuple):
 class EsLooPlanner(VariancePlanner):
     """Algorithm 1 of Kimpton et al., with sections 3.5 and 4. Remembers how many choices it has made."""
 
+    takes_precision = False
     divides_by_cost = False
     chooses_form = False
 
@@ -53,7 +54,7 @@ class EsLooPlanner(VariancePlanner):
     def build(self, history: History) -> BeliefModel:
         return paired_model(history, self._codes, self.model_options()) if self._codes else super().build(history)
 
-    def criterion(self, model: Any, history: History) -> Criterion:
+    def criterion(self, model: Any, history: History, memory: Memory) -> Criterion:
         box, edge_points = self.setting.bounds[:, : self.setting.d], self._options.edge_points
         if not self._codes:
             return Criterion(PseudoExpectedImprovement(model, box, edge_points=edge_points))
@@ -75,7 +76,7 @@ class EsLooPlanner(VariancePlanner):
             if len(run) == 0:
                 if gain is None and self._is_accurate(history, memory):
                     break
-                gain = gain or self.criterion(self.current_model(history, memory), history).gain
+                gain = gain or self.criterion(self.current_model(history, memory), history, memory).gain
                 run = self._random_run(history, memory, levels)
                 run = run if len(run) else self._best(gain, history, levels)
                 if len(run) == 0:

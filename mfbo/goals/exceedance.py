@@ -33,6 +33,7 @@ _ENOUGH_IN_DOUBT = 32
 _EXPLORE_EVERY = 5  # Runs.
 _LIVE_DOUBT, _LARGEST_INFLATION = 0.04, 8.0
 _PROBING_RUNS, _PROBING_INFLATION = 3, 3.0  # Once the tolerance is met, to look for what was missed.
+_MAY_REACH = 2.0  # Standard deviations.
 _QUADRATURE = 0.01  # Of the probability.
 
 
@@ -107,8 +108,7 @@ class ExceedancePlanner(Planner):
         event, explored = replace(self._event(model), inflation=inflation), before.get("explored", 0)
         particles = follow(event, _carried(memory), _PARTICLES, seed, history.finished >= explored + _EXPLORE_EVERY)
         memory["particles"] = {
-            "centers": particles.mixture.centers.tolist(),
-            "shares": particles.mixture.shares.tolist(),
+            **{name: part.tolist() for name, part in particles.mixture._asdict().items()},
             "inflation": _next_inflation(inflation, particles).tolist(),
             "explored": history.finished if particles.explored else explored,
         }
@@ -125,7 +125,8 @@ class ExceedancePlanner(Planner):
             prune=1e-6,
             future_noise=self.future_noise(model, history),
         )
-        return Criterion(gain, points[..., :: max(1, points.shape[-2] // min(32, 16 * d)), :d])
+        starts = points[..., :: max(1, points.shape[-2] // min(32, 16 * d)), :d]
+        return Criterion(gain, starts, _reaching_the_threshold(event, particles.sign, history))
 
     def preferences(self, history: History, memory: Memory) -> list[Preference]:
         """The last run before the study stops is a dear one."""
@@ -136,7 +137,7 @@ class ExceedancePlanner(Planner):
 
     def for_repetitions(self, memory: Memory, rows: Sequence[int]) -> Memory:
         particles = memory["particles"]
-        kept = {key: [particles[key][row] for row in rows] for key in ("centers", "shares", "inflation")}
+        kept = {key: [particles[key][row] for row in rows] for key in (*Mixture._fields, "inflation")}
         return super().for_repetitions(memory, rows) | {"particles": particles | kept}
 
     def thresholds(self) -> list[float]:
@@ -185,10 +186,21 @@ class ExceedancePlanner(Planner):
         event, seed = self._event(self.current_model(history, memory)), derive(self.setting.seed, 3)
         cloud = self._cloud(event, memory, seed, quick=True)
         first = probability_of(event, cloud, seed)
-        if first.parts["response"] > tolerance * first.value or not is_witnessed(event, cloud.sign, history):
+        if first.parts["response"] > tolerance * first.value or not is_witnessed(event, cloud.sign, history).all():
             return None
         final = probability_of(self._event(self.model(history, memory)), self._cloud(event, memory, seed), seed)
         return final.value if final.std <= tolerance * final.value else None
+
+
+def _reaching_the_threshold(event: Event, sign: Tensor, history: History) -> list[Preference]:
+    """Until a run has reached it, only runs that may. Others can tell the model as much, but would not check it."""
+    witnessed = is_witnessed(event, sign, history)
+
+    def may_reach(X: Tensor, _: Tensor) -> Tensor:
+        margin = event.margin_of(X[..., : event.d].movedim(0, -2)).signed(sign)
+        return ((margin.standard > -_MAY_REACH) | witnessed).movedim(-1, 0).to(X.device)
+
+    return [] if witnessed.all() else [may_reach]
 
 
 def _next_inflation(inflation: Tensor, particles: Particles) -> Tensor:
@@ -203,7 +215,7 @@ def _next_inflation(inflation: Tensor, particles: Particles) -> Tensor:
 
 def _carried(memory: Memory) -> Mixture | None:
     particles = memory.get("particles")
-    return None if particles is None else Mixture(_on_cpu(particles["centers"]), _on_cpu(particles["shares"]))
+    return None if particles is None else Mixture(*(_on_cpu(particles[name]) for name in Mixture._fields))
 
 
 def _on_cpu(values: Any) -> Tensor:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from scipy import special
+from torch import Tensor
 
 from mfbo.acquisition.events.event import Event
 from mfbo.acquisition.events.probability import Cloud, Probability
@@ -20,18 +21,20 @@ _UNRESOLVED = 5.0  # The ratio between an interval's ends beyond which a probabi
 _FEW_SAMPLE_POINTS = 30
 
 
-def is_witnessed(event: Event, sign: float, history: History) -> bool:
-    """Whether, at the inputs of any run, the target is on the rarer side of the threshold or close to it."""
-    margin = event.margin_of(history.X[:, : event.d]).signed(sign)
-    reach = _NEAR * (margin.gap.max() - margin.gap.min()) + _NOISE_REACH * margin.noise.sqrt()
-    return bool((margin.gap + reach >= 0).any())
+def is_witnessed(event: Event, sign: Tensor | float, history: History) -> Tensor:
+    """Whether, at the inputs of any run, the target is on the threshold's rarer side or close to it: `batch x 1`."""
+    margin = event.margin_of(history.X[..., : event.d]).signed(sign)
+    reach = (
+        _NEAR * (margin.gap.amax(dim=-1) - margin.gap.amin(dim=-1)).unsqueeze(-1) + _NOISE_REACH * margin.noise.sqrt()
+    )
+    return (margin.gap + reach >= 0).any(dim=-1, keepdim=True)
 
 
 def reliability_result(
     event: Event, cloud: Cloud, found: Probability, history: History, failures: Failures | None, tolerance: float | None
 ) -> Result:
     """The probability, with where the event happens and what leads to it."""
-    witnessed = is_witnessed(event, cloud.sign, history)
+    witnessed = bool(is_witnessed(event, cloud.sign, history))
     doubts = list(_doubts(event, cloud, found, failures))
     if not witnessed:
         found = _unwitnessed(found, cloud.sign, history.finished)

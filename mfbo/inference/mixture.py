@@ -10,13 +10,15 @@ from mfbo.numerics.random import sobol
 
 _CENTERS = 8
 _ITERATIONS = 3
+_MARGIN, _SPREADS = 1.1, (0.7, 1.5)  # Narrower than their target, they would give a few draws most of the weight.
 _PLAIN, _WIDE = 0.15, 0.1  # Of the draws. The first bounds the weights, and the second finds what the centres miss.
 
 
 class Mixture(NamedTuple):
-    """Normal distributions of unit variance, with `batch x K x d` centres and `batch x K` shares."""
+    """Normal distributions with `batch x K x d` centres and standard deviations, and `batch x K` shares."""
 
     centers: Tensor
+    spreads: Tensor
     shares: Tensor
 
     @classmethod
@@ -25,18 +27,23 @@ class Mixture(NamedTuple):
         centers = spread_out(z, weights, _CENTERS)
         shares = weights.new_ones(centers.shape[:-1])
         for _ in range(_ITERATIONS):
-            belonging = (shares.log().unsqueeze(-2) - _squared_distances(z, centers) / 2).softmax(dim=-1)
+            belonging = (
+                shares.log().unsqueeze(-2) - _squared_distances(z, centers, torch.ones_like(centers)) / 2
+            ).softmax(dim=-1)
             belonging = belonging * weights.unsqueeze(-1) + 1e-200
             shares = belonging.sum(dim=-2)
             centers = belonging.mT @ z / shares.unsqueeze(-1)
+        variance = weights.unsqueeze(-2) @ z.square() - shares.unsqueeze(-2) @ centers.square()
+        spread = (_MARGIN * variance.clamp_min(0).sqrt()).clamp(*_SPREADS).expand_as(centers)
         # A lesser region gets more than its share of draws, so that it is not forgotten by chance.
-        return cls(centers, shares.sqrt() / shares.sqrt().sum(dim=-1, keepdim=True))
+        return cls(centers, spread, shares.sqrt() / shares.sqrt().sum(dim=-1, keepdim=True))
 
     def joined(self, other: "Mixture | None") -> "Mixture":
         """Half of each."""
         if other is None:
             return self
-        return Mixture(torch.cat([self.centers, other.centers], dim=-2), torch.cat([self.shares, other.shares], -1) / 2)
+        centers, spreads = (torch.cat(pair, dim=-2) for pair in zip(self[:2], other[:2], strict=True))
+        return Mixture(centers, spreads, torch.cat([self.shares, other.shares], dim=-1) / 2)
 
     def draw(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
         """`batch x count x d` quasi-random vectors, and the log weights that make them standard normal."""
@@ -44,16 +51,16 @@ class Mixture(NamedTuple):
         centers = torch.nn.functional.pad(self.centers, (0, 0, 2, 0))
         defensive = self.shares.new_tensor([_PLAIN, _WIDE]).expand(*batch, -1)
         shares = torch.cat([defensive, (1 - _PLAIN - _WIDE) * self.shares], dim=-1)
-        scales = shares.new_ones(shares.shape[-1])
-        scales[1] = 1 + 3 / math.sqrt(d)
+        scales = torch.nn.functional.pad(self.spreads, (0, 0, 2, 0))
+        scales[..., 0, :], scales[..., 1, :] = 1.0, 1 + 3 / math.sqrt(d)
 
         unit = sobol(count, d + 1, seed)
         marks = unit[:, 0].expand(*batch, -1).contiguous()
-        source = torch.searchsorted(shares.cumsum(dim=-1), marks).clamp_max(len(scales) - 1)
+        source = torch.searchsorted(shares.cumsum(dim=-1), marks).clamp_max(shares.shape[-1] - 1).unsqueeze(-1)
         steps = torch.special.ndtri(unit[:, 1:].clamp(1e-9, 1 - 1e-9))
-        z = centers.take_along_dim(source.unsqueeze(-1), dim=-2) + scales[source].unsqueeze(-1) * steps
+        z = centers.take_along_dim(source, dim=-2) + scales.take_along_dim(source, dim=-2) * steps
 
-        densities = (shares.log() - d * scales.log()).unsqueeze(-2) - _squared_distances(z, centers) / (2 * scales**2)
+        densities = (shares.log() - scales.log().sum(dim=-1)).unsqueeze(-2) - _squared_distances(z, centers, scales) / 2
         return z, -z.square().sum(dim=-1) / 2 - densities.logsumexp(dim=-1) - math.log(count)
 
 
@@ -72,5 +79,7 @@ def effective_size(log_weights: Tensor) -> Tensor:
     return log_weights.softmax(dim=-1).square().sum(dim=-1).reciprocal()
 
 
-def _squared_distances(z: Tensor, centers: Tensor) -> Tensor:
-    return z.square().sum(dim=-1, keepdim=True) - 2 * z @ centers.mT + centers.square().sum(dim=-1).unsqueeze(-2)
+def _squared_distances(z: Tensor, centers: Tensor, scales: Tensor) -> Tensor:
+    precision = scales**-2
+    constant = (centers.square() * precision).sum(dim=-1).unsqueeze(-2)
+    return z.square() @ precision.mT - 2 * z @ (centers * precision).mT + constant

@@ -45,10 +45,12 @@ class Criterion(NamedTuple):
     Attributes:
         gain: The logarithm of what a run is worth.
         starts: `batch x m x d` inputs worth trying at every level.
+        preferences: Conditions that the run meets if any can.
     """
 
     gain: AcquisitionFunction
     starts: Tensor | None = None
+    preferences: Sequence[Preference] = ()
 
 
 class Planner(ABC):
@@ -194,7 +196,7 @@ class Planner(ABC):
             reserve or costs.ceiling,
             history.y.new_tensor(history.left),
             avoid,
-            [*wall, *preferences],
+            [*wall, *preferences, *criterion.preferences],
         )
         return search.runs(n, self._at_every_level(criterion.starts), self._effort, self.seed(history))
 

@@ -19,7 +19,7 @@ from mfbo.space.inputs import Inputs
 _PILOT = 64
 _ROUNDS = 3
 _ENOUGH = 1 / 32  # Of the particles, the effective share at which a mixture still suits the event.
-_BLURS = (0.0, *(2.0**power for power in range(-12, 2)))  # Of the typical gap.
+_BLURS = (0.0, *(2.0**power for power in range(-10, 1)))  # Of the typical gap where the event happens.
 
 
 class Particles(NamedTuple):
@@ -90,7 +90,8 @@ def in_doubt(particles: Particles, count: int, enough: float, seed: int) -> tupl
     The widening is the least that puts `enough` particles in doubt.
     """
     margin, log_weights = particles.margin, particles.log_weights
-    typical = margin.gap.abs().median(dim=-1, keepdim=True).values
+    within = (log_weights + torch.special.log_ndtr(margin.standard)).softmax(dim=-1)
+    typical = (within * margin.gap.abs()).sum(dim=-1, keepdim=True)
     blurs = typical * typical.new_tensor(_BLURS).view(-1, *[1] * typical.dim())
     widening = 1 + blurs.square() / margin.total
     # Rougher than `log_doubt`, and far quicker.

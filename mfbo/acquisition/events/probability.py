@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfbo.acquisition.events.event import Event, Margin
 from mfbo.acquisition.events.points import Particles
+from mfbo.inference.mixture import Mixture
 from mfbo.models.adapter import belief_of
 from mfbo.models.moments import mixture_moments
 from mfbo.numerics.linalg import cholesky_with_nugget
@@ -75,19 +76,22 @@ def cloud_of(event: Event, particles: Particles, seed: int, precision: float) ->
         weights = listed.new_full((len(listed),), 1 / len(listed))
         return Cloud(None, listed, weights, event.margin_of(listed).signed(sign), sign, 1)
 
-    def drawn(size: int) -> Cloud:
-        parts = [particles.mixture.draw(size, derive(seed, size, i)) for i in range(_SETS)]
+    def drawn(mixture: Mixture, size: int) -> Cloud:
+        parts = [mixture.draw(size, derive(seed, size, i)) for i in range(_SETS)]
         scores, log_weights = (torch.cat(tensors) for tensors in zip(*parts, strict=True))
         inputs = event.measure.at(scores)
         return Cloud(scores, inputs, log_weights.exp() / _SETS, event.margin_of(inputs).signed(sign), sign, _SETS)
 
-    cloud = drawn(_FIRST_SET if precision < math.inf else _FIRST_SET // 4)
+    cloud = drawn(particles.mixture, _FIRST_SET if precision < math.inf else _FIRST_SET // 4)
     value, error = cloud.integral()
     doubt = float(cloud.weights @ cloud.margin.log_doubt().exp())
     excess = error / max(doubt / 10, precision * value, TINY)
     if precision == math.inf or excess <= 1:
         return cloud
-    return drawn(min(_FIRST_SET * 2 ** math.ceil(2 * math.log2(min(excess, 4))), _LARGEST_SET))
+    assert cloud.scores is not None
+    mass = cloud.weights * cloud.margin.probability
+    better = Mixture.fitted(cloud.scores, mass / mass.sum())
+    return drawn(better, min(_FIRST_SET * 2 ** math.ceil(2 * math.log2(min(excess, 4))), _LARGEST_SET))
 
 
 @on_cpu
