@@ -49,8 +49,8 @@ def test_a_cost_model_moves_to_the_device():
 )
 def test_a_distribution_on_the_device_is_the_same_as_on_the_cpu(make):
     a, b = tensor([0.5]), tensor([0.2])
-    there, here = (Measure(make(*pair), Inputs({"x": (0, 1)})).points(64, 3) for pair in ((a, b), (a.cpu(), b.cpu())))
-    assert torch.equal(there[0], here[0]) and torch.equal(there[1], here[1])
+    there, here = (Measure(make(*pair), Inputs({"x": (0, 1)})).sample(64, 3) for pair in ((a, b), (a.cpu(), b.cpu())))
+    assert torch.equal(there, here)
 
 
 @off_the_cpu

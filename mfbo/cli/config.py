@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import mfbo
+from mfbo.cli.distributions import named_distribution
 from mfbo.goals import GOALS
 from mfbo.models.selection.forms import CHOICES
 from mfbo.space.space import FIDELITIES
@@ -155,12 +156,22 @@ def _input(name: str, item: Any) -> Any:
         if len(item) != 2:
             raise ValueError(f"The input {name} must be [low, high], with decimal points; got {item}.")
         return tuple(_typed(item))
+    if (distribution := _named(item, f"the input {name}")) is not None:
+        return distribution
     spec = _table(item, ("low", "high", "log", "integer"), f"the input {name}", ("low", "high"))
     if not spec.pop("integer", False):
         return mfbo.Real(**spec)
     if spec.get("log"):
         raise ValueError(f"The input {name} cannot be both integer and log.")
     return mfbo.Integer(spec["low"], spec["high"])
+
+
+def _named(item: Any, where: str) -> Any:
+    """The distribution that a table names. With a mean and no name it is normal. Otherwise there is none."""
+    keys = {folded(key): _typed(value) for key, value in item.items()} if isinstance(item, dict) else {}
+    if "distribution" not in keys and ("mean" not in keys or isinstance(keys["mean"], list) or "correlation" in keys):
+        return None
+    return named_distribution(keys.pop("distribution", "normal"), keys, where)
 
 
 def _build(section: Any, classes: Sequence[Any], where: str, names: Sequence[str] = ()) -> Any:
@@ -184,9 +195,11 @@ def _build(section: Any, classes: Sequence[Any], where: str, names: Sequence[str
 
 
 def _distribution(entries: Any, names: Sequence[str]) -> dict[Any, Any]:
-    """Each key is an input, or several separated by commas; each value is a number or a normal distribution."""
+    """Each key is an input, or several separated by commas; each value is a number or a distribution."""
     spelled, result = {folded(name): name for name in names}, {}
     for key, item in _dict(entries, "[goal.distribution]").items():
+        if isinstance(item, dict) and not set(map(folded, item)) <= {"mean", "std", "correlation"}:
+            item = _named(item, f"the distribution of {key}") or item
         if isinstance(item, dict):
             item = mfbo.Normal(
                 **_table(item, ("mean", "std", "correlation"), f"the distribution of {key}", ("mean", "std"))

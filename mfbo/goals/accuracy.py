@@ -20,7 +20,7 @@ from mfbo.numerics.stacking import allocate, convergence_rate, error_beyond
 from mfbo.planning.goal import Goal
 from mfbo.planning.history import History, Memory
 from mfbo.planning.initial import InitialDesign, distinct
-from mfbo.planning.paired import checked_levels, paired_model
+from mfbo.planning.modelling.paired import checked_levels, paired_model
 from mfbo.planning.planner import Planner
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting

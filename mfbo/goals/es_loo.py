@@ -15,7 +15,7 @@ from mfbo.models.base import BeliefModel
 from mfbo.numerics.random import sobol
 from mfbo.planning.history import History, Memory
 from mfbo.planning.initial import InitialDesign
-from mfbo.planning.paired import checked_levels, paired_model, unpaired_rows
+from mfbo.planning.modelling.paired import checked_levels, paired_model, unpaired_rows
 from mfbo.planning.planner import Criterion
 from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting

@@ -21,7 +21,7 @@ from mfbo.optim.domain import Domain
 from mfbo.optim.search import Preference
 from mfbo.planning.goal import Goal
 from mfbo.planning.history import History, Memory
-from mfbo.planning.lengthscales import with_capped_lengthscales
+from mfbo.planning.modelling.lengthscales import with_capped_lengthscales
 from mfbo.planning.pacing import ending_with_a_dear_run
 from mfbo.planning.planner import Criterion, Planner
 from mfbo.planning.result import Result

@@ -97,7 +97,7 @@ def _reading(details: dict[str, Any]) -> Iterator[str]:
 def _doubts(event: Event, cloud: Cloud, found: Probability, failures: Failures | None) -> Iterator[str]:
     inputs, mass = event.measure.inputs, cloud.weights * cloud.margin.probability
     lower, upper = found.interval
-    if found.std > upper - lower:
+    if found.std > max(upper - lower, _WORTH_A_WARNING * found.value):
         yield "There is a small chance that a region with no runs adds much to the probability, so std is large."
     if not mass.sum() > 0:
         return

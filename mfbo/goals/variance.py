@@ -10,7 +10,7 @@ from mfbo.models.base import BeliefModel
 from mfbo.models.moments import estimate
 from mfbo.numerics.random import derive, sobol
 from mfbo.planning.history import History, Memory
-from mfbo.planning.lengthscales import with_capped_lengthscales
+from mfbo.planning.modelling.lengthscales import with_capped_lengthscales
 from mfbo.planning.planner import Criterion, Planner
 from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting

@@ -52,6 +52,11 @@ class History:
         """The points of all trials."""
         return concatenate([self.X, self.pending, self.failed], dim=-2)
 
+    def has_the_runs_of(self, other: "History") -> bool:
+        """Whether the finished and the failed runs are the same in both."""
+        pairs = zip(*((h.X, h.y, h.variance, h.failed) for h in (self, other)), strict=True)
+        return all(a.nan_to_num(-1.0).equal(b.nan_to_num(-1.0)) for a, b in pairs)
+
 
 def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded: dict[int, list[float]]) -> History:
     """The trials as tensors. `encoded` keeps their points, by id, from one call to the next."""

@@ -24,16 +24,16 @@ from mfbo.models.selection.forms import CHOICES, Family
 from mfbo.numerics.random import derive
 from mfbo.optim.domain import Domain
 from mfbo.optim.search import Effort, Preference, Search
-from mfbo.planning.checks import checking_runs, unchecked
 from mfbo.planning.costs import Costs, costs_of
 from mfbo.planning.failures import Failures
 from mfbo.planning.history import History, Memory
 from mfbo.planning.initial import InitialDesign, far_from
+from mfbo.planning.modelling.checks import checking_runs, unchecked
+from mfbo.planning.modelling.surrogate import Surrogate, for_repetitions
 from mfbo.planning.pacing import within_allowance
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting
 from mfbo.planning.steps import Point, Steps
-from mfbo.planning.surrogate import Surrogate, for_repetitions
 from mfbo.space.columns import with_fidelity
 
 _RUNS_OF_STEPS = 100
@@ -92,10 +92,17 @@ class Planner(ABC):
         self.surrogate = Surrogate(setting, self)
         self._costs = costs_of(setting)
         self._failures: Failures | None = None
+        self._answer: tuple[History, Result] | None = None
 
     @abstractmethod
     def result(self, history: History, memory: Memory) -> Result:
         """The answer so far."""
+
+    def remembered_result(self, history: History, memory: Memory) -> Result:
+        """`result`, which is worked out again only once the runs have changed."""
+        if self._answer is None or not self._answer[0].has_the_runs_of(history):
+            self._answer = (history, self.result(history, memory))
+        return copy.deepcopy(self._answer[1])
 
     def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
         """What the next run should achieve. The model and the history may be a batch."""

@@ -67,5 +67,5 @@ def label_input(study: Study, axis: Any, column: int) -> None:
     """Name an x or y axis after an input, and give it that input's scale."""
     inputs = space_of(study).inputs
     axis.set_label_text(literal(inputs.names[column]))
-    if column in inputs.logs:
+    if column in inputs.logs or (column in inputs.scored and inputs.user_bounds[0, column] > 0):
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")

@@ -9,6 +9,8 @@ from mfbo.plots.canvas import INK, axes, levels_of, literal, space_of
 from mfbo.study.lockstep import Curves
 from mfbo.study.study import Study
 
+_RARE = 0.05  # A smaller probability is drawn on a logarithmic axis.
+
 
 def plot_spend(study: Study, *, ax: Any = None) -> Any:
     """The cost charged at each level, with the number of runs."""
@@ -41,13 +43,16 @@ def plot_progress(study: Study, *, points: int = 10, ax: Any = None) -> Any:
         if tolerance := getattr(study.goal, "tolerance", None):
             ax.axhline(tolerance, color="0.3", linestyle="--", linewidth=1)
     else:
-        value, std = np.array([[result.value, result.std] for result in results]).T
-        name, limits = ("probability", (0.0, 1.0)) if results[-1].params is None else ("optimum", (-np.inf, np.inf))
+        value, lower, upper = np.array([[result.value, *(result.interval or ())] for result in results]).T
+        is_probability = results[-1].params is None
         ax.plot(costs, value, "o-", color=INK)
-        ax.fill_between(
-            costs, *np.clip([value - 2 * std, value + 2 * std], *limits), color=INK, alpha=0.18, linewidth=0
-        )
-        ax.set_ylabel(f"{name}, with two standard deviations")
+        if is_probability and 0 < value[-1] < _RARE:
+            # Early answers can be anywhere, so the axis keeps to the decades around the last.
+            least = max(lower.min() / 2, value[-1] / 1e3)
+            ax.set(yscale="log", ylim=(least, min(2 * upper.max(), max(value[-1] * 1e3, 2 * upper[-1]), 1)))
+            lower = lower.clip(least)
+        ax.fill_between(costs, lower, upper, color=INK, alpha=0.18, linewidth=0)
+        ax.set_ylabel(f"{'probability' if is_probability else 'optimum'}, with its 95% interval")
     ax.set_xlabel("cost")
     return ax.figure
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mfbo.checks import one_of
+from mfbo.extras import import_extra
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
 from mfbo.models.moments import estimate
@@ -18,14 +19,14 @@ from mfbo.space.distributions import Measure
 from mfbo.study.study import Study
 
 _MOST_CURVES = 4
-_PIXELS = 48
+_PIXELS = 64
 
 
 def plot_model(study: Study, along: str | None = None, *, at: Mapping[str, float] | None = None, ax: Any = None) -> Any:
     """Each level's mean and 95% band along one input, by default the first. With one input, the runs too.
 
     Args:
-        at: Values for the other inputs. The default is the optimum, the distribution's mean, or the box's centre.
+        at: Values for the other inputs. The default is the optimum, a rare event's likeliest point, or the middle.
     """
     ax = axes(ax)
     _draw_slice(study, ax, _column(study, along, 0), _center(study, at))
@@ -56,7 +57,11 @@ def plot_slices(study: Study, *, at: Mapping[str, float] | None = None) -> Any:
 def plot_probability(
     study: Study, along: Sequence[str] | None = None, *, at: Mapping[str, float] | None = None, ax: Any = None
 ) -> Any:
-    """A map of an `Exceedance` study's probability over two inputs, with the runs projected on it."""
+    """A map of an `Exceedance` study's probability over two inputs, with its boundary and the runs projected on it.
+
+    Args:
+        along: The default is the two inputs that matter most.
+    """
     if not isinstance(study.goal, Exceedance):
         raise ValueError("Only an Exceedance study has a probability. Try plot_slices.")
     space, ax, center, groups = space_of(study), axes(ax), _center(study, at), runs_by_level(study)
@@ -70,12 +75,16 @@ def plot_probability(
         ax.set_ylabel(label)
         ax.legend(fontsize="small")
         return ax.figure
-    i, j = (_column(study, name, k) for k, name in enumerate(along or (None, None)))
+    details = study.result().details
+    ranked = sorted(details["importance"], key=lambda name: -details["importance"][name])
+    i, j = (_column(study, name, 0) for name in along or [name for name in space.inputs.names if name in ranked[:2]])
     X = space.inputs.to_user(torch.stack([_line(study, row, j, _PIXELS) for row in _line(study, center, i, _PIXELS)]))
     probability = np.asarray(study.predict(X.flatten(0, 1)).probability).reshape(_PIXELS, _PIXELS)
-    shading = ax.pcolormesh(X[..., i], X[..., j], probability, cmap="Greys", vmin=0, vmax=4, shading="gouraud")
+    shading = ax.pcolormesh(
+        X[..., i].numpy(), X[..., j].numpy(), probability, cmap=_white_to_blue(), vmin=0, vmax=1, shading="gouraud"
+    )
     if probability.min() < 0.5 < probability.max():
-        ax.contour(X[..., i], X[..., j], probability, [0.5], colors="black", linewidths=1)
+        ax.contour(X[..., i].numpy(), X[..., j].numpy(), probability, [0.5], colors="black", linewidths=1)
     for rank, (level, inputs, _) in enumerate(groups, start=1):
         size = 8 + 42 * (rank / len(groups)) ** 2
         ax.scatter(
@@ -88,9 +97,12 @@ def plot_probability(
             label=level.label,
             clip_on=False,
         )
+    if rare := [region["params"] for region in details["regions"] if region["distance"] > 1]:
+        marks = [[params[space.names[k]] for params in rare] for k in (i, j)]
+        ax.plot(*marks, "*", color="#2a9d5c", markersize=13, markeredgecolor="white", label="most likely")
     label_input(study, ax.xaxis, i)
     label_input(study, ax.yaxis, j)
-    ax.figure.colorbar(shading, ax=ax, label=label).ax.set_ylim(0, 1)
+    ax.figure.colorbar(shading, ax=ax, label=label)
     ax.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1.01),
@@ -122,6 +134,11 @@ def plot_leave_one_out(study: Study) -> Any:
     return figure
 
 
+def _white_to_blue() -> Any:
+    colors = import_extra("matplotlib.colors", "plot")
+    return colors.LinearSegmentedColormap.from_list("probability", ["white", "#7fb2dd"])
+
+
 def _column(study: Study, name: str | None, default: int) -> int:
     names = space_of(study).inputs.names
     if name is not None:
@@ -137,6 +154,8 @@ def _center(study: Study, at: Mapping[str, float] | None) -> Tensor:
     if isinstance(study.goal, Exceedance):
         center = Measure(study.goal.distribution, inputs).sample(1024, 0).mean(dim=0)
     best = study.result().params if isinstance(study.goal, Minimize | Maximize) and len(inputs) > 1 else None
+    if isinstance(study.goal, Exceedance) and len(inputs) > 2:
+        best = next((region["params"] for region in study.result().details["regions"] if region["distance"] > 1), None)
     return center.new_tensor(inputs.encode((best or inputs.decode(center)) | given))
 
 

@@ -1,6 +1,7 @@
 """The papers' simulators, with their truths."""
 
 from mfbo.problems.base import Problem
+from mfbo.problems.beam import Beam
 from mfbo.problems.convergent import MultiLevelCurrin, Poisson
 from mfbo.problems.fire import FireStandIn
 from mfbo.problems.oscillator import Oscillator
@@ -10,6 +11,7 @@ from mfbo.problems.tunable import TunableAckley, TunableCurve, TunableHartmann
 from mfbo.problems.two_level import Borehole, Branin, Currin, Forrester, Hartmann, MisleadingHartmann, Park, Waves
 
 __all__ = [
+    "Beam",
     "Borehole",
     "Branin",
     "Currin",

@@ -22,17 +22,19 @@ class Problem(ABC):
     inputs: dict[str, Any]
     fidelity: Fidelity
     noisy = False
+    outputs: list[str] | None = None
 
     def __init__(self, *, seed: Seed = None) -> None:
         self._generator = cpu_generator(seed)
 
     @abstractmethod
     def evaluate(self, X: Tensor) -> Tensor:
-        """Run the simulator at `... x (d + 1)` points, with the fidelity last. Returns `...`."""
+        """Run the simulator at `... x (d + 1)` points, with the fidelity last. Returns `...`, or `... x outputs`."""
 
-    def __call__(self, **params: float) -> float:
+    def __call__(self, **params: float) -> Any:
         row = [params[name] for name in (*self.inputs, self.fidelity.name)]
-        return float(self.evaluate(torch.tensor(row, dtype=torch.float64)))
+        values = self.evaluate(torch.tensor(row, dtype=torch.float64))
+        return float(values) if self.outputs is None else dict(zip(self.outputs, values.tolist(), strict=True))
 
     @property
     def bounds(self) -> Tensor:

@@ -164,7 +164,7 @@ class _TorchColumn:
 
     def _apply(self, function: Callable[[Tensor], Tensor], values: np.ndarray) -> np.ndarray:
         shape = self._source.batch_shape
-        given = torch.from_numpy(values.astype(float)).reshape(-1, *[1] * len(shape)).expand(-1, *shape)
+        given = torch.from_numpy(np.array(values, dtype=float)).reshape(-1, *[1] * len(shape)).expand(-1, *shape)
         return function(given).reshape(values.size, shape.numel())[:, self._column].numpy().reshape(values.shape)
 
 

@@ -224,7 +224,7 @@ class Study(Printable):
         """The answer so far, with the warnings of `diagnose`."""
         with self._ledger.planning:
             snapshot = self._ledger.snapshot()
-            result = self._planner.result(*snapshot)
+            result = self._planner.remembered_result(*snapshot)
             warnings = [*result.warnings, *self._planner.diagnostics(*snapshot).warnings]
             return replace(result, spend=self.spend, warnings=warnings)
 

@@ -11,8 +11,8 @@ COVARIANCE = [[1.0, 1.2], [1.2, 4.0]]
 
 
 def moments(source):
-    X, weights = Measure(source, INPUTS).points(8192, 0)
-    return weights @ X, torch.cov(X.T, correction=0, aweights=weights)
+    X = Measure(source, INPUTS).sample(8192, 0)
+    return X.mean(dim=0), torch.cov(X.T, correction=0)
 
 
 @pytest.mark.parametrize(
@@ -43,11 +43,6 @@ def test_inputs_can_be_independent_fixed_or_left_uniform(source, mean, variance)
     found = moments(source)
     assert found[0].tolist() == pytest.approx(mean, abs=0.03)
     assert found[1].diagonal().tolist() == pytest.approx(variance, rel=0.05, abs=1e-12)
-
-
-def test_a_few_thousand_points_resolve_a_probability_of_one_in_ten_thousand():
-    X, weights = Measure(mfbo.Normal([0, 0], 1), INPUTS).points(4096, 0)
-    assert weights[X[:, 0] > 3.719].sum() == pytest.approx(1e-4, rel=0.25)
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from mfbo.fitting.fit import fit
 from mfbo.models.base import BeliefModel
 from mfbo.models.selection.forms import Family
 from mfbo.numerics.random import derive
-from mfbo.planning.forms import FormChoice
 from mfbo.planning.history import History, Memory
+from mfbo.planning.modelling.forms import FormChoice
 from mfbo.planning.setting import Setting
 
 _TOLERANCE = 0.02  # Of the log posterior. Each refit carries on from the last, so none need be exact.

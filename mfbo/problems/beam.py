@@ -1,0 +1,67 @@
+"""A tapered steel cantilever, by finite elements."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.extras import import_extra
+from mfbo.problems.base import Problem
+from mfbo.space.discretization import Discretization
+
+_LENGTH, _THICKNESS = 400.0, 10.0  # mm
+_DENSITY, _POISSON = 7.85e-6, 0.3  # kg / mm^3
+_CELLS_ALONG = 6  # For each one across.
+
+
+class Beam(Problem):
+    """A cantilever in plane stress, 400 mm long, with a load at its tip. Needs the `fem` extra.
+
+    Its height is a parabola through `root`, `middle` and `tip`, in mm. It has `1 / mesh` bilinear elements across.
+    A coarse mesh is too stiff, and misses the stress at the surface.
+    """
+
+    inputs = {"root": (30.0, 80.0), "middle": (25.0, 70.0), "tip": (15.0, 50.0)}
+    outputs = ["mass", "stress", "deflection"]
+    fidelity: Discretization = Discretization("mesh", [1 / 2, 1 / 4, 1 / 8], [1 / 16, 1 / 4, 1])
+
+    def evaluate(self, X: Tensor) -> Tensor:
+        values = [list(self.solve(*run).values()) for run in X.reshape(-1, 4).tolist()]
+        return torch.tensor(values, dtype=X.dtype, device=X.device).reshape(*X.shape[:-1], -1)
+
+    def solve(
+        self, root: float, middle: float, tip: float, mesh: float, load: float = 3000.0, modulus: float = 210e3
+    ) -> dict[str, float]:
+        """The mass in kg, the largest bending stress in MPa and the tip's deflection in mm, for a load in N."""
+        fem = import_extra("skfem", "fem")
+        elasticity = import_extra("skfem.models.elasticity", "fem")
+        across = 2 * max(1, round(0.5 / mesh))
+        unit = fem.MeshQuad.init_tensor(
+            np.linspace(0, 1, _CELLS_ALONG * across + 1), np.linspace(-0.5, 0.5, across + 1)
+        )
+        along, depth = unit.p
+        height = np.polyval(np.polyfit([0, 0.5, 1], [root, middle, tip], 2), along)
+        basis = fem.Basis(
+            fem.MeshQuad(np.array([_LENGTH * along, height * depth]), unit.t),
+            fem.ElementVector(fem.ElementQuad1()),
+            intorder=2,
+        )
+        shear = modulus / (2 * (1 + _POISSON))
+        stiffness = elasticity.linear_elasticity(modulus * _POISSON / (1 - _POISSON**2), shear).assemble(basis)
+
+        # The wall holds the root upright, and bears the load as a parabolic shear, so that no stress is singular.
+        horizontal, vertical = basis.nodal_dofs
+        parabola = (1 - 4 * depth**2) / (1 - 4 * depth[along == 0] ** 2).sum()
+        force = basis.zeros()
+        force[vertical] = load / _THICKNESS * parabola * ((along == 1).astype(float) - (along == 0))
+        held = np.concatenate([horizontal[along == 0], vertical[(along == 0) & np.isclose(depth, 0)]])
+        displacement: Any = fem.solve(*fem.condense(stiffness, force, D=held))
+
+        strain = basis.interpolate(displacement).grad
+        stress = modulus / (1 - _POISSON**2) * (strain[0, 0] + _POISSON * strain[1, 1])
+        return {
+            "mass": _DENSITY * _THICKNESS * _LENGTH * (root + 4 * middle + tip) / 6,
+            "stress": float(np.abs(stress).max()),
+            "deflection": float(displacement[vertical[along == 1]].mean()),
+        }
