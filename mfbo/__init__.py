@@ -9,12 +9,14 @@ if TYPE_CHECKING:
     from mfbo.goals.emulate import Emulate
     from mfbo.goals.exceedance import Exceedance
     from mfbo.goals.optimum import Maximize, Minimize
+    from mfbo.goals.tradeoffs.pareto import Pareto
     from mfbo.models.diagnostics import Diagnostics, diagnose
     from mfbo.planning.result import Prediction, Result
     from mfbo.space.discretization import Discretization
     from mfbo.space.inputs import Integer, Real
     from mfbo.space.levels import Levels
     from mfbo.space.marginals import Normal
+    from mfbo.space.outputs import Output
     from mfbo.space.precision import Precision
     from mfbo.store.trial import Trial
     from mfbo.study.lockstep import Curves, run_lockstep
@@ -34,6 +36,8 @@ __all__ = [
     "Maximize",
     "Minimize",
     "Normal",
+    "Output",
+    "Pareto",
     "Precision",
     "Prediction",
     "Real",
@@ -51,6 +55,8 @@ _HOMES = {
     "goals.emulate": ["Emulate"],
     "goals.exceedance": ["Exceedance"],
     "goals.optimum": ["Maximize", "Minimize"],
+    "goals.tradeoffs.pareto": ["Pareto"],
+    "space.outputs": ["Output"],
     "planning.result": ["Prediction", "Result"],
     "models.diagnostics": ["Diagnostics", "diagnose"],
     "fitting.fit": ["fit"],

@@ -1,5 +1,6 @@
 """Checks on the numbers and names that users pass."""
 
+import difflib
 import math
 from collections.abc import Collection
 from typing import Any
@@ -32,6 +33,20 @@ def whole(value: Any, what: str, minimum: float = -math.inf) -> int:
     if number < minimum:
         raise ValueError(f"{what} must be at least {minimum}; got {value!r}.")
     return round(number)
+
+
+def known_name(name: Any, names: Collection[str], what: str) -> str:
+    """Return `name`, or raise an error that gives the nearest of `names`."""
+    if not isinstance(name, str) or name not in names:
+        raise ValueError(f"{name!r} is not {what}. {suggestion(name, names)}")
+    return name
+
+
+def suggestion(name: Any, names: Collection[str]) -> str:
+    """A sentence with the nearest of `names`, or with them all."""
+    spelled = {other.casefold(): other for other in names}
+    near = difflib.get_close_matches(str(name).casefold(), list(spelled), 1)
+    return f"Did you mean {spelled[near[0]]!r}?" if near else f"The names are {', '.join(list(names)[:30])}."
 
 
 def one_of(value: Any, options: Collection[Any], what: str) -> None:

@@ -10,20 +10,25 @@ from mfbo.acquisition.improvement import (
     PlugInExpectedImprovement,
 )
 from mfbo.acquisition.knowledge import KnowledgeGradientSUR
+from mfbo.acquisition.outputs.improvement import ConstrainedImprovement, HypervolumeImprovement
+from mfbo.acquisition.outputs.variance import TotalVarianceSUR
 from mfbo.acquisition.rate import MaxRateSUR
 from mfbo.acquisition.sur import ExceedanceSUR, VarianceSUR
 from mfbo.acquisition.targets import promising_points
 
 __all__ = [
     "AugmentedExpectedImprovement",
+    "ConstrainedImprovement",
     "ExceedanceSUR",
     "ExpectedQuantileImprovement",
+    "HypervolumeImprovement",
     "KnowledgeGradientSUR",
     "MaxRateSUR",
     "MaxValueEntropySUR",
     "MultiLevelPseudoExpectedImprovement",
     "PlugInExpectedImprovement",
     "PseudoExpectedImprovement",
+    "TotalVarianceSUR",
     "VarianceSUR",
     "exceedance_points",
     "promising_points",

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.models.model import Model
+from botorch.models.model import Model, ModelList
 from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
@@ -139,6 +139,8 @@ class BeliefAcquisition(AcquisitionFunction):
 
 def training_points(model: Any) -> Tensor | None:
     """A model's training points in the caller's units, if it keeps them. Replicates may count once."""
+    if isinstance(model, ModelList):
+        return training_points(model.models[0])
     if isinstance(model, JointGP):
         return model.sites().merged.X
     if getattr(model, "_has_transformed_inputs", False):

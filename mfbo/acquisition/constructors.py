@@ -3,6 +3,7 @@
 Ax passes the options of its `botorch_acqf_options` by keyword, in its own transformed units.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ from mfbo.acquisition.improvement import (
     PlugInExpectedImprovement,
 )
 from mfbo.acquisition.knowledge import KnowledgeGradientSUR
+from mfbo.acquisition.outputs.improvement import ConstrainedImprovement
 from mfbo.acquisition.rate import Cost, MaxRateSUR
 from mfbo.acquisition.sur import ExceedanceSUR, VarianceSUR
 from mfbo.acquisition.targets import promising_points
@@ -50,7 +52,9 @@ def _spread(model: Model, bounds: Bounds, target_fidelities: Targets) -> Tensor:
 def _direction(maximize: bool, posterior_transform: Any, objective: Any, constraints: Any) -> bool:
     """Ax asks for a minimum through a negative weight, in a posterior transform or an objective."""
     if constraints:
-        raise UnsupportedError("mfbo's acquisitions take no outcome constraints.")
+        raise UnsupportedError(
+            "This criterion takes no outcome constraints. Use ConstrainedImprovement, alone or in MaxRateSUR."
+        )
     if isinstance(posterior_transform, ScalarizedPosteriorTransform):
         return maximize == bool(posterior_transform.get_buffer("weights").sum() > 0)
     if posterior_transform is not None:
@@ -139,6 +143,50 @@ def _entropy(
     return {**common, "target_fidelities": target_fidelities}
 
 
+def _linear(function: Any, model: Model) -> tuple[list[float], float]:
+    """The weights and the constant of a linear function of the outputs, which is how Ax passes them."""
+    like = training_points(model)
+    probes = torch.eye(model.num_outputs + 1, model.num_outputs).to(like)
+    *values, constant = function(probes.unsqueeze(0)).flatten().tolist()
+    return [value - constant for value in values], constant
+
+
+def _only_output(weights: list[float], what: str) -> int:
+    used = [i for i, weight in enumerate(weights) if abs(weight) > 1e-9 * max(map(abs, weights))]
+    if len(used) != 1:
+        raise UnsupportedError(f"{what} must be on one output; got the weights {weights}.")
+    return used[0]
+
+
+@acqf_input_constructor(ConstrainedImprovement)
+def _constrained(
+    model: Model,
+    target_fidelities: Targets = None,
+    X_pending: Tensor | None = None,
+    posterior_transform: Any = None,
+    objective: Any = None,
+    constraints: Any = None,
+) -> dict[str, Any]:
+    weights = [1.0] if objective is None else _linear(objective, model)[0]
+    if isinstance(posterior_transform, ScalarizedPosteriorTransform):
+        weights = posterior_transform.get_buffer("weights").tolist()
+    index, limits = _only_output(weights, "The objective"), {}
+    for constraint in constraints or ():
+        factors, constant = _linear(constraint, model)
+        output = _only_output(factors, "Each outcome constraint")
+        lower, upper = limits.get(output, (-math.inf, math.inf))
+        end = -constant / factors[output]
+        limits[output] = (lower, min(upper, end)) if factors[output] > 0 else (max(lower, end), upper)
+    return {
+        "model": model,
+        "constraints": limits,
+        "objective_index": index,
+        "maximize": weights[index] > 0,
+        "target_fidelities": target_fidelities,
+        "X_pending": X_pending,
+    }
+
+
 @acqf_input_constructor(VarianceSUR)
 def _variance(
     model: Model,
@@ -189,7 +237,7 @@ def _multi_level_pseudo(
 def _rate(
     model: Model,
     bounds: Bounds,
-    gain: type = KnowledgeGradientSUR,
+    gain: type | None = None,
     gain_options: Mapping[str, Any] | None = None,
     cost: Cost | None = None,
     cost_intercept: float = 0.1,
@@ -200,6 +248,7 @@ def _rate(
     constraints: Any = None,
 ) -> dict[str, Any]:
     """Without `cost`, a run costs `cost_intercept` plus its fidelities, as in BoTorch."""
+    gain = gain or (ConstrainedImprovement if constraints else KnowledgeGradientSUR)
     shared = {"posterior_transform": posterior_transform, "objective": objective, "constraints": constraints}
     targets = {"target_fidelities": target_fidelities} if target_fidelities else {}
     arguments = get_acqf_input_constructor(gain)(

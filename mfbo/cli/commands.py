@@ -68,7 +68,7 @@ def import_command(args: Namespace) -> Reply:
     # The table is checked first, so that a faulty one leaves no new study behind.
     runs, output = read_runs(space, Table.of_file(args.table, space.names, args.decimal), output, args.cost)
     added = spec.study().add_table(args.table, value=output, cost=args.cost, decimal=args.decimal)
-    failed = sum(outcome.value is None for _, outcome in runs)
+    failed = sum(not outcome.values for _, outcome in runs)
     text = f"Added {added} of {len(runs)} runs, with {output!r} as the output."
     text += f" {len(runs) - added} were there already." if added < len(runs) else ""
     text += f" {failed} have no value, and count as failed." if failed else ""
@@ -77,7 +77,7 @@ def import_command(args: Namespace) -> Reply:
 
 def export_command(args: Namespace) -> Reply:
     study = config.load(args.study).study(create=False)
-    return _table_reply(args, *trial_table(_space(study).names, study.trials))
+    return _table_reply(args, *trial_table(_space(study).names, _space(study).outputs.sizes, study.trials))
 
 
 def status_command(args: Namespace) -> Reply:
@@ -107,7 +107,7 @@ def demo_command(args: Namespace) -> Reply:
 
 
 def _space(study: Study) -> Space:
-    return checked_space(study.inputs, study.fidelity)
+    return checked_space(study.inputs, study.fidelity, study.outputs)
 
 
 def _status(study: Study) -> Reply:

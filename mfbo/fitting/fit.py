@@ -10,12 +10,12 @@ from mfbo.checks import one_of, positive, whole
 from mfbo.errors import FitError, FitWarning
 from mfbo.fitting import sampling
 from mfbo.fitting.log_posterior import LogPosterior
-from mfbo.fitting.protocols import Fittable, Part
+from mfbo.fitting.protocols import Fittable, Part, SeveralOutputs
 from mfbo.fitting.replicates import Replicates
 from mfbo.inference.bfgs import CURVATURE, maximize
 from mfbo.numerics.random import Seed, as_integer, derive, sobol
 
-Model = TypeVar("Model", bound=Fittable)
+Model = TypeVar("Model", bound=Fittable | SeveralOutputs)
 
 METHODS = ("map", "mle", "smc", "nuts")
 _STARTS, _DRAWS_PER_START = 6, 6
@@ -52,6 +52,10 @@ def fit(
     Raises:
         FitError: If no start gives a finite likelihood. The model is then unchanged.
     """
+    if isinstance(model, SeveralOutputs):
+        options = {"starts": starts, "tolerance": tolerance, "samples": samples, "plug_in": plug_in}
+        model.fit_outputs(method, seed, warm_start=warm_start, **options)
+        return model
     if not isinstance(model, Fittable):
         raise TypeError(f"mfbo.fit takes mfbo's models; for a {type(model).__name__}, use fit_gpytorch_mll.")
     if warm_start is not None and type(warm_start) is not type(model):

@@ -64,3 +64,11 @@ class Fittable(Protocol):
         """Update what a part's likelihood holds fixed, and say whether to fit that part again."""
 
     def eval(self) -> Any: ...
+
+
+@runtime_checkable
+class SeveralOutputs(Protocol):
+    """A model that has a `Fittable` one for each output."""
+
+    def fit_outputs(self, *args: Any, **options: Any) -> None:
+        """Fit each, with the arguments of `fit`."""

@@ -40,16 +40,20 @@ class Accuracy(Goal):
         tolerance: In the output's units.
         norm: "l2", the root mean squared error over the box, or "sup", the largest.
         alpha: The order of convergence, if it is known. Otherwise it is estimated, which takes three levels.
+        output: The one to emulate, if the study has several.
     """
 
-    def __init__(self, tolerance: float, norm: str = "l2", *, alpha: float | None = None) -> None:
+    def __init__(
+        self, tolerance: float, norm: str = "l2", *, alpha: float | None = None, output: str | None = None
+    ) -> None:
         one_of(norm, ("l2", "sup"), "norm")
         self.tolerance = positive(tolerance, "tolerance")
         self.norm = norm
         self.alpha = None if alpha is None else positive(alpha, "alpha")
+        self.output = output
 
     def planner(self, setting: Setting) -> Planner:
-        return StackingPlanner(setting, self)
+        return StackingPlanner(setting.about(setting.outputs.scalar(self.output)), self)
 
 
 @dataclass(frozen=True)

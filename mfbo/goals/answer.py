@@ -10,12 +10,13 @@ from mfbo.models.base import BeliefModel
 from mfbo.models.moments import estimate
 from mfbo.numerics.random import normal_pairs
 from mfbo.planning.result import Result
+from mfbo.planning.setting import Setting
 
 _DRAWS = 512
 
 
 def optimum_result(
-    model: BeliefModel, sign: float, best: Tensor, others: Tensor, params: dict[str, Any], details: dict[str, Any]
+    setting: Setting, model: BeliefModel, sign: float, best: Tensor, others: Tensor, details: dict[str, Any]
 ) -> Result:
     """The value at the best point, and how much better the optimum may still be.
 
@@ -25,14 +26,24 @@ def optimum_result(
     """
     value, std, lower, upper = map(float, estimate(model, best.unsqueeze(0)))
     margin = _margin(model, sign, torch.cat([best.unsqueeze(0), others]))
-    where = ", ".join(f"{name}={cell(x)}" for name, x in params.items())
+    params = setting.params(best)
+    name = "" if setting.outputs.given is None else f"{setting.label} = "
+    where = ", ".join(f"{key}={cell(x)}" for key, x in params.items())
     optimum, better = ("maximum", "higher") if sign > 0 else ("minimum", "lower")
     message = (
-        f"The best so far is {value:.6g} +/- {std:.2g}, at {where}. "
+        f"The best so far is {name}{value:.6g} +/- {std:.2g}, at {where}. "
         f"The {optimum} may be {better} by up to {margin:.2g}, with 95% probability"
     )
     details = {**details, "may_improve_by": margin}
-    return Result(value=value, std=std, params=params, message=message, details=details, interval=(lower, upper))
+    return Result(
+        value=value,
+        std=std,
+        params=params,
+        message=message,
+        details=details,
+        interval=(lower, upper),
+        values={setting.modelled[0]: value},
+    )
 
 
 @torch.no_grad()

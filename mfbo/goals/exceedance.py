@@ -50,6 +50,7 @@ class Exceedance(Goal):
             still range over its bounds. Inputs that a dict leaves out have the default.
         latent: For a noisy simulator, ask about its mean instead of a single run. With `Precision` it always does.
         levels: The fidelity values allowed after the initial design. The default is all.
+        output: The one that is asked about, if the study has several.
         tolerance: Stop once `std <= tolerance * value`, and four further runs have borne that out.
     """
 
@@ -61,6 +62,7 @@ class Exceedance(Goal):
         *,
         latent: bool = False,
         levels: Sequence[Any] | None = None,
+        output: str | None = None,
         tolerance: float | None = None,
     ) -> None:
         self.threshold = finite(threshold, "threshold")
@@ -68,10 +70,11 @@ class Exceedance(Goal):
         self.distribution = distribution
         self.latent = bool(latent)
         self.levels = None if levels is None else list(levels)
+        self.output = output
         self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
 
     def planner(self, setting: Setting) -> Planner:
-        return ExceedancePlanner(setting, self)
+        return ExceedancePlanner(setting.about(setting.outputs.scalar(self.output)), self)
 
 
 class ExceedancePlanner(Planner):
@@ -158,7 +161,9 @@ class ExceedancePlanner(Planner):
         event, seed = self._event(self.surrogate.fitted(history, memory)[0]), derive(self.setting.seed, 3)
         cloud = self._cloud(event, memory, seed)
         probability = probability_of(self._event(self.model(history, memory)), cloud, seed)
-        return reliability_result(event, cloud, probability, history, self.failures(history), self._goal.tolerance)
+        return reliability_result(
+            self.setting.label, event, cloud, probability, history, self.failures(history), self._goal.tolerance
+        )
 
     def _event(self, model: BeliefModel) -> Event:
         goal, targets = self._goal, model.target_fidelities

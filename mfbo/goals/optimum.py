@@ -14,6 +14,7 @@ from mfbo.checks import finite, one_of, whole
 from mfbo.goals.answer import optimum_result
 from mfbo.goals.lesser_peaks import with_lesser_peaks
 from mfbo.goals.precision import PrecisionOptions, PrecisionPlanner
+from mfbo.goals.tradeoffs.constrained import ConstrainedPlanner
 from mfbo.models.base import BeliefModel
 from mfbo.numerics.random import derive
 from mfbo.optim.climb import climb
@@ -26,6 +27,7 @@ from mfbo.planning.pacing import ending_with_a_dear_run
 from mfbo.planning.planner import Criterion, Planner
 from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting
+from mfbo.space.outputs import checked_texts
 
 _METHODS = (None, "entropy", "knowledge-gradient", "eqi", "aei", "ei")
 
@@ -43,6 +45,8 @@ class _Optimum(Goal):
         gamma: float = 0.5,
         increment: int | None = None,
         initial_steps: int | None = None,
+        output: str | None = None,
+        subject_to: Sequence[str] | None = None,
     ) -> None:
         one_of(method, _METHODS, "method")
         one_of(allocation, ("online", "constant"), "allocation")
@@ -56,8 +60,16 @@ class _Optimum(Goal):
         self.gamma = float(gamma)
         self.increment = None if increment is None else whole(increment, "increment", 1)
         self.initial_steps = None if initial_steps is None else whole(initial_steps, "initial_steps", 1)
+        self.output = output
+        self.subject_to = checked_texts(subject_to)
+        if self.subject_to and method is not None:
+            raise ValueError(f"subject_to has a criterion of its own, so it takes no method; got {method!r}.")
 
     def planner(self, setting: Setting) -> Planner:
+        output, limits = setting.outputs.scalar(self.output), setting.outputs.limits(self.subject_to)
+        if limits:
+            return ConstrainedPlanner(setting, output, self._sign, limits, self.beta, self.levels)
+        setting = setting.about(output)
         if setting.fidelity.counts_steps:
             options = {name: getattr(self, name) for name in PrecisionOptions._fields[1:]}
             return PrecisionPlanner(setting, PrecisionOptions(self._sign, **options))
@@ -77,6 +89,9 @@ class Minimize(_Optimum):
             "online" stays at a point until its EQI falls to `gamma` times what it was.
         increment: With `Precision`, the steps in each run. The default is 1/200 of the budget.
         initial_steps: Those in each initial run. By default these take a quarter of the budget.
+        output: The one to optimise, if the study has several.
+        subject_to: Inequalities such as "stress <= 200", each between an output and a number. They must hold
+            at the target fidelity.
     """
 
     _sign = -1.0
@@ -108,7 +123,7 @@ class OptimumPlanner(Planner):
         if setting.noisy or not self._is_default:
             return usual
         # The last dear run has no later one to inform, so it goes where the cheap ones suggest that the optimum is.
-        dearest = self._dearest(history)
+        dearest = self.dearest(history)
         left = history.y.new_tensor(history.left)
         is_last = (dearest <= left) & (left < dearest + setting.cheapest)
         if dearest and is_last.any():
@@ -122,7 +137,7 @@ class OptimumPlanner(Planner):
         )
 
     def preferences(self, history: History, memory: Memory) -> list[Preference]:
-        dearest = self._dearest(history)
+        dearest = self.dearest(history)
         return (
             [ending_with_a_dear_run(self.costs(history).expected, self.setting.cheapest, dearest)]
             if self._is_default and dearest
@@ -141,7 +156,7 @@ class OptimumPlanner(Planner):
         model = self.model(history, memory)
         others = self._promising(model, history, derive(setting.seed, 3))
         details = {"best_run": self._best_run(history, fitted.wild_runs)}
-        return optimum_result(model, self._sign, best, others, setting.params(best), details)
+        return optimum_result(setting, model, self._sign, best, others, details)
 
     def _best_run(self, history: History, wild_rows: list[int]) -> dict[str, Any] | None:
         row = self._best_row(history, wild_rows)
@@ -152,12 +167,6 @@ class OptimumPlanner(Planner):
         made = self.at_target(history)
         made[left_out] = False
         return int(torch.where(made, self._sign * history.y, -torch.inf).argmax()) if made.any() else None
-
-    def _dearest(self, history: History) -> float:
-        """The stated cost of the dearest of several levels, or else zero."""
-        if len(self.levels or ()) < 2 or not self.setting.fidelity.costs_known:
-            return 0.0
-        return max(self.level_costs(history, self.levels or ()))
 
     def _gain(self, model: BeliefModel, points: Tensor) -> AcquisitionFunction:
         if self._method == "entropy":

@@ -57,7 +57,7 @@ class PrecisionPlanner(Planner):
         others = acquisition.promising_points(
             model, self.setting.bounds, maximize=sign > 0, seed=derive(self.setting.seed, 3)
         )
-        return optimum_result(model, sign, points[best], others, self.setting.params(points[best]), details)
+        return optimum_result(self.setting, model, sign, points[best], others, details)
 
     def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
         """EQI as if all that is left went to one point (section 5), or a baseline for one increment."""

@@ -31,7 +31,13 @@ def is_witnessed(event: Event, sign: Tensor | float, history: History) -> Tensor
 
 
 def reliability_result(
-    event: Event, cloud: Cloud, found: Probability, history: History, failures: Failures | None, tolerance: float | None
+    output: str,
+    event: Event,
+    cloud: Cloud,
+    found: Probability,
+    history: History,
+    failures: Failures | None,
+    tolerance: float | None,
 ) -> Result:
     """The probability, with where the event happens and what leads to it."""
     witnessed = bool(is_witnessed(event, cloud.sign, history))
@@ -64,7 +70,7 @@ def reliability_result(
         "std_bound": found.bound,
         "uncertainty": found.uncertainty,
     }
-    name = f"P(output {'>' if event.above else '<'} {event.threshold:g})"
+    name = f"P({output} {'>' if event.above else '<'} {event.threshold:g})"
     message = f"{name} = {value:.4g} +/- {std:.2g}, with a 95% interval from {lower:.3g} to {upper:.3g}"
     if not resolved:
         message = f"The model cannot yet tell {name}. It is between {lower:.3g} and {upper:.3g}; a guess is {value:.3g}"

@@ -6,14 +6,18 @@ from mfbo.models.cost import LogCostGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.multi_level import MultiLevelGP
 from mfbo.models.nonlinear import NonlinearGP
+from mfbo.models.outputs.curve import CurveComponents
+from mfbo.models.outputs.multi_output import MultiOutputGP
 from mfbo.models.selection.search import select_model
 
 __all__ = [
     "AdditiveFidelityGP",
     "AutoregressiveGP",
+    "CurveComponents",
     "KrigingGP",
     "LogCostGP",
     "MultiLevelGP",
+    "MultiOutputGP",
     "NonlinearGP",
     "select_model",
 ]

@@ -41,6 +41,7 @@ class AdditiveFidelityGP(JointGP):
     The other arguments are those of `KrigingGP`. The trend belongs to the exact solution.
     """
 
+    can_be_stacked = True
     fidelity_dim: int
 
     def __init__(

@@ -33,6 +33,7 @@ class AutoregressiveGP(JointGP):
     The other arguments are those of `KrigingGP`.
     """
 
+    can_be_stacked = True
     fidelity_dim: int
 
     def __init__(

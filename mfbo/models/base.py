@@ -1,5 +1,6 @@
 """What makes a belief a BoTorch model."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -24,6 +25,9 @@ from mfbo.gp.warp import Warp
 from mfbo.kernels.binding import frozen
 from mfbo.models.distribution import distribution, in_output_units, posterior_of, warped_noise
 from mfbo.models.look_ahead import refuse_look_ahead_over_ensemble
+from mfbo.models.outputs.multi_output import by_output, has_several_outputs
+
+_DATA = ("train_X", "train_Y", "train_Yvar", "noise_scale", "input_transform")
 
 
 class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
@@ -37,11 +41,27 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         warp: From the output to the scale on which it is Gaussian.
         wild_runs: The rows of its data that `select_model` left out.
         is_screened: Whether its data were searched for such rows.
+        keywords: Its constructor's arguments but for the data, if it `can_be_stacked` with others into a batch.
     """
 
     _num_outputs = 1
+    can_be_stacked = False
     fidelity_dim: int | None = None
     target: float
+
+    keywords: dict[str, Any] | None = None
+
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        """Data with several outputs give a `MultiOutputGP`, which has a model of this class for each."""
+        model = super().__new__(cls)
+        if not (args or options):  # It is being copied.
+            return model
+        arguments = inspect.signature(cls).bind(*args, **options).arguments
+        if has_several_outputs(arguments.get("train_Y")):
+            return by_output(cls, arguments)
+        if cls.can_be_stacked:
+            model.__dict__["keywords"] = {name: value for name, value in arguments.items() if name not in _DATA}
+        return model
 
     def __init__(self, runs: Runs, scales: DataScales, noise: LevelNoise, warp: Warp | None = None) -> None:
         super().__init__(runs.X, runs.y, LevelLikelihood(noise))

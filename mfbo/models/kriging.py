@@ -17,7 +17,7 @@ class KrigingGP(JointGP):
 
     Args:
         train_X: `batch x n x d`.
-        train_Y: `batch x n x 1`.
+        train_Y: `batch x n x m`. Several outputs give a `MultiOutputGP`.
         train_Yvar: Known noise variances, `batch x n x 1`. Zeros interpolate; `None` infers one variance.
         covar_module: Any GPyTorch kernel, with its parameters in the data's units.
         input_transform: For Ax. An affine one such as `Normalize` is accepted and not needed.
@@ -31,6 +31,8 @@ class KrigingGP(JointGP):
         warp: Model the output's "log", or its "asinh", which takes values of either sign.
         wide_priors: Those of docs/methods.md for a deterministic study. They give truer error bars from few runs.
     """
+
+    can_be_stacked = True
 
     def __init__(
         self,

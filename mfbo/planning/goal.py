@@ -1,9 +1,7 @@
 """A question about a simulator."""
 
-import math
 from abc import ABC, abstractmethod
 
-from mfbo.planning.history import History
 from mfbo.planning.planner import Planner
 from mfbo.planning.setting import Setting
 
@@ -26,6 +24,5 @@ def checked_planner(setting: Setting, goal: Goal) -> Planner:
     planner = goal.planner(setting)
     X = planner.initial.at_level(setting.bounds[:, : setting.d], 0)
     if setting.model_options:
-        y = X.new_tensor([1.0, 2.0]) * math.copysign(1, sum(planner.thresholds()))
-        planner.build(History(X, y, y * math.nan, y, X[:0], X[:0]))
+        planner.check_model_options(X)
     return planner

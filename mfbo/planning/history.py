@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -23,7 +23,8 @@ class History:
     Repetitions in lockstep share one history, whose finished runs have a batch dimension first. A study's have none.
 
     Attributes:
-        X, y, variance, cost: The finished runs. `variance` is NaN where none was reported.
+        X, y, variance, cost: The finished runs. `variance` is NaN where none was reported. With several
+            outputs or a curve, `y` and `variance` have a column for each number, and are NaN where a run lacks it.
         pending, failed: The points of the other trials.
         left: The budget not yet spent or reserved: a number, or an array with one for each repetition.
         asked: How many trials the study has handed out.
@@ -52,9 +53,25 @@ class History:
         """The points of all trials."""
         return concatenate([self.X, self.pending, self.failed], dim=-2)
 
-    def has_the_runs_of(self, other: "History") -> bool:
-        """Whether the finished and the failed runs are the same in both."""
-        pairs = zip(*((h.X, h.y, h.variance, h.failed) for h in (self, other)), strict=True)
+    def of(self, columns: int | slice) -> "History":
+        """The history of some of the outputs' columns. The runs that lack them count as failed."""
+        y = self.y[:, columns]
+        has = (y if y.dim() == 1 else y[:, 0]).isfinite()
+        rows = has.nonzero()[:, 0].tolist()
+        return replace(
+            self,
+            X=self.X[has],
+            y=y[has],
+            variance=self.variance[:, columns][has],
+            cost=self.cost[has],
+            failed=torch.cat([self.failed, self.X[~has]]),
+            ids=[self.ids[row] for row in rows],
+            added=[i for i, row in enumerate(rows) if row in set(self.added)] if len(rows) < len(has) else self.added,
+        )
+
+    def has_the_runs_of(self, other: "History", failed_too: bool = True) -> bool:
+        """Whether the finished runs, and the failed ones, are the same in both."""
+        pairs = zip(*((h.X, h.y, h.variance, h.failed)[: 3 + failed_too] for h in (self, other)), strict=True)
         return all(a.nan_to_num(-1.0).equal(b.nan_to_num(-1.0)) for a, b in pairs)
 
 
@@ -65,18 +82,30 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
     def tensor(values: list[Any]) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=setting.device)
 
-    def points(state: str) -> Tensor:
-        rows = [encoded[trial.id] for trial in trials if trial.state == state]
+    def points(some: Sequence[Trial]) -> Tensor:
+        rows = [encoded[trial.id] for trial in some]
         return tensor(rows).reshape(len(rows), len(setting.names))
 
-    done = [trial for trial in trials if trial.state == "done"]
+    def numbers(records: list[dict[str, Any]]) -> Tensor:
+        sizes = {name: setting.outputs.size(name) for name in setting.modelled}
+        blocks = [
+            tensor([record.get(name, [math.nan] * size if size else math.nan) for record in records]).reshape(
+                len(records), size or 1
+            )
+            for name, size in sizes.items()
+        ]
+        return blocks[0][:, 0] if list(sizes.values()) == [None] else torch.cat(blocks, dim=-1)
+
+    # A run that has none of the goal's outputs is as good as failed.
+    ended = [trial for trial in trials if trial.state in ("done", "failed")]
+    done = [trial for trial in ended if not trial.values.keys().isdisjoint(setting.modelled)]
     return History(
-        points("done"),
-        tensor([trial.value for trial in done]),
-        tensor([math.nan if trial.variance is None else trial.variance for trial in done]),
+        points(done),
+        numbers([trial.values for trial in done]),
+        numbers([trial.variances for trial in done]),
         tensor([trial.cost for trial in done]),
-        points("pending"),
-        points("failed"),
+        points([trial for trial in trials if trial.state == "pending"]),
+        points([trial for trial in ended if trial.values.keys().isdisjoint(setting.modelled)]),
         left=left(budget, trials),
         asked=sum(not trial.added for trial in trials),
         ids=[trial.id for trial in done],

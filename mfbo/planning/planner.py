@@ -34,7 +34,7 @@ from mfbo.planning.pacing import within_allowance
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting
 from mfbo.planning.steps import Point, Steps
-from mfbo.space.columns import with_fidelity
+from mfbo.space.columns import nearest_level, with_fidelity
 
 _RUNS_OF_STEPS = 100
 
@@ -123,7 +123,7 @@ class Planner(ABC):
             return runs
         # A model of the first few results would spend the budget badly, so wait for half of them.
         awaited = min(len(history.pending), sum(self.initial.sizes) // 2)
-        if costs.priced and history.finished >= max(1, awaited):
+        if costs.priced and history.finished >= awaited and self.has_a_model(history):
             more = self.choose(history, memory, n)
         else:
             more = self.initial.at_level(far_from(self.setting, history.tried, n, self.seed(history)), 0)
@@ -134,7 +134,7 @@ class Planner(ABC):
         model = self.current_model(history, memory)
         if self.steps is not None:
             return self._choose_steps(self.steps, model, history, memory, n)
-        form = memory["fit"].get("form", {})
+        form = self.form(memory)
         checks = self._checks(history, form)[:n]
         if len(checks) == n:
             return checks
@@ -198,7 +198,7 @@ class Planner(ABC):
             avoid = history.failed if setting.noisy else history.tried
         search = Search(
             MaxRateSUR(criterion.gain, price, X_pending=history.pending if len(history.pending) else None),
-            self._domain(levels),
+            self.domain(levels),
             torch.float64,
             reserve or costs.ceiling,
             history.y.new_tensor(history.left),
@@ -210,8 +210,8 @@ class Planner(ABC):
     @torch.no_grad()
     def gains(self, history: History, memory: Memory) -> tuple[Tensor, Tensor]:
         """The costs and the gains of runs such as the next search would begin with."""
-        gain, starts = self.criterion(self.surrogate.fitted(history, memory)[0], history, memory)
-        pool = self._domain().spread(self._effort.raw_samples, self.seed(history))
+        gain, starts = self.criterion(self.current_model(history, memory), history, memory)
+        pool = self.domain().spread(self._effort.raw_samples, self.seed(history))
         if (more := self._at_every_level(starts)) is not None:
             pool = torch.cat([pool, more])
         return self.costs(history).expected(pool), gain(pool.unsqueeze(-2)).exp()
@@ -229,6 +229,11 @@ class Planner(ABC):
             return self.steps.model(history, self.model_options)
         family = self._family(history, wild_runs=False, wide_priors=False)
         return family.build(family.first)
+
+    def check_model_options(self, X: Tensor) -> None:
+        """Build a model of two runs at X, so that a faulty option is refused before any real one."""
+        y = X.new_tensor([1.0, 2.0]) * math.copysign(1, sum(self.thresholds()))
+        self.build(History(X, y, y * math.nan, y, X[:0], X[:0]))
 
     def family(self, history: History) -> Family | None:
         """The forms that the model may take, if it has a choice."""
@@ -264,6 +269,22 @@ class Planner(ABC):
         model, memory["fit"] = self.surrogate.fitted(history, memory)
         return model
 
+    def has_a_model(self, history: History) -> bool:
+        """Whether there is a run to fit one to."""
+        return history.finished > 0
+
+    def form(self, memory: Memory) -> Memory:
+        """What `current_model` has remembered of its form."""
+        return memory["fit"].get("form", {})
+
+    def about(self, output: str, history: History, memory: Memory) -> tuple["Planner", History, Memory]:
+        """The planner of one of the goal's outputs, with its share of the history and of the memory."""
+        return self, history, memory
+
+    def warnings(self, history: History, memory: Memory) -> list[str]:
+        """Those about the model."""
+        return self.diagnostics(history, memory).warnings
+
     def predict(self, history: History, memory: Memory, inputs: Tensor) -> Prediction:
         """The model at `n x d` inputs, at the target fidelity."""
         found = estimate(self.model(history, memory), self.setting.at_target(inputs))
@@ -271,7 +292,17 @@ class Planner(ABC):
 
     def diagnostics(self, history: History, memory: Memory) -> Diagnostics:
         """Those of the model, with the study's costs and its names for the levels."""
-        model, fidelity = self.model(history, memory), self.setting.fidelity
+        found = self.diagnosed(self.model(history, memory), history)
+        form = self.surrogate.fitted(history, memory)[1].get("form", {}) if self.chooses_form else {}
+        doubts = [
+            f"Trial {id_} is far from all that the other runs suggest. It is a narrow peak or a wild run, and is kept "
+            "until a run beside it shows which."
+            for id_ in form.get("doubted", ())
+        ]
+        return replace(found, warnings=[*doubts, *found.warnings])
+
+    def diagnosed(self, model: BeliefModel, history: History) -> Diagnostics:
+        fidelity = self.setting.fidelity
         options: dict[str, Any] = {"trials": history.ids}
         if fidelity.has_levels:
             codes = getattr(model, "levels", fidelity.codes)
@@ -281,14 +312,7 @@ class Planner(ABC):
                 "levels": codes,
                 "names": list(map(fidelity.decode, codes)),
             }
-        found = diagnose(model, **options)
-        form = self.surrogate.fitted(history, memory)[1].get("form", {}) if self.chooses_form else {}
-        doubts = [
-            f"Trial {id_} is far from all that the other runs suggest. It is a narrow peak or a wild run, and is kept "
-            "until a run beside it shows which."
-            for id_ in form.get("doubted", ())
-        ]
-        return replace(found, warnings=[*doubts, *found.warnings])
+        return diagnose(model, **options)
 
     @cached_property
     def initial(self) -> InitialDesign:
@@ -306,6 +330,20 @@ class Planner(ABC):
         """What a run in the middle of the box costs at each of these fidelities."""
         middle = self.setting.bounds[:, :-1].mean(dim=0).expand(len(codes), -1)
         return self.costs(history).charges(with_fidelity(middle, middle.new_tensor(codes)))
+
+    def dearest(self, history: History) -> float:
+        """The stated cost of the dearest of several levels, or else zero."""
+        if len(self.levels or ()) < 2 or not self.setting.fidelity.costs_known:
+            return 0.0
+        return max(self.level_costs(history, self.levels or ()))
+
+    def dear_runs(self, history: History) -> Tensor:
+        """The finished runs at the finest level that has any."""
+        codes = history.X.new_tensor(self.setting.fidelity.codes)
+        if not self.setting.fidelity.has_levels:
+            return history.X
+        position = nearest_level(history.X[:, -1], codes)
+        return history.X[position == position.max()]
 
     def failures(self, history: History) -> Failures | None:
         """Where runs fail, once some have and some have not."""
@@ -376,7 +414,7 @@ class Planner(ABC):
         per_level = max(64, 512 // len(self.levels or [0]))
         return Effort(min(32 * free_columns**2, per_level), restarts=4, iterations=min(2 + 2 * d, 20))
 
-    def _domain(self, levels: Sequence[float] | None = None) -> Domain:
+    def domain(self, levels: Sequence[float] | None = None) -> Domain:
         return Domain(self.setting.bounds, levels or self.levels, -1, self.setting.inputs.integers)
 
     def _at_every_level(self, inputs: Tensor | None) -> Tensor | None:

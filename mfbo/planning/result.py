@@ -10,7 +10,7 @@ from mfbo.display import Printable, text_table
 
 @dataclass(frozen=True)
 class Prediction:
-    """The model at n points at the target fidelity. Each field is an array of n, or `None`.
+    """The model at n points, at the target. Each field is an array of n, or `None`. A curve's are `n x size`.
 
     Attributes:
         mean, std: Of the response without its noise. Under a warp, `mean` is the median, and `std` is that of a
@@ -41,6 +41,9 @@ class Result(Printable):
         spend: For each fidelity value that was run, its number of runs and their cost.
         interval: The 95% interval of `value`.
         warnings: What deserves a look before the answer is trusted, in sentences.
+        values: What the model predicts at `params`, for each output that the goal is about.
+        feasibility: The probability that `subject_to` holds there.
+        front: For `Pareto`, a result for each point of the front.
     """
 
     value: float | None = None
@@ -52,6 +55,9 @@ class Result(Printable):
     spend: dict[Any, tuple[int, float]] = field(default_factory=dict)
     interval: tuple[float, float] | None = None
     warnings: list[str] = field(default_factory=list)
+    values: dict[str, float] = field(default_factory=dict)
+    feasibility: float | None = None
+    front: list["Result"] | None = None
 
     def __str__(self) -> str:
         rows = [{"fidelity": level, "runs": runs, "cost": cost} for level, (runs, cost) in self.spend.items()]

@@ -1,9 +1,9 @@
 """A study's arguments, checked."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,7 +12,9 @@ from torch import Tensor
 from mfbo.checks import one_of, positive, whole
 from mfbo.fitting.fit import METHODS
 from mfbo.numerics.random import Seed, as_integer
+from mfbo.space.outputs import MAX_MODELLED
 from mfbo.space.space import Space
+from mfbo.store.trial import SINGLE_OUTPUT
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Setting(Space):
     Attributes:
         design_budget: The budget that the study began with. Default sizes follow it, so that extending a
             study changes none.
+        modelled: The outputs that the goal is about.
     """
 
     budget: float
@@ -33,6 +36,18 @@ class Setting(Space):
     inference: str
     refit: int
     model_options: dict[str, Any]
+    modelled: tuple[str, ...] = (SINGLE_OUTPUT,)
+
+    def about(self, *names: str) -> Self:
+        """The same setting, for a goal that is about these outputs."""
+        if len(set(names)) > MAX_MODELLED:
+            raise ValueError(f"A goal may be about at most {MAX_MODELLED} outputs; got {len(set(names))}.")
+        return replace(self, modelled=tuple(dict.fromkeys(names)))
+
+    @property
+    def label(self) -> str:
+        """What messages call the first of the modelled outputs."""
+        return self.outputs.label(self.modelled[0])
 
     @cached_property
     def cheapest(self) -> float:
@@ -70,6 +85,7 @@ def checked_setting(
     setting = Setting(
         inputs=space.inputs,
         fidelity=space.fidelity,
+        outputs=space.outputs,
         budget=positive(budget, "budget"),
         design_budget=float(budget),
         noisy=bool(noisy) or space.fidelity.counts_steps,

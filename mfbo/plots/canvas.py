@@ -35,7 +35,7 @@ class Level(NamedTuple):
 
 
 def space_of(study: Study) -> Space:
-    return checked_space(study.inputs, study.fidelity)
+    return checked_space(study.inputs, study.fidelity, study.outputs)
 
 
 def levels_of(study: Study) -> list[Level]:

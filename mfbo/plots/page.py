@@ -33,7 +33,7 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo stu
     """Write the answer, the plots, the diagnostics and the runs as a page that needs no other file."""
     result, found, trials = study.result(), study.diagnose(), study.trials
     answer, *rest = result.message.split("\n")
-    header, rows = trial_table(space_of(study).names, trials)
+    header, rows = trial_table(space_of(study).names, space_of(study).outputs.sizes, trials)
     shown = f"The last {_MOST_ROWS} runs" if len(rows) > _MOST_ROWS else f"All {len(rows)} runs"
     parts = [
         f'{START}<meta name="viewport" content="width=device-width, initial-scale=1">',

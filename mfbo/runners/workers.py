@@ -12,8 +12,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from mfbo.errors import StudyError
-from mfbo.runners.outcome import Outcome, call
+from mfbo.runners.outcome import Outcome, failure
 from mfbo.store.trial import Trial
+
+Run = Callable[[int, dict[str, Any]], Outcome]
+"""From a trial's id and parameters to its outcome."""
 
 Record = Callable[[Trial, Outcome], None]
 
@@ -23,13 +26,13 @@ class Inline:
 
     size = 1
 
-    def __init__(self, simulator: Callable[..., Any], record: Record) -> None:
-        self._simulator = simulator
+    def __init__(self, run: Run, record: Record) -> None:
+        self._run = run
         self._record = record
         self.running = 0
 
     def start(self, trial: Trial) -> None:
-        self._record(trial, call(self._simulator, trial.id, dict(trial.params)))
+        self._record(trial, self._run(trial.id, dict(trial.params)))
         self.running = 1
 
     def wait(self) -> None:
@@ -55,11 +58,9 @@ class Pool:
     or has to be killed takes no other run with it.
     """
 
-    def __init__(
-        self, simulator: Callable[..., Any], record: Record, size: int, executor: Any, timeout: float | None
-    ) -> None:
+    def __init__(self, run: Run, record: Record, size: int, executor: Any, timeout: float | None) -> None:
         self.size = size
-        self._simulator = simulator
+        self._run = run
         self._record = record
         self._timeout = timeout
         self._shared = executor
@@ -74,7 +75,7 @@ class Pool:
     def start(self, trial: Trial) -> None:
         executor = self._shared or (self._idle.pop() if self._idle else _local_worker())
         try:
-            future = executor.submit(call, self._simulator, trial.id, dict(trial.params))
+            future = executor.submit(self._run, trial.id, dict(trial.params))
         except futures.BrokenExecutor as error:
             if self._shared is None:  # It died while idle.
                 return self.start(trial)
@@ -128,7 +129,7 @@ class Pool:
                 del self._jobs[job.trial.id]
                 job.future.cancel()
                 self._discard(job.executor)
-                self._record(job.trial, Outcome(None, reason=f"Timed out after {self._timeout:g} s.", seconds=seconds))
+                self._record(job.trial, failure(f"Timed out after {self._timeout:g} s.", seconds=seconds))
 
     def _discard(self, executor: Any) -> None:
         if self._shared is None:
@@ -142,7 +143,7 @@ def _outcome_of(job: _Job) -> Outcome:
         if isinstance(error, pickle.PicklingError) or "pickle" in str(error).lower():
             raise StudyError(f"The simulator cannot be sent to a worker: {error}") from error
         reason = f"The worker died or the run was cancelled. {type(error).__name__}: {error}"
-        return Outcome(None, reason=reason, seconds=time.monotonic() - job.started)
+        return failure(reason, seconds=time.monotonic() - job.started)
 
 
 def executor_and_size(executor: Any, workers: int) -> tuple[Any, int]:

@@ -4,7 +4,7 @@ import json
 import sqlite3
 from typing import Any, NamedTuple
 
-from mfbo.store.trial import by_output
+from mfbo.store.trial import SINGLE_OUTPUT
 
 FORMAT = 2
 APPLICATION = 0x6D66626F  # "mfbo"
@@ -92,7 +92,7 @@ def migrate(db: sqlite3.Connection) -> None:
 
 def _from_format_1(row: tuple[Any, ...]) -> Record:
     id_, params, state, value, variance, cost, reason, source, owner, asked_at, revision = row
-    outputs, variances = by_output(value), by_output(variance)
+    outputs, variances = ({} if number is None else {SINGLE_OUTPUT: number} for number in (value, variance))
     return Record(id_, parsed(params), state, outputs, variances, cost, reason, source, owner, asked_at, None, revision)
 
 

@@ -24,6 +24,7 @@ class Store:
     Attributes:
         records: The stored form of each of `trials`.
         convert: Turns stored parameters into a trial's.
+        main_output: The one that is a trial's `value`.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
@@ -32,6 +33,7 @@ class Store:
         self.records: list[Record] = []
         self.budget = 0.0
         self.convert: Callable[[dict[str, Any]], dict[str, Any]] = dict
+        self.main_output = SINGLE_OUTPUT
         self._revision = 0
         self._lock = threading.RLock()
         self._kept = (
@@ -137,7 +139,8 @@ class Store:
         trial = self.trials[record.id]
         trial.state = record.state
         trial.values = dict(record.outputs)
-        trial.value = record.outputs.get(SINGLE_OUTPUT)
-        trial.variance = record.variances.get(SINGLE_OUTPUT)
+        trial.value = record.outputs.get(self.main_output)
+        trial.variances = dict(record.variances)
+        trial.variance = record.variances.get(self.main_output)
         trial.cost = record.cost
         trial.reason = record.reason

@@ -1,12 +1,15 @@
 """One run of the simulator, and what runs add up to."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 SINGLE_OUTPUT = "value"
 """The name under which the output of a study with no named outputs is kept."""
+
+Sizes = Mapping[str, int | None] | None
+"""A study's outputs by name, with the length of each curve. `None` stands for one output with no name."""
 
 _ROUNDING = 1e-13  # Ten runs at 0.1 fit a budget of 1.
 
@@ -19,12 +22,13 @@ class Trial:
         id: Its position among the study's trials, from 0.
         params: The inputs and the fidelity, by name.
         state: "pending", "done", "failed" or "abandoned".
-        value: The output, once done.
+        value: The output, once done. Of several, it is the one that the goal is about, if there is one.
         cost: What it is charged. A run given to `add` keeps its cost here, but is not charged.
         variance: The noise variance of `value`, if one was reported.
         added: Whether it came from `Study.add`.
         reason: Why it failed.
-        values: The outputs by name. A study's single output is called "value".
+        values: The outputs by name. A study's single output is called "value", and a curve is a list.
+        variances: The noise variances that were reported, by name.
     """
 
     id: int
@@ -36,11 +40,14 @@ class Trial:
     added: bool = False
     reason: str | None = None
     values: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    variances: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
 
-def by_output(number: float | None) -> dict[str, Any]:
-    """A single output's value or variance, as a record by name."""
-    return {} if number is None else {SINGLE_OUTPUT: number}
+def shown(values: Mapping[str, Any]) -> str:
+    """A run's outputs in a few words."""
+    if set(values) <= {SINGLE_OUTPUT}:
+        return str(values.get(SINGLE_OUTPUT))
+    return ", ".join(f"{name}={f'[{len(v)} numbers]' if isinstance(v, list) else v}" for name, v in values.items())
 
 
 def spent(budget: float, trials: Sequence[Trial]) -> float:

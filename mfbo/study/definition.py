@@ -7,6 +7,7 @@ from mfbo.errors import StudyError
 from mfbo.planning.goal import Goal, checked_planner
 from mfbo.planning.planner import Planner
 from mfbo.planning.setting import Setting
+from mfbo.space.space import Space
 from mfbo.store.definition import differences
 from mfbo.store.store import Store
 from mfbo.store.transaction import Header
@@ -21,6 +22,7 @@ def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any,
         constructor: The study's class, whose defaults stand in for the keywords that an older file lacks.
     """
     store.convert = setting.fidelity.decoded
+    store.main_output = main_output(setting, goal) or ""
     while (header := store.header()) is None:
         planner = checked_planner(setting, goal)
         definition = {} if store.path is None else _described(setting, goal)
@@ -34,6 +36,12 @@ def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any,
             "\n".join([f"{store.path} holds a different study. Use another path, or make these agree:", *lines])
         )
     return _with_budget(store, header, setting, goal)
+
+
+def main_output(space: Space, goal: Goal) -> str | None:
+    """The output that is meant where none is named: the goal's, or the only one."""
+    named = getattr(goal, "output", None)
+    return named if isinstance(named, str) else space.outputs.names[0] if len(space.outputs.names) == 1 else None
 
 
 def _with_budget(store: Store, header: Header, setting: Setting, goal: Goal) -> Planner:
@@ -56,6 +64,7 @@ def _described(setting: Setting, goal: Goal) -> dict[str, Any]:
     """`Study`'s arguments as JSON."""
     arguments = {
         "inputs": setting.inputs.given,
+        "outputs": setting.outputs.given,
         "goal": goal,
         "initial": setting.initial and list(setting.initial),
         "fidelity": setting.fidelity if setting.fidelity.names else None,

@@ -13,9 +13,10 @@ from mfbo.errors import StudyError
 from mfbo.goals import GOALS
 from mfbo.space.inputs import Integer, Real
 from mfbo.space.marginals import Normal
+from mfbo.space.outputs import Output
 from mfbo.space.space import FIDELITIES
 
-_OWN: dict[str, Any] = {cls.__name__: cls for cls in (Real, Integer, Normal, *FIDELITIES, *GOALS)}
+_OWN: dict[str, Any] = {cls.__name__: cls for cls in (Real, Integer, Normal, Output, *FIDELITIES, *GOALS)}
 _UNIVARIATE = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
 
 

@@ -1,17 +1,21 @@
 """From a table's columns to a study's runs."""
 
+import difflib
 import math
+import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from mfbo.checks import finite
+from mfbo.errors import DataWarning
 from mfbo.runners.outcome import Outcome, checked
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import Inputs
 from mfbo.space.space import Space
 from mfbo.tables.table import Table, unguarded
 from mfbo.tables.text import folded
-from mfbo.tables.trials import field_names
+from mfbo.tables.trials import field_names, variance_column
 
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none", "<na>")
 
@@ -45,29 +49,77 @@ def read_runs(
 
     With no `output` that is the column "value", or else the only one that has no other use.
     """
-    own = field_names(space.names)
-    if table.has(own["state"]) and table.has(own["added"]):  # An export, whose pending runs have no result to add.
+    sizes = space.outputs.sizes
+    own = field_names([*space.names, *(sizes or ())])
+    is_export = table.has(own["state"]) and table.has(own["added"])
+    if is_export:  # Its pending and abandoned runs have no result to add.
         states = table.column(own["state"], folded)
-        table.rows = [row for row, state in zip(table.rows, states, strict=True) if state != "pending"]
-        output = own["value"]
-    if output is None:
-        others = [own["value"]] if table.has(own["value"]) else table.others([*space.names, *own.values(), cost or ""])
-        if len(others) != 1:
-            raise ValueError(
-                f"Which of the columns {others} is the output? "
-                "Pass --value or set output in the study's file, or in Python pass value=."
-            )
-        output = others[0]
-
-    def optional(name: str, required: bool = False) -> list[float | None]:
-        there = required or (table.has(name) and folded(name) != folded(output))
-        return table.column(name, _amount(table)) if there else [None] * len(table.rows)
-
-    values = table.column(output, lambda cell: math.nan if folded(cell) in _MISSING else table.number(cell))
-    costs = [amount or None for amount in optional(cost or own["cost"], required=cost is not None)]
+        table.rows = [row for row, state in zip(table.rows, states, strict=True) if state in ("done", "failed")]
+    if sizes is None:
+        output = own["value"] if is_export else output or _only_output(space, table, own, cost)
+        values: list[Any] = _numbers(table, output)
+        variances: list[Any] = _amounts(table, own["variance"], folded(own["variance"]) != folded(output))
+    else:
+        if output is not None:
+            raise ValueError(f"The outputs {list(sizes)} are matched with columns by name, so none is to be named.")
+        output, (values, variances) = ", ".join(sizes), _named_outputs(space, table)
+    if cost is not None and not table.has(cost):
+        table.column(cost, str)
+    costs = _amounts(table, cost or own["cost"], cost is not None or folded(own["cost"]) != folded(output))
     columns = [parameter_column(space, table, name) for name in space.names]
-    rows = zip(*columns, map(checked, values, optional(own["variance"]), costs), strict=True)
-    return [(dict(zip(space.names, row, strict=True)), result) for *row, result in rows], output
+    outcomes = [checked(sizes, *row, amount or None) for *row, amount in zip(values, variances, costs, strict=True)]
+    params = (dict(zip(space.names, row, strict=True)) for row in zip(*columns, strict=True))
+    return list(zip(params, outcomes, strict=True)), output
+
+
+def _only_output(space: Space, table: Table, own: dict[str, str], cost: str | None) -> str:
+    others = [own["value"]] if table.has(own["value"]) else table.others([*space.names, *own.values(), cost or ""])
+    if len(others) != 1:
+        raise ValueError(
+            f"Which of the columns {others} is the output? "
+            "Pass --value or set output in the study's file, or in Python pass value=."
+        )
+    return others[0]
+
+
+def _named_outputs(space: Space, table: Table) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """Each row's values and variances. An output may have no column, unless another looks like a misspelling of it."""
+    values, variances, spare = {}, {}, table.others([*space.names, *space.outputs.names])
+    for name in space.outputs.names:
+        size = space.outputs.size(name)
+        if size is None and table.has(name):
+            values[name] = _numbers(table, name)
+            variances[name] = _amounts(table, variance_column(name))
+        elif size is not None and (columns := _curve_columns(table, name, size)):
+            values[name] = [list(row) for row in zip(*(_numbers(table, column) for column in columns), strict=True)]
+        elif near := difflib.get_close_matches(folded(name), spare, 1, 0.75):
+            raise ValueError(f"The table has no column for the output {name!r}, but has {near[0]!r}. Rename it.")
+    if not values:
+        raise ValueError(f"The table has a column for none of the outputs {space.outputs.names}; it has {spare[:30]}.")
+    if absent := [name for name in space.outputs.names if name not in values]:
+        warnings.warn(f"The table has no column for {absent}, so its runs lack them.", DataWarning, stacklevel=4)
+    rows = range(len(table.rows))
+    return tuple([{name: column[row] for name, column in each.items()} for row in rows] for each in (values, variances))  # type: ignore[return-value]
+
+
+def _curve_columns(table: Table, name: str, size: int) -> list[str]:
+    """Those that are the name and a number, such as `power[3]` or `power_03`, in the order of their numbers."""
+    pattern = re.compile(re.escape(folded(name)) + r"[ _.\[]?(\d+)\]?")
+    numbered = sorted((int(match[1]), match[0]) for match in map(pattern.fullmatch, table.header) if match)
+    if numbered and [number - numbered[0][0] for number, _ in numbered] != list(range(size)):
+        raise ValueError(
+            f"The curve {name!r} needs {size} columns numbered in a row, but the table has {len(numbered)}: {numbered[0][1]} to {numbered[-1][1]}."
+        )
+    return [column for _, column in numbered]
+
+
+def _numbers(table: Table, name: str) -> list[float]:
+    return table.column(name, lambda cell: math.nan if folded(cell) in _MISSING else table.number(cell))
+
+
+def _amounts(table: Table, name: str, wanted: bool = True) -> list[float | None]:
+    """A column of costs or variances, if there is one."""
+    return table.column(name, _amount(table)) if wanted and table.has(name) else [None] * len(table.rows)
 
 
 def _amount(table: Table) -> Callable[[str], float | None]:

@@ -1,5 +1,6 @@
 """A study's trials: handing them out, recording them, and keeping to the budget."""
 
+import json
 import threading
 import time
 from collections import Counter
@@ -11,12 +12,13 @@ from torch import Tensor
 from mfbo.errors import StudyError
 from mfbo.planning.history import History, Memory, history_of
 from mfbo.planning.planner import Planner
+from mfbo.planning.setting import Setting
 from mfbo.runners.outcome import Outcome
 from mfbo.store.lease import is_held
 from mfbo.store.repeats import already_present
 from mfbo.store.store import Store
 from mfbo.store.transaction import Transaction
-from mfbo.store.trial import Trial, by_output, left, spent
+from mfbo.store.trial import Trial, left, shown, spent
 
 
 class Ledger:
@@ -49,10 +51,12 @@ class Ledger:
         with self.store.reading():
             return spent(self.store.budget, self.store.trials)
 
-    def snapshot(self) -> tuple[History, Memory]:
-        """What the planner needs to know, as of one moment."""
+    def snapshot(self, setting: Setting | None = None) -> tuple[History, Memory]:
+        """What the planner needs to know, as of one moment. Another setting may be about other outputs."""
         with self.store.reading() as transaction:
-            return history_of(self._setting, self.store.budget, self.store.trials, self._points), transaction.memory()
+            return history_of(
+                setting or self._setting, self.store.budget, self.store.trials, self._points
+            ), transaction.memory()
 
     def ask(self, n: int, owner: str | None = None) -> list[Trial]:
         """Up to n new trials. They are chosen outside any transaction, so that results can be told meanwhile."""
@@ -80,7 +84,9 @@ class Ledger:
                 raise StudyError(f"There is no trial {id_}: this study has {len(store.trials)}.")
             trial = store.trials[id_]
             if trial.state != "pending":
-                raise StudyError(f"Trial {id_} was already told: it is {trial.state}, with the value {trial.value}.")
+                raise StudyError(
+                    f"Trial {id_} was already told: it is {trial.state}, with the value {shown(trial.values)}."
+                )
             cost = outcome.cost
             if cost is None and not self._setting.fidelity.costs_known:
                 cost = max(outcome.seconds or time.time() - store.records[id_].asked_at, 1e-9)
@@ -95,7 +101,7 @@ class Ledger:
                 same = [
                     trial.id
                     for trial, record in zip(self.store.trials, self.store.records, strict=True)
-                    if record.source == "add" and trial.value == outcome.value and _key(record.params, trial) == key
+                    if record.source == "add" and trial.values == outcome.values and _key(record.params, trial) == key
                 ]
                 unmatched = same[self._added[key] :]
                 id_ = unmatched[0] if unmatched else self._insert(transaction, run, outcome, "add")
@@ -152,8 +158,8 @@ class Ledger:
 
 def _key(stored_params: Mapping[str, Any], result: Outcome | Trial) -> Hashable:
     """What is equal for two records of the same run."""
-    return (*stored_params.values(), result.value, result.variance)
+    return (*stored_params.values(), json.dumps([result.values, result.variances], sort_keys=True))
 
 
 def _finish(transaction: Transaction, id_: int, outcome: Outcome, cost: float) -> None:
-    transaction.finish(id_, by_output(outcome.value), by_output(outcome.variance), cost, outcome.reason)
+    transaction.finish(id_, outcome.values, outcome.variances, cost, outcome.reason)

@@ -1,6 +1,7 @@
 """The loop behind `Study.run`: a free worker gets the next run at once."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ from tqdm import tqdm
 
 from mfbo.checks import positive
 from mfbo.errors import StorageError, StudyError
-from mfbo.runners.outcome import Outcome
+from mfbo.runners.outcome import Outcome, call
 from mfbo.runners.workers import Inline, Pool, executor_and_size
 from mfbo.store.lease import lease
 from mfbo.store.trial import Trial
@@ -26,14 +27,17 @@ def run(
         try:
             ledger.tell(trial.id, outcome)
         except StorageError as error:
-            raise StorageError(f"{error} Trial {trial.id} gave {outcome.value}; tell it once there is room.") from error
+            raise StorageError(
+                f"{error} Trial {trial.id} gave {outcome.values}; tell it once there is room."
+            ) from error
         outcomes.append(outcome)
 
     timeout = None if timeout is None else positive(timeout, "timeout")
     if executor is not None:
         executor, workers = executor_and_size(executor, workers)
+    make = functools.partial(call, simulator, ledger.planner.setting.outputs.sizes)
     inline = workers == 1 and executor is None and timeout is None
-    pool: Inline | Pool = Inline(simulator, record) if inline else Pool(simulator, record, workers, executor, timeout)
+    pool: Inline | Pool = Inline(make, record) if inline else Pool(make, record, workers, executor, timeout)
     with lease(ledger.store.path) as owner, contextlib.closing(pool), _progress_bar(ledger, progress) as show:
         orphans = ledger.adopt_orphans(owner)
         while True:
@@ -54,7 +58,7 @@ def run(
 
 
 def _is_hopeless(ledger: Ledger, outcomes: list[Outcome]) -> bool:
-    if len(outcomes) < _HOPELESS or any(outcome.value is not None for outcome in outcomes):
+    if len(outcomes) < _HOPELESS or any(outcome.values for outcome in outcomes):
         return False
     return not any(trial.state == "done" and not trial.added for trial in ledger.trials)
 

@@ -20,11 +20,14 @@ from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics
 from mfbo.numerics.random import Seed
 from mfbo.planning.goal import Goal
+from mfbo.planning.planner import Planner
+from mfbo.planning.responses import response_of
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import checked_setting
 from mfbo.runners import outcome
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import InputSpec
+from mfbo.space.outputs import Output, OutputSpec
 from mfbo.space.space import checked_space
 from mfbo.store.definition import requested
 from mfbo.store.store import Store
@@ -44,7 +47,7 @@ class Study(Printable):
     Args:
         inputs: For each name, `(low, high)`, `Real`, `Integer`, or a distribution: `Normal`, SciPy's or torch's.
         fidelity: `Levels`, `Discretization` or `Precision`. With `None` each run costs 1.
-        goal: `Minimize`, `Maximize`, `Exceedance`, `Emulate` or `Accuracy`.
+        goal: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Emulate` or `Accuracy`.
         budget: For all runs asked for: the initial design, pending runs and failed ones too.
         noisy: Whether a repeated run can give another value.
         initial: The initial design's runs at each level, cheapest first.
@@ -56,6 +59,7 @@ class Study(Printable):
         refit: Fit the hyperparameters every so many runs. 0 fits them once, and "auto" then keeps them.
         model_options: Keywords for the model's constructor, such as `nu`, `noise` or `covar_module`, and any
             of the choices of `select_model` to fix, such as `warp`.
+        outputs: Their names, or a dict from names to `Output`. A run's value and its variance are then dicts by name.
     """
 
     def __init__(
@@ -73,9 +77,10 @@ class Study(Printable):
         inference: str = "auto",
         refit: int = 1,
         model_options: Mapping[str, Any] | None = None,
+        outputs: OutputSpec = None,
     ) -> None:
         given = checked_setting(
-            checked_space(inputs, fidelity),
+            checked_space(inputs, fidelity, outputs),
             budget=budget,
             noisy=noisy,
             initial=initial,
@@ -91,6 +96,7 @@ class Study(Printable):
         self._planner = definition.open_or_create(store, given, goal, Study, keep_seed=seed is None)
         self._setting = self._planner.setting
         self._ledger = Ledger(store, self._planner)
+        self._others: dict[str, Planner] = {}
 
     @classmethod
     def load(cls, path: Path, *, device: str | torch.device | None = None, **callables: Any) -> Self:
@@ -120,6 +126,12 @@ class Study(Printable):
         return dict(self._setting.inputs.given)
 
     @property
+    def outputs(self) -> dict[str, Output] | None:
+        """The outputs by name, if they have names."""
+        given = self._setting.outputs.given
+        return None if given is None else dict(given)
+
+    @property
     def fidelity(self) -> Fidelity | None:
         """The fidelity, as it was given."""
         return self._fidelity
@@ -146,32 +158,36 @@ class Study(Printable):
 
     @property
     def model(self) -> BeliefModel:
-        """The fitted BoTorch model. It sees inputs in the coordinates of docs/limits.md, and a label's position."""
+        """The fitted BoTorch model of the goal's outputs, objectives first. docs/limits.md gives its coordinates."""
         with self._ledger.planning:
             return self._planner.model(*self._ledger.snapshot())
+
+    def model_of(self, output: str | None = None) -> Any:
+        """The fitted BoTorch model of one output, or of a curve's components."""
+        with self._ledger.planning:
+            planner, *snapshot = self._about(output)
+            return planner.model(*snapshot)
 
     def ask(self, n: int = 1) -> list[Trial]:
         """The next n runs: fewer, or none, if the budget or the goal allows no more for now."""
         return self._ledger.ask(whole(n, "n", 0))
 
-    def tell(self, trial: Trial | int, value: float, variance: float | None = None, cost: float | None = None) -> None:
-        """Record a run's result. NaN or infinity marks it failed.
+    def tell(self, trial: Trial | int, value: Any, variance: Any = None, cost: float | None = None) -> None:
+        """Record a run's result. NaN or infinity marks it failed, or marks one of several outputs as missing.
 
         Args:
             variance: Of the noise in `value`, if it is known.
             cost: Replaces the expected cost. Where costs are learned, the default is the seconds since `ask`.
         """
         id_ = trial.id if isinstance(trial, Trial) else whole(trial, "A trial's id", 0)
-        self._ledger.tell(id_, outcome.checked(value, variance, cost))
+        self._ledger.tell(id_, outcome.checked(self._setting.outputs.sizes, value, variance, cost))
 
-    def add(
-        self, params: Mapping[str, Any], value: float, variance: float | None = None, cost: float | None = None
-    ) -> Trial:
+    def add(self, params: Mapping[str, Any], value: Any, variance: Any = None, cost: float | None = None) -> Trial:
         """Record a run made earlier. It counts towards the initial design, and is not charged.
 
         A script that is run again adds nothing twice: its k-th `add` of a run is the stored k-th.
         """
-        return self._ledger.add(params, outcome.checked(value, variance, cost))
+        return self._ledger.add(params, outcome.checked(self._setting.outputs.sizes, value, variance, cost))
 
     def add_table(
         self, table: Any, *, value: str | None = None, cost: str | None = None, decimal: str | None = None
@@ -206,7 +222,7 @@ class Study(Printable):
 
         Args:
             simulator: Takes the inputs and the fidelity by name. Returns the value, or a tuple or
-                dict of `value`, `variance` and `cost`. An exception marks the run failed.
+                dict of `value`, `variance` and `cost`, or a dict of the named outputs. An exception marks the run failed.
             workers: How many runs to make at once. Without an executor, each is a local process.
             executor: Any `concurrent.futures` executor, or a Dask client. With `workers=1` its own size is used.
             timeout: Seconds after which a run is marked failed, and stopped if it is in a local process.
@@ -215,23 +231,29 @@ class Study(Printable):
         loop.run(self._ledger, simulator, whole(workers, "workers", 1), executor, progress, timeout)
         return self.result()
 
-    def predict(self, X: Any) -> Prediction:
-        """The model at the target fidelity. X is `n x d` in the order of `inputs`, or a table with their names."""
+    def predict(self, X: Any, output: str | None = None) -> Prediction:
+        """The model at the target fidelity. X is `n x d` in the order of `inputs`, or a table with their names.
+
+        Args:
+            output: The default is the goal's own, or the only one.
+        """
         with self._ledger.planning:
-            return self._planner.predict(*self._ledger.snapshot(), self._setting.inputs.points(X))
+            planner, *snapshot = self._about(output)
+            return planner.predict(*snapshot, self._setting.inputs.points(X))
 
     def result(self) -> Result:
         """The answer so far, with the warnings of `diagnose`."""
         with self._ledger.planning:
             snapshot = self._ledger.snapshot()
             result = self._planner.remembered_result(*snapshot)
-            warnings = [*result.warnings, *self._planner.diagnostics(*snapshot).warnings]
+            warnings = [*result.warnings, *self._planner.warnings(*snapshot)]
             return replace(result, spend=self.spend, warnings=warnings)
 
-    def diagnose(self) -> Diagnostics:
+    def diagnose(self, output: str | None = None) -> Diagnostics:
         """Each level's leave-one-out errors and coverage, its correlations, and whether it is worth its cost."""
         with self._ledger.planning:
-            return self._planner.diagnostics(*self._ledger.snapshot())
+            planner, *snapshot = self._about(output)
+            return planner.diagnostics(*snapshot)
 
     def progress(self, points: int = 10) -> list[tuple[float, Result]]:
         """The cost so far and the answer, at so many stages of the study. The model is fitted again for each."""
@@ -248,11 +270,20 @@ class Study(Printable):
 
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame. Needs the `pandas` extra."""
-        columns, rows = trial_table(self._setting.names, self.trials)
+        columns, rows = trial_table(self._setting.names, self._setting.outputs.sizes, self.trials)
         return import_extra("pandas", "pandas").DataFrame(rows, columns=columns)
 
     def __str__(self) -> str:
         return summary.status(self._setting, self._goal, self.trials, self.budget)
+
+    def _about(self, output: str | None) -> tuple[Any, ...]:
+        """An output's planner, history and memory. One that the goal ignores is modelled from now on."""
+        name = self._setting.outputs.named(output or definition.main_output(self._setting, self._goal))
+        if name in self._setting.modelled:
+            return self._planner.about(name, *self._ledger.snapshot())
+        if name not in self._others:
+            self._others[name] = response_of(replace(self._setting, refit=1), name)
+        return self._others[name], self._ledger.snapshot(self._others[name].setting)[0], {}
 
     def _check_signature(self, simulator: Callable[..., Any]) -> None:
         if not callable(simulator):

@@ -58,12 +58,23 @@ class Table:
 
     @classmethod
     def of_columns(cls, columns: Any, names: Sequence[str]) -> Self:
-        """From a DataFrame or a dict of columns. They are read as a file of them would be, to the last digit."""
+        """From a DataFrame or a dict of columns. They are read as a file of them would be, to the last digit.
+
+        A column of lists becomes a column for each position.
+        """
         if not hasattr(columns, "items"):
             raise TypeError(
                 f"A table must be a DataFrame, a dict of columns or a file's path; got {type(columns).__name__}."
             )
         cells = {str(name): list(getattr(values, "tolist", lambda v=values: v)()) for name, values in columns.items()}
+        for name, rows in list(cells.items()):
+            if size := max(
+                (len(row) for row in rows if hasattr(row, "__len__") and not isinstance(row, str)), default=0
+            ):
+                curves = [
+                    [*row, *[None] * size] if hasattr(row, "__len__") else [None] * size for row in cells.pop(name)
+                ]
+                cells |= {f"{name}[{i}]": [curve[i] for curve in curves] for i in range(size)}
         if len(set(map(len, cells.values()))) > 1:
             raise ValueError(
                 f"The columns differ in length: { {name: len(values) for name, values in cells.items()} }."

@@ -3,19 +3,39 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mfbo.store.trial import Trial
-
-_FIELDS = ("state", "value", "variance", "cost", "added", "reason")
+from mfbo.store.trial import Sizes, Trial
 
 
 def field_names(names: Sequence[str]) -> dict[str, str]:
     """The column for each of a trial's own fields. One that is also among `names` gets the prefix `trial_`."""
     taken = {name.lower() for name in names}
-    return {field: f"trial_{field}" if field in taken else field for field in ("id", *_FIELDS)}
+    fields = ("id", "state", "value", "variance", "cost", "added", "reason")
+    return {field: f"trial_{field}" if field in taken else field for field in fields}
 
 
-def trial_table(names: Sequence[str], trials: Sequence[Trial]) -> tuple[list[str], list[list[Any]]]:
-    """Column names, and one row for each trial."""
-    first, *rest = field_names(names).values()
-    rows = [[t.id, *(t.params[name] for name in names), *(getattr(t, field) for field in _FIELDS)] for t in trials]
-    return [first, *names, *rest], rows
+def output_columns(name: str, size: int | None) -> list[str]:
+    """A curve has a column for each of its numbers."""
+    return [name] if size is None else [f"{name}[{i}]" for i in range(size)]
+
+
+def variance_column(name: str) -> str:
+    return f"{name}_variance"
+
+
+def trial_table(names: Sequence[str], sizes: Sizes, trials: Sequence[Trial]) -> tuple[list[str], list[list[Any]]]:
+    """Column names, and one row for each trial. A named output has a column of variances if any was reported."""
+    own = field_names([*names, *(sizes or ())])
+    with_variance = [name for name in sizes or () if any(name in trial.variances for trial in trials)]
+
+    def results(trial: Trial) -> list[Any]:
+        if sizes is None:
+            return [trial.value, trial.variance]
+        values = [
+            trial.values.get(name, [None] * size) if size else [trial.values.get(name)] for name, size in sizes.items()
+        ]
+        return [*(number for numbers in values for number in numbers), *map(trial.variances.get, with_variance)]
+
+    middle = [column for name, size in (sizes or {}).items() for column in output_columns(name, size)]
+    middle = [*middle, *map(variance_column, with_variance)] or [own["value"], own["variance"]]
+    header = [own["id"], *names, own["state"], *middle, own["cost"], own["added"], own["reason"]]
+    return header, [[t.id, *map(t.params.get, names), t.state, *results(t), t.cost, t.added, t.reason] for t in trials]

@@ -1,6 +1,7 @@
 """The search for the form with the most evidence, one change at a time."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.joint import JointGP
 from mfbo.models.kriging import KrigingGP
+from mfbo.models.outputs.multi_output import by_output, has_several_outputs
 from mfbo.models.selection.forms import Family, Form
 from mfbo.models.selection.wild import still_wild, suspects
 from mfbo.numerics.random import Seed, as_integer
@@ -261,12 +263,13 @@ def select_model(
     keep: Sequence[int] = (),
     seed: Seed = 0,
     **options: Any,
-) -> JointGP:
+) -> Any:
     """A fitted model, in the form that the data support. The plain form is preferred.
 
     It chooses `jitter`, `warp`, the `link` between levels ("linear" or "nonlinear"), the `trend`, the levels that
     are `unlinked`, and the `wild_runs` to leave out. Give any of these as a keyword to fix it. Only exact runs get
     jitter, a warp, a trend or the wide priors unasked. A batch gets one form, and keeps all its runs.
+    Each of several outputs gets its own form.
 
     Args:
         model_class: `KrigingGP`, `AutoregressiveGP` or `AdditiveFidelityGP`. A nonlinear link gives a `NonlinearGP`.
@@ -277,6 +280,11 @@ def select_model(
         raise TypeError(f"model_class must be KrigingGP, AutoregressiveGP or AdditiveFidelityGP; got {model_class!r}.")
     if model_class is AutoregressiveGP and "levels" not in options:
         raise TypeError("AutoregressiveGP needs levels=, the values in the fidelity column.")
+    if has_several_outputs(train_Y):
+        data = {"train_X": train_X, "train_Y": train_Y, "train_Yvar": train_Yvar}
+        if keep and train_Y.isnan().any():
+            raise ValueError("keep lists rows, so with it every run must have every output.")
+        return by_output(functools.partial(select_model, model_class, keep=keep, seed=seed), data | options)
     family, root = Family(model_class, train_X, train_Y, train_Yvar, options), as_integer(seed)
     if not set(keep) <= set(family.kept(family.first)):
         raise ValueError(f"keep must list rows of the data; got {list(keep)}.")

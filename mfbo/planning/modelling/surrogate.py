@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
@@ -9,6 +10,7 @@ import torch
 from mfbo.errors import StudyError
 from mfbo.fitting.fit import fit
 from mfbo.models.base import BeliefModel
+from mfbo.models.outputs.stacking import fit_together
 from mfbo.models.selection.forms import Family
 from mfbo.numerics.random import derive
 from mfbo.planning.history import History, Memory
@@ -33,27 +35,51 @@ class Modeller(Protocol):
     def unchecked_rows(self, history: History) -> list[int]: ...
 
 
+@dataclass
+class _Refit:
+    """A model that starts from what was remembered, and what is to be remembered once it is fitted.
+
+    Attributes:
+        is_due: Whether it needs a fit at all.
+        starts: Of that fit. `None` is the default number.
+    """
+
+    model: Any
+    memory: Memory
+    is_due: bool
+    starts: int | None = None
+    choice: FormChoice | None = None
+
+
 class Surrogate:
     """Fits models to the runs of a study, or of a batch. The same history and memory always give the same model."""
 
     def __init__(self, setting: Setting, modeller: Modeller) -> None:
         self._setting = setting
         self._modeller = modeller
-        self._last: tuple[History, BeliefModel, Memory] | None = None
+        self.last: tuple[History, BeliefModel, Memory] | None = None
         self._sampled: tuple[BeliefModel, BeliefModel] | None = None
 
     def fitted(self, history: History, memory: Memory) -> tuple[BeliefModel, Memory]:
         """The point estimate that runs are chosen with, and what to remember of it under "fit"."""
-        if history.finished == 0:
-            raise StudyError("No run has finished yet, so there is no model.")
-        if self._last is None or not (self._last[0].X.equal(history.X) and self._last[0].y.equal(history.y)):
-            self._last = (history, *self._fit(history, memory.get("fit")))
-        return self._last[1:]
+        return self.all_fitted([(self, history, memory)])[0]
+
+    @classmethod
+    def all_fitted(cls, jobs: Sequence[tuple["Surrogate", History, Memory]]) -> list[tuple[BeliefModel, Memory]]:
+        """`fitted` for each output of one study, with the fits made as one batch where they can be."""
+        stale = [(surrogate, history, memory) for surrogate, history, memory in jobs if not surrogate.knows(history)]
+        refits = [surrogate.begin(history, memory.get("fit")) for surrogate, history, memory in stale]
+        if due := [refit for refit in refits if refit.is_due]:
+            starts = [refit.starts for refit in due]
+            stale[0][0].fit([refit.model for refit in due], stale[0][1], None if None in starts else max(starts))  # type: ignore[type-var]
+        for (surrogate, history, _), refit in zip(stale, refits, strict=True):
+            surrogate.finish(refit, history)
+        return [surrogate.last[1:] for surrogate, *_ in jobs if surrogate.last]
 
     def reported(self, history: History, memory: Memory) -> BeliefModel:
         """The model that answers are read from: an ensemble, if the study's inference asks for one."""
         model = self.fitted(history, memory)[0]
-        method, samples = self._sampling(model)
+        method, samples = sampling(self._setting, model)
         if samples == 0:
             return model
         if self._sampled is None or self._sampled[0] is not model:
@@ -61,18 +87,14 @@ class Surrogate:
             self._sampled = (model, fit(copy.deepcopy(model), method, seed, starts=1, samples=samples))
         return self._sampled[1]
 
-    def _sampling(self, model: BeliefModel) -> tuple[str, int]:
-        """The sampler, and the size of the ensemble. Zero keeps the point estimate."""
-        method = self._setting.inference
-        if method in ("smc", "nuts"):
-            return method, _SAMPLES
-        if method != "auto" or self._setting.refit == 0:
-            return method, 0
-        sites = max(part.sites().merged.X.shape[-2] for part in model.parts_to_fit())
-        return "smc", next((count for most, count in _AUTO_SAMPLES if sites <= most), 0)
+    def knows(self, history: History) -> bool:
+        return self.last is not None and self.last[0].has_the_runs_of(history, failed_too=False)
 
-    def _fit(self, history: History, before: Memory | None) -> tuple[BeliefModel, Memory]:
+    def begin(self, history: History, before: Memory | None) -> _Refit:
         setting, n = self._setting, history.finished
+        if n == 0:
+            what = "finished" if setting.outputs.given is None else f"given {setting.label!r}"
+            raise StudyError(f"No run has {what} yet, so there is no model.")
         family = self._modeller.family(history)
         choice = None if family is None else FormChoice(family, history, (before or {}).get("form"))
         model: Any = self._modeller.build(history) if family is None or choice is None else family.build(choice.form)
@@ -81,27 +103,44 @@ class Surrogate:
         first = n if before is None else before["first"]
         # The first chosen runs can overturn what a large initial design suggested, so they count on their own.
         counts = [*setting.fidelity.run_counts(history.X), int(n - first >= _FIRST_CHOSEN)]
-        starts, searched = None, counts
-        if before is not None:
-            due = 0 < setting.refit <= n - before["runs"]
-            complete = _restore(model, before, with_scales=not due)
-            if complete and not due:
-                return model.eval(), before
-            if _has_grown(counts, before["searched"]):
-                starts = _FRESH_STARTS
-            else:
-                starts, searched = 1, before["searched"]
-            if choice is not None:
-                choice.note_surprise(model, n - before["runs"])
-        method = "mle" if setting.inference == "mle" else "map"
-        seed = derive(setting.seed, 1, n)
-        fit(model, method, seed, starts=starts, tolerance=_TOLERANCE)
-        fitted: Memory = {"runs": n, "first": first, "searched": searched}
+        refit = _Refit(model, {"runs": n, "first": first, "searched": counts}, True, None, choice)
+        if before is None:
+            return refit
+        due = 0 < setting.refit <= n - before["runs"]
+        if _restore(model, before, with_scales=not due) and not due:
+            return _Refit(model.eval(), before, False)
+        refit.starts = _FRESH_STARTS
+        if not _has_grown(counts, before["searched"]):
+            refit.starts, refit.memory["searched"] = 1, before["searched"]
         if choice is not None:
-            chosen, fitted["form"] = choice.chosen(model, counts[:-1], seed, self._modeller.unchecked_rows(history))
-            if chosen is not model:
-                model = fit(chosen, method, seed, starts=1, tolerance=_TOLERANCE)
-        return model, fitted | _remembered(model)
+            choice.note_surprise(model, n - before["runs"])
+        return refit
+
+    def fit(self, models: list[BeliefModel], history: History, starts: int | None) -> None:
+        method = "mle" if self._setting.inference == "mle" else "map"
+        fit_together(
+            models, method, derive(self._setting.seed, 1, history.finished), starts=starts, tolerance=_TOLERANCE
+        )
+
+    def finish(self, refit: _Refit, history: History) -> None:
+        """Choose the fitted model's form, and keep it as `last`."""
+        model, memory = refit.model, refit.memory
+        if refit.choice is not None:
+            counts, seed = self._setting.fidelity.run_counts(history.X), derive(self._setting.seed, 1, history.finished)
+            model, memory["form"] = refit.choice.chosen(model, counts, seed, self._modeller.unchecked_rows(history))
+            if model is not refit.model:
+                self.fit([model], history, 1)
+        self.last = (history, model, memory | _remembered(model) if refit.is_due else memory)
+
+
+def sampling(setting: Setting, model: BeliefModel) -> tuple[str, int]:
+    """The sampler, and the size of the ensemble. Zero keeps the point estimate."""
+    if setting.inference in ("smc", "nuts"):
+        return setting.inference, _SAMPLES
+    if setting.inference != "auto" or setting.refit == 0:
+        return setting.inference, 0
+    sites = max(part.sites().merged.X.shape[-2] for part in model.parts_to_fit())
+    return "smc", next((count for most, count in _AUTO_SAMPLES if sites <= most), 0)
 
 
 def for_repetitions(fitted: Memory, rows: Sequence[int]) -> Memory:

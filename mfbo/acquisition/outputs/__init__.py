@@ -1,0 +1,1 @@
+"""Criteria over models of several outputs."""

@@ -1,0 +1,235 @@
+"""Expected improvement under constraints, of one objective or of a front, for a run at any fidelity."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.utils.multi_objective.box_decompositions.non_dominated import FastNondominatedPartitioning
+from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
+from torch import Tensor
+
+from mfbo.acquisition.base import training_points
+from mfbo.acquisition.outputs.beliefs import Beliefs, Forecast, output_models
+from mfbo.acquisition.outputs.limits import Constraints, Limits
+from mfbo.numerics.linalg import broadcast_shapes, concatenate
+from mfbo.numerics.memory import chunk_rows
+from mfbo.numerics.normal import log_positive_part
+
+MAX_OBJECTIVES = 4
+_LIKELY = math.log(0.8)  # A point is an incumbent if it is this likely to be feasible.
+_OPEN_END = 1e100  # Infinity would leave the gradient undefined.
+_BEYOND_REACH = 1e4  # Standard deviations.
+
+
+class _FeasibleImprovement(AcquisitionFunction):
+    """`V(x) * sum_k w_k rho_k^2 / sum_k w_k`, where `w_k = (s_k d log V / d m_k)^2`.
+
+    V is the expected volume that the objectives at the target fidelity would add to some boxes, times the
+    probability that the constraints hold there. Output k has the mean m_k and the deviation s_k, and the run would
+    remove the share `rho_k^2` of its variance. So the fraction is, to first order, how much of the doubt about V
+    the run would settle. It is one for an exact run at the target.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        objectives: Sequence[int],
+        signs: Sequence[float],
+        constraints: Constraints | None,
+        X_baseline: Tensor | None,
+        target_fidelities: Mapping[int, float] | None,
+        log: bool,
+    ) -> None:
+        super().__init__(model)
+        self._log = bool(log)
+        indices = list(dict.fromkeys([*objectives, *(constraints or {})]))
+        members = output_models(model, indices)
+        design = training_points(members[0]) if X_baseline is None else X_baseline
+        if design is None:
+            raise UnsupportedError(f"{type(self).__name__} needs X_baseline, or a model that keeps its train_inputs.")
+        self._ensemble = any(map(is_ensemble, members))
+        self._batch_shape = members[0].batch_shape[: -1 if is_ensemble(members[0]) else None]
+        self._runs = design.shape[-2] * len(members) * max(member.batch_shape.numel() for member in members)
+        with torch.no_grad():
+            self._today = Beliefs(members)
+        self._signs = design.new_tensor(signs, dtype=torch.float64)
+        self._limits = Limits(
+            {indices.index(i): pair for i, pair in (constraints or {}).items()}, self._today.warps, design
+        )
+        targets = getattr(members[0], "target_fidelities", {}) if target_fidelities is None else target_fidelities
+        self._target = self._signs.new_full(design.shape[-1:], math.nan)
+        for column, value in targets.items():
+            self._target[column] = value
+        self._baseline = self._at_target(design.detach().double())
+
+    @abstractmethod
+    def _boxes(self, means: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+        """The `... x boxes x k` corners of what would be an improvement on `... x n x k` means, larger being better."""
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Runs under way are taken to return the posterior mean."""
+        super().set_X_pending(X_pending)
+        self._beliefs, baseline = self._today, self._baseline
+        with torch.no_grad():
+            if X_pending is not None and X_pending.shape[-2]:
+                self._beliefs = self._today.given(self._with_sample_dim(X_pending.detach().double()))
+                baseline = concatenate([baseline, self._at_target(X_pending.double())], dim=-2)
+            forecast = self._beliefs.forecast(self._with_sample_dim(baseline))
+            feasible = self._limits.log_probabilities(forecast)[0].sum(dim=-1) > _LIKELY
+            self._lower, self._upper = self._boxes(self._objectives(forecast).mean, feasible)
+
+    @t_batch_mode_transform()  # type: ignore[arg-type]
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `batch x q x d` candidates to `batch` values."""
+        value = self.log_value(X)
+        return (value if self._log else value.exp()).to(X.dtype)
+
+    def log_value(self, X: Tensor) -> Tensor:
+        """The logarithm of the value, in float64. A batch is the sum of its runs, each less sure than those before."""
+        if X.shape[-1] != len(self._target):
+            raise ValueError(f"X must be q x {len(self._target)}, with the columns of train_X; got {tuple(X.shape)}.")
+        shape = broadcast_shapes(X.shape[:-2], self._batch_shape)
+        candidates = (
+            X.double().expand(*shape, -1, -1).reshape(-1, *shape[len(shape) - len(self._batch_shape) :], *X.shape[-2:])
+        )
+        rows = chunk_rows(2 * X.shape[-2] * (self._runs + self._lower.numel()), X.device)
+        return torch.cat([self._summed(chunk) for chunk in candidates.split(rows)]).reshape(shape)
+
+    def _summed(self, X: Tensor) -> Tensor:
+        X = X.unsqueeze(-3) if self._ensemble else X
+        beliefs = [self._beliefs.given(X[..., :j, :]) if j else self._beliefs for j in range(X.shape[-2])]
+        values = [self._single(each, X[..., j : j + 1, :]) for j, each in enumerate(beliefs)]
+        total = values[0] if len(values) == 1 else torch.stack(values).logsumexp(dim=0)
+        return total.logsumexp(dim=-1) - math.log(total.shape[-1]) if self._ensemble else total
+
+    def _single(self, beliefs: Beliefs, run: Tensor) -> Tensor:
+        forecast, shares = beliefs.explained(run, self._at_target(run))
+        log_volume, volume_slopes = self._log_volume(self._objectives(forecast))
+        log_inside, slopes = self._limits.log_probabilities(forecast)
+        count = len(self._signs)
+        slopes = torch.cat([slopes[..., :count].logaddexp(volume_slopes), slopes[..., count:]], dim=-1)
+        settled = ((2 * slopes).softmax(dim=-1) * shares).sum(dim=-1)
+        return log_volume + log_inside.sum(dim=-1) + settled.clamp_min(1e-60).log()
+
+    def _log_volume(self, forecast: Forecast) -> tuple[Tensor, Tensor]:
+        """The logarithms of the expected volume, and of its relative slope in each objective's standard mean."""
+        mean, std = (t.unsqueeze(-2) for t in forecast)
+        first = ((mean - self._lower) / std).clamp_min(-_BEYOND_REACH)
+        last = ((mean - self._upper) / std).clamp_min(-2 * _BEYOND_REACH)
+        lengths = _log_difference(log_positive_part(first), log_positive_part(last))
+        rises = _log_difference(torch.special.log_ndtr(first), torch.special.log_ndtr(last))
+        volumes = lengths.sum(dim=-1, keepdim=True)
+        total = volumes.logsumexp(dim=-2)
+        return total.squeeze(-1) + forecast.std.log().sum(dim=-1), (volumes + rises - lengths).logsumexp(dim=-2) - total
+
+    def _objectives(self, forecast: Forecast) -> Forecast:
+        count = len(self._signs)
+        return Forecast(forecast.mean[..., :count] * self._signs, forecast.std[..., :count])
+
+    def _at_target(self, X: Tensor) -> Tensor:
+        return torch.where(self._target.isnan(), X, self._target)
+
+    def _with_sample_dim(self, X: Tensor) -> Tensor:
+        return X.unsqueeze(-3) if self._ensemble and X.dim() > 2 else X
+
+
+class ConstrainedImprovement(_FeasibleImprovement):
+    """Constrained expected improvement at the target fidelity, times the share of the doubt about it that a run settles.
+
+    A run earns its share through the objective and through each constraint, in proportion to how much that output's
+    uncertainty matters at its inputs. For an exact run at the target this is the usual constrained expected
+    improvement. With no feasible point yet, any feasible one is an improvement.
+
+    Args:
+        model: Any with several Gaussian outputs.
+        constraints: `{output: (lower, upper)}`, with `None` for no limit.
+        X_baseline: `n x d` points to improve on, at the target fidelity. The default is the training points.
+        target_fidelities: `{column: value}`. The default is a multi-fidelity model's own target.
+        log: Return the logarithm.
+        X_pending: Runs under way.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        constraints: Constraints | None,
+        objective_index: int = 0,
+        maximize: bool = True,
+        *,
+        X_baseline: Tensor | None = None,
+        target_fidelities: Mapping[int, float] | None = None,
+        log: bool = True,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(
+            model, [objective_index], [1.0 if maximize else -1.0], constraints, X_baseline, target_fidelities, log
+        )
+        self.set_X_pending(X_pending)
+
+    def _boxes(self, means: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+        least, most = means.amin(dim=-2, keepdim=True), means.amax(dim=-2, keepdim=True)
+        best = means.where(feasible.unsqueeze(-1), least - 3 * (most - least)).amax(dim=-2, keepdim=True)
+        return best, torch.full_like(best, _OPEN_END)
+
+
+class HypervolumeImprovement(_FeasibleImprovement):
+    """`ConstrainedImprovement` for two to four objectives, with the hypervolume in the improvement's place.
+
+    Args:
+        reference: For each objective, the worst value that is of interest. The volume is on the scales of any warps.
+        maximize: For all the objectives, or a list with an entry for each.
+        objective_indices: The default is the model's first outputs.
+
+    The other arguments are those of `ConstrainedImprovement`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        reference: Sequence[float] | Tensor,
+        maximize: bool | Sequence[bool] = True,
+        *,
+        objective_indices: Sequence[int] | None = None,
+        constraints: Constraints | None = None,
+        X_baseline: Tensor | None = None,
+        target_fidelities: Mapping[int, float] | None = None,
+        log: bool = True,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        count = len(reference)
+        objectives = list(range(count) if objective_indices is None else objective_indices)
+        signs = [1.0 if up else -1.0 for up in ([maximize] * count if isinstance(maximize, bool) else maximize)]
+        if not 2 <= count <= MAX_OBJECTIVES or not len(set(objectives)) == len(signs) == count:
+            raise ValueError(
+                f"reference, maximize and objective_indices must each have 2 to {MAX_OBJECTIVES} entries, as many as the others."
+            )
+        super().__init__(model, objectives, signs, constraints, X_baseline, target_fidelities, log)
+        given = torch.as_tensor(reference, dtype=torch.float64, device=self._signs.device)
+        warped = torch.stack([warp(value) for warp, value in zip(self._today.warps, given, strict=False)])
+        if not warped.isfinite().all():
+            raise ValueError(
+                f"reference must be finite, and of the outputs' sign under a log warp; got {given.tolist()}."
+            )
+        self._reference = warped * self._signs
+        self.set_X_pending(X_pending)
+
+    def _boxes(self, means: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+        """Each model of a batch has its own number of boxes, so the shorter lists end with empty ones."""
+        reference, each = self._reference.cpu(), []
+        for values, kept in zip(
+            means.reshape(-1, *means.shape[-2:]).cpu(), feasible.reshape(-1, means.shape[-2]).cpu(), strict=True
+        ):
+            each.append(FastNondominatedPartitioning(reference, values[kept]).get_hypercell_bounds())
+        corners = reference.new_full((2, len(each), max(bounds.shape[1] for bounds in each), len(reference)), _OPEN_END)
+        for i, bounds in enumerate(each):
+            corners[:, i, : bounds.shape[1]] = bounds.clamp_max(_OPEN_END)
+        lower, upper = corners.view(2, *means.shape[:-2], -1, len(reference)).to(means)
+        return lower, upper
+
+
+def _log_difference(larger: Tensor, smaller: Tensor) -> Tensor:
+    return larger + (-(smaller - larger).clamp_max(-1e-14).expm1()).log()

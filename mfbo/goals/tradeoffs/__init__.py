@@ -1,0 +1,1 @@
+"""Optima under limits on other outputs, and fronts of several objectives."""

@@ -1,0 +1,131 @@
+"""The optimum of one output, with limits on others."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfbo.acquisition import ConstrainedImprovement
+from mfbo.acquisition.improvement import quantile_factor
+from mfbo.goals.tradeoffs.base import CONFIDENT, TradeoffPlanner
+from mfbo.numerics.random import cpu_generator, derive
+from mfbo.optim.domain import Domain
+from mfbo.optim.polish import polish
+from mfbo.planning.history import History, Memory
+from mfbo.planning.planner import Criterion
+from mfbo.planning.result import Result
+from mfbo.planning.setting import Setting
+from mfbo.space.outputs import Limit
+
+VAR = os.environ.get("VAR", "dear")
+
+_SAFETY = 2.5  # Standard deviations inside each limit.
+_LEADERS = 4
+
+
+class ConstrainedPlanner(TradeoffPlanner):
+    def __init__(
+        self,
+        setting: Setting,
+        output: str,
+        sign: float,
+        limits: Mapping[str, Limit],
+        beta: float,
+        levels: Sequence[Any] | None,
+    ) -> None:
+        super().__init__(setting, {output: sign}, limits, levels)
+        self._sign = sign
+        self._factor = quantile_factor(beta)
+
+    def criterion(self, model: Any, history: History, memory: Memory) -> Criterion:
+        setting, d = self.setting, self.setting.d
+        dear = (
+            self.dear_runs(history)
+            if VAR == "dear" or history.left < self.dearest(history) + setting.cheapest
+            else history.X
+        )
+        baseline = setting.at_target(dear[setting.contains(dear[:, :d]), :d])
+        baseline = baseline if len(baseline) else setting.at_target(setting.sample(1, 0))
+        gain = ConstrainedImprovement(model, self.constraints, 0, self._sign > 0, X_baseline=baseline)
+
+        @torch.no_grad()
+        def hope(inputs: Tensor) -> Tensor:
+            return gain(setting.at_target(inputs).unsqueeze(-2))
+
+        return Criterion(gain, self._leaders(hope, history, (0.1, 0.01), 16, self.seed(history, 1)))
+
+    def result(self, history: History, memory: Memory) -> Result:
+        model = self.model(history, memory)
+        best = self._best_point(model, history)
+        found = self.results_at(model, best.unsqueeze(0), history)[0]
+        name, is_met = self.setting.modelled[0], (found.feasibility or 0) >= CONFIDENT
+        active = found.details["active"]
+        binding = f"Active: {', '.join(active)}" if active else "No limit is active"
+        message = f"The best so far has {found.message}.\nIt meets the limits with probability {found.feasibility:.3g}. {binding}"
+        return replace(
+            found,
+            value=found.values[name],
+            std=found.details["stds"][name],
+            interval=found.details["intervals"][name],
+            message=message if is_met else self.unmet(found),
+            details={**found.details, "feasible": is_met, "best_run": self._best_run(history)},
+            warnings=[] if is_met else ["No point is known to meet the limits, so the answer is the nearest miss."],
+        )
+
+    def _leaders(
+        self, score: Callable[[Tensor], Tensor], history: History, radii: Sequence[float], count: int, seed: int
+    ) -> Tensor:
+        """The best inputs among the runs, an even spread, and shrinking clouds around the best so far."""
+        setting, generator = self.setting, cpu_generator(seed)
+        pool = torch.cat([setting.sample(256, seed).to(history.X), history.X[:, : setting.d]])
+        scores = score(pool).where(setting.contains(pool), -torch.inf)
+        for radius in radii:
+            cloud = setting.near(pool[scores.topk(_LEADERS).indices].repeat(32, 1), radius, generator)
+            pool, scores = torch.cat([pool, cloud]), torch.cat([scores, score(cloud)])
+        return pool[scores.topk(count).indices]
+
+    def _best_point(self, model: Any, history: History) -> Tensor:
+        """The best quantile of the objective, among the points that meet the limits with a margin, or come nearest."""
+        setting, usable, known = self.setting, self.usable(history), self.known_feasible(history)
+        unit = model.models[0].scales.output_range
+
+        def columns(inputs: Tensor) -> Tensor:
+            forecast = self.forecast(model, inputs)
+            height = (self._sign * forecast.mean[:, :1] - self._factor * forecast.std[:, :1]) / unit
+            return torch.cat([height, self.slacks(model, forecast, _SAFETY)], dim=-1)
+
+        def rank(inputs: Tensor) -> Tensor:
+            """Any point that meets the limits comes before any that does not."""
+            values = columns(inputs)
+            shortfall = (-values[:, 1:]).relu().sum(dim=-1) * ~(inputs.unsqueeze(-2) == known).all(dim=-1).any(dim=-1)
+            height = (values[:, 0] - middle).atan() + 2
+            return torch.where(shortfall > 0, -shortfall, height).where(usable(inputs), -torch.inf)
+
+        middle = columns(history.X[:, : setting.d])[:, 0].median()
+        pool = self._leaders(rank, history, (0.1, 0.03, 0.005), 2, derive(setting.seed, 3))
+        # The optimum can lie where the runs have only just missed the limits.
+        hopeful = self._leaders(
+            lambda X: (v := columns(X))[:, 0] + 3 * v[:, 1:].clamp_max(0).sum(dim=-1),
+            history,
+            (),
+            1,
+            derive(setting.seed, 3),
+        )
+        domain = Domain(setting.inputs.bounds.to(pool), None, -1, setting.inputs.integers)
+        pool = torch.cat([pool, torch.stack([polish(columns, start, domain) for start in (pool[0], hopeful[0])])])
+        return pool[rank(pool).argmax()]
+
+    def _best_run(self, history: History) -> dict[str, Any] | None:
+        """Among the runs at the target whose own values meet the limits."""
+        y = history.y.reshape(history.finished, -1)
+        met = self.at_target(history) & self.setting.contains(history.X[:, : self.setting.d]) & y[:, 0].isfinite()
+        for i, (lower, upper) in self.constraints.items():
+            met &= (lower <= y[:, i]) & (y[:, i] <= upper)
+        if not met.any():
+            return None
+        row = int((self._sign * y[:, 0]).where(met, -torch.inf).argmax())
+        values = dict(zip(self.setting.modelled, y[row].tolist(), strict=True))
+        return {"params": self.setting.params(history.X[row]), "value": float(y[row, 0]), "values": values}

@@ -1,0 +1,65 @@
+"""Curves, through their principal components."""
+
+from statistics import NormalDist
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.checks import whole
+from mfbo.gp.runs import check_finite
+from mfbo.gp.warp import warp_named
+from mfbo.models.moments import Estimate, predicted
+from mfbo.space.outputs import MAX_CURVE
+
+_LEFT_OUT = 1e-7  # Of the variance, at which no further component is needed.
+_Z = NormalDist().inv_cdf(0.975)
+
+
+class CurveComponents:
+    """A few numbers for each curve, to be modelled as outputs, and the way back from a model of them.
+
+    Args:
+        curves: `n x size`, at all fidelities.
+        at_target: Which of them are at the target fidelity. The default is all.
+        count: The most components to keep. Fewer are kept if they leave out next to nothing.
+        warp: As for a model.
+
+    Attributes:
+        scores: `n x k`, the `train_Y` of the model.
+    """
+
+    def __init__(
+        self, curves: Tensor, at_target: Tensor | None = None, *, count: int = 8, warp: str | None = None
+    ) -> None:
+        if curves.dim() != 2 or curves.numel() == 0 or curves.shape[-1] > MAX_CURVE:
+            raise ValueError(f"curves must be n x size, with a size up to {MAX_CURVE:,}; got {tuple(curves.shape)}.")
+        check_finite(curves, "curves")
+        self._warp = warp_named(warp, curves)
+        self._warp.check(curves, "the curve")
+        values = self._warp(curves.double())
+        self._center = values.mean(dim=0)
+        left, sizes, right = torch.linalg.svd(values - self._center, full_matrices=False)
+        beyond = sizes.square().flip(0).cumsum(dim=0).flip(0)
+        k = max(1, min(whole(count, "count", 1), int((beyond > _LEFT_OUT * beyond[0]).sum()), len(values) - 2))
+        self._basis = right[:k] * right[:k].gather(-1, right[:k].abs().argmax(dim=-1, keepdim=True)).sign()
+        self.scores = (values - self._center) @ self._basis.T
+
+        # A curve lies nearer to components that it helped to choose than a new one will.
+        leverage = left[:, :k].square().sum(dim=-1, keepdim=True) + 1 / len(values)
+        residual = values - self._center - self.scores @ self._basis
+        unseen = (residual / (1 - leverage).clamp_min(0.05)).square()
+        own = unseen if at_target is None or not at_target.any() else unseen[at_target]
+        self._left_out = torch.maximum(own.mean(dim=0), unseen.mean(dim=0))
+
+    def estimate(self, model: Model, X: Tensor) -> Estimate:
+        """The curves at `n x d` points: `mean`, `std`, `lower` and `upper`, each `n x size`.
+
+        The error bars include what the components leave out.
+        """
+        parts = [predicted(each, X) for each in getattr(model, "models", [model])]
+        means, variances = (torch.stack(columns, dim=-1) for columns in zip(*parts, strict=True))
+        mean = self._center + means @ self._basis
+        std = (variances @ self._basis.square() + self._left_out).sqrt()
+        lower, upper = (self._warp.inverse(mean + side * _Z * std) for side in (-1, 1))
+        return Estimate(self._warp.inverse(mean), (upper - lower) / (2 * _Z), lower, upper)

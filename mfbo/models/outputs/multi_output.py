@@ -1,0 +1,130 @@
+"""A model of several outputs."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
+
+import torch
+from botorch.models import ModelListGP
+from botorch.models.model import ModelList
+from gpytorch.likelihoods import GaussianLikelihood, LikelihoodList
+from torch import Tensor
+
+from mfbo.fitting.fit import copy_values
+from mfbo.models.outputs.stacking import fit_together
+from mfbo.space.outputs import MAX_OUTPUTS
+
+
+class _Likelihoods(LikelihoodList, GaussianLikelihood):
+    """Gaussian too, so that `ExactMarginalLogLikelihood` takes it, as it does a `SingleTaskGP`'s of several outputs."""
+
+    def __init__(self, *likelihoods: Any) -> None:
+        super().__init__(*likelihoods)
+        del self.noise_covar
+
+
+class MultiOutputGP(ModelListGP):
+    """Independent outputs, each with one of mfbo's models. Any of those gives one for a `train_Y` of `n x m`.
+
+    A NaN in `train_Y` means that a run lacks that output. `warp` may be a list, with an entry for each output.
+    Outputs that have the same form and runs are fitted as one batch.
+
+    Attributes:
+        models: One for each output.
+    """
+
+    def __init__(self, *models: Any) -> None:
+        super().__init__(*models)
+        self.likelihood = _Likelihoods(*(model.likelihood for model in models))
+
+    @property
+    def bounds(self) -> Tensor:
+        return self.models[0].bounds
+
+    @property
+    def target_fidelities(self) -> dict[int, float]:
+        return self.models[0].target_fidelities
+
+    @property
+    def fit_diagnostics(self) -> dict[str, float]:
+        """Those of the first output."""
+        return self.models[0].fit_diagnostics
+
+    def posterior(self, X: Tensor, *args: Any, **options: Any) -> Any:
+        """At `batch x q x d` points, for `q x m` values."""
+        # BoTorch would join warped outputs as Gaussians, whose samples can leave the output's range.
+        if any(model.warp.name for model in self.models):
+            return ModelList.posterior(self, X, *args, **options)
+        return super().posterior(X, *args, **options)
+
+    def leave_one_out(self, *, observation_noise: bool = False) -> Any:
+        """As for one output, with `.mean` and `.variance` of `n x m`. Every run must have every output."""
+        each = [model.leave_one_out(observation_noise=observation_noise) for model in self.models]
+        if len({result.mean.shape for result in each}) > 1:
+            raise ValueError("The outputs have different runs, so ask each of model.models for its own.")
+        return type(each[0])(*(torch.cat(parts, dim=-1) for parts in zip(*each, strict=True)))
+
+    def condition_on_observations(self, X: Any, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:  # type: ignore[override]
+        """A new model with the runs `batch x q x d` and `batch x q x m` added. X may be a list, one for each output."""
+        if Y.shape[-1] != len(self.models):
+            raise ValueError(f"Y must have a column for each of the {len(self.models)} outputs; got {tuple(Y.shape)}.")
+        return type(self)(
+            *(
+                model.condition_on_observations(
+                    X[i] if isinstance(X, list) else X, Y[..., i, None], None if noise is None else noise[..., i, None]
+                )
+                for i, model in enumerate(self.models)
+            )
+        )
+
+    def fit_outputs(self, *args: Any, warm_start: Any = None, **options: Any) -> None:
+        """What `mfbo.fit` does with this model."""
+        if warm_start is not None:
+            for earlier, model in zip(warm_start.models, self.models, strict=True):
+                for source, part in zip(earlier.parts_to_fit(), model.parts_to_fit(), strict=True):
+                    copy_values(source, part)
+            options["starts"] = options["starts"] or 1
+        fit_together(list(self.models), *args, **options)
+        self.eval()
+
+    def custom_fit(self, mll: Any, **_: Any) -> Any:
+        """The hook through which `fit_gpytorch_mll` runs `mfbo.fit`."""
+        self.fit_outputs()
+        return mll.eval()
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, *_: Any, **__: Any) -> Any:  # type: ignore[override]
+        return torch.nn.Module.load_state_dict(self, state_dict, strict=strict)
+
+
+def has_several_outputs(train_Y: Any) -> bool:
+    return isinstance(train_Y, Tensor) and train_Y.dim() > 1 and train_Y.shape[-1] > 1
+
+
+def by_output(build: Callable[..., Any], arguments: Mapping[str, Any]) -> MultiOutputGP:
+    """The model whose outputs come from `build`, called with each one's share of a constructor's arguments."""
+    return MultiOutputGP(*(build(**own) for own in _shares(arguments)))
+
+
+def _shares(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    X, Y = arguments["train_X"], arguments["train_Y"]
+    count = Y.shape[-1]
+    if not isinstance(X, Tensor) or X.dim() < 2 or X.shape[-2] != Y.shape[-2] or count > MAX_OUTPUTS:
+        raise ValueError(
+            f"train_Y must be n x m, with a row for each point and at most {MAX_OUTPUTS} outputs; got "
+            f"{tuple(Y.shape)} beside points of shape {tuple(getattr(X, 'shape', ()))}."
+        )
+    warps = arguments.get("warp")
+    if isinstance(warps, list | tuple) and len(warps) != count:
+        raise ValueError(f"warp must be one name, or a list of {count}; got {warps!r}.")
+    for i in range(count):
+        rows = ~Y[..., i].isnan().reshape(-1, Y.shape[-2]).all(dim=0)
+        if not rows.any():
+            raise ValueError(f"Column {i} of train_Y has no values.")
+        own = {**arguments, "train_X": X[..., rows, :]}
+        for name in ("train_Y", "train_Yvar", "noise_scale"):
+            if (column := arguments.get(name)) is not None:
+                if not isinstance(column, Tensor) or column.shape[-2:] not in (Y.shape[-2:], (Y.shape[-2], 1)):
+                    raise ValueError(f"{name} must be a tensor with the shape of train_Y, {tuple(Y.shape)}.")
+                own[name] = column[..., rows, min(i, column.shape[-1] - 1), None]
+        own |= {name: copy.deepcopy(own[name]) for name in ("covar_module", "kernels") if name in own}
+        yield own | ({"warp": warps[i]} if isinstance(warps, list | tuple) else {})

@@ -1,0 +1,93 @@
+"""Models of several outputs as one batch, which costs little more than one of them.
+
+Models can be stacked if they have the same form and the same points. Their warps may differ, since the batch is
+given the warped values.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from mfbo.fitting.fit import fit
+
+_PER_OUTPUT = ("warp",)
+
+
+def alike(models: Sequence[Any]) -> list[list[int]]:
+    """The models' positions, in groups that can be stacked."""
+    groups: list[list[int]] = []
+    for i, model in enumerate(models):
+        group = next((group for group in groups if _can_stack(models[group[0]], model)), None)
+        groups.append([i]) if group is None else group.append(i)
+    return groups
+
+
+def stacked(models: Sequence[Any]) -> Any:
+    """One model whose last batch dimension runs over these, with their hyperparameters."""
+    first, dim = models[0], models[0].runs.y.dim() - 1
+    X, y, known, share = (torch.stack(column, dim) for column in zip(*(model.runs for model in models), strict=True))
+    batch = type(first)(X, y.unsqueeze(-1), known.unsqueeze(-1), noise_scale=share.unsqueeze(-1), **_shared(first))
+    states = [model.state_dict() for model in models]
+    for name, tensor in batch.state_dict().items():
+        own = [state[name] for state in states]
+        tensor.copy_(torch.stack(own, dim) if tensor.dim() > own[0].dim() else own[0])
+    if first.samples is not None:
+        batch.samples = torch.stack([model.samples for model in models], dim + 1)
+    curvatures = [model.fit_state.get("inverse_hessian") for model in models]
+    if all(matrix is not None for matrix in curvatures):
+        batch.fit_state["inverse_hessian"] = torch.stack(curvatures, dim)
+    return batch.eval()
+
+
+def fit_together(models: Sequence[Any], *args: Any, **options: Any) -> list[tuple[list[int], Any]]:
+    """`fit` each model in place. Returns each group's positions, and its fitted batch or its only model."""
+    fitted = []
+    for group in alike(models):
+        members = [models[i] for i in group]
+        batch = fit(members[0] if len(group) == 1 else stacked(members), *args, **options)
+        for position, member in enumerate(members if len(group) > 1 else ()):
+            _take_back(member, batch, position)
+        fitted.append((group, batch))
+    return fitted
+
+
+def _take_back(model: Any, batch: Any, position: int) -> None:
+    dim, values = model.runs.y.dim() - 1, dict(batch.named_parameters())
+    for name, parameter in model.named_parameters():
+        parameter.data.copy_(values[name].data.select(dim, position))
+    model.samples = None if batch.samples is None else batch.samples.select(dim + 1, position).clone()
+    model.fit_state = {"inverse_hessian": batch.fit_state["inverse_hessian"].select(dim, position)}
+    model.fit_diagnostics = batch.fit_diagnostics
+    model.eval()
+
+
+def _shared(model: Any) -> dict[str, Any]:
+    return {name: copy.deepcopy(value) for name, value in model.keywords.items() if name not in _PER_OUTPUT}
+
+
+def _can_stack(a: Any, b: Any) -> bool:
+    if (
+        type(a) is not type(b)
+        or not (_is_stackable(a) and _is_stackable(b))
+        or a.num_mcmc_samples != b.num_mcmc_samples
+    ):
+        return False
+    left, right = _shared(a), _shared(b)
+    if left.keys() != right.keys() or not all(_same(left[name], right[name]) for name in left):
+        return False
+    return a.runs.X.equal(b.runs.X) and all(_same(s > 0, t > 0) for s, t in zip(a.runs[2:], b.runs[2:], strict=True))
+
+
+def _is_stackable(model: Any) -> bool:
+    keywords = getattr(model, "keywords", None)
+    if keywords is None or keywords.get("covar_module") is not None or model.has_fantasies:
+        return False
+    return all(parameter.requires_grad for parameter in model.parameters())
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, torch.Tensor) or isinstance(b, torch.Tensor):
+        return type(a) is type(b) and a.equal(b)
+    return bool(a == b)

@@ -1,0 +1,55 @@
+"""One point moved to a local optimum under constraints, by SciPy's SLSQP."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from mfbo.optim.domain import Domain
+
+_STEP = 1e-6  # Of the box, for finite differences.
+_INSIDE = 1e-9  # SLSQP ends on either side of a limit, so it aims this far inside.
+
+
+@torch.no_grad()
+def polish(function: Callable[[Tensor], Tensor], start: Tensor, domain: Domain) -> Tensor:
+    """Maximise the first column of a function while the others stay at or above zero. Integers are held.
+
+    Args:
+        function: From `n x d` points to `n x (1 + limits)` values of the order of one.
+    """
+    free = [i for i in domain.free if i not in domain.integers and domain.bounds[0, i] < domain.bounds[1, i]]
+    if not free:
+        return start
+    low, side = domain.bounds[0, free], domain.side[free]
+    steps = _STEP * np.concatenate([np.zeros((1, len(free))), np.eye(len(free)), -np.eye(len(free))])
+    known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def points(unit: np.ndarray) -> Tensor:
+        X = start.repeat(len(unit), 1)
+        X[:, free] = low + side * start.new_tensor(unit)
+        return X
+
+    def at(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if unit.tobytes() not in known:
+            value, above, below = np.split(function(points(unit + steps)).cpu().numpy(), [1, 1 + len(free)])
+            known[unit.tobytes()] = (value[0], (above - below).T / (2 * _STEP))
+        return known[unit.tobytes()]
+
+    first = ((start[free] - low) / side).cpu().numpy()
+    limits = {"type": "ineq", "fun": lambda u: at(u)[0][1:] - _INSIDE, "jac": lambda u: at(u)[1][1:]}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        end = optimize.minimize(  # type: ignore[call-overload]
+            lambda u: (-at(u)[0][0], -at(u)[1][0]),
+            first,
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, 1)] * len(free),
+            constraints=[limits] if len(at(first)[0]) > 1 else [],
+            options={"maxiter": 30, "ftol": 1e-10},
+        ).x
+    return points(end.clip(0, 1)[None])[0] if np.isfinite(end).all() else start
