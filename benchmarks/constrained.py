@@ -13,7 +13,7 @@ REGRET = 0.01
 
 
 def own(name, seed):
-    """The runs, the seconds of each step, and the final answer with its reported value and deviation."""
+    """The runs, the seconds of each step, the cost at which the answer is first good enough, and the last answer."""
     problem = Constrained(name)
     study = mfbo.Study(
         {"a": tuple(problem.bounds[0]), "b": tuple(problem.bounds[1])},
@@ -22,20 +22,23 @@ def own(name, seed):
         goal=mfbo.Minimize(output="f", subject_to=["g <= 0"]),
         budget=BUDGET,
         seed=seed,
+        inference="map",
     )
-    runs, times = [], []
+    runs, times, answered, looked = [], [], BUDGET + 1, 5
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        while not runs or cost_to_reach(problem, runs) > BUDGET:
+        while not runs or max(answered, cost_to_reach(problem, runs)) > BUDGET:
             start = time.perf_counter()
             if not (trials := study.ask()):
                 break
             times.append(time.perf_counter() - start)
             runs.append(list(trials[0].params.values()))
             study.tell(trials[0], dict(zip("fg", problem.outputs(runs[-1][:2], runs[-1][2]), strict=True)))
-        result = study.result()
-    answer = [result.params["a"], result.params["b"], result.value, result.std]
-    return runs, [gap for gap in times if gap > 0.01], answer
+            if answered > BUDGET and study.spent >= min(looked + 1, BUDGET) - 1e-9:
+                looked = study.spent
+                answered = looked if problem.regret(list(study.result().params.values())[:2]) <= REGRET else answered
+        answer = list(study.result().params.values())[:2]
+    return runs, [gap for gap in times if gap > 0.01], answer, answered
 
 
 def cost_to_reach(problem, runs):

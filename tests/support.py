@@ -101,3 +101,15 @@ def build(kind, noise=0.01, seed=0):
 def fitted(kind, noise=0.01):
     """Shared between tests, so not to be changed."""
     return mfbo.fit(build(kind, noise), starts=2)
+
+
+def several_data(kind):
+    """`data`, with three outputs."""
+    X, Y = data(kind)
+    return X, torch.cat([Y, (4 * X[:, :1]).cos() - Y / 2, Y + 3 * X[:, 1:2]], dim=-1)
+
+
+@functools.cache
+def several(kind):
+    X, Y = several_data(kind)
+    return mfbo.fit(KINDS[kind][0](X, Y, torch.full_like(Y, 0.01)), starts=2)

@@ -12,6 +12,7 @@ from mfbo.checks import whole
 from mfbo.cli import config
 from mfbo.cli.demo import demo
 from mfbo.cli.reply import NOTHING_TO_ASK, Reply
+from mfbo.cli.values import told
 from mfbo.display import text_table
 from mfbo.plots import page
 from mfbo.runners.program import Program
@@ -19,8 +20,7 @@ from mfbo.space.space import Space, checked_space
 from mfbo.study.importing import parameter_column, read_runs
 from mfbo.study.study import Study
 from mfbo.tables.table import Table, to_csv
-from mfbo.tables.text import number
-from mfbo.tables.trials import trial_table
+from mfbo.tables.trials import output_columns, trial_table
 
 
 def init_command(args: Namespace) -> Reply:
@@ -31,7 +31,8 @@ def init_command(args: Namespace) -> Reply:
 
 def run_command(args: Namespace) -> Reply:
     spec = config.load(args.study)
-    program = Program(args.study, _space(spec.study(create=False)).names, spec.simulator)
+    space = _space(spec.study(create=False))
+    program = Program(args.study, space.names, space.outputs.sizes, spec.simulator)
     workers = whole(spec.simulator.get("workers", 1) if args.workers is None else args.workers, "workers", 1)
     study = spec.study()
     with ThreadPoolExecutor(workers) as threads:
@@ -53,9 +54,8 @@ def ask_command(args: Namespace) -> Reply:
 
 
 def tell_command(args: Namespace) -> Reply:
-    value = number(args.value, ".")
-    variance, cost = (None if text is None else number(text, ".") for text in (args.variance, args.cost))
     study = config.load(args.study).study(create=False)
+    value, variance, cost = told(args, _space(study).outputs.sizes)
     study.tell(whole(args.id, "The id", 0), value, variance, cost)
     trial = study.trials[args.id]
     return Reply(f"Trial {trial.id} is {trial.state}.", dataclasses.asdict(trial))
@@ -64,7 +64,7 @@ def tell_command(args: Namespace) -> Reply:
 def import_command(args: Namespace) -> Reply:
     spec = config.load(args.study)
     space = _space(spec.study(create=False))
-    output = args.value or (None if spec.output == "value" else spec.output)
+    output = args.value or (None if spec.output == "value" or space.outputs.given else spec.output)
     # The table is checked first, so that a faulty one leaves no new study behind.
     runs, output = read_runs(space, Table.of_file(args.table, space.names, args.decimal), output, args.cost)
     added = spec.study().add_table(args.table, value=output, cost=args.cost, decimal=args.decimal)
@@ -89,9 +89,16 @@ def predict_command(args: Namespace) -> Reply:
     names = list(study.inputs)
     table = Table.of_file(args.table, names, args.decimal)
     columns = {name: parameter_column(_space(study), table, name) for name in names}
-    for field, values in vars(study.predict(columns)).items():
-        if values is not None:
-            columns[f"predicted_{field}" if field in names else field] = values.tolist()
+    points, outputs = dict(columns), _space(study).outputs
+    for output in [outputs.named(args.of)] if args.of else outputs.names:
+        if args.of or len(outputs.names) == 1 or any(output in trial.values for trial in study.trials):
+            for field, values in vars(study.predict(points, output)).items():
+                title = (
+                    f"{output}_{field}" if len(outputs.names) > 1 else f"predicted_{field}" if field in names else field
+                )
+                if values is not None:
+                    numbers = values.reshape(len(values), -1).T.tolist()
+                    columns |= zip(output_columns(title, outputs.size(output)), numbers, strict=True)
     return _table_reply(args, list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
 
 

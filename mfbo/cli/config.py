@@ -19,7 +19,7 @@ from mfbo.study.study import Study
 from mfbo.tables.text import folded, number, read_text
 
 _STUDY = ("budget", "noisy", "initial", "seed", "device", "inference", "refit")
-_SECTIONS = ("inputs", "fidelity", "goal", "simulator", "model")
+_SECTIONS = ("inputs", "fidelity", "goal", "simulator", "model", "outputs")
 _SIMULATOR = ("command", "workers", "timeout", "pattern", "file", "folder")
 _VERBATIM = (
     "name",
@@ -33,6 +33,10 @@ _VERBATIM = (
     "levels",
     "distribution",
     "unlinked",
+    "subject_to",
+    "minimize",
+    "maximize",
+    "reference",
 )
 _FLAGS = ("noisy", "log", "integer", "above", "latent", "resumes", "same_level", "published", "bends")
 
@@ -66,6 +70,8 @@ def load(path: Path) -> Config:
             names.append(arguments["fidelity"].name)
         if len(set(map(folded, names))) < len(names):
             raise ValueError(f"Two of the names {names} are the same, but for letter case.")
+        if "outputs" in top:
+            arguments["outputs"] = _outputs(top["outputs"])
         arguments["goal"] = _build(top["goal"], GOALS, "[goal]", names)
         arguments["model_options"] = _table(
             top.get("model", {}), ("nu", "wide_priors", "rho", "bends", "noise", "noise_prior", *CHOICES), "[model]"
@@ -122,7 +128,9 @@ def _table(value: Any, known: Collection[str], where: str, required: Collection[
     """A table with its keys in their usual form, and its values as numbers and flags where they spell them."""
     table = {}
     for given, item in _dict(value, where).items():
-        key = folded(given).replace("-", "_")
+        key = (
+            re.sub("ise$", "ize", folded(given)) if folded(given).endswith("imise") else folded(given).replace("-", "_")
+        )
         if key in table:
             raise ValueError(f"{given!r} is given twice in {where}.")
         if key not in known:
@@ -164,6 +172,15 @@ def _input(name: str, item: Any) -> Any:
     if spec.get("log"):
         raise ValueError(f"The input {name} cannot be both integer and log.")
     return mfbo.Integer(spec["low"], spec["high"])
+
+
+def _outputs(section: Any) -> Any:
+    """A list of names, or a table in which a curve has a size."""
+    if not isinstance(section, dict):
+        return section
+    return {
+        name.strip(): mfbo.Output(**_table(item, ("size",), f"the output {name}")) for name, item in section.items()
+    }
 
 
 def _named(item: Any, where: str) -> Any:

@@ -52,7 +52,10 @@ def parser() -> argparse.ArgumentParser:
     ask.add_argument("-n", type=int, default=1, help="how many")
     tell = command("tell", "record the result of a run that was handed out")
     tell.add_argument("id", type=int)
-    tell.add_argument("value", help="a number, or nan if the run failed")
+    tell.add_argument(
+        "value", help="a number; nan if the run failed; NAME=NUMBER; or @FILE, to read a program's output"
+    )
+    tell.add_argument("more", nargs="*", metavar="NAME=NUMBER", help="further outputs")
     tell.add_argument("--variance", help="of the noise in the value")
     tell.add_argument("--cost", help="what the run really cost")
     importer = reads_table(command("import", "add earlier runs from a CSV file, matching columns by name"), "RUNS.csv")
@@ -61,6 +64,7 @@ def parser() -> argparse.ArgumentParser:
     writes(command("export", "write all runs as CSV"), "RUNS.csv", "standard output")
     command("status", "show the spend and the answer so far")
     predict = reads_table(command("predict", "predict at the points of a CSV file"), "POINTS.csv")
+    predict.add_argument("--of", metavar="NAME", help="the output to predict; default: all")
     writes(predict, "OUT.csv", "standard output")
     writes(command("report", "write one self-contained HTML page"), "REPORT.html", "beside the study")
     demo = command("demo", "run MR-SUR on the random oscillator", nargs="?", help="keep the demo's study here")

@@ -135,8 +135,7 @@ class ExceedancePlanner(Planner):
         """The last run before the study stops is a dear one."""
         if history.finished < memory.get("met", {}).get("runs", math.inf) + _PROBING_RUNS or len(self.levels or ()) < 2:
             return []
-        dearest = [code for code in self.setting.fidelity.codes if code in (self.levels or ())][-1:]
-        return [lambda X, _: torch.isin(X[..., -1], X.new_tensor(dearest))]
+        return [lambda X, _: X[..., -1] == self.dearest_level]
 
     def for_repetitions(self, memory: Memory, rows: Sequence[int]) -> Memory:
         particles = memory["particles"]

@@ -34,7 +34,7 @@ from mfbo.planning.pacing import within_allowance
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting
 from mfbo.planning.steps import Point, Steps
-from mfbo.space.columns import nearest_level, with_fidelity
+from mfbo.space.columns import with_fidelity
 
 _RUNS_OF_STEPS = 100
 
@@ -337,13 +337,15 @@ class Planner(ABC):
             return 0.0
         return max(self.level_costs(history, self.levels or ()))
 
-    def dear_runs(self, history: History) -> Tensor:
-        """The finished runs at the finest level that has any."""
-        codes = history.X.new_tensor(self.setting.fidelity.codes)
-        if not self.setting.fidelity.has_levels:
-            return history.X
-        position = nearest_level(history.X[:, -1], codes)
-        return history.X[position == position.max()]
+    @property
+    def dearest_level(self) -> float:
+        """Of those that runs may have after the initial design."""
+        codes = self.setting.fidelity.codes
+        return (
+            [code for code in codes if code in (self.levels or codes)][-1]
+            if set(codes) & set(self.levels or codes)
+            else min(self.levels or ())
+        )
 
     def failures(self, history: History) -> Failures | None:
         """Where runs fail, once some have and some have not."""

@@ -71,8 +71,8 @@ class Curve(Response):
             "jitter": not setting.noisy,
             "link": "linear",
             "trend": "constant",
-            "unlinked": (),
-            "wild_runs": (),
+            "unlinked": False,
+            "wild_runs": False,
         }
         given = {name: value for name, value in setting.model_options.items() if value != "auto"}
         self._warp = given.pop("warp", "auto")
@@ -120,11 +120,12 @@ class Curve(Response):
         return Prediction(**{name: values.cpu().numpy() for name, values in found._asdict().items()})
 
     def diagnostics(self, history: History, memory: Memory) -> Diagnostics:
-        """Those of the first component, which carries most of the curve's variation."""
-        found = self.diagnosed(self.model(history, memory).models[0], history)
-        count = self.components(history).scores.shape[-1]
+        """Those of the component that varies most."""
+        scores = self.components(history).scores
+        found = self.diagnosed(self.model(history, memory).models[int(scores.square().sum(dim=0).argmax())], history)
+        count = scores.shape[-1]
         return replace(
-            found, choices=[f"The curve is modelled through {count} component(s). These figures are the first's."]
+            found, choices=[f"The curve is modelled through {count} component(s). These figures are the largest's."]
         )
 
     def check_model_options(self, X: Tensor) -> None:

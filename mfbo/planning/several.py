@@ -59,7 +59,7 @@ class SeveralPlanner(Planner):
         return MultiOutputGP(*(member for model in each for member in getattr(model, "models", [model])))
 
     def form(self, memory: Memory) -> Memory:
-        """A run is checked if it looks wild in any output, and a level is of use if it helps with any."""
+        """A run is checked if it looks wild in any output, and the outputs' evidence for a level adds up."""
         forms = [own.get("fit", {}).get("form", {}) for own in memory["outputs"].values()]
         supports = [dict(form.get("support", ())) for form in forms]
         codes = self.setting.fidelity.codes
@@ -71,7 +71,9 @@ class SeveralPlanner(Planner):
             **{key: sorted({id_ for form in forms for id_ in form.get(key, ())}) for key in ("doubted", "wild_runs")},
             "unlinked": sorted(set.intersection(*useless)),
             "support": [
-                (code, max(each[code] for each in supports)) for code in codes if all(code in each for each in supports)
+                (code, sum(max(each[code], 0) for each in supports))
+                for code in codes
+                if all(code in each for each in supports)
             ],
         }
 

@@ -1,11 +1,14 @@
 """Pictures of a study. Each function returns a matplotlib figure, and needs the `plot` extra."""
 
 from mfbo.plots.costs import plot_curves, plot_pareto, plot_progress, plot_spend
+from mfbo.plots.outputs import plot_curve, plot_front
 from mfbo.plots.page import report
 from mfbo.plots.response import plot_leave_one_out, plot_model, plot_probability, plot_slices
 
 __all__ = [
+    "plot_curve",
     "plot_curves",
+    "plot_front",
     "plot_leave_one_out",
     "plot_model",
     "plot_pareto",

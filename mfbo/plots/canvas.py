@@ -38,6 +38,24 @@ def space_of(study: Study) -> Space:
     return checked_space(study.inputs, study.fidelity, study.outputs)
 
 
+def goal_outputs(study: Study) -> list[str]:
+    """The outputs that the goal is about, with its own or its objectives first."""
+    goal, outputs = study.goal, space_of(study).outputs
+    own = (
+        getattr(goal, "output", None)
+        or [*getattr(goal, "minimize", ()), *getattr(goal, "maximize", ())]
+        or outputs.names
+    )
+    return list(
+        dict.fromkeys([*([own] if isinstance(own, str) else own), *outputs.limits(getattr(goal, "subject_to", None))])
+    )
+
+
+def output_of(study: Study, output: str | None) -> str:
+    """The output that is named, or else the goal's first."""
+    return goal_outputs(study)[0] if output is None else space_of(study).outputs.named(output)
+
+
 def levels_of(study: Study) -> list[Level]:
     """From the cheapest, which is pale, to the finest, which is dark; then the target, if it is not among them."""
     space = space_of(study)
@@ -51,12 +69,12 @@ def levels_of(study: Study) -> list[Level]:
     return [Level(*fields) for fields in zip(codes, labels, colors, strict=True)]
 
 
-def runs_by_level(study: Study) -> list[tuple[Level, np.ndarray, np.ndarray]]:
+def runs_by_level(study: Study, output: str) -> list[tuple[Level, np.ndarray, np.ndarray]]:
     """The finished runs' inputs, in the user's units, and their values, at the level nearest to each."""
     space, levels = space_of(study), levels_of(study)
-    done = [trial for trial in study.trials if trial.state == "done"]
+    done = [trial for trial in study.trials if trial.state == "done" and output in trial.values]
     runs = np.array([list(space.stored(trial.params).values()) for trial in done]).reshape(len(done), len(space.names))
-    X, y = runs[:, : space.d], np.array([trial.value for trial in done])
+    X, y = runs[:, : space.d], np.array([trial.values[output] for trial in done])
     if not space.fidelity.has_levels:
         return [(levels[0], X, y)]
     nearest = np.abs(runs[:, -1:] - [level.code for level in levels]).argmin(axis=1)

@@ -37,7 +37,10 @@ def plot_progress(study: Study, *, points: int = 10, ax: Any = None) -> Any:
     """The answer and its uncertainty against the cost so far. The model is fitted again at each of `points`."""
     ax = axes(ax)
     costs, results = zip(*study.progress(points), strict=True)
-    if results[-1].value is None:
+    if results[-1].front is not None:
+        ax.plot(costs, [result.details["hypervolume"] for result in results], "o-", color=INK)
+        ax.set_ylabel("hypervolume")
+    elif results[-1].value is None:
         ax.semilogy(costs, [result.error for result in results], "o-", color=INK)
         ax.set_ylabel("estimated error")
         if tolerance := getattr(study.goal, "tolerance", None):

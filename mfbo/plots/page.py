@@ -1,6 +1,7 @@
 """A study as one self-contained HTML page."""
 
 import base64
+import functools
 import io
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -10,8 +11,9 @@ from typing import Any
 
 from mfbo.display import cell
 from mfbo.goals.exceedance import Exceedance
-from mfbo.plots import costs, response
-from mfbo.plots.canvas import pyplot, space_of
+from mfbo.goals.tradeoffs.pareto import Pareto
+from mfbo.plots import costs, outputs, response
+from mfbo.plots.canvas import goal_outputs, pyplot, space_of
 from mfbo.study.study import Study
 from mfbo.tables.trials import trial_table
 
@@ -31,7 +33,7 @@ th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #e6e
 
 def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo study") -> None:
     """Write the answer, the plots, the diagnostics and the runs as a page that needs no other file."""
-    result, found, trials = study.result(), study.diagnose(), study.trials
+    result, found, trials = study.result(), study.diagnose(goal_outputs(study)[0]), study.trials
     answer, *rest = result.message.split("\n")
     header, rows = trial_table(space_of(study).names, space_of(study).outputs.sizes, trials)
     shown = f"The last {_MOST_ROWS} runs" if len(rows) > _MOST_ROWS else f"All {len(rows)} runs"
@@ -53,7 +55,12 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo stu
 
 
 def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
-    yield "The model", response.plot_model if len(study.inputs) == 1 else response.plot_slices
+    if isinstance(study.goal, Pareto):
+        yield "The front", outputs.plot_front
+    for name in goal_outputs(study):
+        slices = response.plot_model if len(study.inputs) == 1 else response.plot_slices
+        plot = outputs.plot_curve if space_of(study).outputs.size(name) else slices
+        yield escape(f"The model of {name}" if study.outputs else "The model"), functools.partial(plot, output=name)
     if isinstance(study.goal, Exceedance):
         yield "The probability", response.plot_probability
     if any(not trial.added for trial in study.trials):

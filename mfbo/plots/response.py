@@ -13,7 +13,7 @@ from mfbo.extras import import_extra
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
 from mfbo.models.moments import estimate
-from mfbo.plots.canvas import axes, label_input, levels_of, pyplot, runs_by_level, space_of
+from mfbo.plots.canvas import axes, label_input, levels_of, literal, output_of, pyplot, runs_by_level, space_of
 from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
 from mfbo.study.study import Study
@@ -22,19 +22,27 @@ _MOST_CURVES = 4
 _PIXELS = 64
 
 
-def plot_model(study: Study, along: str | None = None, *, at: Mapping[str, float] | None = None, ax: Any = None) -> Any:
+def plot_model(
+    study: Study,
+    along: str | None = None,
+    *,
+    at: Mapping[str, float] | None = None,
+    ax: Any = None,
+    output: str | None = None,
+) -> Any:
     """Each level's mean and 95% band along one input, by default the first. With one input, the runs too.
 
     Args:
         at: Values for the other inputs. The default is the optimum, a rare event's likeliest point, or the middle.
+        output: The default is the goal's first.
     """
     ax = axes(ax)
-    _draw_slice(study, ax, _column(study, along, 0), _center(study, at))
+    _draw_slice(study, ax, _column(study, along, 0), _center(study, at), output)
     ax.legend(fontsize="small")
     return ax.figure
 
 
-def plot_slices(study: Study, *, at: Mapping[str, float] | None = None) -> Any:
+def plot_slices(study: Study, *, at: Mapping[str, float] | None = None, output: str | None = None) -> Any:
     """`plot_model` along every input, through one point."""
     d, center = space_of(study).d, _center(study, at)
     columns = d if d <= 4 else 3 if d <= 6 else 4
@@ -45,9 +53,9 @@ def plot_slices(study: Study, *, at: Mapping[str, float] | None = None) -> Any:
         if column >= d:
             ax.remove()
             continue
-        _draw_slice(study, ax, column, center)
+        _draw_slice(study, ax, column, center, output)
         ax.axvline(float(space_of(study).inputs.to_user(center)[column]), color="0.6", linewidth=0.8)
-        ax.set_ylabel("" if column % columns else "output")
+        ax.set_ylabel("" if column % columns else ax.get_ylabel())
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize="small", frameon=False
     )
@@ -64,8 +72,16 @@ def plot_probability(
     """
     if not isinstance(study.goal, Exceedance):
         raise ValueError("Only an Exceedance study has a probability. Try plot_slices.")
-    space, ax, center, groups = space_of(study), axes(ax), _center(study, at), runs_by_level(study)
-    label = f"P(output {'>' if study.goal.above else '<'} {study.goal.threshold:g})"
+    space, ax, center, groups = (
+        space_of(study),
+        axes(ax),
+        _center(study, at),
+        runs_by_level(study, output_of(study, None)),
+    )
+    label = (
+        f"P({literal(space.outputs.label(output_of(study, None)))} {'>' if study.goal.above else '<'} "
+        f"{study.goal.threshold:g})"
+    )
     if space.d == 1:
         X = space.inputs.to_user(_line(study, center, 0, 400))
         ax.plot(X[:, 0], study.predict(X).probability, color="black")
@@ -115,9 +131,9 @@ def plot_probability(
     return ax.figure
 
 
-def plot_leave_one_out(study: Study) -> Any:
+def plot_leave_one_out(study: Study, *, output: str | None = None) -> Any:
     """Each run against its prediction from the others, and the errors in standard deviations."""
-    found, levels = study.diagnose(), levels_of(study)
+    found, levels = study.diagnose(output_of(study, output)), levels_of(study)
     figure, (left, right) = pyplot().subplots(1, 2, figsize=(10, 4), layout="constrained")
     for i, level in enumerate(levels):
         if (here := found.position == i).any():
@@ -165,8 +181,10 @@ def _line(study: Study, center: Tensor, column: int, count: int) -> Tensor:
     return points
 
 
-def _draw_slice(study: Study, ax: Any, column: int, center: Tensor) -> None:
-    space, model, groups = space_of(study), study.model, runs_by_level(study)
+def _draw_slice(study: Study, ax: Any, column: int, center: Tensor, output: str | None) -> None:
+    space = space_of(study)
+    output = space.outputs.scalar(output_of(study, output))
+    model, groups = study.model_of(output), runs_by_level(study, output)
     line = _line(study, center, column, 300 if space.d == 1 else 100)
     x, run = space.inputs.to_user(line)[:, column], [level.code for level, *_ in groups]
     shown = [level for level in levels_of(study) if level.code in run or level.code == getattr(model, "target", None)]
@@ -179,7 +197,9 @@ def _draw_slice(study: Study, ax: Any, column: int, center: Tensor) -> None:
         ax.fill_between(x, lower, upper, color=level.color, alpha=0.18, linewidth=0)
     for level, inputs, y in groups if space.d == 1 else ():
         ax.plot(inputs[:, 0], y, "o", color=level.color, markersize=4.5, markeredgecolor="white", markeredgewidth=0.4)
-    if isinstance(study.goal, Exceedance):
+    if isinstance(study.goal, Exceedance) and output == output_of(study, None):
         ax.axhline(study.goal.threshold, color="0.3", linestyle="--", linewidth=1, label="threshold")
+    for end in filter(math.isfinite, space.outputs.limits(getattr(study.goal, "subject_to", None)).get(output, ())):
+        ax.axhline(end, color="0.3", linestyle="--", linewidth=1, label="limit")
     label_input(study, ax.xaxis, column)
-    ax.set_ylabel("output")
+    ax.set_ylabel(literal(space.outputs.label(output)))

@@ -14,18 +14,17 @@ from typing import Any
 
 from mfbo.checks import positive
 from mfbo.runners.outcome import RunFailed
-from mfbo.tables.text import decode, folded, number
+from mfbo.runners.results import Reader, last_lines
+from mfbo.store.trial import Sizes
+from mfbo.tables.text import folded
 
-_TAIL = 2**20  # Of the output, in bytes: the result is at its end.
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
-_LABELLED = re.compile(r"(?im)^[ \t]*(value|variance|cost)[ \t]*[=:][ \t]*(\S+)[ \t]*$")
-_NUMERIC = re.compile(r"(?i)[+\-\u2212]?([.,]?\d|nan$|inf(inity)?$)")
 
 
 class Program:
     """Calls a command, without a shell, in a new folder for each run. The options are the `[simulator]` section's."""
 
-    def __init__(self, toml: Path, names: Sequence[str], options: dict[str, Any]) -> None:
+    def __init__(self, toml: Path, names: Sequence[str], sizes: Sizes, options: dict[str, Any]) -> None:
         self._home, command = toml.parent.resolve(), options.get("command")
         if not isinstance(command, list) or not command:
             raise ValueError(f'{toml} needs a [simulator] section with command = ["program", "{{{names[0]}}}", ...].')
@@ -42,13 +41,10 @@ class Program:
         self._folder = self._home / options.get("folder", f"{toml.stem}-runs")
         self._timeout = positive(options["timeout"], "timeout") if "timeout" in options else None
         self._file: str = options.get("file", "stdout.log")
-        try:
-            self._pattern = re.compile(options["pattern"], re.MULTILINE) if "pattern" in options else None
-        except re.error as error:
-            raise ValueError(f"pattern is not a regular expression: {error}.") from None
+        self._reader = Reader(sizes, options.get("pattern"))
         self._running: set[subprocess.Popen[bytes]] = set()
 
-    def __call__(self, **params: Any) -> dict[str, float]:
+    def __call__(self, **params: Any) -> tuple[Any, ...]:
         return self.run_trial(0, params)
 
     def stop(self) -> None:
@@ -56,7 +52,7 @@ class Program:
         for process in list(self._running):
             _kill(process)
 
-    def run_trial(self, trial_id: int, params: dict[str, Any]) -> dict[str, float]:
+    def run_trial(self, trial_id: int, params: dict[str, Any]) -> tuple[Any, ...]:
         """Make one run, in a folder named after its trial."""
         folder = self._new_folder(trial_id)
         (folder / "params.json").write_text(json.dumps(params, indent=1))
@@ -71,9 +67,9 @@ class Program:
         self._running.add(process)
         try:
             if code := process.wait(self._timeout):
-                last = _tail(folder / "stderr.log").strip().splitlines()[-1:]
+                last = last_lines(folder / "stderr.log", 1)
                 raise ValueError(f"It ended with exit code {code}{''.join(f': {line[:300]}' for line in last)}")
-            return self._result(_tail(folder / self._file))
+            return self._reader.read(folder / self._file)
         except subprocess.TimeoutExpired:
             _kill(process)
             raise RunFailed(f"Timed out after {self._timeout:g} s. See {folder}") from None
@@ -88,31 +84,6 @@ class Program:
         folder = next(self._folder / name for name in names if not (self._folder / name).exists())
         folder.mkdir(parents=True)
         return folder
-
-    def _result(self, output: str) -> dict[str, float]:
-        fields = {name.lower(): text for name, text in _LABELLED.findall(output)}
-        if self._pattern is not None:
-            matches = list(self._pattern.finditer(output))
-            if not matches:
-                raise ValueError("Its output does not match the pattern")
-            fields["value"] = matches[-1][min(self._pattern.groups, 1)] or ""
-        if "value" not in fields:
-            # Unless the value is labelled too, a line such as "cost = 3" is the program's own output.
-            line = next((line for line in reversed(output.splitlines()) if line.strip()), "")
-            words = [word for word in re.split(r"[\s=:;]+", line) if _NUMERIC.match(word)]
-            if len(words) != 1:
-                raise ValueError(
-                    f"Its last line, {line[:200]!r}, has {len(words)} numbers where one is needed; "
-                    "print 'value = ...' or set pattern"
-                )
-            fields = {"value": words[0]}
-        return {name: number(text, ".") for name, text in fields.items()}
-
-
-def _tail(path: Path) -> str:
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - _TAIL, 0) // 4 * 4)
-        return decode(file.read())[0]
 
 
 def _kill(process: subprocess.Popen[bytes]) -> None:

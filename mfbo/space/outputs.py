@@ -78,7 +78,8 @@ class Outputs:
         name = self.named(name)
         if self.size(name) is not None:
             raise ValueError(
-                f"The output {name!r} is a curve, which only Emulate() takes. Return its peak or its mean as another output."
+                f"The output {name!r} is a curve, which only Emulate() takes. Return its peak or its mean as "
+                "another output."
             )
         return name
 
@@ -99,7 +100,8 @@ def _parsed(outputs: Any) -> dict[str, Output]:
         raise TypeError(f"outputs must be a list of names, or a dict from names to mfbo.Output; got {outputs!r}.")
     if len(outputs) > MAX_OUTPUTS:
         raise ValueError(
-            f"At most {MAX_OUTPUTS} outputs are supported; got {len(outputs)}. Many of one kind are a curve: Output(size=n)."
+            f"At most {MAX_OUTPUTS} outputs are supported; got {len(outputs)}. Many of one kind are a curve: "
+            "Output(size=n)."
         )
     for name in outputs:
         if not isinstance(name, str) or not name.strip():

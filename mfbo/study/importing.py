@@ -108,7 +108,8 @@ def _curve_columns(table: Table, name: str, size: int) -> list[str]:
     numbered = sorted((int(match[1]), match[0]) for match in map(pattern.fullmatch, table.header) if match)
     if numbered and [number - numbered[0][0] for number, _ in numbered] != list(range(size)):
         raise ValueError(
-            f"The curve {name!r} needs {size} columns numbered in a row, but the table has {len(numbered)}: {numbered[0][1]} to {numbered[-1][1]}."
+            f"The curve {name!r} needs {size} columns numbered in a row, but the table has {len(numbered)}: "
+            f"{numbered[0][1]} to {numbered[-1][1]}."
         )
     return [column for _, column in numbered]
 

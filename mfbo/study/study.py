@@ -173,7 +173,7 @@ class Study(Printable):
         return self._ledger.ask(whole(n, "n", 0))
 
     def tell(self, trial: Trial | int, value: Any, variance: Any = None, cost: float | None = None) -> None:
-        """Record a run's result. NaN or infinity marks it failed, or marks one of several outputs as missing.
+        """Record a run's result. NaN or infinity marks it failed, or one of several outputs missing.
 
         Args:
             variance: Of the noise in `value`, if it is known.

@@ -50,5 +50,7 @@ def progress(
     if not 0 <= first < last:
         first = len(ends) // 2
     beginnings = [trials[: ends[i]] for i in np.unique(np.linspace(first, last, points).round().astype(int))]
-    results = planner.replay((history_of(setting, setting.budget, some, {}) for some in beginnings), memory)
+    histories = [history_of(setting, setting.budget, some, {}) for some in beginnings]
+    early = sum(not planner.has_a_model(history) for history in histories[:-1])
+    beginnings, results = beginnings[early:], planner.replay(histories[early:], memory)
     return [(sum(trial.cost for trial in some), result) for some, result in zip(beginnings, results, strict=True)]

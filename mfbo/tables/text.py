@@ -32,11 +32,17 @@ def read_text(path: Path) -> tuple[str, bool]:
     return decode(data)
 
 
-def decode(data: bytes) -> tuple[str, bool]:
-    """By the byte-order mark, else as UTF-16 if every other byte is zero, else as UTF-8, else as Windows-1252."""
+def encoding_of(data: bytes) -> str:
+    """By the byte-order mark, else UTF-16 if every other byte is zero, else UTF-8."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) / 4:
-        encoding = "utf-16-le" if data[1:400:2].count(0) > data[0:400:2].count(0) else "utf-16-be"
+        return "utf-16-le" if data[1:400:2].count(0) > data[0:400:2].count(0) else "utf-16-be"
+    return encoding
+
+
+def decode(data: bytes) -> tuple[str, bool]:
+    """As `encoding_of` says, or else as Windows-1252."""
+    encoding = encoding_of(data)
     try:
         text, certain = data.decode(encoding), True
     except UnicodeDecodeError:

@@ -1,6 +1,16 @@
 import pytest
 from ax.adapter.registry import Generators
-from ax.core import Experiment, Metric, Objective, OptimizationConfig, ParameterType, RangeParameter, SearchSpace
+from ax.core import (
+    ComparisonOp,
+    Experiment,
+    Metric,
+    Objective,
+    OptimizationConfig,
+    OutcomeConstraint,
+    ParameterType,
+    RangeParameter,
+    SearchSpace,
+)
 from ax.core.arm import Arm
 from ax.core.data import Data
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
@@ -68,3 +78,24 @@ def test_ax_trades_fidelity_against_cost():
         return suggestion(AdditiveFidelityGP, acq.MaxRateSUR, **options)["h"]
 
     assert chosen(0.01) < 0.3 and chosen(20) > 0.9
+
+
+@pytest.mark.parametrize(("op", "low", "high"), [(ComparisonOp.GEQ, 5, 7), (ComparisonOp.LEQ, 1.5, 4.5)])
+def test_ax_passes_its_outcome_constraints(op, low, high):
+    limit = OutcomeConstraint(metric=Metric("c"), op=op, bound=5.5, relative=False)
+    goal = OptimizationConfig(objective=Objective(metric=Metric("y"), minimize=True), outcome_constraints=[limit])
+    experiment, rows = Experiment(SearchSpace([RangeParameter("x", ParameterType.FLOAT, 0, 10)]), "limited", goal), []
+    for x in (0.0, 1.5, 4.5, 7.0, 8.0, 10.0):
+        trial = experiment.new_trial().add_arm(Arm({"x": x})).mark_running(no_runner_required=True).mark_completed()
+        for name, value in (("y", (x - 3) ** 2), ("c", x)):
+            names = {"metric_name": name, "metric_signature": name, "arm_name": trial.arm.name}
+            rows.append({"trial_index": trial.index, "mean": value, "sem": 0.01, **names})
+    with forked(0):
+        adapter = Generators.BOTORCH_MODULAR(
+            experiment=experiment,
+            data=Data(df=DataFrame(rows)),
+            surrogate_spec=SurrogateSpec(model_configs=[ModelConfig(botorch_model_class=KrigingGP)]),
+            botorch_acqf_class=acq.ConstrainedImprovement,
+        )
+        run = adapter.gen(1, model_gen_options={"optimizer_kwargs": {"num_restarts": 3, "raw_samples": 64}})
+    assert low < run.arms[0].parameters["x"] < high

@@ -55,7 +55,7 @@ class Beliefs:
         return Forecast(self._joined([p.mean for p in points]), variance.maximum(floor).sqrt())
 
     def explained(self, run: Tensor, target: Tensor) -> tuple[Forecast, Tensor]:
-        """For `... x 1 x d` runs and targets: the forecast at the target, and the share of its variance that the run removes."""
+        """The forecast at `... x 1 x d` targets, and the share of its variance that each run would remove."""
         columns = []
         for belief, own in self._each(torch.cat([run, target], dim=-2)):
             points = belief.project(own)

@@ -32,7 +32,13 @@ class _FeasibleImprovement(AcquisitionFunction):
     probability that the constraints hold there. Output k has the mean m_k and the deviation s_k, and the run would
     remove the share `rho_k^2` of its variance. So the fraction is, to first order, how much of the doubt about V
     the run would settle. It is one for an exact run at the target.
+
+    Attributes:
+        _lower, _upper: The boxes' corners, `... x boxes x k`.
     """
+
+    _lower: Tensor
+    _upper: Tensor
 
     def __init__(
         self,
@@ -64,11 +70,11 @@ class _FeasibleImprovement(AcquisitionFunction):
         self._target = self._signs.new_full(design.shape[-1:], math.nan)
         for column, value in targets.items():
             self._target[column] = value
-        self._baseline = self._at_target(design.detach().double())
+        self._baseline = design.detach().double()
 
     @abstractmethod
-    def _boxes(self, means: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
-        """The `... x boxes x k` corners of what would be an improvement on `... x n x k` means, larger being better."""
+    def _prepare(self, baseline: Tensor, means: Tensor, feasible: Tensor) -> None:
+        """Set the boxes of what would improve on the baseline's `... x n x k` means, larger being better."""
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Runs under way are taken to return the posterior mean."""
@@ -77,10 +83,11 @@ class _FeasibleImprovement(AcquisitionFunction):
         with torch.no_grad():
             if X_pending is not None and X_pending.shape[-2]:
                 self._beliefs = self._today.given(self._with_sample_dim(X_pending.detach().double()))
-                baseline = concatenate([baseline, self._at_target(X_pending.double())], dim=-2)
-            forecast = self._beliefs.forecast(self._with_sample_dim(baseline))
+                baseline = concatenate([baseline, X_pending.detach().double()], dim=-2)
+            baseline = self._with_sample_dim(baseline)
+            forecast = self._beliefs.forecast(self._at_target(baseline))
             feasible = self._limits.log_probabilities(forecast)[0].sum(dim=-1) > _LIKELY
-            self._lower, self._upper = self._boxes(self._objectives(forecast).mean, feasible)
+            self._prepare(baseline, self._objectives(forecast).mean, feasible)
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
@@ -108,23 +115,27 @@ class _FeasibleImprovement(AcquisitionFunction):
 
     def _single(self, beliefs: Beliefs, run: Tensor) -> Tensor:
         forecast, shares = beliefs.explained(run, self._at_target(run))
-        log_volume, volume_slopes = self._log_volume(self._objectives(forecast))
+        log_volume, volume_slopes = self._log_volume(self._objectives(forecast), self._lower_for(run))
         log_inside, slopes = self._limits.log_probabilities(forecast)
         count = len(self._signs)
         slopes = torch.cat([slopes[..., :count].logaddexp(volume_slopes), slopes[..., count:]], dim=-1)
         settled = ((2 * slopes).softmax(dim=-1) * shares).sum(dim=-1)
         return log_volume + log_inside.sum(dim=-1) + settled.clamp_min(1e-60).log()
 
-    def _log_volume(self, forecast: Forecast) -> tuple[Tensor, Tensor]:
+    def _log_volume(self, forecast: Forecast, lower: Tensor) -> tuple[Tensor, Tensor]:
         """The logarithms of the expected volume, and of its relative slope in each objective's standard mean."""
         mean, std = (t.unsqueeze(-2) for t in forecast)
-        first = ((mean - self._lower) / std).clamp_min(-_BEYOND_REACH)
+        first = ((mean - lower) / std).clamp_min(-_BEYOND_REACH)
         last = ((mean - self._upper) / std).clamp_min(-2 * _BEYOND_REACH)
         lengths = _log_difference(log_positive_part(first), log_positive_part(last))
         rises = _log_difference(torch.special.log_ndtr(first), torch.special.log_ndtr(last))
         volumes = lengths.sum(dim=-1, keepdim=True)
         total = volumes.logsumexp(dim=-2)
         return total.squeeze(-1) + forecast.std.log().sum(dim=-1), (volumes + rises - lengths).logsumexp(dim=-2) - total
+
+    def _lower_for(self, run: Tensor) -> Tensor:
+        """The boxes' lower corners, for `... x 1 x d` runs."""
+        return self._lower
 
     def _objectives(self, forecast: Forecast) -> Forecast:
         count = len(self._signs)
@@ -138,7 +149,7 @@ class _FeasibleImprovement(AcquisitionFunction):
 
 
 class ConstrainedImprovement(_FeasibleImprovement):
-    """Constrained expected improvement at the target fidelity, times the share of the doubt about it that a run settles.
+    """Constrained expected improvement at the target, times the share of the doubt about it that a run settles.
 
     A run earns its share through the objective and through each constraint, in proportion to how much that output's
     uncertainty matters at its inputs. For an exact run at the target this is the usual constrained expected
@@ -147,7 +158,9 @@ class ConstrainedImprovement(_FeasibleImprovement):
     Args:
         model: Any with several Gaussian outputs.
         constraints: `{output: (lower, upper)}`, with `None` for no limit.
-        X_baseline: `n x d` points to improve on, at the target fidelity. The default is the training points.
+        X_baseline: `n x d` runs whose inputs are the points to improve on. The default is the training points.
+        check_at: `{column: value}`. A run at that fidelity then need only improve on the baseline's runs there, so it
+            checks a point that only cheaper runs vouch for. That suits a study's last dear run.
         target_fidelities: `{column: value}`. The default is a multi-fidelity model's own target.
         log: Return the logarithm.
         X_pending: Runs under way.
@@ -162,18 +175,31 @@ class ConstrainedImprovement(_FeasibleImprovement):
         *,
         X_baseline: Tensor | None = None,
         target_fidelities: Mapping[int, float] | None = None,
+        check_at: Mapping[int, float] | None = None,
         log: bool = True,
         X_pending: Tensor | None = None,
     ) -> None:
         super().__init__(
             model, [objective_index], [1.0 if maximize else -1.0], constraints, X_baseline, target_fidelities, log
         )
+        self._checking = torch.full_like(self._target, math.nan)
+        for column, value in (check_at or {}).items():
+            self._checking[column] = value
         self.set_X_pending(X_pending)
 
-    def _boxes(self, means: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+    def _prepare(self, baseline: Tensor, means: Tensor, feasible: Tensor) -> None:
         least, most = means.amin(dim=-2, keepdim=True), means.amax(dim=-2, keepdim=True)
-        best = means.where(feasible.unsqueeze(-1), least - 3 * (most - least)).amax(dim=-2, keepdim=True)
-        return best, torch.full_like(best, _OPEN_END)
+        self._lower, self._checked = (
+            means.where(counts.unsqueeze(-1), least - 3 * (most - least)).amax(dim=-2, keepdim=True)
+            for counts in (feasible, feasible & self._is_check(baseline))
+        )
+        self._upper = torch.full_like(self._lower, _OPEN_END)
+
+    def _lower_for(self, run: Tensor) -> Tensor:
+        return self._checked.where(self._is_check(run).unsqueeze(-1), self._lower)
+
+    def _is_check(self, X: Tensor) -> Tensor:
+        return (self._checking.isnan() | (self._checking == X)).all(dim=-1)
 
 
 class HypervolumeImprovement(_FeasibleImprovement):
@@ -205,7 +231,8 @@ class HypervolumeImprovement(_FeasibleImprovement):
         signs = [1.0 if up else -1.0 for up in ([maximize] * count if isinstance(maximize, bool) else maximize)]
         if not 2 <= count <= MAX_OBJECTIVES or not len(set(objectives)) == len(signs) == count:
             raise ValueError(
-                f"reference, maximize and objective_indices must each have 2 to {MAX_OBJECTIVES} entries, as many as the others."
+                f"reference, maximize and objective_indices must each have 2 to {MAX_OBJECTIVES} entries, as many "
+                "as the others."
             )
         super().__init__(model, objectives, signs, constraints, X_baseline, target_fidelities, log)
         given = torch.as_tensor(reference, dtype=torch.float64, device=self._signs.device)
@@ -217,7 +244,7 @@ class HypervolumeImprovement(_FeasibleImprovement):
         self._reference = warped * self._signs
         self.set_X_pending(X_pending)
 
-    def _boxes(self, means: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+    def _prepare(self, baseline: Tensor, means: Tensor, feasible: Tensor) -> None:
         """Each model of a batch has its own number of boxes, so the shorter lists end with empty ones."""
         reference, each = self._reference.cpu(), []
         for values, kept in zip(
@@ -227,8 +254,7 @@ class HypervolumeImprovement(_FeasibleImprovement):
         corners = reference.new_full((2, len(each), max(bounds.shape[1] for bounds in each), len(reference)), _OPEN_END)
         for i, bounds in enumerate(each):
             corners[:, i, : bounds.shape[1]] = bounds.clamp_max(_OPEN_END)
-        lower, upper = corners.view(2, *means.shape[:-2], -1, len(reference)).to(means)
-        return lower, upper
+        self._lower, self._upper = corners.view(2, *means.shape[:-2], -1, len(reference)).to(means)
 
 
 def _log_difference(larger: Tensor, smaller: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The optimum of one output, with limits on others."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,9 +17,8 @@ from mfbo.planning.history import History, Memory
 from mfbo.planning.planner import Criterion
 from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting
+from mfbo.space.columns import with_fidelity
 from mfbo.space.outputs import Limit
-
-VAR = os.environ.get("VAR", "dear")
 
 _SAFETY = 2.5  # Standard deviations inside each limit.
 _LEADERS = 4
@@ -42,18 +40,20 @@ class ConstrainedPlanner(TradeoffPlanner):
 
     def criterion(self, model: Any, history: History, memory: Memory) -> Criterion:
         setting, d = self.setting, self.setting.d
-        dear = (
-            self.dear_runs(history)
-            if VAR == "dear" or history.left < self.dearest(history) + setting.cheapest
-            else history.X
+        inside = setting.contains(history.X[:, :d])
+        baseline = history.X[inside] if inside.any() else setting.at_target(setting.sample(1, 0))
+        # The last dear run has no later one to inform, so it checks the answer.
+        is_last = 0 < self.dearest(history) <= history.left < self.dearest(history) + setting.cheapest
+        check_at = {-1: self.dearest_level} if is_last else None
+        gain = ConstrainedImprovement(
+            model, self.constraints, 0, self._sign > 0, X_baseline=baseline, check_at=check_at
         )
-        baseline = setting.at_target(dear[setting.contains(dear[:, :d]), :d])
-        baseline = baseline if len(baseline) else setting.at_target(setting.sample(1, 0))
-        gain = ConstrainedImprovement(model, self.constraints, 0, self._sign > 0, X_baseline=baseline)
 
         @torch.no_grad()
         def hope(inputs: Tensor) -> Tensor:
-            return gain(setting.at_target(inputs).unsqueeze(-2))
+            return gain(
+                (with_fidelity(inputs, self.dearest_level) if is_last else setting.at_target(inputs)).unsqueeze(-2)
+            )
 
         return Criterion(gain, self._leaders(hope, history, (0.1, 0.01), 16, self.seed(history, 1)))
 
@@ -64,7 +64,10 @@ class ConstrainedPlanner(TradeoffPlanner):
         name, is_met = self.setting.modelled[0], (found.feasibility or 0) >= CONFIDENT
         active = found.details["active"]
         binding = f"Active: {', '.join(active)}" if active else "No limit is active"
-        message = f"The best so far has {found.message}.\nIt meets the limits with probability {found.feasibility:.3g}. {binding}"
+        message = (
+            f"The best so far has {found.message}.\nIt meets the limits with probability {found.feasibility:.3g}. "
+            f"{binding}"
+        )
         return replace(
             found,
             value=found.values[name],

@@ -1,6 +1,5 @@
 """The best trade-offs between several objectives."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -23,8 +22,6 @@ from mfbo.planning.planner import Criterion, Planner
 from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting
 from mfbo.space.outputs import checked_texts
-
-VAR = os.environ.get("VAR", "front")
 
 _POINTS = 200
 _POINTS_IN_A_STEP = {2: 48, 3: 24, 4: 12}  # The boxes that they leave multiply with each objective.
@@ -94,7 +91,7 @@ class ParetoPlanner(TradeoffPlanner):
             self._reference_for(model, history, heights),
             (self.signs > 0).tolist(),
             constraints=self.constraints,
-            X_baseline=self.setting.at_target(inputs if VAR == "front" else history.X[:, : self.setting.d]),
+            X_baseline=self.setting.at_target(inputs),
         )
         return Criterion(gain, inputs)
 

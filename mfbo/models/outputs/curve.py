@@ -13,6 +13,7 @@ from mfbo.models.moments import Estimate, predicted
 from mfbo.space.outputs import MAX_CURVE
 
 _LEFT_OUT = 1e-7  # Of the variance, at which no further component is needed.
+_ROTATIONS = 50
 _Z = NormalDist().inv_cdf(0.975)
 
 
@@ -42,7 +43,7 @@ class CurveComponents:
         left, sizes, right = torch.linalg.svd(values - self._center, full_matrices=False)
         beyond = sizes.square().flip(0).cumsum(dim=0).flip(0)
         k = max(1, min(whole(count, "count", 1), int((beyond > _LEFT_OUT * beyond[0]).sum()), len(values) - 2))
-        self._basis = right[:k] * right[:k].gather(-1, right[:k].abs().argmax(dim=-1, keepdim=True)).sign()
+        self._basis = _localised(right[:k])
         self.scores = (values - self._center) @ self._basis.T
 
         # A curve lies nearer to components that it helped to choose than a new one will.
@@ -63,3 +64,18 @@ class CurveComponents:
         std = (variances @ self._basis.square() + self._left_out).sqrt()
         lower, upper = (self._warp.inverse(mean + side * _Z * std) for side in (-1, 1))
         return Estimate(self._warp.inverse(mean), (upper - lower) / (2 * _Z), lower, upper)
+
+
+def _localised(basis: Tensor) -> Tensor:
+    """Orthonormal rows with the same span, each as confined to one part of the curve as can be (Kaiser's varimax).
+
+    The parts of a curve depend on the fidelity in different ways, and a principal component would mix them.
+    """
+    rotated = basis
+    for _ in range(_ROTATIONS):
+        left, _, right = torch.linalg.svd(
+            (rotated**3 - rotated * rotated.square().mean(dim=-1, keepdim=True)) @ basis.T
+        )
+        rotated = left @ right @ basis
+    peaks = rotated.abs().argmax(dim=-1)
+    return (rotated * rotated.gather(-1, peaks.unsqueeze(-1)).sign())[peaks.argsort(stable=True)]

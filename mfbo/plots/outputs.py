@@ -1,0 +1,68 @@
+"""Fronts and curves."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mfbo.goals.tradeoffs.pareto import Pareto
+from mfbo.plots.canvas import INK, axes, literal, output_of, pyplot, runs_by_level, space_of
+from mfbo.study.study import Study
+
+_MOST_RUNS = 30  # Curves drawn at each level.
+
+
+def plot_front(study: Study) -> Any:
+    """A `Pareto` study's front with its 95% intervals, and the finest runs, for each pair of objectives."""
+    if not isinstance(study.goal, Pareto):
+        raise ValueError("Only a Pareto study has a front. Try plot_slices.")
+    front, names = study.result().front or [], [*study.goal.minimize, *study.goal.maximize]
+    pairs = list(itertools.combinations(names, 2))
+    columns = min(len(pairs), 3)
+    size = (max(6.4, 3.8 * columns), 4.0 if len(pairs) < 4 else 7.0)
+    figure, grid = pyplot().subplots(len(pairs) // columns, columns, figsize=size, layout="constrained", squeeze=False)
+    fidelity = space_of(study).fidelity
+    finest = {name: fidelity.decode(fidelity.codes[-1]) for name in fidelity.names}
+    runs = [t.values for t in study.trials if t.state == "done" and finest.items() <= t.params.items()]
+    for ax, (across, up) in zip(grid.flat, pairs, strict=True):
+        x, y = (np.array([point.values[name] for point in front]) for name in (across, up))
+        for name, other, draw in ((across, y, ax.hlines), (up, x, ax.vlines)):
+            draw(
+                other,
+                *np.array([point.details["intervals"][name] for point in front]).reshape(-1, 2).T,
+                color=INK,
+                alpha=0.25,
+                linewidth=0.8,
+            )
+        ax.plot(x, y, "o", color=INK, markersize=3, label="front, with 95% intervals")
+        ax.plot(
+            *([run.get(name, np.nan) for run in runs] for name in (across, up)),
+            "x",
+            color="#d1495b",
+            label="runs at the finest level" if finest else "runs",
+        )
+        ax.set(xlabel=literal(across), ylabel=literal(up))
+    grid[0, 0].legend(fontsize="small")
+    return figure
+
+
+def plot_curve(study: Study, at: Mapping[str, Any] | None = None, *, output: str | None = None, ax: Any = None) -> Any:
+    """The predicted curve at one point, with its 95% band, over some of the runs' own curves.
+
+    Args:
+        at: Values for the inputs. The default is the middle of the box.
+    """
+    space, ax, output = space_of(study), axes(ax), output_of(study, output)
+    if (size := space.outputs.size(output)) is None:
+        raise ValueError(f"The output {output!r} is one number, not a curve. Try plot_slices.")
+    point = space.inputs.decode(space.inputs.from_unit(space.inputs.bounds.new_full((space.d,), 0.5))) | dict(at or {})
+    found = study.predict({name: [value] for name, value in point.items()}, output)
+    assert found.lower is not None and found.upper is not None
+    for level, _, curves in runs_by_level(study, output):
+        ax.plot(curves[:_MOST_RUNS].T, color=level.color, alpha=0.4, linewidth=0.5)[0].set_label(level.label)
+    ax.plot(found.mean[0], color="black", label="prediction")
+    ax.fill_between(range(size), found.lower[0], found.upper[0], color="black", alpha=0.2, linewidth=0)
+    ax.set(xlabel="position in the curve", ylabel=literal(output))
+    ax.legend(fontsize="small")
+    return ax.figure
