@@ -49,7 +49,7 @@ def cost_to_reach(problem, runs):
 
 
 def main():
-    args = options(__doc__, 20, ("mfbo", "log-ei", "mfsego"), mfsego_repetitions=5)
+    args = options(__doc__, 20, ("mfbo", "log-ei", "mfsego"), mfsego_repetitions=1)
     found = {}
     for part, peer, count in (("log-ei", log_ei, args.repetitions), ("mfsego", mfsego, args.mfsego_repetitions)):
         if part in args.only:

@@ -9,11 +9,12 @@ if TYPE_CHECKING:
     from mfbo.goals.emulate import Emulate
     from mfbo.goals.exceedance import Exceedance
     from mfbo.goals.optimum import Maximize, Minimize
+    from mfbo.goals.sensitivity import Sensitivity
     from mfbo.goals.tradeoffs.pareto import Pareto
     from mfbo.models.diagnostics import Diagnostics, diagnose
     from mfbo.planning.result import Prediction, Result
     from mfbo.space.discretization import Discretization
-    from mfbo.space.inputs import Integer, Real
+    from mfbo.space.inputs import Categorical, Integer, Real
     from mfbo.space.levels import Levels
     from mfbo.space.marginals import Normal
     from mfbo.space.outputs import Output
@@ -26,6 +27,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Accuracy",
+    "Categorical",
     "Curves",
     "Diagnostics",
     "Discretization",
@@ -42,6 +44,7 @@ __all__ = [
     "Prediction",
     "Real",
     "Result",
+    "Sensitivity",
     "Study",
     "Trial",
     "diagnose",
@@ -57,6 +60,7 @@ _HOMES = {
     "goals.optimum": ["Maximize", "Minimize"],
     "goals.tradeoffs.pareto": ["Pareto"],
     "space.outputs": ["Output"],
+    "goals.sensitivity": ["Sensitivity"],
     "planning.result": ["Prediction", "Result"],
     "models.diagnostics": ["Diagnostics", "diagnose"],
     "fitting.fit": ["fit"],
@@ -64,7 +68,7 @@ _HOMES = {
     "space.discretization": ["Discretization"],
     "space.levels": ["Levels"],
     "space.precision": ["Precision"],
-    "space.inputs": ["Integer", "Real"],
+    "space.inputs": ["Categorical", "Integer", "Real"],
     "study.lockstep": ["Curves", "run_lockstep"],
     "study.study": ["Study"],
     "store.trial": ["Trial"],

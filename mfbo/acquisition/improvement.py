@@ -1,6 +1,6 @@
 """Expected improvements for noisy runs (Picheny et al. 2013)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from statistics import NormalDist
 
 import torch
@@ -95,12 +95,15 @@ class ImprovementOnRuns(PlugInExpectedImprovement):
     What only cheaper runs vouch for is no incumbent, so a run there counts as an improvement.
     """
 
-    def __init__(self, model: BeliefModel, fidelity: float, maximize: bool) -> None:
+    def __init__(
+        self, model: BeliefModel, fidelity: float | None, maximize: bool, contains: Callable[[Tensor], Tensor]
+    ) -> None:
         X = model.runs.X
-        means = predicted(model, with_fidelity(X[..., :-1], model.target))[0] * (1 if maximize else -1)
-        self._incumbent = means.where(X[..., -1] == fidelity, means.amin(dim=-1, keepdim=True)).amax(
-            dim=-1, keepdim=True
+        counts = contains(X) & (True if fidelity is None else X[..., -1] == fidelity)
+        means = predicted(model, X if fidelity is None else with_fidelity(X[..., :-1], model.target))[0] * (
+            1 if maximize else -1
         )
+        self._incumbent = means.where(counts, means.amin(dim=-1, keepdim=True)).amax(dim=-1, keepdim=True)
         super().__init__(model, maximize)
 
     def _best(self, mean: Tensor, std: Tensor) -> Tensor:

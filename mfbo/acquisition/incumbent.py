@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -37,6 +37,11 @@ class IncumbentAcquisition(BeliefAcquisition):
             self._target[column] = value
         self._design = self._at_target(self._points(design, "train_X"))
         self._check(self._design, "target_fidelities")
+
+    def keep_to(self, contains: Callable[[Tensor], Tensor], stand_in: Tensor) -> None:
+        """Design points that could not be the answer are no incumbents. `stand_in` is a point that could. Internal."""
+        self._design = self._design.where(contains(self._design).unsqueeze(-1), stand_in)
+        self.set_X_pending(self.X_pending)
 
     @abstractmethod
     def _best(self, mean: Tensor, std: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from mfbo.models.moments import predicted
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import Seed, as_integer, cpu_generator, normals, sobol_in
+from mfbo.space.space import Space
 
 MAX_TARGETS = 4096
 _SPREAD, _LOCAL = 256, 64
@@ -49,11 +50,53 @@ def promising_points(
     for column, value in getattr(model, "target_fidelities", {}).items():
         bounds[:, column] = value
     (low, high), generator = bounds, cpu_generator(root)
+
+    def snapped(X: Tensor) -> Tensor:
+        X = X.clamp(low, high)
+        X[..., integer_dims] = X[..., integer_dims].round()
+        return X
+
+    def near(best: Tensor, radius: float) -> Tensor:
+        return snapped(best + normals((_LOCAL, len(low)), generator).to(low) * (high - low) * radius / len(low) ** 0.5)
+
+    spread, design = sobol_in(bounds, _SPREAD, root), training_points(model)
+    first = snapped(spread if design is None else concatenate([spread, design.double()], dim=-2))
+    return _drawn_by_improvement(model, first, near, count, maximize, allowed, generator)
+
+
+@torch.no_grad()
+def promising_within(
+    model: Model, space: Space, count: int, maximize: bool, allowed: Callable[[Tensor], Tensor] | None, seed: int
+) -> Tensor:
+    """`promising_points` for a study whose inputs are more than a box."""
+    design, generator = training_points(model), cpu_generator(seed)
+    assert design is not None
+    spread, design = space.survey(_SPREAD, seed).to(design), design[..., : space.d]
+    if space.pool is None:
+        spread = concatenate([spread, design.where(space.contains(design).unsqueeze(-1), spread[0])], dim=-2)
+
+    def near(best: Tensor, radius: float) -> Tensor:
+        return space.fidelity.at_target(
+            space.near(best[..., : space.d].expand(*best.shape[:-2], _LOCAL, -1), radius, generator)
+        )
+
+    return _drawn_by_improvement(
+        model, space.fidelity.at_target(spread), None if space.pool else near, count, maximize, allowed, generator
+    )
+
+
+def _drawn_by_improvement(
+    model: Model,
+    first: Tensor,
+    near: Callable[[Tensor, float], Tensor] | None,
+    count: int,
+    maximize: bool,
+    allowed: Callable[[Tensor], Tensor] | None,
+    generator: torch.Generator,
+) -> Tensor:
     pools, means, variances = [], [], []
 
     def consider(X: Tensor) -> Tensor:
-        X = X.clamp(low, high)
-        X[..., integer_dims] = X[..., integer_dims].round()
         mean, variance = predicted(model, X)
         mean = mean if maximize else -mean
         pools.append(X)
@@ -61,16 +104,14 @@ def promising_points(
         variances.append(variance)
         return take_rows(concatenate(pools, dim=-2), torch.cat(means, dim=-1).argmax(dim=-1, keepdim=True))
 
-    spread, design = sobol_in(bounds, _SPREAD, root), training_points(model)
-    best = consider(spread if design is None else concatenate([spread, design.double()], dim=-2))
-    for radius in _RADII:
-        steps = normals((_LOCAL, len(low)), generator).to(low)
-        best = consider(best + steps * (high - low) * radius / len(low) ** 0.5)
+    best = consider(first)
+    for radius in _RADII if near else ():
+        best = consider(near(best, radius))  # type: ignore[misc]
     mean, std = torch.cat(means, dim=-1), torch.cat(variances, dim=-1).sqrt()
     score = log_expected_improvement(mean - mean.amax(dim=-1, keepdim=True), std).where(mean.isfinite(), -math.inf)
     # Gumbel noise turns the top scores into a draw without replacement.
     waits = torch.empty(score.shape[-1], dtype=torch.float64, device="cpu").exponential_(generator=generator)
-    score = score - waits.log().to(low)
+    score = score - waits.log().to(score)
     others = take_rows(concatenate(pools, dim=-2), score.topk(min(count - 1, score.shape[-1]), dim=-1).indices)
     return torch.cat([best, others], dim=-2)
 

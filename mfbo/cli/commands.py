@@ -16,8 +16,7 @@ from mfbo.cli.values import told
 from mfbo.display import text_table
 from mfbo.plots import page
 from mfbo.runners.program import Program
-from mfbo.space.space import Space, checked_space
-from mfbo.study.importing import parameter_column, read_runs
+from mfbo.study.importing import parameter_column, read_runs, required_columns
 from mfbo.study.study import Study
 from mfbo.tables.table import Table, to_csv
 from mfbo.tables.trials import output_columns, trial_table
@@ -31,7 +30,7 @@ def init_command(args: Namespace) -> Reply:
 
 def run_command(args: Namespace) -> Reply:
     spec = config.load(args.study)
-    space = _space(spec.study(create=False))
+    space = spec.study(create=False).space
     program = Program(args.study, space.names, space.outputs.sizes, spec.simulator)
     workers = whole(spec.simulator.get("workers", 1) if args.workers is None else args.workers, "workers", 1)
     study = spec.study()
@@ -55,7 +54,7 @@ def ask_command(args: Namespace) -> Reply:
 
 def tell_command(args: Namespace) -> Reply:
     study = config.load(args.study).study(create=False)
-    value, variance, cost = told(args, _space(study).outputs.sizes)
+    value, variance, cost = told(args, study.space.outputs.sizes)
     study.tell(whole(args.id, "The id", 0), value, variance, cost)
     trial = study.trials[args.id]
     return Reply(f"Trial {trial.id} is {trial.state}.", dataclasses.asdict(trial))
@@ -63,10 +62,10 @@ def tell_command(args: Namespace) -> Reply:
 
 def import_command(args: Namespace) -> Reply:
     spec = config.load(args.study)
-    space = _space(spec.study(create=False))
+    space = spec.study(create=False).space
     output = args.value or (None if spec.output == "value" or space.outputs.given else spec.output)
     # The table is checked first, so that a faulty one leaves no new study behind.
-    runs, output = read_runs(space, Table.of_file(args.table, space.names, args.decimal), output, args.cost)
+    runs, output = read_runs(space, Table.of_file(args.table, required_columns(space), args.decimal), output, args.cost)
     added = spec.study().add_table(args.table, value=output, cost=args.cost, decimal=args.decimal)
     failed = sum(not outcome.values for _, outcome in runs)
     text = f"Added {added} of {len(runs)} runs, with {output!r} as the output."
@@ -77,7 +76,9 @@ def import_command(args: Namespace) -> Reply:
 
 def export_command(args: Namespace) -> Reply:
     study = config.load(args.study).study(create=False)
-    return _table_reply(args, *trial_table(_space(study).names, _space(study).outputs.sizes, study.trials))
+    return _table_reply(
+        args, *trial_table([*study.space.names, *study.space.other_names], study.space.outputs.sizes, study.trials)
+    )
 
 
 def status_command(args: Namespace) -> Reply:
@@ -87,9 +88,9 @@ def status_command(args: Namespace) -> Reply:
 def predict_command(args: Namespace) -> Reply:
     study = config.load(args.study).study(create=False)
     names = list(study.inputs)
-    table = Table.of_file(args.table, names, args.decimal)
-    columns = {name: parameter_column(_space(study), table, name) for name in names}
-    points, outputs = dict(columns), _space(study).outputs
+    table = Table.of_file(args.table, [name for name in required_columns(study.space) if name in names], args.decimal)
+    columns = {name: parameter_column(study.space, table, name) for name in names}
+    points, outputs = dict(columns), study.space.outputs
     for output in [outputs.named(args.of)] if args.of else outputs.names:
         if args.of or len(outputs.names) == 1 or any(output in trial.values for trial in study.trials):
             for field, values in vars(study.predict(points, output)).items():
@@ -111,10 +112,6 @@ def report_command(args: Namespace) -> Reply:
 
 def demo_command(args: Namespace) -> Reply:
     return demo(args.study, args.picture, args.budget)
-
-
-def _space(study: Study) -> Space:
-    return checked_space(study.inputs, study.fidelity, study.outputs)
 
 
 def _status(study: Study) -> Reply:

@@ -34,6 +34,8 @@ _VERBATIM = (
     "distribution",
     "unlinked",
     "subject_to",
+    "allowed",
+    "candidates",
     "minimize",
     "maximize",
     "reference",
@@ -58,12 +60,18 @@ class Config:
 def load(path: Path) -> Config:
     """Read and check a study's file."""
     try:
-        known = (*_STUDY, *_SECTIONS, "output", "path")
+        known = (*_STUDY, *_SECTIONS, "output", "path", "allowed", "candidates")
         top = _table(_parse(path), known, "the top of the file", ("budget", "inputs", "goal"))
         arguments = {key: top[key] for key in _STUDY if key in top}
-        arguments["inputs"] = {
-            name.strip(): _input(name, item) for name, item in _dict(top["inputs"], "[inputs]").items()
-        }
+        if "candidates" in top and isinstance(top["inputs"], list):
+            arguments["inputs"] = [str(name).strip() for name in top["inputs"]]
+        else:
+            items = _dict(top["inputs"], "[inputs]").items()
+            arguments["inputs"] = {name.strip(): _input(name, item) for name, item in items}
+        if "allowed" in top:
+            arguments["allowed"] = top["allowed"]
+        if "candidates" in top:
+            arguments["candidates"] = path.parent / str(top["candidates"])
         names = list(arguments["inputs"])
         if "fidelity" in top:
             arguments["fidelity"] = _build(top["fidelity"], FIDELITIES, "[fidelity]")
@@ -160,9 +168,17 @@ def _typed(value: Any) -> Any:
 
 
 def _input(name: str, item: Any) -> Any:
+    if not isinstance(item, list | dict):
+        return item if isinstance(item, str) and isinstance(_typed(item), str) else _typed(item)
+    if isinstance(item, list) and item and all(isinstance(_typed(value), str) for value in item):
+        return mfbo.Categorical(item)
+    if isinstance(item, dict) and "values" in map(folded, item):
+        return mfbo.Categorical(_table(item, ("values",), f"the input {name}")["values"])
     if isinstance(item, list):
         if len(item) != 2:
-            raise ValueError(f"The input {name} must be [low, high], with decimal points; got {item}.")
+            raise ValueError(
+                f"The input {name} must be [low, high], with decimal points, or {{ values = [...] }}; got {item}."
+            )
         return tuple(_typed(item))
     if (distribution := _named(item, f"the input {name}")) is not None:
         return distribution
@@ -221,5 +237,8 @@ def _distribution(entries: Any, names: Sequence[str]) -> dict[Any, Any]:
             item = mfbo.Normal(
                 **_table(item, ("mean", "std", "correlation"), f"the distribution of {key}", ("mean", "std"))
             )
-        result[tuple(spelled.get(folded(part), part.strip()) for part in key.split(","))] = _typed(item)
+        is_label = isinstance(item, str) and isinstance(_typed(item), str)
+        result[tuple(spelled.get(folded(part), part.strip()) for part in key.split(","))] = (
+            item if is_label else _typed(item)
+        )
     return result

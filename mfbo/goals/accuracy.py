@@ -81,6 +81,11 @@ class StackingPlanner(Planner):
             raise ValueError("Accuracy needs a Discretization, whose values are the meshes that it may use.")
         if setting.model_options:
             raise ValueError("Accuracy chooses its own kernels, so it takes no model_options.")
+        if setting.inputs.categories or setting.pool is not None:
+            raise ValueError(
+                "Accuracy's bounds are for continuous inputs, so it takes no categories or candidates. Use "
+                "Emulate(tolerance=...)."
+            )
         self._goal = goal
         self._steps = checked_levels(setting, "Accuracy")
         self._pilots = [max(n, 3) for n in setting.initial or [5 * setting.d] * len(self._steps)]
@@ -156,13 +161,19 @@ class StackingPlanner(Planner):
     def _sequence(self) -> Tensor:
         """Every design is a prefix of this. It goes through the user's units, as the runs that come back do."""
         inputs = self.setting.inputs
-        points = inputs.from_unit(sobol(MAX_RUNS, self.setting.d, derive(self.setting.seed, 0)))
-        points = points.new_tensor([inputs.encode(inputs.decode(x)) for x in points]) if inputs.logs else points
+        points = self.setting.sample(MAX_RUNS, derive(self.setting.seed, 0))
+        points = (
+            points.new_tensor([inputs.encode(inputs.decode(x)) for x in points])
+            if inputs.logs or inputs.scored
+            else points
+        )
         return distinct(self.setting, points).to(self.setting.device)
 
     @cached_property
     def _grid(self) -> Tensor:
         """Where norms are taken. The largest errors are on the boundary, so for "sup" some points are moved there."""
+        if self.setting.region is not None:
+            return self.setting.sample(1024, derive(self.setting.seed, 3)).to(self.setting.device)
         unit = sobol(1024, self.setting.d, derive(self.setting.seed, 3))
         if self._goal.norm == "sup":
             unit[:256], unit[256:320] = (2 * unit[:256] - 0.5).clamp(0, 1), unit[256:320].round()

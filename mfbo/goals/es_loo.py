@@ -12,7 +12,6 @@ from torch import Tensor
 from mfbo.acquisition import MultiLevelPseudoExpectedImprovement, PseudoExpectedImprovement
 from mfbo.goals.variance import VariancePlanner
 from mfbo.models.base import BeliefModel
-from mfbo.numerics.random import sobol
 from mfbo.planning.history import History, Memory
 from mfbo.planning.initial import InitialDesign
 from mfbo.planning.modelling.paired import checked_levels, paired_model, unpaired_rows
@@ -42,6 +41,11 @@ class EsLooPlanner(VariancePlanner):
         self, setting: Setting, levels: Sequence[Any] | None, tolerance: float | None, options: EsLooOptions
     ) -> None:
         super().__init__(setting, levels, tolerance)
+        if setting.inputs.categories or setting.inputs.is_held.any() or (setting.pool and setting.pool.has_twins):
+            raise ValueError(
+                "ES-LOO needs distances between runs, so it takes no categories, held inputs or rows with equal "
+                'inputs. Use method="variance".'
+            )
         self._options = options
         self._codes = checked_levels(setting, "ES-LOO") if setting.fidelity.has_levels else []
         if self._codes and setting.at_target(setting.inputs.bounds)[0, -1] != self._codes[-1]:
@@ -130,7 +134,7 @@ class EsLooPlanner(VariancePlanner):
         upper = [code for code in levels if code != self._codes[0]]
         if not (every and upper and count % every == 0):
             return history.X[:0]
-        point = self.setting.inputs.from_unit(sobol(1, self.setting.d, self.seed(history, 2))).to(history.X)
+        point = self.setting.sample(1, self.seed(history, 2)).to(history.X)
         run = with_fidelity(point, upper[count // every % len(upper)])
         failures = self.failures(history)
         fine = (self._pair_cost(history, run) <= history.left) & ~(run == history.tried).all(dim=-1).any()

@@ -25,7 +25,7 @@ from mfbo.planning.history import History, Memory
 from mfbo.planning.planner import Criterion, Planner
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting
-from mfbo.space.distributions import Measure
+from mfbo.space.distributions import measure_of
 
 _PARTICLES, _PARTICLES_OF_AN_ANSWER = 1024, 4096
 _INTEGRATION_POINTS = 256
@@ -88,9 +88,9 @@ class ExceedancePlanner(Planner):
         super().__init__(setting, goal.levels)
         self._goal = goal
         self._latent = goal.latent or setting.fidelity.counts_steps
-        self._measure = Measure(goal.distribution, setting.inputs)
+        self._measure = measure_of(goal.distribution, setting)
         outside = setting.inputs.outside(self._measure.sample(1024, 0)).double().mean(dim=0)
-        if outside.max() > 0.05:
+        if outside.max() > 0.05 and setting.pool is None:
             warnings.warn(
                 f"{outside.max():.0%} of the distribution of {setting.inputs.names[outside.argmax()]!r} is outside "
                 "its bounds, where no run is made and the model must extrapolate. Widen the bounds.",
@@ -161,7 +161,7 @@ class ExceedancePlanner(Planner):
         cloud = self._cloud(event, memory, seed)
         probability = probability_of(self._event(self.model(history, memory)), cloud, seed)
         return reliability_result(
-            self.setting.label, event, cloud, probability, history, self.failures(history), self._goal.tolerance
+            self.setting, event, cloud, probability, history, self.failures(history), self._goal.tolerance
         )
 
     def _event(self, model: BeliefModel) -> Event:

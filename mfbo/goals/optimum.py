@@ -1,5 +1,6 @@
 """Where the optimum is."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +19,7 @@ from mfbo.goals.tradeoffs.constrained import ConstrainedPlanner
 from mfbo.models.base import BeliefModel
 from mfbo.numerics.random import derive
 from mfbo.optim.climb import climb
-from mfbo.optim.domain import Domain
+from mfbo.optim.polish import polish
 from mfbo.optim.search import Preference
 from mfbo.planning.goal import Goal
 from mfbo.planning.history import History, Memory
@@ -29,6 +30,7 @@ from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting
 from mfbo.space.outputs import checked_texts
 
+VAR = os.environ.get("VAR", "ei")
 _METHODS = (None, "entropy", "knowledge-gradient", "eqi", "aei", "ei")
 
 
@@ -118,17 +120,22 @@ class OptimumPlanner(Planner):
 
     def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
         setting = self.setting
-        points = self._promising(model, history, self.seed(history, 1))
+        points = self.promising(model, history, self._maximize, self.seed(history, 1))
         usual = Criterion(self._gain(model, points), points[..., : setting.d])
         if setting.noisy or not self._is_default:
             return usual
+        if setting.pool is not None and VAR == "ei":
+            dearest_level = self.dearest_level if setting.fidelity.has_levels else None
+            return usual._replace(gain=ImprovementOnRuns(model, dearest_level, self._maximize, self.may_be_run))
         # The last dear run has no later one to inform, so it goes where the cheap ones suggest that the optimum is.
         dearest = self.dearest(history)
         left = history.y.new_tensor(history.left)
         is_last = (dearest <= left) & (left < dearest + setting.cheapest)
         if dearest and is_last.any():
-            check = ImprovementOnRuns(model, max(self.levels or (), key=setting.fidelity.cost), self._maximize)
+            check = ImprovementOnRuns(model, self.dearest_level, self._maximize, self.may_be_run)
             usual = usual._replace(gain=check if is_last.all() else Switch({0: usual.gain, 1: check}, is_last.long()))
+        if not setting.is_a_box:
+            return usual
         failures = self.failures(history)
         allowed = None if failures is None else failures.allowed
         seed = self.seed(history, 2)
@@ -154,7 +161,7 @@ class OptimumPlanner(Planner):
         fitted = with_capped_lengthscales(self.surrogate.fitted(history, memory)[0], setting)
         best = self._best_point(fitted, history)
         model = self.model(history, memory)
-        others = self._promising(model, history, derive(setting.seed, 3))
+        others = self.promising(model, history, self._maximize, derive(setting.seed, 3))
         details = {"best_run": self._best_run(history, fitted.wild_runs)}
         return optimum_result(setting, model, self._sign, best, others, details)
 
@@ -164,7 +171,7 @@ class OptimumPlanner(Planner):
 
     def _best_row(self, history: History, left_out: list[int]) -> int | None:
         """Among the finished runs at the target, if there is any."""
-        made = self.at_target(history)
+        made = self.at_target(history) & self.may_be_run(history.X)
         made[left_out] = False
         return int(torch.where(made, self._sign * history.y, -torch.inf).argmax()) if made.any() else None
 
@@ -179,17 +186,6 @@ class OptimumPlanner(Planner):
             return acquisition.PlugInExpectedImprovement(model, self._maximize)
         return acquisition.KnowledgeGradientSUR(model, points, self._maximize, own_target=True, samples=16)
 
-    def _promising(self, model: BeliefModel, history: History, seed: int) -> Tensor:
-        failures = self.failures(history)
-        return acquisition.promising_points(
-            model,
-            self.setting.bounds,
-            maximize=self._maximize,
-            allowed=None if failures is None else failures.allowed,
-            integer_dims=tuple(self.setting.inputs.integers),
-            seed=seed,
-        )
-
     def _best_point(self, model: BeliefModel, history: History) -> Tensor:
         """The best quantile at the target, outside the regions where runs fail.
 
@@ -197,9 +193,8 @@ class OptimumPlanner(Planner):
         """
         setting, belief, failures = self.setting, model.belief(), self.failures(history)
         sign, factor = self._sign, quantile_factor(self._beta)
-        promising = self._promising(model, history, derive(setting.seed, 3))
-        pool = torch.cat([promising, setting.at_target(history.X[:, : setting.d])])
-        pool[:, : setting.d] = pool[:, : setting.d].clamp(*setting.inputs.bounds.to(pool))
+        promising = self.promising(model, history, self._maximize, derive(setting.seed, 3))
+        pool = torch.cat([promising, setting.at_target(history.X[self.may_be_run(history.X), : setting.d])])
         offset, unit = belief.project(pool[:1]).mean, 1e3 / model.scales.output_range
 
         def height(X: Tensor) -> Tensor:
@@ -207,11 +202,15 @@ class OptimumPlanner(Planner):
             return (sign * (points.mean - offset) - factor * points.variance.sqrt()) * unit
 
         def best(X: Tensor, count: int) -> Tensor:
-            ranked = X[height(X.unsqueeze(-2)).topk(count if failures is None else len(X)).indices]
+            ranked = X[height(X.unsqueeze(-2)).topk(min(count, len(X)) if failures is None else len(X)).indices]
             if failures is not None:
                 ranked = ranked[failures.safe(ranked).int().argsort(descending=True, stable=True)]
             return ranked[:count]
 
-        starts = best(pool, 4)
-        domain = Domain(setting.at_target(setting.inputs.bounds), None, -1, setting.inputs.integers)
-        return best(torch.cat([starts, climb(height, starts, domain, 40, 1e-12)]), 1)[0]
+        starts, domain = best(pool, 4), self.answers()
+        if setting.pool is not None:
+            return starts[0]
+        if setting.region is None:
+            return best(torch.cat([starts, climb(height, starts, domain, 40, 1e-12)]), 1)[0]
+        moved = [polish(lambda X: height(X.unsqueeze(-2)).unsqueeze(-1) / 1e3, start, domain) for start in starts[:2]]
+        return best(torch.cat([starts, torch.stack(moved)]), 1)[0]

@@ -52,11 +52,9 @@ class PrecisionPlanner(Planner):
         model = self.model(history, memory)
         mean, variance = predicted(model, points)
         quantile = mean - sign * quantile_factor(self._options.beta) * variance.sqrt()
-        best = int((sign * quantile).argmax())
+        best = int((sign * quantile).where(self.may_be_run(points), -math.inf).argmax())
         details = {"quantile": float(quantile[best]), "steps": round(list(steps.values())[best]), "points": len(steps)}
-        others = acquisition.promising_points(
-            model, self.setting.bounds, maximize=sign > 0, seed=derive(self.setting.seed, 3)
-        )
+        others = self.promising(model, history, sign > 0, derive(self.setting.seed, 3))
         return optimum_result(self.setting, model, sign, points[best], others, details)
 
     def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
@@ -71,7 +69,9 @@ class PrecisionPlanner(Planner):
             gain = acquisition.AugmentedExpectedImprovement(model, maximize, future_noise=noise, X_pending=pending)
         else:
             gain = acquisition.PlugInExpectedImprovement(model, maximize, X_pending=pending)
-        return Criterion(gain, history.X.new_tensor(list(self.steps.at_each_point(history.X, history.pending))))
+        points = history.X.new_tensor(list(self.steps.at_each_point(history.X, history.pending)))
+        inside = points[self.may_be_run(points)]
+        return Criterion(gain, inside if len(inside) else None)
 
     def point_for_steps(self, criterion: Criterion, history: History, memory: Memory) -> Point | None:
         if (point := self._still_open(criterion.gain, history, memory)) is not None:

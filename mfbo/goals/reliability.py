@@ -13,6 +13,7 @@ from mfbo.display import cell
 from mfbo.planning.failures import Failures
 from mfbo.planning.history import History
 from mfbo.planning.result import Result
+from mfbo.planning.setting import Setting
 
 _NEAR = 0.02  # Of the output's range: a run this near the threshold has as good as reached it.
 _NOISE_REACH = 2.0  # Or so many deviations of its noise.
@@ -31,7 +32,7 @@ def is_witnessed(event: Event, sign: Tensor | float, history: History) -> Tensor
 
 
 def reliability_result(
-    output: str,
+    setting: Setting,
     event: Event,
     cloud: Cloud,
     found: Probability,
@@ -41,7 +42,7 @@ def reliability_result(
 ) -> Result:
     """The probability, with where the event happens and what leads to it."""
     witnessed = bool(is_witnessed(event, cloud.sign, history))
-    doubts = list(_doubts(event, cloud, found, failures))
+    doubts = list(_doubts(setting, event, cloud, found, failures))
     if not witnessed:
         found = _unwitnessed(found, cloud.sign, history.finished)
         doubts.insert(
@@ -70,7 +71,7 @@ def reliability_result(
         "std_bound": found.bound,
         "uncertainty": found.uncertainty,
     }
-    name = f"P({output} {'>' if event.above else '<'} {event.threshold:g})"
+    name = f"P({setting.label} {'>' if event.above else '<'} {event.threshold:g})"
     message = f"{name} = {value:.4g} +/- {std:.2g}, with a 95% interval from {lower:.3g} to {upper:.3g}"
     if not resolved:
         message = f"The model cannot yet tell {name}. It is between {lower:.3g} and {upper:.3g}; a guess is {value:.3g}"
@@ -100,7 +101,9 @@ def _reading(details: dict[str, Any]) -> Iterator[str]:
         yield f"{region['share']:.0%} of the probability is around {where}"
 
 
-def _doubts(event: Event, cloud: Cloud, found: Probability, failures: Failures | None) -> Iterator[str]:
+def _doubts(
+    setting: Setting, event: Event, cloud: Cloud, found: Probability, failures: Failures | None
+) -> Iterator[str]:
     inputs, mass = event.measure.inputs, cloud.weights * cloud.margin.probability
     lower, upper = found.interval
     if found.std > max(upper - lower, _WORTH_A_WARNING * found.value):
@@ -109,12 +112,17 @@ def _doubts(event: Event, cloud: Cloud, found: Probability, failures: Failures |
         return
     mass = mass / mass.sum()
     outside = inputs.outside(cloud.inputs)
-    if (share := float(mass @ outside.any(dim=-1).double())) > _WORTH_A_WARNING:
+    if setting.pool is None and (share := float(mass @ outside.any(dim=-1).double())) > _WORTH_A_WARNING:
         yield (
             f"{share:.0%} of the probability lies outside the bounds, mostly those of "
             f"{inputs.names[(mass @ outside.double()).argmax()]!r}, where no run is made and the model must "
             "extrapolate. Widen them, or give the input as a distribution."
         )
+    elif (
+        setting.region is not None
+        and (share := float(mass @ (~setting.region.contains(cloud.inputs)).double())) > _WORTH_A_WARNING
+    ):
+        yield f"{share:.0%} of the probability lies outside the allowed region, so the model must extrapolate."
     if failures is not None:
         closed = ~failures.allowed(event.points(cloud.inputs)).cpu()
         if (share := float(mass @ closed.double())) > _WORTH_A_WARNING:
@@ -122,5 +130,5 @@ def _doubts(event: Event, cloud: Cloud, found: Probability, failures: Failures |
     if min(found.value, 1 - found.value) < _FEW_SAMPLE_POINTS * event.measure.resolution:
         yield (
             f"The distribution rests on {1 / event.measure.resolution:,.0f} sample points, which may be too few for "
-            "so rare an event. The error bar does not include that. Give a distribution that has quantiles."
+            "so rare an event. Give a distribution that has quantiles."
         )

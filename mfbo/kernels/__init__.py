@@ -2,6 +2,7 @@
 
 from mfbo.kernels.additive import AdditiveFidelityKernel
 from mfbo.kernels.autoregressive import AutoregressiveKernel
+from mfbo.kernels.categorical import CategoricalMaternKernel
 from mfbo.kernels.matern import HalfIntegerMaternKernel
 
-__all__ = ["AdditiveFidelityKernel", "AutoregressiveKernel", "HalfIntegerMaternKernel"]
+__all__ = ["AdditiveFidelityKernel", "AutoregressiveKernel", "CategoricalMaternKernel", "HalfIntegerMaternKernel"]

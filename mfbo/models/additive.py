@@ -16,6 +16,7 @@ from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
 from mfbo.kernels import AdditiveFidelityKernel
 from mfbo.kernels.autoregressive import checked_levels
+from mfbo.kernels.categorical import Categories, checked_categories, refuse_ordering
 from mfbo.models.joint import JointGP, warped_runs
 from mfbo.space.columns import checked_fidelity_dim
 
@@ -65,6 +66,7 @@ class AdditiveFidelityGP(JointGP):
         jitter: bool = False,
         warp: str | None = None,
         wide_priors: bool = False,
+        categorical_features: Sequence[int] | Categories | None = None,
     ) -> None:
         runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
         X, batch_shape = runs.X, runs.X.shape[:-2]
@@ -79,9 +81,11 @@ class AdditiveFidelityGP(JointGP):
         knots = torch.cat([steps, X.new_tensor([target])]).unique()
         coarsest = X[..., dim].amax(dim=-1)
         scales = DataScales(runs, bounds, dim, torch.stack([torch.zeros_like(coarsest), coarsest], dim=-1))
+        categories = checked_categories(categorical_features, runs.X, scales.box, dim)
+        refuse_ordering(categories, trend=trend, noise=noise)
         kernel = covar_module or AdditiveFidelityKernel(
-            default_kernel(X.shape[-1] - 1, batch_shape, nu),
-            default_kernel(X.shape[-1] - 1, batch_shape, nu),
+            default_kernel(X.shape[-1] - 1, batch_shape, nu, categories),
+            default_kernel(X.shape[-1] - 1, batch_shape, nu, categories),
             dim,
             reference_step=scales.side[..., dim],
             bends=bends,

@@ -14,6 +14,7 @@ from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
 from mfbo.kernels import AutoregressiveKernel
 from mfbo.kernels.autoregressive import checked_levels
+from mfbo.kernels.categorical import Categories, checked_categories, refuse_ordering
 from mfbo.models.joint import JointGP, warped_runs
 from mfbo.space.columns import check_levels, checked_fidelity_dim
 
@@ -56,6 +57,7 @@ class AutoregressiveGP(JointGP):
         warp: str | None = None,
         wide_priors: bool = False,
         unlinked: Sequence[float] = (),
+        categorical_features: Sequence[int] | Categories | None = None,
     ) -> None:
         runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
         if covar_module is not None and len(unlinked):
@@ -66,8 +68,10 @@ class AutoregressiveGP(JointGP):
         check_levels(X[..., dim], listed, "train_X")
         values = X.new_tensor(listed)
         scales = DataScales(runs, bounds, dim, X.new_tensor([min(listed), max(listed)]))
+        categories = checked_categories(categorical_features, runs.X, scales.box, dim)
+        refuse_ordering(categories, trend=trend, noise=noise, rho=rho)
         kernel = covar_module or AutoregressiveKernel(
-            [default_kernel(X.shape[-1] - 1, batch_shape, nu) for _ in listed],
+            [default_kernel(X.shape[-1] - 1, batch_shape, nu, categories) for _ in listed],
             listed,
             dim,
             rho_origin=scales.box.mean(dim=-2) if rho == "linear" else None,

@@ -184,7 +184,9 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **kwargs: Any) -> dict[str, Any]:
         """The constructor's arguments from a BoTorch dataset, as Ax asks for them."""
-        if kwargs.pop("categorical_features", None):
+        if not kwargs.get("categorical_features"):
+            kwargs.pop("categorical_features", None)
+        elif "categorical_features" not in inspect.signature(cls).parameters:
             raise UnsupportedError(f"{cls.__name__} does not model categorical features.")
         features = kwargs.pop("fidelity_features", None) or []
         if len(features) > 1:

@@ -1,5 +1,7 @@
 """Kriging at one fidelity."""
 
+from collections.abc import Sequence
+
 from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
@@ -9,6 +11,7 @@ from mfbo.gp.jitter import Jitter
 from mfbo.gp.noise import LevelNoise
 from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
+from mfbo.kernels.categorical import Categories, checked_categories, refuse_ordering
 from mfbo.models.joint import JointGP, warped_runs
 
 
@@ -30,6 +33,8 @@ class KrigingGP(JointGP):
         jitter: Learn a variance, for each level, of numerical noise that repeats exactly at a point.
         warp: Model the output's "log", or its "asinh", which takes values of either sign.
         wide_priors: Those of docs/methods.md for a deterministic study. They give truer error bars from few runs.
+        categorical_features: The columns that hold categories, as 0, 1, 2 and so on. As a dict, it also gives their
+            numbers, which otherwise follow from `bounds` or the data.
     """
 
     can_be_stacked = True
@@ -50,13 +55,16 @@ class KrigingGP(JointGP):
         jitter: bool = False,
         warp: str | None = None,
         wide_priors: bool = False,
+        categorical_features: Sequence[int] | Categories | None = None,
     ) -> None:
         runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
         batch_shape, scales = runs.X.shape[:-2], DataScales(runs, bounds)
+        categories = checked_categories(categorical_features, runs.X, scales.box, None)
+        refuse_ordering(categories, trend=trend, noise=noise)
         super().__init__(
             runs,
             scales,
-            covar_module or default_kernel(runs.X.shape[-1], batch_shape, nu),
+            covar_module or default_kernel(runs.X.shape[-1], batch_shape, nu, categories),
             TrendBasis(trend, None, None, runs.X, scales.box),
             LevelNoise(runs, runs.X.new_zeros(1), None, batch_shape, noise, scales.box),
             input_transform,

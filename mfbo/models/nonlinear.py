@@ -17,6 +17,7 @@ from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
 from mfbo.kernels.autoregressive import checked_levels
 from mfbo.kernels.binding import Values, bind, frozen
+from mfbo.kernels.categorical import Categories, checked_categories
 from mfbo.kernels.nonlinear import LinearisedKernel, parents_of
 from mfbo.models.joint import JointGP, warped_runs
 from mfbo.numerics.linalg import concatenate
@@ -56,6 +57,7 @@ class NonlinearGP(JointGP):
         jitter: bool = False,
         warp: str | None = None,
         unlinked: Sequence[float] = (),
+        categorical_features: Sequence[int] | Categories | None = None,
     ) -> None:
         runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
         X, batch_shape = runs.X, runs.X.shape[:-2]
@@ -65,8 +67,9 @@ class NonlinearGP(JointGP):
         check_levels(X[..., dim], listed, "train_X")
         values = X.new_tensor(listed)
         scales = DataScales(runs, bounds, dim, X.new_tensor([min(listed), max(listed)]))
+        categories = checked_categories(categorical_features, runs.X, scales.box, dim)
         linked = [parent is not None for parent in parents_of(listed, unlinked)]
-        kernels = [default_kernel(X.shape[-1] - 1 + has_parent, batch_shape, nu) for has_parent in linked]
+        kernels = [default_kernel(X.shape[-1] - 1 + has_parent, batch_shape, nu, categories) for has_parent in linked]
         super().__init__(
             runs,
             scales,

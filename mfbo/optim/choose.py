@@ -10,6 +10,7 @@ from torch import Tensor
 from mfbo.acquisition.rate import Cost
 from mfbo.checks import whole
 from mfbo.numerics.random import Seed, as_integer
+from mfbo.optim.constraints import Linear, Nonlinear, region_of
 from mfbo.optim.domain import Domain
 from mfbo.optim.search import Effort, Search
 
@@ -30,6 +31,10 @@ def choose_runs(
     num_restarts: int = 6,
     max_iterations: int = 40,
     seed: Seed = None,
+    categorical_dims: Sequence[int] = (),
+    inequality_constraints: Linear | None = None,
+    equality_constraints: Linear | None = None,
+    nonlinear_inequality_constraints: Nonlinear | None = None,
 ) -> Tensor:
     """The runs that maximise an acquisition, among those that the budget affords.
 
@@ -48,6 +53,9 @@ def choose_runs(
         raw_samples: Points scored at each level.
         num_restarts: Points refined. Zero refines none.
         max_iterations: The most evaluations that refining them may take.
+        categorical_dims: Columns that hold categories, from 0 to their upper bound.
+        inequality_constraints, equality_constraints, nonlinear_inequality_constraints: As for BoTorch's
+            `optimize_acqf`, each on a single run. No feasible starts are needed.
 
     Returns:
         `q x d`, or fewer rows if the budget or the candidates run out.
@@ -58,7 +66,11 @@ def choose_runs(
     if math.isnan(budget):
         raise ValueError("budget cannot be NaN.")
     box = torch.stack([like.amin(dim=0), like.amax(dim=0)]) if bounds is None else bounds
-    domain = Domain(box, levels, fidelity_dim, integer_dims)
+    categories = {i % box.shape[-1]: round(float(box[1, i])) + 1 for i in categorical_dims}
+    domain = Domain(box, levels, fidelity_dim, [*integer_dims, *categories], categories)
+    constraints = (inequality_constraints or [], equality_constraints or [], nonlinear_inequality_constraints or [])
+    if any(constraints):
+        domain.region = region_of(domain, *constraints, inside=candidates if bounds is None else None)
     cost = cost or getattr(acquisition, "cost", None) or (lambda X: X.new_ones(X.shape[:-1]))
     search = Search(acquisition, domain, like.dtype, cost, domain.bounds.new_tensor(float(budget)), avoid)
     effort = Effort(0, 0, 0)

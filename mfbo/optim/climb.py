@@ -26,10 +26,12 @@ class _Enough(Exception):
 
 
 def climb(value: Value, starts: Tensor, domain: Domain, iterations: int, tolerance: float = 2e-6) -> Tensor:
-    """Move `N x batch x d` starts uphill. Integers move freely at first, and are then rounded and held."""
-    fixed = [i for i in range(starts.shape[-1]) if i not in domain.free]
+    """Move `N x batch x d` starts uphill. Integers move freely at first, and are then rounded. Categories stay."""
+    fixed = [i for i in range(starts.shape[-1]) if i not in domain.free or i in domain.categories]
+    if len(fixed) == starts.shape[-1]:
+        return starts
     moved = _climb(value, starts, domain, fixed, iterations, tolerance)
-    if not domain.integers:
+    if len(domain.integers) == len(domain.categories):
         return moved
     if len(domain.free) == len(domain.integers):
         return domain.rounded(moved)

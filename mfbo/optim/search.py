@@ -13,10 +13,14 @@ from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.random import derive
 from mfbo.optim.climb import climb
 from mfbo.optim.domain import Domain
+from mfbo.optim.polish import polish
+from mfbo.space.region import pulled_back
 
 Preference = Callable[[Tensor, Tensor], Tensor]
 """From `N x batch x d` runs and the `batch` budgets left, to whether each run is preferred."""
 
+_CATEGORY_CHANGES = 3
+_EDGE_ITERATIONS = 8
 _ROUNDING = 1e-12  # A run is affordable if it exceeds what is left by no more than this share.
 _LOWEST_SCORE = torch.finfo(torch.float64).min  # Of a run with no value. It still ranks above a forbidden one.
 
@@ -85,7 +89,7 @@ class Search:
 
     def _pool(self, candidates: Tensor | None, count: int, seed: int) -> Tensor:
         """`N x batch x d` runs to score."""
-        parts = [] if candidates is None else [candidates.double()]
+        parts = [] if candidates is None or self._domain.pool is not None else [candidates.double()]
         parts += [self._domain.spread(count, seed)] if count else []
         return concatenate(parts, dim=-2).expand(*self._left.shape, -1, -1).movedim(-2, 0)
 
@@ -107,11 +111,20 @@ class Search:
     def _best(self, pool: Tensor, effort: Effort, conditions: Sequence[Preference]) -> tuple[Tensor, Tensor]:
         """The best of the pool and its refinements, and whether any was allowed."""
         values = self._scores(pool, conditions)
-        is_continuous = len(self._domain.free) > len(self._domain.integers)
-        if effort.restarts and is_continuous and values.max() > -math.inf:
-            starts = _rows(pool, self._promising(pool, values, effort.restarts))
-            climbed = climb(self._value, starts, self._domain, effort.iterations)
-            refined = self._pulled_back(starts, climbed, conditions)
+        domain = self._domain
+        is_continuous = len(domain.free) > len(domain.integers)
+        if (
+            effort.restarts
+            and (is_continuous or domain.categories)
+            and domain.pool is None
+            and values.max() > -math.inf
+        ):
+            refined = starts = self._recategorised(
+                _rows(pool, self._promising(pool, values, effort.restarts)), conditions
+            )
+            if is_continuous:
+                climbed = climb(self._value, starts, domain, effort.iterations)
+                refined = self._along_the_edge(climbed, self._pulled_back(starts, climbed, conditions), conditions)
             pool = torch.cat([refined, pool])
             values = torch.cat([self._scores(refined, conditions), values])
         value, index = values.max(dim=0, keepdim=True)
@@ -129,6 +142,8 @@ class Search:
     def _permitted(self, X: Tensor, conditions: Sequence[Preference]) -> Tensor:
         """Whether each run is affordable and meets the conditions."""
         permitted = self._costs(X) <= self._left
+        if self._domain.region is not None:
+            permitted = permitted & self._domain.region.contains(X)
         for condition in conditions:
             permitted = permitted & condition(X, self._left)
         return permitted
@@ -159,16 +174,36 @@ class Search:
             ranks.scatter_reduce_(0, leaders.gather(-1, order).movedim(-1, 0), boosted, "amax")
         return ranks.topk(min(count, len(pool)), dim=0).indices
 
+    def _recategorised(self, starts: Tensor, conditions: Sequence[Preference]) -> Tensor:
+        """Each start after its best change of one category, a few times over. So no combinations are listed."""
+        for _ in range(min(len(self._domain.categories), _CATEGORY_CHANGES)):
+            moved = self._domain.neighbours(starts)
+            scores = self._scores(moved.flatten(0, 1), conditions).unflatten(0, moved.shape[:2])
+            starts = _rows(moved, scores.argmax(dim=0, keepdim=True))[0]
+        return starts
+
+    def _along_the_edge(self, climbed: Tensor, refined: Tensor, conditions: Sequence[Preference]) -> Tensor:
+        """If the best run was stopped by the region's edge, follow that edge. A batch of models does without."""
+        region = self._domain.region
+        if region is None or refined.dim() > 2 or region.contains(climbed).all():
+            return refined
+        best = int(self._scores(refined, conditions).argmax())
+        if best < len(climbed):
+            return refined
+        return torch.cat(
+            [
+                refined,
+                polish(
+                    lambda X: self._value(X.unsqueeze(-2)).unsqueeze(-1), refined[best], self._domain, _EDGE_ITERATIONS
+                )[None],
+            ]
+        )
+
     def _pulled_back(self, starts: Tensor, moved: Tensor, conditions: Sequence[Preference]) -> Tensor:
         """Where a refined run is not permitted, go back towards its start as little as will do."""
         if (self._permitted(moved, conditions) | ~self._permitted(starts, conditions)).all():
             return moved
-        inside, outside = starts, moved
-        for _ in range(16):
-            middle = self._domain.rounded((inside + outside) / 2)
-            permitted = self._permitted(middle, conditions).unsqueeze(-1)
-            inside = middle.where(permitted, inside)
-            outside = outside.where(permitted, middle)
+        inside = pulled_back(starts, moved, lambda X: self._permitted(X, conditions), 16, self._domain.rounded)
         return torch.cat([moved, inside])
 
 

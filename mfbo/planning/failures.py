@@ -24,7 +24,10 @@ class Failures:
         X = torch.cat([good, bad])[:, : setting.bounds.shape[-1]]
         self._good = history.X[:, : X.shape[-1]]
         labels = torch.cat([X.new_ones(len(good), 1), -X.new_ones(len(bad), 1)])
-        self._belief = fit(KrigingGP(X, labels, bounds=setting.bounds, nu=0.5), starts=2).belief()
+        self._belief = fit(
+            KrigingGP(X, labels, bounds=setting.bounds, nu=0.5, categorical_features=setting.inputs.category_counts),
+            starts=2,
+        ).belief()
 
     def allowed(self, X: Tensor) -> Tensor:
         """Whether a run at each of `... x d` points is more likely to finish than to fail."""

@@ -8,12 +8,17 @@ import torch
 from torch import Tensor
 
 from mfbo.designs import nested_lhs
-from mfbo.numerics.random import derive, sobol
+from mfbo.designs.representative import representatives
+from mfbo.numerics.random import derive
 from mfbo.planning.costs import Costs
 from mfbo.planning.history import History
 from mfbo.planning.setting import Setting
 from mfbo.space.columns import with_fidelity
 
+_SAMPLE = 2048  # Points of a region or a pool, which a design is chosen among.
+_POOL_INPUTS = int(
+    __import__("os").environ.get("PI", 2)
+)  # A search among rows has few of their many features' combinations to cover.
 _SHARE = 0.4  # Of the budget, at most, unless that leaves too few runs to fit a model.
 _UNPROVEN_SHARE = 0.1  # Of the budget, for cheap levels that may turn out useless.
 
@@ -87,8 +92,13 @@ class InitialDesign:
         """The inputs at each level, in model coordinates."""
         setting = self._setting
         sizes = self.sizes[:1] if self._paired else self.sizes
-        unit = nested_lhs(sizes, setting.d, derive(setting.seed, 0))[0]
-        return [distinct(setting, setting.inputs.from_unit(unit[:n])).to(setting.device) for n in sizes]
+        nested, seed = np.maximum.accumulate(sizes[::-1])[::-1].tolist(), derive(setting.seed, 0)
+        if setting.region is None and setting.pool is None:
+            points = _balanced(setting, setting.inputs.from_unit(nested_lhs(nested, setting.d, seed)[0]), seed)
+        else:
+            sample = setting.sample(max(_SAMPLE, 2 * nested[0]), seed)
+            points = sample[representatives(_coordinates(setting, sample), nested[0])]
+        return [distinct(setting, points[:n]).to(setting.device) for n in sizes]
 
     def _level_costs(self) -> list[float]:
         """What a run at each level adds to the design's cost. Unknown costs are guessed to triple."""
@@ -102,9 +112,10 @@ class InitialDesign:
         return costs
 
     def _unmade(self, history: History) -> Tensor:
-        """Any trial at a level counts towards it, and stands in for the design point nearest to it."""
+        """Any trial within the space counts towards it, and stands in for the design point nearest to it."""
         d, tried, runs = self._setting.d, history.tried, []
-        side = self._setting.bounds[1, :d] - self._setting.bounds[0, :d]
+        side = self._setting.inputs.side.to(tried)
+        tried = tried[self._setting.contains(tried[:, :d])]
         for level, points in enumerate(self.points):
             here = tried[tried[:, -1] == self.codes[level]] if self._setting.fidelity.has_levels else tried
             missing = max(len(points) - len(here), 0)
@@ -122,8 +133,10 @@ def default_sizes(
     setting: Setting, costs: Sequence[float], per_input: int, paired: bool, unproven_share: float
 ) -> list[int]:
     """Runs per level: `per_input` for each input at the cheapest, fewer above, cut to suit the budget."""
-    d, count = setting.d, len(costs)
-    cheapest = per_input * d * (2 if setting.noisy else 1)
+    d, count = max(1, setting.d - int(setting.inputs.is_held.sum())), len(costs)
+    if setting.pool is not None and per_input < 10:
+        d = min(d, _POOL_INPUTS)
+    cheapest = max([per_input * d, *setting.inputs.category_counts.values()]) * (2 if setting.noisy else 1)
     if count == 1:
         return _cut_to_budget(setting, costs, [cheapest], enough=[min(cheapest, d + 1)], least=[2])
     few = max(3, d + 1)
@@ -164,22 +177,41 @@ def _total(sizes: Sequence[int], costs: Sequence[float]) -> float:
     return sum(n * c for n, c in zip(sizes, costs, strict=True))
 
 
+def _balanced(setting: Setting, points: Tensor, seed: int) -> Tensor:
+    """Each categorical input runs through its categories in turn, so that any first rows have each about as often."""
+    rng = np.random.default_rng(seed)
+    for column, count in setting.inputs.category_counts.items():
+        turns = np.concatenate([rng.permutation(count) for _ in range(len(points) // count + 1)])
+        points[:, column] = points.new_tensor(turns[: len(points)])
+    return points
+
+
+def _coordinates(setting: Setting, points: Tensor) -> np.ndarray:
+    """In which distances are fair: numbers in their own deviations, and any two categories equally far apart."""
+    counts = setting.inputs.category_counts
+    columns = [
+        2 * np.eye(counts[i])[column.round().astype(int)] if i in counts else (column / (column.std() or 1))[:, None]
+        for i, column in enumerate(points.numpy().T)
+    ]
+    return np.hstack(columns)
+
+
 def distinct(setting: Setting, points: Tensor) -> Tensor:
     """The points without the repeats that integer inputs can cause, unless repeats are of use."""
-    if setting.noisy or not setting.inputs.integers:
+    if setting.noisy or not (setting.inputs.integers or setting.inputs.is_held.all()):
         return points
     return points[np.sort(np.unique(points.cpu().numpy(), axis=0, return_index=True)[1])]
 
 
 def far_from(setting: Setting, tried: Tensor, n: int, seed: int) -> Tensor:
     """Up to n inputs, each as far as can be from the trials and from the ones before it."""
-    pool = setting.inputs.from_unit(sobol(256 + 4 * n, setting.d, seed)).to(setting.device)
-    low, high = setting.inputs.bounds.to(pool)
+    pool = setting.sample(256 + 4 * n, seed).to(setting.device)
+    side = setting.inputs.side.to(pool)
     # One point well outside the box, so that there is always a nearest.
-    taken = torch.cat([tried[:, : setting.d], 3 * high[None] - 2 * low])
+    taken = torch.cat([tried[:, : setting.d], pool[:1] + 3 * side])
     chosen = pool[:0]
     for _ in range(n):
-        distances = torch.cdist(pool / (high - low), torch.cat([taken, chosen]) / (high - low), p=1)
+        distances = torch.cdist(pool / side, torch.cat([taken, chosen]) / side, p=1)
         gap, best = distances.amin(dim=1).max(dim=0)
         if gap == 0 and not setting.noisy:
             break

@@ -15,7 +15,9 @@ from torch import Tensor
 from mfbo import models
 from mfbo.acquisition import MaxRateSUR
 from mfbo.acquisition.base import Noise
+from mfbo.acquisition.incumbent import IncumbentAcquisition
 from mfbo.acquisition.rate import Cost
+from mfbo.acquisition.targets import promising_points, promising_within
 from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, diagnose
@@ -37,6 +39,7 @@ from mfbo.planning.steps import Point, Steps
 from mfbo.space.columns import with_fidelity
 
 _RUNS_OF_STEPS = 100
+_PROMISING = 48
 
 
 class Criterion(NamedTuple):
@@ -196,6 +199,13 @@ class Planner(ABC):
         wall: list[Preference] = [] if failures is None else [lambda X, _: failures.allowed(X)]
         if avoid is None and (len(history.failed) or not setting.noisy):
             avoid = history.failed if setting.noisy else history.tried
+        gain = criterion.gain
+        if (
+            isinstance(gain, IncumbentAcquisition)
+            and criterion.starts is not None
+            and not self.may_be_run(history.X).all()
+        ):
+            gain.keep_to(self.may_be_run, setting.at_target(criterion.starts[..., :1, :]))
         search = Search(
             MaxRateSUR(criterion.gain, price, X_pending=history.pending if len(history.pending) else None),
             self.domain(levels),
@@ -254,10 +264,13 @@ class Planner(ABC):
     def unchecked_rows(self, history: History) -> list[int]:
         """The decisive runs that stay in the model however wild they look, because no run has checked them."""
         rows = self.decisive_rows(history) if history.ids else []
+        # No row of a pool has a neighbour to be checked by, so a decisive one always stays.
         return rows and unchecked(self.setting, history, rows, history.X)
 
     def model_options(self, **own: Any) -> dict[str, Any]:
         """The keywords for a model's constructor. Each model gets its own copy of a user's kernel."""
+        if counts := self.setting.inputs.category_counts:
+            own["categorical_features"] = counts
         return {"bounds": self.setting.bounds, **own, **copy.deepcopy(self.setting.model_options)}
 
     def model(self, history: History, memory: Memory) -> BeliefModel:
@@ -378,7 +391,9 @@ class Planner(ABC):
         return history.pending[first:]
 
     def _family(self, history: History, **defaults: Any) -> Family:
-        fidelity = self.setting.fidelity
+        fidelity, pool = self.setting.fidelity, self.setting.pool
+        if pool is not None and pool.has_twins and not self.setting.noisy:
+            defaults["jitter"] = True  # It is all that can differ between rows with equal inputs.
         share = (history.variance.isnan() & self.setting.noisy).to(history.y)
         data = (history.X, history.y.unsqueeze(-1), history.variance.nan_to_num(0.0).unsqueeze(-1))
         options = fidelity.model_arguments() | self.model_options(noise_scale=share.unsqueeze(-1))
@@ -405,6 +420,7 @@ class Planner(ABC):
         if not rows:
             return history.pending[:0]
         runs = checking_runs(self.setting, history, rows)
+        runs = runs[self.may_be_run(runs)]
         if self.levels is not None:
             runs = runs[torch.isin(runs[:, -1], runs.new_tensor(self._useful_levels(form)))]
         return self.costs(history).affordable(runs, history.left)
@@ -417,7 +433,41 @@ class Planner(ABC):
         return Effort(min(32 * free_columns**2, per_level), restarts=4, iterations=min(2 + 2 * d, 20))
 
     def domain(self, levels: Sequence[float] | None = None) -> Domain:
-        return Domain(self.setting.bounds, levels or self.levels, -1, self.setting.inputs.integers)
+        """The runs that may be chosen. A pool is tried at a few step sizes of a range."""
+        setting = self.setting
+        levels = levels or self.levels or (setting.pool and setting.fidelity.codes) or None
+        return self._domain_over(setting.bounds, levels)
+
+    def answers(self) -> Domain:
+        """The points that may be the answer, which are at the target fidelity."""
+        return self._domain_over(self.setting.at_target(self.setting.inputs.bounds), None)
+
+    def may_be_run(self, X: Tensor) -> Tensor:
+        """Whether the inputs of `... x d` points, which may have a fidelity too, are within the study's space."""
+        return self.setting.contains(X[..., : self.setting.d])
+
+    def promising(self, model: BeliefModel, history: History, maximize: bool, seed: int) -> Tensor:
+        """Where the optimum may be, `batch x m x d`."""
+        setting, failures = self.setting, self.failures(history)
+        allowed = None if failures is None else failures.allowed
+        if not setting.is_a_box:
+            return promising_within(model, setting, _PROMISING, maximize, allowed, seed)
+        integers = tuple(setting.inputs.integers)
+        return promising_points(
+            model, setting.bounds, _PROMISING, maximize=maximize, allowed=allowed, integer_dims=integers, seed=seed
+        )
+
+    def _domain_over(self, bounds: Tensor, levels: Sequence[float] | None) -> Domain:
+        setting, inputs = self.setting, self.setting.inputs
+        return Domain(
+            bounds,
+            levels,
+            -1,
+            inputs.integers,
+            inputs.category_counts,
+            setting.region,
+            setting.pool and setting.pool.points,
+        )
 
     def _at_every_level(self, inputs: Tensor | None) -> Tensor | None:
         """The runs nearest to `batch x m x d` inputs, at each level."""

@@ -1,7 +1,7 @@
 """A study's arguments, checked."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -83,10 +83,8 @@ def checked_setting(
     if initial is not None:
         sizes = tuple(whole(n, "Each entry of initial", 0) for n in np.atleast_1d(initial).tolist())
     setting = Setting(
-        inputs=space.inputs,
-        fidelity=space.fidelity,
-        outputs=space.outputs,
-        budget=positive(budget, "budget"),
+        **{field.name: getattr(space, field.name) for field in fields(Space)},
+        budget=0.0 if budget == 0 else positive(budget, "budget"),
         design_budget=float(budget),
         noisy=bool(noisy) or space.fidelity.counts_steps,
         initial=sizes,
@@ -96,7 +94,7 @@ def checked_setting(
         refit=whole(refit, "refit", 0),
         model_options=dict(model_options or {}),
     )
-    if setting.budget < setting.cheapest:
+    if 0 < setting.budget < setting.cheapest:
         raise ValueError(f"The budget of {budget:g} is below the cost of the cheapest run, {setting.cheapest:g}.")
     return setting
 

@@ -127,9 +127,16 @@ class Steps:
     def earlier_point(self, history: History, found: Tensor) -> Point:
         """The search all but never lands exactly on an earlier point, so one that is very near is continued instead."""
         points = found.new_tensor(list(self.at_each_point(history.X, history.pending)))
-        distance, nearest = ((points - found) / self._setting.bounds.diff(dim=0)).abs().amax(dim=-1).min(dim=0)
+        distance, nearest = ((points - found) / self._setting.inputs.side.to(found)).abs().amax(dim=-1).min(dim=0)
         earlier = tuple(points[nearest].tolist())
-        return earlier if distance < _SAME_POINT and earlier not in self.closed(history) else tuple(found.tolist())
+        return (
+            earlier
+            if distance < _SAME_POINT
+            and self._setting.pool is None
+            and self._setting.contains(points[nearest])
+            and earlier not in self.closed(history)
+            else tuple(found.tolist())
+        )
 
     def run_at(self, point: Point, history: History) -> Tensor:
         """One more increment there, as a `1 x (d + 1)` run."""

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from mfbo.display import cell
 from mfbo.extras import import_extra
-from mfbo.space.space import Space, checked_space
 from mfbo.study.study import Study
 
 INK = "#1f4e79"
@@ -34,13 +34,9 @@ class Level(NamedTuple):
     color: Any
 
 
-def space_of(study: Study) -> Space:
-    return checked_space(study.inputs, study.fidelity, study.outputs)
-
-
 def goal_outputs(study: Study) -> list[str]:
     """The outputs that the goal is about, with its own or its objectives first."""
-    goal, outputs = study.goal, space_of(study).outputs
+    goal, outputs = study.goal, study.space.outputs
     own = (
         getattr(goal, "output", None)
         or [*getattr(goal, "minimize", ()), *getattr(goal, "maximize", ())]
@@ -53,12 +49,12 @@ def goal_outputs(study: Study) -> list[str]:
 
 def output_of(study: Study, output: str | None) -> str:
     """The output that is named, or else the goal's first."""
-    return goal_outputs(study)[0] if output is None else space_of(study).outputs.named(output)
+    return goal_outputs(study)[0] if output is None else study.space.outputs.named(output)
 
 
 def levels_of(study: Study) -> list[Level]:
     """From the cheapest, which is pale, to the finest, which is dark; then the target, if it is not among them."""
-    space = space_of(study)
+    space = study.space
     fidelity = space.fidelity
     if not fidelity.has_levels:
         return [Level(None, "runs", INK)]
@@ -71,10 +67,13 @@ def levels_of(study: Study) -> list[Level]:
 
 def runs_by_level(study: Study, output: str) -> list[tuple[Level, np.ndarray, np.ndarray]]:
     """The finished runs' inputs, in the user's units, and their values, at the level nearest to each."""
-    space, levels = space_of(study), levels_of(study)
+    space, levels = study.space, levels_of(study)
     done = [trial for trial in study.trials if trial.state == "done" and output in trial.values]
-    runs = np.array([list(space.stored(trial.params).values()) for trial in done]).reshape(len(done), len(space.names))
-    X, y = runs[:, : space.d], np.array([trial.values[output] for trial in done])
+    runs = np.array([space.point(trial.params) for trial in done]).reshape(len(done), len(space.names))
+    X, y = (
+        space.inputs.to_user(torch.from_numpy(runs[:, : space.d])).numpy(),
+        np.array([trial.values[output] for trial in done]),
+    )
     if not space.fidelity.has_levels:
         return [(levels[0], X, y)]
     nearest = np.abs(runs[:, -1:] - [level.code for level in levels]).argmin(axis=1)
@@ -83,7 +82,10 @@ def runs_by_level(study: Study, output: str) -> list[tuple[Level, np.ndarray, np
 
 def label_input(study: Study, axis: Any, column: int) -> None:
     """Name an x or y axis after an input, and give it that input's scale."""
-    inputs = space_of(study).inputs
+    inputs = study.space.inputs
     axis.set_label_text(literal(inputs.names[column]))
     if column in inputs.logs or (column in inputs.scored and inputs.user_bounds[0, column] > 0):
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+    if column in inputs.categories:
+        values = inputs.categories[column].values
+        axis.set_ticks(range(len(values)), list(map(literal, values)))

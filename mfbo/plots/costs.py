@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfbo.plots.canvas import INK, axes, levels_of, literal, space_of
+from mfbo.plots.canvas import INK, axes, levels_of, literal
 from mfbo.study.lockstep import Curves
 from mfbo.study.study import Study
 
@@ -14,7 +14,7 @@ _RARE = 0.05  # A smaller probability is drawn on a logarithmic axis.
 
 def plot_spend(study: Study, *, ax: Any = None) -> Any:
     """The cost charged at each level, with the number of runs."""
-    ax, fidelity = axes(ax), space_of(study).fidelity
+    ax, fidelity = axes(ax), study.space.fidelity
     spend = study.spend
     palette = {level.code: level.color for level in levels_of(study)}
     colors = [palette.get(fidelity.encode(value), INK) for value in spend] or [INK]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfbo.goals.tradeoffs.pareto import Pareto
-from mfbo.plots.canvas import INK, axes, literal, output_of, pyplot, runs_by_level, space_of
+from mfbo.plots.canvas import INK, axes, literal, output_of, pyplot, runs_by_level
 from mfbo.study.study import Study
 
 _MOST_RUNS = 30  # Curves drawn at each level.
@@ -22,7 +22,7 @@ def plot_front(study: Study) -> Any:
     columns = min(len(pairs), 3)
     size = (max(6.4, 3.8 * columns), 4.0 if len(pairs) < 4 else 7.0)
     figure, grid = pyplot().subplots(len(pairs) // columns, columns, figsize=size, layout="constrained", squeeze=False)
-    fidelity = space_of(study).fidelity
+    fidelity = study.space.fidelity
     finest = {name: fidelity.decode(fidelity.codes[-1]) for name in fidelity.names}
     runs = [t.values for t in study.trials if t.state == "done" and finest.items() <= t.params.items()]
     for ax, (across, up) in zip(grid.flat, pairs, strict=True):
@@ -53,7 +53,7 @@ def plot_curve(study: Study, at: Mapping[str, Any] | None = None, *, output: str
     Args:
         at: Values for the inputs. The default is the middle of the box.
     """
-    space, ax, output = space_of(study), axes(ax), output_of(study, output)
+    space, ax, output = study.space, axes(ax), output_of(study, output)
     if (size := space.outputs.size(output)) is None:
         raise ValueError(f"The output {output!r} is one number, not a curve. Try plot_slices.")
     point = space.inputs.decode(space.inputs.from_unit(space.inputs.bounds.new_full((space.d,), 0.5))) | dict(at or {})

@@ -13,7 +13,7 @@ from mfbo.display import cell
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.tradeoffs.pareto import Pareto
 from mfbo.plots import costs, outputs, response
-from mfbo.plots.canvas import goal_outputs, pyplot, space_of
+from mfbo.plots.canvas import goal_outputs, pyplot
 from mfbo.study.study import Study
 from mfbo.tables.trials import trial_table
 
@@ -35,7 +35,7 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo stu
     """Write the answer, the plots, the diagnostics and the runs as a page that needs no other file."""
     result, found, trials = study.result(), study.diagnose(goal_outputs(study)[0]), study.trials
     answer, *rest = result.message.split("\n")
-    header, rows = trial_table(space_of(study).names, space_of(study).outputs.sizes, trials)
+    header, rows = trial_table([*study.space.names, *study.space.other_names], study.space.outputs.sizes, trials)
     shown = f"The last {_MOST_ROWS} runs" if len(rows) > _MOST_ROWS else f"All {len(rows)} runs"
     parts = [
         f'{START}<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -59,7 +59,7 @@ def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
         yield "The front", outputs.plot_front
     for name in goal_outputs(study):
         slices = response.plot_model if len(study.inputs) == 1 else response.plot_slices
-        plot = outputs.plot_curve if space_of(study).outputs.size(name) else slices
+        plot = outputs.plot_curve if study.space.outputs.size(name) else slices
         yield escape(f"The model of {name}" if study.outputs else "The model"), functools.partial(plot, output=name)
     if isinstance(study.goal, Exceedance):
         yield "The probability", response.plot_probability

@@ -13,7 +13,7 @@ from mfbo.extras import import_extra
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
 from mfbo.models.moments import estimate
-from mfbo.plots.canvas import axes, label_input, levels_of, literal, output_of, pyplot, runs_by_level, space_of
+from mfbo.plots.canvas import axes, label_input, levels_of, literal, output_of, pyplot, runs_by_level
 from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
 from mfbo.study.study import Study
@@ -44,7 +44,7 @@ def plot_model(
 
 def plot_slices(study: Study, *, at: Mapping[str, float] | None = None, output: str | None = None) -> Any:
     """`plot_model` along every input, through one point."""
-    d, center = space_of(study).d, _center(study, at)
+    d, center = study.space.d, _center(study, at)
     columns = d if d <= 4 else 3 if d <= 6 else 4
     rows = math.ceil(d / columns)
     size = (max(6.4, 3 * columns), 0.7 + 2.6 * rows)
@@ -54,7 +54,7 @@ def plot_slices(study: Study, *, at: Mapping[str, float] | None = None, output: 
             ax.remove()
             continue
         _draw_slice(study, ax, column, center, output)
-        ax.axvline(float(space_of(study).inputs.to_user(center)[column]), color="0.6", linewidth=0.8)
+        ax.axvline(float(study.space.inputs.to_user(center)[column]), color="0.6", linewidth=0.8)
         ax.set_ylabel("" if column % columns else ax.get_ylabel())
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize="small", frameon=False
@@ -73,7 +73,7 @@ def plot_probability(
     if not isinstance(study.goal, Exceedance):
         raise ValueError("Only an Exceedance study has a probability. Try plot_slices.")
     space, ax, center, groups = (
-        space_of(study),
+        study.space,
         axes(ax),
         _center(study, at),
         runs_by_level(study, output_of(study, None)),
@@ -156,14 +156,14 @@ def _white_to_blue() -> Any:
 
 
 def _column(study: Study, name: str | None, default: int) -> int:
-    names = space_of(study).inputs.names
+    names = study.space.inputs.names
     if name is not None:
         one_of(name, names, "along")
     return default if name is None else names.index(name)
 
 
 def _center(study: Study, at: Mapping[str, float] | None) -> Tensor:
-    inputs, given = space_of(study).inputs, dict(at or {})
+    inputs, given = study.space.inputs, dict(at or {})
     for name in given:
         one_of(name, inputs.names, "Each key of at")
     center = inputs.bounds.mean(dim=0)
@@ -176,13 +176,13 @@ def _center(study: Study, at: Mapping[str, float] | None) -> Tensor:
 
 
 def _line(study: Study, center: Tensor, column: int, count: int) -> Tensor:
-    points, (low, high) = center.repeat(count, 1), space_of(study).inputs.bounds[:, column].tolist()
+    points, (low, high) = center.repeat(count, 1), study.space.inputs.bounds[:, column].tolist()
     points[:, column] = torch.linspace(low, high, count, dtype=points.dtype)
     return points
 
 
 def _draw_slice(study: Study, ax: Any, column: int, center: Tensor, output: str | None) -> None:
-    space = space_of(study)
+    space = study.space
     output = space.outputs.scalar(output_of(study, output))
     model, groups = study.model_of(output), runs_by_level(study, output)
     line = _line(study, center, column, 300 if space.d == 1 else 100)

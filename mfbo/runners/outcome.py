@@ -3,7 +3,7 @@
 import math
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mfbo.checks import finite, known_name, positive
@@ -114,12 +114,16 @@ def from_returned(sizes: Sizes, returned: Any) -> Outcome:
     return checked(sizes, {name: returned[name] for name in kept}, **extras)
 
 
-def call(simulator: Callable[..., Any], sizes: Sizes, trial_id: int, params: dict[str, Any]) -> Outcome:
+def call(
+    simulator: Callable[..., Any], keywords: Sequence[str], sizes: Sizes, trial_id: int, params: dict[str, Any]
+) -> Outcome:
     """Run the simulator, here or in a worker. The id also keeps an executor's cache from merging replicates."""
     start = time.perf_counter()
     try:
         by_trial = getattr(simulator, "run_trial", None)
-        outcome = from_returned(sizes, by_trial(trial_id, params) if by_trial else simulator(**params))
+        outcome = from_returned(
+            sizes, by_trial(trial_id, params) if by_trial else simulator(**{name: params[name] for name in keywords})
+        )
     except RunFailed as error:
         outcome = failure(str(error))
     except (Exception, SystemExit) as error:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -15,8 +15,10 @@ from torch import distributions as td
 from mfbo.numerics.random import forked, on_cpu, sobol_normals
 from mfbo.space.inputs import Inputs
 from mfbo.space.marginals import Marginal, Normal, as_array, cpu_copy, marginals_of
+from mfbo.space.space import Space
 
 _DRAWN = 2**17  # Sample points that stand for a distribution which can only be sampled.
+_IN_A_REGION = 2**15
 _BELOW_ONE = 1 - 1e-15
 
 
@@ -28,6 +30,8 @@ class _Block:
     values: Callable[[np.ndarray], np.ndarray]
     width: int
     table: np.ndarray | None = None
+    in_model_units: bool = False
+    is_independent: bool = False
 
 
 def _gaussian(columns: list[int], mean: Any, covariance: Any) -> _Block:
@@ -37,7 +41,9 @@ def _gaussian(columns: list[int], mean: Any, covariance: Any) -> _Block:
     unit = np.where(std > 0, std, 1.0)
     values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
     root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-    return _Block(columns, lambda z: center + z @ root * std, len(center))
+    return _Block(
+        columns, lambda z: center + z @ root * std, len(center), is_independent=np.allclose(root, np.eye(len(root)))
+    )
 
 
 def _independent(columns: list[int], marginals: list[Marginal]) -> _Block:
@@ -46,7 +52,7 @@ def _independent(columns: list[int], marginals: list[Marginal]) -> _Block:
     def values(z: np.ndarray) -> np.ndarray:
         return np.column_stack([each.quick_quantile(scores) for each, scores in zip(marginals, z.T, strict=True)])
 
-    return _Block(columns, values, len(marginals))
+    return _Block(columns, values, len(marginals), is_independent=True)
 
 
 def _from_table(columns: list[int], source: Any) -> _Block:
@@ -75,7 +81,7 @@ def _from_table(columns: list[int], source: Any) -> _Block:
             first += passed
         return table[first]
 
-    return _Block(columns, values, width, table)
+    return _Block(columns, values, width, table, is_independent=count == 1)
 
 
 def _block(columns: list[int], source: Any) -> _Block:
@@ -115,18 +121,46 @@ def _by_name(source: Any, names: list[str]) -> Mapping[Any, Any]:
     return {tuple(names): source}
 
 
+def _as_positions(source: Any, columns: list[int], inputs: Inputs) -> Any:
+    """A categorical input's distribution is one of its values, or a list of them to draw from."""
+    if not set(columns) & set(inputs.categories):
+        return source
+    rows = np.array(source if isinstance(source, list | tuple | np.ndarray) else [source], dtype=object).reshape(
+        -1, len(columns)
+    )
+    return [
+        [inputs.coordinate(i, cell) if i in inputs.categories else cell for i, cell in zip(columns, row, strict=True)]
+        for row in rows.tolist()
+    ]
+
+
+def measure_of(source: Any, space: Space) -> "Measure":
+    """With no distribution at all, it is even over a pool's rows or over the allowed region."""
+    if source is not None or space.inputs.marginals or (space.pool is None and space.region is None):
+        return Measure(source, space.inputs)
+    points = space.survey(_IN_A_REGION, 0).unique(dim=0)
+    return Measure(None, space.inputs, points, is_exact=space.pool is not None)
+
+
 class Measure:
     """A distribution over a study's inputs. One that it does not mention has its own distribution, or is uniform.
 
+    Args:
+        points: `n x d` sample points in model coordinates, in place of `source`.
+
     Attributes:
+        is_exact: False if sample points stand in for the real distribution, so that their own error counts.
+        is_independent: Whether the inputs are.
         resolution: The least probability that it can show, which is above zero where it rests on sample points.
     """
 
     @on_cpu
-    def __init__(self, source: Any, inputs: Inputs) -> None:
+    def __init__(self, source: Any, inputs: Inputs, points: Tensor | None = None, is_exact: bool = True) -> None:
         self.inputs = inputs
         self._blocks: list[_Block] = []
         free = list(range(len(inputs)))
+        if points is not None:
+            self._blocks, free = [replace(_from_table(free, points), in_model_units=True)], []
         for key, item in _by_name(source, inputs.names).items():
             names = [key] if isinstance(key, str) else list(key)
             for name in names:
@@ -136,7 +170,8 @@ class Measure:
                     raise ValueError(f"distribution names {name!r} twice.")
                 free.remove(inputs.names.index(name))
             try:
-                block = _block([inputs.names.index(name) for name in names], item)
+                columns = [inputs.names.index(name) for name in names]
+                block = _block(columns, _as_positions(item, columns, inputs))
             except ValueError as error:
                 raise ValueError(f"The distribution of {names}: {error}") from None
             if block.width != len(names):
@@ -148,7 +183,9 @@ class Measure:
         own = [i for i in free if i in inputs.marginals and i not in inputs.scored]
         self._blocks += [_independent([i], [inputs.marginals[i]]) for i in own]
         sizes = [len(block.table) for block in self._blocks if block.table is not None and len(block.table) > 1]
-        self.resolution = 1 / min(sizes, default=math.inf)
+        self.resolution = 0.0 if points is not None and is_exact else 1 / min(sizes, default=math.inf)
+        self.is_exact = is_exact and _DRAWN not in sizes
+        self.is_independent = all(len(block.columns) == 1 or block.is_independent for block in self._blocks)
 
     @on_cpu
     def at(self, scores: Tensor) -> Tensor:
@@ -159,7 +196,7 @@ class Measure:
             X[:, self._uniform] = self.inputs.from_unit(torch.special.ndtr(z))[:, self._uniform]
         for block in self._blocks:
             values = torch.from_numpy(block.values(z[:, block.columns].numpy()))
-            X[:, block.columns] = self.inputs.nearest_to_model(values, block.columns)
+            X[:, block.columns] = self._coordinates(block, values)
         return X.view(scores.shape)
 
     @on_cpu
@@ -170,8 +207,11 @@ class Measure:
             return None
         X = torch.empty(max(map(len, tables)), len(self.inputs), dtype=torch.float64)
         for block, table in zip(self._blocks, tables, strict=True):
-            X[:, block.columns] = self.inputs.nearest_to_model(torch.from_numpy(table), block.columns)
+            X[:, block.columns] = self._coordinates(block, torch.from_numpy(table))
         return X
+
+    def _coordinates(self, block: _Block, values: Tensor) -> Tensor:
+        return values if block.in_model_units else self.inputs.nearest_to_model(values, block.columns)
 
     def sample(self, n: int, seed: int) -> Tensor:
         """n quasi-random points of equal weight."""

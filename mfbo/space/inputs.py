@@ -1,18 +1,22 @@
 """A simulator's inputs, and the coordinates that models see."""
 
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.checks import finite, whole
+from mfbo.checks import finite, suggestion, whole
 from mfbo.space.marginals import FARTHEST_SCORE, Marginal, marginals_of
+from mfbo.tables.text import matching
 
 MAX_INPUTS = 100
+MAX_CATEGORIES = 64
+_LARGEST_INTEGER = 2**53 - 1
 _REACH = 7.0  # The normal score up to which an input with a distribution may be run. Beyond it lies 1e-12.
 _QUARTILE, _HEAVY = 0.6745, 50.0  # A tail is heavy if the range is so many times the interquartile one.
 _DESIGN_RADIUS, _LEAST_DESIGN_REACH = 6.0, 2.0
@@ -41,6 +45,44 @@ class Integer:
 
     def __post_init__(self) -> None:
         _set_bounds(self, whole(self.low, "low"), whole(self.high, "high"))
+        if max(-self.low, self.high) > _LARGEST_INTEGER:
+            raise ValueError("An Integer's bounds must be within 2**53, which a model's numbers hold exactly.")
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """An input that takes one of some values, in no order, such as a material. A model sees the value's position."""
+
+    values: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.values, str | Mapping | set | frozenset) or not hasattr(self.values, "__len__"):
+            raise TypeError(f"A Categorical takes a list of values; got {self.values!r}.")
+        values = [value.item() if hasattr(value, "item") else value for value in self.values]
+        if not 1 <= len(values) <= MAX_CATEGORIES:
+            raise ValueError(f"A Categorical takes from 1 to {MAX_CATEGORIES} values; got {len(values)}.")
+        for i, value in enumerate(values):
+            if not isinstance(value, str | int | float | None) or value != value:
+                raise TypeError(f"A category must be text, a number, True, False or None; got {value!r}.")
+            if value in values[:i]:
+                raise ValueError(f"The category {value!r} is listed twice.")
+        object.__setattr__(self, "values", values)
+
+    def position(self, value: Any, name: str) -> int:
+        if value not in self.values:
+            raise ValueError(
+                f"{value!r} is not a category of {name!r}. {suggestion(value, list(map(str, self.values)))}"
+            )
+        return list(self.values).index(value)
+
+
+class _Range(NamedTuple):
+    """Where an input may be, in the user's units or as a category's position."""
+
+    low: float
+    high: float
+    is_whole: bool = False
+    log: bool = False
 
 
 def _set_bounds(item: Real | Integer, low: float, high: float) -> None:
@@ -51,31 +93,42 @@ def _set_bounds(item: Real | Integer, low: float, high: float) -> None:
 
 
 InputSpec = Mapping[str, Any]
-"""For each name, `(low, high)`, `Real`, `Integer` or a distribution."""
+"""For each name, `(low, high)`, `Real`, `Integer`, `Categorical`, a distribution, or a value to hold it at."""
 
 
-def _parse(name: Any, item: Any) -> Real | Integer | Marginal:
+def _parse(name: Any, item: Any) -> Any:
     if not isinstance(name, str) or not name:
         raise TypeError(f"An input's name must be a non-empty string; got {name!r}.")
-    if isinstance(item, Real | Integer):
+    if isinstance(item, Real | Integer | Categorical):
         return item
+    if isinstance(item, str | bool):
+        return Categorical([item])
     try:
+        if isinstance(item, numbers.Real):
+            return whole(item, "Its value") if isinstance(item, numbers.Integral) else finite(item, "Its value")
         if len(marginals := marginals_of(item) or []) == 1:
             return marginals[0]
         if isinstance(item, str) or not hasattr(item, "__len__") or len(item) != 2:
             raise TypeError(
-                f"Input {name!r} must be (low, high), Real, Integer, or a distribution of one variable that has "
+                f"Input {name!r} must be (low, high), Real, Integer, Categorical, a value, or a distribution of "
+                "one variable that has "
                 f"quantiles; got {item!r}. Give any other distribution to Exceedance."
             )
-        return Real(*item)
+        low, high = item
+        return finite(low, "Its value") if low == high else Real(low, high)
     except ValueError as error:
         raise ValueError(f"Input {name!r}: {error}") from None
 
 
-def _range_of(marginal: Marginal) -> Real | Integer:
-    """Where an input with this distribution may be run."""
-    low, high = marginal.quantile(np.array([-_REACH, _REACH])).tolist()
-    return Integer(round(low), round(high)) if marginal.is_discrete else Real(low, high)
+def _range_of(item: Any) -> _Range:
+    if isinstance(item, Marginal):
+        low, high = item.quantile(np.array([-_REACH, _REACH])).tolist()
+        return _Range(low, high, item.is_discrete)
+    if isinstance(item, Categorical):
+        return _Range(0, len(item.values) - 1, True)
+    if isinstance(item, Real | Integer):
+        return _Range(item.low, item.high, isinstance(item, Integer), isinstance(item, Real) and item.log)
+    return _Range(item, item, isinstance(item, int))
 
 
 def _is_scored(marginal: Marginal) -> bool:
@@ -90,9 +143,10 @@ class Inputs:
 
     Attributes:
         given: Each input as a study reports and stores it.
-        items: The range of each.
+        categories: The categorical ones, by column.
         marginals: The distributions of those that were given one, by column.
-        integers, logs, scored: The columns that are whole numbers, logarithms and normal scores.
+        integers, logs, scored: The columns that are whole numbers or categories, logarithms, and normal scores.
+        is_held, side: Whether each has only one value, and its range in model coordinates, or else one.
     """
 
     def __init__(self, inputs: InputSpec) -> None:
@@ -103,14 +157,20 @@ class Inputs:
         parsed = {name: _parse(name, item) for name, item in inputs.items()}
         self.names = list(parsed)
         self.given = {name: inputs[name] if isinstance(item, Marginal) else item for name, item in parsed.items()}
-        self.items = {name: _range_of(item) if isinstance(item, Marginal) else item for name, item in parsed.items()}
         self.marginals = {i: item for i, item in enumerate(parsed.values()) if isinstance(item, Marginal)}
-        items = self.items.values()
-        self.integers = [i for i, item in enumerate(items) if isinstance(item, Integer)]
-        self.logs = [i for i, item in enumerate(items) if isinstance(item, Real) and item.log]
+        self.categories = {i: item for i, item in enumerate(parsed.values()) if isinstance(item, Categorical)}
+        ranges = list(map(_range_of, parsed.values()))
+        self.integers = [i for i, each in enumerate(ranges) if each.is_whole]
+        self.logs = [i for i, each in enumerate(ranges) if each.log]
         self.scored = [i for i, marginal in self.marginals.items() if _is_scored(marginal)]
-        self.user_bounds = torch.tensor([[item.low, item.high] for item in items], dtype=torch.float64, device="cpu").T
+        self.user_bounds = torch.tensor([each[:2] for each in ranges], dtype=torch.float64, device="cpu").T
         self.bounds = self.to_model(self.user_bounds).nan_to_num(neginf=-_REACH, posinf=_REACH)
+        self.is_held = self.bounds[0] == self.bounds[1]
+        self.side = (self.bounds[1] - self.bounds[0]).masked_fill(self.is_held, 1.0)
+
+    @property
+    def category_counts(self) -> dict[int, int]:
+        return {i: len(item.values) for i, item in self.categories.items()}
 
     def __len__(self) -> int:
         return len(self.names)
@@ -163,31 +223,54 @@ class Inputs:
     def outside(self, X: Tensor) -> Tensor:
         """Which entries of `... x d` points in model coordinates are outside their bounds, by more than rounding."""
         low, high = self.bounds.to(X)
-        return (X - X.clamp(low, high)).abs() > 1e-9 * (high - low)
+        return (X - X.clamp(low, high)).abs() > 1e-9 * self.side.to(X)
+
+    def in_user_units(self, X: Tensor) -> Tensor:
+        """`to_user`, where rounding never takes a point out of its bounds."""
+        values = self.to_user(X)
+        return values.where(self.outside(X), values.clamp(*self.user_bounds.to(X)))
 
     def decode(self, x: Tensor) -> dict[str, Any]:
-        """One point in model coordinates, as the simulator's keyword arguments. Rounding never leaves the bounds."""
-        x = x.cpu()
-        values = self.to_user(x)
-        values = values.where(self.outside(x), values.clamp(*self.user_bounds))
-        pairs = zip(self.items.items(), values.tolist(), strict=True)
-        return {name: round(v) if isinstance(item, Integer) else v for (name, item), v in pairs}
+        """One point in model coordinates, as the simulator's keyword arguments."""
+        values = self.in_user_units(x.cpu())
+        return {
+            name: self.value_of(i, value)
+            for i, (name, value) in enumerate(zip(self.names, values.tolist(), strict=True))
+        }
+
+    def value_of(self, column: int, number: float) -> Any:
+        """A number in the user's units, as the simulator takes it."""
+        if column in self.categories:
+            return self.categories[column].values[round(number)]
+        return round(number) if column in self.integers else number
 
     def encode(self, params: Mapping[str, Any]) -> list[float]:
         """The inverse of `decode`. A point outside the bounds is accepted."""
-        row = []
-        for i, (name, item) in enumerate(self.items.items()):
-            if isinstance(item, Integer):
-                row.append(float(whole(params[name], f"Input {name!r}")))
-                continue
-            value = finite(params[name], f"Input {name!r}")
-            if item.log and value <= 0:
-                raise ValueError(f"Input {name!r} is on a log scale and must be positive; got {value}.")
-            if i in self.scored:
-                row.append(self._score(i, value))
-            else:
-                row.append(math.log(value) if item.log else value)
-        return row
+        return [self.coordinate(i, params[name]) for i, name in enumerate(self.names)]
+
+    def coordinate(self, column: int, value: Any) -> float:
+        """One input's value, checked and as a model sees it."""
+        name = self.names[column]
+        if column in self.categories:
+            return float(self.categories[column].position(value, name))
+        if column in self.integers and not self.is_held[column]:
+            return float(whole(value, f"Input {name!r}"))
+        value = finite(value, f"Input {name!r}")
+        if column in self.logs and value <= 0:
+            raise ValueError(f"Input {name!r} is on a log scale and must be positive; got {value}.")
+        if column in self.scored:
+            return self._score(column, value)
+        return math.log(value) if column in self.logs else value
+
+    def plain(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """The inputs among `params`, checked, as plain Python values."""
+        coordinates = self.encode(params)
+        return {
+            name: self.value_of(i, coordinates[i])
+            if i in self.integers and coordinates[i].is_integer()
+            else float(params[name])
+            for i, name in enumerate(self.names)
+        }
 
     def _score(self, column: int, value: float) -> float:
         marginal = self.marginals[column]
@@ -197,22 +280,42 @@ class Inputs:
         return float(marginal.score(np.array(value)).clip(-FARTHEST_SCORE, FARTHEST_SCORE))
 
     def points(self, X: Any, what: str = "X") -> Tensor:
-        """Read `n x d` points in the user's units (an array, or a table with named columns)."""
-        if hasattr(X, "columns") and all(name in X.columns for name in self.names):
-            X = X[self.names]
-        elif isinstance(X, Mapping):
-            if missing := [name for name in self.names if name not in X]:
-                raise ValueError(f"{what} lacks the inputs {missing}.")
-            X = np.column_stack(np.broadcast_arrays(*(X[name] for name in self.names)))
-        points = X.detach().cpu().double() if isinstance(X, Tensor) else torch.from_numpy(np.array(X, dtype=float))
-        if points.dim() == 1 and (len(self) == 1 or len(points) == len(self)):
-            points = points.reshape(-1, len(self))
-        if points.dim() != 2 or points.shape[1] != len(self):
-            raise ValueError(
-                f"{what} must be n x {len(self)}, with columns {self.names}; got shape {tuple(points.shape)}."
-            )
-        points = self.to_model(points)
+        """Read `n x d` points in the user's units: an array, a table with named columns, a dict, or a list of dicts."""
+        columns = self._columns(X, what)
+        for i, item in self.categories.items():
+            columns[i] = np.array([item.position(value, self.names[i]) for value in columns[i].tolist()])
+        try:
+            points = self.to_model(torch.from_numpy(np.column_stack(columns).astype(float)))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{what} must hold numbers: {error}.") from None
         if not points.isfinite().all():
             row, column = (~points.isfinite()).nonzero()[0].tolist()
             raise ValueError(f"Row {row} of {what} has no valid value for {self.names[column]!r}.")
         return points
+
+    def _columns(self, X: Any, what: str) -> list[np.ndarray]:
+        """Labels that are text are matched with the names, and never read by position. A held input may be left out."""
+        if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
+            X = {key: [row.get(key, math.nan) for row in X] for key in dict.fromkeys(key for row in X for key in row)}
+        labels = [label for label in X.keys() if isinstance(label, str)] if hasattr(X, "keys") else []  # noqa: SIM118
+        if labels or isinstance(X, Mapping):
+            held = self.decode(self.bounds[0])
+            found = (matching(name, labels) for name in self.names)
+            given = []
+            for i, (name, label) in enumerate(zip(self.names, found, strict=True)):
+                if label is None and not self.is_held[i]:
+                    raise ValueError(
+                        f"{what} lacks the input {name!r}. {suggestion(name, labels).replace('Did you mean', 'Is it')}"
+                    )
+                given.append(np.atleast_1d(np.array(held[name] if label is None else X[label], dtype=object)))
+            return list(np.broadcast_arrays(*given))
+        array = (
+            X.detach().cpu().numpy()
+            if isinstance(X, Tensor)
+            else np.array(X, dtype=object if self.categories else None)
+        )
+        if array.ndim == 1 and (len(self) == 1 or len(array) == len(self)):
+            array = array.reshape(-1, len(self))
+        if array.ndim != 2 or array.shape[1] != len(self):
+            raise ValueError(f"{what} must be n x {len(self)}, with columns {self.names}; got shape {array.shape}.")
+        return list(array.T)

@@ -1,19 +1,21 @@
 """A simulator's inputs and its fidelity together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mfbo.numerics.random import normals, sobol
+from mfbo.numerics.random import cpu_generator, normals, sobol
 from mfbo.space.discretization import Discretization
 from mfbo.space.fidelity import Fidelity, SingleFidelity
 from mfbo.space.inputs import Inputs, InputSpec
 from mfbo.space.levels import Levels
 from mfbo.space.outputs import Outputs, OutputSpec
+from mfbo.space.pool import Pool, columns_of, inputs_spanning
 from mfbo.space.precision import Precision
+from mfbo.space.region import Region, listed_conditions, pulled_back, slacks_for
 from mfbo.tables.text import folded
 
 FIDELITIES = (Levels, Discretization, Precision)
@@ -22,11 +24,19 @@ FIDELITIES = (Levels, Discretization, Precision)
 
 @dataclass(frozen=True)
 class Space:
-    """Its points have the inputs in model coordinates, and then the fidelity's code if there is one."""
+    """Its points have the inputs in model coordinates, and then the fidelity's code if there is one.
+
+    Attributes:
+        allowed: The conditions as they were given.
+        region: Where they hold. With a pool there is none, since its rows are sifted instead.
+    """
 
     inputs: Inputs
     fidelity: Fidelity
     outputs: Outputs
+    allowed: list[Any] | None
+    region: Region | None
+    pool: Pool | None
 
     @property
     def d(self) -> int:
@@ -38,51 +48,114 @@ class Space:
         """The simulator's keywords."""
         return self.inputs.names + self.fidelity.names
 
+    @property
+    def other_names(self) -> list[str]:
+        """The candidates' further columns, which a trial's parameters have too."""
+        return [] if self.pool is None else self.pool.others
+
+    @property
+    def is_a_box(self) -> bool:
+        """Whether any numbers within the bounds may be run."""
+        return self.region is None and self.pool is None and not self.inputs.categories
+
     def sample(self, n: int, seed: int) -> Tensor:
-        """n inputs that may be run, spread evenly, on the CPU."""
-        return self.inputs.from_unit(sobol(n, self.d, seed))
+        """n inputs that may be run, spread evenly, on the CPU. A pool gives no more than it has."""
+        if self.pool is not None:
+            return self.pool.points[
+                torch.randperm(len(self.pool.points), generator=cpu_generator(seed), device="cpu")[:n]
+            ]
+        return self.inputs.from_unit(sobol(n, self.d, seed)) if self.region is None else self.region.sample(n, seed)
+
+    def survey(self, n: int, seed: int) -> Tensor:
+        """The inputs that a search begins with: a `sample`, or the whole of a pool."""
+        return self.sample(n, seed) if self.pool is None else self.pool.points
 
     def contains(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` inputs may be run."""
-        return ~self.inputs.outside(X).any(dim=-1)
+        if self.pool is not None:
+            return self.pool.contains(X)
+        inside = ~self.inputs.outside(X).any(dim=-1)
+        return inside if self.region is None else inside & self.region.contains(X)
 
-    def near(self, X: Tensor, radius: Tensor | float, generator: torch.Generator) -> Tensor:
-        """For each of `... x n x d` inputs, one that may be run and is about `radius` away, as a share of the box."""
+    def near(self, X: Tensor, radius: float, generator: torch.Generator) -> Tensor:
+        """For each of `... x n x d` inputs that may be run, another about `radius` away, as a share of the box.
+
+        A category changes with that probability, and one in ten at least. A move that leaves the region stops at its
+        edge. A pool's rows stay where they are.
+        """
+        if self.pool is not None:
+            return X
         low, high = self.inputs.bounds.to(X)
-        moved = (X + normals(X.shape[-2:], generator).to(X) * (high - low) * radius / self.d**0.5).clamp(low, high)
-        moved[..., self.inputs.integers] = moved[..., self.inputs.integers].round()
-        return moved
+        moved = self.snapped(
+            (X + normals(X.shape[-2:], generator).to(X) * (high - low) * radius / self.d**0.5).clamp(low, high)
+        )
+        for column, count in self.inputs.category_counts.items():
+            chance, pick = torch.rand(2, X.shape[-2], generator=generator, dtype=torch.float64, device="cpu").to(X)
+            moved[..., column] = torch.where(chance < max(radius, 0.1), (pick * count).floor(), X[..., column])
+        if self.region is None:
+            return moved
+        edge = pulled_back(X.cpu(), moved.cpu(), self.region.contains, 10, self.snapped).to(X)
+        return moved.where(self.region.contains(moved).unsqueeze(-1), edge)
+
+    def snapped(self, X: Tensor) -> Tensor:
+        """The nearest points whose integers and categories are whole."""
+        X = X.clone()
+        X[..., self.inputs.integers] = X[..., self.inputs.integers].round()
+        return X
 
     def point(self, params: Mapping[str, Any]) -> list[float]:
         """The simulator's keyword arguments as a point."""
-        return [*self.inputs.encode(params), *self.fidelity.encoded(params).values()]
+        row = None if self.pool is None else self.pool.row_of(params)
+        inputs = self.inputs.encode(params) if row is None or self.pool is None else self.pool.point_of(row)
+        return [*inputs, *self.fidelity.encoded(params).values()]
 
     def params(self, point: Tensor) -> dict[str, Any]:
         """The inverse of `point`. Inputs alone give inputs alone."""
         codes = zip(self.fidelity.names, point[self.d :].tolist(), strict=False)
-        return self.inputs.decode(point[: self.d]) | {name: self.fidelity.decode(code) for name, code in codes}
+        inputs = (self.pool and self.pool.params_at(point[: self.d])) or self.inputs.decode(point[: self.d])
+        return inputs | {name: self.fidelity.decode(code) for name, code in codes}
 
     def stored(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """A run's parameters, checked and in order, as plain numbers. A label becomes its position."""
-        if not isinstance(params, Mapping) or set(params) != set(self.names):
+        """A run's parameters, checked and in order, as plain values. The fidelity becomes its code."""
+        if isinstance(params, Mapping):
+            held = self.inputs.decode(self.inputs.bounds[0]) if self.inputs.is_held.any() else {}
+            params = {
+                name: value
+                for (name, value), is_held in zip(held.items(), self.inputs.is_held, strict=False)
+                if is_held
+            } | dict(params)
+        if not isinstance(params, Mapping) or set(params) - set(self.other_names) != set(self.names):
             given = list(params) if isinstance(params, Mapping) else params
             raise ValueError(f"params must be a dict with exactly the keys {self.names}; got {given!r}.")
-        self.inputs.encode(params)
-        run: dict[str, Any] = {name: float(params[name]) for name in self.inputs.names}
-        for i in self.inputs.integers:
-            run[self.inputs.names[i]] = round(run[self.inputs.names[i]])
-        return run | self.fidelity.encoded(params)
+        row = None if self.pool is None else self.pool.row_of(params)
+        if row is not None and self.pool is not None:
+            return self.pool.params_of(row) | self.fidelity.encoded(params)
+        others = {name: str(params[name]) for name in self.other_names if name in params}
+        return self.inputs.plain(params) | others | self.fidelity.encoded(params)
 
 
-def checked_space(inputs: InputSpec, fidelity: Fidelity | None, outputs: OutputSpec = None) -> Space:
+def checked_space(
+    inputs: InputSpec | Sequence[str],
+    fidelity: Fidelity | None,
+    outputs: OutputSpec = None,
+    allowed: Any = None,
+    candidates: Any = None,
+) -> Space:
     """The space of these arguments of a study, or an error that names the one at fault."""
-    checked = Inputs(inputs)
+    columns = None if candidates is None else columns_of(candidates, list(inputs))
+    if columns is not None and isinstance(inputs, list | tuple):
+        inputs = inputs_spanning(columns, inputs)
+    checked = Inputs(inputs)  # type: ignore[arg-type]
     fidelity = SingleFidelity() if fidelity is None else fidelity
     if not isinstance(fidelity, Fidelity):
         raise TypeError(f"fidelity must be Levels, Discretization, Precision or None; got {fidelity!r}.")
-    if set(fidelity.names) & set(checked.names):
-        raise ValueError(f"{fidelity.name!r} names both an input and the fidelity.")
-    space = Space(checked, fidelity, Outputs(outputs))
-    if shared := [name for name in space.outputs.given or () if folded(name) in map(folded, space.names)]:
+    if set(fidelity.names) & {*checked.names, *(columns or ())}:
+        raise ValueError(f"{fidelity.name!r} names both an input, or a column of candidates, and the fidelity.")
+    named = Outputs(outputs)
+    if shared := [name for name in named.given or () if folded(name) in map(folded, [*checked.names, *fidelity.names])]:
         raise ValueError(f"{shared[0]!r} names both an output and an input or the fidelity.")
-    return space
+    conditions = listed_conditions(allowed)
+    slacks = None if conditions is None else slacks_for(conditions, checked)
+    if columns is not None:
+        return Space(checked, fidelity, named, conditions, None, Pool(columns, checked, slacks))
+    return Space(checked, fidelity, named, conditions, slacks and Region(slacks, checked.from_unit, len(checked)), None)

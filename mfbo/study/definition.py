@@ -65,10 +65,16 @@ def _described(setting: Setting, goal: Goal) -> dict[str, Any]:
     arguments = {
         "inputs": setting.inputs.given,
         "outputs": setting.outputs.given,
+        "allowed": setting.allowed,
         "goal": goal,
         "initial": setting.initial and list(setting.initial),
         "fidelity": setting.fidelity if setting.fidelity.names else None,
         **{name: getattr(setting, name) for name in ("noisy", "seed", "inference", "refit")},
     }
     options = {name: describe(value, name) for name, value in sorted(setting.model_options.items())}
-    return {**{name: describe(value, name) for name, value in arguments.items()}, "model_options": options}
+    pool = setting.pool and {"kind": "table", "columns": setting.pool.as_text()}
+    return {
+        **{name: describe(value, name) for name, value in arguments.items()},
+        "model_options": options,
+        "candidates": pool,
+    }

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,12 +12,12 @@ import torch
 
 from mfbo.errors import StudyError
 from mfbo.goals import GOALS
-from mfbo.space.inputs import Integer, Real
+from mfbo.space.inputs import Categorical, Integer, Real
 from mfbo.space.marginals import Normal
 from mfbo.space.outputs import Output
 from mfbo.space.space import FIDELITIES
 
-_OWN: dict[str, Any] = {cls.__name__: cls for cls in (Real, Integer, Normal, Output, *FIDELITIES, *GOALS)}
+_OWN: dict[str, Any] = {cls.__name__: cls for cls in (Real, Integer, Categorical, Normal, Output, *FIDELITIES, *GOALS)}
 _UNIVARIATE = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
 
 
@@ -90,6 +91,8 @@ def revive(data: Any, supplied: Mapping[str, Any]) -> Any:
         return supplied[fields["name"]]
     if kind in ("tuple", "dict"):
         return tuple(fields["items"]) if kind == "tuple" else dict(fields["items"])
+    if kind == "table":
+        return json.loads(fields["columns"])
     if kind == "multivariate normal":
         return scipy.stats.multivariate_normal(fields["mean"], fields["covariance"], allow_singular=True)
     if kind == "scipy" and isinstance(family := getattr(scipy.stats, fields["family"], None), _UNIVARIATE):

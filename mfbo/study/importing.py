@@ -4,17 +4,16 @@ import difflib
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mfbo.checks import finite
 from mfbo.errors import DataWarning
 from mfbo.runners.outcome import Outcome, checked
 from mfbo.space.fidelity import Fidelity
-from mfbo.space.inputs import Inputs
 from mfbo.space.space import Space
 from mfbo.tables.table import Table, unguarded
-from mfbo.tables.text import folded
+from mfbo.tables.text import folded, matching
 from mfbo.tables.trials import field_names, variance_column
 
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none", "<na>")
@@ -24,14 +23,29 @@ def parameter_column(space: Space, table: Table, name: str) -> list[Any]:
     """The checked values of an input or of the fidelity."""
     if name in space.fidelity.names:
         return table.column(name, lambda cell: _fidelity_value(space.fidelity, table, cell))
-    alone = Inputs({name: space.inputs.given[name]})
+    column = space.inputs.names.index(name)
+    if space.inputs.is_held[column] and not table.has(name):
+        return [space.inputs.decode(space.inputs.bounds[0])[name]] * len(table.rows)
 
-    def read(cell: str) -> float:
-        value = table.number(cell)
-        alone.encode({name: value})
+    def read(cell: str) -> Any:
+        category = space.inputs.categories.get(column)
+        value = table.number(cell) if category is None else _category(category.values, table, cell)
+        space.inputs.coordinate(column, value)
         return value
 
     return table.column(name, read)
+
+
+def required_columns(space: Space) -> list[str]:
+    """Those that a table of runs must have. A held input may be left out."""
+    return [name for i, name in enumerate(space.names) if i >= space.d or not space.inputs.is_held[i]]
+
+
+def _category(values: Sequence[Any], table: Table, cell: str) -> Any:
+    spelled = {"" if value is None else str(value): value for value in values}
+    if (label := matching(unguarded(cell).strip(), spelled)) is not None:
+        return spelled[label]
+    return cell.strip() if any(isinstance(value, str) for value in values) else table.number(cell)
 
 
 def _fidelity_value(fidelity: Fidelity, table: Table, cell: str) -> Any:
@@ -68,12 +82,19 @@ def read_runs(
     costs = _amounts(table, cost or own["cost"], cost is not None or folded(own["cost"]) != folded(output))
     columns = [parameter_column(space, table, name) for name in space.names]
     outcomes = [checked(sizes, *row, amount or None) for *row, amount in zip(values, variances, costs, strict=True)]
-    params = (dict(zip(space.names, row, strict=True)) for row in zip(*columns, strict=True))
+    # Of a pool's other columns, only text can be told to be the same as the table's.
+    others = [name for name in space.other_names if table.has(name) and space.pool and space.pool.names_rows(name)]
+    columns += [table.column(name, lambda cell: unguarded(cell).strip()) for name in others]
+    params = (dict(zip([*space.names, *others], row, strict=True)) for row in zip(*columns, strict=True))
     return list(zip(params, outcomes, strict=True)), output
 
 
 def _only_output(space: Space, table: Table, own: dict[str, str], cost: str | None) -> str:
-    others = [own["value"]] if table.has(own["value"]) else table.others([*space.names, *own.values(), cost or ""])
+    others = (
+        [own["value"]]
+        if table.has(own["value"])
+        else table.others([*space.names, *space.other_names, *own.values(), cost or ""])
+    )
     if len(others) != 1:
         raise ValueError(
             f"Which of the columns {others} is the output? "

@@ -141,7 +141,7 @@ class Ledger:
         """A run at an earlier one's inputs gets exactly its numbers, which a logarithm and back might not give."""
         setting = self._setting
         params = setting.params(run)
-        if setting.inputs.logs or setting.inputs.scored:
+        if (setting.inputs.logs or setting.inputs.scored) and setting.pool is None:
             inputs = run[: setting.d].tolist()
             same = [id_ for id_, point in self._points.items() if point[: setting.d] == inputs]
             if same:

@@ -66,6 +66,8 @@ def run_lockstep(
     device: str | torch.device | None = None,
     inference: str = "map",
     model_options: Mapping[str, Any] | None = None,
+    allowed: Any = None,
+    candidates: Any = None,
 ) -> Curves:
     """Run independent repetitions of a study with one batched fit, search and simulator call for each step.
 
@@ -73,7 +75,8 @@ def run_lockstep(
     The goal may be `Exceedance`, `Minimize`, `Maximize` or `Emulate("variance")`, with stated costs.
 
     Args:
-        simulator: From `... x d` runs in the user's units, with the fidelity last, to `...` values.
+        simulator: From `... x d` runs in the user's units, with the fidelity last, to `...` values. A
+            category is its position.
         error: From the model, a batch of the repetitions still running, to the error of each.
         inference: "map" or "mle".
 
@@ -81,7 +84,7 @@ def run_lockstep(
     """
     one_of(inference, ("map", "mle"), "inference")
     setting = checked_setting(
-        checked_space(inputs, fidelity),
+        checked_space(inputs, fidelity, None, allowed, candidates),
         budget=budget,
         noisy=noisy,
         initial=initial,

@@ -19,7 +19,13 @@ _HOPELESS = 8  # If so many runs fail before any succeeds, the fault is taken to
 
 
 def run(
-    ledger: Ledger, simulator: Callable[..., Any], workers: int, executor: Any, progress: bool, timeout: float | None
+    ledger: Ledger,
+    simulator: Callable[..., Any],
+    keywords: list[str],
+    workers: int,
+    executor: Any,
+    progress: bool,
+    timeout: float | None,
 ) -> None:
     outcomes: list[Outcome] = []
 
@@ -35,7 +41,7 @@ def run(
     timeout = None if timeout is None else positive(timeout, "timeout")
     if executor is not None:
         executor, workers = executor_and_size(executor, workers)
-    make = functools.partial(call, simulator, ledger.planner.setting.outputs.sizes)
+    make = functools.partial(call, simulator, keywords, ledger.planner.setting.outputs.sizes)
     inline = workers == 1 and executor is None and timeout is None
     pool: Inline | Pool = Inline(make, record) if inline else Pool(make, record, workers, executor, timeout)
     with lease(ledger.store.path) as owner, contextlib.closing(pool), _progress_bar(ledger, progress) as show:

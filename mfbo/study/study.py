@@ -16,24 +16,26 @@ from mfbo.checks import whole
 from mfbo.display import Printable
 from mfbo.errors import StorageError, StudyError
 from mfbo.extras import import_extra
+from mfbo.goals.sensitivity import Sensitivity, sobol_indices
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics
-from mfbo.numerics.random import Seed
+from mfbo.numerics.random import Seed, derive
 from mfbo.planning.goal import Goal
 from mfbo.planning.planner import Planner
 from mfbo.planning.responses import response_of
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import checked_setting
 from mfbo.runners import outcome
+from mfbo.space.distributions import Measure
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import InputSpec
 from mfbo.space.outputs import Output, OutputSpec
-from mfbo.space.space import checked_space
+from mfbo.space.space import Space, checked_space
 from mfbo.store.definition import requested
 from mfbo.store.store import Store
 from mfbo.store.trial import Trial
 from mfbo.study import definition, encoding, loop, summary
-from mfbo.study.importing import read_runs
+from mfbo.study.importing import read_runs, required_columns
 from mfbo.study.ledger import Ledger
 from mfbo.tables.table import Table
 from mfbo.tables.trials import trial_table
@@ -45,10 +47,12 @@ class Study(Printable):
     """Chooses each next run of a simulator, to answer a question within a budget.
 
     Args:
-        inputs: For each name, `(low, high)`, `Real`, `Integer`, or a distribution: `Normal`, SciPy's or torch's.
+        inputs: For each name, `(low, high)`, `Real`, `Integer`, `Categorical`, a distribution, or a value to hold
+            it at. With `candidates`, a list of its columns' names will do.
         fidelity: `Levels`, `Discretization` or `Precision`. With `None` each run costs 1.
         goal: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Emulate` or `Accuracy`.
-        budget: For all runs asked for: the initial design, pending runs and failed ones too.
+        budget: For all runs asked for: the initial design, pending runs and failed ones too. With 0, a study only
+            models the runs that are added.
         noisy: Whether a repeated run can give another value.
         initial: The initial design's runs at each level, cheapest first.
         seed: Fixes every choice. With `None` one is drawn, and stored with the study.
@@ -60,11 +64,14 @@ class Study(Printable):
         model_options: Keywords for the model's constructor, such as `nu`, `noise` or `covar_module`, and any
             of the choices of `select_model` to fix, such as `warp`.
         outputs: Their names, or a dict from names to `Output`. A run's value and its variance are then dicts by name.
+        allowed: Where runs and answers may be: inequalities in the inputs' names, such as "w >= 5 * t", or
+            functions of the inputs that return whether a point is allowed.
+        candidates: A table of inputs, as for `add_table`. Runs and answers are rows of it, with its other columns.
     """
 
     def __init__(
         self,
-        inputs: InputSpec,
+        inputs: InputSpec | Sequence[str],
         fidelity: Fidelity | None = None,
         *,
         goal: Goal,
@@ -78,9 +85,11 @@ class Study(Printable):
         refit: int = 1,
         model_options: Mapping[str, Any] | None = None,
         outputs: OutputSpec = None,
+        allowed: Any = None,
+        candidates: Any = None,
     ) -> None:
         given = checked_setting(
-            checked_space(inputs, fidelity, outputs),
+            checked_space(inputs, fidelity, outputs, allowed, candidates),
             budget=budget,
             noisy=noisy,
             initial=initial,
@@ -130,6 +139,11 @@ class Study(Printable):
         """The outputs by name, if they have names."""
         given = self._setting.outputs.given
         return None if given is None else dict(given)
+
+    @property
+    def space(self) -> Space:
+        """Its inputs, fidelity and outputs together, for mfbo's plots and commands. Internal."""
+        return self._setting
 
     @property
     def fidelity(self) -> Fidelity | None:
@@ -200,7 +214,7 @@ class Study(Printable):
             cost: The cost's column. The default is "cost", if there is one.
             decimal: "point" or "comma", for a file that leaves its decimal mark in doubt.
         """
-        names = self._setting.names
+        names = required_columns(self._setting)
         if isinstance(table, str | os.PathLike):
             path = pathlib.Path(table)
             rows, source = Table.of_file(path, names, decimal), f"file {path.name}"
@@ -222,13 +236,21 @@ class Study(Printable):
 
         Args:
             simulator: Takes the inputs and the fidelity by name. Returns the value, or a tuple or
-                dict of `value`, `variance` and `cost`, or a dict of the named outputs. An exception marks the run failed.
+                dict of `value`, `variance` and `cost`, or a dict of the named outputs. An exception
+                marks the run failed.
             workers: How many runs to make at once. Without an executor, each is a local process.
             executor: Any `concurrent.futures` executor, or a Dask client. With `workers=1` its own size is used.
             timeout: Seconds after which a run is marked failed, and stopped if it is in a local process.
         """
-        self._check_signature(simulator)
-        loop.run(self._ledger, simulator, whole(workers, "workers", 1), executor, progress, timeout)
+        loop.run(
+            self._ledger,
+            simulator,
+            self._keywords_of(simulator),
+            whole(workers, "workers", 1),
+            executor,
+            progress,
+            timeout,
+        )
         return self.result()
 
     def predict(self, X: Any, output: str | None = None) -> Prediction:
@@ -255,6 +277,13 @@ class Study(Printable):
             planner, *snapshot = self._about(output)
             return planner.diagnostics(*snapshot)
 
+    def sensitivity(self, output: str | None = None) -> Sensitivity:
+        """Sobol' indices of the model at the target fidelity, over the inputs' distribution or else their box."""
+        setting, model = self._setting, self.model_of(output)
+        measure = Measure(getattr(self._goal, "distribution", None), setting.inputs)
+        with self._ledger.planning:
+            return sobol_indices(getattr(model, "models", [model]), measure, setting.at_target, derive(setting.seed, 6))
+
     def progress(self, points: int = 10) -> list[tuple[float, Result]]:
         """The cost so far and the answer, at so many stages of the study. The model is fitted again for each."""
         memory = self._ledger.snapshot()[1]
@@ -270,7 +299,9 @@ class Study(Printable):
 
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame. Needs the `pandas` extra."""
-        columns, rows = trial_table(self._setting.names, self._setting.outputs.sizes, self.trials)
+        columns, rows = trial_table(
+            [*self._setting.names, *self._setting.other_names], self._setting.outputs.sizes, self.trials
+        )
         return import_extra("pandas", "pandas").DataFrame(rows, columns=columns)
 
     def __str__(self) -> str:
@@ -285,14 +316,23 @@ class Study(Printable):
             self._others[name] = response_of(replace(self._setting, refit=1), name)
         return self._others[name], self._ledger.snapshot(self._others[name].setting)[0], {}
 
-    def _check_signature(self, simulator: Callable[..., Any]) -> None:
+    def _keywords_of(self, simulator: Callable[..., Any]) -> list[str]:
+        """What the simulator is given. Of a pool's columns, that is those that it takes, if they name a row."""
         if not callable(simulator):
             raise TypeError(f"simulator must be callable; got {simulator!r}.")
+        setting = self._setting
         try:
             signature = inspect.signature(simulator)
         except ValueError:
-            return
+            return setting.names
+        names = [*setting.names, *setting.other_names]
+        if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
+            others = [name for name in setting.other_names if name in signature.parameters]
+            names = [
+                name for name in setting.names if not others or name in (*signature.parameters, *setting.fidelity.names)
+            ] + others
         try:
-            signature.bind(**dict.fromkeys(self._setting.names, math.nan))
+            signature.bind(**dict.fromkeys(names, math.nan))
         except TypeError as error:
-            raise TypeError(f"The simulator must take the keywords {self._setting.names}: {error}.") from None
+            raise TypeError(f"The simulator must take the keywords {setting.names}: {error}.") from None
+        return names

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -33,6 +34,11 @@ class Table:
         self._told = _MARKS[decimal]
         separator, start, self.header = self._find_header(text, names)
         width = len(self.header)
+        self._spelled = next(
+            [unguarded(cell).strip().lstrip("# ") for cell in cells]
+            for line, cells in self._parse(text, separator)
+            if line == start
+        )
         # Spreadsheets drop empty cells at the end of a row. Between spaces, a gap cannot be placed.
         least = width if separator == " " else 1 + max(self.header.index(folded(name)) for name in names)
         self.rows: list[tuple[int, list[str]]] = []
@@ -103,6 +109,25 @@ class Table:
         if not cell.strip():
             raise ValueError("the cell is empty")
         return number(cell, self._mark, grouped=self._told is not None)
+
+    def typed(self) -> dict[str, list[Any]]:
+        """Every column by its name as written: as numbers if all its cells are, and otherwise as text."""
+        columns: dict[str, list[Any]] = {}
+        for name, spelled in zip(self.header, self._spelled, strict=False):
+            if name:
+                texts = self.column(name, lambda cell: unguarded(cell).strip() or None)
+                try:
+                    is_code = any(re.fullmatch(r"0\d+", text or "") for text in texts)  # Such as 007.
+                    numbers = [text and self.number(text) for text in texts]
+                except ValueError as error:
+                    if "ambiguous" in str(error):
+                        self.column(name, lambda cell: cell.strip() and self.number(cell))
+                    is_code = True
+                are_whole = not is_code and all(re.fullmatch(r"[+-]?\d+", text or "0") for text in texts)
+                columns[spelled] = (
+                    texts if is_code else [text and int(text) for text in texts] if are_whole else numbers
+                )
+        return columns
 
     def others(self, used: Collection[str]) -> list[str]:
         """The named columns that are not in `used`."""

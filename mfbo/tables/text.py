@@ -55,6 +55,12 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").split()).casefold()
 
 
+def matching(name: str, labels: Iterable[str]) -> str | None:
+    """The label that is `name`, or else the only one that differs from it in no more than `folded` ignores."""
+    alike = [label for label in labels if folded(label) == folded(name)]
+    return name if name in alike else alike[0] if len(alike) == 1 else None
+
+
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell shows beyond doubt."""
     marks = set()

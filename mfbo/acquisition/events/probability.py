@@ -106,6 +106,8 @@ def probability_of(event: Event, cloud: Cloud, seed: int) -> Probability:
     X = event.points(cloud.inputs[kept])
     members = event.member_margins(X).signed(cloud.sign)
     plain_mean, quadrature = cloud.integral()
+    if not event.measure.is_exact:
+        quadrature = math.hypot(quadrature, math.sqrt(plain_mean * event.measure.resolution))
     means = plain_mean + (members.probability - cloud.margin.probability[kept]) @ weights
     # Draws are compared with the mean response. Most of them pass the threshold nowhere near the unlikely points.
     at_mean = cloud.margin._replace(variance=torch.zeros_like(cloud.weights)).probability

@@ -26,6 +26,11 @@ _ACTIVE = 5e-3  # Of an output's range. A limit is active if the answer is this 
 _MARGIN = 4.0  # Standard deviations.
 
 
+def among(points: Tensor, others: Tensor) -> Tensor:
+    """Whether each of `n x d` points is one of some others."""
+    return torch.cat([(block.unsqueeze(-2) == others).all(dim=-1).any(dim=-1) for block in points.split(2048)])
+
+
 class TradeoffPlanner(SeveralPlanner):
     """Its model has the objectives first, and then the other outputs that have limits.
 
@@ -93,7 +98,7 @@ class TradeoffPlanner(SeveralPlanner):
         """Each point's parameters, predictions and feasibility."""
         names, X = self.setting.modelled, self.setting.at_target(inputs)
         found = [torch.stack(estimate(member, X)).T.tolist() for member in model.models]
-        is_known = (inputs.unsqueeze(-2) == self.known_feasible(history)).all(dim=-1).any(dim=-1)
+        is_known = among(inputs, self.known_feasible(history))
         feasibility = self.feasibility(model, inputs).masked_fill(is_known, 1.0).tolist()
         ranges = [
             float(column[column.isfinite()].max() - column[column.isfinite()].min())

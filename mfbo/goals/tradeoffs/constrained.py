@@ -9,9 +9,8 @@ from torch import Tensor
 
 from mfbo.acquisition import ConstrainedImprovement
 from mfbo.acquisition.improvement import quantile_factor
-from mfbo.goals.tradeoffs.base import CONFIDENT, TradeoffPlanner
+from mfbo.goals.tradeoffs.base import CONFIDENT, TradeoffPlanner, among
 from mfbo.numerics.random import cpu_generator, derive
-from mfbo.optim.domain import Domain
 from mfbo.optim.polish import polish
 from mfbo.planning.history import History, Memory
 from mfbo.planning.planner import Criterion
@@ -44,6 +43,7 @@ class ConstrainedPlanner(TradeoffPlanner):
         baseline = history.X[inside] if inside.any() else setting.at_target(setting.sample(1, 0))
         # The last dear run has no later one to inform, so it checks the answer.
         is_last = 0 < self.dearest(history) <= history.left < self.dearest(history) + setting.cheapest
+        is_last = is_last or (setting.pool is not None and setting.fidelity.has_levels)  # Rows are there to be run.
         check_at = {-1: self.dearest_level} if is_last else None
         gain = ConstrainedImprovement(
             model, self.constraints, 0, self._sign > 0, X_baseline=baseline, check_at=check_at
@@ -83,12 +83,15 @@ class ConstrainedPlanner(TradeoffPlanner):
     ) -> Tensor:
         """The best inputs among the runs, an even spread, and shrinking clouds around the best so far."""
         setting, generator = self.setting, cpu_generator(seed)
-        pool = torch.cat([setting.sample(256, seed).to(history.X), history.X[:, : setting.d]])
+        pool = torch.cat([setting.survey(256, seed).to(history.X), history.X[:, : setting.d]])
         scores = score(pool).where(setting.contains(pool), -torch.inf)
-        for radius in radii:
+        for radius in radii if setting.pool is None else ():
             cloud = setting.near(pool[scores.topk(_LEADERS).indices].repeat(32, 1), radius, generator)
-            pool, scores = torch.cat([pool, cloud]), torch.cat([scores, score(cloud)])
-        return pool[scores.topk(count).indices]
+            pool, scores = (
+                torch.cat([pool, cloud]),
+                torch.cat([scores, score(cloud).where(setting.contains(cloud), -torch.inf)]),
+            )
+        return pool[scores.topk(min(count, int((scores > -torch.inf).sum()) or 1)).indices]
 
     def _best_point(self, model: Any, history: History) -> Tensor:
         """The best quantile of the objective, among the points that meet the limits with a margin, or come nearest."""
@@ -103,7 +106,7 @@ class ConstrainedPlanner(TradeoffPlanner):
         def rank(inputs: Tensor) -> Tensor:
             """Any point that meets the limits comes before any that does not."""
             values = columns(inputs)
-            shortfall = (-values[:, 1:]).relu().sum(dim=-1) * ~(inputs.unsqueeze(-2) == known).all(dim=-1).any(dim=-1)
+            shortfall = (-values[:, 1:]).relu().sum(dim=-1) * ~among(inputs, known)
             height = (values[:, 0] - middle).atan() + 2
             return torch.where(shortfall > 0, -shortfall, height).where(usable(inputs), -torch.inf)
 
@@ -117,8 +120,13 @@ class ConstrainedPlanner(TradeoffPlanner):
             1,
             derive(setting.seed, 3),
         )
-        domain = Domain(setting.inputs.bounds.to(pool), None, -1, setting.inputs.integers)
-        pool = torch.cat([pool, torch.stack([polish(columns, start, domain) for start in (pool[0], hopeful[0])])])
+        if setting.pool is not None:
+            return pool[0]
+        moved = [
+            polish(lambda X: columns(X[:, : setting.d]), setting.at_target(start), self.answers())[: setting.d]
+            for start in (pool[0], hopeful[0])
+        ]
+        pool = torch.cat([pool, torch.stack(moved)])
         return pool[rank(pool).argmax()]
 
     def _best_run(self, history: History) -> dict[str, Any] | None:

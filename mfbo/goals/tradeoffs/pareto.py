@@ -14,7 +14,7 @@ from mfbo.acquisition import HypervolumeImprovement
 from mfbo.acquisition.outputs.improvement import MAX_OBJECTIVES
 from mfbo.checks import finite, known_name
 from mfbo.display import text_table
-from mfbo.goals.tradeoffs.base import TradeoffPlanner
+from mfbo.goals.tradeoffs.base import TradeoffPlanner, among
 from mfbo.numerics.random import cpu_generator, derive
 from mfbo.planning.goal import Goal
 from mfbo.planning.history import History, Memory
@@ -145,7 +145,7 @@ class ParetoPlanner(TradeoffPlanner):
         return torch.stack(columns, dim=-1) * self.signs
 
     def _meets_limits(self, model: Any, history: History, inputs: Tensor) -> Tensor:
-        is_known = (inputs.unsqueeze(-2) == self.known_feasible(history)).all(dim=-1).any(dim=-1)
+        is_known = among(inputs, self.known_feasible(history))
         return is_known | (self.shortfall(model, self.forecast(model, inputs), _SAFETY) == 0)
 
     def _front(
@@ -164,7 +164,7 @@ class ParetoPlanner(TradeoffPlanner):
         def rated(inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             forecast = self.forecast(model, inputs)
             missed = self.shortfall(model, forecast if judge is None else self.forecast(judge, inputs), _SAFETY)
-            missed = missed * ~(inputs.unsqueeze(-2) == known).all(dim=-1).any(dim=-1)
+            missed = missed * ~among(inputs, known)
             return inputs, self._heights(model, forecast.mean), missed.where(usable(inputs), torch.inf)
 
         def best(inputs: Tensor, heights: Tensor, missed: Tensor) -> tuple[Tensor, ...]:
@@ -178,10 +178,10 @@ class ParetoPlanner(TradeoffPlanner):
             rows = rows[_evenly(heights[rows].cpu().numpy(), count)]
             return inputs[rows], heights[rows], missed[rows]
 
-        front = best(*rated(torch.cat([setting.sample(4 * count + 64, seed).to(history.X), history.X[:, : setting.d]])))
-        for radius in radii:
+        front = best(*rated(torch.cat([setting.survey(4 * count + 64, seed).to(history.X), history.X[:, : setting.d]])))
+        for radius in radii if setting.pool is None else ():
             parents = front[0][torch.randint(len(front[0]), (2, 3 * count), generator=generator, device="cpu")]
-            between = parents[0, :count] + (parents[1, :count] - parents[0, :count]) * 0.3
+            between = setting.snapped(parents[0, :count].lerp(parents[1, :count], 0.3))
             children = [setting.near(parents[0], radius, generator), setting.near(between, radius / 10, generator)]
             front = best(*map(torch.cat, zip(front, rated(torch.cat(children)), strict=True)))
         return front[0], front[1]

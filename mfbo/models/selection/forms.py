@@ -218,7 +218,10 @@ class Family:
             "jitter": self._is_exact,
             "warp": self._is_exact and not own_kernel,
             "link": len(self.levels) > 1 and not linear_only,
-            "trend": self._is_exact and not own_kernel and self.first.link == "linear",
+            "trend": self._is_exact
+            and not own_kernel
+            and self.first.link == "linear"
+            and not self._options.get("categorical_features"),
             "unlinked": len(self.levels) > 1 and not own_kernel,
             "wild_runs": self.runs.X.dim() == 2,
         }

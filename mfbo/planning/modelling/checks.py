@@ -16,7 +16,7 @@ def unchecked(setting: Setting, history: History, rows: Sequence[int], others: T
     X = history.X[list(rows)]
     gaps = (X.unsqueeze(-2) - others).abs()
     reach = torch.zeros_like(X[:1])
-    reach[:, : setting.d] = 2 * _STEP * setting.inputs.bounds.diff(dim=0).to(X)
+    reach[:, : setting.d] = 2 * _STEP * setting.inputs.bounds.diff(dim=0).to(X) * (setting.pool is None)
     beside = (gaps <= reach).all(dim=-1) & (gaps > 0).any(dim=-1)
     return [row for row, is_checked in zip(rows, beside.any(dim=-1).tolist(), strict=True) if not is_checked]
 

@@ -1,0 +1,112 @@
+"""Which inputs the output depends on: Sobol' indices of the model."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfbo.display import Printable, text_table
+from mfbo.numerics.normal import TINY
+from mfbo.numerics.random import cpu_generator, derive, normals, sobol_normals
+from mfbo.space.distributions import Measure
+
+_MEMBERS = 8  # Of an ensemble.
+_DRAWS = 64
+_SETS = 4  # Independent sets of points, whose scatter gives the quadrature's error.
+_EVALUATIONS = 8192  # In each set, about.
+_ANCHORS = 256
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity(Printable):
+    """Sobol' indices by input name, as shares of the output's variance at the target fidelity.
+
+    Attributes:
+        first: What each input explains on its own.
+        total: What it explains together with all its interactions.
+        first_std, total_std: Their posterior standard deviations.
+    """
+
+    first: dict[str, float]
+    total: dict[str, float]
+    first_std: dict[str, float]
+    total_std: dict[str, float]
+
+    @property
+    def ranking(self) -> list[str]:
+        """The inputs, from the one that matters most."""
+        return sorted(self.total, key=lambda name: -self.total[name])
+
+    def __str__(self) -> str:
+        def row(name: str) -> dict[str, str]:
+            first, total = (
+                f"{value[name]:.3f} +/- {std[name]:.3f}"
+                for value, std in ((self.first, self.first_std), (self.total, self.total_std))
+            )
+            return {"input": name, "first": first, "total": total}
+
+        return text_table([row(name) for name in self.ranking])
+
+
+@torch.no_grad()
+def sobol_indices(
+    models: Sequence[Any], measure: Measure, at_target: Callable[[Tensor], Tensor], seed: int
+) -> Sensitivity:
+    """Saltelli's and Jansen's estimators, for responses drawn from the posterior. Several models' variances are
+    summed.
+    """
+    if not measure.is_independent:
+        raise ValueError("Sobol' indices need independent inputs, and the goal's distribution ties some together.")
+    d = len(measure.inputs)
+    count = 2 ** max(7, (_EVALUATIONS // (d + 2)).bit_length() - 1)
+    responses = [
+        _drawn_response(model, at_target(measure.sample(_ANCHORS, seed)), derive(seed, 0, i))
+        for i, model in enumerate(models)
+    ]
+    sums = []
+    for i in range(_SETS):
+        first, second = (
+            measure.at(scores) for scores in sobol_normals(count, 2 * d, derive(seed, 1, i)).chunk(2, dim=-1)
+        )
+        mixed = second.where(torch.eye(d, dtype=torch.bool, device="cpu").unsqueeze(-2), first)
+        X = at_target(torch.cat([first, second, *mixed]))
+        sums.append(sum(_variances(response(X).unflatten(-1, (d + 2, count))) for response in responses))
+    explained, variance = torch.stack(sums).split([2 * d, 1], dim=-1)  # type: ignore[arg-type]
+    indices = explained / variance.clamp_min(TINY)
+    spread = indices.mean(dim=0).var(dim=0) + indices.mean(dim=1).var(dim=0) / _SETS
+    columns = (*indices.mean(dim=(0, 1)).clamp(0, 1).chunk(2), *spread.sqrt().chunk(2))
+    return Sensitivity(*(dict(zip(measure.inputs.names, column.tolist(), strict=True)) for column in columns))
+
+
+def _variances(values: Tensor) -> Tensor:
+    """From `draws x (d + 2) x n` values to the first-order, the total and the whole variance, `draws x (2 d + 1)`."""
+    values = values - values[:, :2].mean(dim=(1, 2), keepdim=True)
+    first, second, mixed = values.split([1, 1, values.shape[1] - 2], dim=1)
+    parts = (second * (mixed - first), (mixed - first).square() / 2, (first.square() + second.square()) / 2)
+    return torch.cat([part.mean(dim=-1) for part in parts], dim=-1)
+
+
+def _drawn_response(model: Any, anchors: Tensor, seed: int) -> Callable[[Tensor], Tensor]:
+    """From `n x d` points to `draws x n` values: joint draws at the anchors, and between them their kriging means."""
+    if model.num_mcmc_samples > _MEMBERS:
+        model = copy.deepcopy(model)
+        for part in model.parts_to_fit():
+            part.samples = part.samples[:_MEMBERS]
+    belief = model.belief()
+    fixed, members = belief.project(anchors), belief.batch_shape.numel()
+    values, vectors = torch.linalg.eigh(belief.joint(fixed))
+    floor = 1e-10 * values[..., -1:] + 100 * fixed.nugget.amax(dim=-1, keepdim=True)
+    z = normals((*belief.batch_shape, len(anchors), _DRAWS // members), cpu_generator(seed)).to(anchors)
+    weights = vectors @ (torch.where(values > floor, values, torch.inf).rsqrt().unsqueeze(-1) * z)
+
+    def response(X: Tensor) -> Tensor:
+        blocks = map(belief.project, X.split(512))
+        drawn = torch.cat(
+            [points.mean.unsqueeze(-1) + belief.covariance(points, fixed) @ weights for points in blocks], dim=-2
+        )
+        return model.warp.inverse(drawn).mT.reshape(-1, len(X)).cpu()
+
+    return response

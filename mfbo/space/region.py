@@ -1,0 +1,195 @@
+"""The part of the box where runs and answers may be."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.checks import known_name
+from mfbo.numerics.random import cpu_generator, derive, normals, on_cpu, sobol
+from mfbo.space.expressions import Function, slacks_of
+from mfbo.space.inputs import Inputs
+
+MAX_INEQUALITIES = 100
+_KEPT = 4096  # Points of a thin region, which samples are then drawn from.
+_TRIED = 2**18  # Before a region is searched for, and not merely sampled.
+_THICK = 0.05  # Of the box.
+_SWEEPS = 40
+_BISECTIONS = 36
+
+
+class Region:
+    """Where some functions are all at least zero. It works on the CPU, in model coordinates.
+
+    Args:
+        slacks: From `n x d` points to `n x k` values. One that only says yes or no gives infinity or minus infinity.
+        from_unit: From the unit cube to the box.
+        inside: Points of the region, if the caller has some. Otherwise they are looked for.
+    """
+
+    @on_cpu
+    def __init__(self, slacks: Function, from_unit: Function, d: int, inside: Tensor | None = None) -> None:
+        self._slacks = slacks
+        self._from_unit = from_unit
+        self.d = d
+        self._share = 0.0
+        self._points = from_unit(self._found()) if inside is None else inside
+
+    @on_cpu
+    def contains(self, X: Tensor) -> Tensor:
+        """For `... x d` points, which may have further columns."""
+        flat = X.detach()[..., : self.d].reshape(-1, self.d).cpu()
+        return (self._slacks(flat) >= 0).all(dim=-1).view(X.shape[:-1]).to(X.device)
+
+    @on_cpu
+    def sample(self, n: int, seed: int) -> Tensor:
+        """n points spread evenly over it. A thin region's come from one stored set, and repeat beyond its size."""
+        X = (
+            self._from_unit(sobol(int(1.3 * n / self._share) + 32, self.d, seed))
+            if self._share > _THICK
+            else self._points[:0]
+        )
+        order = torch.randperm(max(n, len(self._points)), generator=cpu_generator(seed)) % len(self._points)
+        return torch.cat([X[self.contains(X)], self._points[order]])[:n]
+
+    @on_cpu
+    def slacks(self, X: Tensor) -> Tensor:
+        """`n x k` values of the order of one, which fall through zero at its edge, as an optimiser needs."""
+        points, anchors = X[:, : self.d].cpu(), self._points[:256]
+        values, usual = self._slacks(points), self._slacks(anchors)
+        is_measured = usual.isfinite().all(dim=0)
+        scaled = (values / usual.mean(dim=0).clamp_min(1e-300))[:, is_measured].nan_to_num(-1e3, 1e3, -1e3)
+        if not is_measured.all():
+            # Each point is measured along the ray to it from a point that is near, but well inside.
+            scale = anchors.std(dim=0, correction=0).clamp_min(1e-300)
+            near = anchors[((anchors - points[0]) / scale).norm(dim=-1).argsort()[:16]].mean(dim=0)
+            anchor = near if self.contains(near) else anchors[0]
+            far = torch.lerp(anchor, points, 2.0)
+            last = pulled_back(
+                anchor.expand_as(far), far, lambda X: (self._slacks(X)[:, ~is_measured] >= 0).all(dim=-1), _BISECTIONS
+            )
+            reach = ((last - anchor) / scale).norm(dim=-1) / ((points - anchor) / scale).norm(dim=-1).clamp_min(1e-12)
+            scaled = torch.cat([scaled, (1 - 1 / reach.clamp(1e-3, 2)).unsqueeze(-1)], dim=-1)
+        return scaled.to(X)
+
+    def _holds(self, unit: Tensor) -> Tensor:
+        return ((unit >= 0) & (unit <= 1)).all(dim=-1) & self.contains(self._from_unit(unit.clamp(0, 1)))
+
+    def _found(self) -> Tensor:
+        """Points of the unit cube that are in the region, and even over it."""
+        found, tried = [], 0
+        while tried < _TRIED and sum(map(len, found)) < _KEPT // 4:
+            unit = sobol(max(tried, 2048), self.d, derive(0, tried))
+            found.append(unit[self._holds(unit)])
+            tried += len(unit)
+        points = torch.cat(found)
+        self._share = len(points) / tried
+        return points if self._share > _THICK else self._multiplied(points if len(points) else self._searched())
+
+    def _searched(self) -> Tensor:
+        """By evolving a population towards smaller violations."""
+        generator, unit = cpu_generator(0), sobol(1024, self.d, 0)
+        scale = self._slacks(self._from_unit(unit)).nan_to_num(0, 1, -1).std(dim=0).clamp_min(1e-300)
+        for _ in range(200):
+            if (inside := self._holds(unit)).any():
+                return unit[inside]
+            shortfall = (-self._slacks(self._from_unit(unit)) / scale).nan_to_num(1e6, 1e6, 0).relu().sum(dim=-1)
+            best = unit[shortfall.topk(128, largest=False).indices]
+            parents = best[torch.randint(128, (3, 896), generator=generator)]
+            unit = torch.cat([best, (parents[0] + 0.6 * (parents[1] - parents[2])).clamp(0, 1)])
+        raise ValueError(
+            "No point within the bounds satisfies all of allowed, so the region is empty or too thin to find."
+        )
+
+    def _multiplied(self, points: Tensor) -> Tensor:
+        """By Metropolis moves along the differences between points, which suit a region of any shape."""
+        generator = cpu_generator(0)
+        unit = points[torch.arange(_KEPT) % len(points)]
+        for _ in range(_SWEEPS * (1 if len(points) > 100 else 4)):
+            first, second = unit[torch.randint(_KEPT, (2, _KEPT), generator=generator)]
+            sizes = 10 ** (-8 * torch.rand(_KEPT, 1, generator=generator, dtype=torch.float64) - 1)
+            moved = unit + (first - second) / self.d**0.5 + sizes * normals(unit.shape, generator)
+            unit = moved.where(self._holds(moved).unsqueeze(-1), unit)
+        return unit
+
+
+def pulled_back(
+    inside: Tensor, outside: Tensor, holds: Function, halvings: int, snap: Function = lambda X: X
+) -> Tensor:
+    """The last points on the way from `inside` to `outside` at which a condition holds, by bisection."""
+    for _ in range(halvings):
+        middle = snap((inside + outside) / 2)
+        is_inside = holds(middle).unsqueeze(-1)
+        inside = middle.where(is_inside, inside)
+        outside = outside.where(is_inside, middle)
+    return inside
+
+
+def listed_conditions(allowed: Any) -> list[Any] | None:
+    """A study's `allowed`, as a list."""
+    listed = [allowed] if isinstance(allowed, str) or callable(allowed) else allowed
+    if not isinstance(listed, Sequence | None) or not all(
+        isinstance(item, str) or callable(item) for item in listed or ()
+    ):
+        raise TypeError(
+            f'allowed must be a list of inequalities such as "w >= 5 * t", or of functions; got {allowed!r}.'
+        )
+    if len(listed or ()) > MAX_INEQUALITIES:
+        raise ValueError(f"allowed may have at most {MAX_INEQUALITIES} entries; got {len(listed or ())}.")
+    return list(listed) if listed else None
+
+
+@on_cpu
+def slacks_for(conditions: Sequence[Any], inputs: Inputs) -> Function:
+    """The `slacks` of a `Region`, for text and for functions of the inputs by name."""
+    each = [
+        slack
+        for item in conditions
+        for slack in (slacks_of(item, inputs) if isinstance(item, str) else [_called(item, inputs)])
+    ]
+
+    def slacks(X: Tensor) -> Tensor:
+        values = inputs.in_user_units(X)
+        return torch.stack([slack(values).double() for slack in each], dim=-1)
+
+    return slacks
+
+
+def _called(function: Callable[..., Any], inputs: Inputs) -> Function:
+    """It returns whether a point is allowed, or a number that is then at least zero. It gets arrays if it can take
+    them.
+    """
+    parameters = inspect.signature(function).parameters.values()
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    wanted = [
+        p.name for p in parameters if p.name in inputs.names or (p.default is p.empty and p.kind is not p.VAR_KEYWORD)
+    ]
+    names = [known_name(name, inputs.names, "an input, but a function in allowed takes it") for name in wanted]
+    columns = {name: inputs.names.index(name) for name in (inputs.names if takes_all else names)}
+
+    def as_slack(answers: Any) -> Tensor:
+        array = np.asarray(answers)
+        if array.dtype.kind not in "bif":
+            raise TypeError("A function in allowed must return True, False or a number.")
+        return torch.from_numpy(np.where(array, np.inf, -np.inf) if array.dtype == bool else array.astype(float))
+
+    def row_by_row(X: Tensor) -> Tensor:
+        return as_slack(
+            [function(**{name: inputs.value_of(i, row[i]) for name, i in columns.items()}) for row in X.tolist()]
+        )
+
+    def at_once(X: Tensor) -> Tensor:
+        with np.errstate(all="ignore"):
+            return as_slack(function(**{name: X[:, i].numpy().copy() for name, i in columns.items()}))
+
+    probes = inputs.to_user(inputs.from_unit(sobol(32, len(inputs), 0)))
+    expected = row_by_row(probes)
+    if not set(columns.values()) & set(inputs.categories):
+        with contextlib.suppress(Exception):
+            if (found := at_once(probes)).shape == expected.shape and found.allclose(expected, equal_nan=True):
+                return at_once
+    return row_by_row
