@@ -82,7 +82,9 @@ def load(path: Path) -> Config:
             arguments["outputs"] = _outputs(top["outputs"])
         arguments["goal"] = _build(top["goal"], GOALS, "[goal]", names)
         arguments["model_options"] = _table(
-            top.get("model", {}), ("nu", "wide_priors", "rho", "bends", "noise", "noise_prior", *CHOICES), "[model]"
+            top.get("model", {}),
+            ("nu", "wide_priors", "anova", "rho", "bends", "noise", "noise_prior", *CHOICES),
+            "[model]",
         )
         simulator = _table(top.get("simulator", {}), _SIMULATOR, "[simulator]")
         if isinstance(simulator.get("command"), str):

@@ -11,7 +11,12 @@ from torch.nn import Module
 from mfbo.fitting.priors import LOG_100, Prior
 from mfbo.kernels.binding import Values, constraint_of, frozen
 
-_SHARES = ("raw_blend", "raw_bend", "raw_sharing")  # Bounded parameters whose default priors are on their logits.
+_SHARES = (
+    "raw_blend",
+    "raw_bend",
+    "raw_sharing",
+    "raw_shares",
+)  # Bounded parameters whose default priors are on their logits.
 
 
 def _own_priors(module: Module) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from torch.nn import Module
 from mfbo.gp.jitter import Jitter
 from mfbo.gp.noise import LevelNoise
 from mfbo.kernels import AdditiveFidelityKernel, AutoregressiveKernel, HalfIntegerMaternKernel
+from mfbo.kernels.anova import AnovaKernel
 from mfbo.kernels.binding import log_scale
 from mfbo.kernels.categorical import CategoricalMaternKernel, Categories
 from mfbo.kernels.matern import BlendedMaternKernel
@@ -75,11 +76,17 @@ def kriging_scales(side: Tensor, output_range: Tensor, wide: bool = False) -> Sc
     )
 
 
-def default_kernel(d: int, batch_shape: torch.Size, nu: float | None, categories: Categories | None = None) -> Kernel:
+def default_kernel(
+    d: int, batch_shape: torch.Size, nu: float | None, categories: Categories | None = None, anova: bool = False
+) -> Kernel:
     """A variance times an anisotropic correlation, of smoothness `nu` or of a learned one."""
     options = {"ard_num_dims": d, "batch_shape": batch_shape, "lengthscale_constraint": log_scale()}
     base: Kernel
-    if categories:
+    if categories and anova:
+        raise ValueError("anova=True takes no categorical inputs.")
+    if anova:
+        base = AnovaKernel(nu, **options)
+    elif categories:
         base = CategoricalMaternKernel(categories, nu, **options)
     else:
         base = BlendedMaternKernel(**options) if nu is None else HalfIntegerMaternKernel(nu, **options)
@@ -198,6 +205,7 @@ def _stationary_priors(kernel: Kernel, scales: Scales, selected: bool = False) -
         )
     yield Prior(kernel, "raw_outputscale", scales.log_variance, scales.variance_std, parent=scales.parent)
     yield Prior(kernel, "raw_blend", 0.0, 6.0 if scales.wide else 3.0)
+    yield Prior(kernel, "raw_shares", 0.0, 3.0)
     yield Prior(kernel, "standing", 0.0, 0.5)
     yield Prior(kernel, "likeness", 0.0, 0.4)
     for child in kernel.children():

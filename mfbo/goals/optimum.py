@@ -1,6 +1,5 @@
 """Where the optimum is."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,7 +29,6 @@ from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting
 from mfbo.space.outputs import checked_texts
 
-VAR = os.environ.get("VAR", "ei")
 _METHODS = (None, "entropy", "knowledge-gradient", "eqi", "aei", "ei")
 
 
@@ -124,7 +122,8 @@ class OptimumPlanner(Planner):
         usual = Criterion(self._gain(model, points), points[..., : setting.d])
         if setting.noisy or not self._is_default:
             return usual
-        if setting.pool is not None and VAR == "ei":
+        if setting.pool is not None:
+            # The best row is there to be run, so only runs at the dearest level set the mark to beat.
             dearest_level = self.dearest_level if setting.fidelity.has_levels else None
             return usual._replace(gain=ImprovementOnRuns(model, dearest_level, self._maximize, self.may_be_run))
         # The last dear run has no later one to inform, so it goes where the cheap ones suggest that the optimum is.

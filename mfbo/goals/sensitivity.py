@@ -1,6 +1,7 @@
 """Which inputs the output depends on: Sobol' indices of the model."""
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +10,20 @@ import torch
 from torch import Tensor
 
 from mfbo.display import Printable, text_table
+from mfbo.errors import FitWarning
+from mfbo.fitting.fit import fit
+from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import cpu_generator, derive, normals, sobol_normals
 from mfbo.space.distributions import Measure
 
 _MEMBERS = 8  # Of an ensemble.
 _DRAWS = 64
-_SETS = 4  # Independent sets of points, whose scatter gives the quadrature's error.
+_SETS = 8  # Independent sets of points, whose scatter gives the quadrature's error.
 _EVALUATIONS = 8192  # In each set, about.
-_ANCHORS = 256
+_ANCHORS = 192
+_ANOVA_INPUTS, _ANOVA_RUNS = 12, 500  # Beyond, its fit would take too long.
+_CLEAR_LEAD = 5.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,6 +55,28 @@ class Sensitivity(Printable):
             return {"input": name, "first": first, "total": total}
 
         return text_table([row(name) for name in self.ranking])
+
+
+def with_separate_effects(model: Any, seed: int) -> Any:
+    """The same model with `anova=True`, if the runs favour that. Indices turn on just the structure that it learns."""
+    keywords = model.keywords
+    if keywords is None or any(keywords.get(name) for name in ("anova", "categorical_features", "covar_module")):
+        return model
+    X, y, known, share = model.warp.unwarped(model.runs)
+    if not (1 < X.shape[-1] <= _ANOVA_INPUTS and len(X) <= _ANOVA_RUNS):
+        return model
+    other = type(model)(X, y[:, None], known[:, None], noise_scale=share[:, None], **keywords | {"anova": True})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        if _log_posterior(fit(other, seed=seed, starts=3, tolerance=0.1)) < _log_posterior(model) + _CLEAR_LEAD:
+            return model
+        return fit(other, "smc", seed, starts=1, samples=2 * _MEMBERS) if model.num_mcmc_samples else other
+
+
+@torch.no_grad()
+def _log_posterior(model: Any) -> float:
+    target = LogPosterior(model, "map")
+    return float(target(target.hyperparameters.read()))
 
 
 @torch.no_grad()

@@ -67,6 +67,7 @@ class AdditiveFidelityGP(JointGP):
         warp: str | None = None,
         wide_priors: bool = False,
         categorical_features: Sequence[int] | Categories | None = None,
+        anova: bool = False,
     ) -> None:
         runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
         X, batch_shape = runs.X, runs.X.shape[:-2]
@@ -84,8 +85,8 @@ class AdditiveFidelityGP(JointGP):
         categories = checked_categories(categorical_features, runs.X, scales.box, dim)
         refuse_ordering(categories, trend=trend, noise=noise)
         kernel = covar_module or AdditiveFidelityKernel(
-            default_kernel(X.shape[-1] - 1, batch_shape, nu, categories),
-            default_kernel(X.shape[-1] - 1, batch_shape, nu, categories),
+            default_kernel(X.shape[-1] - 1, batch_shape, nu, categories, anova),
+            default_kernel(X.shape[-1] - 1, batch_shape, nu, categories, anova),
             dim,
             reference_step=scales.side[..., dim],
             bends=bends,

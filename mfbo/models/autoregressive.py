@@ -58,6 +58,7 @@ class AutoregressiveGP(JointGP):
         wide_priors: bool = False,
         unlinked: Sequence[float] = (),
         categorical_features: Sequence[int] | Categories | None = None,
+        anova: bool = False,
     ) -> None:
         runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
         if covar_module is not None and len(unlinked):
@@ -71,7 +72,7 @@ class AutoregressiveGP(JointGP):
         categories = checked_categories(categorical_features, runs.X, scales.box, dim)
         refuse_ordering(categories, trend=trend, noise=noise, rho=rho)
         kernel = covar_module or AutoregressiveKernel(
-            [default_kernel(X.shape[-1] - 1, batch_shape, nu, categories) for _ in listed],
+            [default_kernel(X.shape[-1] - 1, batch_shape, nu, categories, anova) for _ in listed],
             listed,
             dim,
             rho_origin=scales.box.mean(dim=-2) if rho == "linear" else None,

@@ -35,6 +35,8 @@ class KrigingGP(JointGP):
         wide_priors: Those of docs/methods.md for a deterministic study. They give truer error bars from few runs.
         categorical_features: The columns that hold categories, as 0, 1, 2 and so on. As a dict, it also gives their
             numbers, which otherwise follow from `bounds` or the data.
+        anova: Use a kernel that separates each input's own effect from their interactions. It is slower, and far
+            more accurate where the response is nearly a sum of terms.
     """
 
     can_be_stacked = True
@@ -56,6 +58,7 @@ class KrigingGP(JointGP):
         warp: str | None = None,
         wide_priors: bool = False,
         categorical_features: Sequence[int] | Categories | None = None,
+        anova: bool = False,
     ) -> None:
         runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
         batch_shape, scales = runs.X.shape[:-2], DataScales(runs, bounds)
@@ -64,7 +67,7 @@ class KrigingGP(JointGP):
         super().__init__(
             runs,
             scales,
-            covar_module or default_kernel(runs.X.shape[-1], batch_shape, nu, categories),
+            covar_module or default_kernel(runs.X.shape[-1], batch_shape, nu, categories, anova),
             TrendBasis(trend, None, None, runs.X, scales.box),
             LevelNoise(runs, runs.X.new_zeros(1), None, batch_shape, noise, scales.box),
             input_transform,

@@ -15,10 +15,8 @@ from mfbo.planning.history import History
 from mfbo.planning.setting import Setting
 from mfbo.space.columns import with_fidelity
 
-_SAMPLE = 2048  # Points of a region or a pool, which a design is chosen among.
-_POOL_INPUTS = int(
-    __import__("os").environ.get("PI", 2)
-)  # A search among rows has few of their many features' combinations to cover.
+_CHOICE, _SAMPLE = 12, 2048  # A design in a region or a pool is chosen among so many points for each, and in all.
+_POOL_INPUTS = 2  # A search among rows starts as small as one in so many inputs, however many features they have.
 _SHARE = 0.4  # Of the budget, at most, unless that leaves too few runs to fit a model.
 _UNPROVEN_SHARE = 0.1  # Of the budget, for cheap levels that may turn out useless.
 
@@ -96,7 +94,7 @@ class InitialDesign:
         if setting.region is None and setting.pool is None:
             points = _balanced(setting, setting.inputs.from_unit(nested_lhs(nested, setting.d, seed)[0]), seed)
         else:
-            sample = setting.sample(max(_SAMPLE, 2 * nested[0]), seed)
+            sample = setting.sample(min(_CHOICE * nested[0], max(_SAMPLE, 2 * nested[0])) or 1, seed)
             points = sample[representatives(_coordinates(setting, sample), nested[0])]
         return [distinct(setting, points[:n]).to(setting.device) for n in sizes]
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mfbo.display import cell
 from mfbo.extras import import_extra
@@ -78,6 +79,15 @@ def runs_by_level(study: Study, output: str) -> list[tuple[Level, np.ndarray, np
         return [(levels[0], X, y)]
     nearest = np.abs(runs[:, -1:] - [level.code for level in levels]).argmin(axis=1)
     return [(level, X[nearest == i], y[nearest == i]) for i, level in enumerate(levels) if (nearest == i).any()]
+
+
+def as_table(study: Study, X: Tensor) -> dict[str, list[Any]]:
+    """`n x d` points in the user's units, with a category as its position, as `predict` takes them."""
+    inputs = study.space.inputs
+    return {
+        name: [inputs.value_of(i, number) for number in column] if i in inputs.categories else column
+        for i, (name, column) in enumerate(zip(inputs.names, X.T.tolist(), strict=True))
+    }
 
 
 def label_input(study: Study, axis: Any, column: int) -> None:

@@ -13,7 +13,7 @@ from mfbo.extras import import_extra
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
 from mfbo.models.moments import estimate
-from mfbo.plots.canvas import axes, label_input, levels_of, literal, output_of, pyplot, runs_by_level
+from mfbo.plots.canvas import as_table, axes, label_input, levels_of, literal, output_of, pyplot, runs_by_level
 from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
 from mfbo.study.study import Study
@@ -84,7 +84,7 @@ def plot_probability(
     )
     if space.d == 1:
         X = space.inputs.to_user(_line(study, center, 0, 400))
-        ax.plot(X[:, 0], study.predict(X).probability, color="black")
+        ax.plot(X[:, 0], study.predict(as_table(study, X)).probability, color="black")
         for row, (level, inputs, _) in enumerate(groups):
             ax.plot(inputs[:, 0], np.full(len(inputs), -0.05 * (1 + row)), "|", color=level.color, label=level.label)
         label_input(study, ax.xaxis, 0)
@@ -95,7 +95,7 @@ def plot_probability(
     ranked = sorted(details["importance"], key=lambda name: -details["importance"][name])
     i, j = (_column(study, name, 0) for name in along or [name for name in space.inputs.names if name in ranked[:2]])
     X = space.inputs.to_user(torch.stack([_line(study, row, j, _PIXELS) for row in _line(study, center, i, _PIXELS)]))
-    probability = np.asarray(study.predict(X.flatten(0, 1)).probability).reshape(_PIXELS, _PIXELS)
+    probability = np.asarray(study.predict(as_table(study, X.flatten(0, 1))).probability).reshape(_PIXELS, _PIXELS)
     shading = ax.pcolormesh(
         X[..., i].numpy(), X[..., j].numpy(), probability, cmap=_white_to_blue(), vmin=0, vmax=1, shading="gouraud"
     )
@@ -172,13 +172,13 @@ def _center(study: Study, at: Mapping[str, float] | None) -> Tensor:
     best = study.result().params if isinstance(study.goal, Minimize | Maximize) and len(inputs) > 1 else None
     if isinstance(study.goal, Exceedance) and len(inputs) > 2:
         best = next((region["params"] for region in study.result().details["regions"] if region["distance"] > 1), None)
-    return center.new_tensor(inputs.encode((best or inputs.decode(center)) | given))
+    return center.new_tensor(inputs.encode((best or inputs.decode(study.space.snapped(center))) | given))
 
 
 def _line(study: Study, center: Tensor, column: int, count: int) -> Tensor:
     points, (low, high) = center.repeat(count, 1), study.space.inputs.bounds[:, column].tolist()
     points[:, column] = torch.linspace(low, high, count, dtype=points.dtype)
-    return points
+    return study.space.snapped(points) if column in study.space.inputs.categories else points
 
 
 def _draw_slice(study: Study, ax: Any, column: int, center: Tensor, output: str | None) -> None:
@@ -186,15 +186,23 @@ def _draw_slice(study: Study, ax: Any, column: int, center: Tensor, output: str 
     output = space.outputs.scalar(output_of(study, output))
     model, groups = study.model_of(output), runs_by_level(study, output)
     line = _line(study, center, column, 300 if space.d == 1 else 100)
-    x, run = space.inputs.to_user(line)[:, column], [level.code for level, *_ in groups]
+    is_category = column in space.inputs.categories
+    line = line.unique(dim=0) if is_category else line
+    x, run = space.inputs.to_user(line)[:, column].numpy(), [level.code for level, *_ in groups]
     shown = [level for level in levels_of(study) if level.code in run or level.code == getattr(model, "target", None)]
     shown = [level for level in shown if level.code is None or level.code in getattr(model, "levels", [level.code])]
     for i in np.unique(np.linspace(0, len(shown) - 1, _MOST_CURVES).round().astype(int)):
         level, X = shown[i], line.to(model.bounds.device)
         X = X if level.code is None else with_fidelity(X, level.code)
         mean, _, lower, upper = (t.cpu().numpy() for t in estimate(model, X))
-        ax.plot(x, mean, color=level.color, label="mean" if level.code is None else level.label)
-        ax.fill_between(x, lower, upper, color=level.color, alpha=0.18, linewidth=0)
+        label = "mean" if level.code is None else level.label
+        if is_category:
+            shifted = x + 0.3 * (i + 0.5) / len(shown) - 0.15
+            ax.vlines(shifted, lower, upper, color=level.color, alpha=0.5)
+            ax.plot(shifted, mean, "s", color=level.color, label=label)
+        else:
+            ax.plot(x, mean, color=level.color, label=label)
+            ax.fill_between(x, lower, upper, color=level.color, alpha=0.18, linewidth=0)
     for level, inputs, y in groups if space.d == 1 else ():
         ax.plot(inputs[:, 0], y, "o", color=level.color, markersize=4.5, markeredgecolor="white", markeredgewidth=0.4)
     if isinstance(study.goal, Exceedance) and output == output_of(study, None):

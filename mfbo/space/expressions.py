@@ -91,12 +91,12 @@ class _Parser:
         column = self._column(left)
         if column in self._inputs.categories and isinstance(right, ast.Constant):
             position = self._inputs.categories[column].position(right.value, self._inputs.names[column])
-            return lambda X: ((X[..., column].round() == position) == is_equal) - 0.5
+            return lambda X: ((X[..., column].round() == position) == is_equal).double() - 0.5
         used = {self._column(node) for side in (left, right) for node in ast.walk(side)} - {None}
         if not used <= set(self._inputs.integers):
             raise ValueError("an equality of continuous inputs leaves no volume. Work one input out from the others.")
         first, second = self._value(left, depth), self._value(right, depth)
-        return lambda X: ((first(X) == second(X)) == is_equal) - 0.5
+        return lambda X: ((first(X) == second(X)) == is_equal).double() - 0.5
 
     def _value(self, node: ast.expr, depth: int) -> Function:
         depth = _deeper(depth)

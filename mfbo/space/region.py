@@ -100,7 +100,7 @@ class Region:
             shortfall = (-self._slacks(self._from_unit(unit)) / scale).nan_to_num(1e6, 1e6, 0).relu().sum(dim=-1)
             best = unit[shortfall.topk(128, largest=False).indices]
             parents = best[torch.randint(128, (3, 896), generator=generator)]
-            unit = torch.cat([best, (parents[0] + 0.6 * (parents[1] - parents[2])).clamp(0, 1)])
+            unit = torch.cat([best, (parents[0] + parents[1] - parents[2]).clamp(0, 1)])
         raise ValueError(
             "No point within the bounds satisfies all of allowed, so the region is empty or too thin to find."
         )

@@ -16,7 +16,7 @@ from mfbo.checks import whole
 from mfbo.display import Printable
 from mfbo.errors import StorageError, StudyError
 from mfbo.extras import import_extra
-from mfbo.goals.sensitivity import Sensitivity, sobol_indices
+from mfbo.goals.sensitivity import Sensitivity, sobol_indices, with_separate_effects
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics
 from mfbo.numerics.random import Seed, derive
@@ -282,7 +282,9 @@ class Study(Printable):
         setting, model = self._setting, self.model_of(output)
         measure = Measure(getattr(self._goal, "distribution", None), setting.inputs)
         with self._ledger.planning:
-            return sobol_indices(getattr(model, "models", [model]), measure, setting.at_target, derive(setting.seed, 6))
+            seed = derive(setting.seed, 6)
+            models = list(model.models) if hasattr(model, "models") else [with_separate_effects(model, seed)]
+            return sobol_indices(models, measure, setting.at_target, seed)
 
     def progress(self, points: int = 10) -> list[tuple[float, Result]]:
         """The cost so far and the answer, at so many stages of the study. The model is fitted again for each."""

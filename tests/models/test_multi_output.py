@@ -64,7 +64,9 @@ def test_it_is_fitted_stored_sampled_and_conditioned_as_botorch_expects():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["autoregressive", "warped"])
-def test_botorchs_constrained_criteria_work_over_it(kind):
+def test_botorchs_constrained_criteria_work_over_it(kind, monkeypatch):
+    # BoTorch would spend a minute compiling a quicker kernel.
+    monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True, raising=False)
     model, baseline, limit = several(kind), points(kind, 5, seed=3), [lambda Y: Y[..., 2] - 3]
     objective = GenericMCObjective(lambda Y, X=None: Y[..., 0])
     for gain in (

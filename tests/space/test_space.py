@@ -53,7 +53,7 @@ def test_inputs_can_be_independent_fixed_or_left_uniform(source, mean, variance)
         (lambda: mfbo.Levels("l", [1, 1], [1, 2]), "listed twice"),
         (lambda: mfbo.Levels("l", [1, 2], [1]), "2 fidelity values but 1 costs"),
         (lambda: mfbo.Discretization("h", [1, 0.5], [1, -1]), "must be positive"),
-        (lambda: mfbo.Discretization("cells", [10, 100], [1, 50]), "Smaller must be finer"),
+        (lambda: mfbo.Discretization("cells", [10.5, 100], [1, 50]), "Finer must be dearer"),
         (lambda: mfbo.Discretization("h", bounds=(1, 0.1), costs=abs), "increasing order"),
         (lambda: mfbo.Precision("n", law=lambda t: t, resumes=True), "must decrease"),
         (lambda: mfbo.Real(0, 1, log=True), "positive bounds"),

@@ -145,6 +145,7 @@ class Family:
             options = {"wide_priors": self._is_exact, "trend": form.trend} | options
         else:
             options.pop("wide_priors", None)
+            options.pop("anova", None)
         if form.unlinked:
             options["unlinked"] = form.unlinked
         constructor: Any = NonlinearGP if form.link == "nonlinear" else self._class
@@ -213,7 +214,12 @@ class Family:
     def _open_choices(self) -> set[str]:
         """A warp would change what the mean of a noisy run is, and inferred noise already covers jitter."""
         own_kernel = self._options.get("covar_module") is not None
-        linear_only = own_kernel or self._options.get("rho", "constant") != "constant" or self.first.trend != "constant"
+        linear_only = (
+            own_kernel
+            or self._options.get("anova")
+            or self._options.get("rho", "constant") != "constant"
+            or self.first.trend != "constant"
+        )
         conditions = {
             "jitter": self._is_exact,
             "warp": self._is_exact and not own_kernel,
