@@ -114,8 +114,9 @@ def peer_front(method, name, seed):
         times.append(time.perf_counter() - start)
         X = torch.cat([X, run.detach()])
     inputs = torch.quasirandom.SobolEngine(d - 1, True, 0).draw(8192, dtype=torch.float64)
+    model = fitted()[0]
     with torch.no_grad():
-        means = fitted()[0].posterior(torch.nn.functional.pad(inputs, (0, 1), value=1.0).unsqueeze(-2)).mean[:, 0]
+        means = model.posterior(torch.nn.functional.pad(inputs, (0, 1), value=1.0).unsqueeze(-2)).mean[:, 0]
     return [true_volume(problem, inputs[is_non_dominated(means)]), float(np.median(times)), len(X)]
 
 

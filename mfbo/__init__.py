@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mfbo.goals.tradeoffs.pareto import Pareto
     from mfbo.models.diagnostics import Diagnostics, diagnose
     from mfbo.planning.result import Prediction, Result
+    from mfbo.runners.slurm import Slurm
     from mfbo.space.discretization import Discretization
     from mfbo.space.inputs import Categorical, Integer, Real
     from mfbo.space.levels import Levels
@@ -45,6 +46,7 @@ __all__ = [
     "Real",
     "Result",
     "Sensitivity",
+    "Slurm",
     "Study",
     "Trial",
     "diagnose",
@@ -61,6 +63,7 @@ _HOMES = {
     "goals.tradeoffs.pareto": ["Pareto"],
     "space.outputs": ["Output"],
     "goals.sensitivity": ["Sensitivity"],
+    "runners.slurm": ["Slurm"],
     "planning.result": ["Prediction", "Result"],
     "models.diagnostics": ["Diagnostics", "diagnose"],
     "fitting.fit": ["fit"],

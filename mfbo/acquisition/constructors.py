@@ -170,7 +170,8 @@ def _constrained(
     weights = [1.0] if objective is None else _linear(objective, model)[0]
     if isinstance(posterior_transform, ScalarizedPosteriorTransform):
         weights = posterior_transform.get_buffer("weights").tolist()
-    index, limits = _only_output(weights, "The objective"), {}
+    index = _only_output(weights, "The objective")
+    limits: dict[int, tuple[float, float]] = {}
     for constraint in constraints or ():
         factors, constant = _linear(constraint, model)
         output = _only_output(factors, "Each outcome constraint")

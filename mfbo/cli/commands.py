@@ -1,44 +1,46 @@
-"""One function for each command."""
+"""The commands that need the study's model."""
 
 import dataclasses
+import inspect
+import itertools
 import sys
 from argparse import Namespace
-from concurrent.futures import ThreadPoolExecutor
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from mfbo.checks import whole
-from mfbo.cli import config
+from mfbo.cli import config, document
 from mfbo.cli.demo import demo
+from mfbo.cli.quick import warn_of_edit
 from mfbo.cli.reply import NOTHING_TO_ASK, Reply
-from mfbo.cli.values import told
+from mfbo.cli.writing import check_target, table_reply
 from mfbo.display import text_table
+from mfbo.errors import StudyError
 from mfbo.plots import page
 from mfbo.runners.program import Program
-from mfbo.study.importing import parameter_column, read_runs, required_columns
+from mfbo.runners.slurm import Slurm
+from mfbo.space.space import Space
+from mfbo.store.definition import differences
+from mfbo.store.store import Store
+from mfbo.study.definition import DifferentStudy
+from mfbo.study.importing import parameter_column, read_runs, required_inputs, table_of
 from mfbo.study.study import Study
-from mfbo.tables.table import Table, to_csv
-from mfbo.tables.trials import output_columns, trial_table
-
-
-def init_command(args: Namespace) -> Reply:
-    with args.study.open("x", encoding="utf-8") as file:
-        file.write(resources.files("mfbo.cli").joinpath("template.toml").read_text())
-    return Reply(f"Wrote {args.study}. Edit it, then: mfbo run {args.study}", {"file": str(args.study)})
+from mfbo.tables.trials import output_columns
 
 
 def run_command(args: Namespace) -> Reply:
     spec = config.load(args.study)
     space = spec.study(create=False).space
-    program = Program(args.study, space.names, space.outputs.sizes, spec.simulator)
+    needed = [*required_inputs(space), *space.fidelity.names]
+    program: Any = Program(
+        args.study, needed, space.outputs.sizes, spec.simulator, space.other_names, space.inputs.names
+    )
+    for params in _extremes(space):
+        program.check(params)
     workers = whole(spec.simulator.get("workers", 1) if args.workers is None else args.workers, "workers", 1)
+    slurm = None if spec.slurm is None else Slurm(**spec.slurm)
     study = spec.study()
-    with ThreadPoolExecutor(workers) as threads:
-        try:
-            study.run(program, workers, threads, progress=sys.stderr.isatty())
-        finally:
-            program.stop()
+    study.run(program, workers, slurm, progress=sys.stderr.isatty())
     return _status(study)
 
 
@@ -52,61 +54,65 @@ def ask_command(args: Namespace) -> Reply:
     return Reply("\n".join(lines), [{"id": t.id, "params": t.params, "cost": t.cost} for t in trials])
 
 
-def tell_command(args: Namespace) -> Reply:
-    study = config.load(args.study).study(create=False)
-    value, variance, cost = told(args, study.space.outputs.sizes)
-    study.tell(whole(args.id, "The id", 0), value, variance, cost)
-    trial = study.trials[args.id]
-    return Reply(f"Trial {trial.id} is {trial.state}.", dataclasses.asdict(trial))
+def amend_command(args: Namespace) -> Reply:
+    spec = config.load(args.study)
+    if (before := Store(spec.path).header()) is None:
+        raise StudyError(f"There is no study in {spec.path} yet, so the file can simply be edited.")
+    parameters = inspect.signature(Study).parameters
+    defaults = {name: parameter.default for name, parameter in parameters.items() if name != "path"}
+    Study.load(spec.path, device="cpu").amend(**defaults | spec.arguments)
+    spec.mark_as_stored()
+    after = Store(spec.path).header()
+    assert after is not None
+    old, new = (
+        {**dict.fromkeys(after.definition), **header.definition, "budget": header.budget} for header in (before, after)
+    )
+    lines = [line.replace("stored", "was", 1).replace(", given", ", now", 1) for line in differences(old, new)]
+    return Reply(
+        "\n".join(["Amended, with all runs kept:", *lines]) if lines else "Nothing has changed.", {"changes": lines}
+    )
 
 
 def import_command(args: Namespace) -> Reply:
     spec = config.load(args.study)
     space = spec.study(create=False).space
     output = args.value or (None if spec.output == "value" or space.outputs.given else spec.output)
+    options = {"decimal": args.decimal, "columns": _mapped(args), "sheet": args.sheet}
     # The table is checked first, so that a faulty one leaves no new study behind.
-    runs, output = read_runs(space, Table.of_file(args.table, required_columns(space), args.decimal), output, args.cost)
-    added = spec.study().add_table(args.table, value=output, cost=args.cost, decimal=args.decimal)
+    runs, column = read_runs(space, table_of(space, args.table, **options), output, args.cost)
+    added = spec.study().add_table(args.table, value=output, cost=args.cost, **options)
     failed = sum(not outcome.values for _, outcome in runs)
-    text = f"Added {added} of {len(runs)} runs, with {output!r} as the output."
+    text = f"Added {added} of {len(runs)} runs, with {column!r} as the output."
     text += f" {len(runs) - added} were there already." if added < len(runs) else ""
     text += f" {failed} have no value, and count as failed." if failed else ""
     return Reply(text, {"added": added, "rows": len(runs), "failed": failed})
 
 
-def export_command(args: Namespace) -> Reply:
-    study = config.load(args.study).study(create=False)
-    return _table_reply(
-        args, *trial_table([*study.space.names, *study.space.other_names], study.space.outputs.sizes, study.trials)
-    )
-
-
 def status_command(args: Namespace) -> Reply:
-    return _status(config.load(args.study).study(create=False))
+    return _status(_to_look_at(args.study)[0])
 
 
 def predict_command(args: Namespace) -> Reply:
-    study = config.load(args.study).study(create=False)
-    names = list(study.inputs)
-    table = Table.of_file(args.table, [name for name in required_columns(study.space) if name in names], args.decimal)
-    columns = {name: parameter_column(study.space, table, name) for name in names}
-    points, outputs = dict(columns), study.space.outputs
-    for output in [outputs.named(args.of)] if args.of else outputs.names:
-        if args.of or len(outputs.names) == 1 or any(output in trial.values for trial in study.trials):
-            for field, values in vars(study.predict(points, output)).items():
-                title = (
-                    f"{output}_{field}" if len(outputs.names) > 1 else f"predicted_{field}" if field in names else field
-                )
-                if values is not None:
-                    numbers = values.reshape(len(values), -1).T.tolist()
-                    columns |= zip(output_columns(title, outputs.size(output)), numbers, strict=True)
-    return _table_reply(args, list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
+    study, store = _to_look_at(args.study)
+    names, outputs = list(study.inputs), study.space.outputs
+    table = table_of(study.space, args.table, args.decimal, _mapped(args), args.sheet)
+    points = {name: parameter_column(study.space, table, name) for name in names}
+    columns = dict(points)
+    given = [name for name in outputs.names if any(name in trial.values for trial in study.trials)]
+    for output in [outputs.named(args.of)] if args.of else given or outputs.names:
+        for field, values in vars(study.predict(points, output)).items():
+            title = f"{output}_{field}" if len(outputs.names) > 1 else f"predicted_{field}" if field in names else field
+            if values is not None:
+                numbers = values.reshape(len(values), -1).T.tolist()
+                columns |= zip(output_columns(title, outputs.size(output)), numbers, strict=True)
+    return table_reply(args, store, list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
 
 
 def report_command(args: Namespace) -> Reply:
+    study, store = _to_look_at(args.study)
     target = args.output or args.target or args.study.with_suffix(".html")
-    _check_target(args, target, page.START)
-    page.report(config.load(args.study).study(create=False), target, title=args.study.stem)
+    check_target(args, store, target, page.START)
+    page.report(study, target, title=args.study.stem)
     return Reply(f"Wrote {target}.", {"file": str(target)})
 
 
@@ -114,36 +120,50 @@ def demo_command(args: Namespace) -> Reply:
     return demo(args.study, args.picture, args.budget)
 
 
+def _to_look_at(toml: Path) -> tuple[Study, Path]:
+    """The study and where it is stored. If its file has been edited, or is faulty, that is the stored one."""
+    try:
+        spec = config.load(toml)
+        return spec.study(create=False), spec.path
+    except (DifferentStudy, ValueError, TypeError) as error:
+        try:
+            path = document.store_path(toml, document.parse(toml))
+        except ValueError:
+            path = document.store_path(toml, {})
+        if not path.exists():
+            raise
+        if not isinstance(error, DifferentStudy):
+            print(f"mfbo: warning: {error}", file=sys.stderr)
+        warn_of_edit(toml)
+        return Study.load(path), path
+
+
+def _mapped(args: Namespace) -> dict[str, str]:
+    pairs = [text.partition("=") for text in args.column]
+    if not all(sign for _, sign, _ in pairs):
+        raise ValueError(f"--column takes NAME=COLUMN; got {args.column}.")
+    return {name.strip(): column for name, _, column in pairs}
+
+
+def _extremes(space: Space) -> list[dict[str, Any]]:
+    """The parameters that take most room to write: the bounds, at each fidelity and with each category."""
+    inputs, fidelity = space.inputs, space.fidelity
+    ends = [inputs.decode(corner) for corner in inputs.bounds]
+    ends += [ends[0] | {inputs.names[i]: value} for i, item in inputs.categories.items() for value in item.values]
+    levels = [{name: fidelity.decode(code) for name in fidelity.names} for code in fidelity.codes or [1]]
+    return [end | level for end, level in itertools.product(ends, levels)]
+
+
 def _status(study: Study) -> Reply:
     trials = study.trials
     data: dict[str, Any] = {state: sum(t.state == state for t in trials) for state in ("done", "pending", "failed")}
     result = study.result() if data["done"] else None
     rest = [
-        {"id": t.id, "state": t.state, "reason": (t.reason or "").split("\n")[0]} for t in trials if t.state != "done"
+        {"id": t.id, "state": t.state, "reason": (t.reason or "").split("\n")[0]}
+        for t in trials
+        if t.state in ("pending", "failed")
     ]
     text = "\n".join(filter(None, [str(study), str(result or ""), text_table(rest[-10:])]))
     return Reply(
         text, {"spent": study.spent, "budget": study.budget, **data, "result": result and dataclasses.asdict(result)}
     )
-
-
-def _table_reply(args: Namespace, header: list[str], rows: list[list[Any]]) -> Reply:
-    text, target = to_csv(header, rows), args.output or args.target
-    if target is None:
-        return Reply(text.removesuffix("\n"), [dict(zip(header, row, strict=True)) for row in rows])
-    _check_target(args, target, to_csv(header, []))
-    target.write_text(text, encoding="utf-8", newline="")
-    return Reply(f"Wrote {len(rows)} rows to {target}.", {"file": str(target), "rows": len(rows)})
-
-
-def _check_target(args: Namespace, target: Path, start: str) -> None:
-    """A file may be replaced if it begins as this command's own output does."""
-    if not target.is_file() or target.stat().st_size == 0:
-        return
-    if target.resolve() in (args.study.resolve(), config.load(args.study).path.resolve()):
-        raise ValueError(f"{target} is the study itself. Choose another name.")
-    with target.open("rb") as file:
-        if not args.force and file.read(len(start.encode())) != start.encode():
-            raise ValueError(
-                f"{target} exists and was not written by this command. Choose another name, or pass --force."
-            )

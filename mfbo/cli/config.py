@@ -4,23 +4,24 @@ import difflib
 import inspect
 import re
 import shlex
-import tomllib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import mfbo
 from mfbo.cli.distributions import named_distribution
+from mfbo.cli.document import FILE_NOTE, fingerprint, parse, store_path
 from mfbo.goals import GOALS
 from mfbo.models.selection.forms import CHOICES
 from mfbo.space.space import FIDELITIES
+from mfbo.store.store import Store
 from mfbo.study.study import Study
-from mfbo.tables.text import folded, number, read_text
+from mfbo.tables.text import folded, number
 
 _STUDY = ("budget", "noisy", "initial", "seed", "device", "inference", "refit")
-_SECTIONS = ("inputs", "fidelity", "goal", "simulator", "model", "outputs")
-_SIMULATOR = ("command", "workers", "timeout", "pattern", "file", "folder")
+_SECTIONS = ("inputs", "fidelity", "goal", "simulator", "model", "outputs", "slurm")
+_SIMULATOR = ("command", "workers", "timeout", "pattern", "file", "folder", "templates")
 _VERBATIM = (
     "name",
     "output",
@@ -34,6 +35,7 @@ _VERBATIM = (
     "distribution",
     "unlinked",
     "subject_to",
+    "templates",
     "allowed",
     "candidates",
     "minimize",
@@ -45,23 +47,36 @@ _FLAGS = ("noisy", "log", "integer", "above", "latent", "resumes", "same_level",
 
 @dataclass(frozen=True)
 class Config:
-    """`Study`'s arguments, where it is stored, its output's name, and the `[simulator]` section."""
+    """`Study`'s arguments, where it is stored, its output's name, and its sections on making runs."""
 
     arguments: dict[str, Any]
     path: Path
     output: str
     simulator: dict[str, Any]
+    slurm: dict[str, Any] | None
+    fingerprint: str
 
     def study(self, create: bool = True) -> Study:
         """The stored study. Unless `create` is set, one that is not stored yet stays in memory."""
-        return Study(**self.arguments, path=self.path if create or self.path.exists() else None)
+        study = Study(**self.arguments, path=self.path if create or self.path.exists() else None)
+        if create:
+            self.mark_as_stored()
+        return study
+
+    def mark_as_stored(self) -> None:
+        """Note that the file, as it now is, defines the stored study. Quick commands can then tell if it is edited."""
+        store = Store(self.path)
+        if store.note(FILE_NOTE) != self.fingerprint:
+            with store.changing() as transaction:
+                transaction.set_note(FILE_NOTE, self.fingerprint)
 
 
 def load(path: Path) -> Config:
     """Read and check a study's file."""
     try:
         known = (*_STUDY, *_SECTIONS, "output", "path", "allowed", "candidates")
-        top = _table(_parse(path), known, "the top of the file", ("budget", "inputs", "goal"))
+        document = parse(path)
+        top = _table(document, known, "the top of the file", ("budget", "inputs", "goal"))
         arguments = {key: top[key] for key in _STUDY if key in top}
         if "candidates" in top and isinstance(top["inputs"], list):
             arguments["inputs"] = [str(name).strip() for name in top["inputs"]]
@@ -89,43 +104,13 @@ def load(path: Path) -> Config:
         simulator = _table(top.get("simulator", {}), _SIMULATOR, "[simulator]")
         if isinstance(simulator.get("command"), str):
             simulator["command"] = shlex.split(simulator["command"])
-        stored = path.parent / top.get("path", f"{path.stem}.db")
-        return Config(arguments, stored, str(top.get("output", "value")), simulator)
+        slurm = (
+            {folded(key): value for key, value in _dict(top["slurm"], "[slurm]").items()} if "slurm" in top else None
+        )
+        output = str(top.get("output", "value"))
+        return Config(arguments, store_path(path, document), output, simulator, slurm, fingerprint(document))
     except (ValueError, TypeError) as error:
         raise ValueError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    text, certain = read_text(path)
-    if '"""' not in text and "'''" not in text:
-        text = "\n".join(_tidied(line, i) for i, line in enumerate(text.split("\n")))
-    try:
-        document = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{error}." + " The file is not UTF-8; save it as that." * (not certain)) from None
-    if not certain and (strange := next((word for word in _strings(document) if not word.isascii()), None)):
-        raise ValueError(f"The file is not UTF-8, so {strange!r} may be misread. Save it as UTF-8.")
-    return document
-
-
-def _tidied(line: str, index: int) -> str:
-    """What TOML refuses but has one meaning: a title, `True`, `0,5` or `.5` as a whole value, a stray wide space."""
-    if index == 0 and not re.search(r"[=\[]", line):
-        return ""
-    if not re.search("[\"']", line.split("#")[0]):
-        line = re.sub(r"(?i)(?<==)(\s*)(true|false)\b", lambda match: match[0].lower(), line.replace("\xa0", " "))
-        line = re.sub(r"^(\s*\w+\s*=\s*)([+-]?\d*[.,]\d+(?:[eEdD][+-]?\d+)?)(?=\s*(#|$))", r'\1"\2"', line)
-    return line.strip("\xa0")
-
-
-def _strings(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict):
-        yield from _strings([*value, *value.values()])
-    elif isinstance(value, list):
-        for item in value:
-            yield from _strings(item)
 
 
 def _dict(value: Any, where: str) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """Arguments, output and exit codes. Nothing here imports torch, so that `--help` is quick."""
 
 import argparse
+import contextlib
+import functools
 import importlib
 import json
 import math
@@ -17,7 +19,9 @@ import mfbo
 from mfbo.cli.reply import INTERRUPTED, MISTAKE, STUDY_ERROR, Reply
 from mfbo.errors import FitError, StudyError
 
-_EPILOG = """exit codes: 0 done; 1 the study cannot go on (every run failed, or its file is damaged or holds
+_QUICK = ("init", "tell", "correct", "abandon", "retry", "stop", "trials", "export")
+_STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_EPILOG = """exit codes: 0 done; 1 the study cannot go on (its runs keep failing, or its file is damaged or holds
 another study); 2 a mistake in the arguments or in a file; 3 ask has no run to hand out; 130 interrupted"""
 
 
@@ -38,6 +42,10 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--decimal", choices=["point", "comma"], help="the decimal mark, where the file leaves it in doubt"
         )
+        sub.add_argument(
+            "--column", action="append", default=[], metavar="NAME=COLUMN", help="a column under another name"
+        )
+        sub.add_argument("--sheet", help="a workbook's, if several have the columns")
         return sub
 
     def writes(sub: argparse.ArgumentParser, name: str, default: str) -> None:
@@ -45,23 +53,36 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("-o", "--output", type=Path, metavar=name, help="the same")
         sub.add_argument("--force", action="store_true", help="overwrite a file that this command did not write")
 
-    command("init", "write a commented study file", nargs="?", default=Path("study.toml"))
+    command("init", "write a commented study file that runs as it is", nargs="?", default=Path("study.toml"))
     run = command("run", "run the simulator until the budget is spent; resumes if stopped")
     run.add_argument("--workers", type=int, help="runs at once")
     ask = command("ask", "hand out the next runs, for jobs that you submit yourself")
     ask.add_argument("-n", type=int, default=1, help="how many")
-    tell = command("tell", "record the result of a run that was handed out")
-    tell.add_argument("id", type=int)
-    tell.add_argument(
-        "value", help="a number; nan if the run failed; NAME=NUMBER; or @FILE, to read a program's output"
+    for name, summary in (
+        ("tell", "record the result of a run that was handed out"),
+        ("correct", "replace what was told of a run"),
+    ):
+        tell = command(name, summary)
+        tell.add_argument("id", type=int)
+        tell.add_argument(
+            "value", help="a number; nan if the run failed; NAME=NUMBER; or @FILE, to read a program's output"
+        )
+        tell.add_argument("more", nargs="*", metavar="NAME=NUMBER", help="further outputs")
+        tell.add_argument("--variance", help="of the noise in the value")
+        tell.add_argument("--cost", help="what the run really cost")
+    command("abandon", "take runs out of the study").add_argument("ids", type=int, nargs="+", metavar="ID")
+    retry = command("retry", "have failed runs made again, at no further cost")
+    retry.add_argument("ids", type=int, nargs="*", metavar="ID", help="default: all")
+    command("amend", "apply an edit of the study file to the stored study, and keep its runs")
+    command("stop", "stop the programs or jobs that an interrupted run has left going")
+    listing = command("trials", "list the runs, with their parameters, values, states, ages and failures")
+    listing.add_argument("--state", choices=["pending", "done", "failed", "abandoned"], help="list only these")
+    importer = reads_table(
+        command("import", "add earlier runs from a text file or a workbook, matching columns by name"), "RUNS.csv"
     )
-    tell.add_argument("more", nargs="*", metavar="NAME=NUMBER", help="further outputs")
-    tell.add_argument("--variance", help="of the noise in the value")
-    tell.add_argument("--cost", help="what the run really cost")
-    importer = reads_table(command("import", "add earlier runs from a CSV file, matching columns by name"), "RUNS.csv")
     importer.add_argument("--value", metavar="COLUMN", help="the output's column; default: the study's `output`")
     importer.add_argument("--cost", metavar="COLUMN", help="the cost's column; default: `cost`, if there is one")
-    writes(command("export", "write all runs as CSV"), "RUNS.csv", "standard output")
+    writes(command("export", "write all runs as CSV, or as a workbook"), "RUNS.csv", "standard output")
     command("status", "show the spend and the answer so far")
     predict = reads_table(command("predict", "predict at the points of a CSV file"), "POINTS.csv")
     predict.add_argument("--of", metavar="NAME", help="the output to predict; default: all")
@@ -78,12 +99,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     given = sys.argv[1:] if arguments is None else arguments
     args = parser().parse_args([f" {word}" if re.match(r"-(\.?\d|inf|nan)", word, re.I) else word for word in given])
     as_json = getattr(args, "json", False)
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # How a scheduler asks a job to stop.
+    # A scheduler or a closed terminal stops a command as Ctrl-C does, unless it was started to ignore them.
+    before = {
+        number: signal.signal(number, signal.default_int_handler)
+        for number in _STOPS
+        if signal.getsignal(number) != signal.SIG_IGN
+    }
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"mfbo: warning: {message}", file=sys.stderr)
+            warnings.showwarning = functools.partial(_show_once, set())
             warnings.filterwarnings("ignore", message=".*torch.jit.script")
-            commands = importlib.import_module("mfbo.cli.commands")  # Only now, because it imports torch.
+            commands = importlib.import_module("mfbo.cli.quick" if args.command in _QUICK else "mfbo.cli.commands")
             reply: Reply = getattr(commands, f"{args.command}_command")(args)
         print(json.dumps(_plain(reply.data), indent=1) if as_json else reply.text)
         return reply.code
@@ -92,6 +118,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except KeyboardInterrupt:
         message, code = "Interrupted. Finished runs are stored; give the same command to go on.", INTERRUPTED
+        message += " Runs under way carry on, and are then collected. `mfbo stop` ends them." * (args.command == "run")
     except (StudyError, FitError) as error:
         message, code = str(error), STUDY_ERROR
     except OSError as error:
@@ -99,11 +126,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, ImportError) as error:
         message, code = str(error), MISTAKE
     finally:
-        signal.signal(signal.SIGTERM, before)
-    print(f"mfbo: {message}", file=sys.stderr)
-    if as_json:
-        print(json.dumps({"error": message, "code": code}))
+        for number, handler in before.items():
+            signal.signal(number, handler)
+    with contextlib.suppress(OSError):  # The terminal may be gone.
+        print(f"mfbo: {message}", file=sys.stderr)
+        if as_json:
+            print(json.dumps({"error": message, "code": code}))
     return code
+
+
+def _show_once(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"mfbo: warning: {message}", file=sys.stderr)
 
 
 def _plain(data: Any) -> Any:

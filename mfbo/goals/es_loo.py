@@ -67,6 +67,14 @@ class EsLooPlanner(VariancePlanner):
             MultiLevelPseudoExpectedImprovement(model, box, costs, published=published, edge_points=edge_points)
         )
 
+    def propose(self, history: History, memory: Memory, n: int) -> Tensor:
+        """The partners of earlier upper runs come first, so that they are part of the initial design."""
+        first = len(history.pending)
+        while self._codes and len(history.pending) < first + n and len(run := self._owed_partner(history)):
+            history = self.with_pending(history, run)
+        owed = history.pending[first:]
+        return torch.cat([owed, super().propose(history, memory, n - len(owed))]) if len(owed) < n else owed
+
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         if not self._codes:
             return super().choose(history, memory, n)
@@ -110,10 +118,12 @@ class EsLooPlanner(VariancePlanner):
 
     def _owed_partner(self, history: History) -> Tensor:
         runs = torch.cat([history.X, history.pending])
+        if len(runs) == 0:
+            return runs
         owed = runs[unpaired_rows(runs, self._codes, self.setting.bounds)]
         owed[:, -1] = owed.new_tensor([self._codes[self._codes.index(code) - 1] for code in owed[:, -1].tolist()])
         untried = ~(owed.unsqueeze(1) == history.failed).all(dim=-1).any(dim=-1)
-        return self.costs(history).affordable(owed[untried], history.left)[:1]
+        return self.costs(history).affordable(owed[untried & self.may_be_run(owed)], history.left)[:1]
 
     def _upper_initial_run(self, history: History, memory: Memory) -> Tensor:
         """The next run of an upper level's initial design, by ES-LOO on the level below."""

@@ -1,6 +1,7 @@
 """Where the optimum is."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,11 +12,13 @@ from mfbo import acquisition
 from mfbo.acquisition.improvement import ImprovementOnRuns, quantile_factor
 from mfbo.acquisition.switch import Switch
 from mfbo.checks import finite, one_of, whole
+from mfbo.display import cell
 from mfbo.goals.answer import optimum_result
 from mfbo.goals.lesser_peaks import with_lesser_peaks
 from mfbo.goals.precision import PrecisionOptions, PrecisionPlanner
 from mfbo.goals.tradeoffs.constrained import ConstrainedPlanner
 from mfbo.models.base import BeliefModel
+from mfbo.models.moments import predicted
 from mfbo.numerics.random import derive
 from mfbo.optim.climb import climb
 from mfbo.optim.polish import polish
@@ -29,6 +32,7 @@ from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting
 from mfbo.space.outputs import checked_texts
 
+_WORTH_SAYING = 0.005  # Of the output's range.
 _METHODS = (None, "entropy", "knowledge-gradient", "eqi", "aei", "ei")
 
 
@@ -162,7 +166,23 @@ class OptimumPlanner(Planner):
         model = self.model(history, memory)
         others = self.promising(model, history, self._maximize, derive(setting.seed, 3))
         details = {"best_run": self._best_run(history, fitted.wild_runs)}
-        return optimum_result(setting, model, self._sign, best, others, details)
+        result = optimum_result(setting, model, self._sign, best, others, details)
+        return replace(result, warnings=self._closed_off(fitted, history, best))
+
+    def _closed_off(self, model: BeliefModel, history: History, best: Tensor) -> list[str]:
+        """A warning if the model expects a better point where runs fail."""
+        if (failures := self.failures(history)) is None:
+            return []
+        point = self.promising(model, history, self._maximize, derive(self.setting.seed, 3), anywhere=True)[0]
+        here, there = predicted(model, torch.stack([best, point]))[0]
+        if failures.safe(point) or self._sign * (there - here) < _WORTH_SAYING * model.scales.output_range:
+            return []
+        where = ", ".join(f"{name}={cell(x)}" for name, x in self.setting.params(point).items())
+        return [
+            f"Failed runs keep the study from {where}, which looks better: about "
+            f"{float(model.warp.inverse(there)):.4g}. "
+            "If the failures may have passed, retry them."
+        ]
 
     def _best_run(self, history: History, wild_rows: list[int]) -> dict[str, Any] | None:
         row = self._best_row(history, wild_rows)

@@ -1,5 +1,7 @@
 """Where the simulator fails."""
 
+import bisect
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,24 @@ from mfbo.models import KrigingGP
 from mfbo.planning.history import History
 from mfbo.planning.setting import Setting
 
+_NEARER = 1.5
 _MOST = 200  # Of each outcome, the latest.
+
+
+def believed_failures(setting: Setting, history: History) -> Tensor:
+    """The failed runs that say something about where runs fail.
+
+    A failure may be a passing one, such as a licence server's. It is confirmed by another that is nearer to it than
+    about any finished run is, if some run finished between the two, so that they are not of one outage. Those that no
+    run has finished since count for now: the next run then goes where it is safe, and shows whether the outage is over.
+    """
+    width, failed = setting.bounds.shape[-1], history.failed
+    side = setting.bounds.diff(dim=0).masked_fill(setting.bounds.diff(dim=0) == 0, 1.0)
+    bad, good = failed[:, :width] / side, history.X[:, :width] / side
+    spell = failed.new_tensor([bisect.bisect(history.ids, id_) for id_ in history.failed_ids])
+    witness = torch.cdist(bad, bad).masked_fill(spell == spell.unsqueeze(-1), torch.inf).amin(dim=-1)
+    is_confirmed = witness < _NEARER * torch.cdist(bad, good).amin(dim=-1)
+    return failed[is_confirmed | (spell == history.finished)]
 
 
 class Failures:
@@ -18,9 +37,8 @@ class Failures:
     among successes, such as a dead worker's, closes no region.
     """
 
-    def __init__(self, setting: Setting, history: History) -> None:
-        self.counts = (len(history.X), len(history.failed))
-        good, bad = history.X[-_MOST:], history.failed[-_MOST:]
+    def __init__(self, setting: Setting, history: History, failed: Tensor) -> None:
+        good, bad = history.X[-_MOST:], failed[-_MOST:]
         X = torch.cat([good, bad])[:, : setting.bounds.shape[-1]]
         self._good = history.X[:, : X.shape[-1]]
         labels = torch.cat([X.new_ones(len(good), 1), -X.new_ones(len(bad), 1)])

@@ -28,7 +28,7 @@ class History:
         pending, failed: The points of the other trials.
         left: The budget not yet spent or reserved: a number, or an array with one for each repetition.
         asked: How many trials the study has handed out.
-        ids: The trial of each finished run.
+        ids, failed_ids: The trial of each finished run, and of each failed one.
         added: The rows of the finished runs that were made earlier, and not charged.
     """
 
@@ -42,6 +42,7 @@ class History:
     asked: int = 0
     ids: Sequence[int] = ()
     added: Sequence[int] = ()
+    failed_ids: Sequence[int] = ()
 
     @property
     def finished(self) -> int:
@@ -66,6 +67,7 @@ class History:
             cost=self.cost[has],
             failed=torch.cat([self.failed, self.X[~has]]),
             ids=[self.ids[row] for row in rows],
+            failed_ids=[*self.failed_ids, *(self.ids[row] for row in (~has).nonzero()[:, 0].tolist())],
             added=[i for i, row in enumerate(rows) if row in set(self.added)] if len(rows) < len(has) else self.added,
         )
 
@@ -99,15 +101,17 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
     # A run that has none of the goal's outputs is as good as failed.
     ended = [trial for trial in trials if trial.state in ("done", "failed")]
     done = [trial for trial in ended if not trial.values.keys().isdisjoint(setting.modelled)]
+    failed = [trial for trial in ended if trial.values.keys().isdisjoint(setting.modelled)]
     return History(
         points(done),
         numbers([trial.values for trial in done]),
         numbers([trial.variances for trial in done]),
         tensor([trial.cost for trial in done]),
         points([trial for trial in trials if trial.state == "pending"]),
-        points([trial for trial in ended if trial.values.keys().isdisjoint(setting.modelled)]),
+        points(failed),
         left=left(budget, trials),
         asked=sum(not trial.added for trial in trials),
         ids=[trial.id for trial in done],
+        failed_ids=[trial.id for trial in failed],
         added=[row for row, trial in enumerate(done) if trial.added],
     )

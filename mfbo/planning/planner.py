@@ -27,7 +27,7 @@ from mfbo.numerics.random import derive
 from mfbo.optim.domain import Domain
 from mfbo.optim.search import Effort, Preference, Search
 from mfbo.planning.costs import Costs, costs_of
-from mfbo.planning.failures import Failures
+from mfbo.planning.failures import Failures, believed_failures
 from mfbo.planning.history import History, Memory
 from mfbo.planning.initial import InitialDesign, far_from
 from mfbo.planning.modelling.checks import checking_runs, unchecked
@@ -94,7 +94,7 @@ class Planner(ABC):
         self.levels = fidelity.choices if levels is None else [fidelity.encode(level) for level in levels]
         self.surrogate = Surrogate(setting, self)
         self._costs = costs_of(setting)
-        self._failures: Failures | None = None
+        self._failures: tuple[History, Failures | None] | None = None
         self._answer: tuple[History, Result] | None = None
 
     @abstractmethod
@@ -104,7 +104,12 @@ class Planner(ABC):
     def remembered_result(self, history: History, memory: Memory) -> Result:
         """`result`, which is worked out again only once the runs have changed."""
         if self._answer is None or not self._answer[0].has_the_runs_of(history):
-            self._answer = (history, self.result(history, memory))
+            result = self.result(history, memory)
+            answer = None if result.params is None else history.X.new_tensor(self.setting.inputs.encode(result.params))
+            self._answer = (
+                history,
+                replace(result, warnings=[*result.warnings, *self.failure_warnings(history, answer)]),
+            )
         return copy.deepcopy(self._answer[1])
 
     def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
@@ -220,7 +225,7 @@ class Planner(ABC):
     @torch.no_grad()
     def gains(self, history: History, memory: Memory) -> tuple[Tensor, Tensor]:
         """The costs and the gains of runs such as the next search would begin with."""
-        gain, starts = self.criterion(self.current_model(history, memory), history, memory)
+        gain, starts, _ = self.criterion(self.current_model(history, memory), history, memory)
         pool = self.domain().spread(self._effort.raw_samples, self.seed(history))
         if (more := self._at_every_level(starts)) is not None:
             pool = torch.cat([pool, more])
@@ -361,13 +366,29 @@ class Planner(ABC):
         )
 
     def failures(self, history: History) -> Failures | None:
-        """Where runs fail, once some have and some have not."""
-        counts = (history.finished, len(history.failed))
-        if min(counts) == 0:
+        """Where runs fail, once some have finished and some failures are believed."""
+        if min(history.finished, len(history.failed)) == 0:
             return None
-        if self._failures is None or self._failures.counts != counts:
-            self._failures = Failures(self.setting, history)
-        return self._failures
+        if self._failures is None or not self._failures[0].has_the_runs_of(history):
+            failed = believed_failures(self.setting, history)
+            self._failures = (history, Failures(self.setting, history, failed) if len(failed) else None)
+        return self._failures[1]
+
+    def failure_warnings(self, history: History, answer: Tensor | None = None) -> list[str]:
+        """About the latest runs, and about an answer that lies nearer to a failed run than to any finished one."""
+        texts = []
+        if len(latest := [id_ for id_ in history.failed_ids if id_ > max(history.ids, default=-1)]) > 1:
+            texts.append(f"The last {len(latest)} runs failed. If the cause has passed, retry has them made again.")
+        if answer is not None and len(history.failed):
+            d, side = self.setting.d, self.setting.inputs.side.to(answer)
+            to_failed, to_finished = (
+                ((runs[:, :d] - answer[:d]) / side).norm(dim=-1) for runs in (history.failed, history.X)
+            )
+            if to_failed.min() < to_finished.min() / 2:
+                texts.append(
+                    f"The run nearest to the answer, trial {history.failed_ids[int(to_failed.argmin())]}, failed."
+                )
+        return texts
 
     def with_pending(self, history: History, runs: Tensor) -> History:
         """The history once `runs` are handed out."""
@@ -416,7 +437,11 @@ class Planner(ABC):
 
     def _checks(self, history: History, form: Memory) -> Tensor:
         """The affordable runs that would check those that look wild."""
-        rows = [history.ids.index(id_) for id_ in (*form.get("doubted", ()), *form.get("wild_runs", ()))]
+        rows = [
+            history.ids.index(id_)
+            for id_ in (*form.get("doubted", ()), *form.get("wild_runs", ()))
+            if id_ in history.ids
+        ]
         if not rows:
             return history.pending[:0]
         runs = checking_runs(self.setting, history, rows)
@@ -446,9 +471,11 @@ class Planner(ABC):
         """Whether the inputs of `... x d` points, which may have a fidelity too, are within the study's space."""
         return self.setting.contains(X[..., : self.setting.d])
 
-    def promising(self, model: BeliefModel, history: History, maximize: bool, seed: int) -> Tensor:
-        """Where the optimum may be, `batch x m x d`."""
-        setting, failures = self.setting, self.failures(history)
+    def promising(
+        self, model: BeliefModel, history: History, maximize: bool, seed: int, anywhere: bool = False
+    ) -> Tensor:
+        """Where the optimum may be, `batch x m x d`: where runs finish, or `anywhere`."""
+        setting, failures = self.setting, None if anywhere else self.failures(history)
         allowed = None if failures is None else failures.allowed
         if not setting.is_a_box:
             return promising_within(model, setting, _PROMISING, maximize, allowed, seed)
@@ -466,7 +493,7 @@ class Planner(ABC):
             inputs.integers,
             inputs.category_counts,
             setting.region,
-            setting.pool and setting.pool.points,
+            None if setting.pool is None else setting.pool.points,
         )
 
     def _at_every_level(self, inputs: Tensor | None) -> Tensor | None:

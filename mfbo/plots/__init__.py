@@ -3,9 +3,17 @@
 from mfbo.plots.costs import plot_curves, plot_pareto, plot_progress, plot_spend
 from mfbo.plots.outputs import plot_curve, plot_front
 from mfbo.plots.page import report
-from mfbo.plots.response import plot_leave_one_out, plot_model, plot_probability, plot_slices
+from mfbo.plots.response import (
+    plot_contour,
+    plot_leave_one_out,
+    plot_model,
+    plot_probability,
+    plot_sensitivity,
+    plot_slices,
+)
 
 __all__ = [
+    "plot_contour",
     "plot_curve",
     "plot_curves",
     "plot_front",
@@ -14,6 +22,7 @@ __all__ = [
     "plot_pareto",
     "plot_probability",
     "plot_progress",
+    "plot_sensitivity",
     "plot_slices",
     "plot_spend",
     "report",

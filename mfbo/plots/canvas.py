@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfbo.display import cell
 from mfbo.extras import import_extra
+from mfbo.space.distributions import Measure
 from mfbo.study.study import Study
 
 INK = "#1f4e79"
@@ -81,6 +82,16 @@ def runs_by_level(study: Study, output: str) -> list[tuple[Level, np.ndarray, np
     return [(level, X[nearest == i], y[nearest == i]) for i, level in enumerate(levels) if (nearest == i).any()]
 
 
+def varying(study: Study) -> list[str]:
+    """The inputs that are held neither in the study nor in its question."""
+    inputs, distribution = study.space.inputs, getattr(study.goal, "distribution", None)
+    is_held = inputs.is_held
+    if distribution is not None:
+        sample = Measure(distribution, inputs).sample(256, 0)
+        is_held = is_held | (sample == sample[0]).all(dim=0)
+    return [name for name, held in zip(inputs.names, is_held, strict=True) if not held] or inputs.names
+
+
 def as_table(study: Study, X: Tensor) -> dict[str, list[Any]]:
     """`n x d` points in the user's units, with a category as its position, as `predict` takes them."""
     inputs = study.space.inputs
@@ -96,6 +107,20 @@ def label_input(study: Study, axis: Any, column: int) -> None:
     axis.set_label_text(literal(inputs.names[column]))
     if column in inputs.logs or (column in inputs.scored and inputs.user_bounds[0, column] > 0):
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+        # Within about a decade, matplotlib labels every minor tick, and the labels overprint.
+        ticker = import_extra("matplotlib.ticker", "plot")
+        decades = float(inputs.user_bounds[:, column].log10().diff())
+        axis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5) if decades < 1.5 else (1,), numticks=5)
+            if decades > 0.6
+            else ticker.MaxNLocator(3)
+        )
+        axis.set_major_formatter(
+            ticker.FuncFormatter(lambda value, _: f"{value:.3g}".replace("e-0", "e-").replace("e+0", "e"))
+        )
+        axis.set_minor_formatter(ticker.NullFormatter())
+    elif column in inputs.integers:
+        axis.get_major_locator().set_params(integer=True)
     if column in inputs.categories:
         values = inputs.categories[column].values
         axis.set_ticks(range(len(values)), list(map(literal, values)))

@@ -1,10 +1,11 @@
 """A study as one self-contained HTML page."""
 
 import base64
-import functools
+import contextlib
 import io
 import os
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,14 @@ from mfbo.display import cell
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.tradeoffs.pareto import Pareto
 from mfbo.plots import costs, outputs, response
-from mfbo.plots.canvas import goal_outputs, pyplot
+from mfbo.plots.canvas import goal_outputs, pyplot, varying
 from mfbo.study.study import Study
 from mfbo.tables.trials import trial_table
 
 START = '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="mfbo">'
-_MOST_ROWS = 1000
+_MOST_ROWS, _OPEN_UP_TO = 1000, 60
+_MOST_OUTPUTS = 4
+_MOST_SLICES = 6
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: white }
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -32,44 +35,71 @@ th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #e6e
 
 
 def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo study") -> None:
-    """Write the answer, the plots, the diagnostics and the runs as a page that needs no other file."""
-    result, found, trials = study.result(), study.diagnose(goal_outputs(study)[0]), study.trials
+    """Write the answer, its warnings, the plots and the trials as a page that needs no other file."""
+    result, found, trials, space = study.result(), study.diagnose(goal_outputs(study)[0]), study.trials, study.space
     answer, *rest = result.message.split("\n")
-    header, rows = trial_table([*study.space.names, *study.space.other_names], study.space.outputs.sizes, trials)
-    shown = f"The last {_MOST_ROWS} runs" if len(rows) > _MOST_ROWS else f"All {len(rows)} runs"
+    is_table = any("  " in line for line in rest)
+    header, rows = trial_table([*space.names, *space.other_names], space.outputs.sizes, trials)
+    shown = [
+        i
+        for i, name in enumerate(header)
+        if not name.endswith("]") and any(row[i] not in (None, False) or i == 0 for row in rows)
+    ]
+    count = f"The last {_MOST_ROWS} trials" if len(rows) > _MOST_ROWS else f"All {len(rows)} trials"
     parts = [
         f'{START}<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>",
         f'<p class="answer">{escape(answer)}</p>',
-        "<p>" + "<br>".join(map(escape, str(study).split("\n"))) + "</p>",
-        "<pre>" + escape("\n".join(rest)) + "</pre>" if rest else "",
         *(f'<p class="warning">{escape(warning)}</p>' for warning in result.warnings),
-        *(f"<p>{escape(choice)}</p>" for choice in found.choices),
-        *(f'<h2>{caption}</h2><img alt="{caption}" src="{_embedded(plot(study))}">' for caption, plot in _plots(study)),
+        "<pre>" + escape("\n".join(rest)) + "</pre>" if is_table else _lines(rest),
+        _lines(str(study).split("\n")),
+        *(
+            f'<h2>{escape(caption)}</h2><img alt="{escape(caption)}" src="{_embedded(plot(study))}">'
+            for caption, plot in _plots(study)
+        ),
         _table(list(found.levels[0]), [list(row.values()) for row in found.levels]),
-        f"<h2>Runs</h2><details><summary>{shown}</summary>",
-        _table(header, rows[-_MOST_ROWS:]),
+        _lines(found.choices),
+        f"<h2>Trials</h2><details{' open' * (len(rows) <= _OPEN_UP_TO)}><summary>{count}</summary>",
+        _table([header[i] for i in shown], [[row[i] for i in shown] for row in rows[-_MOST_ROWS:]]),
         "</details></body></html>\n",
     ]
     Path(path).write_text("\n".join(parts), encoding="utf-8", newline="")
 
 
 def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
+    first, *others = goal_outputs(study)[:_MOST_OUTPUTS]
+    names, of = varying(study), {name: f" of {name}" * bool(study.outputs) for name in goal_outputs(study)}
     if isinstance(study.goal, Pareto):
         yield "The front", outputs.plot_front
-    for name in goal_outputs(study):
-        slices = response.plot_model if len(study.inputs) == 1 else response.plot_slices
-        plot = outputs.plot_curve if study.space.outputs.size(name) else slices
-        yield escape(f"The model of {name}" if study.outputs else "The model"), functools.partial(plot, output=name)
+    if len(names) > 1:
+        names = response.ranked_inputs(study, first)
+        with contextlib.suppress(ValueError):  # Correlated inputs have no indices.
+            study.sensitivity(first)
+            yield (
+                f"Which inputs matter{of[first].replace('of', 'for', 1)}",
+                partial(response.plot_sensitivity, output=first),
+            )
+    for name in (first, *others):
+        slices = partial(response.plot_slices, along=names[:_MOST_SLICES]) if len(names) > 1 else response.plot_model
+        yield (
+            f"The model{of[name]}",
+            partial(outputs.plot_curve if study.space.outputs.size(name) else slices, output=name),
+        )
     if isinstance(study.goal, Exceedance):
         yield "The probability", response.plot_probability
+    elif len(names) > 1 and not study.space.outputs.size(first):
+        yield "The two inputs that matter most", partial(response.plot_contour, output=first)
     if any(not trial.added for trial in study.trials):
-        yield "Progress", costs.plot_progress
+        yield "Progress", partial(costs.plot_progress, points=7)
     if study.spend:
         yield "Spend at each level", costs.plot_spend
         if any(t.cost for t in study.trials if t.state == "done") and study.gains() is not None:
             yield "What the next run would gain", costs.plot_pareto
-    yield "Each run, predicted from the others", response.plot_leave_one_out
+    yield f"Each run{of[first]}, predicted from the others", response.plot_leave_one_out
+
+
+def _lines(lines: Sequence[str]) -> str:
+    return f"<p>{'<br>'.join(map(escape, lines))}</p>" if lines else ""
 
 
 def _embedded(figure: Any) -> str:

@@ -13,12 +13,24 @@ from mfbo.extras import import_extra
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
 from mfbo.models.moments import estimate
-from mfbo.plots.canvas import as_table, axes, label_input, levels_of, literal, output_of, pyplot, runs_by_level
+from mfbo.plots.canvas import (
+    INK,
+    as_table,
+    axes,
+    label_input,
+    levels_of,
+    literal,
+    output_of,
+    pyplot,
+    runs_by_level,
+    varying,
+)
 from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
 from mfbo.study.study import Study
 
 _MOST_CURVES = 4
+_MOST_BARS = 12
 _PIXELS = 64
 
 
@@ -30,32 +42,40 @@ def plot_model(
     ax: Any = None,
     output: str | None = None,
 ) -> Any:
-    """Each level's mean and 95% band along one input, by default the first. With one input, the runs too.
+    """Each level's mean and 95% band along one input, by default the first.
+
+    The runs are drawn too. With several inputs they lie off the slice, and are the fainter the further off they are.
 
     Args:
         at: Values for the other inputs. The default is the optimum, a rare event's likeliest point, or the middle.
         output: The default is the goal's first.
     """
     ax = axes(ax)
-    _draw_slice(study, ax, _column(study, along, 0), _center(study, at), output)
+    _draw_slice(study, ax, _column(study, along or varying(study)[0], 0), _center(study, at), output)
     ax.legend(fontsize="small")
     return ax.figure
 
 
-def plot_slices(study: Study, *, at: Mapping[str, float] | None = None, output: str | None = None) -> Any:
-    """`plot_model` along every input, through one point."""
-    d, center = study.space.d, _center(study, at)
+def plot_slices(
+    study: Study,
+    *,
+    at: Mapping[str, float] | None = None,
+    output: str | None = None,
+    along: Sequence[str] | None = None,
+) -> Any:
+    """`plot_model` along every input that varies, or along some, through one point."""
+    shown, center = [_column(study, name, 0) for name in along or varying(study)], _center(study, at)
+    d = len(shown)
     columns = d if d <= 4 else 3 if d <= 6 else 4
     rows = math.ceil(d / columns)
     size = (max(6.4, 3 * columns), 0.7 + 2.6 * rows)
     figure, grid = pyplot().subplots(rows, columns, figsize=size, layout="constrained", sharey=True, squeeze=False)
-    for column, ax in enumerate(grid.flat):
-        if column >= d:
-            ax.remove()
-            continue
+    for ax in grid.flat[d:]:
+        ax.remove()
+    for position, (column, ax) in enumerate(zip(shown, grid.flat, strict=False)):
         _draw_slice(study, ax, column, center, output)
         ax.axvline(float(study.space.inputs.to_user(center)[column]), color="0.6", linewidth=0.8)
-        ax.set_ylabel("" if column % columns else ax.get_ylabel())
+        ax.set_ylabel("" if position % columns else ax.get_ylabel())
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize="small", frameon=False
     )
@@ -82,53 +102,109 @@ def plot_probability(
         f"P({literal(space.outputs.label(output_of(study, None)))} {'>' if study.goal.above else '<'} "
         f"{study.goal.threshold:g})"
     )
-    if space.d == 1:
-        X = space.inputs.to_user(_line(study, center, 0, 400))
-        ax.plot(X[:, 0], study.predict(as_table(study, X)).probability, color="black")
+    if len(varying(study)) == 1:
+        only = _column(study, varying(study)[0], 0)
+        X = space.inputs.to_user(_line(study, center, only, 400))
+        ax.plot(X[:, only], study.predict(as_table(study, X)).probability, color="black")
         for row, (level, inputs, _) in enumerate(groups):
-            ax.plot(inputs[:, 0], np.full(len(inputs), -0.05 * (1 + row)), "|", color=level.color, label=level.label)
-        label_input(study, ax.xaxis, 0)
+            ax.plot(inputs[:, only], np.full(len(inputs), -0.05 * (1 + row)), "|", color=level.color, label=level.label)
+        label_input(study, ax.xaxis, only)
         ax.set_ylabel(label)
         ax.legend(fontsize="small")
         return ax.figure
     details = study.result().details
-    ranked = sorted(details["importance"], key=lambda name: -details["importance"][name])
+    ranked = sorted(varying(study), key=lambda name: -details["importance"][name])
     i, j = (_column(study, name, 0) for name in along or [name for name in space.inputs.names if name in ranked[:2]])
     X = space.inputs.to_user(torch.stack([_line(study, row, j, _PIXELS) for row in _line(study, center, i, _PIXELS)]))
     probability = np.asarray(study.predict(as_table(study, X.flatten(0, 1))).probability).reshape(_PIXELS, _PIXELS)
-    shading = ax.pcolormesh(
-        X[..., i].numpy(), X[..., j].numpy(), probability, cmap=_white_to_blue(), vmin=0, vmax=1, shading="gouraud"
-    )
+    x, y = (_plain_line(study, column, _PIXELS) for column in (i, j))
+    shading = ax.pcolormesh(x, y, probability.T, cmap=_white_to_blue(), vmin=0, vmax=1, shading="gouraud")
     if probability.min() < 0.5 < probability.max():
-        ax.contour(X[..., i].numpy(), X[..., j].numpy(), probability, [0.5], colors="black", linewidths=1)
-    for rank, (level, inputs, _) in enumerate(groups, start=1):
-        size = 8 + 42 * (rank / len(groups)) ** 2
-        ax.scatter(
-            inputs[:, i],
-            inputs[:, j],
-            size,
-            [level.color],
-            edgecolors="white",
-            linewidths=0.4,
-            label=level.label,
+        ax.contour(x, y, probability.T, [0.5], colors="black", linewidths=1)
+    _scatter_runs(ax, groups, i, j)
+    if rare := [region["params"] for region in details["regions"] if region["distance"] > 1]:
+        marks = space.inputs.to_user(space.inputs.points(rare))[:, [i, j]].T.numpy()
+        ax.plot(*marks, "*", color="#2a9d5c", markersize=13, markeredgecolor="white", label="most likely")
+    _finish_map(study, ax, i, j, shading, label)
+    return ax.figure
+
+
+def plot_contour(
+    study: Study,
+    along: Sequence[str] | None = None,
+    *,
+    at: Mapping[str, float] | None = None,
+    output: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The model at the target fidelity over two inputs, with the runs projected on it. What is not allowed is hatched.
+
+    Args:
+        along: The default is the two inputs that matter most. The other arguments are those of `plot_model`.
+    """
+    space, ax, center = study.space, axes(ax), _center(study, at)
+    output = space.outputs.scalar(output_of(study, output))
+    if len(varying(study)) < 2:
+        raise ValueError("A contour needs two inputs that vary. Try plot_model.")
+    i, j = (_column(study, name, 0) for name in along or ranked_inputs(study, output)[:2])
+    grid = torch.stack([_line(study, row, j, _PIXELS // 2) for row in _line(study, center, i, _PIXELS // 2)])
+    x, y = (_plain_line(study, column, _PIXELS // 2) for column in (i, j))
+    mean = estimate(
+        study.model_of(output), space.fidelity.at_target(grid.flatten(0, 1).to(study.model_of(output).bounds))
+    ).mean
+    shading = ax.contourf(x, y, mean.view(len(x), -1).T.cpu().numpy(), 14, cmap="GnBu")
+    if space.region is not None and not (inside := space.region.contains(grid)).all():
+        ax.contourf(x, y, (~inside).T.double().numpy(), [0.5, 2], colors="none", hatches=["///"])
+    _scatter_runs(ax, runs_by_level(study, output), i, j)
+    if isinstance(study.goal, Minimize | Maximize):
+        best = space.inputs.to_user(center)
+        ax.plot(
+            float(best[i]),
+            float(best[j]),
+            "*",
+            color="#d1495b",
+            markersize=14,
+            markeredgecolor="white",
+            label="best",
             clip_on=False,
         )
-    if rare := [region["params"] for region in details["regions"] if region["distance"] > 1]:
-        marks = [[params[space.names[k]] for params in rare] for k in (i, j)]
-        ax.plot(*marks, "*", color="#2a9d5c", markersize=13, markeredgecolor="white", label="most likely")
-    label_input(study, ax.xaxis, i)
-    label_input(study, ax.yaxis, j)
-    ax.figure.colorbar(shading, ax=ax, label=label)
-    ax.legend(
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.01),
-        ncols=5,
-        fontsize="x-small",
-        frameon=False,
-        columnspacing=0.6,
-        handletextpad=0,
-    )
+    _finish_map(study, ax, i, j, shading, literal(space.outputs.label(output)))
     return ax.figure
+
+
+def plot_sensitivity(study: Study, *, output: str | None = None, ax: Any = None) -> Any:
+    """The Sobol' indices of the inputs that matter most, with two standard deviations."""
+    found, ax = study.sensitivity(output_of(study, output)), axes(ax)
+    names = [name for name in found.ranking if name in varying(study)][:_MOST_BARS]
+    bars = (
+        (found.total, found.total_std, "with its interactions", INK),
+        (found.first, found.first_std, "on its own", "#7fb2dd"),
+    )
+    for shift, (values, stds, label, color) in zip((-0.2, 0.2), bars, strict=True):
+        widths, errors = ([each[name] for name in names] for each in (values, stds))
+        ax.barh(
+            np.arange(len(names)) + shift,
+            widths,
+            0.38,
+            xerr=2 * np.array(errors),
+            color=color,
+            ecolor="0.4",
+            label=label,
+        )
+    ax.set_yticks(range(len(names)), list(map(literal, names)))
+    ax.set(xlabel="share of the variance", xlim=(0, 1), ylim=(max(len(names), 3) - 0.5, -0.5))
+    ax.legend(fontsize="small", loc="lower right")
+    return ax.figure
+
+
+def ranked_inputs(study: Study, output: str) -> list[str]:
+    """Those that vary, from the one that matters most. Correlated inputs are ranked by their part in the event."""
+    try:
+        ranking = study.sensitivity(output).ranking
+    except ValueError:
+        shares = study.result().details["importance"]
+        ranking = sorted(shares, key=lambda name: -shares[name])
+    return [name for name in ranking if name in varying(study)]
 
 
 def plot_leave_one_out(study: Study, *, output: str | None = None) -> Any:
@@ -148,6 +224,44 @@ def plot_leave_one_out(study: Study, *, output: str | None = None) -> Any:
     right.axhspan(-1.96, 1.96, color="0.92", zorder=0)
     right.set(xlabel="run", ylabel="error in standard deviations")
     return figure
+
+
+def _scatter_runs(ax: Any, groups: Any, i: int, j: int) -> None:
+    for rank, (level, inputs, _) in enumerate(groups, start=1):
+        size = 8 + 42 * (rank / len(groups)) ** 2
+        ax.scatter(
+            inputs[:, i],
+            inputs[:, j],
+            size,
+            [level.color],
+            edgecolors="white",
+            linewidths=0.4,
+            label=level.label,
+            clip_on=False,
+        )
+
+
+def _finish_map(study: Study, ax: Any, i: int, j: int, shading: Any, label: str) -> None:
+    label_input(study, ax.xaxis, i)
+    label_input(study, ax.yaxis, j)
+    ax.figure.colorbar(shading, ax=ax, label=label)
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.01),
+        ncols=5,
+        fontsize="x-small",
+        frameon=False,
+        columnspacing=0.6,
+        handletextpad=0,
+    )
+
+
+def _plain_line(study: Study, column: int, count: int) -> np.ndarray:
+    """The even steps of `_line` in the user's units, before any category is rounded."""
+    inputs = study.space.inputs
+    low, high = inputs.bounds
+    shares = torch.linspace(0, 1, count, dtype=torch.float64).unsqueeze(-1)
+    return inputs.to_user(torch.lerp(low, high, shares))[:, column].numpy()
 
 
 def _white_to_blue() -> Any:
@@ -203,8 +317,13 @@ def _draw_slice(study: Study, ax: Any, column: int, center: Tensor, output: str 
         else:
             ax.plot(x, mean, color=level.color, label=label)
             ax.fill_between(x, lower, upper, color=level.color, alpha=0.18, linewidth=0)
-    for level, inputs, y in groups if space.d == 1 else ():
-        ax.plot(inputs[:, 0], y, "o", color=level.color, markersize=4.5, markeredgecolor="white", markeredgewidth=0.4)
+    for level, inputs, y in groups:
+        offsets = (space.inputs.to_model(torch.from_numpy(inputs)) - center) / space.inputs.side
+        offsets[:, column] = 0
+        strength = 0.12 + 0.88 * (-8 * offsets.square().sum(dim=-1) / max(space.d - 1, 1) ** 0.5).exp().numpy()
+        ax.scatter(
+            inputs[:, column], y, 20, [level.color], alpha=strength, edgecolors="white", linewidths=0.4, zorder=3
+        )
     if isinstance(study.goal, Exceedance) and output == output_of(study, None):
         ax.axhline(study.goal.threshold, color="0.3", linestyle="--", linewidth=1, label="threshold")
     for end in filter(math.isfinite, space.outputs.limits(getattr(study.goal, "subject_to", None)).get(output, ())):

@@ -11,17 +11,21 @@ from mfbo.store.trial import SINGLE_OUTPUT, Sizes
 
 
 class Outcome(NamedTuple):
-    """The values and their noise variances by output. A run that failed has none, and `reason` says why."""
+    """The values and their noise variances by output. A run that failed has none, and `reason` says why.
+
+    `missing` lists the outputs that were given as NaN.
+    """
 
     values: dict[str, Any]
     variances: dict[str, Any]
     cost: float | None = None
     reason: str | None = None
     seconds: float | None = None
+    missing: Sequence[str] = ()
 
 
-class RunFailed(Exception):
-    """A failure whose message says it all, so that it is recorded without a traceback."""
+class Interrupted(Exception):
+    """A run was cut short by something other than the simulator, so it stays pending."""
 
 
 def failure(reason: str, seconds: float | None = None, cost: float | None = None) -> Outcome:
@@ -46,7 +50,7 @@ def checked(sizes: Sizes, value: Any, variance: Any = None, cost: Any = None) ->
             variances[name] = finite(item, "variance")
             if variances[name] < 0:
                 raise ValueError(f"variance cannot be negative; got {item!r}.")
-    return Outcome(values, variances, cost)
+    return Outcome(values, variances, cost, missing=[name for name in read if name not in values])
 
 
 def _by_output(sizes: Sizes, given: Any, what: str) -> dict[str, Any]:
@@ -114,18 +118,22 @@ def from_returned(sizes: Sizes, returned: Any) -> Outcome:
     return checked(sizes, {name: returned[name] for name in kept}, **extras)
 
 
-def call(
-    simulator: Callable[..., Any], keywords: Sequence[str], sizes: Sizes, trial_id: int, params: dict[str, Any]
-) -> Outcome:
-    """Run the simulator, here or in a worker. The id also keeps an executor's cache from merging replicates."""
+class Order(NamedTuple):
+    """One run to be made. `stamp` tells it from an earlier try at the trial, or from another study's."""
+
+    id: int
+    params: dict[str, Any]
+    stamp: str
+
+
+Run = Callable[[Order], Outcome]
+
+
+def call(simulator: Callable[..., Any], keywords: Sequence[str], sizes: Sizes, order: Order) -> Outcome:
+    """Run the simulator, here or in a worker. The order's id also keeps an executor's cache from merging replicates."""
     start = time.perf_counter()
     try:
-        by_trial = getattr(simulator, "run_trial", None)
-        outcome = from_returned(
-            sizes, by_trial(trial_id, params) if by_trial else simulator(**{name: params[name] for name in keywords})
-        )
-    except RunFailed as error:
-        outcome = failure(str(error))
+        outcome = from_returned(sizes, simulator(**{name: order.params[name] for name in keywords}))
     except (Exception, SystemExit) as error:
         frames = traceback.format_tb(error.__traceback__)[1:][-6:]
         outcome = failure(f"{type(error).__name__}: {error}\n{''.join(frames)}".strip())

@@ -1,24 +1,28 @@
 """Where runs are made: in this process, in local ones, or on an executor."""
 
 import concurrent.futures as futures
+import contextlib
 import os
 import pickle
 import queue
+import re
 import signal
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mfbo.errors import StudyError
-from mfbo.runners.outcome import Outcome, failure
-from mfbo.store.trial import Trial
+from mfbo.runners.outcome import Order, Outcome, Run, failure
 
-Run = Callable[[int, dict[str, Any]], Outcome]
-"""From a trial's id and parameters to its outcome."""
+Record = Callable[[Order, Outcome], None]
 
-Record = Callable[[Trial, Outcome], None]
+GRACE = 0.5
+"""Seconds. A shutdown can reach a run before it reaches the study, so a failure is believed only after so long."""
+
+_OF_A_PROCESS = re.compile(r"CalledProcessError|SIG[A-Z]{3}|[Ss]ignal|(?:exit|status|code)\D{1,12}\d")
+_POLL = 0.05
 
 
 class Inline:
@@ -31,8 +35,11 @@ class Inline:
         self._record = record
         self.running = 0
 
-    def start(self, trial: Trial) -> None:
-        self._record(trial, self._run(trial.id, dict(trial.params)))
+    def start(self, order: Order) -> None:
+        outcome = self._run(order)
+        if _OF_A_PROCESS.search(outcome.reason or ""):
+            time.sleep(GRACE)
+        self._record(order, outcome)
         self.running = 1
 
     def wait(self) -> None:
@@ -44,11 +51,16 @@ class Inline:
 
 @dataclass
 class _Job:
-    trial: Trial
+    """`claim` is taken by whichever comes first: the result, the time-out or the end of the study."""
+
+    order: Order
     executor: Any
-    future: futures.Future[Outcome]
-    started: float
-    claim: threading.Lock  # Taken by whichever comes first: the result, the time-out or the end of the study.
+    future: Any
+    has_begun: Callable[[], bool]
+    submitted: float = field(default_factory=time.monotonic)
+    started: float | None = None
+    claim: threading.Lock = field(default_factory=threading.Lock)
+    failed: tuple[float, Outcome] | None = None
 
 
 class Pool:
@@ -64,113 +76,182 @@ class Pool:
         self._record = record
         self._timeout = timeout
         self._shared = executor
-        self._idle: list[Any] = []
+        self._idle: list[_Worker] = []
         self._jobs: dict[int, _Job] = {}
-        self._finished: queue.SimpleQueue[tuple[_Job, BaseException | None]] = queue.SimpleQueue()
+        self._ended: queue.SimpleQueue[tuple[_Job, BaseException | None]] = queue.SimpleQueue()
 
     @property
     def running(self) -> int:
         return len(self._jobs)
 
-    def start(self, trial: Trial) -> None:
-        executor = self._shared or (self._idle.pop() if self._idle else _local_worker())
+    def start(self, order: Order) -> None:
+        executor = self._shared or (self._idle.pop() if self._idle else _Worker(self._run))
         try:
-            future = executor.submit(self._run, trial.id, dict(trial.params))
-        except futures.BrokenExecutor as error:
-            if self._shared is None:  # It died while idle.
-                return self.start(trial)
-            raise StudyError(f"The executor is broken: {error} Call run again with a new one to go on.") from error
-        job = self._jobs[trial.id] = _Job(trial, executor, future, time.monotonic(), threading.Lock())
-        future.add_done_callback(lambda _: self._arrive(job))
+            future = executor.submit(self._run, order)
+        except Exception as error:
+            if self._shared is None and isinstance(error, futures.BrokenExecutor):  # It died while idle.
+                return self.start(order)
+            raise _not_the_runs_fault(error) from error
+        job = self._jobs[order.id] = _Job(order, executor, future, _start_signal(executor, future))
+        if hasattr(future, "add_done_callback"):
+            future.add_done_callback(lambda _: self._arrive(job))
         return None
 
     def wait(self) -> None:
         """Return once at least one run has ended."""
         before = self.running
-        while self.running == before or not self._finished.empty():
+        while self.running == before or not self._ended.empty():
             try:
-                job, error = self._finished.get(timeout=0.2)
+                job, error = self._ended.get(timeout=_POLL)
             except queue.Empty:
-                self._expire()
+                self._look_round()
                 continue
-            del self._jobs[job.trial.id]
+            self._release(job, is_sound=error is None)
             if error is not None:
-                self._discard(job.executor)
                 raise error
-            if self._shared is None and job.future.exception() is None:
-                self._idle.append(job.executor)
-            else:
-                self._discard(job.executor)
-        self._expire()
+        self._look_round()
 
     def close(self) -> None:
-        """Abandon the runs under way. They stay pending, and the next `run` makes them again."""
+        """Leave the runs under way. They stay pending, and the next `run` collects them or makes them again."""
         for job in self._jobs.values():
             if job.claim.acquire(blocking=False):
-                job.future.cancel()
-            self._idle.append(job.executor)
-        for executor in self._idle:
-            self._discard(executor)
+                _cancel(job.future)
+        for worker in [*self._idle, *(job.executor for job in self._jobs.values())] if self._shared is None else ():
+            worker.stop()
 
     def _arrive(self, job: _Job) -> None:
         if not job.claim.acquire(blocking=False):
             return
         try:
-            self._record(job.trial, _outcome_of(job))
+            outcome = _outcome_of(job)
+            if not outcome.values:
+                job.failed = (time.monotonic(), outcome)
+                return
+            self._record(job.order, outcome)
         except BaseException as error:  # This is an executor's thread, so the error is passed to the study's.
-            self._finished.put((job, error))
+            self._ended.put((job, error))
         else:
-            self._finished.put((job, None))
+            self._ended.put((job, None))
 
-    def _expire(self) -> None:
+    def _look_round(self) -> None:
+        """Record the failures that no shutdown has followed, and stop the runs that have taken too long."""
         for job in list(self._jobs.values()):
-            seconds = time.monotonic() - job.started
-            if self._timeout is not None and seconds > self._timeout and job.claim.acquire(blocking=False):
-                del self._jobs[job.trial.id]
-                job.future.cancel()
-                self._discard(job.executor)
-                self._record(job.trial, failure(f"Timed out after {self._timeout:g} s.", seconds=seconds))
+            now = time.monotonic()
+            if not hasattr(job.future, "add_done_callback") and job.future.done():
+                self._arrive(job)
+            if job.started is None and job.has_begun():
+                job.started = now
+            seconds = now - (job.started or now)
+            if job.failed is not None and now - job.failed[0] >= GRACE:
+                self._release(job, is_sound=self._shared is None and job.future.exception() is None)
+                self._record(job.order, job.failed[1])
+            elif self._timeout is not None and seconds > self._timeout and job.claim.acquire(blocking=False):
+                _cancel(job.future)
+                self._release(job, is_sound=False)
+                self._record(job.order, failure(f"Timed out after {self._timeout:g} s.", seconds))
 
-    def _discard(self, executor: Any) -> None:
-        if self._shared is None:
-            executor.shutdown(wait=True, kill_workers=True)
+    def _release(self, job: _Job, is_sound: bool) -> None:
+        del self._jobs[job.order.id]
+        if self._shared is None and is_sound:
+            self._idle.append(job.executor)
+        elif self._shared is None:
+            job.executor.stop()
+
+
+class _Worker:
+    """A local process, which leads a process group that holds whatever its simulator starts.
+
+    Attributes:
+        ready: Done once it has imported the simulator, which a run's time does not include.
+    """
+
+    def __init__(self, run: Run) -> None:
+        from loky import ProcessPoolExecutor
+
+        self._executor = ProcessPoolExecutor(1, initializer=_attach, initargs=(os.getpid(),))
+        self.ready = self._executor.submit(_process_id, run)
+        self.submit = self._executor.submit
+
+    def stop(self) -> None:
+        if os.name == "posix" and self.ready.done() and self.ready.exception() is None:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.ready.result(), signal.SIGKILL)
+        self._executor.shutdown(wait=True, kill_workers=True)
+
+
+def _start_signal(executor: Any, future: Any) -> Callable[[], bool]:
+    """Other executors do not say when a run starts, so there its time counts from its submission."""
+    if isinstance(executor, _Worker):
+        return executor.ready.done
+    return (
+        future.running
+        if isinstance(executor, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor)
+        else lambda: True
+    )
+
+
+def _cancel(future: Any) -> None:
+    with contextlib.suppress(Exception):  # Its executor may be gone.
+        future.cancel()
 
 
 def _outcome_of(job: _Job) -> Outcome:
     try:
-        return job.future.result()
+        outcome: Outcome = job.future.result()
+    except StudyError:
+        raise
     except Exception as error:
-        if isinstance(error, pickle.PicklingError) or "pickle" in str(error).lower():
-            raise StudyError(f"The simulator cannot be sent to a worker: {error}") from error
-        reason = f"The worker died or the run was cancelled. {type(error).__name__}: {error}"
-        return failure(reason, seconds=time.monotonic() - job.started)
+        if not re.search("Broken|Killed|Terminated|JobError", type(error).__name__) or _is_about_pickling(error):
+            raise _not_the_runs_fault(error) from error
+        return failure(
+            f"The worker died. {type(error).__name__}: {error}", time.monotonic() - (job.started or job.submitted)
+        )
+    return outcome
+
+
+def _is_about_pickling(error: Exception) -> bool:
+    return isinstance(error, pickle.PickleError) or bool(re.search("pickl|serializ", str(error), re.IGNORECASE))
+
+
+def _not_the_runs_fault(error: Exception) -> StudyError:
+    if _is_about_pickling(error):
+        return StudyError(f"The simulator cannot be sent to a worker: {error}")
+    return StudyError(
+        f"The executor has stopped working ({type(error).__name__}: {error}). The runs under way stay pending. "
+        "Call run again with a new one to go on."
+    )
 
 
 def executor_and_size(executor: Any, workers: int) -> tuple[Any, int]:
-    """A `concurrent.futures` executor, and how many runs to keep on it."""
+    """An executor whose `submit` gives futures or jobs, and how many runs to keep on it."""
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}.")
+        raise TypeError(
+            f"executor must be a concurrent.futures executor, a Dask client or mfbo.Slurm; got {executor!r}."
+        )
     client: Any = getattr(executor, "_client", None)
-    own = sum(client.nthreads().values()) if hasattr(client, "nthreads") else getattr(executor, "_max_workers", 1)
+    try:
+        own = sum(client.nthreads().values()) if hasattr(client, "nthreads") else getattr(executor, "_max_workers", 1)
+    except Exception as error:
+        raise _not_the_runs_fault(error) from error
     return executor, workers if workers > 1 else max(own, 1)
 
 
-def _local_worker() -> Any:
-    from loky import ProcessPoolExecutor
-
-    return ProcessPoolExecutor(1, initializer=_attach, initargs=(os.getpid(),))
+def _process_id(_: Run) -> int:
+    return os.getpid()
 
 
 def _attach(parent: int) -> None:
-    """Leave Ctrl-C to the study, which must not take it for a failed run, and never outlive it."""
-    signal.signal(signal.SIGINT, lambda *_: None)
+    """Keep the terminal's signals from the simulator, and never outlive the study."""
+    if os.name != "posix":
+        signal.signal(signal.SIGINT, lambda *_: None)
+        return
+    os.setsid()
 
     def watch() -> None:
         while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
+            time.sleep(_POLL)
+        os.killpg(0, signal.SIGKILL)
 
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import optimize
 from torch import Tensor
 
 from mfbo.checks import known_name
@@ -18,6 +19,7 @@ MAX_INEQUALITIES = 100
 _KEPT = 4096  # Points of a thin region, which samples are then drawn from.
 _TRIED = 2**18  # Before a region is searched for, and not merely sampled.
 _THICK = 0.05  # Of the box.
+_SEARCHES = 6
 _SWEEPS = 40
 _BISECTIONS = 36
 
@@ -81,7 +83,8 @@ class Region:
 
     def _found(self) -> Tensor:
         """Points of the unit cube that are in the region, and even over it."""
-        found, tried = [], 0
+        found: list[Tensor] = []
+        tried = 0
         while tried < _TRIED and sum(map(len, found)) < _KEPT // 4:
             unit = sobol(max(tried, 2048), self.d, derive(0, tried))
             found.append(unit[self._holds(unit)])
@@ -91,16 +94,23 @@ class Region:
         return points if self._share > _THICK else self._multiplied(points if len(points) else self._searched())
 
     def _searched(self) -> Tensor:
-        """By evolving a population towards smaller violations."""
-        generator, unit = cpu_generator(0), sobol(1024, self.d, 0)
-        scale = self._slacks(self._from_unit(unit)).nan_to_num(0, 1, -1).std(dim=0).clamp_min(1e-300)
-        for _ in range(200):
-            if (inside := self._holds(unit)).any():
-                return unit[inside]
-            shortfall = (-self._slacks(self._from_unit(unit)) / scale).nan_to_num(1e6, 1e6, 0).relu().sum(dim=-1)
-            best = unit[shortfall.topk(128, largest=False).indices]
-            parents = best[torch.randint(128, (3, 896), generator=generator)]
-            unit = torch.cat([best, (parents[0] + parents[1] - parents[2]).clamp(0, 1)])
+        """By raising the least of the slacks, from the few points where it is highest."""
+        unit = sobol(4096, self.d, 0)
+        scale = self._slacks(self._from_unit(unit)).nan_to_num(0, 1, -1).std(dim=0).nan_to_num(1, 1).clamp_min(1e-300)
+
+        def slacks(unit: Tensor) -> Tensor:
+            return (self._slacks(self._from_unit(unit.clamp(0, 1))) / scale).nan_to_num(-1e3, 1e3, -1e3)
+
+        above = {"type": "ineq", "fun": lambda v: slacks(torch.from_numpy(v[None, :-1]))[0].numpy() - v[-1]}
+        heights, rows = slacks(unit).amin(dim=-1).topk(_SEARCHES)
+        for start in torch.cat([unit[rows], heights.unsqueeze(-1)], dim=-1).numpy():
+            bounds = [(0, 1)] * self.d + [(None, None)]
+            end = optimize.minimize(
+                lambda v: -v[-1], start, method="SLSQP", bounds=bounds, constraints=above, tol=1e-12
+            ).x  # type: ignore[call-overload]
+            found = torch.from_numpy(end[None, :-1]).clamp(1e-12, 1 - 1e-12)
+            if self._holds(found):
+                return found
         raise ValueError(
             "No point within the bounds satisfies all of allowed, so the region is empty or too thin to find."
         )
@@ -109,7 +119,7 @@ class Region:
         """By Metropolis moves along the differences between points, which suit a region of any shape."""
         generator = cpu_generator(0)
         unit = points[torch.arange(_KEPT) % len(points)]
-        for _ in range(_SWEEPS * (1 if len(points) > 100 else 4)):
+        for _ in range(_SWEEPS * (1 if len(points) > 100 else 3 + self.d)):
             first, second = unit[torch.randint(_KEPT, (2, _KEPT), generator=generator)]
             sizes = 10 ** (-8 * torch.rand(_KEPT, 1, generator=generator, dtype=torch.float64) - 1)
             moved = unit + (first - second) / self.d**0.5 + sizes * normals(unit.shape, generator)

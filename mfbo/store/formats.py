@@ -13,10 +13,11 @@ _TRIAL_TABLES = (
     """CREATE TABLE trials (
         id INTEGER PRIMARY KEY, params TEXT NOT NULL, state TEXT NOT NULL, outputs TEXT NOT NULL,
         variances TEXT NOT NULL, cost REAL NOT NULL, reason TEXT, source TEXT, owner TEXT, asked_at REAL NOT NULL,
-        finished_at REAL, revision INTEGER NOT NULL)""",
+        finished_at REAL, revision INTEGER NOT NULL, cost_source TEXT)""",
     "CREATE INDEX by_revision ON trials (revision)",
     "CREATE TABLE corrections (trial INTEGER NOT NULL, replaced TEXT NOT NULL, replaced_at REAL NOT NULL)",
     "CREATE TABLE amendments (replaced TEXT NOT NULL, replaced_at REAL NOT NULL)",
+    "CREATE TABLE notes (name TEXT PRIMARY KEY, note TEXT NOT NULL)",
     f"PRAGMA user_version = {FORMAT}",
 )
 SCHEMA = (
@@ -36,6 +37,7 @@ class Record(NamedTuple):
         source: Where an added run came from.
         owner: The call of `run` that is making an asked one.
         revision: The number of the transaction that last changed the row.
+        cost_source: "reported" or "timed". Otherwise the cost is the one that was expected.
     """
 
     id: int
@@ -50,6 +52,12 @@ class Record(NamedTuple):
     asked_at: float
     finished_at: float | None
     revision: int
+    cost_source: str | None = None
+
+
+def stamp(record: Record) -> str:
+    """What tells this try at a trial from any other."""
+    return f"{round(record.asked_at * 1e6):x}"
 
 
 def parsed(text: str) -> Any:
@@ -70,6 +78,12 @@ def read_records(db: sqlite3.Connection, after: int = 0) -> list[Record]:
     rows = db.execute("SELECT * FROM trials WHERE revision > ?", (after,)).fetchall()
     records = map(_from_format_1 if version(db) == 1 else _from_format_2, rows)
     return sorted(records, key=lambda record: record.id)
+
+
+def read_record(db: sqlite3.Connection, id_: int) -> Record | None:
+    """One trial, from a file of the present format."""
+    row = db.execute("SELECT * FROM trials WHERE id = ?", (id_,)).fetchone() if 0 <= id_ < 2**62 else None
+    return None if row is None else _from_format_2(row)
 
 
 def write_record(db: sqlite3.Connection, record: Record) -> None:

@@ -1,47 +1,74 @@
-"""Whether the call of `run` that started a trial is still alive.
+"""Whether a process is still at work, by a lock that it holds on a small file.
 
-Each call holds a lock on a small file beside the study's. The system releases it however the
-process ends, and no process id has to be trusted. SQLite does the locking, as it does for the study.
+The system releases the lock however the process ends, and no process id has to be trusted. It is the kind that
+belongs to an open file, since the other kind is dropped as soon as the process copies or reads that file.
 """
 
 import contextlib
+import os
 import re
-import sqlite3
+import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 from mfbo.errors import StorageError
 
-_HELD: set[str] = set()
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
+
+_HELD: dict[str, int | None] = {}
+
+
+def locked(path: Path) -> int | None:
+    """A descriptor that holds the file's lock until it is closed, or `None` if another holds it."""
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    try:
+        if sys.platform == "win32":
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        os.close(descriptor)
+        if isinstance(error, BlockingIOError | PermissionError):
+            return None
+        raise
+    return descriptor
+
+
+def is_locked(path: Path) -> bool:
+    if not path.exists():
+        return False
+    descriptor = locked(path)
+    if descriptor is not None:
+        os.close(descriptor)
+    return descriptor is None
 
 
 @contextlib.contextmanager
 def lease(study: Path | None) -> Iterator[str]:
-    """A token that `is_held` until the block ends."""
+    """A token for one call of `run`, which `is_held` until the block ends."""
     token = uuid.uuid4().hex
-    with contextlib.ExitStack() as stack:
-        if study is not None:
-            path = _file(study, token)
-            stack.callback(path.unlink, missing_ok=True)
-            try:
-                _lock(stack.enter_context(contextlib.closing(sqlite3.connect(path, isolation_level=None))))
-            except sqlite3.Error as error:
-                raise StorageError(f"Cannot make a lock file beside {study}: {error}.") from error
-        _HELD.add(token)
-        stack.callback(_HELD.discard, token)
+    try:
+        _HELD[token] = None if study is None else locked(_file(study, token))
+    except OSError as error:
+        raise StorageError(f"Cannot make a lock file beside {study}: {error}.") from error
+    try:
         yield token
+    finally:
+        if (descriptor := _HELD.pop(token, None)) is not None and study is not None:
+            os.close(descriptor)
+            _file(study, token).unlink(missing_ok=True)
 
 
 def is_held(study: Path | None, token: str) -> bool:
     """Whether a lease is held by any process. The file of one that is not is removed."""
-    if token in _HELD or study is None or not re.fullmatch("[0-9a-f]{32}", token) or not _file(study, token).exists():
+    if token in _HELD or study is None or not re.fullmatch("[0-9a-f]{32}", token):
         return token in _HELD
-    with contextlib.closing(sqlite3.connect(_file(study, token), timeout=0, isolation_level=None)) as db:
-        try:
-            _lock(db)
-        except sqlite3.OperationalError:
-            return True
+    if is_locked(_file(study, token)):
+        return True
     _file(study, token).unlink(missing_ok=True)
     return False
 
@@ -50,6 +77,12 @@ def _file(study: Path, token: str) -> Path:
     return study.with_name(f"{study.name}-run-{token}")
 
 
-def _lock(db: sqlite3.Connection) -> None:
-    db.execute("PRAGMA journal_mode = OFF")
-    db.execute("BEGIN EXCLUSIVE")
+def _let_go() -> None:
+    """A forked worker must not keep its parent's leases alive."""
+    for descriptor in filter(None, _HELD.values()):
+        os.close(descriptor)
+    _HELD.clear()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_let_go)

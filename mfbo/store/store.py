@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from mfbo.errors import StorageError
+from mfbo.errors import StorageError, StudyError
 from mfbo.store import formats
 from mfbo.store.formats import APPLICATION, FORMAT, Record
 from mfbo.store.transaction import Header, Transaction
@@ -35,6 +35,8 @@ class Store:
         self.convert: Callable[[dict[str, Any]], dict[str, Any]] = dict
         self.main_output = SINGLE_OUTPUT
         self._revision = 0
+        self._definition: dict[str, Any] | None = None
+        self._amendments = -1
         self._lock = threading.RLock()
         self._kept = (
             sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False) if path is None else None
@@ -53,7 +55,7 @@ class Store:
                 return None
             if (finding := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
                 raise sqlite3.DatabaseError(finding)
-            return Transaction(db, self.records, self._revision).header()
+            return Transaction(db).header()
 
     def create(self, header: Header) -> bool:
         """Start a study, unless another process just has."""
@@ -84,6 +86,31 @@ class Store:
                 pass
 
     @contextlib.contextmanager
+    def changing(self) -> Iterator[Transaction]:
+        """`writing`, without reading the trials."""
+        with self._connected("BEGIN IMMEDIATE") as db:
+            self._check_format(db)
+            formats.migrate(db)
+            yield Transaction(db)
+
+    def read_in(self, transaction: Transaction) -> list[Trial]:
+        """Inside `changing`, and before any change: the trials."""
+        self._refreshed(transaction.db)
+        return self.trials
+
+    def note(self, name: str) -> str | None:
+        with self._connected("BEGIN") as db:
+            return Transaction(db).note(name)
+
+    def follow(
+        self, definition: dict[str, Any], convert: Callable[[dict[str, Any]], dict[str, Any]], main_output: str
+    ) -> None:
+        """Read the trials as this definition means them, from now on and for as long as it is the file's."""
+        with self._lock:
+            self._definition, self._amendments = definition, -1
+            self.convert, self.main_output, self._revision = convert, main_output, 0
+
+    @contextlib.contextmanager
     def _connected(self, begin: str) -> Iterator[sqlite3.Connection]:
         # A connection lasts for one transaction, so none is ever inherited by a worker.
         with self._lock, contextlib.ExitStack() as stack:
@@ -104,7 +131,7 @@ class Store:
 
     def _open(self) -> sqlite3.Connection:
         assert self.path is not None
-        if self.budget and not self.path.exists():
+        if self._definition is not None and not self.path.exists():
             raise StorageError(f"{self.path} was moved or deleted while the study was open.")
         return sqlite3.connect(self.path, timeout=_PATIENCE, isolation_level=None)
 
@@ -122,21 +149,31 @@ class Store:
     def _refreshed(self, db: sqlite3.Connection) -> Transaction:
         self._check_format(db)
         self.budget = db.execute("SELECT budget FROM study").fetchone()[0]
+        if self._definition is not None and (count := Transaction(db).changes("amendments")) != self._amendments:
+            if Transaction(db).header().definition != self._definition:
+                raise StudyError(
+                    f"{self.path} has been amended since it was opened here. Open it again, with Study.load."
+                )
+            self._amendments = count
         changed = formats.read_records(db, self._revision)
         for record in changed:
             self._take_in(record)
         self._revision = max((record.revision for record in changed), default=self._revision)
-        return Transaction(db, self.records, self._revision + 1)
+        return Transaction(db)
 
     def _take_in(self, record: Record) -> None:
         """A trial is changed in place, so that one that a user holds stays true."""
         if record.id > len(self.trials):
             raise sqlite3.DatabaseError(f"trial {len(self.trials)} is missing")
         if record.id == len(self.trials):
-            self.trials.append(Trial(record.id, self.convert(record.params), added=record.source is not None))
+            self.trials.append(Trial(record.id, {}, added=record.source is not None))
             self.records.append(record)
         self.records[record.id] = record
-        trial = self.trials[record.id]
+        self.fill(self.trials[record.id], record)
+
+    def fill(self, trial: Trial, record: Record) -> None:
+        """Make a trial say what its record does."""
+        trial.params = self.convert(record.params)
         trial.state = record.state
         trial.values = dict(record.outputs)
         trial.value = record.outputs.get(self.main_output)

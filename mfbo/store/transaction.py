@@ -6,8 +6,12 @@ import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from mfbo.errors import StudyError
 from mfbo.store import formats
 from mfbo.store.formats import Record
+
+RETRY = "retry"
+"""The owner of a pending trial that is to be handed out again."""
 
 
 class Header(NamedTuple):
@@ -19,94 +23,105 @@ class Header(NamedTuple):
 
 
 class Transaction:
-    """Made by `Store.reading` and `Store.writing`.
+    """Made by `Store`. It reads only the rows that it needs, so one change is quick in a study of any size."""
 
-    Args:
-        records: The trials as they are when it begins.
-        revision: The number that marks the rows that it changes.
-    """
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self.db = db
+        self._revision: int | None = None
 
-    def __init__(self, db: sqlite3.Connection, records: Sequence[Record], revision: int) -> None:
-        self._db = db
-        self._records = records
-        self._revision = revision
-        self._count = len(records)
-        self._changed: dict[int, Record] = {}
+    @property
+    def count(self) -> int:
+        """The number of trials."""
+        return int(self.db.execute("SELECT coalesce(max(id), -1) + 1 FROM trials").fetchone()[0])
 
     def header(self) -> Header:
-        definition, *budgets = self._db.execute("SELECT * FROM study").fetchone()
+        definition, *budgets = self.db.execute("SELECT * FROM study").fetchone()
         return Header(formats.parsed(definition), *budgets)
 
     def memory(self) -> dict[str, Any]:
-        memory: dict[str, Any] = formats.parsed(self._db.execute("SELECT memory FROM memory").fetchone()[0])
+        memory: dict[str, Any] = formats.parsed(self.db.execute("SELECT memory FROM memory").fetchone()[0])
         return memory
 
+    def record(self, id_: int) -> Record:
+        if (record := formats.read_record(self.db, id_)) is None:
+            raise StudyError(f"There is no trial {id_}: this study has {self.count}.")
+        return record
+
+    def ids(self, column: str, value: str) -> list[int]:
+        """The trials whose "state", "owner" or "cost_source" has this value."""
+        assert column in ("state", "owner", "cost_source")
+        return [id_ for (id_,) in self.db.execute(f"SELECT id FROM trials WHERE {column} = ? ORDER BY id", (value,))]
+
     def corrections(self) -> list[Record]:
-        """What `correct` and `abandon` have replaced, oldest first."""
+        """The records that were replaced, oldest first."""
         return [Record(**fields) for fields in self._replaced("corrections")]
 
     def amendments(self) -> list[Header]:
         """What `amend` has replaced, oldest first."""
         return [Header(**fields) for fields in self._replaced("amendments")]
 
+    def changes(self, table: str) -> int:
+        """How many "corrections" or "amendments" there have been."""
+        if formats.version(self.db) == 1:
+            return 0
+        return int(self.db.execute(f"SELECT coalesce(max(rowid), 0) FROM {table}").fetchone()[0])
+
+    def note(self, name: str) -> str | None:
+        if formats.version(self.db) == 1:
+            return None
+        row = self.db.execute("SELECT note FROM notes WHERE name = ?", (name,)).fetchone()
+        return row and row[0]
+
+    def set_note(self, name: str, note: str) -> None:
+        self.db.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", (name, note))
+
     def set_memory(self, memory: dict[str, Any]) -> None:
-        self._db.execute("UPDATE memory SET memory = ?1 WHERE memory != ?1", (json.dumps(memory),))
+        self.db.execute("UPDATE memory SET memory = ?1 WHERE memory != ?1", (json.dumps(memory),))
 
     def amend(self, header: Header) -> None:
         """Change the definition or the budgets, and keep the old ones on record."""
-        self._db.execute("INSERT INTO amendments VALUES (?, ?)", (json.dumps(self.header()._asdict()), time.time()))
+        self.db.execute("INSERT INTO amendments VALUES (?, ?)", (json.dumps(self.header()._asdict()), time.time()))
         row = (json.dumps(header.definition), header.budget, header.design_budget)
-        self._db.execute("UPDATE study SET definition = ?, budget = ?, design_budget = ?", row)
+        self.db.execute("UPDATE study SET definition = ?, budget = ?, design_budget = ?", row)
 
     def insert(self, params: dict[str, Any], cost: float, source: str | None = None, owner: str | None = None) -> int:
         """Add a pending trial, and return its id."""
-        id_ = self._count
-        self._count += 1
-        self._write(
-            Record(id_, params, "pending", {}, {}, cost, None, source, owner, time.time(), None, self._revision)
-        )
-        return id_
+        record = Record(self.count, params, "pending", {}, {}, cost, None, source, owner, time.time(), None, 0)
+        self._write(record)
+        return record.id
 
     def finish(
-        self, id_: int, outputs: dict[str, Any], variances: dict[str, Any], cost: float, reason: str | None = None
+        self,
+        id_: int,
+        outputs: dict[str, Any],
+        variances: dict[str, Any],
+        cost: float,
+        reason: str | None = None,
+        cost_source: str | None = None,
     ) -> None:
         """Record a result. With no outputs, the trial failed."""
         text = None if reason is None else reason.encode(errors="replace").decode()
-        state = "done" if outputs else "failed"
-        self._change(
-            id_, state=state, outputs=outputs, variances=variances, cost=cost, reason=text, finished_at=time.time()
-        )
+        fields = {"outputs": outputs, "variances": variances, "cost": cost, "cost_source": cost_source, "reason": text}
+        self.change(id_, state="done" if outputs else "failed", finished_at=time.time(), **fields)
 
-    def correct(self, id_: int, outputs: dict[str, Any], variances: dict[str, Any], cost: float) -> None:
-        """Replace a result, and keep the old one on record."""
-        self._keep_on_record(id_)
-        self.finish(id_, outputs, variances, cost)
+    def change(self, id_: int, **fields: Any) -> None:
+        self._write(self.record(id_)._replace(**fields))
 
-    def abandon(self, id_: int) -> None:
-        """Take a trial out of the study. Unless it gave a result, it is no longer charged."""
-        record = self._record(id_)
-        self._keep_on_record(id_)
-        self._change(id_, state="abandoned", cost=record.cost if record.state == "done" else 0.0)
+    def keep_on_record(self, id_: int) -> None:
+        """Copy a trial to `corrections`, before what was told of it is replaced."""
+        row = (id_, json.dumps(self.record(id_)._asdict()), time.time())
+        self.db.execute("INSERT INTO corrections VALUES (?, ?, ?)", row)
 
-    def adopt(self, ids: Sequence[int], owner: str) -> None:
+    def adopt(self, ids: Sequence[int], owner: str | None) -> None:
         for id_ in ids:
-            self._change(id_, owner=owner)
-
-    def _record(self, id_: int) -> Record:
-        return self._changed.get(id_) or self._records[id_]
-
-    def _change(self, id_: int, **fields: Any) -> None:
-        self._write(self._record(id_)._replace(revision=self._revision, **fields))
+            self.change(id_, owner=owner)
 
     def _write(self, record: Record) -> None:
-        formats.write_record(self._db, record)
-        self._changed[record.id] = record
-
-    def _keep_on_record(self, id_: int) -> None:
-        row = (id_, json.dumps(self._record(id_)._asdict()), time.time())
-        self._db.execute("INSERT INTO corrections VALUES (?, ?, ?)", row)
+        if self._revision is None:
+            self._revision = self.db.execute("SELECT coalesce(max(revision), 0) + 1 FROM trials").fetchone()[0]
+        formats.write_record(self.db, record._replace(revision=self._revision))
 
     def _replaced(self, table: str) -> list[dict[str, Any]]:
-        if formats.version(self._db) == 1:
+        if formats.version(self.db) == 1:
             return []
-        return [formats.parsed(text) for (text,) in self._db.execute(f"SELECT replaced FROM {table} ORDER BY rowid")]
+        return [formats.parsed(text) for (text,) in self.db.execute(f"SELECT replaced FROM {table} ORDER BY rowid")]

@@ -51,7 +51,7 @@ def shown(values: Mapping[str, Any]) -> str:
 
 
 def spent(budget: float, trials: Sequence[Trial]) -> float:
-    """The cost of all trials that the study asked for, whatever their state."""
+    """The cost of all trials that the study asked for. One that was abandoned without a result costs nothing."""
     total = math.fsum(trial.cost for trial in trials if not trial.added)
     return budget if math.isclose(total, budget, rel_tol=100 * _ROUNDING) else total
 

@@ -7,12 +7,16 @@ from mfbo.errors import StudyError
 from mfbo.planning.goal import Goal, checked_planner
 from mfbo.planning.planner import Planner
 from mfbo.planning.setting import Setting
-from mfbo.space.space import Space
 from mfbo.store.definition import differences
+from mfbo.store.layout import main_output
 from mfbo.store.store import Store
 from mfbo.store.transaction import Header
 from mfbo.store.trial import spent
 from mfbo.study.encoding import describe, with_defaults
+
+
+class DifferentStudy(StudyError):
+    """The arguments are not those of the study that is stored."""
 
 
 def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any, keep_seed: bool) -> Planner:
@@ -21,27 +25,27 @@ def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any,
     Args:
         constructor: The study's class, whose defaults stand in for the keywords that an older file lacks.
     """
-    store.convert = setting.fidelity.decoded
-    store.main_output = main_output(setting, goal) or ""
     while (header := store.header()) is None:
         planner = checked_planner(setting, goal)
-        definition = {} if store.path is None else _described(setting, goal)
+        definition = {} if store.path is None else described(setting, goal)
         if store.create(Header(definition, setting.budget, setting.budget)):
+            follow(store, definition, setting, goal)
             return planner
     if keep_seed:
         setting = replace(setting, seed=header.definition["seed"])
-    stored, given = (with_defaults(side, constructor) for side in (header.definition, _described(setting, goal)))
+    stored, given = (with_defaults(side, constructor) for side in (header.definition, described(setting, goal)))
     if lines := list(differences(stored, given)):
-        raise StudyError(
-            "\n".join([f"{store.path} holds a different study. Use another path, or make these agree:", *lines])
-        )
+        advice = "To change it and keep its runs, use amend. Otherwise use another path, or make these agree:"
+        raise DifferentStudy("\n".join([f"{store.path} holds a different study. {advice}", *lines]))
+    follow(store, header.definition, setting, goal)
     return _with_budget(store, header, setting, goal)
 
 
-def main_output(space: Space, goal: Goal) -> str | None:
-    """The output that is meant where none is named: the goal's, or the only one."""
-    named = getattr(goal, "output", None)
-    return named if isinstance(named, str) else space.outputs.names[0] if len(space.outputs.names) == 1 else None
+def follow(store: Store, definition: dict[str, Any], setting: Setting, goal: Goal) -> None:
+    """Have the store read its trials in this setting."""
+    store.follow(
+        definition, setting.fidelity.decoded, main_output(getattr(goal, "output", None), setting.outputs.sizes) or ""
+    )
 
 
 def _with_budget(store: Store, header: Header, setting: Setting, goal: Goal) -> Planner:
@@ -60,7 +64,7 @@ def _with_budget(store: Store, header: Header, setting: Setting, goal: Goal) -> 
     return planner
 
 
-def _described(setting: Setting, goal: Goal) -> dict[str, Any]:
+def described(setting: Setting, goal: Goal) -> dict[str, Any]:
     """`Study`'s arguments as JSON."""
     arguments = {
         "inputs": setting.inputs.given,

@@ -2,20 +2,26 @@
 
 import difflib
 import math
+import os
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-from mfbo.checks import finite
+from torch import Tensor
+
+from mfbo.checks import finite, known_name, suggestion
 from mfbo.errors import DataWarning
 from mfbo.runners.outcome import Outcome, checked
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.space import Space
+from mfbo.store.trial import SINGLE_OUTPUT
 from mfbo.tables.table import Table, unguarded
 from mfbo.tables.text import folded, matching
 from mfbo.tables.trials import field_names, variance_column
 
+_FAR = 1.0  # Of an input's range, beyond its bounds.
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none", "<na>")
 
 
@@ -36,9 +42,91 @@ def parameter_column(space: Space, table: Table, name: str) -> list[Any]:
     return table.column(name, read)
 
 
-def required_columns(space: Space) -> list[str]:
-    """Those that a table of runs must have. A held input may be left out."""
-    return [name for i, name in enumerate(space.names) if i >= space.d or not space.inputs.is_held[i]]
+def required_inputs(space: Space) -> list[str]:
+    """Those that a table must have. A held input may be left out."""
+    return [name for i, name in enumerate(space.inputs.names) if not space.inputs.is_held[i]] or space.inputs.names
+
+
+def table_of(
+    space: Space, source: Any, decimal: str | None, columns: Mapping[Any, str] | None, sheet: str | None
+) -> Table:
+    """A file, a DataFrame or a dict of columns.
+
+    Args:
+        columns: From a study's names to the table's, or the other way round. A level counts as a name.
+    """
+    own = [*space.names, *space.outputs.names, *space.other_names, "variance", "cost", *map(str, _levels(space))]
+    own += [variance_column(name) for name in space.outputs.names]
+    renamed = {}
+    for pair in (columns or {}).items():
+        name, column = map(str, pair if matching(str(pair[0]), own) or not matching(str(pair[1]), own) else pair[::-1])
+        renamed[column] = known_name(matching(name, own) or name, own, "a name in this study")
+    if isinstance(source, str | os.PathLike):
+        table = Table.of_file(Path(source), required_inputs(space), decimal, renamed, sheet)
+    else:
+        table = Table.of_columns(source, required_inputs(space), renamed)
+    for column, name in renamed.items():
+        if not table.has(name):
+            raise ValueError(
+                f"The table has no column {column!r} to take for {name!r}. {suggestion(column, table.header)}"
+            )
+    return table
+
+
+def warn_if_far_outside(space: Space, points: Tensor, what: str) -> None:
+    """Values far beyond their bounds are often in other units."""
+    inputs = space.inputs
+    low, high = inputs.bounds
+    far = ((points < low - _FAR * inputs.side) | (points > high + _FAR * inputs.side)) & ~inputs.is_held
+    for i in far.any(dim=0).nonzero()[:, 0].tolist():
+        values, (least, most) = inputs.to_user(points)[far[:, i], i], inputs.user_bounds[:, i]
+        warnings.warn(
+            f"{len(values)} of {len(points)} {what} have {inputs.names[i]!r} from {values.min():g} to "
+            f"{values.max():g}, "
+            f"far outside its bounds of {least:g} to {most:g}. Check the units.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+
+def _levels(space: Space) -> list[Any]:
+    return list(map(space.fidelity.decode, space.fidelity.choices or ()))
+
+
+def _unstacked(space: Space, table: Table, output: str | None) -> None:
+    """Turn a table with a column for each level into one with a row for each run. An empty cell is no run."""
+    fidelity = space.fidelity
+    found: dict[Any, Any] = {}
+    stems = {name: [name] for name in space.outputs.given or ()} or {SINGLE_OUTPUT: [output or SINGLE_OUTPUT]}
+    for column in table.others(space.inputs.names):
+        for name, (stem,) in stems.items():
+            around = rf"(?:(?:{re.escape(folded(stem))}|{re.escape(folded(fidelity.name))})[ _=@-]*)"
+            match = re.fullmatch(rf"{around}{{0,2}}(.+?)(?:[ _]{re.escape(folded(stem))})?", column)
+            if match and (len(stems) == 1 or folded(stem) in column):
+                level = _level_named(fidelity, match[1])
+                if level is not None and found.setdefault((level, name), column) != column:
+                    raise ValueError(f"Both {found[level, name]!r} and {column!r} are named after the level {level!r}.")
+    if not found:
+        raise ValueError(
+            f"The table has no column named {fidelity.name!r}, and none named after a level; it has "
+            f"{table.header[:30]}."
+        )
+    kept = [
+        name
+        for name in (*space.inputs.names, *space.other_names)
+        if table.has(name) and folded(name) not in found.values()
+    ]
+    cells = {name: table.column(name, str) for name in (*kept, *found.values())}
+    rows = []
+    for level in dict.fromkeys(level for level, _ in found):
+        for i, (line, _) in enumerate(table.rows):
+            values = [cells[found[level, name]][i] if (level, name) in found else "" for name in stems]
+            if any(folded(value) not in (*_MISSING, "nan") for value in values):
+                rows.append((line, [*(cells[name][i] for name in kept), table.spelled(level), *values]))
+    table.header, table.rows = (
+        [*map(folded, (*kept, fidelity.name)), *(folded(stem) for (stem,) in stems.values())],
+        rows,
+    )
 
 
 def _category(values: Sequence[Any], table: Table, cell: str) -> Any:
@@ -49,11 +137,48 @@ def _category(values: Sequence[Any], table: Table, cell: str) -> Any:
 
 
 def _fidelity_value(fidelity: Fidelity, table: Table, cell: str) -> Any:
-    labels = [value for value in map(fidelity.decode, fidelity.codes) if isinstance(value, str)]
-    alike = [label for label in labels if folded(label) == folded(unguarded(cell))]
-    if len(alike) == 1:
-        return alike[0]
-    return fidelity.decode(fidelity.encode(unguarded(cell) if labels else table.number(cell)))
+    if any(isinstance(fidelity.decode(code), str) for code in fidelity.codes):
+        level = _level_named(fidelity, unguarded(cell))
+        return fidelity.decode(fidelity.encode(unguarded(cell) if level is None else level))
+    number = table.number(cell)
+    level = _rounded_level(fidelity, number)
+    return fidelity.decode(fidelity.encode(number if level is None else level))
+
+
+def _level_named(fidelity: Fidelity, text: str) -> Any:
+    levels = {str(level): level for level in map(fidelity.decode, fidelity.choices or ())}
+    if (label := matching(text.strip(), levels)) is not None:
+        return levels[label]
+    try:
+        return _rounded_level(fidelity, float(text.replace(",", ".")))
+    except ValueError:
+        return None
+
+
+def _rounded_level(fidelity: Fidelity, number: float) -> Any:
+    """The level that a number is, or is to three significant digits or more, as 0.333 is a third."""
+    levels = [level for level in map(fidelity.decode, fidelity.choices or ()) if isinstance(level, int | float)]
+    if number in levels:
+        return levels[levels.index(number)]
+    alike = [
+        level
+        for level in levels
+        if isinstance(level, float) and any(float(f"{level:.{digits}g}") == number for digits in range(3, 17))
+    ]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _warn_of_unlisted(space: Space, table: Table) -> None:
+    fidelity = space.fidelity
+    if fidelity.choices and (
+        unlisted := [v for v in parameter_column(space, table, fidelity.name) if v not in _levels(space)]
+    ):
+        warnings.warn(
+            f"{len(unlisted)} run(s) have {fidelity.name} = {', '.join(f'{v:g}' for v in sorted(set(unlisted))[:5])}, "
+            f"which the study does not list, so each counts as a size of its own. It lists {_levels(space)}.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def read_runs(
@@ -64,6 +189,8 @@ def read_runs(
     With no `output` that is the column "value", or else the only one that has no other use.
     """
     sizes = space.outputs.sizes
+    if space.fidelity.names and not table.has(space.fidelity.name):
+        _unstacked(space, table, output)
     own = field_names([*space.names, *(sizes or ())])
     is_export = table.has(own["state"]) and table.has(own["added"])
     if is_export:  # Its pending and abandoned runs have no result to add.
@@ -81,7 +208,9 @@ def read_runs(
         table.column(cost, str)
     costs = _amounts(table, cost or own["cost"], cost is not None or folded(own["cost"]) != folded(output))
     columns = [parameter_column(space, table, name) for name in space.names]
-    outcomes = [checked(sizes, *row, amount or None) for *row, amount in zip(values, variances, costs, strict=True)]
+    _warn_of_unlisted(space, table)
+    rows = zip(values, variances, costs, strict=True)
+    outcomes = [checked(sizes, value, variance, amount or None) for value, variance, amount in rows]
     # Of a pool's other columns, only text can be told to be the same as the table's.
     others = [name for name in space.other_names if table.has(name) and space.pool and space.pool.names_rows(name)]
     columns += [table.column(name, lambda cell: unguarded(cell).strip()) for name in others]
@@ -105,7 +234,9 @@ def _only_output(space: Space, table: Table, own: dict[str, str], cost: str | No
 
 def _named_outputs(space: Space, table: Table) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """Each row's values and variances. An output may have no column, unless another looks like a misspelling of it."""
-    values, variances, spare = {}, {}, table.others([*space.names, *space.outputs.names])
+    values: dict[str, list[Any]] = {}
+    variances: dict[str, list[Any]] = {}
+    spare = table.others([*space.names, *space.outputs.names])
     for name in space.outputs.names:
         size = space.outputs.size(name)
         if size is None and table.has(name):

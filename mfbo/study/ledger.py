@@ -2,23 +2,23 @@
 
 import json
 import threading
-import time
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
-from mfbo.errors import StudyError
 from mfbo.planning.history import History, Memory, history_of
 from mfbo.planning.planner import Planner
 from mfbo.planning.setting import Setting
-from mfbo.runners.outcome import Outcome
+from mfbo.runners.outcome import Order, Outcome
+from mfbo.store.formats import stamp
 from mfbo.store.lease import is_held
 from mfbo.store.repeats import already_present
 from mfbo.store.store import Store
-from mfbo.store.transaction import Transaction
-from mfbo.store.trial import Trial, left, shown, spent
+from mfbo.store.transaction import RETRY, Transaction
+from mfbo.store.trial import Trial, left, spent
+from mfbo.study import records
 
 
 class Ledger:
@@ -62,15 +62,18 @@ class Ledger:
         """Up to n new trials. They are chosen outside any transaction, so that results can be told meanwhile."""
         store = self.store
         with self.planning:
+            if again := self._retried(n, owner):
+                return again + (self.ask(n - len(again), owner) if len(again) < n else [])
             while True:
-                with store.reading():
-                    known = len(store.trials)
+                with store.reading() as transaction:
+                    known, mended = len(store.trials), transaction.changes("corrections")
                 history, memory = self.snapshot()
                 self.planner.initial.check_budget(history)
                 runs = self.planner.propose(history, memory, n)
                 charges = self.planner.costs(history).charges(runs)
                 with store.writing() as transaction:
-                    if len(store.trials) > known or left(store.budget, store.trials) < history.left:
+                    is_stale = len(store.trials) > known or transaction.changes("corrections") > mended
+                    if is_stale or left(store.budget, store.trials) < history.left:
                         continue
                     transaction.set_memory(memory)
                     for run, cost in zip(runs, charges, strict=True):
@@ -78,19 +81,12 @@ class Ledger:
                 return store.trials[known : known + len(runs)]
 
     def tell(self, id_: int, outcome: Outcome) -> None:
-        store = self.store
-        with store.writing() as transaction:
-            if id_ >= len(store.trials):
-                raise StudyError(f"There is no trial {id_}: this study has {len(store.trials)}.")
-            trial = store.trials[id_]
-            if trial.state != "pending":
-                raise StudyError(
-                    f"Trial {id_} was already told: it is {trial.state}, with the value {shown(trial.values)}."
-                )
-            cost = outcome.cost
-            if cost is None and not self._setting.fidelity.costs_known:
-                cost = max(outcome.seconds or time.time() - store.records[id_].asked_at, 1e-9)
-            _finish(transaction, id_, outcome, trial.cost if cost is None else cost)
+        with self.store.writing() as transaction:
+            records.tell(transaction, id_, outcome, self._setting.fidelity.costs_known)
+
+    def order(self, id_: int) -> Order:
+        """What a runner needs to make a pending trial."""
+        return Order(id_, dict(self.store.trials[id_].params), stamp(self.store.records[id_]))
 
     def add(self, params: Mapping[str, Any], outcome: Outcome) -> Trial:
         """Record an earlier run, unless it is the stored one that this call stands for."""
@@ -102,6 +98,11 @@ class Ledger:
                     trial.id
                     for trial, record in zip(self.store.trials, self.store.records, strict=True)
                     if record.source == "add" and trial.values == outcome.values and _key(record.params, trial) == key
+                ]
+                same += [
+                    old.id
+                    for old in _as_added(transaction)
+                    if _key(old.params, Outcome(old.outputs, old.variances)) == key
                 ]
                 unmatched = same[self._added[key] :]
                 id_ = unmatched[0] if unmatched else self._insert(transaction, run, outcome, "add")
@@ -119,6 +120,9 @@ class Ledger:
                 for trial, record in zip(self.store.trials, self.store.records, strict=True)
                 if trial.state != "pending"
             ]
+            stored += [
+                (old.source, _key(old.params, Outcome(old.outputs, old.variances))) for old in _as_added(transaction)
+            ]
             present = already_present(keys, source, stored, self._setting.noisy)
             for key, (run, outcome) in zip(keys, checked, strict=True):
                 present[key] -= 1
@@ -131,11 +135,21 @@ class Ledger:
         """Take over the runs of calls of `run` that have ended. They are charged already."""
         store = self.store
         with store.writing() as transaction:
-            owners = {record.owner for record in store.records if record.owner}
+            owners = {record.owner for record in store.records if record.owner and record.state == "pending"}
             dead = {token for token in owners if not is_held(store.path, token)}
             ids = [record.id for record in store.records if record.state == "pending" and record.owner in dead]
             transaction.adopt(ids, owner)
         return [store.trials[id_] for id_ in ids]
+
+    def _retried(self, n: int, owner: str | None) -> list[Trial]:
+        """Up to n of the trials that are to be handed out again."""
+        with self.store.reading():
+            if not any(record.owner == RETRY and record.state == "pending" for record in self.store.records):
+                return []
+        with self.store.writing() as transaction:
+            ids = [id_ for id_ in transaction.ids("owner", RETRY) if self.store.records[id_].state == "pending"][:n]
+            transaction.adopt(ids, owner)
+        return [self.store.trials[id_] for id_ in ids]
 
     def _params_of(self, run: Tensor) -> dict[str, Any]:
         """A run at an earlier one's inputs gets exactly its numbers, which a logarithm and back might not give."""
@@ -152,7 +166,10 @@ class Ledger:
         fidelity = self._setting.fidelity
         stated = fidelity.cost([*run.values()][-1]) if fidelity.costs_known else 0.0
         id_ = transaction.insert(run, 0.0, source)
-        _finish(transaction, id_, outcome, outcome.cost or stated)
+        source_of_cost = "reported" if outcome.cost else None
+        transaction.finish(
+            id_, outcome.values, outcome.variances, outcome.cost or stated, outcome.reason, source_of_cost
+        )
         return id_
 
 
@@ -161,5 +178,7 @@ def _key(stored_params: Mapping[str, Any], result: Outcome | Trial) -> Hashable:
     return (*stored_params.values(), json.dumps([result.values, result.variances], sort_keys=True))
 
 
-def _finish(transaction: Transaction, id_: int, outcome: Outcome, cost: float) -> None:
-    transaction.finish(id_, outcome.values, outcome.variances, cost, outcome.reason)
+def _as_added(transaction: Transaction) -> list[Any]:
+    """The first records of the added runs that were corrected since. Adding such a run again adds nothing."""
+    first = {old.id: old for old in reversed(transaction.corrections()) if old.source is not None}
+    return [old for old in first.values() if old.outputs != transaction.record(old.id).outputs]

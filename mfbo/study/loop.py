@@ -1,77 +1,138 @@
 """The loop behind `Study.run`: a free worker gets the next run at once."""
 
 import contextlib
-import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from mfbo.checks import positive
 from mfbo.errors import StorageError, StudyError
-from mfbo.runners.outcome import Outcome, call
-from mfbo.runners.workers import Inline, Pool, executor_and_size
+from mfbo.runners.detached import Detached, Function, Local
+from mfbo.runners.outcome import Order, Outcome, Run
+from mfbo.runners.program import Program
+from mfbo.runners.slurm import Queue, Slurm
+from mfbo.runners.spool import Spool
+from mfbo.runners.workers import Inline, Pool, Record, executor_and_size
 from mfbo.store.lease import lease
-from mfbo.store.trial import Trial
+from mfbo.store.trial import shown
 from mfbo.study.ledger import Ledger
 
-_HOPELESS = 8  # If so many runs fail before any succeeds, the fault is taken to be in the set-up.
+# So many failures in a row are taken to be a fault in the set-up. A design goes blindly, so it is allowed more.
+_STREAK, _STREAK_IN_THE_DESIGN = 5, 8
 
 
 def run(
-    ledger: Ledger,
-    simulator: Callable[..., Any],
-    keywords: list[str],
-    workers: int,
-    executor: Any,
-    progress: bool,
-    timeout: float | None,
+    ledger: Ledger, simulator: Run | Program, workers: int, executor: Any, progress: bool, timeout: float | None
 ) -> None:
-    outcomes: list[Outcome] = []
+    told: list[int] = []
+    spool = Spool(ledger.store.path)
 
-    def record(trial: Trial, outcome: Outcome) -> None:
+    def record(order: Order, outcome: Outcome) -> None:
         try:
-            ledger.tell(trial.id, outcome)
+            ledger.tell(order.id, outcome)
         except StorageError as error:
             raise StorageError(
-                f"{error} Trial {trial.id} gave {outcome.values}; tell it once there is room."
+                f"{error} Trial {order.id} gave {shown(outcome.values)}; tell it once there is room."
             ) from error
-        outcomes.append(outcome)
+        except StudyError:
+            if ledger.trials[order.id].state == "pending":  # Otherwise it was abandoned or told meanwhile.
+                raise
+        told.append(order.id)
+        spool.discard(order)
 
     timeout = None if timeout is None else positive(timeout, "timeout")
-    if executor is not None:
-        executor, workers = executor_and_size(executor, workers)
-    make = functools.partial(call, simulator, keywords, ledger.planner.setting.outputs.sizes)
-    inline = workers == 1 and executor is None and timeout is None
-    pool: Inline | Pool = Inline(make, record) if inline else Pool(make, record, workers, executor, timeout)
-    with lease(ledger.store.path) as owner, contextlib.closing(pool), _progress_bar(ledger, progress) as show:
+    pools = _pool(ledger, simulator, spool, record, workers, executor, timeout)
+    with lease(ledger.store.path) as owner, pools as pool, _progress_bar(ledger, progress) as show:
         orphans = ledger.adopt_orphans(owner)
+        streak: list[int] = []
         while True:
-            hopeless = _is_hopeless(ledger, outcomes)
-            while not hopeless and pool.running < pool.size and (trials := orphans or ledger.ask(1, owner)):
-                pool.start(trials.pop(0))
+            while pool.running < pool.size and not (streak := _streak(ledger, told)):
+                if not (trials := orphans or ledger.ask(1, owner)):
+                    break
+                order = ledger.order(trials.pop(0).id)
+                if (outcome := spool.kept(order)) is None:
+                    pool.start(order)
+                else:
+                    record(order, outcome)
             if not pool.running:
                 break
             pool.wait()
             show()
+    _raise_if_failing(ledger, streak)
+
+
+@contextlib.contextmanager
+def _pool(
+    ledger: Ledger,
+    simulator: Run | Program,
+    spool: Spool,
+    record: Record,
+    workers: int,
+    executor: Any,
+    timeout: float | None,
+) -> Iterator[Inline | Pool]:
+    with contextlib.ExitStack() as stack:
+        if isinstance(simulator, Program) or isinstance(executor, Slurm):
+            if timeout is not None:
+                raise ValueError("On Slurm a run's limit is its job's. Pass time= to mfbo.Slurm, and no timeout.")
+            executor, detached = (
+                stack.enter_context(ThreadPoolExecutor(workers)),
+                _detached(ledger, simulator, executor),
+            )
+            stack.callback(detached.leave)
+            make: Run = detached
+        else:
+            make = partial(spool.keeping, simulator)
+        if executor is not None:
+            executor, workers = executor_and_size(executor, workers)
+        is_inline = workers == 1 and executor is None and timeout is None
+        pool = Inline(make, record) if is_inline else Pool(make, record, workers, executor, timeout)
+        stack.callback(pool.close)
+        yield pool
+
+
+def _detached(ledger: Ledger, simulator: Run | Program, slurm: Slurm | None) -> Detached:
+    path, fidelity = ledger.store.path, ledger.planner.setting.fidelity
+    if slurm is None:
+        assert isinstance(simulator, Program)
+        return Detached(simulator.root, simulator, Local())
+    for level in [fidelity.decode(code) for code in fidelity.choices or fidelity.codes] or [None]:
+        slurm.parameters(level)
+    queue = Queue(slurm, next(iter(fidelity.names), None))
+    if isinstance(simulator, Program):
+        return Detached(simulator.root, simulator, queue)
+    root = slurm.folder or (Path("mfbo-runs").resolve() if path is None else path.with_name(f"{path.stem}-runs"))
+    return Detached(root, Function(simulator), queue)
+
+
+def _streak(ledger: Ledger, told: list[int]) -> list[int]:
+    """This call's latest runs, if so many of them have failed in a row that it should stop."""
+    trials = ledger.store.trials
+    failed = list(itertools.takewhile(lambda id_: trials[id_].state == "failed", reversed(told)))
+    chosen = sum(id_ >= sum(ledger.planner.initial.sizes) for id_ in failed)
+    return failed[::-1] if chosen >= _STREAK or len(failed) >= _STREAK_IN_THE_DESIGN else []
+
+
+def _raise_if_failing(ledger: Ledger, streak: list[int]) -> None:
     trials = ledger.trials
-    if hopeless or (trials and all(trial.state == "failed" for trial in trials)):
-        failed = [trial for trial in trials if trial.state == "failed" and not trial.added] or trials
-        first = failed[-len(outcomes) :][0]
+    have_all_failed = bool(trials) and all(trial.state == "failed" for trial in trials)
+    if streak or have_all_failed:
+        first = trials[streak[0] if streak else 0]
+        count = f"All {len(trials)}" if have_all_failed else f"The last {len(streak)}"
         raise StudyError(
-            f"All {len(failed)} runs failed, so the study stopped. Trial {first.id}, at {first.params}:\n{first.reason}"
+            f"{count} runs failed, so the study stopped. Trial {first.id}, at {first.params}:\n{first.reason}\n"
+            "Once the cause is put right, study.retry() or `mfbo retry` has them made again, at no further cost."
         )
-
-
-def _is_hopeless(ledger: Ledger, outcomes: list[Outcome]) -> bool:
-    if len(outcomes) < _HOPELESS or any(outcome.values for outcome in outcomes):
-        return False
-    return not any(trial.state == "done" and not trial.added for trial in ledger.trials)
 
 
 @contextlib.contextmanager
 def _progress_bar(ledger: Ledger, wanted: bool) -> Any:
-    if not wanted:
+    if not (wanted and ledger.budget):
         yield lambda: None
         return
     layout = "{percentage:3.0f}%|{bar}| spent {n:.4g} of {total:.4g} [{elapsed}{postfix}]"

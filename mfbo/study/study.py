@@ -1,5 +1,6 @@
 """A simulator, a question and a budget."""
 
+import functools
 import hashlib
 import inspect
 import math
@@ -8,11 +9,12 @@ import pathlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 
-from mfbo.checks import whole
+from mfbo.checks import known_name, whole
 from mfbo.display import Printable
 from mfbo.errors import StorageError, StudyError
 from mfbo.extras import import_extra
@@ -24,20 +26,21 @@ from mfbo.planning.goal import Goal
 from mfbo.planning.planner import Planner
 from mfbo.planning.responses import response_of
 from mfbo.planning.result import Prediction, Result
-from mfbo.planning.setting import checked_setting
+from mfbo.planning.setting import Setting, checked_setting
 from mfbo.runners import outcome
+from mfbo.runners.program import Program
 from mfbo.space.distributions import Measure
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import InputSpec
 from mfbo.space.outputs import Output, OutputSpec
 from mfbo.space.space import Space, checked_space
 from mfbo.store.definition import requested
+from mfbo.store.layout import main_output
 from mfbo.store.store import Store
 from mfbo.store.trial import Trial
-from mfbo.study import definition, encoding, loop, summary
-from mfbo.study.importing import read_runs, required_columns
+from mfbo.study import amending, definition, encoding, loop, records, summary
+from mfbo.study.importing import read_runs, table_of, warn_if_far_outside
 from mfbo.study.ledger import Ledger
-from mfbo.tables.table import Table
 from mfbo.tables.trials import trial_table
 
 Path = str | os.PathLike[str]
@@ -88,24 +91,24 @@ class Study(Printable):
         allowed: Any = None,
         candidates: Any = None,
     ) -> None:
-        given = checked_setting(
-            checked_space(inputs, fidelity, outputs, allowed, candidates),
-            budget=budget,
-            noisy=noisy,
-            initial=initial,
-            seed=seed,
-            device=device,
-            inference=inference,
-            refit=refit,
-            model_options=model_options,
-        )
+        self._arguments: dict[str, Any] = {
+            "inputs": inputs,
+            "fidelity": fidelity,
+            "goal": goal,
+            "budget": budget,
+            "noisy": noisy,
+            "initial": initial,
+            "seed": seed,
+            "device": device,
+            "inference": inference,
+            "refit": refit,
+            "model_options": model_options,
+            "outputs": outputs,
+            "allowed": allowed,
+            "candidates": candidates,
+        }
         store = Store(path)
-        self._goal = goal
-        self._fidelity = fidelity
-        self._planner = definition.open_or_create(store, given, goal, Study, keep_seed=seed is None)
-        self._setting = self._planner.setting
-        self._ledger = Ledger(store, self._planner)
-        self._others: dict[str, Planner] = {}
+        self._use(store, definition.open_or_create(store, _setting_of(self._arguments), goal, Study, seed is None))
 
     @classmethod
     def load(cls, path: Path, *, device: str | torch.device | None = None, **callables: Any) -> Self:
@@ -127,7 +130,7 @@ class Study(Printable):
     @property
     def goal(self) -> Goal:
         """The question."""
-        return self._goal
+        return self._arguments["goal"]
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -148,7 +151,7 @@ class Study(Printable):
     @property
     def fidelity(self) -> Fidelity | None:
         """The fidelity, as it was given."""
-        return self._fidelity
+        return self._arguments["fidelity"]
 
     @property
     def trials(self) -> list[Trial]:
@@ -193,8 +196,45 @@ class Study(Printable):
             variance: Of the noise in `value`, if it is known.
             cost: Replaces the expected cost. Where costs are learned, the default is the seconds since `ask`.
         """
-        id_ = trial.id if isinstance(trial, Trial) else whole(trial, "A trial's id", 0)
-        self._ledger.tell(id_, outcome.checked(self._setting.outputs.sizes, value, variance, cost))
+        self._ledger.tell(_id_of(trial), outcome.checked(self._setting.outputs.sizes, value, variance, cost))
+
+    def correct(self, trial: Trial | int, value: Any, variance: Any = None, cost: float | None = None) -> None:
+        """Replace what was told of a trial. A failed or abandoned one may get a value. What it had stays on record.
+
+        The arguments are those of `tell`. The cost, and any named output that is not given, stay as they are.
+        """
+        checked = outcome.checked(self._setting.outputs.sizes, value, variance, cost)
+        with self._ledger.store.writing() as transaction:
+            records.correct(transaction, _id_of(trial), checked)
+
+    def abandon(self, trial: Trial | int) -> None:
+        """Take a trial out of the model. A pending or failed one is no longer charged."""
+        with self._ledger.store.writing() as transaction:
+            records.abandon(transaction, _id_of(trial))
+
+    def retry(self, trials: Sequence[Trial | int] | Trial | int | None = None) -> list[Trial]:
+        """Have `ask` and `run` hand out failed trials again, at no further charge, and return them. The default is
+        all.
+        """
+        listed = [trials] if isinstance(trials, Trial | int) else trials
+        with self._ledger.store.writing() as transaction:
+            ids = records.retry(transaction, None if listed is None else list(map(_id_of, listed)))
+        return [self._ledger.store.trials[id_] for id_ in ids]
+
+    def amend(self, **arguments: Any) -> None:
+        """Change any of `Study`'s arguments but for `path`, and keep the runs and the spend.
+
+        The old definition stays on record. Runs that the new bounds leave outside still inform the model.
+        """
+        for name in arguments:
+            known_name(name, self._arguments, "an argument that can be amended")
+        with self._ledger.planning:
+            kept = {"budget": self.budget, "seed": self._setting.seed}
+            amended: dict[str, Any] = self._arguments | kept | arguments
+            amended["seed"] = kept["seed"] if amended["seed"] is None else amended["seed"]
+            planner = amending.amend(self._ledger.store, self._setting, _setting_of(amended), amended["goal"])
+            self._arguments = amended
+            self._use(self._ledger.store, planner)
 
     def add(self, params: Mapping[str, Any], value: Any, variance: Any = None, cost: float | None = None) -> Trial:
         """Record a run made earlier. It counts towards the initial design, and is not charged.
@@ -204,24 +244,37 @@ class Study(Printable):
         return self._ledger.add(params, outcome.checked(self._setting.outputs.sizes, value, variance, cost))
 
     def add_table(
-        self, table: Any, *, value: str | None = None, cost: str | None = None, decimal: str | None = None
+        self,
+        table: Any,
+        *,
+        value: str | None = None,
+        cost: str | None = None,
+        decimal: str | None = None,
+        columns: Mapping[Any, str] | None = None,
+        sheet: str | None = None,
     ) -> int:
         """Record all of a table's runs that are not here yet, or none of them, and return how many were new.
 
         Args:
-            table: A DataFrame, a dict of columns or a CSV file's path. Columns are matched by name.
+            table: A DataFrame, a dict of columns, or the path of a text file or a workbook. Columns are matched by
+                name. In place of the fidelity's column it may have a column of values for each level.
             value: The output's column. The default is "value", or else the only column with no other use.
             cost: The cost's column. The default is "cost", if there is one.
             decimal: "point" or "comma", for a file that leaves its decimal mark in doubt.
+            columns: From the study's names, or its levels, to the table's columns, where those differ.
+            sheet: A workbook's, if several have the columns.
         """
-        names = required_columns(self._setting)
-        if isinstance(table, str | os.PathLike):
-            path = pathlib.Path(table)
-            rows, source = Table.of_file(path, names, decimal), f"file {path.name}"
-        else:
-            rows = Table.of_columns(table, names)
-            source = f"table {hashlib.sha256(repr(rows.rows).encode()).hexdigest()[:16]}"
-        return self._ledger.add_all(read_runs(self._setting, rows, value, cost)[0], source)
+        rows = table_of(self._setting, table, decimal, columns, sheet)
+        is_file = isinstance(table, str | os.PathLike)
+        source = (
+            f"file {pathlib.Path(table).name}"
+            if is_file
+            else f"table {hashlib.sha256(repr(rows.rows).encode()).hexdigest()[:16]}"
+        )
+        runs = read_runs(self._setting, rows, value, cost)[0]
+        if runs:
+            warn_if_far_outside(self._setting, self._setting.inputs.points([params for params, _ in runs]), "runs")
+        return self._ledger.add_all(runs, source)
 
     def run(
         self,
@@ -239,18 +292,14 @@ class Study(Printable):
                 dict of `value`, `variance` and `cost`, or a dict of the named outputs. An exception
                 marks the run failed.
             workers: How many runs to make at once. Without an executor, each is a local process.
-            executor: Any `concurrent.futures` executor, or a Dask client. With `workers=1` its own size is used.
+            executor: Any `concurrent.futures` executor, a Dask client, or `Slurm`.
+                With `workers=1` its own size is used.
             timeout: Seconds after which a run is marked failed, and stopped if it is in a local process.
         """
-        loop.run(
-            self._ledger,
-            simulator,
-            self._keywords_of(simulator),
-            whole(workers, "workers", 1),
-            executor,
-            progress,
-            timeout,
-        )
+        make: Any = simulator
+        if not isinstance(simulator, Program):
+            make = functools.partial(outcome.call, simulator, self._keywords_of(simulator), self._setting.outputs.sizes)
+        loop.run(self._ledger, make, whole(workers, "workers", 1), executor, progress, timeout)
         return self.result()
 
     def predict(self, X: Any, output: str | None = None) -> Prediction:
@@ -260,8 +309,10 @@ class Study(Printable):
             output: The default is the goal's own, or the only one.
         """
         with self._ledger.planning:
+            points = self._setting.inputs.points(X)
+            warn_if_far_outside(self._setting, points, "points")
             planner, *snapshot = self._about(output)
-            return planner.predict(*snapshot, self._setting.inputs.points(X))
+            return planner.predict(*snapshot, points)
 
     def result(self) -> Result:
         """The answer so far, with the warnings of `diagnose`."""
@@ -279,17 +330,19 @@ class Study(Printable):
 
     def sensitivity(self, output: str | None = None) -> Sensitivity:
         """Sobol' indices of the model at the target fidelity, over the inputs' distribution or else their box."""
-        setting, model = self._setting, self.model_of(output)
-        measure = Measure(getattr(self._goal, "distribution", None), setting.inputs)
+        setting, seed = self._setting, derive(self._setting.seed, 6)
+        measure = Measure(getattr(self.goal, "distribution", None), setting.inputs)
         with self._ledger.planning:
-            seed = derive(setting.seed, 6)
-            models = list(model.models) if hasattr(model, "models") else [with_separate_effects(model, seed)]
-            return sobol_indices(models, measure, setting.at_target, seed)
+            model = self.model_of(output)
+            if model not in self._indices:
+                models = list(model.models) if hasattr(model, "models") else [with_separate_effects(model, seed)]
+                self._indices[model] = sobol_indices(models, measure, setting.at_target, seed)
+            return self._indices[model]
 
     def progress(self, points: int = 10) -> list[tuple[float, Result]]:
         """The cost so far and the answer, at so many stages of the study. The model is fitted again for each."""
         memory = self._ledger.snapshot()[1]
-        return summary.progress(self._setting, self._goal, self.trials, memory, whole(points, "points", 1))
+        return summary.progress(self._setting, self.goal, self.trials, memory, whole(points, "points", 1))
 
     def gains(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The costs and the expected gains of many possible next runs, if the study chooses a level by their ratio."""
@@ -307,11 +360,27 @@ class Study(Printable):
         return import_extra("pandas", "pandas").DataFrame(rows, columns=columns)
 
     def __str__(self) -> str:
-        return summary.status(self._setting, self._goal, self.trials, self.budget)
+        return summary.status(self._setting, self.goal, self.trials, self.budget)
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "A study cannot be pickled or copied. Give it path= to store it, and open that with Study.load."
+        )
+
+    def _use(self, store: Store, planner: Planner) -> None:
+        self._planner = planner
+        self._setting = planner.setting
+        self._ledger = Ledger(store, planner)
+        self._others: dict[str, Planner] = {}
+        self._indices: WeakKeyDictionary[Any, Sensitivity] = WeakKeyDictionary()
+        with store.reading():
+            pass
 
     def _about(self, output: str | None) -> tuple[Any, ...]:
         """An output's planner, history and memory. One that the goal ignores is modelled from now on."""
-        name = self._setting.outputs.named(output or definition.main_output(self._setting, self._goal))
+        name = self._setting.outputs.named(
+            output or main_output(getattr(self.goal, "output", None), self._setting.outputs.sizes)
+        )
         if name in self._setting.modelled:
             return self._planner.about(name, *self._ledger.snapshot())
         if name not in self._others:
@@ -338,3 +407,15 @@ class Study(Printable):
         except TypeError as error:
             raise TypeError(f"The simulator must take the keywords {setting.names}: {error}.") from None
         return names
+
+
+def _setting_of(arguments: dict[str, Any]) -> Setting:
+    of_the_space = ("inputs", "fidelity", "outputs", "allowed", "candidates")
+    space = checked_space(*(arguments[name] for name in of_the_space))
+    return checked_setting(
+        space, **{name: value for name, value in arguments.items() if name not in (*of_the_space, "goal")}
+    )
+
+
+def _id_of(trial: Trial | int) -> int:
+    return trial.id if isinstance(trial, Trial) else whole(trial, "A trial's id", 0)

@@ -31,8 +31,10 @@ def spend(fidelity: Fidelity, trials: Sequence[Trial]) -> dict[Any, tuple[int, f
 
 def status(space: Space, goal: Goal, trials: Sequence[Trial], budget: float) -> str:
     """Two lines, which need no model."""
-    states = Counter(trial.state for trial in trials)
-    counts = ", ".join(f"{states[state]} {state}" for state in ("done", "pending", "failed"))
+    states: Counter[str] = Counter(trial.state for trial in trials)
+    counts = ", ".join(
+        f"{states[state]} {state}" for state in ("done", "pending", "failed", *{"abandoned"} & set(states))
+    )
     fidelity = "".join(f", with the fidelity {name}" for name in space.fidelity.names)
     return (
         f"{type(goal).__name__} over {', '.join(space.inputs.names)}{fidelity}\n"

@@ -4,12 +4,13 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from mfbo.checks import one_of
+from mfbo.checks import one_of, suggestion
 from mfbo.tables.text import decimal_marks, folded, number, read_text
+from mfbo.tables.workbook import is_workbook, sheets_of
 
 MAX_ROWS = 200_000
 _SEPARATORS = (",", ";", "\t", "|", " ")
@@ -17,35 +18,68 @@ _MARKS = {"point": ".", "comma": ",", None: None}
 _HEADER_WITHIN = 200
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
+_UNIT = re.compile(r"\s*(\[(?!\d+\])[^\[\]]*\]|\((?!\d+\))[^()]*\))$")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0-9]+[!?]|FORMULA.*)")
 T = TypeVar("T")
+
+
+class _NoHeader(ValueError):
+    pass
 
 
 class Table:
     """The rows under the first line that has all of `names`. Whatever is above that line is taken for a title.
 
+    Args:
+        renamed: From a column's own name to the one that it is to have.
+
     Attributes:
-        header: The columns' names, as `folded` gives them.
+        header: The columns' names, as `folded` gives them, and without a unit in brackets.
         rows: Each row's line number and cells.
     """
 
-    def __init__(self, path: Path | str, text: str, names: Sequence[str], decimal: str | None = None) -> None:
+    def __init__(
+        self,
+        path: Path | str,
+        text: str,
+        names: Sequence[str],
+        decimal: str | None = None,
+        renamed: Mapping[str, str] | None = None,
+    ) -> None:
+        self._wanted = set(map(folded, names))
+        self._renamed = {folded(column): folded(name) for column, name in (renamed or {}).items()}
         one_of(decimal, _MARKS, "decimal")
         self._path = path
         self._told = _MARKS[decimal]
         separator, start, self.header = self._find_header(text, names)
         width = len(self.header)
         self._spelled = next(
-            [unguarded(cell).strip().lstrip("# ") for cell in cells]
+            [
+                unguarded(cell).strip().lstrip("# ")
+                for cell in cells
+                if separator != " " or (cell.strip("#%") and not _is_units([cell]))
+            ]
             for line, cells in self._parse(text, separator)
             if line == start
         )
         # Spreadsheets drop empty cells at the end of a row. Between spaces, a gap cannot be placed.
         least = width if separator == " " else 1 + max(self.header.index(folded(name)) for name in names)
         self.rows: list[tuple[int, list[str]]] = []
-        for line, cells in self._parse(text, separator, strict_from=start):
-            comment = cells and cells[0].lstrip().startswith("#") and (len(cells) != width or " " in cells[0].strip())
-            if line <= start or comment or not "".join(cells).strip() or _names(cells) == self.header:
+        lines = [
+            (line, cells)
+            for line, cells in itertools.islice(self._parse(text, separator, strict_from=start), 2 * MAX_ROWS)
+            if line > start and "".join(cells).strip()
+        ]
+        # Where every row begins with a number sign, such as #1, those are names.
+        are_names = len(lines) > 1 and all(re.fullmatch(r"#\w+", cells[0].strip()) for _, cells in lines)
+        for line, cells in lines:
+            if (
+                (_is_comment(cells, width) and not are_names)
+                or _is_units(cells)
+                or self._names(cells, separator) == self.header
+            ):
                 continue
+            cells = _without_comment(cells, width)
             if "".join(cells[width:]).strip() or len(cells) < least:
                 hint = " Decimal commas need semicolons between the columns." * (
                     separator == "," and len(cells) > width
@@ -59,11 +93,40 @@ class Table:
         self._mark = self._told or self._evident_mark(separator)
 
     @classmethod
-    def of_file(cls, path: Path, names: Sequence[str], decimal: str | None = None) -> Self:
-        return cls(path, read_text(path)[0], names, decimal)
+    def of_file(
+        cls,
+        path: Path,
+        names: Sequence[str],
+        decimal: str | None = None,
+        renamed: Mapping[str, str] | None = None,
+        sheet: str | None = None,
+    ) -> Self:
+        """Text, or a workbook. Unless a sheet is named, just one of its sheets must have the columns."""
+        if not is_workbook(path):
+            if sheet is not None:
+                raise ValueError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
+            return cls(path, read_text(path)[0], names, decimal, renamed)
+        tables, errors = {}, []
+        for title, rows in sheets_of(path, sheet).items():
+            texts = ([_as_text(cell, decimal) for cell in row] for row in rows)
+            try:
+                tables[title] = cls(
+                    f"{path}, sheet {title!r}",
+                    to_csv([], texts, guarded=False).partition("\n")[2],
+                    names,
+                    decimal,
+                    renamed,
+                )
+            except _NoHeader as error:
+                errors.append(str(error))
+        if len(tables) > 1:
+            raise ValueError(f"{path} has the columns on the sheets {list(tables)}. Name one, with --sheet or sheet=.")
+        if not tables:
+            raise ValueError(" ".join(errors[:3]) or f"{path} has no sheet.")
+        return next(iter(tables.values()))
 
     @classmethod
-    def of_columns(cls, columns: Any, names: Sequence[str]) -> Self:
+    def of_columns(cls, columns: Any, names: Sequence[str], renamed: Mapping[str, str] | None = None) -> Self:
         """From a DataFrame or a dict of columns. They are read as a file of them would be, to the last digit.
 
         A column of lists becomes a column for each position.
@@ -85,16 +148,16 @@ class Table:
             raise ValueError(
                 f"The columns differ in length: { {name: len(values) for name, values in cells.items()} }."
             )
-        return cls("The table", to_csv(list(cells), zip(*cells.values(), strict=True)), names, "point")
+        return cls("The table", to_csv(list(cells), zip(*cells.values(), strict=True)), names, "point", renamed)
 
     def has(self, name: str) -> bool:
-        return folded(name) in self.header
+        return self._key(name) in self.header
 
     def column(self, name: str, read: Callable[[str], T]) -> list[T]:
         """Each row's cell, read by a function whose errors are given the line and the column."""
-        if self.header.count(folded(name)) != 1:
+        if self.header.count(self._key(name)) != 1:
             raise ValueError(f"{self._path} must have exactly one column named {name!r}; it has {self.header}.")
-        index, values = self.header.index(folded(name)), []
+        index, values = self.header.index(self._key(name)), []
         for line, cells in self.rows:
             try:
                 values.append(read(cells[index]))
@@ -109,6 +172,10 @@ class Table:
         if not cell.strip():
             raise ValueError("the cell is empty")
         return number(cell, self._mark, grouped=self._told is not None)
+
+    def spelled(self, value: Any) -> str:
+        """A value as a cell of this table."""
+        return f"{value:.17e}".replace(".", self._mark or ".") if isinstance(value, float) else str(value)
 
     def typed(self) -> dict[str, list[Any]]:
         """Every column by its name as written: as numbers if all its cells are, and otherwise as text."""
@@ -131,7 +198,29 @@ class Table:
 
     def others(self, used: Collection[str]) -> list[str]:
         """The named columns that are not in `used`."""
-        return [name for name in self.header if name and name not in map(folded, used)]
+        return [name for name in self.header if name and name not in map(self._key, used)]
+
+    def _key(self, name: str) -> str:
+        """A name that is asked for may have a unit of its own."""
+        return folded(name) if folded(name) in self.header else _UNIT.sub("", folded(name))
+
+    def _names(self, cells: list[str], separator: str) -> list[str]:
+        names = [folded(unguarded(cell)) for cell in cells]
+        while len(names) > 1 and not names[-1]:
+            names.pop()
+        if names:
+            names[0] = names[0].lstrip("#% ")
+        if separator == " ":  # A comment's mark and a unit are then cells of their own.
+            names = [name for name in names if name and not _is_units([name])]
+        bare = [
+            name if name in self._wanted or name in self._renamed else _UNIT.sub("", name) or name for name in names
+        ]
+        # Columns that only their brackets tell apart keep them.
+        names = [
+            name if bare.count(short) > 1 and short not in self._wanted else short
+            for name, short in zip(names, bare, strict=True)
+        ]
+        return [self._renamed.get(name, name) for name in names]
 
     def _evident_mark(self, separator: str) -> str | None:
         marks = decimal_marks(cell for _, cells in self.rows for cell in cells)
@@ -144,15 +233,17 @@ class Table:
         wanted, found = {folded(name) for name in names}, []
         for rank, separator in enumerate(_SEPARATORS):
             for line, cells in itertools.islice(self._parse(text, separator), _HEADER_WITHIN):
-                header = _names(cells)
+                header = self._names(cells, separator)
                 # A title that happens to hold the names is split only by spaces, so those come last.
                 found.append((-len(wanted & set(header)), separator == " ", line, -len(header), rank, header))
         if not found:
-            raise ValueError(f"{self._path} is empty.")
+            raise _NoHeader(f"{self._path} is empty.")
         matched, _, line, _, rank, header = min(found)
         if -matched < len(wanted):
             missing = ", ".join(repr(name) for name in names if folded(name) not in header)
-            raise ValueError(f"{self._path} has no column named {missing}. Line {line} has {header[:30]}.")
+            near = suggestion(next(name for name in names if folded(name) not in header), header or [""])
+            hint = f" {near} Rename it, or map it with --column or columns=." if near.startswith("Did") else ""
+            raise _NoHeader(f"{self._path} has no column named {missing}. Line {line} has {header[:30]}.{hint}")
         # One column shows no separator, and then a comma in a cell is part of its number.
         return ";" if len(header) == 1 and "," in text else _SEPARATORS[rank], line, header
 
@@ -170,11 +261,32 @@ class Table:
                 raise ValueError(f"{self._path}, line {line}: {error}.") from None
 
 
-def _names(cells: list[str]) -> list[str]:
-    names = [folded(unguarded(cell)) for cell in cells]
-    while len(names) > 1 and not names[-1]:
-        names.pop()
-    return [name.lstrip("# ") if i == 0 else name for i, name in enumerate(names)]
+def _is_comment(cells: list[str], width: int) -> bool:
+    """A note, or a row that was commented out. A name such as #ff0000 is neither."""
+    first = cells[0].strip()
+    if not first.startswith("#") or _SPREADSHEET_ERROR.fullmatch(first):
+        return False
+    return len(cells) != width or not re.fullmatch(r"#[0-9a-fA-F]{6}", first) or first[1:].isdigit()
+
+
+def _without_comment(cells: list[str], width: int) -> list[str]:
+    """A row may end with a note, in a cell beyond the last or after a number."""
+    if len(cells) > width and cells[width].lstrip().startswith("#"):
+        return cells[:width]
+    if len(cells) >= width and (match := re.fullmatch(r"\s*([-+.,\deEdD]+)\s+#.*", cells[width - 1])):
+        return [*cells[: width - 1], match[1]]
+    return cells
+
+
+def _is_units(cells: list[str]) -> bool:
+    return all(not cell.strip() or _UNIT.fullmatch(cell.strip()) for cell in cells)
+
+
+def _as_text(cell: Any, decimal: str | None) -> Any:
+    """A workbook's own numbers are written so that no decimal mark can be in doubt."""
+    if isinstance(cell, float) and not cell.is_integer():
+        return f"{cell:.17e}".replace(".", "," if decimal == "comma" else ".")
+    return int(cell) if isinstance(cell, float) and abs(cell) < 2**53 else cell
 
 
 def unguarded(cell: str) -> str:
@@ -186,10 +298,10 @@ def _is_risky(cell: Any) -> bool:
     return isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA)
 
 
-def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], guarded: bool = True) -> str:
     """Numbers keep all their digits. Text that a spreadsheet would run as a formula gets an apostrophe."""
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
     for row in itertools.chain([header], rows):
-        writer.writerow(f"'{cell}" if _is_risky(cell) else cell for cell in row)
+        writer.writerow(f"'{cell}" if guarded and _is_risky(cell) else cell for cell in row)
     return out.getvalue()

@@ -28,7 +28,7 @@ def read_text(path: Path) -> tuple[str, bool]:
     if len(data) > MAX_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 2**20} MB.")
     if data[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") or data[:2] == b"\x1f\x8b":
-        raise ValueError(f"{path} is a workbook or an archive. Save it as plain text (CSV) first.")
+        raise ValueError(f"{path} is an archive, or a workbook of a kind that is not read. Save it as .xlsx or as CSV.")
     return decode(data)
 
 

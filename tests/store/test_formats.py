@@ -9,9 +9,10 @@ import pytest
 
 import mfbo
 from mfbo.errors import StorageError, StudyError
+from mfbo.runners.outcome import Outcome
 from mfbo.store.store import Store
 from mfbo.store.transaction import Header
-from mfbo.study import encoding
+from mfbo.study import encoding, records
 from tests.released import cases
 
 RELEASED = Path(__file__).parents[1] / "released" / "d2fa620"
@@ -92,12 +93,12 @@ def test_values_are_kept_by_name_and_what_is_replaced_stays_on_record(tmp_path):
         transaction.finish(done, {"mass": 123.0, "curve": [0.1, 0.2]}, {"mass": 0.5}, 1.0)
         transaction.finish(failed, {}, {}, 1.0, "No licence.")
     with store.writing() as transaction:
-        transaction.correct(done, {"mass": 0.123}, {}, 2.0)
+        records.correct(transaction, done, Outcome({"mass": 0.123}, {}, 2.0, missing=["curve"]))
         for id_ in (done, pending, failed):
-            transaction.abandon(id_)
+            records.abandon(transaction, id_)
         transaction.amend(Header({"noisy": True}, 9.0, 5.0))
-    records, header, _, corrections, amendments = contents(store.path)
-    assert [(r.state, r.cost) for r in records] == [("abandoned", 2), ("abandoned", 0), ("abandoned", 0)]
+    stored, header, _, corrections, amendments = contents(store.path)
+    assert [(r.state, r.cost) for r in stored] == [("abandoned", 2), ("abandoned", 0), ("abandoned", 0)]
     assert store.trials[0].values == {"mass": 0.123} and store.trials[0].value is None
     assert [r.state for r in corrections] == ["done", "done", "pending", "failed"]
     assert (corrections[0].outputs, corrections[0].variances) == ({"mass": 123, "curve": [0.1, 0.2]}, {"mass": 0.5})
@@ -117,6 +118,7 @@ def test_a_new_keyword_refuses_no_stored_study_unless_it_is_used(tmp_path, monke
             random_every=10,
             edge_points=0,
             published=False,
+            output=None,
         ):
             super().__init__(method)
             self.novelty = novelty

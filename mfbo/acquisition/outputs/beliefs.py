@@ -72,7 +72,7 @@ class Beliefs:
 
     def _joined(self, parts: Sequence[Tensor]) -> Tensor:
         """From each group's `... x n` or `... x outputs x n` values to `... x n x m`."""
-        columns = {}
+        columns: dict[int, Tensor] = {}
         for group, part in zip(self._groups, parts, strict=True):
             columns.update(zip(group, [part] if len(group) == 1 else part.unbind(-2), strict=True))
         return torch.stack(torch.broadcast_tensors(*(columns[i] for i in sorted(columns))), dim=-1)

@@ -75,8 +75,26 @@ class ConstrainedPlanner(TradeoffPlanner):
             interval=found.details["intervals"][name],
             message=message if is_met else self.unmet(found),
             details={**found.details, "feasible": is_met, "best_run": self._best_run(history)},
-            warnings=[] if is_met else ["No point is known to meet the limits, so the answer is the nearest miss."],
+            warnings=self._closed_off(model, history, best)
+            if is_met
+            else ["No point is known to meet the limits, so the answer is the nearest miss."],
         )
+
+    def _closed_off(self, model: Any, history: History, best: Tensor) -> list[str]:
+        """A warning if the model expects a better feasible point where runs fail."""
+        if self.failures(history) is None:
+            return []
+        point = self._best_point(model, replace(history, failed=history.failed[:0], failed_ids=()))
+        here, there = self.forecast(model, torch.stack([best, point])).mean[:, 0]
+        if (
+            self.usable(history)(point.unsqueeze(0))
+            or self._sign * (there - here) < 0.005 * model.models[0].scales.output_range
+        ):
+            return []
+        better = self.results_at(model, point.unsqueeze(0), history)[0].message
+        return [
+            f"Failed runs keep the study from a point that looks better: {better}. If they may have passed, retry them."
+        ]
 
     def _leaders(
         self, score: Callable[[Tensor], Tensor], history: History, radii: Sequence[float], count: int, seed: int

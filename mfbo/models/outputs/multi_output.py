@@ -33,6 +33,8 @@ class MultiOutputGP(ModelListGP):
         models: One for each output.
     """
 
+    models: Any
+
     def __init__(self, *models: Any) -> None:
         super().__init__(*models)
         self.likelihood = _Likelihoods(*(model.likelihood for model in models))
@@ -64,7 +66,7 @@ class MultiOutputGP(ModelListGP):
             raise ValueError("The outputs have different runs, so ask each of model.models for its own.")
         return type(each[0])(*(torch.cat(parts, dim=-1) for parts in zip(*each, strict=True)))
 
-    def condition_on_observations(self, X: Any, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:  # type: ignore[override]
+    def condition_on_observations(self, X: Any, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:
         """A new model with the runs `batch x q x d` and `batch x q x m` added. X may be a list, one for each output."""
         if Y.shape[-1] != len(self.models):
             raise ValueError(f"Y must have a column for each of the {len(self.models)} outputs; got {tuple(Y.shape)}.")
@@ -92,7 +94,7 @@ class MultiOutputGP(ModelListGP):
         self.fit_outputs()
         return mll.eval()
 
-    def load_state_dict(self, state_dict: Any, strict: bool = True, *_: Any, **__: Any) -> Any:  # type: ignore[override]
+    def load_state_dict(self, state_dict: Any, strict: bool = True, *_: Any, **__: Any) -> Any:
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict)
 
 

@@ -33,7 +33,9 @@ class FormChoice:
         self._looks_wild = False
         self.form = family.first
         if before is not None:
-            self.form = Form.of(before | {"wild_runs": [history.ids.index(id_) for id_ in before["wild_runs"]]})
+            self.form = Form.of(
+                before | {"wild_runs": [history.ids.index(id_) for id_ in before["wild_runs"] if id_ in history.ids]}
+            )
         self.is_carried = before is not None and family.allows(self.form)
         if not self.is_carried:
             self.form = replace(self.form, warp=family.first.warp)

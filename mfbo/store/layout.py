@@ -1,0 +1,52 @@
+"""What a stored definition says about its trials, read without building the study."""
+
+import json
+import math
+from numbers import Real
+from typing import Any
+
+from mfbo.store.trial import SINGLE_OUTPUT, Sizes
+
+
+class Layout:
+    """The names of a study's parameters and outputs, and how its fidelity is stored.
+
+    Attributes:
+        names: The inputs, the fidelity, and a pool's other columns.
+        main_output: The one that is a trial's `value`, or "" for none.
+    """
+
+    def __init__(self, definition: dict[str, Any]) -> None:
+        self._definition = definition
+        self._fidelity = definition["fidelity"] or {}
+        outputs = definition.get("outputs")
+        self.sizes: Sizes = outputs and {name: item["size"] for name, item in outputs["items"]}
+        self.costs_known = self._fidelity.get("costs", True) is not None
+        self.main_output = main_output(definition["goal"].get("output"), self.sizes) or ""
+
+    @property
+    def names(self) -> list[str]:
+        pool = self._definition.get("candidates")
+        inputs = [name for name, _ in self._definition["inputs"]["items"]]
+        fidelity = [self._fidelity["name"]] if self._fidelity else []
+        return list(dict.fromkeys([*inputs, *fidelity, *(json.loads(pool["columns"]) if pool else ())]))
+
+    def decoded(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """A run's stored parameters, with the fidelity as the simulator takes it."""
+        if not self._fidelity:
+            return dict(stored)
+        name, values = self._fidelity["name"], self._fidelity.get("values") or []
+        code = stored[name]
+        if self._fidelity["kind"] == "Precision":
+            return stored | {name: round(code)}
+        if self._fidelity.get("finer") == "larger":
+            return stored | {name: round(1 / code) if code else math.inf}
+        if all(isinstance(value, Real) for value in values) and isinstance(values, list):
+            return stored | {name: next((value for value in values if value == code), code)}
+        return stored | {name: values[round(code)] if isinstance(values, list) else code}
+
+
+def main_output(of_the_goal: Any, sizes: Sizes) -> str | None:
+    """The output that is meant where none is named: the goal's, or the only one."""
+    names = list(sizes or [SINGLE_OUTPUT])
+    return of_the_goal if isinstance(of_the_goal, str) else names[0] if len(names) == 1 else None
