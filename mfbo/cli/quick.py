@@ -1,6 +1,7 @@
 """The commands that need no model. They work on the stored study alone, and import no torch."""
 
 import dataclasses
+import importlib
 import sys
 import time
 from argparse import Namespace
@@ -32,6 +33,10 @@ from mfbo.tables.trials import trial_table
 _AGES = (("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
 
 
+class _NotBegun(StudyError):
+    pass
+
+
 class Stored:
     """The study that a TOML file stands for, even if that file has been edited or no longer parses."""
 
@@ -45,7 +50,7 @@ class Stored:
         if (header := self.store.header()) is None:
             if fault is not None:
                 raise ValueError(f"{toml}: {fault}")
-            raise StudyError(f"There is no trial yet: {self.path} does not exist. Begin with mfbo run, ask or import.")
+            raise _NotBegun(f"There is no trial yet: {self.path} does not exist. Begin with mfbo run, ask or import.")
         self.layout = Layout(header.definition)
         self.store.follow(header.definition, self.layout.decoded, self.layout.main_output)
         if fault is not None or self.store.note(document.FILE_NOTE) not in (None, document.fingerprint(self.document)):
@@ -159,7 +164,13 @@ def trials_command(args: Namespace) -> Reply:
 
 
 def export_command(args: Namespace) -> Reply:
-    study = Stored(args.study)
+    try:
+        study = Stored(args.study)
+    except _NotBegun:
+        # Only the whole definition gives the columns of a study that is not stored yet.
+        spec = importlib.import_module("mfbo.cli.config").load(args.study)
+        space = spec.study(create=False).space
+        return table_reply(args, spec.path, *trial_table([*space.names, *space.other_names], space.outputs.sizes, []))
     with study.store.reading():
         return table_reply(args, study.path, *trial_table(study.layout.names, study.layout.sizes, study.store.trials))
 

@@ -81,7 +81,7 @@ def test_dear_runs_still_vary_an_input_that_the_first_few_found_irrelevant():
     fitted = study._planner.current_model(history, memory)
     own, used = (
         m.covar_module.kernels[1].base_kernel.lengthscale[0]
-        for m in (fitted, study._planner.criterion(fitted, history)[0].model)
+        for m in (fitted, study._planner.criterion(fitted, history, {})[0].model)
     )
     assert own[1] > 5 and used.tolist() == pytest.approx([own[0].item(), math.sqrt(2)])
 

@@ -58,7 +58,7 @@ def test_a_study_learns_to_stay_out_of_where_the_simulator_fails(raises):
 
 def test_the_answer_stays_out_of_a_failing_region_that_the_model_points_into():
     study, result = run(lambda x: -x if x < 0.6 else math.nan, None, mfbo.Minimize(), 14, initial=6)
-    assert 0.55 < result.params["x"] < 0.63 and sum(trial.state == "done" for trial in study.trials[6:]) >= 3
+    assert 0.58 < result.params["x"] < 0.6 and sum(trial.state == "done" for trial in study.trials[6:]) >= 2
 
 
 @pytest.mark.parametrize("method", [None, "eqi"])

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import mfbo
-from mfbo.goals.precision import PrecisionPlanner, continued_noise
+from mfbo.goals.precision import PrecisionPlanner
+from mfbo.planning.steps import continued_noise
 from mfbo.models import KrigingGP
 from mfbo.problems import TunableCurve
 from tests.support import close, tensor

@@ -27,8 +27,8 @@ def test_the_oscillators_initial_design_costs_what_the_paper_says():
 
 def test_the_fire_stand_ins_probability_agrees_with_sampling():
     problem = problems.FireStandIn(seed=0)
-    X, weights = Measure(problem.distribution, Inputs(problem.inputs)).points(2**16, 0)
-    close(weights[problem.evaluate(at(X, 0.2)) < problem.threshold].sum(), problem.probability(), atol=0.004)
+    X = Measure(problem.distribution, Inputs(problem.inputs)).sample(2**16, 0)
+    close((problem.evaluate(at(X, 0.2)) < problem.threshold).double().mean(), problem.probability(), atol=0.004)
 
 
 def test_sample_paths_have_the_covariance_of_their_kernel():
