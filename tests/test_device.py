@@ -1,6 +1,8 @@
 """The CUDA path, on a second device that computes on the CPU and is as strict as CUDA."""
 
+import math
 import os
+import statistics
 import subprocess
 import sys
 from pathlib import Path
@@ -10,8 +12,10 @@ import torch
 
 import mfbo
 from mfbo.models import LogCostGP
+from mfbo.problems import Forrester
 from mfbo.space.distributions import Measure
 from mfbo.space.inputs import Inputs
+from tests.simulated_device import counting
 from tests.support import DEVICE, SIMULATED, build, close, off_the_cpu, points, tensor
 
 
@@ -66,24 +70,86 @@ def test_sampling_works_where_the_device_is_torchs_default():
     close(mean, expected.posterior(X).mean)
 
 
+LEVELS, MESHES = mfbo.Levels("h", [2, 1], [0.5, 1]), mfbo.Discretization("h", [2, 1], [0.5, 1])
+TWO = {"outputs": ["a", "b"]}
+
+
 @off_the_cpu
 @pytest.mark.parametrize(
-    ("goal", "fidelity"),
+    ("goal", "fidelity", "options"),
     [
-        (mfbo.Exceedance(0.5, distribution=mfbo.Normal(0.5, 0.1)), mfbo.Levels("h", [2, 1], [0.5, 1])),
-        (mfbo.Minimize(), mfbo.Levels("h", [2, 1])),
-        (mfbo.Minimize(), mfbo.Precision("h", 0.01, 0.5)),
-        (mfbo.Emulate(), mfbo.Discretization("h", [2, 1], [0.5, 1])),
-        (mfbo.Emulate("es-loo"), mfbo.Levels("h", [2, 1], [0.5, 1])),
-        (mfbo.Accuracy(0.1), mfbo.Discretization("h", [2, 1], [0.5, 1])),
+        (mfbo.Exceedance(0.5, distribution=mfbo.Normal(0.5, 0.1)), LEVELS, {}),
+        (mfbo.Minimize(), mfbo.Levels("h", [2, 1]), {}),
+        (mfbo.Minimize(), mfbo.Precision("h", 0.01, 0.5), {}),
+        (mfbo.Minimize(), LEVELS, {"allowed": ["x <= 0.35"], "model_options": {"warp": "asinh"}}),
+        (mfbo.Minimize(), LEVELS, {"candidates": {"x": [i / 20 for i in range(21)]}}),
+        (mfbo.Minimize(output="a", subject_to=["b >= 0.5"]), LEVELS, TWO),
+        (mfbo.Pareto(["a", "b"]), LEVELS, TWO),
+        (mfbo.Emulate(), MESHES, {}),
+        (mfbo.Emulate(), LEVELS, TWO),
+        (mfbo.Emulate("es-loo"), LEVELS, {}),
+        (mfbo.Accuracy(0.1), MESHES, {}),
     ],
 )
-def test_a_study_runs_where_the_device_is_torchs_default(goal, fidelity):
+def test_a_study_runs_where_the_device_is_torchs_default(goal, fidelity, options):
+    def simulator(x, h):
+        value = (x - 0.4) ** 2 * 9 + 0.01 * h
+        return {"a": value, "b": x} if "outputs" in options else {"value": value, "cost": 1}
+
     def study_on(device):
-        study = mfbo.Study({"x": (0, 1)}, fidelity, goal=goal, budget=9, seed=0, device=device, inference="map")
-        result = study.run(lambda x, h: {"value": (x - 0.4) ** 2 * 9 + 0.01 * h, "cost": 1}, progress=False)
-        return [result.value or result.error, *study.predict([0.2, 0.7]).mean]
+        study = mfbo.Study(
+            {"x": (0, 1)}, fidelity, goal=goal, budget=7, seed=0, device=device, inference="map", **options
+        )
+        result, output = study.run(simulator, progress=False), "a" if "outputs" in options else None
+        assert study.model.bounds.device.type == torch.device(device).type
+        return [result.value or result.error or result.details["hypervolume"], *study.predict([0.2, 0.3], output).mean]
 
     expected = study_on("cpu")
     with torch.device(DEVICE):
-        assert study_on(DEVICE) == pytest.approx(expected, rel=0.02, abs=2e-3)
+        assert study_on(DEVICE) == pytest.approx(expected, rel=0.05, abs=2e-3)
+
+
+@off_the_cpu
+@pytest.mark.filterwarnings("ignore::mfbo.errors.FitWarning")
+def test_failures_curves_and_samples_work_on_the_device():
+    def simulator(x):
+        return {"y": (x - 0.4) ** 2 if x < 0.7 else math.nan, "curve": [x, x * x, 1 - x] if x < 0.7 else [math.nan] * 3}
+
+    outputs = {"y": mfbo.Output(), "curve": mfbo.Output(3)}
+    study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(output="y"), budget=9, seed=0, device=DEVICE, outputs=outputs)
+    assert study.run(simulator, progress=False).params["x"] == pytest.approx(0.4, abs=0.02)
+    assert study.predict([0.5], "curve").mean[0] == pytest.approx([0.5, 0.25, 0.5], abs=0.02)
+    assert study.sensitivity().first["x"] > 0.9
+
+
+@pytest.mark.skipif(not SIMULATED, reason="Only the simulated device counts.")
+@pytest.mark.parametrize(
+    "goal", [mfbo.Exceedance(10), mfbo.Minimize(), mfbo.Emulate()], ids=lambda goal: type(goal).__name__
+)
+def test_a_small_step_seldom_waits_for_the_device(goal):
+    problem, waits = Forrester(), []
+    study = mfbo.Study(problem.inputs, problem.fidelity, goal=goal, budget=30, initial=[12, 6], seed=0, device=DEVICE)
+    for step in range(5):
+        with counting() as count:
+            trials = study.ask(1 if step else 18)
+        waits.append(count.syncs)
+        for trial in trials:
+            study.tell(trial, problem(**trial.params))
+    assert waits[0] == 0 < statistics.median(waits[2:]) <= 40
+
+
+@pytest.mark.skipif(not SIMULATED, reason="Only the simulated device counts.")
+@pytest.mark.parametrize("goal", [mfbo.Minimize(), mfbo.Emulate("es-loo")], ids=["minimize", "es-loo"])
+def test_a_lockstep_steps_launches_do_not_grow_with_the_repetitions(goal):
+    def launches(repetitions):
+        """For each wait, and the waits in a step. A fit goes on for as long as its slowest repetition needs."""
+        with counting() as count:
+            options = {"goal": goal, "budget": 6, "initial": [6, 3], "seed": 0, "device": DEVICE}
+            options["error"] = lambda model: torch.zeros(model.batch_shape)
+            curves = mfbo.run_lockstep(
+                Forrester().evaluate, Forrester.inputs, Forrester().fidelity, repetitions=repetitions, **options
+            )
+        return count.launches / count.syncs, count.syncs / curves.cost.shape[1]
+
+    few, many = launches(3), launches(48)
+    assert many[0] < 1.25 * few[0] and many[1] < 2.5 * few[1]

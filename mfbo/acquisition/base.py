@@ -14,7 +14,7 @@ from torch import Tensor
 from mfbo.checks import finite
 from mfbo.gp.belief import Belief, Projection, Updated
 from mfbo.gp.runs import check_finite
-from mfbo.models.adapter import belief_of, warp_of
+from mfbo.models.adapter import belief_of, device_of, warp_of
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import warped_noise
 from mfbo.models.joint import JointGP
@@ -47,6 +47,7 @@ class BeliefAcquisition(AcquisitionFunction):
             raise ValueError(f"The future noise is a variance and cannot be negative; got {noise!r}.")
         self._log = bool(log)
         self._ensemble = is_ensemble(model)
+        self._device = device_of(model)
         with torch.no_grad():
             self._today = belief_of(model)
         self._batch_shape = self._today.batch_shape[: -1 if self._ensemble else None]
@@ -126,7 +127,9 @@ class BeliefAcquisition(AcquisitionFunction):
             raise ValueError(f"{what} has shape {tuple(X.shape)}, with more batch dimensions than the model.")
         check_finite(X, what)
         self._check(X, what)
-        X = X.detach().double()
+        return self._with_sample_dim(X.detach().to(self._device, torch.float64))
+
+    def _with_sample_dim(self, X: Tensor) -> Tensor:
         return X.unsqueeze(-3) if self._ensemble and X.dim() > 2 else X
 
     def _given_pending(self, points: Projection) -> Projection:

@@ -14,12 +14,15 @@ from torch import Tensor
 from mfbo.acquisition.base import BeliefAcquisition, training_points
 from mfbo.checks import positive, whole
 from mfbo.fitting.fit import fit
+from mfbo.fitting.stages import MANY_POINTS
+from mfbo.gp.runs import ABSENT
 from mfbo.kernels import HalfIntegerMaternKernel
 from mfbo.kernels.binding import log_scale
 from mfbo.models import KrigingGP, MultiLevelGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import mixture_moments, predicted
-from mfbo.numerics.linalg import concatenate, whiten
+from mfbo.numerics.devices import suits_the_cpu
+from mfbo.numerics.linalg import concatenate, take_rows, whiten
 from mfbo.numerics.matern import correlation
 from mfbo.numerics.normal import TINY, log_expected_improvement
 from mfbo.numerics.random import sobol
@@ -38,55 +41,73 @@ def es_loo(error: Tensor, variance: Tensor) -> Tensor:
 
 
 def pseudo_points(design: Tensor, edge_points: int = 0) -> Tensor:
-    """On each face of the unit cube, the projection of the nearest of `n x d` points, and `edge_points` more."""
+    """On each face of the unit cube, the projection of the nearest of `batch x n x d` points, and some more."""
     d = design.shape[-1]
     spread = sobol(edge_points, d, 0).argsort(dim=0).argsort(dim=0).add(1).to(design) / (edge_points + 1)
     on_face = torch.eye(d, dtype=torch.bool, device=design.device)
     faces = []
-    for side, nearest in ((0.0, design.argmin(dim=0)), (1.0, design.argmax(dim=0))):
-        points = torch.cat([design[nearest].unsqueeze(0), spread.unsqueeze(1).expand(-1, d, -1)])
-        faces.append(points.masked_fill(on_face, side).flatten(0, 1))
-    return torch.cat(faces)
+    for side, nearest in ((0.0, design.argmin(dim=-2)), (1.0, design.argmax(dim=-2))):
+        points = concatenate([take_rows(design, nearest).unsqueeze(-3), spread.unsqueeze(1).expand(-1, d, -1)], dim=-3)
+        faces.append(points.masked_fill(on_face, side).flatten(-3, -2))
+    return torch.cat(faces, dim=-2)
 
 
 class _ErrorSurface:
     """A process fitted to the errors at a design, and the repulsion that its correlation defines.
 
-    Everything is in the unit cube.
+    Everything is in the unit cube. `design` is `batch x n x d`, and `errors` and `present` are `batch x n`.
     """
 
-    def __init__(self, design: Tensor, errors: Tensor, edge_points: int) -> None:
-        d = design.shape[-1]
+    def __init__(self, design: Tensor, errors: Tensor, present: Tensor, edge_points: int) -> None:
+        device, (d, batch) = design.device, (design.shape[-1], design.shape[:-2])
+        # It is set up on the CPU, where its checks make nothing wait.
+        design, errors, present = (
+            torch.cat([design, errors[..., None], present[..., None]], -1).cpu().split([d, 1, 1], -1)
+        )
+        present = present > 0
+        first = present.int().argmax(dim=-2)
+        design, errors = (t.where(present, take_rows(t, first)) for t in (design, errors))
         bound = GreaterThan(SHORTEST_LENGTHSCALE)
-        base = HalfIntegerMaternKernel(_NU, ard_num_dims=d, lengthscale_constraint=bound)
-        kernel = ScaleKernel(base, outputscale_constraint=log_scale()).to(design)
-        kernel.outputscale = errors.var(correction=0) + 1e-6
+        base = HalfIntegerMaternKernel(_NU, ard_num_dims=d, lengthscale_constraint=bound, batch_shape=batch)
+        kernel = ScaleKernel(base, outputscale_constraint=log_scale(), batch_shape=batch).to(design)
+        kernel.outputscale = errors.var(dim=(-2, -1), correction=0) + 1e-6
         box = torch.stack([design.new_zeros(d), design.new_ones(d)])
         # A trace of noise lets replicates keep their different errors.
-        noise = torch.full_like(errors, 1e-12).unsqueeze(-1)
+        noise = torch.full_like(errors, 1e-12).where(present, ABSENT)
         # Neighbours' errors have little in common, and a long lengthscale would make the repulsion push every
         # run to the boundary. So the priors are those of a smaller box.
-        process = KrigingGP(design, errors.unsqueeze(-1), noise, kernel, bounds=_PRIOR_REACH * box)
-        self.model = fit(process, starts=1, tolerance=0.02)
-        self._belief, self._largest = self.model.belief(), errors.max()
+        process = KrigingGP(design, errors, noise, kernel, bounds=_PRIOR_REACH * box)
+        process = process if suits_the_cpu(design) else process.to(device)
+        self.model = fit(process, starts=1, tolerance=0.02, most_points=MANY_POINTS).to(device)
+        self._belief, self._largest = self.model.belief(), errors.amax(dim=-2).to(device)
         self._lengthscale = base.lengthscale.detach()
-        corners = torch.cartesian_prod(*box.T).view(-1, d) if d <= _ALL_CORNERS_UP_TO else design[:0]
-        self.repellers = torch.cat([design.unique(dim=0), pseudo_points(design, edge_points), corners])
+        corners = torch.cartesian_prod(*box.T).view(-1, d) if d <= _ALL_CORNERS_UP_TO else box[:0]
+        distinct = design.unique(dim=-2)
+        self.repellers = concatenate([distinct, pseudo_points(design, edge_points), corners], dim=-2).to(device)
+        # In a batch, a row can be a repeat in one model and not in another.
+        is_repeat = (
+            (torch.cdist(distinct, distinct, p=1) == 0).tril(-1).any(dim=-1) if batch else distinct[:, 0].isnan()
+        )
+        self._repels = torch.nn.functional.pad(
+            ~is_repeat, (0, self.repellers.shape[-2] - is_repeat.shape[-1]), value=True
+        )
+        self._repels = self._repels.unsqueeze(-2).to(device)
 
     def log_value(self, U: Tensor, others: Tensor, counted: Tensor) -> Tensor:
-        """Log EI plus log repulsion (eqs. 2 to 4) at `N x q x d` points.
+        """Log EI plus log repulsion (eqs. 2 to 4) at `N x batch x q x d` points.
 
-        `others`, `N x p x d`, repel too, where the `N x q x p` mask `counted` says.
+        `others`, `N x batch x p x d`, repel too, where the `N x batch x q x p` mask `counted` says.
         """
-        flat, d = U.flatten(0, 1), U.shape[-1]
+        flat, d = U.movedim(0, -3).flatten(-3, -2), U.shape[-1]
         points = self._belief.project(flat)
         value = log_expected_improvement(points.mean - self._largest, points.variance.sqrt())
-        value = (value + self._log_apart(flat, self.repellers).sum(dim=-1)).view(U.shape[:-1])
+        value = value + (self._log_apart(flat, self.repellers) * self._repels).sum(dim=-1)
+        value = value.unflatten(-1, (len(U), -1)).movedim(-2, 0)
         if d > _ALL_CORNERS_UP_TO:
-            flips = torch.eye(d + 1, d, dtype=U.dtype, device=U.device)
-            near = (U.detach().round().clamp(0, 1).unsqueeze(-2) - flips).abs()
-            value = value + self._log_apart(U.unsqueeze(-2), near).sum(dim=(-2, -1))
-        return value + (self._log_apart(U, others) * counted).sum(dim=-1)
+            flips, each = torch.eye(d + 1, d, dtype=U.dtype, device=U.device), U.movedim(-2, 0).unsqueeze(-2)
+            near = (each.detach().round().clamp(0, 1) - flips).abs()
+            value = value + self._log_apart(each, near).sum(dim=(-2, -1)).movedim(0, -1)
+        return value if others.shape[-2] == 1 else value + (self._log_apart(U, others) * counted).sum(dim=-1)
 
     def _log_apart(self, a: Tensor, b: Tensor) -> Tensor:
         return (1 - correlation(a / self._lengthscale, b / self._lengthscale, _NU)).clamp_min(1e-15).log()
@@ -100,12 +121,12 @@ class _PseudoImprovement(BeliefAcquisition):
 
     def __init__(self, model: Model, bounds: Tensor, d: int, log: bool) -> None:
         super().__init__(model, log)
-        if self._batch_shape:
-            raise ValueError(f"{type(self).__name__} takes a model without a batch; got {tuple(self._batch_shape)}.")
+        if self._batch_shape and (self._ensemble or not isinstance(model, BeliefModel)):
+            raise ValueError(f"In a batch, {type(self).__name__} takes only mfbo's models, with point estimates.")
         if not isinstance(bounds, Tensor) or bounds.shape != (2, d) or not (bounds[0] < bounds[1]).all():
             raise ValueError(f"bounds must be 2 x {d}, lower ones first, without a fidelity column; got {bounds!r}.")
         self._ensemble = False  # The samples are pooled in the errors.
-        self._low, self._side = bounds[0].double(), (bounds[1] - bounds[0]).double()
+        self._low, self._side = (t.to(self._device, torch.float64) for t in (bounds[0], bounds[1] - bounds[0]))
         self._log_costs = self._low.new_zeros(1)
         self._width = 2 ** min(d, _ALL_CORNERS_UP_TO) + d * d
 
@@ -142,10 +163,13 @@ class PseudoExpectedImprovement(_PseudoImprovement):
     def __init__(
         self, model: Model, bounds: Tensor, *, edge_points: int = 0, log: bool = True, X_pending: Tensor | None = None
     ) -> None:
-        design, error, variance = _leave_one_out(model)
+        design = training_points(model)
+        if design is None:
+            raise ValueError(f"{type(self).__name__} needs a model that keeps its train_inputs.")
         super().__init__(model, bounds, design.shape[-1], log)
+        design, error, variance, present = _leave_one_out(model)
         self.es_loo = es_loo(error, variance)
-        self._surfaces = [_ErrorSurface(self._unit(design), self.es_loo, whole(edge_points, "edge_points", 0))]
+        self._surfaces = [_ErrorSurface(self._unit(design), self.es_loo, present, whole(edge_points, "edge_points", 0))]
         self.set_X_pending(X_pending)
 
 
@@ -187,10 +211,10 @@ class MultiLevelPseudoExpectedImprovement(_PseudoImprovement):
         each = self._low.new_tensor([0, *(positive(cost, "A cost") for cost in costs)])
         self._log_costs, self._levels = (each[1:] + each[:-1]).log(), self._low.new_tensor(model.levels)
         self._dim = model.fidelity_dim
-        weights = model.belief().weights[..., -1, :].flatten()
+        weights = model.belief().weights[..., -1, :].reshape(*self._batch_shape, -1, 1).unbind(-2)
         self.es_loo, self._surfaces = [], []
         for level, part in enumerate(model.parts):
-            design, error, variance = _leave_one_out(part)
+            design, error, variance, present = _leave_one_out(part)
             error, variance = weights[level] * error, weights[level].square() * variance
             for weight, other in zip(weights, model.parts, strict=True):
                 if other is not part:
@@ -198,7 +222,7 @@ class MultiLevelPseudoExpectedImprovement(_PseudoImprovement):
                     error = error + weight * _zero_mean_prediction(other, design) if published else error
             self.es_loo.append(es_loo(error, variance))
             self._surfaces.append(
-                _ErrorSurface(self._unit(design), self.es_loo[-1], whole(edge_points, "edge_points", 0))
+                _ErrorSurface(self._unit(design), self.es_loo[-1], present, whole(edge_points, "edge_points", 0))
             )
         self.set_X_pending(X_pending)
 
@@ -208,8 +232,8 @@ class MultiLevelPseudoExpectedImprovement(_PseudoImprovement):
 
 
 @torch.no_grad()
-def _leave_one_out(model: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """A model's n training points, and the errors and variances of their leave-one-out predictions."""
+def _leave_one_out(model: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A model's n training points, the errors and variances of their leave-one-out predictions, and which are runs."""
     design: Any
     if isinstance(model, BeliefModel):
         design, y, (mean, variance) = model.runs.X, model.runs.y, model.leave_one_out(observation_noise=True)
@@ -221,13 +245,14 @@ def _leave_one_out(model: Any) -> tuple[Tensor, Tensor, Tensor]:
             folds.posterior.mean,
             folds.posterior.variance,
         )
-    n = design.shape[-2]
-    mean, variance = mixture_moments(mean.reshape(-1, n).double(), variance.reshape(-1, n).double())
-    return design.double(), mean - y.reshape(-1, n)[0], variance
+    shape = (-1, *design.shape[:-1])
+    mean, variance = mixture_moments(mean.reshape(shape).double(), variance.reshape(shape).double())
+    present = model.runs.present if isinstance(model, BeliefModel) else torch.ones_like(mean, dtype=torch.bool)
+    return design.double(), mean - y.reshape(shape)[0], variance, present
 
 
 def _zero_mean_prediction(part: KrigingGP, inputs: Tensor) -> Tensor:
     """`k(x, X) inverse(K) y`, the paper's "error" at another level."""
     core = part.conditioned()
     rows = core.project(inputs).parts[1] @ whiten(core.solved.factor, core.sites.merged.y.unsqueeze(-2)).mT
-    return rows.reshape(-1, len(inputs)).mean(dim=0)
+    return rows.reshape(-1, *inputs.shape[:-1]).mean(dim=0)

@@ -11,7 +11,6 @@ from mfbo.acquisition.base import Noise
 from mfbo.acquisition.incumbent import IncumbentAcquisition
 from mfbo.checks import finite
 from mfbo.models.base import BeliefModel
-from mfbo.models.moments import predicted
 from mfbo.numerics.normal import TINY, log_expected_improvement
 from mfbo.space.columns import with_fidelity
 
@@ -100,9 +99,8 @@ class ImprovementOnRuns(PlugInExpectedImprovement):
     ) -> None:
         X = model.runs.X
         counts = contains(X) & (True if fidelity is None else X[..., -1] == fidelity)
-        means = predicted(model, X if fidelity is None else with_fidelity(X[..., :-1], model.target))[0] * (
-            1 if maximize else -1
-        )
+        at_target = X if fidelity is None else with_fidelity(X[..., :-1], model.target)
+        means = model.belief().mean(at_target) * (1 if maximize else -1)
         self._incumbent = means.where(counts, means.amin(dim=-1, keepdim=True)).amax(dim=-1, keepdim=True)
         super().__init__(model, maximize)
 

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, Noise, training_points
 from mfbo.gp.belief import Belief, Projection, Updated
-from mfbo.numerics.linalg import concatenate
+from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.normal import TINY
+
+_MANY, _LEADERS = 256, 32
 
 
 class IncumbentAcquisition(BeliefAcquisition):
@@ -20,7 +22,12 @@ class IncumbentAcquisition(BeliefAcquisition):
 
     A pending run is believed: it lowers variances, leaves means alone, and joins the design. A
     batch is worth the sum of its runs' values, each with the earlier ones pending.
+
+    Attributes:
+        _factor: The incumbent is the best of the means less so many deviations.
     """
+
+    _factor = 0.0
 
     def __init__(
         self, model: Model, noise: Noise, maximize: bool, target_fidelities: Mapping[int, float] | None, log: bool
@@ -35,12 +42,15 @@ class IncumbentAcquisition(BeliefAcquisition):
         self._target = design.new_full(design.shape[-1:], math.nan, dtype=torch.float64)
         for column, value in targets.items():
             self._target[column] = value
-        self._design = self._at_target(self._points(design, "train_X"))
-        self._check(self._design, "target_fidelities")
+        self._design = self._at_target(self._with_sample_dim(design.detach().double()))
+        if target_fidelities is not None:
+            self._check(self._design, "target_fidelities")
+        self._contenders: Tensor | None = None
 
     def keep_to(self, contains: Callable[[Tensor], Tensor], stand_in: Tensor) -> None:
         """Design points that could not be the answer are no incumbents. `stand_in` is a point that could. Internal."""
-        self._design = self._design.where(contains(self._design).unsqueeze(-1), stand_in)
+        self._design = self._design.where(contains(self._design).unsqueeze(-1), stand_in.to(self._design))
+        self._contenders = None
         self.set_X_pending(self.X_pending)
 
     @abstractmethod
@@ -58,11 +68,23 @@ class IncumbentAcquisition(BeliefAcquisition):
         """
 
     def _prepare(self) -> None:
-        design = self._design
+        if self._contenders is None:
+            self._contenders = self._within_reach(self._design)
+        design = self._contenders
         if self.X_pending is not None and self.X_pending.shape[-2]:
             design = concatenate([design, self._at_target(self._points(self.X_pending, "X_pending"))], dim=-2)
         self._incumbents = self._belief.project(design)
         self._to_beat = self._best(*self._signed(self._incumbents))
+
+    def _within_reach(self, design: Tensor) -> Tensor:
+        """Of many points, those whose mean reaches the best quantile of the leaders. No other can be the incumbent."""
+        if design.shape[-2] <= _MANY:
+            return design
+        means = self._today.mean(design)
+        heights, order = self._signed(Projection(design, means, 0 * means, 0 * means))[0].sort(descending=True)
+        mean, std = self._signed(self._today.project(take_rows(design, order[..., :_LEADERS])))
+        reaching = heights >= (mean - self._factor * std).amax(dim=-1, keepdim=True)
+        return take_rows(design, order[..., : max(_LEADERS, int(reaching.sum(dim=-1).max()))])
 
     def _log_value(self, X: Tensor) -> Tensor:
         values = [self._single(self._belief, X[..., :1, :], self._to_beat)]

@@ -13,9 +13,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.improvement import PlugInExpectedImprovement
-from mfbo.acquisition.targets import take_rows
 from mfbo.gp.belief import Belief, Projection
-from mfbo.models.moments import predicted
+from mfbo.models.adapter import device_of
+from mfbo.models.moments import predicted, rough_means
+from mfbo.numerics.linalg import take_rows
 from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import cpu_generator, normals
 
@@ -23,6 +24,7 @@ _APART = 0.05  # A peak is at least this far from any better design point, as a 
 _CANDIDATES, _PEAKS = 48, 6  # How many such points are examined, and how many peaks are kept. The best come first.
 _NEIGHBOURS, _ALONG = 3, (0.15, 0.35, 0.6)  # A valley is sought on the way to so many better points, at these shares.
 _CLOUD = 32
+_MOST_RUNS = 400  # The best, among which peaks are sought.
 _HOPELESS = 0.01  # A peak is, if a run is expected to make up less than this share of what it lacks.
 
 
@@ -49,7 +51,7 @@ class LocalImprovement(PlugInExpectedImprovement):
     """
 
     def __init__(self, model: Model, peak: Peak, maximize: bool) -> None:
-        self._peak = peak
+        self._center, self._radius = (t.to(device_of(model)) for t in (peak.center, peak.radius))
         super().__init__(model, maximize)
 
     def _signed(self, points: Projection) -> tuple[Tensor, Tensor]:
@@ -64,7 +66,7 @@ class LocalImprovement(PlugInExpectedImprovement):
         return log_expected_improvement(gap, variance.sqrt()) + explained.log()
 
     def _squared_distance(self, X: Tensor) -> Tensor:
-        return ((X - self._peak.center) / self._peak.radius).square().sum(dim=-1)
+        return ((X - self._center) / self._radius).square().sum(dim=-1)
 
 
 @torch.no_grad()
@@ -88,14 +90,11 @@ def best_lesser_peak(
     """
     sign, side = 1.0 if maximize else -1.0, bounds[1] - bounds[0]
 
-    def height(X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = predicted(model, X.flatten(design.dim() - 2, -2))
-        return sign * mean.reshape(X.shape[:-1]), variance.sqrt().reshape(X.shape[:-1])
+    def height(X: Tensor) -> Tensor:
+        return sign * rough_means(model, X.flatten(design.dim() - 2, -2)).reshape(X.shape[:-1])
 
-    heights, order = height(design)[0].sort(dim=-1, descending=True, stable=True)
-    centers, tops, distances = _peaks(
-        take_rows(design, order), heights, side.where(side > 0, 1), lambda X: height(X)[0]
-    )
+    heights, order = (t[..., :_MOST_RUNS] for t in height(design).sort(dim=-1, descending=True, stable=True))
+    centers, tops, distances = _peaks(take_rows(design, order), heights, side.where(side > 0, 1), height)
     # Half way to the nearest better point, the peak is taken to end.
     radii = (distances / 2).unsqueeze(-1) * side
     steps = normals((_CLOUD, len(side)), cpu_generator(seed)).to(side) * (side > 0)
@@ -103,7 +102,8 @@ def best_lesser_peak(
     clouds = centers.unsqueeze(-2) + radii.unsqueeze(-2) * lengths * torch.nn.functional.normalize(steps, dim=-1)
     clouds = clouds.clamp(*bounds)
     clouds[..., integer_dims] = clouds[..., integer_dims].round()
-    mean, std = height(clouds)
+    mean, variance = (t.reshape(clouds.shape[:-1]) for t in predicted(model, clouds.flatten(-3, -2)))
+    mean, std = sign * mean, variance.sqrt()
     lack = (heights[..., :1] - tops).unsqueeze(-1)
     needed = torch.maximum(_HOPELESS * lack, negligible[..., None, None])
     hopeful = lack.isfinite() & (log_expected_improvement(mean - tops.unsqueeze(-1), std) > needed.log())

@@ -1,5 +1,6 @@
 """Gain per unit of cost."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -12,6 +13,8 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfbo.checks import one_of
+from mfbo.models.adapter import device_of
+from mfbo.numerics.devices import on_device
 from mfbo.numerics.normal import TINY
 
 Cost = Model | Callable[[Tensor], Tensor]
@@ -37,6 +40,27 @@ def log_value(acquisition: AcquisitionFunction, X: Tensor) -> Tensor:
         return value
     value = acquisition(X).double()
     return value if acquisition._log else value.clamp_min(TINY).log()
+
+
+class FromTheCpu(AcquisitionFunction):
+    """The logarithm of an acquisition on any device, for points on the CPU. Internal."""
+
+    _log = True
+
+    def __init__(self, inner: AcquisitionFunction) -> None:
+        super().__init__(inner.model)
+        self.inner = inner
+        self.log_value = on_device(functools.partial(log_value, inner), device_of(inner.model))
+
+    @property
+    def X_pending(self) -> Tensor | None:  # type: ignore[override]
+        return getattr(self.inner, "X_pending", None)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        self.inner.set_X_pending(X_pending)
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.log_value(X)
 
 
 class MaxRateSUR(AcquisitionFunction):

@@ -34,11 +34,12 @@ class _IntegralSUR(BeliefAcquisition):
             self._all = self._today.project(points)
 
     def _checked(self, weights: Tensor, points: Tensor) -> Tensor:
-        weights = torch.as_tensor(weights, dtype=torch.float64, device=points.device).detach()
+        weights = torch.as_tensor(weights, dtype=torch.float64).detach()
         if weights.shape[-1:] != points.shape[-2:-1]:
             raise ValueError(f"weights must have one entry for each of {points.shape[-2]} points; got {weights.shape}.")
         if not (weights.isfinite().all() and (weights >= 0).all() and (weights.sum(dim=-1) > 0).all()):
             raise ValueError("weights must be finite and not negative, with at least one above zero.")
+        weights = weights.to(points.device)
         return weights.unsqueeze(-2) if self._ensemble and weights.dim() > 1 else weights
 
     def _variance_drop(self, X: Tensor) -> Tensor:
@@ -123,7 +124,7 @@ class ExceedanceSUR(_IntegralSUR):
     ) -> None:
         super().__init__(model, integration_points, weights, future_noise, log)
         points = self._all
-        level = torch.as_tensor(threshold, dtype=torch.float64, device=points.X.device)
+        level = torch.as_tensor(threshold, dtype=torch.float64, device="cpu")
         if level.numel() != 1 or not level.isfinite():
             raise ValueError(f"threshold must be one finite number; got {threshold!r}.")
         if not 0 <= prune < 1:
@@ -133,7 +134,7 @@ class ExceedanceSUR(_IntegralSUR):
         warp.check(level, "the threshold")
         with torch.no_grad():
             self._run_variance = points.variance if latent else points.variance + self._today.noise(points.X)
-        self._a = self._margins(warp(level.reshape(())))
+        self._a = self._margins(warp(level.reshape(()).to(points.X.device)))
         self.set_X_pending(X_pending)
 
     def uncertainty(self) -> Tensor:

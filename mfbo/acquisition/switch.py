@@ -31,5 +31,5 @@ class Switch(AcquisitionFunction):
     def log_value(self, X: Tensor) -> Tensor:
         (_, value), *others = ((key, log_value(gain, X)) for key, gain in self._gains.items())
         for key, other in others:
-            value = other.where(self._choice == key, value)
+            value = other.where(self._choice.to(value.device) == key, value)
         return value

@@ -8,14 +8,15 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import training_points
-from mfbo.models.moments import predicted
-from mfbo.numerics.linalg import concatenate
+from mfbo.models.adapter import device_of
+from mfbo.models.moments import leading_points, predicted
+from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import Seed, as_integer, cpu_generator, normals, sobol_in
 from mfbo.space.space import Space
 
 MAX_TARGETS = 4096
-_SPREAD, _LOCAL = 256, 64
+_SPREAD, _LOCAL, _LEADERS = 256, 64, 64
 _RADII = (0.3, 0.1, 0.03, 0.01, 0.001)  # As shares of the box.
 
 
@@ -46,7 +47,8 @@ def promising_points(
         allowed: From `... x d` points to whether each may be the answer.
         integer_dims: Columns that take whole values.
     """
-    root, bounds = as_integer(seed), bounds.to(torch.float64, copy=True)
+    root, given = as_integer(seed), bounds.device
+    bounds = bounds.to(device_of(model), torch.float64, copy=True)
     for column, value in getattr(model, "target_fidelities", {}).items():
         bounds[:, column] = value
     (low, high), generator = bounds, cpu_generator(root)
@@ -60,8 +62,10 @@ def promising_points(
         return snapped(best + normals((_LOCAL, len(low)), generator).to(low) * (high - low) * radius / len(low) ** 0.5)
 
     spread, design = sobol_in(bounds, _SPREAD, root), training_points(model)
-    first = snapped(spread if design is None else concatenate([spread, design.double()], dim=-2))
-    return _drawn_by_improvement(model, first, near, count, maximize, allowed, generator)
+    first = snapped(spread)
+    if design is not None:
+        first = concatenate([first, _leading(model, snapped(design.double()), maximize)], dim=-2)
+    return _drawn_by_improvement(model, first, near, count, maximize, allowed, generator).to(given)
 
 
 @torch.no_grad()
@@ -71,8 +75,9 @@ def promising_within(
     """`promising_points` for a study whose inputs are more than a box."""
     design, generator = training_points(model), cpu_generator(seed)
     assert design is not None
-    spread, design = space.survey(_SPREAD, seed).to(design), design[..., : space.d]
+    spread = space.survey(_SPREAD, seed)
     if space.pool is None:
+        design = _leading(model, space.fidelity.at_target(design[..., : space.d].cpu()), maximize)[..., : space.d]
         spread = concatenate([spread, design.where(space.contains(design).unsqueeze(-1), spread[0])], dim=-2)
 
     def near(best: Tensor, radius: float) -> Tensor:
@@ -83,6 +88,10 @@ def promising_within(
     return _drawn_by_improvement(
         model, space.fidelity.at_target(spread), None if space.pool else near, count, maximize, allowed, generator
     )
+
+
+def _leading(model: Model, design: Tensor, maximize: bool) -> Tensor:
+    return leading_points(model, design, _LEADERS, 1.0 if maximize else -1.0)
 
 
 def _drawn_by_improvement(
@@ -114,8 +123,3 @@ def _drawn_by_improvement(
     score = score - waits.log().to(score)
     others = take_rows(concatenate(pools, dim=-2), score.topk(min(count - 1, score.shape[-1]), dim=-1).indices)
     return torch.cat([best, others], dim=-2)
-
-
-def take_rows(X: Tensor, index: Tensor) -> Tensor:
-    """The rows of `batch x n x d` points at a `batch x m` index."""
-    return X.expand(*index.shape[:-1], -1, -1).take_along_dim(index.unsqueeze(-1), dim=-2)

@@ -1,5 +1,6 @@
 """Fitting a model's hyperparameters."""
 
+import itertools
 import warnings
 from typing import TypeVar
 
@@ -12,6 +13,8 @@ from mfbo.fitting import sampling
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.protocols import Fittable, Part, SeveralOutputs
 from mfbo.fitting.replicates import Replicates
+from mfbo.fitting.stages import MANY_POINTS, some_sites, stage_sizes
+from mfbo.gp.runs import MAX_SITES
 from mfbo.inference.bfgs import CURVATURE, maximize
 from mfbo.numerics.random import Seed, as_integer, derive, sobol
 
@@ -19,6 +22,7 @@ Model = TypeVar("Model", bound=Fittable | SeveralOutputs)
 
 METHODS = ("map", "mle", "smc", "nuts")
 _STARTS, _DRAWS_PER_START = 6, 6
+_ROUGH = 1e-3  # The tolerance for each point, of a search that a larger one will carry on.
 
 
 def fit(
@@ -31,6 +35,7 @@ def fit(
     tolerance: float = 1e-3,
     samples: int = 128,
     plug_in: bool = False,
+    most_points: int | None = None,
 ) -> Model:
     """Fit a model's hyperparameters in place, and return it in evaluation mode.
 
@@ -44,17 +49,20 @@ def fit(
         warm_start: The same kind of model, fitted to most of the same runs. Its values, and what
             its fit learned of the curvature, make a refit take a few steps. "smc" carries its
             particles over to the new runs, as it does for a model that was conditioned on them.
-        tolerance: A search stops when it expects to raise the log posterior by less than this.
+        tolerance: A search stops when it expects to raise the log posterior by less than this. Beyond 400
+            points the search begins on a subset.
         samples: The size of the ensemble.
         plug_in: After sampling, maximise the posterior from the best sample, and keep only that
             point estimate, as Stroh et al. do. The particles remain for the next warm start.
+        most_points: Find the mode for at most so many distinct points, shared between the levels. The model still
+            predicts from all of them.
 
     Raises:
         FitError: If no start gives a finite likelihood. The model is then unchanged.
     """
     if isinstance(model, SeveralOutputs):
         options = {"starts": starts, "tolerance": tolerance, "samples": samples, "plug_in": plug_in}
-        model.fit_outputs(method, seed, warm_start=warm_start, **options)
+        model.fit_outputs(method, seed, warm_start=warm_start, most_points=most_points, **options)
         return model
     if not isinstance(model, Fittable):
         raise TypeError(f"mfbo.fit takes mfbo's models; for a {type(model).__name__}, use fit_gpytorch_mll.")
@@ -64,6 +72,7 @@ def fit(
     default_starts = _STARTS if warm_start is None else 1
     count = whole(default_starts if starts is None else starts, "starts", 1)
     samples = whole(samples, "samples", 8)
+    most_points = None if most_points is None else whole(most_points, "most_points", 32)
     root = 0 if seed is None else as_integer(seed)
     if model.has_fantasies:
         raise FitError("A model of fantasies cannot be fitted: its batch entries share their hyperparameters.")
@@ -73,10 +82,10 @@ def fit(
         model.prepare_fit()
         if not (method == "smc" and sampling.has_particles(part, samples)):
             point_method = "mle" if method == "mle" else "map"
-            find_mode(part, point_method, derive(root, index), count, positive(tolerance, "tolerance"))
+            find_mode(part, point_method, derive(root, index), count, positive(tolerance, "tolerance"), most_points)
             while model.refine(index):
-                find_mode(part, point_method, root, 1, tolerance)
-        if method in ("smc", "nuts") and any(p.requires_grad and p.numel() for _, p in part.named_parameters()):
+                find_mode(part, point_method, root, 1, tolerance, most_points)
+        if method in ("smc", "nuts") and sampling.can_be_sampled(part):
             sampling.sample(part, method, samples, derive(root, index, 1))
             if plug_in:
                 find_mode(part, "map", root, 1)
@@ -94,35 +103,51 @@ def copy_values(source: Part, model: Part) -> None:
     model.fit_state = dict(source.fit_state)
 
 
-def find_mode(model: Part, method: str, seed: Seed, count: int, tolerance: float = 1e-3) -> Tensor:
+def find_mode(
+    model: Part, method: str, seed: Seed, count: int, tolerance: float = 1e-3, most_points: int | None = None
+) -> Tensor:
     """Set the model to the best of `count` local maxima of its `LogPosterior`, and return the value there."""
-    target = LogPosterior(model, method)
-    hyperparameters = target.hyperparameters
+    whole_target = LogPosterior(model, method)
+    hyperparameters, state = whole_target.hyperparameters, model.fit_state
     starts = hyperparameters.read().detach().clamp(-10, 10).unsqueeze(0)
     if hyperparameters.size == 0:
-        return target(starts[0])
-    replicates = Replicates(model, hyperparameters)
+        return whole_target(starts[0])
+    learned = state.get("inverse_hessian")
+    learned = learned if learned is not None and learned.shape[:-1] == starts.shape[1:] else None
+    reached = state.get("points") if count == 1 else None
+    sizes = stage_sizes(min(whole_target.sites.count, most_points or MAX_SITES), reached)
+    target = whole_target.given(some_sites(model, sizes[0]))
+    replicates = Replicates(model.noise_model, target.sites, hyperparameters)
     if count > 1:
         starts = replicates.settled(torch.cat([starts, _draws(starts, (count - 1) * _DRAWS_PER_START, seed)]))
         starts = torch.cat([starts[:1], _best(target, starts[1:], count - 1)])
     guess = replicates.information(starts)
     guess.diagonal(dim1=-2, dim2=-1).add_(CURVATURE)
-    guess, learned = guess.inverse(), model.fit_state.get("inverse_hessian")
-    if learned is not None and learned.shape == guess.shape[1:]:
-        guess[0] = learned
-    best = maximize(target, starts, guess, tolerance)
+    guess = guess.inverse()
+    if learned is not None:
+        guess[0] = learned * _curvature_ratio(state.get("points"), sizes[0])
+    best = maximize(target, starts, guess, tolerance if len(sizes) == 1 else _ROUGH * sizes[0], hasty=target.hasty)
+    for before, size in itertools.pairwise(sizes):
+        target, guess = whole_target.given(some_sites(model, size)), best.inverse_hessian * before / size
+        enough = tolerance if size == sizes[-1] else _ROUGH * size
+        best = maximize(target, best.point[None], guess[None], enough, hasty=target.hasty)
     if not best.value.isfinite().all():
         if count == 1:
-            return find_mode(model, method, seed, _STARTS)
+            return find_mode(model, method, seed, _STARTS, most_points=most_points)
         raise FitError(
             f"The likelihood is not finite at any of {count} starts. Check the kernel, and the data for extreme values."
         )
     if not best.converged.all():
         warnings.warn("The fit stopped before it converged. Fit again to continue it.", FitWarning, stacklevel=3)
     hyperparameters.write(best.point)
-    model.fit_state["inverse_hessian"] = best.inverse_hessian
+    state.update(inverse_hessian=best.inverse_hessian, points=sizes[-1])
     model.samples, model.fit_diagnostics = None, {}
     return best.value
+
+
+def _curvature_ratio(before: int | None, points: int) -> float:
+    """What an inverse Hessian is multiplied by, if it was learned on far more or fewer points."""
+    return before / points if before and max(before, points) > MANY_POINTS else 1.0
 
 
 def _draws(like: Tensor, count: int, seed: Seed) -> Tensor:

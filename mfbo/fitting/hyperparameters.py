@@ -24,19 +24,28 @@ def _own_priors(module: Module) -> dict[str, Any]:
     return {name: prior for name, (prior, *_) in getattr(module, "_priors", {}).items()}
 
 
+def _kinds_of_bound(constraints: list[Any], like: Tensor) -> list[list[bool]]:
+    """For each constraint, whether it has only a lower bound, and whether that is not zero. In one download."""
+    rows = [
+        like.new_zeros(2, dtype=torch.bool)
+        if constraint is None
+        else torch.stack([constraint.upper_bound.isinf().all(), constraint.lower_bound.any()])
+        for constraint in constraints
+    ]
+    return torch.stack(rows).tolist() if rows else []
+
+
 class _Slot:
     """One parameter, and its map from the real line: the exponential if it has only a lower bound."""
 
-    def __init__(self, module: Module, name: str, batch_dims: int) -> None:
+    def __init__(self, module: Module, name: str, batch_dims: int, is_open: bool, is_shifted: bool) -> None:
         self.module, self.name = module, name
         self.parameter: Tensor = getattr(module, name)
         self.shape = self.parameter.shape[batch_dims:]
         self.constraint = constraint_of(module, name)
         self.unit: Tensor | float = 1.0
-        self.lower: Tensor | None = None
-        if self.constraint is not None and self.constraint.upper_bound.isinf().all():
-            self.lower = self.constraint.lower_bound.double()
-        self._shifted = self.lower is not None and bool(self.lower.any())
+        self.lower: Tensor | None = self.constraint.lower_bound.double() if is_open else None
+        self._shifted = is_shifted
         self.own_prior: Any = _own_priors(module).get(f"{name.removeprefix('raw_')}_prior")
 
     def constrain(self, free: Tensor) -> Tensor:
@@ -68,12 +77,14 @@ class Hyperparameters:
 
     def __init__(self, model: Module, priors: Iterable[Prior], batch_shape: torch.Size, like: Tensor) -> None:
         self.batch_shape = batch_shape
-        self._slots = [
-            _Slot(module, name, len(batch_shape))
+        free = [
+            (module, name)
             for module in model.modules()
             for name, parameter in module.named_parameters(recurse=False)
             if parameter.requires_grad and parameter.numel()
         ]
+        kinds = _kinds_of_bound([constraint_of(*key) for key in free], like)
+        self._slots = [_Slot(*key, len(batch_shape), *kind) for key, kind in zip(free, kinds, strict=True)]
         self._check(model)
         self._sizes = [slot.shape.numel() for slot in self._slots]
         self.size = sum(self._sizes)
@@ -93,7 +104,9 @@ class Hyperparameters:
             slot.unit = prior.unit
             self._mean[..., span] = (self._mean.new_zeros(slot.parameter.shape) + prior.mean).view(*batch_shape, size)
             identity = torch.eye(size, dtype=torch.float64, device=like.device)
-            self._root[span, span] = prior.std * torch.linalg.cholesky(identity + prior.correlation * (1 - identity))
+            self._root[span, span] = (
+                prior.std * torch.linalg.cholesky_ex(identity + prior.correlation * (1 - identity)).L
+            )
             if prior.parent in spans:
                 self._root[span] += self._root[spans[prior.parent]]
             self._default[span], self._wall[span] = slot.own_prior is None, prior.wall

@@ -1,12 +1,17 @@
 """The one function of the hyperparameters that every fit maximises or samples."""
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from mfbo.fitting.protocols import Part
-from mfbo.gp.conditioning import log_likelihood, log_squared_loo_error
+from mfbo.gp.likelihood import log_likelihood, log_squared_loo_error
+from mfbo.gp.runs import Sites
+from mfbo.progress import tick
 
-_CPU_ENTRIES, _CUDA_ENTRIES = 2**18, 2**24  # Matrix entries held at once over a batch of vectors.
+_CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, 2**24  # Matrix entries held at once over a batch of vectors.
 
 
 class LogPosterior:
@@ -19,23 +24,37 @@ class LogPosterior:
     def __init__(self, model: Part, method: str) -> None:
         self._method = method
         self.hyperparameters = model.hyperparameters()
-        self._sites = model.sites()
+        self.sites = model.sites()
         self._process = model.process_family()
-        X = self._sites.merged.X
-        entries = self.hyperparameters.batch_shape.numel() * X.shape[-2] ** 2
-        self._chunk = max(1, (_CUDA_ENTRIES if X.is_cuda else _CPU_ENTRIES) // entries)
 
-    def log_likelihood(self, theta: Tensor) -> Tensor:
-        if theta.dim() > len(self.hyperparameters.batch_shape) + 1 and len(theta) > self._chunk:
-            return torch.cat([self.log_likelihood(part) for part in theta.split(self._chunk)])
+    def given(self, sites: Sites) -> Self:
+        """The same, for some of the runs."""
+        other = copy.copy(self)
+        other.sites = sites
+        return other
+
+    @property
+    def at_once(self) -> int:
+        """How many of the K vectors are evaluated together."""
+        entries = self.hyperparameters.batch_shape.numel() * self.sites.count**2
+        return max(1, (_CPU_ENTRIES if self.sites.index.is_cpu else _DEVICE_ENTRIES) // entries)
+
+    def log_likelihood(self, theta: Tensor, patient: bool = True) -> Tensor:
+        if theta.dim() > len(self.hyperparameters.batch_shape) + 1 and len(theta) > self.at_once:
+            return torch.cat([self.log_likelihood(part, patient) for part in theta.split(self.at_once)])
+        tick()
         process = self._process(self.hyperparameters.values(theta))
         if self._method == "loo":
-            return -self._sites.merged.X.shape[-2] / 2 * log_squared_loo_error(process, self._sites)
-        return log_likelihood(process, self._sites, integrated=self._method != "mle")
+            return -self.sites.count / 2 * log_squared_loo_error(process, self.sites)
+        return log_likelihood(process, self.sites, self._method != "mle", patient, theta)
 
     def log_prior(self, theta: Tensor) -> Tensor:
         wall = self.hyperparameters.wall(theta)
         return wall if self._method == "mle" else wall + self.hyperparameters.log_prior(theta, self._method != "map")
+
+    def hasty(self, theta: Tensor) -> Tensor:
+        """The value without a wait for the device. It is NaN where the first nugget is too small."""
+        return self.log_likelihood(theta, patient=False) + self.log_prior(theta)
 
     def __call__(self, theta: Tensor) -> Tensor:
         return self.log_likelihood(theta) + self.log_prior(theta)

@@ -17,7 +17,7 @@ from mfbo.kernels.binding import log_scale
 from mfbo.kernels.categorical import CategoricalMaternKernel, Categories
 from mfbo.kernels.matern import BlendedMaternKernel
 from mfbo.kernels.nonlinear import LinearisedKernel
-from mfbo.space.columns import nearest_level, split_fidelity
+from mfbo.space.columns import level_weights, split_fidelity
 
 LOG_10, LOG_100 = math.log(10), math.log(100)
 
@@ -119,10 +119,8 @@ def kernel_priors(kernel: Kernel, X: Tensor, side: Tensor, output_range: Tensor,
     if isinstance(kernel, AutoregressiveKernel):
         side = split_fidelity(side, kernel.fidelity_dim)[0]
         first = kriging_scales(side, output_range, wide)
-        position = nearest_level(X[..., kernel.fidelity_dim], kernel.level_values)
-        for level, part in enumerate(kernel.kernels):
-            runs = int((position == level).sum(dim=-1).min())
-            yield from _stationary_priors(part, gap_scales(first, runs) if kernel.descent[level].sum() > 1 else first)
+        for part, parent, runs in zip(kernel.kernels, kernel.parents, _runs_at_each_level(kernel, X), strict=True):
+            yield from _stationary_priors(part, first if parent is None else gap_scales(first, runs))
         yield Prior(kernel, "rho", 1.0, 1.0)
         yield Prior(kernel, "rho_slope", 0.0, 1.0, unit=side.reciprocal().unsqueeze(-2))
     elif isinstance(kernel, AdditiveFidelityKernel):
@@ -147,13 +145,12 @@ def linearised_priors(
 ) -> Iterator[Prior]:
     """As for an autoregressive kernel. The side of a level's further argument is the range of the level below."""
     side = split_fidelity(side, kernel.fidelity_dim)[0]
-    position = nearest_level(X[..., kernel.fidelity_dim], kernel.level_values)
-    for level, (part, parent) in enumerate(zip(kernel.kernels, kernel.parents, strict=True)):
+    for part, parent, runs in zip(kernel.kernels, kernel.parents, _runs_at_each_level(kernel, X), strict=True):
         if parent is None:
             yield from _stationary_priors(part, kriging_scales(side, output_range, wide=True))
         else:
             scales = kriging_scales(torch.cat([side, level_ranges[..., parent, None]], dim=-1), output_range, wide=True)
-            scales = gap_scales(scales, int((position == level).sum(dim=-1).min()))
+            scales = gap_scales(scales, runs)
             # A level is expected to depend more on the one below than on the inputs, which alone are tied.
             is_input = (torch.arange(side.shape[-1] + 1, device=side.device) < side.shape[-1]).to(side)
             tied = scales.lengthscale_correlation * is_input * is_input.unsqueeze(-1)
@@ -188,6 +185,12 @@ def noise_priors(noise: LevelNoise, output_range: Tensor) -> Iterator[Prior]:
     if noise.field is not None:
         yield Prior(noise.field, "weights", 0.0, 1.0)
         yield Prior(noise.field, "raw_lengthscale", math.log(noise.field.box.shape[-1]) / 2 - 0.7, 0.7)
+
+
+def _runs_at_each_level(kernel: AutoregressiveKernel | LinearisedKernel, X: Tensor) -> list[int]:
+    """The fewest that any model of a batch has."""
+    at_level = level_weights(X, kernel.level_values, kernel.fidelity_dim, False)
+    return at_level.sum(dim=-2).reshape(-1, at_level.shape[-1]).amin(dim=0).long().tolist()
 
 
 def _stationary_priors(kernel: Kernel, scales: Scales, selected: bool = False) -> Iterator[Prior]:

@@ -19,7 +19,8 @@ class Part(Protocol):
 
     Attributes:
         samples: An ensemble's raw parameters, `samples x batch x P`, or `None` for a point estimate.
-        fit_state: What one fit leaves for the next: the curvature, and the particles.
+        fit_state: What one fit leaves for the next: the curvature, which is on the CPU, the number of points
+            that it was learned on, and the particles.
     """
 
     samples: Tensor | None

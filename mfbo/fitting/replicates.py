@@ -8,7 +8,8 @@ from scipy.optimize import least_squares
 from torch import Tensor
 
 from mfbo.fitting.hyperparameters import Hyperparameters
-from mfbo.fitting.protocols import Part
+from mfbo.gp.noise import LevelNoise
+from mfbo.gp.runs import Sites
 
 _MOST_SITES = 512
 _STEP = 1e-5
@@ -17,11 +18,11 @@ _STEP = 1e-5
 class Replicates:
     """The sample variances at the sites that have most replicates. Their logarithms have variance `2 / spare`."""
 
-    def __init__(self, model: Part, hyperparameters: Hyperparameters) -> None:
-        self._noise = model.noise_model
+    def __init__(self, noise: LevelNoise, sites: Sites, hyperparameters: Hyperparameters) -> None:
+        self._noise = noise
         self._hyperparameters = hyperparameters
-        sites = model.sites()
-        spare = sites.spare.reshape(-1, sites.spare.shape[-1]).amax(dim=0)
+        spare = sites.spare.reshape(-1, sites.count).amax(dim=0)
+        spare = spare.cpu() if sites.has_replicates else torch.zeros(sites.count, device="cpu")
         kept = spare.topk(min(_MOST_SITES, int((spare > 0).sum()))).indices
         self._X = sites.merged.X[..., kept, :]
         self._spare = sites.spare[..., kept]
@@ -29,11 +30,11 @@ class Replicates:
         self._plentiful = bool(spare.sum() > len(spare))
 
     def information(self, theta: Tensor) -> Tensor:
-        """Their Fisher information at `K x batch x P` vectors, `K x batch x P x P`."""
+        """Their Fisher information at `K x batch x P` vectors, `K x batch x P x P`, on the CPU."""
         if self._spare.numel() == 0:
-            return theta.new_zeros(*theta.shape, theta.shape[-1])
+            return theta.new_zeros(*theta.shape, theta.shape[-1], device="cpu")
         slopes = self._log_noise(theta)[1]
-        return (slopes * self._spare.unsqueeze(-2) / 2) @ slopes.mT
+        return ((slopes * self._spare.unsqueeze(-2) / 2) @ slopes.mT).cpu()
 
     def settled(self, starts: Tensor) -> Tensor:
         """`K x P` starts with the noise that fits the sample variances, if replicates outnumber sites.

@@ -7,11 +7,12 @@ from typing import Any
 from torch import Tensor
 
 from mfbo.errors import FitWarning
+from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.protocols import Part
 from mfbo.inference import nuts
 from mfbo.inference.gaussian import Gaussian, laplace
-from mfbo.inference.particles import Particles
+from mfbo.inference.particles import MOST_ROUNDS, Particles, effective_share
 from mfbo.numerics.random import Seed, cpu_generator
 
 # The range in which each diagnostic raises no doubt.
@@ -25,6 +26,11 @@ _SOUND = {
 }
 
 
+def can_be_sampled(model: Part) -> bool:
+    """Whether it has any hyperparameter that is not fixed."""
+    return any(parameter.requires_grad and parameter.numel() for _, parameter in model.named_parameters())
+
+
 def has_particles(model: Part, count: int) -> bool:
     """Whether the model, or the one it was started from, left `count` particles that it can follow on from."""
     particles = model.fit_state.get("particles")
@@ -32,12 +38,16 @@ def has_particles(model: Part, count: int) -> bool:
     return particles is not None and particles.shape == (count, *hyperparameters.batch_shape, hyperparameters.size)
 
 
-def sample(model: Part, method: str, count: int, seed: Seed) -> None:
-    """Make the model an ensemble. Unless it has particles to follow, it must be at its mode."""
+def sample(model: Part, method: str, count: int, seed: Seed, most_rounds: int = MOST_ROUNDS) -> None:
+    """Make the model an ensemble. Unless it has particles to follow, it must be at or near its mode.
+
+    Args:
+        most_rounds: Of Metropolis steps, for new particles. With few they stay near the Gaussian that they are from.
+    """
     target = LogPosterior(model, method)
     hyperparameters, state = target.hyperparameters, model.fit_state
     if method == "nuts":
-        theta, diagnostics = nuts.sample(target, laplace(target, hyperparameters.read().detach()), count, seed)
+        theta, diagnostics = nuts.sample(target, _laplace(target), count, seed)
         values = target(theta)
     else:
         if has_particles(model, count):
@@ -45,14 +55,15 @@ def sample(model: Part, method: str, count: int, seed: Seed) -> None:
             particles = Particles(theta, Gaussian(theta.mean(dim=0), state["root"].to(theta)), cpu_generator(seed))
             diagnostics = particles.follow(_earlier_posterior(model, target, state), target)
         else:
-            particles = Particles.around(laplace(target, hyperparameters.read().detach()), count, cpu_generator(seed))
-            diagnostics = particles.settle(target)
+            particles = Particles.around(_laplace(target), count, cpu_generator(seed))
+            diagnostics = particles.settle(target, most_rounds)
+            if most_rounds < MOST_ROUNDS:
+                del diagnostics["correlation_with_start"]
         theta, values = particles.points, particles.values
         state.update(particles=hyperparameters.pack(theta), root=particles.shape.root, runs=model.runs)
         state["scales"] = copy.deepcopy(model.scales)
-    best = values.argmax(dim=0, keepdim=True).unsqueeze(-1)
-    hyperparameters.write(theta.gather(0, best.expand(1, *theta.shape[1:]))[0])
-    model.samples, model.fit_diagnostics = hyperparameters.pack(theta), diagnostics
+    _adopt(model, hyperparameters, theta, values)
+    model.fit_diagnostics = diagnostics
     poor = [f"{k} = {v:.3g}" for k, v in diagnostics.items() if k in _SOUND and not _SOUND[k][0] <= v <= _SOUND[k][1]]
     if poor:
         warnings.warn(
@@ -61,6 +72,34 @@ def sample(model: Part, method: str, count: int, seed: Seed) -> None:
             FitWarning,
             stacklevel=4,
         )
+
+
+def reuse(model: Part, samples: Tensor, densities: Tensor, least_share: float) -> bool:
+    """Give the model the samples of an earlier one, unless the runs since would weigh them very unequally.
+
+    Args:
+        samples, densities: That model's `samples`, and the "densities" of its `fit_state`.
+        least_share: The effective share of the samples that must be left under those weights.
+    """
+    target = LogPosterior(model, "smc")
+    if samples.shape[-1] != target.hyperparameters.size:
+        return False
+    theta = target.hyperparameters.unpack(samples)
+    if not effective_share(target(theta) - densities).min() >= least_share:
+        return False
+    _adopt(model, target.hyperparameters, theta, densities)
+    model.samples = samples
+    return True
+
+
+def _adopt(model: Part, hyperparameters: Hyperparameters, theta: Tensor, densities: Tensor) -> None:
+    best = densities.argmax(dim=0, keepdim=True).unsqueeze(-1)
+    hyperparameters.write(theta.gather(0, best.expand(1, *theta.shape[1:]))[0])
+    model.samples, model.fit_state["densities"] = hyperparameters.pack(theta), densities
+
+
+def _laplace(target: LogPosterior) -> Gaussian:
+    return laplace(target, target.hyperparameters.read().detach(), max(2, target.at_once))
 
 
 def _earlier_posterior(model: Part, target: LogPosterior, state: dict[str, Any]) -> Any:

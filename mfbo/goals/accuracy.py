@@ -91,6 +91,10 @@ class StackingPlanner(Planner):
         self._pilots = [max(n, 3) for n in setting.initial or [5 * setting.d] * len(self._steps)]
         self._fitted: dict[int, Interpolator] = {}
 
+    @property
+    def runs_in_lockstep(self) -> bool:
+        return False
+
     @cached_property
     def initial(self) -> InitialDesign:
         return InitialDesign(self.setting, 0, sizes=[self._pilots[0]] + [0] * (len(self._pilots) - 1))
@@ -116,14 +120,14 @@ class StackingPlanner(Planner):
         return self._current(history, memory).model
 
     def predict(self, history: History, memory: Memory, inputs: Tensor) -> Prediction:
-        stack, inputs = self._current(history, memory), inputs.to(self.setting.device)
+        stack = self._current(history, memory)
         means, bounds = (torch.stack(t) for t in zip(*(level.at(inputs) for level in stack.levels), strict=True))
         counts = means.new_tensor([level.squared_norm for level in stack.levels]).unsqueeze(-1)
         unresolved = (means[-1].abs() * stack.beyond).nan_to_num(math.inf, math.inf)
         std = ((bounds.square() / counts).sum(dim=0) + unresolved.square()).sqrt()
         mean, bound = means.sum(dim=0), bounds.sum(dim=0) + unresolved
         fields = {"mean": mean, "std": std, "bound": bound, "lower": mean - 1.96 * std, "upper": mean + 1.96 * std}
-        return Prediction(**{name: values.cpu().numpy() for name, values in fields.items()})
+        return Prediction(**{name: values.numpy() for name, values in fields.items()})
 
     def result(self, history: History, memory: Memory) -> Result:
         stack, goal = self._current(history, memory), self._goal
@@ -167,17 +171,17 @@ class StackingPlanner(Planner):
             if inputs.logs or inputs.scored
             else points
         )
-        return distinct(self.setting, points).to(self.setting.device)
+        return distinct(self.setting, points)
 
     @cached_property
     def _grid(self) -> Tensor:
         """Where norms are taken. The largest errors are on the boundary, so for "sup" some points are moved there."""
         if self.setting.region is not None:
-            return self.setting.sample(1024, derive(self.setting.seed, 3)).to(self.setting.device)
+            return self.setting.sample(1024, derive(self.setting.seed, 3))
         unit = sobol(1024, self.setting.d, derive(self.setting.seed, 3))
         if self._goal.norm == "sup":
             unit[:256], unit[256:320] = (2 * unit[:256] - 0.5).clamp(0, 1), unit[256:320].round()
-        return self.setting.inputs.from_unit(unit).to(self.setting.device)
+        return self.setting.inputs.from_unit(unit)
 
     def _missing(self, history: History, sizes: list[int], affordable: bool = True) -> Tensor:
         sequence = self._usable(history, self._sequence)
@@ -196,7 +200,7 @@ class StackingPlanner(Planner):
 
     def _stack(self, history: History, count: int) -> _Stack:
         steps, grid = self._steps[:count], self._usable(history, self._grid)
-        model = paired_model(history, steps, self.model_options())
+        model = paired_model(history, steps, self.model_options()).to(self.setting.device)
         levels = []
         for i, part in enumerate(model.parts):
             X, y, *_ = part.runs

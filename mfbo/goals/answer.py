@@ -49,7 +49,7 @@ def optimum_result(
 @torch.no_grad()
 def _margin(model: BeliefModel, sign: float, X: Tensor) -> float:
     """The 95% quantile of how far the best of a joint draw at the points is beyond its value at the first."""
-    belief = model.belief()
+    belief, X = model.belief(), X.to(model.bounds)
     points = belief.project(X)
     members = belief.batch_shape.numel()
     z = normal_pairs(max(_DRAWS // members, 8), len(X)).to(X)

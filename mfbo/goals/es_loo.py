@@ -1,5 +1,6 @@
 """Emulation by multi-level ES-LOO."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -78,6 +79,8 @@ class EsLooPlanner(VariancePlanner):
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         if not self._codes:
             return super().choose(history, memory, n)
+        if history.is_batch:
+            return self._with_partners(self._choose_together(history, memory), history)
         first = len(history.pending)
         levels = self.levels or []
         gain = None
@@ -98,6 +101,32 @@ class EsLooPlanner(VariancePlanner):
             history = self.with_pending(history, run)
         return history.pending[first:]
 
+    def _choose_together(self, history: History, memory: Memory) -> Tensor:
+        """One run for each repetition, `batch x 1 x d`. They all finish the initial design at the same step."""
+        if (runs := self._upper_initial_run(history, memory)).numel():
+            return runs
+        levels = self.levels or []
+        runs = self._random_run(history, memory, levels)
+        memory["choices"] = memory.get("choices", 0) + 1
+        if runs.numel() and runs.isfinite().all():
+            return runs
+        best = self._best(self.criterion(self.current_model(history, memory), history, memory).gain, history, levels)
+        return runs.where(runs.isfinite(), best) if runs.numel() and best.numel() else max(runs, best, key=Tensor.numel)
+
+    def _with_partners(self, runs: Tensor, history: History) -> Tensor:
+        """`batch x 2 x d`, with NaN where a run needs no partner."""
+        partners = self._partners(runs)
+        is_made = (partners == history.X).all(dim=-1).any(dim=-1, keepdim=True) if runs.numel() else False
+        return torch.cat(
+            [runs, partners.masked_fill(((partners == runs).all(dim=-1) | is_made)[..., None], math.nan)], -2
+        )
+
+    def _partners(self, X: Tensor) -> Tensor:
+        """The same inputs one level down. A run at the first level is its own."""
+        codes = X.new_tensor(self._codes)
+        position = (X[..., -1:] == codes).int().argmax(dim=-1)
+        return with_fidelity(X[..., :-1], codes[(position - 1).clamp_min(0)])
+
     def result(self, history: History, memory: Memory) -> Result:
         result = super().result(history, memory)
         if self._codes and (lone := len(unpaired_rows(history.X, self._codes, self.setting.bounds))):
@@ -108,9 +137,8 @@ class EsLooPlanner(VariancePlanner):
 
     def _pair_cost(self, history: History, X: Tensor) -> Tensor:
         """What a run and its partner need of the budget."""
-        ceiling, codes = self.costs(history).ceiling, X.new_tensor(self._codes)
-        position = (X[..., -1:] == codes).int().argmax(dim=-1)
-        return ceiling(X) + (position > 0) * ceiling(with_fidelity(X[..., :-1], codes[(position - 1).clamp_min(0)]))
+        ceiling = self.costs(history).ceiling
+        return ceiling(X) + (X[..., -1] != self._codes[0]) * ceiling(self._partners(X))
 
     def _best(self, gain: AcquisitionFunction, history: History, levels: list[float]) -> Tensor:
         reserve = partial(self._pair_cost, history)
@@ -120,22 +148,22 @@ class EsLooPlanner(VariancePlanner):
         runs = torch.cat([history.X, history.pending])
         if len(runs) == 0:
             return runs
-        owed = runs[unpaired_rows(runs, self._codes, self.setting.bounds)]
-        owed[:, -1] = owed.new_tensor([self._codes[self._codes.index(code) - 1] for code in owed[:, -1].tolist()])
+        owed = self._partners(runs[unpaired_rows(runs, self._codes, self.setting.bounds)])
         untried = ~(owed.unsqueeze(1) == history.failed).all(dim=-1).any(dim=-1)
         return self.costs(history).affordable(owed[untried & self.may_be_run(owed)], history.left)[:1]
 
     def _upper_initial_run(self, history: History, memory: Memory) -> Tensor:
         """The next run of an upper level's initial design, by ES-LOO on the level below."""
         for level, code in enumerate(self._codes[1:], start=1):
-            taken = history.tried[history.tried[:, -1] == code]
-            if len(taken) < self.initial.sizes[level]:
+            at_level = history.tried[..., -1] == code
+            if at_level.sum(dim=-1).max() < self.initial.sizes[level]:
+                taken = history.tried[..., at_level.reshape(-1, at_level.shape[-1])[0], :]
                 parts = self.surrogate.fitted(history, memory)[0].parts_to_fit()[:level]
-                below = next((part for part in reversed(parts) if len(part.sites().merged.X) > 2), parts[0])
+                below = next((part for part in reversed(parts) if part.sites().count > 2), parts[0])
                 gain = _AtLevel(
                     PseudoExpectedImprovement(below, self.setting.bounds[:, :-1], edge_points=self._options.edge_points)
                 )
-                if len(run := self._best(gain, replace(history, pending=taken), [code])):
+                if (run := self._best(gain, replace(history, pending=taken), [code])).numel():
                     return run
         return history.X[:0]
 
@@ -144,10 +172,15 @@ class EsLooPlanner(VariancePlanner):
         upper = [code for code in levels if code != self._codes[0]]
         if not (every and upper and count % every == 0):
             return history.X[:0]
-        point = self.setting.sample(1, self.seed(history, 2)).to(history.X)
-        run = with_fidelity(point, upper[count // every % len(upper)])
+        batch = history.X.shape[:-2]
+        points = self.setting.sample(batch.numel(), self.seed(history, 2))
+        points = points[torch.arange(batch.numel()) % len(points)]  # A pool may have fewer rows.
+        run = with_fidelity(points.view(*batch, 1, -1), upper[count // every % len(upper)])
+        is_new = ~(run == history.tried).all(dim=-1).any(dim=-1, keepdim=True)
+        fine = is_new & (self._pair_cost(history, run) <= run.new_tensor(history.left).unsqueeze(-1))
+        if history.is_batch:
+            return run.where(fine.unsqueeze(-1), math.nan)
         failures = self.failures(history)
-        fine = (self._pair_cost(history, run) <= history.left) & ~(run == history.tried).all(dim=-1).any()
         return run[fine if failures is None else fine & failures.allowed(run)]
 
 

@@ -17,6 +17,7 @@ from mfbo.checks import finite, positive
 from mfbo.errors import DataWarning
 from mfbo.goals.reliability import is_witnessed, reliability_result
 from mfbo.inference.mixture import Mixture
+from mfbo.models.adapter import unchanging
 from mfbo.models.base import BeliefModel
 from mfbo.numerics.random import derive
 from mfbo.optim.search import Preference
@@ -158,15 +159,15 @@ class ExceedancePlanner(Planner):
 
     def result(self, history: History, memory: Memory) -> Result:
         event, seed = self._event(self.surrogate.fitted(history, memory)[0]), derive(self.setting.seed, 3)
-        cloud = self._cloud(event, memory, seed)
-        probability = probability_of(self._event(self.model(history, memory)), cloud, seed)
-        return reliability_result(
-            self.setting, event, cloud, probability, history, self.failures(history), self._goal.tolerance
-        )
+        sampled, failures = self._event(self.model(history, memory)), self.failures(history)
+        with unchanging(event.model):
+            cloud = self._cloud(event, memory, seed)
+            probability = probability_of(sampled, cloud, seed)
+            return reliability_result(self.setting, event, cloud, probability, history, failures, self._goal.tolerance)
 
     def _event(self, model: BeliefModel) -> Event:
         goal, targets = self._goal, model.target_fidelities
-        return Event(model, goal.threshold, goal.above, self._latent, self._measure, targets, self.setting.device)
+        return Event(model, goal.threshold, goal.above, self._latent, self._measure, targets)
 
     def _cloud(self, event: Event, memory: Memory, seed: int, quick: bool = False) -> Cloud:
         count = _PARTICLES if quick else _PARTICLES_OF_AN_ANSWER
@@ -202,7 +203,7 @@ def _reaching_the_threshold(event: Event, sign: Tensor, history: History) -> lis
 
     def may_reach(X: Tensor, _: Tensor) -> Tensor:
         margin = event.margin_of(X[..., : event.d].movedim(0, -2)).signed(sign)
-        return ((margin.standard > -_MAY_REACH) | witnessed).movedim(-1, 0).to(X.device)
+        return ((margin.standard > -_MAY_REACH) | witnessed).movedim(-1, 0)
 
     return [] if witnessed.all() else [may_reach]
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from mfbo.acquisition.peaks import LocalImprovement, best_lesser_peak
 from mfbo.acquisition.switch import Switch
 from mfbo.models.base import BeliefModel
-from mfbo.models.moments import predicted
+from mfbo.models.moments import leading_points, predicted
+from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import sobol_in
 from mfbo.planning.history import History
@@ -16,6 +17,7 @@ from mfbo.planning.planner import Criterion
 from mfbo.planning.setting import Setting
 
 _KEPT_FOR_THE_BEST = 1 / 5  # Of the budget, at its end.
+_LEADERS = 64
 _NEGLIGIBLE = 1e-3  # An improvement is, below this share of how far the best mean stands out from the median.
 
 
@@ -36,11 +38,14 @@ def with_lesser_peaks(
     assert usual.starts is not None
     design, box = setting.at_target(history.X[..., : setting.d]), setting.at_target(setting.inputs.bounds)
     sign = 1.0 if maximize else -1.0
-    best = (sign * predicted(model, design)[0]).amax(dim=-1)
-    typical = (sign * predicted(model, sobol_in(box, 64, seed))[0]).median(dim=-1).values
+    groups = [leading_points(model, design, _LEADERS, sign), sobol_in(box, 64, seed), setting.at_target(usual.starts)]
+    means, variances = (
+        values.split([group.shape[-2] for group in groups], dim=-1)
+        for values in predicted(model, concatenate(groups, -2))
+    )
+    best, typical = (sign * means[0]).amax(dim=-1), (sign * means[1]).median(dim=-1).values
     negligible = _NEGLIGIBLE * (best - typical)
-    mean, variance = predicted(model, setting.at_target(usual.starts))
-    hope = log_expected_improvement(sign * mean - best.unsqueeze(-1), variance.sqrt()).amax(dim=-1).exp()
+    hope = log_expected_improvement(sign * means[2] - best.unsqueeze(-1), variances[2].sqrt()).amax(dim=-1).exp()
     is_free = (hope < negligible) & (best.new_tensor(history.left) >= _KEPT_FOR_THE_BEST * setting.budget)
     if history.finished < 2 or not is_free.any():
         return usual

@@ -17,8 +17,10 @@ from mfbo.goals.answer import optimum_result
 from mfbo.goals.lesser_peaks import with_lesser_peaks
 from mfbo.goals.precision import PrecisionOptions, PrecisionPlanner
 from mfbo.goals.tradeoffs.constrained import ConstrainedPlanner
+from mfbo.models.adapter import unchanging
 from mfbo.models.base import BeliefModel
-from mfbo.models.moments import predicted
+from mfbo.models.moments import leading_points, predicted
+from mfbo.numerics.devices import on_device
 from mfbo.numerics.random import derive
 from mfbo.optim.climb import climb
 from mfbo.optim.polish import polish
@@ -33,6 +35,7 @@ from mfbo.planning.setting import Setting
 from mfbo.space.outputs import checked_texts
 
 _WORTH_SAYING = 0.005  # Of the output's range.
+_CONTENDERS = 512  # Of the runs, for the answer.
 _METHODS = (None, "entropy", "knowledge-gradient", "eqi", "aei", "ei")
 
 
@@ -162,9 +165,10 @@ class OptimumPlanner(Planner):
     def result(self, history: History, memory: Memory) -> Result:
         setting = self.setting
         fitted = with_capped_lengthscales(self.surrogate.fitted(history, memory)[0], setting)
-        best = self._best_point(fitted, history)
+        with unchanging(fitted):
+            others = self.promising(fitted, history, self._maximize, derive(setting.seed, 3))
+            best = self._best_point(fitted, history, others)
         model = self.model(history, memory)
-        others = self.promising(model, history, self._maximize, derive(setting.seed, 3))
         details = {"best_run": self._best_run(history, fitted.wild_runs)}
         result = optimum_result(setting, model, self._sign, best, others, details)
         return replace(result, warnings=self._closed_off(fitted, history, best))
@@ -175,7 +179,7 @@ class OptimumPlanner(Planner):
             return []
         point = self.promising(model, history, self._maximize, derive(self.setting.seed, 3), anywhere=True)[0]
         here, there = predicted(model, torch.stack([best, point]))[0]
-        if failures.safe(point) or self._sign * (there - here) < _WORTH_SAYING * model.scales.output_range:
+        if failures.safe(point) or self._sign * (there - here) < _WORTH_SAYING * float(model.scales.output_range):
             return []
         where = ", ".join(f"{name}={cell(x)}" for name, x in self.setting.params(point).items())
         return [
@@ -205,20 +209,22 @@ class OptimumPlanner(Planner):
             return acquisition.PlugInExpectedImprovement(model, self._maximize)
         return acquisition.KnowledgeGradientSUR(model, points, self._maximize, own_target=True, samples=16)
 
-    def _best_point(self, model: BeliefModel, history: History) -> Tensor:
+    def _best_point(self, model: BeliefModel, history: History, promising: Tensor) -> Tensor:
         """The best quantile at the target, outside the regions where runs fail.
 
         The best mean would be too bold: it is often where the model extrapolates.
         """
         setting, belief, failures = self.setting, model.belief(), self.failures(history)
         sign, factor = self._sign, quantile_factor(self._beta)
-        promising = self.promising(model, history, self._maximize, derive(setting.seed, 3))
-        pool = torch.cat([promising, setting.at_target(history.X[self.may_be_run(history.X), : setting.d])])
-        offset, unit = belief.project(pool[:1]).mean, 1e3 / model.scales.output_range
+        design = setting.at_target(history.X[self.may_be_run(history.X), : setting.d])
+        pool = torch.cat([promising, leading_points(model, design, _CONTENDERS, sign)])
+        offset, unit = belief.project(pool[:1].to(setting.device)).mean, 1e3 / model.scales.output_range
 
-        def height(X: Tensor) -> Tensor:
+        def quantile(X: Tensor) -> Tensor:
             points = belief.project(X.squeeze(-2))
             return (sign * (points.mean - offset) - factor * points.variance.sqrt()) * unit
+
+        height = on_device(quantile, setting.device)
 
         def best(X: Tensor, count: int) -> Tensor:
             ranked = X[height(X.unsqueeze(-2)).topk(min(count, len(X)) if failures is None else len(X)).indices]

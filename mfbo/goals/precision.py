@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from botorch.acquisition import AcquisitionFunction
 
 from mfbo import acquisition
 from mfbo.acquisition.improvement import quantile_factor
+from mfbo.acquisition.rate import FromTheCpu
 from mfbo.goals.answer import optimum_result
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import predicted
@@ -33,7 +35,10 @@ class PrecisionOptions(NamedTuple):
 
 
 class PrecisionPlanner(Planner):
-    """Remembers, under "open", the points that on-line allocation is at, and their first log EQI."""
+    """Remembers, under "open", the points that on-line allocation is at, and their first log EQI.
+
+    Repetitions in lockstep have an "open" each, under "each".
+    """
 
     takes_precision = True
     steps: Steps
@@ -60,7 +65,7 @@ class PrecisionPlanner(Planner):
     def criterion(self, model: BeliefModel, history: History, memory: Memory) -> Criterion:
         """EQI as if all that is left went to one point (section 5), or a baseline for one increment."""
         options, maximize = self._options, self._options.sign > 0
-        noise = self.steps.future_noise(model, history, self.steps.left(history) if self._by_quantile else None)
+        noise = self.steps.future_noise(model, history, all_that_is_left=self._by_quantile)
         pending = history.pending[:, :-1] if len(history.pending) else None
         gain: AcquisitionFunction
         if self._by_quantile:
@@ -69,27 +74,44 @@ class PrecisionPlanner(Planner):
             gain = acquisition.AugmentedExpectedImprovement(model, maximize, future_noise=noise, X_pending=pending)
         else:
             gain = acquisition.PlugInExpectedImprovement(model, maximize, X_pending=pending)
-        points = history.X.new_tensor(list(self.steps.at_each_point(history.X, history.pending)))
-        inside = points[self.may_be_run(points)]
+        tried = [self.steps.at_each_point(own.X, own.pending) for own in history.each()]
+        points = history.joined([history.X.new_tensor(list(steps)) for steps in tried])
+        inside = points if history.is_batch else points[self.may_be_run(points)]
         return Criterion(gain, inside if len(inside) else None)
 
-    def point_for_steps(self, criterion: Criterion, history: History, memory: Memory) -> Point | None:
-        if (point := self._still_open(criterion.gain, history, memory)) is not None:
-            return point
-        point = super().point_for_steps(criterion, history, memory)
-        if point is not None and self._by_quantile and self._options.allocation == "online":
-            others = [entry for entry in memory["open"] if tuple(entry[0]) != point]
-            memory["open"] = [*others, [list(point), float(criterion.gain(history.X.new_tensor([[point]])))]]
-        return point
+    def points_for_steps(self, criterion: Criterion, history: History, memory: Memory) -> list[Point | None]:
+        each = history.each()
+        memories = memory.setdefault("each", [{} for _ in each]) if history.is_batch else [memory]
+        entries = [own.setdefault("open", []) for own in memories]
+        gains = self._gains(criterion, history, [[point for point, _ in own] for own in entries])
+        points = [self._still_open(*own) for own in zip(entries, gains, each, strict=True)]
+        if None not in points:
+            return points
+        found = super().points_for_steps(criterion, history, memory)
+        if self._by_quantile and self._options.allocation == "online":
+            new = [[fresh] if point is None and fresh else [] for point, fresh in zip(points, found, strict=True)]
+            for own, begun, gain in zip(entries, new, self._gains(criterion, history, new), strict=True):
+                own[:] = [entry for entry in own if tuple(entry[0]) not in begun]
+                own += [[list(point), value] for point, value in zip(begun, gain, strict=False)]
+        return [point or fresh for point, fresh in zip(points, found, strict=True)]
 
-    def _still_open(self, gain: AcquisitionFunction, history: History, memory: Memory) -> Point | None:
+    @torch.no_grad()
+    def _gains(self, criterion: Criterion, history: History, points: Sequence[Sequence[Any]]) -> list[list[float]]:
+        """The log EQI at each repetition's points, in one call. The shorter lists get further numbers."""
+        if not any(points):
+            return [[] for _ in points]
+        X = history.joined([history.X.new_tensor(own).reshape(-1, self.setting.d) for own in points], 0.0)
+        values = FromTheCpu(criterion.gain)(X.movedim(-2, 0).unsqueeze(-2))
+        return values.movedim(0, -1).reshape(len(points), -1).tolist()
+
+    def _still_open(self, entries: list[Any], gains: list[float], history: History) -> Point | None:
         """An idle point whose EQI has not yet fallen to gamma times its first. Those whose has are forgotten."""
         busy, closed = self.steps.at_each_point(history.pending), self.steps.closed(history)
-        for entry in list(memory.setdefault("open", [])):
+        for entry, gain in zip(list(entries), gains, strict=False):
             point, least = tuple(entry[0]), entry[1] + math.log(self._options.gamma)
             if point in busy:
                 continue
-            if point not in closed and float(gain(history.X.new_tensor([[point]]))) > least:
+            if point not in closed and gain > least:
                 return point
-            memory["open"].remove(entry)
+            entries.remove(entry)
         return None

@@ -124,7 +124,7 @@ def _doubts(
     ):
         yield f"{share:.0%} of the probability lies outside the allowed region, so the model must extrapolate."
     if failures is not None:
-        closed = ~failures.allowed(event.points(cloud.inputs)).cpu()
+        closed = ~failures.allowed(event.points(cloud.inputs))
         if (share := float(mass @ closed.double())) > _WORTH_A_WARNING:
             yield f"{share:.0%} of the probability lies where runs give no result, so the model must extrapolate."
     if min(found.value, 1 - found.value) < _FEW_SAMPLE_POINTS * event.measure.resolution:

@@ -123,7 +123,7 @@ def _drawn_response(model: Any, anchors: Tensor, seed: int) -> Callable[[Tensor]
         model = copy.deepcopy(model)
         for part in model.parts_to_fit():
             part.samples = part.samples[:_MEMBERS]
-    belief = model.belief()
+    belief, anchors = model.belief(), anchors.to(model.bounds)
     fixed, members = belief.project(anchors), belief.batch_shape.numel()
     values, vectors = torch.linalg.eigh(belief.joint(fixed))
     floor = 1e-10 * values[..., -1:] + 100 * fixed.nugget.amax(dim=-1, keepdim=True)
@@ -131,7 +131,7 @@ def _drawn_response(model: Any, anchors: Tensor, seed: int) -> Callable[[Tensor]
     weights = vectors @ (torch.where(values > floor, values, torch.inf).rsqrt().unsqueeze(-1) * z)
 
     def response(X: Tensor) -> Tensor:
-        blocks = map(belief.project, X.split(512))
+        blocks = map(belief.project, X.to(anchors).split(512))
         drawn = torch.cat(
             [points.mean.unsqueeze(-1) + belief.covariance(points, fixed) @ weights for points in blocks], dim=-2
         )

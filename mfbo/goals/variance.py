@@ -86,7 +86,9 @@ class TotalVariancePlanner(SeveralPlanner, VariancePlanner):
         weights = []
         for response, own, remembered in self.each_output(history, memory):
             columns = [job[1].y for job in response.fits(own, remembered)]
-            weights += [1 / (sum(float(column.var(correction=0)) for column in columns) or 1.0)] * len(columns)
+            weights += [1 / (sum(float(column.var(dim=-1, correction=0).mean()) for column in columns) or 1.0)] * len(
+                columns
+            )
         capped = MultiOutputGP(*(with_capped_lengthscales(member, self.setting) for member in model.models))
         return Criterion(TotalVarianceSUR(capped, self._integration_points(history), weights))
 

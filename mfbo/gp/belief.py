@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mfbo.kernels.binding import map_features
 from mfbo.numerics.linalg import small_cholesky, subtract_product, whiten
 
 
@@ -31,7 +32,7 @@ class Projection(NamedTuple):
         mean, variance, nugget = (
             function(t.unsqueeze(-1)).squeeze(-1) for t in (self.mean, self.variance, self.nugget)
         )
-        return Projection(function(self.X), mean, variance, nugget, _map_nested(function, self.parts))
+        return Projection(function(self.X), mean, variance, nugget, map_features(function, self.parts))
 
     def take(self, index: Tensor) -> "Projection":
         """The points at `index`, which is `... x m'` with the belief's whole batch shape."""
@@ -41,10 +42,6 @@ class Projection(NamedTuple):
             return t.gather(-2, index.unsqueeze(-1).expand(*index.shape, t.shape[-1]))
 
         return self.map_rows(gather)
-
-
-def _map_nested(function: Callable[[Tensor], Tensor], parts: Any) -> Any:
-    return function(parts) if isinstance(parts, Tensor) else tuple(_map_nested(function, part) for part in parts)
 
 
 class Belief(ABC):
@@ -66,6 +63,10 @@ class Belief(ABC):
     @abstractmethod
     def noise(self, X: Tensor) -> Tensor:
         """The noise variance of a new run at each of `... x m x d` points."""
+
+    def mean(self, X: Tensor) -> Tensor:
+        """The means alone, which may be far quicker and have fewer exact digits. They may have no gradient."""
+        return self.project(X).mean
 
     def joint(self, points: Projection) -> Tensor:
         """The `... x m x m` covariance of a set of points, with their variances on its diagonal."""

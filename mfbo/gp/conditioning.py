@@ -1,16 +1,18 @@
 """The conditioning core: a Gaussian process given its runs, with the trend integrated out."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mfbo.gp.belief import Belief, Projection
+from mfbo.gp.blocks import lower_gram, row_blocks
 from mfbo.gp.runs import Sites
-from mfbo.kernels.binding import Covariance
-from mfbo.numerics.linalg import broadcast_shapes, cholesky_with_nugget, concatenate, subtract_product, whiten
+from mfbo.kernels.binding import Covariance, Features, rows_of
+from mfbo.numerics.linalg import Cholesky, cholesky_with_nugget, extended, subtract_product, whiten
 
 
 class Trend(NamedTuple):
@@ -48,7 +50,7 @@ class LeaveOneOut(NamedTuple):
 class Factorization:
     """Generalised least squares for `y ~ N(basis @ beta, matrix + diag(noise))`.
 
-    With `L L' = matrix + diag(noise)`, `W = inverse(L) basis` and `R R' = W' W + diag(precision)`:
+    With `L L'` that covariance, `W = inverse(L) basis` and `R R' = W' W + diag(precision)`:
 
     Attributes:
         factor: L, `... x n x n`.
@@ -58,12 +60,11 @@ class Factorization:
         residual: `inverse(L) (y - basis @ beta)`, `... x 1 x n`.
     """
 
-    def __init__(self, matrix: Tensor, noise: Tensor, basis: Tensor, precision: Tensor, y: Tensor) -> None:
-        shape = broadcast_shapes(matrix.shape[:-1], noise.shape)
-        self.factor, self.nugget = cholesky_with_nugget(matrix.expand(*shape, -1), noise)
+    def __init__(self, cholesky: Cholesky, basis: Tensor, precision: Tensor, y: Tensor, patient: bool = True) -> None:
+        self.factor, self.nugget = cholesky
         self._precision = precision
         columns = whiten(self.factor, basis.mT)
-        self.trend_factor, _ = cholesky_with_nugget(columns @ columns.mT, precision)
+        self.trend_factor, _ = cholesky_with_nugget(columns @ columns.mT, precision, patient)
         self.trend_rows = whiten(self.trend_factor, columns.mT).mT
         whitened = whiten(self.factor, y.unsqueeze(-2))
         explained = whitened @ self.trend_rows.mT
@@ -80,13 +81,16 @@ class Factorization:
         """`rows @ inverse(L)`."""
         return torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False)
 
-    def inverse(self) -> Tensor:
-        """`inverse(L L')`. A factor that failed gives NaN."""
-        return torch.cholesky_inverse(self.factor.nan_to_num(1.0))
+    def inverse(self, first: int = 0) -> Tensor:
+        """`inverse(L L')`, from its row and column `first` on. A factor that failed gives no error."""
+        return torch.cholesky_inverse(self.factor[..., first:, first:].nan_to_num(1.0))
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Each value's error and its variance, in Dubrule's (1983) closed form, with the trend estimated again."""
-        inverse = self.inverse().diagonal(dim1=-2, dim2=-1)
+    def leave_one_out(self, first: int = 0) -> tuple[Tensor, Tensor]:
+        """Each value's error and its variance, in Dubrule's (1983) closed form, with the trend estimated again.
+
+        The values before `first` are passed over, as if nothing were known there.
+        """
+        inverse = torch.nn.functional.pad(self.inverse(first).diagonal(dim1=-2, dim2=-1), (first, 0))
         precision = inverse - self.unwhiten(self.trend_rows).square().sum(dim=-2)
         # Without this value a flat trend may be undetermined, and then nothing is known there.
         known = precision > 1e-10 * inverse
@@ -98,69 +102,87 @@ def _log_determinant(factor: Tensor) -> Tensor:
     return factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
 
 
-class _LogLikelihood(torch.autograd.Function):
-    """The gradient in the covariance matrix is `(alpha alpha' - Q) / 2`, with Q the precision of y."""
+class System(NamedTuple):
+    """What a process makes of its sites.
 
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, noise: Tensor, trend: tuple[Tensor, ...], integrated: bool) -> Tensor:
-        ctx.solved, ctx.integrated = Factorization(matrix, noise, *trend), integrated
-        return ctx.solved.log_likelihood(integrated)
+    Attributes:
+        noise, inferred: The variance of each site's mean, and the inferred one of a single run there.
+        least_squares: The trend's basis, its prior's precision and the centred values, for `Factorization`.
+    """
 
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        solved = ctx.solved
-        rows = concatenate([solved.residual, solved.trend_rows], dim=-2) if ctx.integrated else solved.residual
-        rows = solved.unwhiten(rows)
-        gradient = (rows.mT @ rows).sub_(solved.inverse()).mul_(grads[0][..., None, None] / 2)
-        diagonal = gradient.diagonal(dim1=-2, dim2=-1)
-        for_noise = diagonal.clone()
-        diagonal.mul_(1 + solved.nugget.unsqueeze(-1))
-        return gradient, for_noise, None, None
+    features: Features
+    noise: Tensor
+    inferred: Tensor
+    least_squares: tuple[Tensor, Tensor, Tensor]
 
+    @classmethod
+    def of(cls, process: Process, sites: Sites) -> Self:
+        X, y, known, share = sites.merged
+        inferred, trend, points = process.noise(X), process.trend, process.augment(X)
+        least_squares = (trend.basis(points), trend.precision, y - trend.center(points))
+        return cls(process.covariance.embed(points), known + share * inferred, inferred, least_squares)
 
-def _system(process: Process, sites: Sites) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...]]:
-    X, y, known, share = sites.merged
-    inferred, trend = process.noise(X), process.trend
-    points = process.augment(X)
-    least_squares = (trend.basis(points), trend.precision, y - trend.center(points))
-    return process.covariance.gram(points), known + share * inferred, inferred, least_squares
+    def blocks(self) -> list[slice]:
+        n = self.noise.shape[-1]
+        return row_blocks(n, n, self.noise)
 
-
-def log_likelihood(process: Process, sites: Sites, integrated: bool = True) -> Tensor:
-    """The log likelihood of all the runs, replicates included, up to a constant. Differentiable."""
-    matrix, noise, inferred, least_squares = _system(process, sites)
-    value: Tensor = _LogLikelihood.apply(matrix, noise, least_squares, integrated)
-    if len(sites.index) == matrix.shape[-1]:
-        return value
-    inferred = torch.where(sites.spare > 0, inferred, 1.0)
-    return value - (sites.spare * inferred.log() + sites.scatter / inferred).sum(dim=-1) / 2
-
-
-def log_squared_loo_error(process: Process, sites: Sites) -> Tensor:
-    """The logarithm of the sites' mean squared leave-one-out error. Differentiable."""
-    matrix, noise, _, least_squares = _system(process, sites)
-    return (Factorization(matrix, noise, *least_squares).leave_one_out()[0].square().mean(dim=-1) + 1e-200).log()
+    def solved(self, matrix: Tensor, patient: bool = True) -> Factorization:
+        return Factorization(cholesky_with_nugget(matrix, self.noise, patient), *self.least_squares, patient)
 
 
 class Conditioned(Belief):
-    """Universal kriging (Picheny et al., eqs. 4 and 5, for any trend), with the factor cached."""
+    """Universal kriging (Picheny et al., eqs. 4 and 5, for any trend), with the factor cached.
 
-    def __init__(self, process: Process, sites: Sites) -> None:
+    Args:
+        head: The same process given the first of these sites. Its factor is extended, and not made again.
+    """
+
+    def __init__(self, process: Process, sites: Sites, head: "Conditioned | None" = None) -> None:
         self.process, self.sites = process, sites
-        matrix, self._site_noise, self._inferred, least_squares = _system(process, sites)
-        self._features = process.covariance.embed(process.augment(sites.merged.X))
-        self._prior_variance = matrix.diagonal(dim1=-2, dim2=-1).clone()
-        self.solved = Factorization(matrix, self._site_noise, *least_squares)
-        self.batch_shape = self.solved.residual.shape[:-2]
-        if self.solved.residual.isnan().any():
+        system = System.of(process, sites)
+        self._features, self._site_noise, self._inferred = system[:3]
+        self._prior_variance = process.covariance.diagonal(self._features)
+        attempts = (solved for solved in self._attempts(system, head) if not solved.residual.isnan().any())
+        if (solved := next(attempts, None)) is None:
             raise ValueError("The covariance of the training data cannot be factorised. Check the kernel's parameters.")
+        self.solved = solved
+        self._last_means: tuple[Tensor, Tensor] | None = None
+        self.batch_shape = solved.residual.shape[:-2]
+
+    def _attempts(self, system: System, head: "Conditioned | None") -> Iterator[Factorization]:
+        """The quickest first."""
+        covariance, features, is_cpu = self.process.covariance, system.features, system.noise.is_cpu
+        if head is not None:
+            new = slice(head.solved.factor.shape[-1], None)
+            rows = covariance.cross(rows_of(features, new), features)
+            cholesky = extended(Cholesky(head.solved.factor, head.solved.nugget), rows, system.noise[..., new])
+            yield Factorization(cholesky, *system.least_squares, patient=is_cpu)
+        matrix = lower_gram(covariance, features, system.blocks())
+        if not is_cpu:
+            yield system.solved(matrix, patient=False)
+        yield system.solved(matrix)
+
+    def mean(self, X: Tensor) -> Tensor:
+        # Several parts of a step ask about the same design.
+        if not (X.is_cpu and self._last_means is not None and self._last_means[0].equal(X)):
+            self._last_means = (X.clone(), self._mean(X.detach()))
+        return self._last_means[1]
+
+    def _mean(self, X: Tensor) -> Tensor:
+        covariance, trend, _, augment = self.process
+        weights, means = self.solved.unwhiten(self.solved.residual).mT, []
+        for rows in row_blocks(X.shape[-2], weights.shape[-2] * self.batch_shape.numel(), X):
+            points = augment(X[..., rows, :])
+            own = covariance.cross(covariance.embed(points), self._features) @ weights
+            means.append(trend.center(points) + (trend.basis(points) @ self.solved.beta.mT + own).squeeze(-1))
+        return torch.cat(means, dim=-1)
 
     def project(self, X: Tensor) -> Projection:
         covariance, trend, _, augment = self.process
         solved, points = self.solved, augment(X)
         basis = trend.basis(points)
         features = covariance.embed(points)
-        explained = whiten(solved.factor, covariance.cross(features, self._features))
+        explained = whiten(solved.factor, self._with_the_sites(features, X))
         unexplained = subtract_product(whiten(solved.trend_factor, basis), explained, solved.trend_rows)
         mean = trend.center(points) + (basis @ solved.beta.mT + explained @ solved.residual.mT).squeeze(-1)
         prior = covariance.diagonal(features)
@@ -168,6 +190,13 @@ class Conditioned(Belief):
         variance = prior - torch.linalg.vecdot(explained, explained) + torch.linalg.vecdot(unexplained, unexplained)
         mean, variance, nugget = torch.broadcast_tensors(mean, torch.maximum(variance, nugget / 100), nugget)
         return Projection(X, mean, variance, nugget, (features, explained, unexplained))
+
+    def _with_the_sites(self, features: Features, X: Tensor) -> Tensor:
+        """The prior covariances of some points with the sites."""
+        cross, blocks = self.process.covariance.cross, row_blocks(X.shape[-2], self._site_noise.shape[-1], X)
+        if len(blocks) == 1:
+            return cross(features, self._features)
+        return torch.cat([cross(rows_of(features, rows), self._features) for rows in blocks], dim=-2)
 
     def covariance(self, left: Projection, right: Projection) -> Tensor:
         (a, explained_a, trend_a), (b, explained_b, trend_b) = left.parts, right.parts
@@ -190,17 +219,17 @@ class Conditioned(Belief):
         mean = trend.center(points) + (basis * self.solved.beta * flat.unsqueeze(-2)).sum(dim=-1)
         return mean, matrix + (basis * variance) @ basis.mT
 
-    def leave_one_out(self, observation_noise: bool = False) -> LeaveOneOut:
-        """The prediction of each original run from all the others."""
+    def leave_one_out(self, observation_noise: bool = False, latest: int | None = None) -> LeaveOneOut:
+        """The prediction of each original run from all the others. For the `latest` few alone it is far quicker."""
         solved, sites, index = self.solved, self.sites, self.sites.index
-        error, total = solved.leave_one_out()
+        error, total = solved.leave_one_out(int(sites.labels[-latest:].min()) if latest else 0)
         nugget = self._prior_variance * solved.nugget.unsqueeze(-1)
         mean = (sites.merged.y - error)[..., index]
         variance = torch.maximum(total - self._site_noise - nugget, nugget / 100)[..., index]
 
         # A run's replicates stay in, as one more run at its site.
         rest = (1 - sites.weight).clamp_min(1e-300)
-        replicated = torch.bincount(index)[index] > 1
+        replicated = torch.as_tensor(np.bincount(sites.labels)[sites.labels] > 1, device=index.device)
         rest_mean = sites.merged.y[..., index] - sites.weight * sites.residual / rest
         rest_noise = self._site_noise[..., index] / rest + nugget[..., index]
         pull = 1 / (1 + rest_noise / variance)
@@ -208,4 +237,4 @@ class Conditioned(Belief):
         variance = torch.where(replicated, pull * rest_noise, variance)
         if observation_noise:
             variance = variance + sites.runs.known + sites.runs.share * self._inferred[..., index]
-        return LeaveOneOut(*(t.unsqueeze(-1) for t in torch.broadcast_tensors(mean, variance)))
+        return LeaveOneOut(*(t[..., -(latest or 0) :, None] for t in torch.broadcast_tensors(mean, variance)))

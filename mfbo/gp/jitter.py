@@ -7,7 +7,8 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 
 from mfbo.gp.runs import on_grid
-from mfbo.kernels.binding import Covariance, Features, Values, current, log_scale
+from mfbo.kernels.binding import MANY_PAIRS, Covariance, Features, Values, current, log_scale
+from mfbo.numerics.linalg import with_entries
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import level_weights
 
@@ -73,7 +74,13 @@ class Jitter(Module):
             return smooth.embed(X), key, loading
 
         def cross(a: Features, b: Features) -> Tensor:
-            return smooth.cross(a[0], b[0]) + (a[2] @ b[2].mT) * (a[1] == b[1].mT)
+            total, same = smooth.cross(a[0], b[0]), a[1] == b[1].mT
+            if not total.is_cpu or total.numel() < MANY_PAIRS:
+                return torch.addcmul(total, a[2] @ b[2].mT, same)
+            # Few points are the same, so only their pairs are worked out.
+            rows, columns = (same.flatten(0, -3).any(dim=0) if same.dim() > 2 else same).nonzero().unbind(-1)
+            shared = (a[2][..., rows, :] * b[2][..., columns, :]).sum(dim=-1) * same[..., rows, columns]
+            return with_entries(total, (rows, columns), total[..., rows, columns] + shared) if len(rows) else total
 
         return Covariance(embed, cross, lambda a: smooth.diagonal(a[0]) + a[2].square().sum(dim=-1))
 

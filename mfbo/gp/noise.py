@@ -49,7 +49,7 @@ class LevelNoise(Module):
         one_of(kind, ("level", "input"), "noise")
         self.runs, self.fidelity_dim, self.continuous, self.converging = runs, fidelity_dim, continuous, converging
         self.register_buffer("levels", levels)
-        self._known_cache: tuple[Runs, Tensor, tuple[Tensor, Tensor]] | None = None
+        self._known_cache: tuple[Runs, torch.dtype, tuple[Tensor, Tensor]] | None = None
         self.inferred = bool((runs.share > 0).any())
         if self.inferred:
             self.register_parameter("raw_noise", torch.nn.Parameter(levels.new_zeros(*batch_shape, len(levels))))
@@ -59,6 +59,10 @@ class LevelNoise(Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         self.runs = Runs(*map(fn, self.runs))
         return super()._apply(fn, *args, **kwargs)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._known_cache = None
+        super()._load_from_state_dict(*args, **kwargs)
 
     @property
     def noise(self) -> Tensor:
@@ -75,7 +79,7 @@ class LevelNoise(Module):
     def resize(self, count: int) -> None:
         """Make room to load a state that has `count` levels."""
         if count != len(self.levels):
-            self.levels = self.levels.new_zeros(count)
+            self.levels, self._known_cache = self.levels.new_zeros(count), None
             if self.inferred:
                 self.raw_noise.data = self.levels.new_zeros(*self.raw_noise.shape[:-1], count)
 
@@ -83,7 +87,7 @@ class LevelNoise(Module):
         """The function from `... x n x d` points to `... x n` variances, in float64."""
         levels = self.levels.to(torch.float64, copy=True)
         variances = self._per_level(values, levels).unsqueeze(-2)
-        if not self.inferred and not variances.any():
+        if not self.inferred and variances.is_cpu and not variances.any():
             return lambda X: X.new_zeros(X.shape[:-1])
         if self.field is None:
             return lambda X: (self._weights(X, levels) * variances).sum(dim=-1)
@@ -121,14 +125,14 @@ class LevelNoise(Module):
     def _known_levels(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         """Each level's mean known variance, and whether it has runs, all with known noise."""
         cache = self._known_cache
-        if cache is None or cache[0] is not self.runs or cache[1].dtype != levels.dtype or not cache[1].equal(levels):
-            cache = self._known_cache = (self.runs, levels.clone(), self._summarise_known(levels))
+        if cache is None or cache[0] is not self.runs or cache[1] != levels.dtype:
+            cache = self._known_cache = (self.runs, levels.dtype, self._summarise_known(levels))
         return cache[2]
 
     def _summarise_known(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         X, _, known, share = (t.detach().to(levels) for t in self.runs)
         weights = self._weights(X, levels)
-        weights = weights * (weights > 1e-5)
+        weights = weights * (weights > 1e-5) * self.runs.present.to(levels).unsqueeze(-1)
         count = weights.sum(dim=-2)
         mean = (weights * known.unsqueeze(-1)).sum(dim=-2) / count.clamp_min(1e-5)
         return mean, (count > 0) & ((weights * share.unsqueeze(-1)).sum(dim=-2) == 0)

@@ -1,6 +1,7 @@
 """Training data: checked, and with replicates collapsed to their sufficient statistics."""
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from mfbo.errors import DataWarning
 from mfbo.numerics.linalg import concatenate
 
 MAX_SITES = 10_000
+ABSENT = 1e100
+"""The known variance of a row that only fills up a batch, whose models have different numbers of runs."""
+
 _RESOLUTION = 1e-9  # Points closer than this share of the box are the same point.
 
 
@@ -27,6 +31,14 @@ class Runs(NamedTuple):
 
     def double(self) -> "Runs":
         return Runs(*(t.double() for t in self))
+
+    @property
+    def present(self) -> Tensor:
+        """Which rows are real runs."""
+        return self.known.double() < ABSENT
+
+    def rows(self, rows: Sequence[int] | slice | Tensor) -> "Runs":
+        return Runs(self.X[..., rows, :], *(column[..., rows] for column in self[1:]))
 
     def join(self, other: "Runs") -> "Runs":
         return Runs(*(concatenate([a, b], dim) for a, b, dim in zip(self, other, (-2, -1, -1, -1), strict=True)))
@@ -97,8 +109,8 @@ class Sites:
     Runs merge if, in every batch entry, they are at the same point and have the same kind of noise.
 
     Attributes:
-        merged: One run for each site.
-        index: The site of each original run.
+        merged: One run for each of the `count` sites.
+        index, labels: The site of each original run, on the runs' device and as an array.
         weight: Each original run's share in its site's mean.
         spare: For inferred noise, each site's runs beyond the first.
         scatter: For inferred noise, each site's weighted sum of squares about its mean.
@@ -111,7 +123,10 @@ class Sites:
         if len(first) > MAX_SITES:
             raise ValueError(f"Exact conditioning is limited to {MAX_SITES:,} distinct points; got {len(first):,}.")
         self._first = torch.as_tensor(np.sort(first), device=runs.X.device)
-        self.index = torch.as_tensor(np.argsort(np.argsort(first))[inverse], device=runs.X.device)
+        self.labels = np.argsort(np.argsort(first))[inverse]
+        self.index = torch.as_tensor(self.labels, device=runs.X.device)
+        self.count = len(first)
+        self.has_replicates = len(first) < len(inverse)
 
         variance = runs.known + runs.share
         precision = torch.where(variance > 0, variance, 1.0).reciprocal()
@@ -142,4 +157,8 @@ class Sites:
             )
 
     def _sum(self, values: Tensor) -> Tensor:
-        return values.new_zeros(*values.shape[:-1], len(self._first)).index_add(-1, self.index, values)
+        if not self.has_replicates:
+            return values
+        # On CUDA `index_add` sums in no fixed order, and a resumed study would not make the same runs.
+        total = values.new_zeros(len(self._first), *values.shape[:-1])
+        return total.index_put((self.index,), values.movedim(-1, 0), accumulate=True).movedim(0, -1)

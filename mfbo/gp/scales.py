@@ -49,7 +49,9 @@ class DataScales(torch.nn.Module):
         given = torch.where(varies, given, torch.cat([middle - half, middle + half], dim=-2))
         if fidelity_dim is not None and fidelity_range is not None:
             given = with_fidelity(given, fidelity_range.to(X), fidelity_dim)
-        center, spread = y.mean(dim=-1), y.amax(dim=-1) - y.amin(dim=-1)
+        center = y.where(runs.present, torch.nan).nanmean(dim=-1).nan_to_num(0.0)
+        y = y.where(runs.present, center.unsqueeze(-1))
+        spread = y.amax(dim=-1) - y.amin(dim=-1)
         flat = spread <= _ROUNDING * torch.finfo(y.dtype).eps * center.abs()
         self.register_buffer("bounds", given.clone())
         self.register_buffer("output_center", center)

@@ -65,9 +65,8 @@ class TrendBasis(torch.nn.Module):
         width = terms.shape[-1]
         enough = at_level.sum(dim=-1) >= width + spare
         if width > 1:
-            enough = enough & (
-                torch.linalg.matrix_rank(at_level.unsqueeze(-1) * terms.unsqueeze(-3), rtol=1e-6) == width
-            )
+            rank = torch.linalg.matrix_rank(at_level.unsqueeze(-1) * terms.unsqueeze(-3), rtol=1e-6)
+            enough = enough & (rank == width)
         # A step between levels is determined by its own level together with any below it.
         below = torch.nn.functional.pad(enough.cumsum(dim=-1)[..., :-1] > 0, (1, 0), value=True)
         flat = (enough & below).repeat_interleave(width, dim=-1)

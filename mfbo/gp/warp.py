@@ -96,13 +96,15 @@ class AsinhWarp(Warp):
         self.register_buffer("scale", widths[first].where(widths[first] > 0, 1.0))
 
     def forward(self, y: Tensor) -> Tensor:
-        return ((y - self.center) / self.scale).asinh()
+        return ((y - self.center.to(y.device)) / self.scale.to(y.device)).asinh()
 
     def inverse(self, z: Tensor) -> Tensor:
-        return self.center + self.scale * z.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).sinh()
+        return (
+            self.center.to(z.device) + self.scale.to(z.device) * z.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).sinh()
+        )
 
     def slope(self, y: Tensor) -> Tensor:
-        return torch.hypot(y - self.center, self.scale).reciprocal()
+        return torch.hypot(y - self.center.to(y.device), self.scale.to(y.device)).reciprocal()
 
     def secant(self, mean: Tensor, variance: Tensor) -> Tensor:
         return _sinh_over_argument(_SPAN * variance.sqrt()) / self.slope(self.inverse(mean))

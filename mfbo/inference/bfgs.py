@@ -22,7 +22,10 @@ _RACE_EVERY = 8
 
 
 class Optimum(NamedTuple):
-    """The best start of each batch entry. `value` is `-inf` where none could be evaluated."""
+    """The best start of each batch entry. `value` is `-inf` where none could be evaluated.
+
+    All but `point` are on the CPU.
+    """
 
     point: Tensor
     value: Tensor
@@ -46,16 +49,24 @@ def maximize(
     inverse_hessian: Tensor | None = None,
     tolerance: float = 1e-4,
     max_rounds: int = 400,
+    hasty: Objective | None = None,
 ) -> Optimum:
     """Maximise from `K x batch x P` starts, whose coordinates should have scales near one.
 
     Args:
         inverse_hessian: `K x batch x P x P`, a first guess for each start.
         tolerance: A start stops when it expects to gain less than this.
+        hasty: A form of the objective that never waits for the device. It is tried first, and may give NaN.
     """
+    attempts = [objective] if hasty is None or starts.is_cpu else [hasty, objective]
 
-    def evaluate(points: np.ndarray) -> list[np.ndarray]:
-        return [t.cpu().numpy() for t in value_and_gradient(objective, starts.new_tensor(points))]
+    def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        for attempt in attempts:
+            value, gradient = value_and_gradient(attempt, starts.new_tensor(points))
+            both = torch.cat([value.unsqueeze(-1), gradient], dim=-1).cpu().numpy()
+            if np.isfinite(both).all():
+                break
+        return both[..., 0], both[..., 1:]
 
     x = starts.cpu().numpy().copy()
     f, g = evaluate(x)
@@ -85,7 +96,7 @@ def maximize(
             x, g = np.where(accept[..., None], x + s, x), np.where(accept[..., None], new_g, g)
             f = np.where(accept, new_f, f)
     best = (f.argmax(axis=0), *np.indices(f.shape[1:]))
-    return Optimum(*(torch.as_tensor(a[best], device=starts.device) for a in (x, f, h, ~active)))
+    return Optimum(starts.new_tensor(x[best]), *(torch.as_tensor(a[best], device="cpu") for a in (f, h, ~active)))
 
 
 def _updated(h: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -33,14 +33,18 @@ class Gaussian(NamedTuple):
         return Gaussian(mean, torch.linalg.cholesky(covariance))
 
 
-def laplace(objective: Objective, mode: Tensor) -> Gaussian:
-    """The Gaussian with the curvature at a `batch x P` mode, and no wider than a standard prior."""
+def laplace(objective: Objective, mode: Tensor, at_once: int = 2) -> Gaussian:
+    """The Gaussian with the curvature at a `batch x P` mode, and no wider than a standard prior.
+
+    Args:
+        at_once: How many gradients there is memory for.
+    """
     size = mode.shape[-1]
     steps = _DIFFERENCE * torch.eye(size, dtype=mode.dtype, device=mode.device).view(
         size, *[1] * (mode.dim() - 1), size
     )
-    # One direction at a time, so that memory does not grow with P.
-    slopes = torch.stack([value_and_gradient(objective, torch.stack([mode - s, mode + s]))[1] for s in steps], dim=-2)
-    curvature = (slopes[0] - slopes[1]) / (2 * _DIFFERENCE)
+    points = torch.cat([mode - steps, mode + steps])
+    slopes = torch.cat([value_and_gradient(objective, part)[1] for part in points.split(at_once)])
+    curvature = (slopes[:size] - slopes[size:]).movedim(0, -2) / (2 * _DIFFERENCE)
     values, vectors = torch.linalg.eigh((curvature + curvature.mT) / 2)
     return Gaussian(mode, torch.linalg.cholesky(vectors / values.clamp(1.0, 1e8).unsqueeze(-2) @ vectors.mT))

@@ -12,7 +12,7 @@ from mfbo.numerics.random import normals
 from mfbo.numerics.resampling import systematic
 
 _SWEEPS = 16  # Between two adaptations of the proposal.
-_LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
+_LEAST_ROUNDS, MOST_ROUNDS = 3, 16
 _FORGOTTEN = 0.25  # Chains stop when their correlation with their starts is below this.
 _ACCEPTANCE = 0.3
 _MOST_STAGES = 40
@@ -38,11 +38,11 @@ class Particles:
         return cls(shape.color(z.to(shape.mean)), shape, generator)
 
     @torch.no_grad()
-    def settle(self, target: Objective) -> dict[str, float]:
+    def settle(self, target: Objective, most_rounds: int = MOST_ROUNDS) -> dict[str, float]:
         """Run each point as a chain until it has forgotten its start, and return diagnostics."""
         self.values = _finite(target(self.points))
         starts = self.points
-        for count in range(1, _MOST_ROUNDS + 1):
+        for count in range(1, most_rounds + 1):
             # A start far down a cliff would take many steps to climb back, so it is replaced.
             lost = self.values < self.values.median(dim=0).values - 2 * math.sqrt(self.points.shape[-1]) - 8
             if count <= _LEAST_ROUNDS and lost.any():
@@ -68,7 +68,7 @@ class Particles:
             surprise = torch.where(before.isfinite(), after - before, -math.inf).clamp_min(_IMPOSSIBLE)
             step = 1 - reached if stages == _MOST_STAGES else _longest_step(surprise, 1 - reached)
             reached = torch.where(step >= 1 - reached, 1.0, reached + step)
-            least = min(least, float(_effective_share(step * surprise).min()))
+            least = min(least, float(effective_share(step * surprise).min()))
             self.values = _finite(torch.lerp(before, after, reached))
             self._resample(step * surprise)
             acceptance = self._move(bridge)
@@ -117,11 +117,12 @@ def _correlation(a: Tensor, b: Tensor) -> float:
     return float(each.mean(dim=-1).max())
 
 
-def _effective_share(log_weights: Tensor) -> Tensor:
+def effective_share(log_weights: Tensor) -> Tensor:
+    """Of the weights in the first dimension, the share of equal ones that would be worth as much."""
     return 1 / (log_weights.softmax(dim=0).square().sum(dim=0) * len(log_weights))
 
 
 def _longest_step(surprise: Tensor, most: Tensor) -> Tensor:
     lengths = most * 0.8 ** torch.arange(120, device=most.device).view(-1, *[1] * most.dim()).to(most)
-    fine = _effective_share(surprise.unsqueeze(1) * lengths) >= 0.5
+    fine = effective_share(surprise.unsqueeze(1) * lengths) >= 0.5
     return torch.where(fine, lengths, lengths[-1]).amax(dim=0)

@@ -7,7 +7,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfbo.checks import finite
-from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind
+from mfbo.kernels.binding import MANY_PAIRS, BindingKernel, Covariance, Features, Values, bind, rows_of
+from mfbo.numerics.linalg import scaled, with_entries
 from mfbo.space.columns import check_levels, nearest_level, split_fidelity
 
 
@@ -30,6 +31,7 @@ class AutoregressiveKernel(BindingKernel):
         unlinked: Levels that are independent of all others. The chain passes them by.
 
     Attributes:
+        parents: For each level, the position of the nearest one that it descends from, or `None`.
         rho: `batch x (levels - 1)`, initially one.
         rho_slope: `batch x (levels - 1) x d`, initially zero, if rho is linear.
     """
@@ -54,6 +56,7 @@ class AutoregressiveKernel(BindingKernel):
         self.fidelity_dim = fidelity_dim
         self.register_buffer("level_values", torch.tensor(self.levels, dtype=torch.float64), persistent=False)
         self.register_buffer("descent", descent_table(self.levels, unlinked), persistent=False)
+        self.parents = parents_of(self.levels, unlinked)
         self.register_buffer("rho_origin", rho_origin)
         shape = (*self.batch_shape, len(kernels) - 1)
         self.register_parameter("rho", torch.nn.Parameter(torch.ones(shape)))
@@ -91,6 +94,12 @@ def descent_table(levels: list[float], unlinked: Sequence[float]) -> Tensor:
     return torch.tensor([[i == j or (j < i and linked[i] and linked[j]) for j in rows] for i in rows], device="cpu")
 
 
+def parents_of(levels: list[float], unlinked: Sequence[float]) -> list[int | None]:
+    """For each level, the position of the nearest one that it descends from."""
+    rows = descent_table(levels, unlinked).tolist()
+    return [max((j for j in range(i) if row[j]), default=None) for i, row in enumerate(rows)]
+
+
 def useless_levels(levels: Sequence[float], unlinked: Sequence[float]) -> list[float]:
     """The cheap levels that the target does not descend from."""
     return [level for level in levels[:-1] if level in unlinked or levels[-1] in unlinked]
@@ -116,14 +125,31 @@ def weighted_sum(parts: Sequence[Covariance], embed: Callable[[Tensor], Features
     """The covariance of a sum of independent processes. `embed` gives each one's features and its loading."""
 
     def cross(left: Features, right: Features) -> Tensor:
-        total = None
-        for part, (a, u), (b, v) in zip(parts, left, right, strict=True):
-            term = part.cross(a, b) * u
-            total = term * v.mT if total is None else torch.addcmul(total, term, v.mT)
-        return total  # type: ignore[return-value]
+        (a, u), (b, v) = left[0], right[0]
+        total = scaled(scaled(parts[0].cross(a, b), u), v.mT)
+        add = _add_where_loaded if total.is_cpu and total.numel() >= MANY_PAIRS else _add
+        for part, own_left, own_right in zip(parts[1:], left[1:], right[1:], strict=True):
+            total = add(total, part, own_left, own_right)
+        return total
 
     def diagonal(features: Features) -> Tensor:
         terms = [part.diagonal(a) * u.squeeze(-1).square() for part, (a, u) in zip(parts, features, strict=True)]
         return sum(terms[1:], terms[0])
 
     return Covariance(embed, cross, diagonal)
+
+
+def _add(total: Tensor, part: Covariance, left: Features, right: Features) -> Tensor:
+    (a, u), (b, v) = left, right
+    return torch.addcmul(total, part.cross(a, b) * u, v.mT)
+
+
+def _add_where_loaded(total: Tensor, part: Covariance, left: Features, right: Features) -> Tensor:
+    """An upper level's process is in few of the points, and adds only to the covariances among those."""
+    rows, columns = (loading.reshape(-1, loading.shape[-2]).any(dim=0).nonzero()[:, 0] for _, loading in (left, right))
+    if 2 * len(rows) * len(columns) > total.shape[-2:].numel():
+        return _add(total, part, left, right)
+    if len(rows) == 0 or len(columns) == 0:
+        return total
+    block = _add(total[..., rows.unsqueeze(-1), columns], part, rows_of(left, rows), rows_of(right, columns))
+    return with_entries(total, (rows.unsqueeze(-1), columns), block)

@@ -20,12 +20,27 @@ from torch.nn import Module
 from mfbo.numerics.linalg import scaled
 from mfbo.numerics.matern import correlation
 
+MANY_PAIRS = 2**15
+"""With so many pairs of points, it pays to find those for which a term is not zero. A device would wait for that."""
+
 Values = Callable[[Module, str], Tensor]
 """From a module and the name of one of its raw parameters to that parameter's constrained value."""
 
 
 Features = Any
 """What a covariance keeps of n points: `... x n x k` tensors, alone or in nested tuples."""
+
+
+def map_features(function: Callable[[Tensor], Tensor], features: Features) -> Features:
+    """Apply a function to each of the tensors."""
+    if isinstance(features, Tensor):
+        return function(features)
+    return tuple(map_features(function, part) for part in features)
+
+
+def rows_of(features: Features, rows: slice | Tensor) -> Features:
+    """Those of some of the points."""
+    return map_features(lambda tensor: tensor[..., rows, :], features)
 
 
 class Covariance(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kernels.autoregressive import descent_table, level_loadings, weighted_sum
+from mfbo.kernels.autoregressive import descent_table, level_loadings, parents_of, weighted_sum
 from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind
 from mfbo.space.columns import nearest_level, split_fidelity
 
@@ -58,9 +58,3 @@ class LinearisedKernel(BindingKernel):
             return tuple((part.embed(self.arguments(i, inputs, u)), loadings[i]) for i, part in enumerate(parts))
 
         return weighted_sum(parts, embed)
-
-
-def parents_of(levels: list[float], unlinked: Sequence[float]) -> list[int | None]:
-    """For each level, the position of the nearest one that it descends from."""
-    rows = descent_table(levels, unlinked).tolist()
-    return [max((j for j in range(i) if row[j]), default=None) for i, row in enumerate(rows)]

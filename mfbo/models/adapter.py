@@ -1,5 +1,8 @@
 """Any single-output BoTorch model with a Gaussian posterior, as a belief."""
 
+import contextlib
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -11,6 +14,7 @@ from torch import Tensor
 from mfbo.gp.belief import Belief, Projection
 from mfbo.gp.warp import Warp
 from mfbo.models.base import BeliefModel
+from mfbo.models.joint import JointGP
 from mfbo.numerics.linalg import concatenate
 
 _BLOCK = 512  # Covariances come from joint posteriors, whose size is quadratic in their points.
@@ -76,3 +80,24 @@ def warp_of(model: Model) -> Warp:
 def belief_of(model: Model) -> Belief:
     """The conditioning core of an mfbo model, or an adapter for any other."""
     return model.belief() if isinstance(model, BeliefModel) else PosteriorBelief(model)
+
+
+def device_of(model: Model) -> torch.device:
+    """Where a model computes."""
+    if isinstance(model, BeliefModel):
+        return model.runs.X.device
+    return next((t.device for t in itertools.chain(model.parameters(), model.buffers())), torch.device("cpu"))
+
+
+@contextlib.contextmanager
+def unchanging(model: Model) -> Iterator[None]:
+    """Promise not to change the hyperparameters within the block. Each look at them would make a device wait."""
+    parts = [part for part in model.modules() if isinstance(part, JointGP) and not part.is_unchanging]
+    try:
+        for part in parts:
+            part.belief()
+            part.is_unchanging = True
+        yield
+    finally:
+        for part in parts:
+            part.is_unchanging = False

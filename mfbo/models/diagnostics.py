@@ -17,7 +17,7 @@ from mfbo.gp.runs import Runs
 from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
-from mfbo.models.moments import mixture_moments, moments, predicted
+from mfbo.models.moments import mixture_moments, moments, rough_means
 from mfbo.models.nonlinear import NonlinearGP
 from mfbo.numerics.random import sobol_in
 from mfbo.space.columns import nearest_level, split_fidelity, with_fidelity
@@ -204,7 +204,7 @@ def _is_worth(model: JointGP, own: Tensor, level: float, instead: float) -> bool
     for count in {math.floor(instead), math.ceil(instead)}:
         runs = rest.join(model.at_their_levels_noise(places[:count], places.new_zeros(count)))
         log_variance += float(variance(runs, box).mean().log()) * (1 - abs(instead - count))
-    return float(variance(model.runs, box).mean().log()) <= log_variance
+    return float(moments(model, box)[1].mean().log()) <= log_variance
 
 
 def _step_sizes(steps: Tensor) -> list[float]:
@@ -216,5 +216,5 @@ def _correlation(model: BeliefModel, levels: list[float]) -> np.ndarray:
     if model.fidelity_dim is None:
         return np.ones((1, 1))
     inputs = sobol_in(model.scales.box.double(), 256, 0)
-    means = torch.stack([predicted(model, with_fidelity(inputs, level, model.fidelity_dim))[0] for level in levels])
+    means = torch.stack([rough_means(model, with_fidelity(inputs, level, model.fidelity_dim)) for level in levels])
     return means.corrcoef().nan_to_num(0.0).reshape(len(levels), -1).cpu().numpy()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfbo.fitting.fit import find_mode
 from mfbo.models.kriging import KrigingGP
+from mfbo.models.moments import predicted
 from mfbo.numerics.linalg import cholesky_with_nugget, whiten
 
 SMOOTHNESSES = (1.5, 2.5, 3.5, 7.5)
@@ -46,17 +47,17 @@ class Interpolator:
 
     def at(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The interpolant at `m x d` points, and its bound: the power function times the norm estimate."""
-        parts = [self._core.project(block) for block in points.split(2048)]
-        return torch.cat([p.mean for p in parts]), (torch.cat([p.variance for p in parts]) * self.squared_norm).sqrt()
+        mean, variance = predicted(self.model, points)
+        return mean, (variance * self.squared_norm).sqrt()
 
     def bounds_after(self, new: Tensor, points: Tensor) -> Tensor:
         """The bound at `m x d` points after the first 0, 1, ... k of `k x d` new runs, `m x (k + 1)`."""
         core = self._core
-        runs, targets = core.project(new), core.project(points)
+        runs, targets = (core.project(X.to(self.model.bounds)) for X in (new, points))
         factor = cholesky_with_nugget(core.joint(runs), 100 * runs.nugget)[0]
         drops = whiten(factor, core.covariance(targets, runs)).nan_to_num(0.0).square().cumsum(dim=-1)
         variance = targets.variance.unsqueeze(-1) - torch.nn.functional.pad(drops, (1, 0))
-        return (variance.clamp_min(0) * self.squared_norm).sqrt()
+        return (variance.clamp_min(0) * self.squared_norm).sqrt().to(points.device)
 
 
 def _cross_validated(X: Tensor, y: Tensor, bounds: Tensor) -> Kernel:

@@ -38,9 +38,13 @@ class JointGP(BeliefModel):
 
     In an ensemble the buffer `samples` holds the raw parameters, `samples x batch x P`, and the
     parameters themselves hold the most probable sample.
+
+    Attributes:
+        is_unchanging: Set while nothing changes the hyperparameters, which then need not be checked.
     """
 
     samples: Tensor | None
+    is_unchanging = False
     unlinked: Sequence[float] = ()
 
     def __init__(
@@ -112,7 +116,7 @@ class JointGP(BeliefModel):
         return -target(target.hyperparameters.read()) / self.runs.X.shape[-2]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": None, "_sites_cache": None}
+        return {**self.__dict__, "_cache": None, "_sites_cache": None, "is_unchanging": False}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         samples, levels = (state_dict.get(prefix + key) for key in ("samples", "likelihood.noise_covar.levels"))
@@ -132,8 +136,7 @@ class JointGP(BeliefModel):
 
     def with_runs(self, runs: Runs) -> Self:
         belief = self.belief()
-        model = copy.deepcopy(self, {id(t): t for t in (*self.runs, *self.train_inputs, self.train_targets)})
-        model.set_runs(self.runs.join(runs))
+        model = self._copy_with(runs)
         X, y, known, share = runs.double()
         if 0 < X.shape[-2] <= _LONGEST_UPDATE and getattr(belief, "depth", 0) < _DEEPEST_UPDATE:
             updated = Updated(belief, X, y, known + share * belief.noise(X), model.noise_model.bind(model.values()))
@@ -142,8 +145,25 @@ class JointGP(BeliefModel):
             model.sites().warn_if_inconsistent(self.scales.output_range)
         return model
 
-    def left_out(self, observation_noise: bool) -> LeaveOneOut:
-        result = self.conditioned().leave_one_out(observation_noise)
+    def extended(self, runs: Runs) -> Self:
+        """`with_runs` for any number of runs, and with one factor for all, which predicts as quickly as a new one.
+
+        The two models share their kernel, so neither may be fitted.
+        """
+        shared = [module for module in self.children() if module is not self.likelihood]
+        head, model = self.conditioned(), self._copy_with(runs, shared)
+        sites = model.sites()
+        are_new_sites = sites.labels[len(head.sites.labels) :].min() >= head.sites.count
+        model.cache_belief(Conditioned(model.process_family()(model.values()), sites, head if are_new_sites else None))
+        return model
+
+    def _copy_with(self, runs: Runs, shared: Sequence[Module] = ()) -> Self:
+        model = copy.deepcopy(self, {id(t): t for t in (*self.runs, *self.train_inputs, self.train_targets, *shared)})
+        model.set_runs(self.runs.join(runs))
+        return model
+
+    def left_out(self, observation_noise: bool, latest: int | None = None) -> LeaveOneOut:
+        result = self.conditioned().leave_one_out(observation_noise, latest)
         batch_dims = self.scales.output_range.dim() if self._is_ensemble else 0
         return LeaveOneOut(*(t.movedim(0, batch_dims) for t in result))
 
@@ -207,9 +227,14 @@ class JointGP(BeliefModel):
         return SamplesLast(belief, batch_dims) if self._is_ensemble and batch_dims else belief
 
     def _cached(self) -> Belief:
-        fingerprint, cache = self._fingerprint(), self._cache
-        if cache is None or cache[1] is not self.runs or not torch.equal(cache[0], fingerprint):
-            cache = self._cache = (fingerprint, self.runs, self._factorised())
+        cache = self._cache
+        if (
+            cache is None
+            or cache[1] is not self.runs
+            or not (self.is_unchanging or cache[0].equal(self._fingerprint()))
+        ):
+            self._cache = cache = None  # The old factor is freed before the new one is made.
+            cache = self._cache = (self._fingerprint(), self.runs, self._factorised())
         return cache[2]
 
     def _factorised(self) -> Conditioned:

@@ -1,4 +1,7 @@
-"""Means and variances at any number of points, in bounded memory. All but `estimate` are on a warp's scale."""
+"""Means and variances at any number of points, in bounded memory. All but `estimate` are on a warp's scale.
+
+The points may be on any device, and the results are on the same one.
+"""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -8,10 +11,13 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from mfbo.models.adapter import belief_of, warp_of
+from mfbo.models.adapter import belief_of, device_of, warp_of
+from mfbo.numerics.linalg import take_rows
+from mfbo.numerics.memory import chunk_rows
 
 _NORMAL = NormalDist()
 _BISECTIONS = 24
+_TYPICAL_RUNS = 256
 
 
 @torch.no_grad()
@@ -21,13 +27,31 @@ def moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     A model with point estimates has one sample.
     """
     belief, ensemble, parts = belief_of(model), is_ensemble(model), []
-    X = X.unsqueeze(-3) if ensemble and X.dim() > 2 else X
-    for block in X.double().split(max(64, 2048 // belief.batch_shape.numel()), dim=-2):
+    for block in _blocks(model, belief.batch_shape, X):
         points = belief.project(block)
         parts.append(torch.stack(torch.broadcast_tensors(points.mean, points.variance, belief.noise(block))))
-    joined = torch.cat(parts, dim=-1)
+    joined = torch.cat(parts, dim=-1).to(X.device)
     mean, variance, noise = joined.movedim(-2, 1) if ensemble else joined.unsqueeze(1)
     return mean, variance, noise
+
+
+@torch.no_grad()
+def rough_means(model: Model, X: Tensor) -> Tensor:
+    """The means of `predicted`, to fewer digits and in a fraction of the time."""
+    belief = belief_of(model)
+    means = torch.cat([belief.mean(block) for block in _blocks(model, belief.batch_shape, X)], dim=-1).to(X.device)
+    return means.mean(dim=-2) if is_ensemble(model) else means
+
+
+def leading_points(model: Model, X: Tensor, count: int, sign: float) -> Tensor:
+    """Those `count` of `batch x n x d` points whose means are highest, or with a sign of -1 lowest."""
+    return X if X.shape[-2] <= count else take_rows(X, (sign * rough_means(model, X)).topk(count, dim=-1).indices)
+
+
+def _blocks(model: Model, batch_shape: torch.Size, X: Tensor) -> tuple[Tensor, ...]:
+    """The points on the model's device, with any sample dimension, in pieces that there is memory for."""
+    X = (X.unsqueeze(-3) if is_ensemble(model) and X.dim() > 2 else X).to(device_of(model), torch.float64)
+    return X.split(max(64, chunk_rows(_TYPICAL_RUNS * batch_shape.numel(), X.device)), dim=-2)
 
 
 def mixture_moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

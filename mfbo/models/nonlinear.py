@@ -15,10 +15,10 @@ from mfbo.gp.link import LevelEstimate
 from mfbo.gp.noise import LevelNoise
 from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
-from mfbo.kernels.autoregressive import checked_levels
+from mfbo.kernels.autoregressive import checked_levels, parents_of
 from mfbo.kernels.binding import Values, bind, frozen
 from mfbo.kernels.categorical import Categories, checked_categories
-from mfbo.kernels.nonlinear import LinearisedKernel, parents_of
+from mfbo.kernels.nonlinear import LinearisedKernel
 from mfbo.models.joint import JointGP, warped_runs
 from mfbo.numerics.linalg import concatenate
 from mfbo.space.columns import check_levels, checked_fidelity_dim, nearest_level, split_fidelity

@@ -13,13 +13,13 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from torch import Tensor
 
+from mfbo.numerics.memory import BLOCK
 from mfbo.numerics.normal import TINY
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _BELOW_ONE = 1e-15
 _TERMS, _HIGHEST_DEGREE = 24, 20
 _TOLERANCE = 5e-8
-_BLOCK = 3 * 2**14
 
 
 def log_gain(a: Tensor, start: Tensor, rise: Tensor) -> Tensor:
@@ -142,7 +142,7 @@ class _PolynomialSum(torch.autograd.Function):
         ctx.save_for_backward(rise)
         # Some twenty passes are made, so on a CPU they go over blocks that stay in the nearest cache.
         if rise.is_cpu and not ctx.needs_input_grad[0]:
-            blocks = rise.chunk(max(1, round(rise.numel() / _BLOCK)), dim=-2)
+            blocks = rise.chunk(max(1, round(rise.numel() / BLOCK)), dim=-2)
             return torch.cat([gains.evaluate(block) for block in blocks], dim=-1)
         return gains.evaluate(rise)
 

@@ -1,6 +1,7 @@
 """Cholesky factors and triangular solves over arbitrary batch shapes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,30 +18,55 @@ def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     return torch.Size(np.broadcast_shapes(*shapes))
 
 
-def cholesky_with_nugget(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+class Cholesky(NamedTuple):
+    """A lower factor, `... x n x n`, and the relative nugget that it needed, `...`."""
+
+    factor: Tensor
+    nugget: Tensor
+
+
+def cholesky_with_nugget(matrix: Tensor, noise: Tensor, patient: bool = True) -> Cholesky:
     """Factorise `matrix + diag(noise)` with the smallest relative nugget that works.
 
     Each batch entry gets its own nugget. One that fails even with the largest comes back as NaN.
 
     Args:
-        matrix: `... x n x n`, with the full batch shape.
+        matrix: `... x n x n`. Only its lower triangle is read.
         noise: `... x n`.
-
-    Returns:
-        The lower factor, `... x n x n`, and the nugget, `...`.
+        patient: Otherwise only the first nugget is tried, so that nothing waits for the device.
     """
+    shape = broadcast_shapes(matrix.shape[:-1], noise.shape)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-    nugget = matrix.new_full(matrix.shape[:-2], NUGGET)
-    work = matrix.clone()
+    nugget = matrix.new_full(shape[:-1], NUGGET)
+    work = matrix.expand(*shape, -1).clone()
     while True:
         work.diagonal(dim1=-2, dim2=-1).copy_(diagonal * (1 + nugget.unsqueeze(-1)) + noise)
         factor, info = torch.linalg.cholesky_ex(work)
         failed = info != 0
-        if not failed.any():
-            return factor, nugget
-        if nugget.max() >= _LARGEST_NUGGET:
-            return factor.masked_fill(failed[..., None, None], torch.nan), nugget
+        if patient and not failed.any():
+            return Cholesky(factor, nugget)
+        if not patient or nugget.max() >= _LARGEST_NUGGET:
+            return Cholesky(factor.masked_fill(failed[..., None, None], torch.nan), nugget)
         nugget = torch.where(failed, nugget * 10, nugget)
+        del factor  # It is as large as the matrix.
+
+
+def extended(head: Cholesky, rows: Tensor, noise: Tensor) -> Cholesky:
+    """The factor of a matrix whose first m rows have the factor `head`. It holds NaN if that one's nugget is too small.
+
+    Args:
+        rows, noise: The matrix's further k rows, `... x k x (m + k)`, and what is added to their diagonal.
+    """
+    m = head.factor.shape[-1]
+    below, corner = whiten(head.factor, rows[..., :m]), rows[..., m:]
+    added = corner.diagonal(dim1=-2, dim2=-1) * head.nugget.unsqueeze(-1) + noise
+    tail, info = torch.linalg.cholesky_ex(corner + torch.diag_embed(added) - below @ below.mT)
+    # By columns, as LAPACK leaves a factor and wants it.
+    factor = tail.new_zeros(*tail.shape[:-2], rows.shape[-1], rows.shape[-1]).mT
+    factor[..., :m, :m] = head.factor
+    factor[..., m:, :m] = below
+    factor[..., m:, m:] = tail.masked_fill((info != 0)[..., None, None], torch.nan)
+    return Cholesky(factor, head.nugget)
 
 
 def small_cholesky(matrix: Tensor, floor: Tensor) -> Tensor:
@@ -81,6 +107,11 @@ def concatenate(tensors: list[Tensor], dim: int) -> Tensor:
     return torch.cat([t.expand(*batch, *t.shape[dim:]) for t in tensors], dim=dim)
 
 
+def take_rows(X: Tensor, index: Tensor) -> Tensor:
+    """The rows of `batch x n x d` points at a `batch x m` index."""
+    return X.expand(*index.shape[:-1], -1, -1).take_along_dim(index.unsqueeze(-1), dim=-2)
+
+
 def subtract_product(matrix: Tensor, left: Tensor, right: Tensor, fresh: bool = False) -> Tensor:
     """Return `matrix - left @ right.T`, in one fused operation where the shapes allow.
 
@@ -90,6 +121,15 @@ def subtract_product(matrix: Tensor, left: Tensor, right: Tensor, fresh: bool = 
         reuse = fresh and not (matrix.requires_grad or left.requires_grad or right.requires_grad)
         return (matrix.addmm_ if reuse else matrix.addmm)(left, right.mT, alpha=-1)
     return matrix - left @ right.mT
+
+
+def with_entries(fresh: Tensor, index: tuple[Tensor, Tensor], values: Tensor) -> Tensor:
+    """Matrices that nothing else refers to, with new values at some rows and columns. Those may add to the batch."""
+    batch = values.shape[: values.dim() - index[0].dim()]
+    if fresh.requires_grad or batch != fresh.shape[:-2]:
+        fresh = fresh.expand(*batch, -1, -1).clone()
+    fresh[..., index[0], index[1]] = values
+    return fresh
 
 
 def scaled(fresh: Tensor, factor: Tensor) -> Tensor:

@@ -2,10 +2,13 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from mfbo.numerics.memory import BLOCK
 
 _LOG2_E = math.log2(math.e)
 
@@ -21,6 +24,8 @@ def correlation(z1: Tensor, z2: Tensor, nu: float, blend: Tensor | None = None) 
     if nu == 0.5:
         # The root would magnify the rounding in the expanded square below.
         return torch.cdist(z1, z2, compute_mode="donot_use_mm_for_euclid_dist").neg().exp()
+    if not (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (z1, z2, blend))):
+        return _in_place(_exponent(z1, z2, nu, blend)[0], nu, blend)
     result: Tensor = _Correlation.apply(z1, z2, nu, blend)
     return result
 
@@ -42,38 +47,65 @@ def _polynomial(t: Tensor, p: int, factor: float = 1.0) -> Tensor:
     return total
 
 
+def _exponent(z1: Tensor, z2: Tensor, nu: float, blend: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Minus half the squared distances, in base 2, as one matrix product. Also that product's two factors."""
+    half1, half2 = (torch.linalg.vecdot(z, z).mul_(-0.5).unsqueeze(-1) for z in (z1, z2))
+    left = torch.cat([z1, half1, torch.ones_like(half1)], dim=-1)
+    right = torch.cat([z2, torch.ones_like(half2), half2], dim=-1)
+    # The floors keep the exponentials out of the denormal range, which is slow.
+    floor = -400.0 if nu == math.inf or blend is not None else -3e4 / nu
+    return ((left * _LOG2_E) @ right.mT).clamp_(floor, -1e-30), left, right
+
+
+def _root(exponent: Tensor, nu: float) -> Tensor:
+    """The polynomial's t, from the Gaussian correlation's exponent."""
+    return exponent.mul(-1 / (4 * nu * _LOG2_E)).rsqrt_().mul_(exponent)
+
+
+def _in_place(exponent: Tensor, nu: float, blend: Tensor | None) -> Tensor:
+    """The correlation alone. On a CPU its dozen passes go over blocks that stay in the nearest cache."""
+    if nu == math.inf:
+        return exponent.exp2_()
+    if blend is not None and blend.shape[:-2] not in ((), exponent.shape[:-2]):
+        exponent = exponent + torch.zeros_like(blend)
+    count = round(exponent.numel() / BLOCK) if exponent.is_cpu else 1
+    blocks: Sequence[Tensor] = [exponent]
+    blends: Sequence[Tensor | None] = [blend]
+    if count > 1:
+        blocks = exponent.view(-1, exponent.shape[-1]).chunk(count)
+        blends = (
+            (None,) * len(blocks)
+            if blend is None
+            else blend.expand(*exponent.shape[:-1], 1).reshape(-1, 1).chunk(count)
+        )
+    for block, share in zip(blocks, blends, strict=True):
+        t = _root(block, nu)
+        if share is None:
+            torch.mul(_polynomial(t, int(nu)), t.exp2_(), out=block)
+        else:
+            block.exp2_().lerp_(_polynomial(t, int(nu)).mul_(t.exp2_()), share)
+    return exponent
+
+
 class _Correlation(torch.autograd.Function):
     """In base 2, and with `x * rsqrt(x)` for the root: on a CPU both are faster than `exp` and `sqrt`."""
 
     @staticmethod
     def forward(ctx: Any, z1: Tensor, z2: Tensor, nu: float, blend: Tensor | None) -> Tensor:
-        # Minus half the squared distance, as one matrix product.
-        half1, half2 = (torch.linalg.vecdot(z, z).mul_(-0.5).unsqueeze(-1) for z in (z1, z2))
-        left = torch.cat([z1, half1, torch.ones_like(half1)], dim=-1)
-        right = torch.cat([z2, torch.ones_like(half2), half2], dim=-1)
-        # The floors keep the exponentials out of the denormal range, which is slow.
-        floor = -400.0 if nu == math.inf or blend is not None else -3e4 / nu
-        exponent = ((left * _LOG2_E) @ right.mT).clamp_(floor, -1e-30)
-        wanted = any(ctx.needs_input_grad)
+        exponent, left, right = _exponent(z1, z2, nu, blend)
         gap = None
         if nu == math.inf:
             value = slope = exponent.exp2_()
         else:
-            t = exponent.mul(-1 / (4 * nu * _LOG2_E)).rsqrt_().mul_(exponent)
-            value = slope = _polynomial(t, int(nu))
-            if wanted:
-                slope = _polynomial(t, int(nu) - 1, nu / (nu - 1))
+            t = _root(exponent, nu)
+            value, slope = _polynomial(t, int(nu)), _polynomial(t, int(nu) - 1, nu / (nu - 1))
             value.mul_(t.exp2_())
-            if wanted:
-                slope.mul_(t)
+            slope.mul_(t)
             if blend is not None:
                 gaussian = exponent.exp2_()
-                if wanted:
-                    gap, slope = value - gaussian, torch.lerp(gaussian, slope, blend)
-                fits = blend.shape[:-2] in ((), gaussian.shape[:-2])
-                value = gaussian.lerp_(value, blend) if fits else torch.lerp(gaussian, value, blend)
-        if wanted:
-            ctx.save_for_backward(left, right, slope, gap)
+                gap = value - gaussian
+                value, slope = torch.addcmul(gaussian, gap, blend), torch.lerp(gaussian, slope, blend)
+        ctx.save_for_backward(left, right, slope, gap)
         return value
 
     @staticmethod

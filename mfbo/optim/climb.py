@@ -13,6 +13,8 @@ from botorch.exceptions.errors import OptimizationGradientError
 from botorch.generation.gen import gen_candidates_scipy
 from torch import Tensor
 
+from mfbo.numerics.devices import on_device
+from mfbo.numerics.random import on_cpu
 from mfbo.optim.domain import Domain
 
 Value = Callable[[Tensor], Tensor]
@@ -38,11 +40,12 @@ def climb(value: Value, starts: Tensor, domain: Domain, iterations: int, toleran
     return _climb(value, domain.rounded(moved), domain, fixed + domain.integers, iterations, tolerance)
 
 
+@on_cpu
 def _climb(value: Value, starts: Tensor, domain: Domain, fixed: list[int], iterations: int, tolerance: float) -> Tensor:
-    """Works in shares of the box, so that the inputs' units do not matter."""
-    rows = starts.reshape(-1, starts.shape[-1])
-    free = torch.tensor([i for i in range(rows.shape[-1]) if i not in fixed], device=rows.device)
-    (low, high), unit = domain.bounds[:, free], _UNIT * domain.side[free]
+    """Works on the CPU, as SciPy does, and in shares of the box, so that the inputs' units do not matter."""
+    value, rows = on_device(value, starts.device), starts.reshape(-1, starts.shape[-1]).cpu()
+    free = torch.tensor([i for i in range(rows.shape[-1]) if i not in fixed])
+    (low, high), unit = domain.bounds.cpu()[:, free], _UNIT * domain.side.cpu()[free]
     best, heights, calls = rows.clone(), rows.new_full((len(rows),), -math.inf), itertools.count()
 
     def objective(U: Tensor) -> Tensor:
@@ -74,7 +77,7 @@ def _climb(value: Value, starts: Tensor, domain: Domain, fixed: list[int], itera
             fixed_features={len(free): labels},
         )
     best[:, free] = best[:, free].clamp(low, high)
-    return best.view(starts.shape)
+    return best.view(starts.shape).to(starts.device)
 
 
 @contextlib.contextmanager

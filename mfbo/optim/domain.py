@@ -1,8 +1,10 @@
 """The runs that may be chosen."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from mfbo.numerics.random import sobol
@@ -11,6 +13,7 @@ from mfbo.space.region import Region
 
 _SAME_POINT = 1e-6  # As a share of the box.
 _SAME_ROW = 1e-10
+_MANY = 64
 
 
 class Domain:
@@ -97,6 +100,12 @@ class Domain:
         """Which of `N x batch x d` points are among the `batch x m x d` earlier ones."""
         if earlier.shape[-2] == 0:
             return X.new_zeros(X.shape[:-1], dtype=torch.bool)
+        reach = _SAME_POINT if self.pool is None else _SAME_ROW
+        if X.is_cpu and earlier.dim() == 2 and len(earlier) > _MANY:
+            tree = KDTree((earlier / self.side).numpy())
+            return torch.from_numpy(
+                tree.query((X / self.side).numpy(), p=math.inf, distance_upper_bound=reach)[0] < reach
+            )
         parts = (X / self.side).movedim(0, -2).split(4096, dim=-2)
-        nearest = [torch.cdist(part, earlier / self.side, p=float("inf")).amin(dim=-1) for part in parts]
-        return torch.cat(nearest, dim=-1).movedim(-1, 0) < (_SAME_POINT if self.pool is None else _SAME_ROW)
+        nearest = [torch.cdist(part, earlier / self.side, p=math.inf).amin(dim=-1) for part in parts]
+        return torch.cat(nearest, dim=-1).movedim(-1, 0) < reach

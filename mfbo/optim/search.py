@@ -27,11 +27,16 @@ _LOWEST_SCORE = torch.finfo(torch.float64).min  # Of a run with no value. It sti
 
 @dataclass(frozen=True)
 class Effort:
-    """How many points are scored at each level, how many of them are refined, and with how many evaluations."""
+    """How many points are scored at each level, how many of them are refined, and with how many evaluations.
+
+    Attributes:
+        tolerance: A point is refined until its value rises by less than this share.
+    """
 
     raw_samples: int
     restarts: int
     iterations: int
+    tolerance: float = 2e-6
 
 
 class Search:
@@ -75,7 +80,9 @@ class Search:
             for index in range(q):
                 if index:
                     earlier = chosen.to(self._dtype)
-                    self._acquisition.set_X_pending(earlier if pending is None else concatenate([pending, earlier], -2))
+                    self._acquisition.set_X_pending(
+                        earlier if pending is None else concatenate([pending.to(earlier), earlier], -2)
+                    )
                 pool = self._pool(candidates, effort.raw_samples, derive(seed, index))
                 best, found = self._best_preferred(pool, effort)
                 if not found.any():
@@ -123,7 +130,7 @@ class Search:
                 _rows(pool, self._promising(pool, values, effort.restarts)), conditions
             )
             if is_continuous:
-                climbed = climb(self._value, starts, domain, effort.iterations)
+                climbed = climb(self._value, starts, domain, effort.iterations, effort.tolerance)
                 refined = self._along_the_edge(climbed, self._pulled_back(starts, climbed, conditions), conditions)
             pool = torch.cat([refined, pool])
             values = torch.cat([self._scores(refined, conditions), values])
@@ -157,8 +164,8 @@ class Search:
         if self._avoid is not None:
             allowed &= ~self._domain.repeats(X, self._avoid)
         scores = X.new_full(X.shape[:-1], -math.inf)
-        wanted = allowed.reshape(len(X), -1).any(dim=-1)
-        if wanted.any():
+        wanted = allowed.reshape(len(X), -1).any(dim=-1).nonzero()[:, 0]
+        if len(wanted):
             values = torch.cat([self._value(part.unsqueeze(-2)) for part in X[wanted].split(4096)])
             scores[wanted] = values.nan_to_num(_LOWEST_SCORE)
         return scores.masked_fill(~allowed, -math.inf)

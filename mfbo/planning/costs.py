@@ -33,8 +33,8 @@ class Costs:
         return self
 
     def expected(self, X: Tensor) -> Tensor:
-        """The cost of the model's `... x d` points, with a gradient."""
-        return self._smooth(X)
+        """The cost of the model's `... x d` points, with a gradient where the search can follow one."""
+        return self._smooth(X if self._fidelity.choices is None else X.detach())
 
     def ceiling(self, X: Tensor) -> Tensor:
         """What must be left in the budget for a run at each point to start."""

@@ -61,4 +61,4 @@ class Failures:
         return 2 / (1 + self._margin(X).clamp(-0.98, 1))
 
     def _margin(self, X: Tensor) -> Tensor:
-        return self._belief.project(X.reshape(-1, X.shape[-1])).mean.reshape(X.shape[:-1])
+        return self._belief.project(X.reshape(-1, X.shape[-1]).cpu()).mean.reshape(X.shape[:-1]).to(X.device)

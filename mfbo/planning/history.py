@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from mfbo.numerics.linalg import concatenate
 from mfbo.planning.setting import Setting
@@ -21,6 +22,7 @@ class History:
     """The trials so far, in the order in which they were made.
 
     Repetitions in lockstep share one history, whose finished runs have a batch dimension first. A study's have none.
+    Where a repetition has fewer runs than another, its further rows have NaN in `y`. All tensors are on the CPU.
 
     Attributes:
         X, y, variance, cost: The finished runs. `variance` is NaN where none was reported. With several
@@ -54,11 +56,37 @@ class History:
         """The points of all trials."""
         return concatenate([self.X, self.pending, self.failed], dim=-2)
 
+    @property
+    def is_batch(self) -> bool:
+        return self.X.dim() > 2
+
+    def each(self) -> list["History"]:
+        """Each repetition's own history. A study's is the only one."""
+        if not self.is_batch:
+            return [self]
+        made = self.y.isfinite().reshape(*self.X.shape[:-1], -1).any(dim=-1)
+        rows = [slice(None)] * len(made) if made.all() else list(made)
+        return [
+            replace(self, X=X[own], y=y[own], variance=variance[own], left=left)
+            for X, y, variance, left, own in zip(self.X, self.y, self.variance, self.left.tolist(), rows, strict=True)
+        ]
+
+    def joined(self, parts: Sequence[Tensor], fill: float | None = None) -> Tensor:
+        """From a tensor for each of `each`, one for all. The shorter ones go on with `fill`, or with their last row."""
+        if not self.is_batch:
+            return parts[0]
+        if fill is not None:
+            return pad_sequence(list(parts), batch_first=True, padding_value=fill)
+        rows = torch.arange(max(map(len, parts)), device="cpu")
+        return torch.stack([part[rows.clamp_max(len(part) - 1)] for part in parts])
+
     def of(self, columns: int | slice) -> "History":
         """The history of some of the outputs' columns. The runs that lack them count as failed."""
-        y = self.y[:, columns]
+        y = self.y[..., columns]
+        if self.is_batch:
+            return replace(self, y=y, variance=self.variance[..., columns])
         has = (y if y.dim() == 1 else y[:, 0]).isfinite()
-        rows = has.nonzero()[:, 0].tolist()
+        rows, added = has.nonzero()[:, 0].tolist(), set(self.added)
         return replace(
             self,
             X=self.X[has],
@@ -68,7 +96,7 @@ class History:
             failed=torch.cat([self.failed, self.X[~has]]),
             ids=[self.ids[row] for row in rows],
             failed_ids=[*self.failed_ids, *(self.ids[row] for row in (~has).nonzero()[:, 0].tolist())],
-            added=[i for i, row in enumerate(rows) if row in set(self.added)] if len(rows) < len(has) else self.added,
+            added=[i for i, row in enumerate(rows) if row in added],
         )
 
     def has_the_runs_of(self, other: "History", failed_too: bool = True) -> bool:
@@ -82,7 +110,7 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
     encoded.update({trial.id: setting.point(trial.params) for trial in trials if trial.id not in encoded})
 
     def tensor(values: list[Any]) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device=setting.device)
+        return torch.tensor(values, dtype=torch.float64, device="cpu")
 
     def points(some: Sequence[Trial]) -> Tensor:
         rows = [encoded[trial.id] for trial in some]

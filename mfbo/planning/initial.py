@@ -96,7 +96,7 @@ class InitialDesign:
         else:
             sample = setting.sample(min(_CHOICE * nested[0], max(_SAMPLE, 2 * nested[0])) or 1, seed)
             points = sample[representatives(_coordinates(setting, sample), nested[0])]
-        return [distinct(setting, points[:n]).to(setting.device) for n in sizes]
+        return [distinct(setting, points[:n]) for n in sizes]
 
     def _level_costs(self) -> list[float]:
         """What a run at each level adds to the design's cost. Unknown costs are guessed to triple."""
@@ -118,7 +118,7 @@ class InitialDesign:
             here = tried[tried[:, -1] == self.codes[level]] if self._setting.fidelity.has_levels else tried
             missing = max(len(points) - len(here), 0)
             if len(here) and missing:
-                distance = torch.cdist(here[:, :d] / side, points / side, p=1).cpu().numpy()
+                distance = torch.cdist(here[:, :d] / side, points / side, p=1).numpy()
                 taken = np.zeros(len(points))
                 for row in distance[distance.min(axis=1).argsort(kind="stable")]:
                     taken[(row + taken).argmin()] = np.inf
@@ -198,12 +198,12 @@ def distinct(setting: Setting, points: Tensor) -> Tensor:
     """The points without the repeats that integer inputs can cause, unless repeats are of use."""
     if setting.noisy or not (setting.inputs.integers or setting.inputs.is_held.all()):
         return points
-    return points[np.sort(np.unique(points.cpu().numpy(), axis=0, return_index=True)[1])]
+    return points[np.sort(np.unique(points.numpy(), axis=0, return_index=True)[1])]
 
 
 def far_from(setting: Setting, tried: Tensor, n: int, seed: int) -> Tensor:
     """Up to n inputs, each as far as can be from the trials and from the ones before it."""
-    pool = setting.sample(256 + 4 * n, seed).to(setting.device)
+    pool = setting.sample(256 + 4 * n, seed)
     side = setting.inputs.side.to(pool)
     # One point well outside the box, so that there is always a nearest.
     taken = torch.cat([tried[:, : setting.d], pool[:1] + 3 * side])

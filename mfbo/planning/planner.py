@@ -16,9 +16,11 @@ from mfbo import models
 from mfbo.acquisition import MaxRateSUR
 from mfbo.acquisition.base import Noise
 from mfbo.acquisition.incumbent import IncumbentAcquisition
-from mfbo.acquisition.rate import Cost
+from mfbo.acquisition.rate import Cost, FromTheCpu
 from mfbo.acquisition.targets import promising_points, promising_within
+from mfbo.fitting.stages import MANY_POINTS
 from mfbo.kernels.autoregressive import useless_levels
+from mfbo.models.adapter import unchanging
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, diagnose
 from mfbo.models.moments import estimate
@@ -31,7 +33,8 @@ from mfbo.planning.failures import Failures, believed_failures
 from mfbo.planning.history import History, Memory
 from mfbo.planning.initial import InitialDesign, far_from
 from mfbo.planning.modelling.checks import checking_runs, unchecked
-from mfbo.planning.modelling.surrogate import Surrogate, for_repetitions
+from mfbo.planning.modelling.state import for_repetitions
+from mfbo.planning.modelling.surrogate import Surrogate
 from mfbo.planning.pacing import within_allowance
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting
@@ -119,7 +122,7 @@ class Planner(ABC):
     @property
     def runs_in_lockstep(self) -> bool:
         """Whether `choose` takes a batch of histories."""
-        return self.divides_by_cost and self.setting.fidelity.costs_known
+        return self.setting.fidelity.costs_known
 
     def propose(self, history: History, memory: Memory, n: int) -> Tensor:
         """Up to n runs that the budget affords: the rest of the initial design first."""
@@ -140,8 +143,12 @@ class Planner(ABC):
     def choose(self, history: History, memory: Memory, n: int) -> Tensor:
         """Up to n runs after the initial design, `batch x n x d`."""
         model = self.current_model(history, memory)
-        if self.steps is not None:
-            return self._choose_steps(self.steps, model, history, memory, n)
+        with unchanging(model):
+            if self.steps is not None:
+                return self._choose_steps(self.steps, model, history, memory, n)
+            return self._choose_runs(model, history, memory, n)
+
+    def _choose_runs(self, model: BeliefModel, history: History, memory: Memory, n: int) -> Tensor:
         form = self.form(memory)
         checks = self._checks(history, form)[:n]
         if len(checks) == n:
@@ -158,13 +165,17 @@ class Planner(ABC):
         )
         return torch.cat([checks, runs]) if len(checks) else runs
 
-    def point_for_steps(self, criterion: Criterion, history: History, memory: Memory) -> Point | None:
-        """Where the next Monte Carlo steps go."""
+    def points_for_steps(self, criterion: Criterion, history: History, memory: Memory) -> list[Point | None]:
+        """Where the next Monte Carlo steps go, for each repetition."""
         assert self.steps is not None
-        inputs_only = replace(history, pending=history.pending[:, :-1], left=math.inf)
-        avoid = history.X.new_tensor(sorted(self.steps.closed(history))).reshape(-1, self.setting.d)
-        found = self.search(criterion, inputs_only, 1, avoid=avoid)
-        return self.steps.earlier_point(history, found[0]) if len(found) else None
+        steps, each = self.steps, history.each()
+        inputs_only = replace(history, pending=history.pending[:, :-1], left=history.left + math.inf)
+        closed = [history.X.new_tensor(sorted(steps.closed(own))).reshape(-1, self.setting.d) for own in each]
+        found = self.search(criterion, inputs_only, 1, avoid=history.joined(closed, math.inf))
+        if found.numel() == 0:
+            return [None] * len(each)
+        points = found.reshape(len(each), -1)
+        return [None if x.isnan().any() else steps.earlier_point(own, x) for own, x in zip(each, points, strict=True)]
 
     def future_noise(self, model: BeliefModel, history: History) -> Noise:
         """That of the next run, where it is not the model's own."""
@@ -172,7 +183,8 @@ class Planner(ABC):
 
     def for_repetitions(self, memory: Memory, rows: Sequence[int]) -> Memory:
         """What is remembered of a batch, for those of its repetitions that go on."""
-        return memory | {"fit": for_repetitions(memory["fit"], rows)}
+        kept = {"fit": for_repetitions(memory["fit"], rows)}
+        return memory | kept | ({"each": [memory["each"][row] for row in rows]} if "each" in memory else {})
 
     def search(
         self,
@@ -212,7 +224,7 @@ class Planner(ABC):
         ):
             gain.keep_to(self.may_be_run, setting.at_target(criterion.starts[..., :1, :]))
         search = Search(
-            MaxRateSUR(criterion.gain, price, X_pending=history.pending if len(history.pending) else None),
+            MaxRateSUR(FromTheCpu(gain), price, X_pending=history.pending if history.pending.numel() else None),
             self.domain(levels),
             torch.float64,
             reserve or costs.ceiling,
@@ -220,16 +232,16 @@ class Planner(ABC):
             avoid,
             [*wall, *preferences, *criterion.preferences],
         )
-        return search.runs(n, self._at_every_level(criterion.starts), self._effort, self.seed(history))
+        return search.runs(n, self._at_every_level(criterion.starts), self._effort(history), self.seed(history))
 
     @torch.no_grad()
     def gains(self, history: History, memory: Memory) -> tuple[Tensor, Tensor]:
         """The costs and the gains of runs such as the next search would begin with."""
         gain, starts, _ = self.criterion(self.current_model(history, memory), history, memory)
-        pool = self.domain().spread(self._effort.raw_samples, self.seed(history))
+        pool = self.domain().spread(self._effort(history).raw_samples, self.seed(history))
         if (more := self._at_every_level(starts)) is not None:
             pool = torch.cat([pool, more])
-        return self.costs(history).expected(pool), gain(pool.unsqueeze(-2)).exp()
+        return self.costs(history).expected(pool), FromTheCpu(gain)(pool.unsqueeze(-2)).exp()
 
     def replay(self, histories: Iterable[History], memory: Memory) -> Iterator[Result]:
         """The answers that ever longer beginnings of a study give. `memory` is that of the whole."""
@@ -306,7 +318,7 @@ class Planner(ABC):
     def predict(self, history: History, memory: Memory, inputs: Tensor) -> Prediction:
         """The model at `n x d` inputs, at the target fidelity."""
         found = estimate(self.model(history, memory), self.setting.at_target(inputs))
-        return Prediction(**{name: values.cpu().numpy() for name, values in found._asdict().items()})
+        return Prediction(**{name: values.numpy() for name, values in found._asdict().items()})
 
     def diagnostics(self, history: History, memory: Memory) -> Diagnostics:
         """Those of the model, with the study's costs and its names for the levels."""
@@ -397,16 +409,24 @@ class Planner(ABC):
 
     def seed(self, history: History, *keys: int) -> int:
         """A seed that depends on the study's and on the number of trials alone."""
-        return derive(self.setting.seed, 2, history.finished + len(history.pending) + len(history.failed), *keys)
+        return derive(self.setting.seed, 2, history.finished + history.pending.shape[-2] + len(history.failed), *keys)
 
     def at_target(self, history: History) -> Tensor:
         """Which finished runs are at the target fidelity."""
         return (self.setting.at_target(history.X[..., : self.setting.d]) == history.X).all(dim=-1)
 
     def _choose_steps(self, steps: Steps, model: BeliefModel, history: History, memory: Memory, n: int) -> Tensor:
+        if history.is_batch:
+            points = self.points_for_steps(self.criterion(model, history, memory), history, memory)
+            runs = [
+                history.pending if point is None or steps.left(own) < 1 else steps.run_at(point, own)
+                for point, own in zip(points, history.each(), strict=True)
+            ]
+            return history.joined(runs, math.nan)
         first = len(history.pending)
         while len(history.pending) < first + n and steps.left(history) >= 1:
-            if (point := self.point_for_steps(self.criterion(model, history, memory), history, memory)) is None:
+            (point,) = self.points_for_steps(self.criterion(model, history, memory), history, memory)
+            if point is None:
                 break
             history = self.with_pending(history, steps.run_at(point, history))
         return history.pending[first:]
@@ -422,7 +442,9 @@ class Planner(ABC):
             options["unlinked"] = [fidelity.encode(level) for level in options["unlinked"]]
         if options.get("wild_runs") not in (None, False, "auto"):
             raise ValueError(f'In a study, wild_runs must be False or "auto"; got {options["wild_runs"]!r}.')
-        return Family(getattr(models, fidelity.model_name), *data, defaults | options, self.thresholds())
+        return Family(
+            getattr(models, fidelity.model_name), *data, defaults | options, self.thresholds(), self.setting.device
+        )
 
     def _useful_levels(self, form: Memory) -> list[float]:
         useless = useless_levels(self.setting.fidelity.codes, form.get("unlinked", ()))
@@ -450,12 +472,12 @@ class Planner(ABC):
             runs = runs[torch.isin(runs[:, -1], runs.new_tensor(self._useful_levels(form)))]
         return self.costs(history).affordable(runs, history.left)
 
-    @cached_property
-    def _effort(self) -> Effort:
+    def _effort(self, history: History) -> Effort:
         d = self.setting.d
         free_columns = d + (self.setting.fidelity.has_levels and self.levels is None)
-        per_level = max(64, 512 // len(self.levels or [0]))
-        return Effort(min(32 * free_columns**2, per_level), restarts=4, iterations=min(2 + 2 * d, 20))
+        per_level = max(64, (256 if history.finished > MANY_POINTS else 512) // len(self.levels or [0]))
+        iterations = min(2 + 2 * d, 6 + d // 2, 20)
+        return Effort(min(32 * free_columns**2, per_level), restarts=4, iterations=iterations, tolerance=1e-3)
 
     def domain(self, levels: Sequence[float] | None = None) -> Domain:
         """The runs that may be chosen. A pool is tried at a few step sizes of a range."""

@@ -14,7 +14,8 @@ from mfbo.models.diagnostics import Diagnostics
 from mfbo.models.outputs.stacking import fit_together
 from mfbo.numerics.random import derive
 from mfbo.planning.history import History, Memory
-from mfbo.planning.modelling.surrogate import Surrogate, sampling
+from mfbo.planning.modelling.ensembles import sampling
+from mfbo.planning.modelling.surrogate import Surrogate
 from mfbo.planning.planner import Planner
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting
@@ -117,7 +118,7 @@ class Curve(Response):
 
     def predict(self, history: History, memory: Memory, inputs: Tensor) -> Prediction:
         found = self.components(history).estimate(self.model(history, memory), self.setting.at_target(inputs))
-        return Prediction(**{name: values.cpu().numpy() for name, values in found._asdict().items()})
+        return Prediction(**{name: values.numpy() for name, values in found._asdict().items()})
 
     def diagnostics(self, history: History, memory: Memory) -> Diagnostics:
         """Those of the component that varies most."""

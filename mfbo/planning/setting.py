@@ -24,6 +24,8 @@ class Setting(Space):
     Attributes:
         design_budget: The budget that the study began with. Default sizes follow it, so that extending a
             study changes none.
+        device: That of the models and the criteria. Runs, costs and the search stay on the CPU, so that they make
+            the device wait as seldom as can be.
         modelled: The outputs that the goal is about.
     """
 
@@ -57,11 +59,11 @@ class Setting(Space):
     @cached_property
     def bounds(self) -> Tensor:
         """The model's box, with the fidelity column if it has one."""
-        return self.fidelity.model_bounds(self.inputs.bounds.to(self.device))
+        return self.fidelity.model_bounds(self.inputs.bounds)
 
     def at_target(self, inputs: Tensor) -> Tensor:
         """`... x d` inputs as the model's points at the target fidelity."""
-        return self.fidelity.at_target(inputs.to(self.device))
+        return self.fidelity.at_target(inputs)
 
 
 def checked_setting(

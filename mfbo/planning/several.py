@@ -31,15 +31,17 @@ class SeveralPlanner(Planner):
             for name in setting.modelled
         }
 
-    @property
-    def runs_in_lockstep(self) -> bool:
-        return False
+    def for_repetitions(self, memory: Memory, rows: Sequence[int]) -> Memory:
+        each = {name: self._responses[name].for_repetitions(own, rows) for name, own in memory["outputs"].items()}
+        return memory | {"outputs": each}
 
     def about(self, output: str, history: History, memory: Memory) -> tuple[Any, History, Memory]:
         sizes = [self.setting.outputs.size(name) for name in self.setting.modelled]
         position = self.setting.modelled.index(output)
         start, size = sum(size or 1 for size in sizes[:position]), sizes[position]
-        own = history if history.y.dim() == 1 else history.of(slice(start, start + size) if size else start)
+        own = (
+            history if history.y.dim() < history.X.dim() else history.of(slice(start, start + size) if size else start)
+        )
         return self._responses[output], own, memory.setdefault("outputs", {}).setdefault(output, {})
 
     def has_a_model(self, history: History) -> bool:

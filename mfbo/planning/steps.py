@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from mfbo.checks import positive
+from mfbo.gp.runs import ABSENT, Runs
 from mfbo.models import KrigingGP
+from mfbo.numerics.linalg import take_rows
+from mfbo.numerics.normal import TINY
 from mfbo.planning.costs import Costs
 from mfbo.planning.history import History
 from mfbo.planning.initial import InitialDesign
@@ -33,6 +36,33 @@ def steps_by_point(runs: Tensor, resumes: bool) -> dict[Point, float]:
 def continued_noise(now: float, then: float) -> float:
     """The variance of a new run that is worth as much as going on from variance `now` to `then` (eq. 18)."""
     return now * then / (now - then) if now > then else math.inf
+
+
+def _one_row_a_point(runs: Runs, resumed_steps: Tensor | None) -> Runs:
+    """A batch's runs, merged within each repetition. A model can merge only the rows that are replicates in all.
+
+    Args:
+        resumed_steps: Each run's total, if a longer run replaces the shorter ones.
+    """
+    labels = torch.tensor([_numbered(points) for points in runs.X.tolist()])
+
+    def at_each_point(values: Tensor, reduce: str = "sum") -> Tensor:
+        return values.new_zeros(len(labels), int(labels.max()) + 1).scatter_reduce(-1, labels, values, reduce)
+
+    if resumed_steps is None:
+        weights = runs.known.clamp_min(TINY**0.5).reciprocal()
+    else:
+        weights = (resumed_steps == at_each_point(resumed_steps, "amax").gather(-1, labels)).double()
+    total = at_each_point(weights)
+    weights = weights / total.gather(-1, labels)
+    known, share = (at_each_point(weights.square() * variance) for variance in runs[2:])
+    last = at_each_point(torch.arange(labels.shape[-1]).expand_as(labels), "amax")
+    return Runs(take_rows(runs.X, last), at_each_point(weights * runs.y), known.where(total > 0, ABSENT), share)
+
+
+def _numbered(points: list[list[float]]) -> list[int]:
+    numbers: dict[Point, int] = {}
+    return [numbers.setdefault(tuple(point), len(numbers)) for point in points]
 
 
 class _ResumedCosts(Costs):
@@ -86,14 +116,18 @@ class Steps:
     def model(self, history: History, options: Callable[..., dict[str, Any]]) -> KrigingGP:
         """Not yet fitted. `options` gives the constructor's keywords, from this model's own."""
         X, y, reported = history.X, history.y, history.variance
-        if self._precision.resumes:
+        if self._precision.resumes and not history.is_batch:
             latest = {tuple(X[i, :-1].tolist()): i for i in X[:, -1].argsort(stable=True).tolist()}
             X, y, reported = (t[sorted(latest.values())] for t in (X, y, reported))
-        law = self._law(X[:, -1])
+        law = self._law(X[..., -1])
         if self._precision.variance is not None:
-            reported = reported.where(~reported.isnan(), self._stated_variance(X[:, :-1]) * law)
-        keywords = options(noise_scale=(law * reported.isnan()).unsqueeze(-1))
-        return KrigingGP(X[:, :-1], y.unsqueeze(-1), reported.nan_to_num(0.0).unsqueeze(-1), **keywords)
+            reported = reported.where(~reported.isnan(), self._stated_variance(X[..., :-1]) * law)
+        runs = Runs(X[..., :-1], y, reported.nan_to_num(0.0), law * reported.isnan())
+        # Unknown noise is learned from the scatter of replicates, so those must stay apart.
+        if history.is_batch and (self._precision.resumes or not runs.share.any()):
+            runs = _one_row_a_point(runs, X[..., -1] if self._precision.resumes else None)
+        Y, known, share = (column.unsqueeze(-1) for column in runs[1:])
+        return KrigingGP(runs.X, Y, known, **options(noise_scale=share))
 
     def left(self, history: History) -> int:
         """The steps that the budget still affords."""
@@ -104,29 +138,39 @@ class Steps:
 
     def closed(self, history: History) -> set[Point]:
         """The points that cannot have a further run now."""
-        full = {point for point, count in self.at_each_point(history.X, history.pending).items() if count >= self._cap}
+        capped = self.at_each_point(history.X, history.pending) if self._cap < math.inf else {}
+        full = {point for point, count in capped.items() if count >= self._cap}
         busy = self.at_each_point(history.pending) if self._precision.resumes else ()
         return {*self.at_each_point(history.failed), *full, *busy}
 
-    def future_noise(self, model: Any, history: History, more: int | None = None) -> Callable[[Tensor], Tensor]:
-        """The noise variance of a run of `more` steps, by default an increment, as a function of its inputs."""
-        law, steps = self._precision.relative_variance, self.at_each_point(history.X, history.pending)
-        more = more or max(1, min(self.increment, self.left(history)))
-        points = history.X.new_tensor(list(steps))
-        fresh, per_step = law(min(more, self._cap)), self._step_variance(model, history)
-        then = [continued_noise(law(t), law(min(t + more, max(self._cap, t)))) for t in steps.values()]
-        # A point at its cap cannot go on. The search avoids it, but passes over it and needs a finite value there.
-        continued = points.new_tensor(then).nan_to_num(posinf=law(1) / torch.finfo(points.dtype).eps)
+    def future_noise(self, model: Any, history: History, all_that_is_left: bool = False) -> Callable[[Tensor], Tensor]:
+        """The noise variance of a run of one increment, or of all the steps left, as a function of its inputs."""
+        each = [self._next_variances(own, all_that_is_left) for own in history.each()]
+        points, continued, fresh = (
+            history.joined(parts, math.nan).to(model.bounds) for parts in zip(*each, strict=True)
+        )
+        per_step = self._step_variance(model, history)
 
         def noise(X: Tensor) -> Tensor:
-            same, index = (X.unsqueeze(-2) == points).all(dim=-1).max(dim=-1)
-            return per_step(X) * torch.where(same, continued[index], fresh)
+            same, index = (X.unsqueeze(-2) == points.unsqueeze(-3)).all(dim=-1).max(dim=-1)
+            return per_step(X) * torch.where(same, continued.expand(*index.shape[:-1], -1).gather(-1, index), fresh)
 
         return noise
 
+    def _next_variances(self, history: History, all_that_is_left: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The points so far, the relative variance of going on at each, and that of a run at a new one."""
+        law, steps = self._precision.relative_variance, self.at_each_point(history.X, history.pending)
+        more = max(1, self.left(history) if all_that_is_left else min(self.increment, self.left(history)))
+        then = {t: continued_noise(law(t), law(min(t + more, max(self._cap, t)))) for t in set(steps.values())}
+        points = history.X.new_tensor(list(steps))
+        # A point at its cap cannot go on. The search avoids it, but passes over it and needs a finite value there.
+        continued = points.new_tensor([then[t] for t in steps.values()])
+        continued = continued.nan_to_num(posinf=law(1) / torch.finfo(points.dtype).eps)
+        return points, continued, points.new_tensor([law(min(more, self._cap))])
+
     def earlier_point(self, history: History, found: Tensor) -> Point:
         """The search all but never lands exactly on an earlier point, so one that is very near is continued instead."""
-        points = found.new_tensor(list(self.at_each_point(history.X, history.pending)))
+        points = torch.cat([history.X, history.pending])[:, :-1]
         distance, nearest = ((points - found) / self._setting.inputs.side.to(found)).abs().amax(dim=-1).min(dim=0)
         earlier = tuple(points[nearest].tolist())
         return (
@@ -150,15 +194,16 @@ class Steps:
             return self._stated_variance
         if model.noise_model.inferred:
             return model.belief().noise
-        implied = (history.variance / self._law(history.X[:, -1])).nanmean()
+        implied = float((history.variance / self._law(history.X[..., -1])).nanmean())
         return lambda X: implied
 
     def _law(self, steps: Tensor) -> Tensor:
-        return steps.new_tensor([self._precision.relative_variance(t) for t in steps.tolist()])
+        distinct, position = steps.unique(return_inverse=True)
+        return steps.new_tensor([self._precision.relative_variance(t) for t in distinct.tolist()])[position]
 
     def _stated_variance(self, X: Tensor) -> Any:
         variance = self._precision.variance
         if not callable(variance):
             return variance
-        params = [self._setting.inputs.decode(x) for x in X.detach().reshape(-1, X.shape[-1])]
+        params = [self._setting.inputs.decode(x) for x in X.detach().reshape(-1, X.shape[-1]).cpu()]
         return X.new_tensor([positive(variance(**p), f"The variance at {p}") for p in params]).view(X.shape[:-1])

@@ -149,9 +149,7 @@ def plot_contour(
     i, j = (_column(study, name, 0) for name in along or ranked_inputs(study, output)[:2])
     grid = torch.stack([_line(study, row, j, _PIXELS // 2) for row in _line(study, center, i, _PIXELS // 2)])
     x, y = (_plain_line(study, column, _PIXELS // 2) for column in (i, j))
-    mean = estimate(
-        study.model_of(output), space.fidelity.at_target(grid.flatten(0, 1).to(study.model_of(output).bounds))
-    ).mean
+    mean = estimate(study.model_of(output), space.fidelity.at_target(grid.flatten(0, 1))).mean
     shading = ax.contourf(x, y, mean.view(len(x), -1).T.cpu().numpy(), 14, cmap="GnBu")
     if space.region is not None and not (inside := space.region.contains(grid)).all():
         ax.contourf(x, y, (~inside).T.double().numpy(), [0.5, 2], colors="none", hatches=["///"])

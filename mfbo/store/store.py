@@ -102,6 +102,12 @@ class Store:
         with self._connected("BEGIN") as db:
             return Transaction(db).note(name)
 
+    def try_to_note(self, name: str, note: str) -> None:
+        """For what only saves time. A file that is read-only, or of an older format, is left as it is."""
+        with contextlib.suppress(StorageError), self._connected("BEGIN IMMEDIATE") as db:
+            if formats.version(db) == FORMAT:
+                Transaction(db).set_note(name, note)
+
     def follow(
         self, definition: dict[str, Any], convert: Callable[[dict[str, Any]], dict[str, Any]], main_output: str
     ) -> None:

@@ -1,16 +1,20 @@
 """A study's trials: handing them out, recording them, and keeping to the budget."""
 
+import contextlib
 import json
 import threading
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
+from mfbo.numerics.random import on_cpu
 from mfbo.planning.history import History, Memory, history_of
+from mfbo.planning.modelling.ensembles import with_later_fits
 from mfbo.planning.planner import Planner
 from mfbo.planning.setting import Setting
+from mfbo.progress import working
 from mfbo.runners.outcome import Order, Outcome
 from mfbo.store.formats import stamp
 from mfbo.store.lease import is_held
@@ -19,6 +23,8 @@ from mfbo.store.store import Store
 from mfbo.store.transaction import RETRY, Transaction
 from mfbo.store.trial import Trial, left, spent
 from mfbo.study import records
+
+_LOOKS = "looks"
 
 
 class Ledger:
@@ -35,6 +41,7 @@ class Ledger:
         self._setting = planner.setting
         self._points: dict[int, list[float]] = {}
         self._added: Counter[Hashable] = Counter()
+        self._looks: str | None = None
 
     @property
     def trials(self) -> list[Trial]:
@@ -54,14 +61,34 @@ class Ledger:
     def snapshot(self, setting: Setting | None = None) -> tuple[History, Memory]:
         """What the planner needs to know, as of one moment. Another setting may be about other outputs."""
         with self.store.reading() as transaction:
-            return history_of(
-                setting or self._setting, self.store.budget, self.store.trials, self._points
-            ), transaction.memory()
+            return self._history(setting), transaction.memory()
 
+    @contextlib.contextmanager
+    def looking(self) -> Iterator[tuple[History, Memory]]:
+        """A snapshot to read answers from, with the fits and the samples that earlier looks have left.
+
+        Those are kept in a note, apart from the study's memory. So looking never changes which runs are chosen.
+        """
+        with self.planning, working("Fitting the model"):
+            with self.store.reading() as transaction:
+                history, memory = self._history(), transaction.memory()
+                changes = [transaction.changes(table) for table in ("corrections", "amendments")]
+                stored = transaction.note(_LOOKS) or self._looks
+            note = json.loads(stored) if stored else {}
+            memory = with_later_fits(memory, note["memory"]) if note.get("changes") == changes else memory
+            yield history, memory
+            self._looks = json.dumps({"changes": changes, "memory": with_later_fits({}, memory)})
+            if self._looks != stored:
+                self.store.try_to_note(_LOOKS, self._looks)
+
+    def _history(self, setting: Setting | None = None) -> History:
+        return history_of(setting or self._setting, self.store.budget, self.store.trials, self._points)
+
+    @on_cpu
     def ask(self, n: int, owner: str | None = None) -> list[Trial]:
         """Up to n new trials. They are chosen outside any transaction, so that results can be told meanwhile."""
         store = self.store
-        with self.planning:
+        with self.planning, working("Choosing the next run"):
             if again := self._retried(n, owner):
                 return again + (self.ask(n - len(again), owner) if len(again) < n else [])
             while True:

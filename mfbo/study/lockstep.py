@@ -1,6 +1,7 @@
 """Many repetitions of one study as a single tensor job."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,13 +12,14 @@ from torch import Tensor
 from mfbo.checks import one_of, whole
 from mfbo.display import Printable, text_table
 from mfbo.models.base import BeliefModel
-from mfbo.numerics.random import Seed, derive
+from mfbo.numerics.random import Seed, derive, on_cpu
 from mfbo.planning.goal import Goal, checked_planner
 from mfbo.planning.history import History, Memory, history_of
 from mfbo.planning.planner import Planner
 from mfbo.planning.setting import Setting, checked_setting
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import InputSpec
+from mfbo.space.outputs import OutputSpec
 from mfbo.space.space import checked_space
 
 
@@ -68,15 +70,17 @@ def run_lockstep(
     model_options: Mapping[str, Any] | None = None,
     allowed: Any = None,
     candidates: Any = None,
+    outputs: OutputSpec = None,
+    refit: int = 1,
 ) -> Curves:
     """Run independent repetitions of a study with one batched fit, search and simulator call for each step.
 
     Each repetition has its own design, levels and budget, and leaves the batch when that is spent.
-    The goal may be `Exceedance`, `Minimize`, `Maximize` or `Emulate("variance")`, with stated costs.
+    The goal may be any but `Accuracy`. Costs must be stated, and there can be no tolerance and no curve.
 
     Args:
         simulator: From `... x d` runs in the user's units, with the fidelity last, to `...` values. A
-            category is its position.
+            category is its position. With named outputs, it gives `... x m` values in their order.
         error: From the model, a batch of the repetitions still running, to the error of each.
         inference: "map" or "mle".
 
@@ -84,63 +88,79 @@ def run_lockstep(
     """
     one_of(inference, ("map", "mle"), "inference")
     setting = checked_setting(
-        checked_space(inputs, fidelity, None, allowed, candidates),
+        checked_space(inputs, fidelity, outputs, allowed, candidates),
         budget=budget,
         noisy=noisy,
         initial=initial,
         seed=seed,
         device=device,
         inference=inference,
-        refit=1,
+        refit=refit,
         model_options=model_options,
     )
     planner = checked_planner(setting, goal)
-    if not planner.runs_in_lockstep:
-        raise ValueError(
-            'Lockstep takes Exceedance, Minimize, Maximize or Emulate("variance"), '
-            "with stated costs, no Precision and no tolerance."
-        )
-    return _repeat(planner, goal, simulator, error, whole(repetitions, "repetitions", 1))
+    if not planner.runs_in_lockstep or any(map(setting.outputs.size, setting.outputs.names)):
+        raise ValueError("Lockstep takes any goal but Accuracy, with stated costs, no tolerance and no curve.")
+    return _repeat(planner, goal, simulator, error, whole(repetitions, "repetitions", 1), torch.get_default_device())
 
 
+@on_cpu
 def _repeat(
     planner: Planner,
     goal: Goal,
     simulator: Callable[[Tensor], Tensor],
     error: Callable[[BeliefModel], Tensor],
     count: int,
+    default_device: torch.device,
 ) -> Curves:
     """A study's steps, with a batch of histories. `active` lists the repetitions that are still in it."""
     setting = planner.setting
     empty = history_of(setting, setting.budget, [], {})
-    costs = planner.costs(empty)
+    names = setting.outputs.names
+    modelled = [names.index(name) for name in setting.modelled]
+
+    def evaluated(runs: Tensor) -> Tensor:
+        with _by_default(default_device):
+            return _evaluate(simulator, setting, runs)
+
     X = _initial_designs(planner, goal, empty, count)
-    y = _evaluate(simulator, setting, X)
-    spent = np.array([sum(costs.charges(runs)) for runs in X])
-    errors = np.zeros(count)
-    active = np.arange(count)
-    steps = []
+    Y = evaluated(X)
+    spent = np.array([sum(planner.costs(empty).charges(runs)) for runs in X])
+    errors, active, steps = np.zeros(count), np.arange(count), []
     memory: Memory = {}
     last_X, last_y = [np.empty(0)] * count, [np.empty(0)] * count
     while True:
+        y = Y[..., modelled if len(modelled) > 1 else modelled[0]]
         history = replace(empty, X=X, y=y, variance=torch.full_like(y, torch.nan), left=empty.left - spent[active])
         model = planner.current_model(history, memory)
-        with torch.no_grad():
+        with torch.no_grad(), _by_default(default_device):
             errors[active] = torch.as_tensor(error(model)).reshape(len(active)).cpu().numpy()
         steps.append((spent.copy(), errors.copy()))
-        for i, points, values in zip(active, _in_user_units(setting, X).cpu().numpy(), y.cpu().numpy(), strict=True):
-            last_X[i], last_y[i] = points, values
+        for i, points, values in zip(active, _in_user_units(setting, X).numpy(), Y.numpy(), strict=True):
+            made = np.isfinite(values[:, 0])
+            last_X[i], last_y[i] = points[made], values[made, 0] if setting.outputs.given is None else values[made]
         if history.left.max() < setting.cheapest or (runs := planner.choose(history, memory, 1)).numel() == 0:
             break
-        going_on = runs[:, 0, 0].isfinite().nonzero()[:, 0].tolist()
-        runs = runs[going_on]
-        active = active[going_on]
-        X = torch.cat([X[going_on], runs], dim=-2)
-        y = torch.cat([y[going_on], _evaluate(simulator, setting, runs[:, 0]).unsqueeze(-1)], dim=-1)
-        spent[active] += costs.charges(runs[:, 0])
-        memory = planner.for_repetitions(memory, going_on)
+        is_run = runs.isfinite().all(dim=-1)
+        going_on = is_run[:, 0].nonzero()[:, 0].tolist()
+        if not going_on:
+            break
+        each = history.each()
+        spent[active[going_on]] += [sum(planner.costs(each[i]).charges(runs[i, is_run[i]])) for i in going_on]
+        values = Y.new_full((*is_run.shape, len(names)), torch.nan)
+        values[is_run] = evaluated(runs[is_run])
+        # A row that is no run repeats the one before it, so that every point is one that a model can take.
+        runs, used = runs.where(is_run.unsqueeze(-1), runs[:, :1]), is_run.any(dim=0)
+        X, Y = (torch.cat([old, new[:, used]], dim=-2)[going_on] for old, new in ((X, runs), (Y, values)))
+        if len(going_on) < len(active):
+            active, memory = active[going_on], planner.for_repetitions(memory, going_on)
     cost_curves, error_curves = np.array(steps).transpose(1, 2, 0)
     return Curves(cost_curves, error_curves, last_X, last_y)
+
+
+def _by_default(device: torch.device) -> AbstractContextManager[Any]:
+    """The user's own functions keep the default device that they were called under."""
+    return nullcontext() if device.type == "cpu" else device
 
 
 def _in_user_units(setting: Setting, X: Tensor) -> Tensor:
@@ -148,12 +168,13 @@ def _in_user_units(setting: Setting, X: Tensor) -> Tensor:
 
 
 def _evaluate(simulator: Callable[[Tensor], Tensor], setting: Setting, X: Tensor) -> Tensor:
-    y = torch.as_tensor(simulator(_in_user_units(setting, X))).to(X)
-    if y.shape != X.shape[:-1] or not y.isfinite().all():
-        raise ValueError(
-            f"The simulator must return finite values of shape {tuple(X.shape[:-1])}; got shape {tuple(y.shape)}."
-        )
-    return y
+    """The simulator is called on the models' device. Returns `... x outputs` values on the CPU."""
+    y = torch.as_tensor(simulator(_in_user_units(setting, X).to(setting.device))).to(X)
+    shape = (*X.shape[:-1], len(setting.outputs.names))
+    wanted = shape if setting.outputs.given else shape[:-1]
+    if y.shape != wanted or not y.isfinite().all():
+        raise ValueError(f"The simulator must return finite values of shape {wanted}; got shape {tuple(y.shape)}.")
+    return y.reshape(shape)
 
 
 def _initial_designs(planner: Planner, goal: Goal, empty: History, count: int) -> Tensor:

@@ -10,7 +10,13 @@ from mfbo.store.formats import Record
 from mfbo.store.transaction import RETRY, Transaction
 from mfbo.store.trial import shown
 
-_FROM_THE_VALUES = ("fit", "outputs", "met", "particles")  # What a goal remembers that a wrong value has shaped.
+_FROM_THE_VALUES = (
+    "fit",
+    "samples",
+    "outputs",
+    "met",
+    "particles",
+)  # What a goal remembers that a wrong value has shaped.
 
 
 def tell(transaction: Transaction, id_: int, outcome: Outcome, costs_known: bool) -> None:

@@ -1,12 +1,13 @@
 """A simulator, a question and a budget."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
 import math
 import os
 import pathlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -21,12 +22,13 @@ from mfbo.extras import import_extra
 from mfbo.goals.sensitivity import Sensitivity, sobol_indices, with_separate_effects
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics
-from mfbo.numerics.random import Seed, derive
+from mfbo.numerics.random import Seed, derive, on_cpu
 from mfbo.planning.goal import Goal
 from mfbo.planning.planner import Planner
 from mfbo.planning.responses import response_of
 from mfbo.planning.result import Prediction, Result
 from mfbo.planning.setting import Setting, checked_setting
+from mfbo.progress import working
 from mfbo.runners import outcome
 from mfbo.runners.program import Program
 from mfbo.space.distributions import Measure
@@ -63,7 +65,8 @@ class Study(Printable):
         device: For the models. The default is CUDA where there is one.
         inference: A method of `fit`, for the model that answers are read from. "auto" samples by
             "smc" up to 250 distinct points, and is "map" beyond. Runs are chosen with a point estimate.
-        refit: Fit the hyperparameters every so many runs. 0 fits them once, and "auto" then keeps them.
+        refit: Fit the hyperparameters every so many runs. From 64 runs on, a fit also waits until new runs can move
+            them. 0 fits them once, and "auto" then keeps them.
         model_options: Keywords for the model's constructor, such as `nu`, `noise` or `covar_module`, and any
             of the choices of `select_model` to fix, such as `warp`.
         outputs: Their names, or a dict from names to `Output`. A run's value and its variance are then dicts by name.
@@ -174,15 +177,16 @@ class Study(Printable):
         return summary.spend(self._setting.fidelity, self.trials)
 
     @property
+    @on_cpu
     def model(self) -> BeliefModel:
         """The fitted BoTorch model of the goal's outputs, objectives first. docs/limits.md gives its coordinates."""
-        with self._ledger.planning:
-            return self._planner.model(*self._ledger.snapshot())
+        with self._ledger.looking() as snapshot:
+            return self._planner.model(*snapshot)
 
+    @on_cpu
     def model_of(self, output: str | None = None) -> Any:
         """The fitted BoTorch model of one output, or of a curve's components."""
-        with self._ledger.planning:
-            planner, *snapshot = self._about(output)
+        with self._looking_at(output) as (planner, *snapshot):
             return planner.model(*snapshot)
 
     def ask(self, n: int = 1) -> list[Trial]:
@@ -299,35 +303,37 @@ class Study(Printable):
         make: Any = simulator
         if not isinstance(simulator, Program):
             make = functools.partial(outcome.call, simulator, self._keywords_of(simulator), self._setting.outputs.sizes)
-        loop.run(self._ledger, make, whole(workers, "workers", 1), executor, progress, timeout)
-        return self.result()
+        with contextlib.nullcontext() if progress else working(None):
+            loop.run(self._ledger, make, whole(workers, "workers", 1), executor, progress, timeout)
+            return self.result()
 
+    @on_cpu
     def predict(self, X: Any, output: str | None = None) -> Prediction:
         """The model at the target fidelity. X is `n x d` in the order of `inputs`, or a table with their names.
 
         Args:
             output: The default is the goal's own, or the only one.
         """
-        with self._ledger.planning:
-            points = self._setting.inputs.points(X)
-            warn_if_far_outside(self._setting, points, "points")
-            planner, *snapshot = self._about(output)
+        points = self._setting.inputs.points(X)
+        warn_if_far_outside(self._setting, points, "points")
+        with self._looking_at(output) as (planner, *snapshot):
             return planner.predict(*snapshot, points)
 
+    @on_cpu
     def result(self) -> Result:
         """The answer so far, with the warnings of `diagnose`."""
-        with self._ledger.planning:
-            snapshot = self._ledger.snapshot()
+        with self._ledger.looking() as snapshot:
             result = self._planner.remembered_result(*snapshot)
             warnings = [*result.warnings, *self._planner.warnings(*snapshot)]
             return replace(result, spend=self.spend, warnings=warnings)
 
+    @on_cpu
     def diagnose(self, output: str | None = None) -> Diagnostics:
         """Each level's leave-one-out errors and coverage, its correlations, and whether it is worth its cost."""
-        with self._ledger.planning:
-            planner, *snapshot = self._about(output)
+        with self._looking_at(output) as (planner, *snapshot):
             return planner.diagnostics(*snapshot)
 
+    @on_cpu
     def sensitivity(self, output: str | None = None) -> Sensitivity:
         """Sobol' indices of the model at the target fidelity, over the inputs' distribution or else their box."""
         setting, seed = self._setting, derive(self._setting.seed, 6)
@@ -339,18 +345,20 @@ class Study(Printable):
                 self._indices[model] = sobol_indices(models, measure, setting.at_target, seed)
             return self._indices[model]
 
+    @on_cpu
     def progress(self, points: int = 10) -> list[tuple[float, Result]]:
         """The cost so far and the answer, at so many stages of the study. The model is fitted again for each."""
         memory = self._ledger.snapshot()[1]
         return summary.progress(self._setting, self.goal, self.trials, memory, whole(points, "points", 1))
 
+    @on_cpu
     def gains(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The costs and the expected gains of many possible next runs, if the study chooses a level by their ratio."""
         if not (self._planner.divides_by_cost and self._setting.fidelity.has_levels):
             return None
         with self._ledger.planning:
             cost, gain = self._planner.gains(*self._ledger.snapshot())
-        return cost.cpu().numpy(), gain.cpu().numpy()
+        return cost.numpy(), gain.numpy()
 
     def to_dataframe(self) -> Any:
         """The trials as a pandas DataFrame. Needs the `pandas` extra."""
@@ -376,16 +384,20 @@ class Study(Printable):
         with store.reading():
             pass
 
-    def _about(self, output: str | None) -> tuple[Any, ...]:
+    @contextlib.contextmanager
+    def _looking_at(self, output: str | None) -> Iterator[tuple[Any, ...]]:
         """An output's planner, history and memory. One that the goal ignores is modelled from now on."""
         name = self._setting.outputs.named(
             output or main_output(getattr(self.goal, "output", None), self._setting.outputs.sizes)
         )
-        if name in self._setting.modelled:
-            return self._planner.about(name, *self._ledger.snapshot())
-        if name not in self._others:
-            self._others[name] = response_of(replace(self._setting, refit=1), name)
-        return self._others[name], self._ledger.snapshot(self._others[name].setting)[0], {}
+        with self._ledger.looking() as (history, memory):
+            if name in self._setting.modelled:
+                yield self._planner.about(name, history, memory)
+                return
+            if name not in self._others:
+                self._others[name] = response_of(replace(self._setting, refit=1), name)
+            own = memory.setdefault("others", {}).setdefault(name, {})
+            yield self._others[name], self._ledger.snapshot(self._others[name].setting)[0], own
 
     def _keywords_of(self, simulator: Callable[..., Any]) -> list[str]:
         """What the simulator is given. Of a pool's columns, that is those that it takes, if they name a row."""

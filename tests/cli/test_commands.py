@@ -52,7 +52,9 @@ def test_the_template_optimises_a_shell_program(mfbo, tmp_path):
     assert "exists" in mfbo("init", code=2)
     (tmp_path / "s.toml").unlink()
     mfbo("init")
-    (tmp_path / "s.toml").write_text((tmp_path / "s.toml").read_text().replace('"{python}", "s_simulator.py"', '"./simulate"'))
+    (tmp_path / "s.toml").write_text(
+        (tmp_path / "s.toml").read_text().replace('"{python}", "s_simulator.py"', '"./simulate"')
+    )
     assert "not found" in mfbo("run", code=2)
     (tmp_path / "simulate").write_text(
         '#!/bin/sh\necho "step 1 of 2"\nawk -v x=$1 -v h=$2 \'BEGIN { if (x > 0.9) exit 3\n'

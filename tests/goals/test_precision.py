@@ -7,8 +7,8 @@ import torch
 
 import mfbo
 from mfbo.goals.precision import PrecisionPlanner
-from mfbo.planning.steps import continued_noise
 from mfbo.models import KrigingGP
+from mfbo.planning.steps import continued_noise
 from mfbo.problems import TunableCurve
 from tests.support import close, tensor
 

@@ -55,7 +55,7 @@ class Margin(NamedTuple):
 class Event:
     """A run at the target fidelity is above a threshold, or below it, when its inputs are drawn from a measure.
 
-    Scores and margins are on the CPU, with the measure. Points are on the model's device.
+    Scores, points and margins are on the CPU, with the measure.
 
     Attributes:
         latent: It is about the mean of a run, without its noise.
@@ -69,7 +69,6 @@ class Event:
     latent: bool
     measure: Measure
     targets: dict[int, float]
-    device: torch.device
     inflation: Tensor | float = 1.0
 
     @property
@@ -82,7 +81,7 @@ class Event:
 
     def points(self, inputs: Tensor) -> Tensor:
         """`... x d` inputs as the model's points at the target fidelity."""
-        X = inputs.to(self.device)
+        X = inputs
         for column, value in sorted(self.targets.items()):
             X = with_fidelity(X, value, column)
         return X
@@ -91,7 +90,7 @@ class Event:
         """At the model's `batch x n` points, for each member of an ensemble: `members x batch x n`."""
         mean, variance, noise = moments(self.model, X)
         gap = mean - warp_of(self.model)(mean.new_tensor(self.threshold))
-        return Margin(*torch.stack([gap if self.above else -gap, variance, noise * (not self.latent)]).cpu())
+        return Margin(*torch.stack([gap if self.above else -gap, variance, noise * (not self.latent)]))
 
     def margin_of(self, inputs: Tensor) -> Margin:
         """At `batch x n x d` inputs, with an ensemble taken as one Gaussian."""

@@ -141,7 +141,7 @@ def exceedance_points(
     targets = {column % box.shape[-1]: value for column, value in targets.items()}
     sides = {f"column {i}": side for i, side in enumerate(box.T.tolist()) if i not in targets}
     measure = Measure(distribution, Inputs(sides))
-    event = Event(model, finite(threshold, "threshold"), True, latent, measure, targets, box.device)
+    event = Event(model, finite(threshold, "threshold"), True, latent, measure, targets)
     root, count = as_integer(seed), whole(count, "count", 16)
 
     particles = follow(event, None, 4096, root)

@@ -9,7 +9,7 @@ from torch import Tensor
 from mfbo.acquisition.events.event import Event, Margin
 from mfbo.acquisition.events.points import Particles
 from mfbo.inference.mixture import Mixture
-from mfbo.models.adapter import belief_of
+from mfbo.models.adapter import belief_of, device_of
 from mfbo.models.moments import mixture_moments
 from mfbo.numerics.linalg import cholesky_with_nugget
 from mfbo.numerics.normal import TINY
@@ -19,7 +19,7 @@ from mfbo.numerics.resampling import thin
 _SETS = 16  # Independent sets of points, whose scatter gives the quadrature's error.
 _FIRST_SET, _LARGEST_SET = 1024, 8192
 _JOINT_POINTS = 200
-_DRAWS = 4096
+_DRAWS = 2048
 _SKEWED = 1.01
 _OTHER_OPINIONS = 3.0  # Other hyperparameters may be in doubt within so many of the point estimate's deviations.
 
@@ -145,7 +145,7 @@ def _doubtful(cloud: Cloud, seed: int) -> tuple[Tensor, Tensor]:
 def _drawn_probabilities(event: Event, X: Tensor, members: Margin, generator: torch.Generator) -> Tensor:
     """The probability at each of m points, for responses drawn from the posterior: `members x draws x m`."""
     belief = belief_of(event.model)
-    points = belief.project(X)
+    points = belief.project(X.to(device_of(event.model)))
     # Rounding errors in the matrix are of the nugget's size, and can exceed a variance that is nearly zero.
     factor = cholesky_with_nugget(belief.joint(points), points.nugget)[0].cpu().reshape(-1, len(X), len(X))
     independent = torch.diag_embed(members.variance.sqrt())

@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from mfbo.acquisition.events.event import Event
@@ -18,6 +16,7 @@ _STARTS = 6
 _SAME_REGION = 1.0  # The distance between normal scores.
 _LEAST_SHARE = 0.01
 _BOUNDARY_POINTS = 64
+_ITERATIONS, _SETTLED, _STEP = 40, 2e-3, 1e-4
 
 
 class Region(NamedTuple):
@@ -37,7 +36,7 @@ def regions_of(event: Event, cloud: Cloud) -> list[Region]:
     scores = cloud.scores[systematic(mass / mass.sum(), 1024, 0.5)]
     unit = float(cloud.margin.gap.std()) or 1.0
     starts = spread_out(scores, (-scores.square().sum(dim=-1) / 8).exp(), _STARTS)
-    found = [point for start in starts if (point := _nearest_point(event, start, unit)) is not None]
+    found = _nearest_points(event, starts, unit)
     distinct: list[Tensor] = []
     for point in sorted(found, key=lambda point: float(point.norm())):
         if all((point - other).norm() > _SAME_REGION for other in distinct):
@@ -50,27 +49,32 @@ def regions_of(event: Event, cloud: Cloud) -> list[Region]:
     return sorted((region for region in regions if region.share >= _LEAST_SHARE), key=lambda region: -region.share)
 
 
-def _nearest_point(event: Event, start: Tensor, unit: float) -> Tensor | None:
-    """The scores nearest to zero at which the mean passes the threshold. The last of them is the noise's."""
-    steps = 1e-4 * torch.eye(len(start) + 1, dtype=torch.float64)
+def _nearest_points(event: Event, starts: Tensor, unit: float) -> Tensor:
+    """From each start, the scores nearest to zero at which the mean passes the threshold. The last is the noise's.
 
-    def limit(z: Tensor) -> np.ndarray:
-        margin = event.margin(z[:, :-1])
-        return ((margin.gap + margin.noise.sqrt() * z[:, -1]) / unit).numpy()
-
-    def slope(z: np.ndarray) -> np.ndarray:
-        above, below = np.split(limit(torch.from_numpy(z) + torch.cat([steps, -steps])), 2)
-        return (above - below) / 2e-4
-
-    passes = {"type": "ineq", "fun": lambda z: limit(torch.from_numpy(z)[None]), "jac": slope}
-    first = np.append(start.numpy(), 0.0)
-    options = {"maxiter": 30, "ftol": 1e-5}
-    end = optimize.minimize(
-        lambda z: (z @ z / 2, z), first, jac=True, method="SLSQP", constraints=passes, options=options
-    )  # type: ignore[call-overload]
+    This is the iteration of Hasofer and Lind, for all starts at once. A step is cut wherever it turns back.
+    """
+    first = torch.nn.functional.pad(starts, (0, 1))
+    steps = _STEP * torch.eye(first.shape[-1], dtype=torch.float64)
+    steps = torch.cat([0 * steps[:1], steps, -steps])
+    z, move, pace = first, torch.zeros_like(first), torch.ones_like(first[:, :1])
     # Where the inputs move in steps there is no slope to follow, and the start is the best that is known.
-    passing = [z for z in map(torch.from_numpy, (end.x, first)) if z.isfinite().all() and limit(z[None])[0] > -1e-3]
-    return min(passing, key=lambda z: float(z.norm()), default=None)
+    best = torch.full_like(first, torch.inf)
+    for _ in range(_ITERATIONS):
+        around = (z.unsqueeze(-2) + steps).flatten(0, 1)
+        margin = event.margin(around[:, :-1])
+        limits = ((margin.gap + margin.noise.sqrt() * around[:, -1]) / unit).view(len(z), -1)
+        limit, (above, below) = limits[:, :1], limits[:, 1:].chunk(2, dim=-1)
+        is_nearer = z.norm(dim=-1, keepdim=True) < best.norm(dim=-1, keepdim=True) + _SETTLED
+        best = z.where((limit > -1e-3) & is_nearer, best)
+        slope = (above - below) / (2 * _STEP)
+        reach = ((slope * z).sum(dim=-1, keepdim=True) - limit).relu() / slope.square().sum(dim=-1, keepdim=True)
+        earlier, move = move, (reach * slope - z).nan_to_num(0.0, 0.0, 0.0)
+        pace = torch.where((move * earlier).sum(dim=-1, keepdim=True) < 0, pace / 2, (1.2 * pace).clamp_max(1))
+        if (pace * move).abs().max() < _SETTLED:
+            break
+        z = z + pace * move / move.norm(dim=-1, keepdim=True).clamp_min(1)
+    return best[best.isfinite().all(dim=-1)]
 
 
 @on_cpu

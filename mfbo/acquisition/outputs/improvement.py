@@ -15,6 +15,7 @@ from torch import Tensor
 from mfbo.acquisition.base import training_points
 from mfbo.acquisition.outputs.beliefs import Beliefs, Forecast, output_models
 from mfbo.acquisition.outputs.limits import Constraints, Limits
+from mfbo.models.adapter import device_of
 from mfbo.numerics.linalg import broadcast_shapes, concatenate
 from mfbo.numerics.memory import chunk_rows
 from mfbo.numerics.normal import log_positive_part
@@ -57,6 +58,7 @@ class _FeasibleImprovement(AcquisitionFunction):
         design = training_points(members[0]) if X_baseline is None else X_baseline
         if design is None:
             raise UnsupportedError(f"{type(self).__name__} needs X_baseline, or a model that keeps its train_inputs.")
+        design = design.to(device_of(members[0]))
         self._ensemble = any(map(is_ensemble, members))
         self._batch_shape = members[0].batch_shape[: -1 if is_ensemble(members[0]) else None]
         self._runs = design.shape[-2] * len(members) * max(member.batch_shape.numel() for member in members)
@@ -82,8 +84,9 @@ class _FeasibleImprovement(AcquisitionFunction):
         self._beliefs, baseline = self._today, self._baseline
         with torch.no_grad():
             if X_pending is not None and X_pending.shape[-2]:
-                self._beliefs = self._today.given(self._with_sample_dim(X_pending.detach().double()))
-                baseline = concatenate([baseline, X_pending.detach().double()], dim=-2)
+                pending = X_pending.detach().to(baseline)
+                self._beliefs = self._today.given(self._with_sample_dim(pending))
+                baseline = concatenate([baseline, pending], dim=-2)
             baseline = self._with_sample_dim(baseline)
             forecast = self._beliefs.forecast(self._at_target(baseline))
             feasible = self._limits.log_probabilities(forecast)[0].sum(dim=-1) > _LIKELY
@@ -207,6 +210,7 @@ class HypervolumeImprovement(_FeasibleImprovement):
 
     Args:
         reference: For each objective, the worst value that is of interest. The volume is on the scales of any warps.
+            A batch of models may have a row each.
         maximize: For all the objectives, or a list with an entry for each.
         objective_indices: The default is the model's first outputs.
 
@@ -226,7 +230,8 @@ class HypervolumeImprovement(_FeasibleImprovement):
         log: bool = True,
         X_pending: Tensor | None = None,
     ) -> None:
-        count = len(reference)
+        given = torch.as_tensor(reference, dtype=torch.float64, device="cpu")
+        count = given.shape[-1]
         objectives = list(range(count) if objective_indices is None else objective_indices)
         signs = [1.0 if up else -1.0 for up in ([maximize] * count if isinstance(maximize, bool) else maximize)]
         if not 2 <= count <= MAX_OBJECTIVES or not len(set(objectives)) == len(signs) == count:
@@ -235,26 +240,31 @@ class HypervolumeImprovement(_FeasibleImprovement):
                 "as the others."
             )
         super().__init__(model, objectives, signs, constraints, X_baseline, target_fidelities, log)
-        given = torch.as_tensor(reference, dtype=torch.float64, device=self._signs.device)
-        warped = torch.stack([warp(value) for warp, value in zip(self._today.warps, given, strict=False)])
+        warped = torch.stack(
+            [warp(value) for warp, value in zip(self._today.warps, given.unbind(-1), strict=False)], -1
+        )
         if not warped.isfinite().all():
             raise ValueError(
                 f"reference must be finite, and of the outputs' sign under a log warp; got {given.tolist()}."
             )
-        self._reference = warped * self._signs
+        self._reference = warped * warped.new_tensor(signs)
         self.set_X_pending(X_pending)
 
     def _prepare(self, baseline: Tensor, means: Tensor, feasible: Tensor) -> None:
         """Each model of a batch has its own number of boxes, so the shorter lists end with empty ones."""
-        reference, each = self._reference.cpu(), []
-        for values, kept in zip(
-            means.reshape(-1, *means.shape[-2:]).cpu(), feasible.reshape(-1, means.shape[-2]).cpu(), strict=True
-        ):
-            each.append(FastNondominatedPartitioning(reference, values[kept]).get_hypercell_bounds())
-        corners = reference.new_full((2, len(each), max(bounds.shape[1] for bounds in each), len(reference)), _OPEN_END)
+        count = means.shape[-1]
+        references = self._reference.unsqueeze(-2) if self._ensemble else self._reference
+        references = references.expand(*means.shape[:-2], count) if self._reference.dim() > 1 else self._reference
+        values = torch.cat([means, feasible.unsqueeze(-1).to(means)], dim=-1).flatten(0, -2).cpu()
+        values = values.view(-1, means.shape[-2], count + 1)
+        each = [
+            FastNondominatedPartitioning(reference, own[own[:, -1] > 0, :-1]).get_hypercell_bounds()
+            for reference, own in zip(references.reshape(-1, count).expand(len(values), -1), values, strict=True)
+        ]
+        corners = values.new_full((2, len(each), max(bounds.shape[1] for bounds in each), count), _OPEN_END)
         for i, bounds in enumerate(each):
             corners[:, i, : bounds.shape[1]] = bounds.clamp_max(_OPEN_END)
-        self._lower, self._upper = corners.view(2, *means.shape[:-2], -1, len(reference)).to(means)
+        self._lower, self._upper = corners.view(2, *means.shape[:-2], -1, count).to(means)
 
 
 def _log_difference(larger: Tensor, smaller: Tensor) -> Tensor:

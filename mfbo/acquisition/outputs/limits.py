@@ -20,7 +20,7 @@ class Limits:
     """The ranges of m outputs, on their warps' scales. An output with no limit has the whole line."""
 
     def __init__(self, constraints: Constraints, warps: Sequence[Warp], like: Tensor) -> None:
-        ends = like.new_tensor([[-math.inf, math.inf]] * len(warps), dtype=torch.float64)
+        ends = like.new_tensor([[-math.inf, math.inf]] * len(warps), dtype=torch.float64, device="cpu")
         for i, pair in constraints.items():
             for side, end in enumerate(pair):
                 if end is not None and not math.isinf(end):
@@ -28,8 +28,8 @@ class Limits:
                     ends[i, side] = warps[i](ends.new_tensor(end))
             if not ends[i, 0] < ends[i, 1]:
                 raise ValueError(f"A constraint is (lower, upper), with lower below upper; got {pair!r}.")
-        self._is_set = ends.isfinite().T
-        self._ends = ends.nan_to_num(posinf=0.0, neginf=0.0).T
+        self._is_set = ends.isfinite().T.to(like.device)
+        self._ends = ends.nan_to_num(posinf=0.0, neginf=0.0).T.to(like.device)
 
     def margins(self, forecast: Forecast) -> Tensor:
         """By how many deviations each mean is above its lower limit and below its upper one, `... x 2 x m`."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from mfbo.acquisition.outputs.beliefs import output_models
 from mfbo.acquisition.sur import VarianceSUR
 from mfbo.checks import positive
-from mfbo.models.adapter import warp_of
+from mfbo.models.adapter import device_of, warp_of
 from mfbo.models.outputs.stacking import alike, stacked
 
 
@@ -54,9 +54,8 @@ class TotalVarianceSUR(AcquisitionFunction):
             for group in groups
         ]
         self._is_stacked = [len(group) > 1 for group in groups]
-        self._log_weights = (
-            integration_points.new_tensor([weights[i] for group in groups for i in group]).double().log()
-        )
+        ordered = [weights[i] for group in groups for i in group]
+        self._log_weights = torch.tensor(ordered, dtype=torch.float64, device=device_of(members[0])).log()
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:

@@ -142,5 +142,8 @@ class TradeoffPlanner(SeveralPlanner):
 
     def slacks(self, model: Any, forecast: Forecast, deviations: float) -> Tensor:
         limits = self.limits(model)
-        ranges = torch.stack([member.scales.output_range for member in model.models])
-        return limits.slacks(forecast, deviations) / ranges[limits.outputs]
+        return limits.slacks(forecast, deviations) / self.ranges(model)[..., None, limits.outputs]
+
+    def ranges(self, model: Any) -> Tensor:
+        """Of the outputs, on their warps' scales, `batch x m`."""
+        return torch.stack([member.scales.output_range for member in model.models], dim=-1).cpu()

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from mfbo.acquisition import ConstrainedImprovement
 from mfbo.acquisition.improvement import quantile_factor
+from mfbo.acquisition.rate import FromTheCpu
+from mfbo.acquisition.switch import Switch
 from mfbo.goals.tradeoffs.base import CONFIDENT, TradeoffPlanner, among
+from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.random import cpu_generator, derive
 from mfbo.optim.polish import polish
 from mfbo.planning.history import History, Memory
@@ -38,22 +41,32 @@ class ConstrainedPlanner(TradeoffPlanner):
         self._factor = quantile_factor(beta)
 
     def criterion(self, model: Any, history: History, memory: Memory) -> Criterion:
-        setting, d = self.setting, self.setting.d
-        inside = setting.contains(history.X[:, :d])
-        baseline = history.X[inside] if inside.any() else setting.at_target(setting.sample(1, 0))
+        setting = self.setting
+        baseline = history.X
+        if not (inside := self.may_be_run(baseline)).all():
+            baseline = baseline[inside] if inside.any() else setting.at_target(setting.sample(1, 0))
         # The last dear run has no later one to inform, so it checks the answer.
-        is_last = 0 < self.dearest(history) <= history.left < self.dearest(history) + setting.cheapest
-        is_last = is_last or (setting.pool is not None and setting.fidelity.has_levels)  # Rows are there to be run.
-        check_at = {-1: self.dearest_level} if is_last else None
-        gain = ConstrainedImprovement(
-            model, self.constraints, 0, self._sign > 0, X_baseline=baseline, check_at=check_at
-        )
+        dearest, left = self.dearest(history), history.X.new_tensor(history.left)
+        is_last = (dearest > 0) & (dearest <= left) & (left < dearest + setting.cheapest)
+        is_last |= setting.pool is not None and setting.fidelity.has_levels  # Rows are there to be run.
+        gains = {
+            checks: ConstrainedImprovement(
+                model,
+                self.constraints,
+                0,
+                self._sign > 0,
+                X_baseline=baseline,
+                check_at={-1: self.dearest_level} if checks else None,
+            )
+            for checks in is_last.long().unique().tolist()
+        }
+        gain = Switch(gains, is_last.long()) if len(gains) > 1 else next(iter(gains.values()))
 
         @torch.no_grad()
         def hope(inputs: Tensor) -> Tensor:
-            return gain(
-                (with_fidelity(inputs, self.dearest_level) if is_last else setting.at_target(inputs)).unsqueeze(-2)
-            )
+            X = setting.at_target(inputs)
+            X = with_fidelity(inputs, self.dearest_level).where(is_last[..., None, None], X) if is_last.any() else X
+            return FromTheCpu(gain)(X.movedim(-2, 0).unsqueeze(-2)).movedim(0, -1)
 
         return Criterion(gain, self._leaders(hope, history, (0.1, 0.01), 16, self.seed(history, 1)))
 
@@ -86,10 +99,7 @@ class ConstrainedPlanner(TradeoffPlanner):
             return []
         point = self._best_point(model, replace(history, failed=history.failed[:0], failed_ids=()))
         here, there = self.forecast(model, torch.stack([best, point])).mean[:, 0]
-        if (
-            self.usable(history)(point.unsqueeze(0))
-            or self._sign * (there - here) < 0.005 * model.models[0].scales.output_range
-        ):
+        if self.usable(history)(point.unsqueeze(0)) or self._sign * (there - here) < 0.005 * self.ranges(model)[0]:
             return []
         better = self.results_at(model, point.unsqueeze(0), history)[0].message
         return [
@@ -101,20 +111,19 @@ class ConstrainedPlanner(TradeoffPlanner):
     ) -> Tensor:
         """The best inputs among the runs, an even spread, and shrinking clouds around the best so far."""
         setting, generator = self.setting, cpu_generator(seed)
-        pool = torch.cat([setting.survey(256, seed).to(history.X), history.X[:, : setting.d]])
+        pool = concatenate([setting.survey(256, seed), history.X[..., : setting.d]], dim=-2)
         scores = score(pool).where(setting.contains(pool), -torch.inf)
         for radius in radii if setting.pool is None else ():
-            cloud = setting.near(pool[scores.topk(_LEADERS).indices].repeat(32, 1), radius, generator)
-            pool, scores = (
-                torch.cat([pool, cloud]),
-                torch.cat([scores, score(cloud).where(setting.contains(cloud), -torch.inf)]),
-            )
-        return pool[scores.topk(min(count, int((scores > -torch.inf).sum()) or 1)).indices]
+            cloud = setting.near(take_rows(pool, scores.topk(_LEADERS).indices.tile(32)), radius, generator)
+            pool = torch.cat([pool, cloud], dim=-2)
+            scores = torch.cat([scores, score(cloud).where(setting.contains(cloud), -torch.inf)], dim=-1)
+        usable = int((scores > -torch.inf).sum(dim=-1).min())
+        return take_rows(pool, scores.topk(min(count, usable or 1)).indices)
 
     def _best_point(self, model: Any, history: History) -> Tensor:
         """The best quantile of the objective, among the points that meet the limits with a margin, or come nearest."""
         setting, usable, known = self.setting, self.usable(history), self.known_feasible(history)
-        unit = model.models[0].scales.output_range
+        unit = self.ranges(model)[0]
 
         def columns(inputs: Tensor) -> Tensor:
             forecast = self.forecast(model, inputs)

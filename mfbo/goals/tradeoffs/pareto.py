@@ -88,7 +88,7 @@ class ParetoPlanner(TradeoffPlanner):
         inputs, heights = self._front(model, history, _POINTS_IN_A_STEP[count], _RADII_IN_A_STEP, self.seed(history, 1))
         gain = HypervolumeImprovement(
             model,
-            self._reference_for(model, history, heights),
+            self._reference_for(model, heights),
             (self.signs > 0).tolist(),
             constraints=self.constraints,
             X_baseline=self.setting.at_target(inputs),
@@ -112,10 +112,10 @@ class ParetoPlanner(TradeoffPlanner):
                 details={**found[0].details, "feasible": False, "hypervolume": 0.0},
                 warnings=[warning],
             )
-        reference = self._reference_for(model, history, heights)
-        kept = is_non_dominated(heights.cpu()).nonzero()[:, 0].tolist()
+        reference = self._reference_for(model, heights)
+        kept = is_non_dominated(heights).nonzero()[:, 0].tolist()
         front = sorted((found[row] for row in kept), key=lambda each: each.values[names[0]])
-        volume = float(DominatedPartitioning((reference * self.signs).cpu(), heights.cpu()).compute_hypervolume())
+        volume = float(DominatedPartitioning(reference * self.signs, heights).compute_hypervolume())
         rows = [
             {
                 **{
@@ -140,7 +140,8 @@ class ParetoPlanner(TradeoffPlanner):
     def _heights(self, model: Any, mean: Tensor) -> Tensor:
         """The objectives in their own units, with larger being better."""
         columns = [
-            member.warp.inverse(column) for member, column in zip(model.models[: len(self.signs)], mean.T, strict=False)
+            member.warp.inverse(column)
+            for member, column in zip(model.models[: len(self.signs)], mean.unbind(-1), strict=False)
         ]
         return torch.stack(columns, dim=-1) * self.signs
 
@@ -157,15 +158,20 @@ class ParetoPlanner(TradeoffPlanner):
 
         Args:
             judge: The model that says which points are feasible, if it is another.
+
+        In a batch, a shorter front ends with repeats of its last point.
         """
         setting, generator, usable = self.setting, cpu_generator(seed), self.usable(history)
-        known = self.known_feasible(history)
+        known = [self.known_feasible(own) for own in history.each()]
 
-        def rated(inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def rated(each: list[Tensor]) -> list[tuple[Tensor, ...]]:
+            """Each repetition's inputs, with their heights and by how much they miss the limits."""
+            inputs = history.joined(each)
             forecast = self.forecast(model, inputs)
             missed = self.shortfall(model, forecast if judge is None else self.forecast(judge, inputs), _SAFETY)
-            missed = missed * ~among(inputs, known)
-            return inputs, self._heights(model, forecast.mean), missed.where(usable(inputs), torch.inf)
+            missed = missed * ~history.joined(list(map(among, each, known)))
+            columns = (self._heights(model, forecast.mean), missed.where(usable(inputs), torch.inf))
+            return list(zip(each, *(columns if history.is_batch else [t[None] for t in columns]), strict=True))
 
         def best(inputs: Tensor, heights: Tensor, missed: Tensor) -> tuple[Tensor, ...]:
             rows = (missed <= missed.min()).nonzero()[:, 0]
@@ -174,28 +180,35 @@ class ParetoPlanner(TradeoffPlanner):
                 and (wanted := (heights[rows] > self._reference * self.signs).all(dim=-1)).any()
             ):
                 rows = rows[wanted]
-            rows = rows[is_non_dominated(heights[rows].cpu()).to(rows.device)]
-            rows = rows[_evenly(heights[rows].cpu().numpy(), count)]
+            rows = rows[is_non_dominated(heights[rows])]
+            rows = rows[_evenly(heights[rows].numpy(), count)]
             return inputs[rows], heights[rows], missed[rows]
 
-        front = best(*rated(torch.cat([setting.survey(4 * count + 64, seed).to(history.X), history.X[:, : setting.d]])))
-        for radius in radii if setting.pool is None else ():
-            parents = front[0][torch.randint(len(front[0]), (2, 3 * count), generator=generator, device="cpu")]
+        def children(inputs: Tensor, radius: float) -> Tensor:
+            parents = inputs[torch.randint(len(inputs), (2, 3 * count), generator=generator)]
             between = setting.snapped(parents[0, :count].lerp(parents[1, :count], 0.3))
-            children = [setting.near(parents[0], radius, generator), setting.near(between, radius / 10, generator)]
-            front = best(*map(torch.cat, zip(front, rated(torch.cat(children)), strict=True)))
-        return front[0], front[1]
+            return torch.cat(
+                [setting.near(parents[0], radius, generator), setting.near(between, radius / 10, generator)]
+            )
 
-    def _reference_for(self, model: Any, history: History, heights: Tensor) -> Tensor:
+        survey = setting.survey(4 * count + 64, seed)
+        fronts = [best(*own) for own in rated([torch.cat([survey, own.X[:, : setting.d]]) for own in history.each()])]
+        for radius in radii if setting.pool is None else ():
+            offspring = rated([children(front[0], radius) for front in fronts])
+            fronts = [best(*map(torch.cat, zip(*pair, strict=True))) for pair in zip(fronts, offspring, strict=True)]
+        inputs, heights, _ = map(history.joined, zip(*fronts, strict=True))
+        return inputs, heights
+
+    def _reference_for(self, model: Any, heights: Tensor) -> Tensor:
         if self._reference is not None:
             return self._reference
         # Taken on the warps' scales, where it stays within each output's range.
-        corners = []
-        for member, sign, column in zip(model.models, self.signs, heights.T, strict=False):
-            warped = sign * member.warp(sign * column)
-            extent = (warped.max() - warped.min()).maximum(_BEYOND_THE_FRONT * member.scales.output_range)
-            corners.append(member.warp.inverse(sign * (warped.min() - _BEYOND_THE_FRONT * extent)))
-        return torch.stack(corners)
+        corners, ranges = [], self.ranges(model).unbind(-1)
+        for member, sign, column, size in zip(model.models, self.signs, heights.unbind(-1), ranges, strict=False):
+            worst, best = (sign * member.warp(sign * column)).aminmax(dim=-1)
+            extent = (best - worst).maximum(_BEYOND_THE_FRONT * size)
+            corners.append(member.warp.inverse(sign * (worst - _BEYOND_THE_FRONT * extent)))
+        return torch.stack(corners, dim=-1)
 
 
 def _evenly(heights: np.ndarray, count: int) -> list[int]:

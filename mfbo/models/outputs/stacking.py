@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from mfbo.fitting.fit import fit
+from mfbo.numerics.linalg import concatenate
 
 _PER_OUTPUT = ("warp",)
 
@@ -27,8 +28,11 @@ def alike(models: Sequence[Any]) -> list[list[int]]:
 def stacked(models: Sequence[Any]) -> Any:
     """One model whose last batch dimension runs over these, with their hyperparameters."""
     first, dim = models[0], models[0].runs.y.dim() - 1
-    X, y, known, share = (torch.stack(column, dim) for column in zip(*(model.runs for model in models), strict=True))
-    batch = type(first)(X, y.unsqueeze(-1), known.unsqueeze(-1), noise_scale=share.unsqueeze(-1), **_shared(first))
+    # It is built on the CPU, where its checks make nothing wait.
+    table = torch.stack([_table(*model.runs) for model in models], dim).cpu()
+    X, Y, known, share = table.split([table.shape[-1] - 3, 1, 1, 1], dim=-1)
+    batch = type(first)(X, Y, known, noise_scale=share, **_shared(first))
+    batch = batch if first.bounds.is_cpu else batch.to(first.bounds.device)
     states = [model.state_dict() for model in models]
     for name, tensor in batch.state_dict().items():
         own = [state[name] for state in states]
@@ -38,6 +42,7 @@ def stacked(models: Sequence[Any]) -> Any:
     curvatures = [model.fit_state.get("inverse_hessian") for model in models]
     if all(matrix is not None for matrix in curvatures):
         batch.fit_state["inverse_hessian"] = torch.stack(curvatures, dim)
+        batch.fit_state["points"] = min(model.fit_state.get("points", 0) for model in models)
     return batch.eval()
 
 
@@ -59,6 +64,7 @@ def _take_back(model: Any, batch: Any, position: int) -> None:
         parameter.data.copy_(values[name].data.select(dim, position))
     model.samples = None if batch.samples is None else batch.samples.select(dim + 1, position).clone()
     model.fit_state = {"inverse_hessian": batch.fit_state["inverse_hessian"].select(dim, position)}
+    model.fit_state["points"] = batch.fit_state["points"]
     model.fit_diagnostics = batch.fit_diagnostics
     model.eval()
 
@@ -77,7 +83,11 @@ def _can_stack(a: Any, b: Any) -> bool:
     left, right = _shared(a), _shared(b)
     if left.keys() != right.keys() or not all(_same(left[name], right[name]) for name in left):
         return False
-    return a.runs.X.equal(b.runs.X) and all(_same(s > 0, t > 0) for s, t in zip(a.runs[2:], b.runs[2:], strict=True))
+    return torch.equal(*(_table(X, known > 0, share > 0) for X, _, known, share in (a.runs, b.runs)))
+
+
+def _table(X: torch.Tensor, *columns: torch.Tensor) -> torch.Tensor:
+    return concatenate([X, *(column.unsqueeze(-1) for column in columns)], dim=-1)
 
 
 def _is_stackable(model: Any) -> bool:

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from mfbo.checks import one_of
 from mfbo.fitting.log_posterior import LogPosterior
-from mfbo.gp.runs import Runs, checked_runs
+from mfbo.fitting.stages import thinned
+from mfbo.gp.runs import checked_runs
 from mfbo.gp.warp import WARPS, warp_named
 from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.joint import JointGP
@@ -73,6 +74,7 @@ class Family:
     Args:
         options: The constructor's keywords. Any of `CHOICES` among them is fixed, unless it is "auto".
         thresholds: Values that a warp must be able to take, beside the data's.
+        device: For the models, if it is not the data's. Building them first saves a wait for each check.
 
     Attributes:
         first: The plain form, with the fixed choices.
@@ -87,7 +89,9 @@ class Family:
         Yvar: Tensor | None,
         options: Mapping[str, Any],
         thresholds: Sequence[float] = (),
+        device: torch.device | None = None,
     ) -> None:
+        self.device = device or X.device
         fixed = {name: value for name, value in options.items() if name in CHOICES and value != "auto"}
         self.runs = checked_runs(X, Y, Yvar, options.get("noise_scale"))
         self._is_exact = not (self.runs.share.any() or self.runs.known.any())
@@ -122,24 +126,24 @@ class Family:
     def subset(self, rows: Sequence[int]) -> Self:
         """The same family, for some of the runs."""
         other = copy.copy(self)
-        other.runs = Runs(self.runs.X[..., rows, :], *(column[..., rows] for column in self.runs[1:]))
+        other.runs = self.runs.rows(rows)
+        return other
+
+    def on_the_cpu(self) -> Self:
+        """The same family, for data on the CPU whose models are to stay there."""
+        other = copy.copy(self)
+        other.device = self.runs.X.device
         return other
 
     def thinned(self, count: int) -> list[int]:
-        """About `count` rows, evenly spaced in each level. The levels that have few runs keep them all."""
-        groups = self._groups().reshape(-1, *self._groups().shape[-2:])[0]
-        members = sorted((own.nonzero()[:, 0].tolist() for own in groups.unbind(-1)), key=len)
-        rows: list[int] = []
-        for index, own in enumerate(members):
-            share = min(len(own), (count - len(rows)) // (len(members) - index))
-            rows += [own[i * len(own) // share] for i in range(share)]
-        return sorted(rows)
+        """About `count` rows, shared between the levels."""
+        groups = self._groups()
+        return thinned(groups.reshape(-1, *groups.shape[-2:])[0].int().argmax(dim=-1).cpu().numpy(), count)
 
     def build(self, form: Form) -> JointGP:
         """A model that is not yet fitted."""
-        rows = self.kept(form)
-        X = self.runs.X[..., rows, :]
-        Y, known, share = (column[..., rows, None] for column in self.runs[1:])
+        X, *columns = self.runs.rows(self.kept(form)) if form.wild_runs else self.runs
+        Y, known, share = (column.unsqueeze(-1) for column in columns)
         options = {**copy.deepcopy(self._options), "noise_scale": share, "jitter": form.jitter, "warp": form.warp}
         if form.link == "linear":
             options = {"wide_priors": self._is_exact, "trend": form.trend} | options
@@ -152,7 +156,7 @@ class Family:
         model: JointGP = constructor(X, Y, known, **options)
         model.wild_runs = list(form.wild_runs)
         model.is_screened = "wild_runs" in self.free
-        return model
+        return model if self.device == X.device else model.to(self.device)
 
     @torch.no_grad()
     def evidence(self, form: Form, model: JointGP) -> float:
@@ -161,7 +165,7 @@ class Family:
         A batch gives its mean.
         """
         target = LogPosterior(model, "map")
-        warp, observed = model.warp, self.runs.y.double()
+        warp, observed = model.warp, self.runs.y.to(self.device, torch.float64)
         sites = model.sites()
         # Exact repeats of a run count once.
         counted = torch.where(sites.runs.share > 0, 1.0, sites.weight)
@@ -193,14 +197,14 @@ class Family:
         rows = self.kept(form)
         mean, variance = (t.squeeze(-1) for t in model.left_out(True))
         densities = -((model.runs.y - mean).square() / variance + variance.log()) / 2
-        densities = densities + model.warp.slope(self.runs.y[..., rows].double()).log()
+        densities = densities.to(self.runs.y.device) + model.warp.slope(self.runs.y[..., rows].double()).log()
         return float(densities.where(self._groups()[..., rows, -1] & densities.isfinite(), 0.0).sum(dim=-1).mean())
 
     @torch.no_grad()
     def misplaced(self, model: JointGP) -> float:
         """How many runs the others put on the wrong side of a threshold: the sum of their Brier scores."""
         mean, variance = model.left_out(True)
-        thresholds = model.warp(self._thresholds.double())
+        thresholds = model.warp(self._thresholds.to(mean))
         above = torch.special.ndtr((mean - thresholds) / variance.sqrt())
         return float((above - (model.runs.y.unsqueeze(-1) > thresholds).double()).square().sum(dim=(-2, -1)).mean())
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfbo.errors import DataWarning, FitError, FitWarning
 from mfbo.fitting.fit import copy_values, fit
+from mfbo.fitting.stages import FIRST_STAGE, MANY_POINTS
 from mfbo.gp.warp import WARPS
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.autoregressive import AutoregressiveGP
@@ -24,7 +25,7 @@ from mfbo.numerics.random import Seed, as_integer
 _STARTS = 2
 _TOLERANCE = 0.2  # Of the log evidence. The choices turn on whole units of it.
 _MOST_PASSES = 3
-_MOST_RUNS = 400  # With more, the search uses half as many.
+_MOST_RUNS = MANY_POINTS  # With more, the search is on a subset, and from one start.
 _FEWEST_RUNS = 6  # With fewer, the plain form is kept.
 _FEWEST_TO_JUDGE = 5  # Runs at the target, before a link may be made nonlinear or be cut.
 _RUNS_PER_SLOPE = 8  # Before a linear trend is tried.
@@ -45,6 +46,7 @@ class Selection:
 
     Args:
         keep: Rows that stay in the model, however wild they look.
+        starts: Of each form's fit.
 
     Attributes:
         best: The form chosen so far.
@@ -52,7 +54,10 @@ class Selection:
         doubted: The rows among `keep` that do look wild.
     """
 
-    def __init__(self, family: Family, form: Form, model: JointGP, seed: int, keep: Collection[int] = ()) -> None:
+    def __init__(
+        self, family: Family, form: Form, model: JointGP, seed: int, keep: Collection[int] = (), starts: int = _STARTS
+    ) -> None:
+        self._starts = starts
         self._family = family
         self._seed = seed
         self._keep = keep
@@ -203,13 +208,15 @@ class Selection:
                 if form.warp == self.best.form.warp:
                     copy_values(self.best.model, model)
                     model.fit_state = {}
-                fit(model, seed=self._seed, starts=_STARTS, tolerance=_TOLERANCE)
+                fit(model, seed=self._seed, starts=self._starts, tolerance=_TOLERANCE)
                 self._tried[form] = Candidate(form, model, self._family.evidence(form, model))
         return self._tried.get(form)
 
 
 class Choice(NamedTuple):
-    """A fitted model and its form. The other fields are those of `Selection`."""
+    """A model and its form. If that form is new, the model is only near its best fit. The other fields are those of
+    `Selection`.
+    """
 
     form: Form
     model: JointGP
@@ -237,11 +244,13 @@ def choose_form(
     rows, some, start, start_model = list(range(count)), family, form, model
     if count > _MOST_RUNS:
         odd = [family.kept(form)[row] for row in suspects(model)] if "wild_runs" in family.free else []
-        rows = sorted({*family.thinned(_MOST_RUNS // 2), *odd, *form.wild_runs, *keep})
+        rows = sorted({*family.thinned(min(FIRST_STAGE, _MOST_RUNS // 2)), *odd, *form.wild_runs, *keep})
         some = family.subset(rows)
         start = replace(form, wild_runs=tuple(rows.index(row) for row in form.wild_runs))
         start_model = fit(some.build(start), seed=seed, warm_start=model, tolerance=_TOLERANCE)
-    selection = Selection(some, start, start_model, seed, [rows.index(row) for row in keep])
+    selection = Selection(
+        some, start, start_model, seed, [rows.index(row) for row in keep], _STARTS if some is family else 1
+    )
     if not links_only:
         selection.search()
     selection.judge_levels(proven or {})
@@ -250,7 +259,8 @@ def choose_form(
     if chosen != form:
         model = best.model
         if some is not family:
-            model = fit(family.build(chosen), seed=seed, warm_start=model, tolerance=_TOLERANCE)
+            model = family.build(chosen)
+            copy_values(best.model, model)
     return Choice(chosen, model, selection.support, [rows[row] for row in selection.doubted])
 
 

@@ -25,10 +25,10 @@ def is_wild(deviations: Tensor, size: Tensor) -> Tensor:
     return (deviations > _LEAST_DEVIATIONS) & (size > _LEAST_SIZE) & (deviations * size.clamp_max(2).sqrt() > _WILDNESS)
 
 
-def left_out_errors(model: JointGP) -> tuple[Tensor, Tensor]:
-    """Each run's leave-one-out error, in deviations and as a share of the output's range, `batch x n`."""
-    mean, variance = (t.squeeze(-1) for t in model.left_out(True))
-    error = (model.runs.y.double() - mean).abs()
+def left_out_errors(model: JointGP, latest: int | None = None) -> tuple[Tensor, Tensor]:
+    """The leave-one-out errors of all runs or the latest, in deviations and as shares of the output's range."""
+    mean, variance = (t.squeeze(-1) for t in model.left_out(True, latest))
+    error = (model.runs.y[..., -mean.shape[-1] :].double() - mean).abs()
     return error / variance.sqrt(), error / model.scales.output_range.unsqueeze(-1)
 
 
@@ -51,6 +51,7 @@ def still_wild(model: JointGP, runs: Runs, rows: Sequence[int]) -> list[int]:
     Two of them that err the same way, with no ordinary run much nearer, confirm each other. That is how a narrow
     peak looks, so neither is wild.
     """
+    runs = Runs(*(column.to(model.bounds.device) for column in runs))
     X = runs.X[list(rows)].double()
     mean, variance, noise = (t[0] for t in moments(model, X))
     error = model.warp(runs.y[list(rows)].double()) - mean

@@ -23,7 +23,7 @@ def with_capped_lengthscales(model: BeliefModel, setting: Setting) -> BeliefMode
     longest = (_LONGEST * scales.reach * scales.side).unsqueeze(-2)
     result = model
     for i, level in enumerate(model.levels[1:], 1):
-        few = (model.train_inputs[0][..., -1:] == level).sum(dim=-2, keepdim=True) < _ENOUGH * setting.d
+        few = (model.runs.X[..., -1:] == level).sum(dim=-2, keepdim=True) < _ENOUGH * setting.d
         own = model.covar_module.kernels[i].base_kernel.lengthscale.detach()
         if (too_long := few & (own > longest)).any():
             result = copy.deepcopy(model) if result is model else result

@@ -1,28 +1,32 @@
-"""A study's model: when it is fitted again, from where, and when its hyperparameters are sampled."""
+"""A study's model: when it is fitted again, and from where."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 
 from mfbo.errors import StudyError
-from mfbo.fitting.fit import fit
+from mfbo.fitting.stages import FIRST_STAGE, MANY_POINTS
+from mfbo.gp.runs import Runs
 from mfbo.models.base import BeliefModel
+from mfbo.models.joint import JointGP
 from mfbo.models.outputs.stacking import fit_together
-from mfbo.models.selection.forms import Family
+from mfbo.models.selection.forms import Family, Form
 from mfbo.numerics.random import derive
 from mfbo.planning.history import History, Memory
+from mfbo.planning.modelling.ensembles import count_points, ensemble, sampling
 from mfbo.planning.modelling.forms import FormChoice
+from mfbo.planning.modelling.state import remembered, restore
 from mfbo.planning.setting import Setting
 
 _TOLERANCE = 0.02  # Of the log posterior. Each refit carries on from the last, so none need be exact.
+_TOLERANCE_PER_POINT = 0.003  # The same, for many points. It is as if each one's error bar were 0.3% wider.
 _GROWTH = 1.3  # A fresh search from several starts is made each time a level's runs grow by this factor.
 _FRESH_STARTS = 4
 _FIRST_CHOSEN = 8
-_SAMPLES = 128
-_AUTO_SAMPLES = ((120, 64), (250, 32))  # Up to so many distinct points, so many samples. Beyond, none.
+_SETTLED_FROM, _MOVING_GROWTH = 64, 1.1  # With so many runs, a refit waits for a surprise, or for a level to grow so.
+_MOST_POINTS = 2000  # More would change the hyperparameters little, at the cube of the cost.
 
 
 class Modeller(Protocol):
@@ -51,14 +55,24 @@ class _Refit:
     choice: FormChoice | None = None
 
 
+class _Made(NamedTuple):
+    """A model, what it was made of, and what was remembered before and after."""
+
+    source: Any
+    before: Memory | None
+    model: Any
+    after: Memory
+
+
 class Surrogate:
     """Fits models to the runs of a study, or of a batch. The same history and memory always give the same model."""
 
     def __init__(self, setting: Setting, modeller: Modeller) -> None:
         self._setting = setting
         self._modeller = modeller
-        self.last: tuple[History, BeliefModel, Memory] | None = None
-        self._sampled: tuple[BeliefModel, BeliefModel] | None = None
+        self.last: _Made | None = None
+        self._sampled: _Made | None = None
+        self._as_fitted: tuple[Runs, Form, Any, JointGP] | None = None
 
     def fitted(self, history: History, memory: Memory) -> tuple[BeliefModel, Memory]:
         """The point estimate that runs are chosen with, and what to remember of it under "fit"."""
@@ -67,121 +81,133 @@ class Surrogate:
     @classmethod
     def all_fitted(cls, jobs: Sequence[tuple["Surrogate", History, Memory]]) -> list[tuple[BeliefModel, Memory]]:
         """`fitted` for each output of one study, with the fits made as one batch where they can be."""
-        stale = [(surrogate, history, memory) for surrogate, history, memory in jobs if not surrogate.knows(history)]
-        refits = [surrogate.begin(history, memory.get("fit")) for surrogate, history, memory in stale]
+        stale = [(surrogate, history, memory.get("fit")) for surrogate, history, memory in jobs]
+        stale = [job for job in stale if not job[0].knows(*job[1:])]
+        refits = [surrogate.begin(history, before) for surrogate, history, before in stale]
         if due := [refit for refit in refits if refit.is_due]:
             starts = [refit.starts for refit in due]
             stale[0][0].fit([refit.model for refit in due], stale[0][1], None if None in starts else max(starts))  # type: ignore[type-var]
-        for (surrogate, history, _), refit in zip(stale, refits, strict=True):
-            surrogate.finish(refit, history)
-        return [surrogate.last[1:] for surrogate, *_ in jobs if surrogate.last]
+        for (surrogate, history, before), refit in zip(stale, refits, strict=True):
+            surrogate.finish(refit, history, before)
+        return [(surrogate.last.model, surrogate.last.after) for surrogate, *_ in jobs if surrogate.last]
 
     def reported(self, history: History, memory: Memory) -> BeliefModel:
-        """The model that answers are read from: an ensemble, if the study's inference asks for one."""
-        model = self.fitted(history, memory)[0]
-        method, samples = sampling(self._setting, model)
-        if samples == 0:
-            return model
-        if self._sampled is None or self._sampled[0] is not model:
-            seed = derive(self._setting.seed, 4, history.finished)
-            self._sampled = (model, fit(copy.deepcopy(model), method, seed, starts=1, samples=samples))
-        return self._sampled[1]
+        """The model that answers are read from: an ensemble, if the study's inference asks for one.
 
-    def knows(self, history: History) -> bool:
-        return self.last is not None and self.last[0].has_the_runs_of(history, failed_too=False)
+        Its fit and its samples are remembered.
+        """
+        model, memory["fit"] = self.fitted(history, memory)
+        if sampling(self._setting, model)[1] == 0:
+            return model
+        made, before = self._sampled, memory.get("samples")
+        if made is None or made.source is not model or before not in (made.before, made.after):
+            made = _Made(model, before, *ensemble(self._setting, model, memory["fit"], before, history.finished))
+        self._sampled, memory["samples"] = made, made.after
+        return made.model
+
+    def knows(self, history: History, before: Memory | None) -> bool:
+        last = self.last
+        return (
+            last is not None
+            and before in (last.before, last.after)
+            and last.source.has_the_runs_of(history, failed_too=False)
+        )
 
     def begin(self, history: History, before: Memory | None) -> _Refit:
         setting, n = self._setting, history.finished
         if n == 0:
             what = "finished" if setting.outputs.given is None else f"given {setting.label!r}"
             raise StudyError(f"No run has {what} yet, so there is no model.")
+        self.last = self._sampled = None
         family = self._modeller.family(history)
         choice = None if family is None else FormChoice(family, history, (before or {}).get("form"))
-        model: Any = self._modeller.build(history) if family is None or choice is None else family.build(choice.form)
         if before is not None and choice is not None and "form" in before and not choice.is_carried:
             before = None
         first = n if before is None else before["first"]
         # The first chosen runs can overturn what a large initial design suggested, so they count on their own.
-        counts = [*setting.fidelity.run_counts(history.X), int(n - first >= _FIRST_CHOSEN)]
-        refit = _Refit(model, {"runs": n, "first": first, "searched": counts}, True, None, choice)
+        counts = [*setting.fidelity.run_counts(history.X), int(n - first >= _FIRST_CHOSEN and first <= MANY_POINTS)]
+        if before is not None and (model := self._without_a_fit(history, before, counts, family, choice)) is not None:
+            return _Refit(model.eval(), before, False)
+        self._as_fitted = None
+        model = self._built(history, family, choice)
+        refit = _Refit(model, {"runs": n, "first": first, "searched": counts, "counts": counts}, True, None, choice)
         if before is None:
             return refit
-        due = 0 < setting.refit <= n - before["runs"]
-        if _restore(model, before, with_scales=not due) and not due:
-            return _Refit(model.eval(), before, False)
+        restore(model, before, with_scales=False)
         refit.starts = _FRESH_STARTS
-        if not _has_grown(counts, before["searched"]):
+        if not _has_grown(counts, before["searched"], _GROWTH):
             refit.starts, refit.memory["searched"] = 1, before["searched"]
         if choice is not None:
             choice.note_surprise(model, n - before["runs"])
         return refit
 
     def fit(self, models: list[BeliefModel], history: History, starts: int | None) -> None:
+        """With many runs, a search from several starts is on a subset, and `finish` carries it on."""
         method = "mle" if self._setting.inference == "mle" else "map"
-        fit_together(
-            models, method, derive(self._setting.seed, 1, history.finished), starts=starts, tolerance=_TOLERANCE
-        )
+        points = count_points(models[0])
+        most, tolerance = _MOST_POINTS, _TOLERANCE
+        if points > MANY_POINTS and starts != 1:
+            most = FIRST_STAGE
+        elif points > MANY_POINTS:
+            tolerance = _TOLERANCE_PER_POINT * min(points, most)
+        seed = derive(self._setting.seed, 1, history.finished)
+        fit_together(models, method, seed, starts=starts, tolerance=tolerance, most_points=most)
 
-    def finish(self, refit: _Refit, history: History) -> None:
+    def finish(self, refit: _Refit, history: History, before: Memory | None) -> None:
         """Choose the fitted model's form, and keep it as `last`."""
         model, memory = refit.model, refit.memory
         if refit.choice is not None:
             counts, seed = self._setting.fidelity.run_counts(history.X), derive(self._setting.seed, 1, history.finished)
             model, memory["form"] = refit.choice.chosen(model, counts, seed, self._modeller.unchecked_rows(history))
-            if model is not refit.model:
-                self.fit([model], history, 1)
-        self.last = (history, model, memory | _remembered(model) if refit.is_due else memory)
+        if model is not refit.model or (refit.is_due and refit.starts != 1 and count_points(model) > MANY_POINTS):
+            refit.model = None  # Its factor may be very large.
+            self.fit([model], history, 1)
+        self.last = _Made(history, before, model, memory | remembered(model) if refit.is_due else memory)
+
+    def _built(self, history: History, family: Family | None, choice: FormChoice | None) -> Any:
+        if family is not None and choice is not None:
+            return family.build(choice.form)
+        model = self._modeller.build(history)
+        return model if self._setting.device.type == "cpu" else model.to(self._setting.device)
+
+    def _without_a_fit(
+        self, history: History, before: Memory, counts: list[int], family: Family | None, choice: FormChoice | None
+    ) -> Any:
+        """The model with the remembered hyperparameters, unless the runs since may move those."""
+        new = history.finished - before["runs"]
+        may_refit = 0 < self._setting.refit <= new
+        is_settled = history.finished >= _SETTLED_FROM and "counts" in before
+        if may_refit and (not is_settled or _has_grown(counts, before["counts"], _MOVING_GROWTH)):
+            return None
+        if family is None or choice is None:
+            model = self._built(history, family, choice)
+            return model if restore(model, before, with_scales=True) else None
+        model = self._extended(family, choice.form, before)
+        if model is not None and may_refit:
+            choice.note_surprise(model, new)
+        return None if may_refit and choice.calls_for_a_fit else model
+
+    def _extended(self, family: Family, form: Form, before: Memory) -> JointGP | None:
+        """The model as it was fitted, with the runs since added to its factor all at once.
+
+        So it is the same to the last digit whether or not the study was stopped in between.
+        """
+        count = max(before["runs"], max(form.wild_runs, default=0) + 1)
+        old, new = family.runs.rows(slice(count)), family.runs.rows(slice(count, None))
+        known = self._as_fitted
+        if known is None or known[1:3] != (form, before["state"]) or not all(map(torch.equal, known[0], old)):
+            self._as_fitted = None
+            model = family.subset(range(old.y.shape[-1])).build(form)
+            if not restore(model, before, with_scales=True):
+                return None
+            known = self._as_fitted = (old, form, before["state"], model)
+        model = known[3]
+        if new.y.numel() == 0:
+            return model
+        if not model.warp.covers(new.y) or (new.share.any() and not model.noise_model.inferred):
+            return None
+        return model.extended(Runs(*(column.to(self._setting.device) for column in model.warp.warped(new, "a run"))))
 
 
-def sampling(setting: Setting, model: BeliefModel) -> tuple[str, int]:
-    """The sampler, and the size of the ensemble. Zero keeps the point estimate."""
-    if setting.inference in ("smc", "nuts"):
-        return setting.inference, _SAMPLES
-    if setting.inference != "auto" or setting.refit == 0:
-        return setting.inference, 0
-    sites = max(part.sites().merged.X.shape[-2] for part in model.parts_to_fit())
-    return "smc", next((count for most, count in _AUTO_SAMPLES if sites <= most), 0)
-
-
-def for_repetitions(fitted: Memory, rows: Sequence[int]) -> Memory:
-    """What is remembered of a batch's fit, for those of its repetitions that go on."""
-    state = {name: [fitted["state"][name][row] for row in rows] for name in fitted["parameters"]}
-    curvature = [matrices and [matrices[row] for row in rows] for matrices in fitted["curvature"]]
-    return fitted | {"state": state, "curvature": curvature}
-
-
-def _has_grown(counts: list[int], searched: list[int]) -> bool:
-    """Whether there are enough new runs for a fresh search."""
-    return any(now > then * _GROWTH for now, then in zip(counts, searched, strict=True))
-
-
-def _remembered(model: BeliefModel) -> Memory:
-    curvatures = [part.fit_state.get("inverse_hessian") for part in model.parts_to_fit()]
-    return {
-        "state": {name: value.tolist() for name, value in model.state_dict().items() if _is_remembered(name)},
-        "parameters": [name for name, _ in model.named_parameters()],
-        "curvature": [None if matrix is None else matrix.tolist() for matrix in curvatures],
-    }
-
-
-def _restore(model: BeliefModel, fitted: Memory, with_scales: bool) -> bool:
-    """Copy stored values into the model, and say whether there was one for everything."""
-    stored = fitted["state"]
-    for part, curvature in zip(model.parts_to_fit(), fitted["curvature"], strict=False):
-        part.fit_state = {} if curvature is None else {"inverse_hessian": model.runs.X.new_tensor(curvature)}
-    own = model.state_dict() if with_scales else dict(model.named_parameters())
-    own = {name: tensor for name, tensor in own.items() if _is_remembered(name)}
-    state = {name: torch.tensor(stored[name], dtype=t.dtype) for name, t in own.items() if name in stored}
-    state = {name: value for name, value in state.items() if value.shape == own[name].shape}
-    if with_scales:
-        model.load_state_dict(state, strict=False)
-    else:
-        for name, value in state.items():
-            own[name].data.copy_(value)
-    model.prepare_fit()
-    return len(state) == len(own)
-
-
-def _is_remembered(name: str) -> bool:
-    """Constraints never change, and a nonlinear model's estimates follow from the rest."""
-    return "constraint" not in name and not name.startswith("estimates.")
+def _has_grown(counts: list[int], earlier: list[int], factor: float) -> bool:
+    return any(now > then * factor for now, then in zip(counts, earlier, strict=True))
