@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test test-slow lint notebooks
 
 demo: .venv/.demo
 	$(BIN)/mfbo demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 2 -q -m "not slow"
+
+# The suites on the simulated device, and real signals sent to real workers.
+test-slow: .venv/.dev
+	$(BIN)/pytest -n 2 -q -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -5,6 +5,7 @@ import contextlib
 import json
 import multiprocessing
 import platform
+import re
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -78,6 +79,23 @@ def seconds(function, repeats=7, warm_up=True):
             torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
     return statistics.median(times[warm_up:])
+
+
+def megabytes(function, device):
+    """How far a call raises the peak memory. On a CPU this needs Linux."""
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        function()
+        return (torch.cuda.max_memory_allocated() - before) / 2**20
+
+    def peak():
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+    Path("/proc/self/clear_refs").write_text("5")
+    before = peak()
+    function()
+    return peak() - before
 
 
 def table(header, rows):

@@ -9,6 +9,7 @@ from scipy.stats import gmean
 import mfbo
 from benchmarks import suite
 from benchmarks.common import collect, median, options, table, verdict
+from mfbo.models.moments import rough_means
 from mfbo.numerics.random import sobol, sobol_in
 from mfbo.problems import Waves
 
@@ -40,17 +41,31 @@ def study_error(problem, study):
     return float(nrmse(problem, X, torch.tensor(study.predict(X).mean)))
 
 
-def example(name, seed, device):
-    """The error at an added cost of 86. ES-LOO's initial design costs 44, with its partners; a nested one costs 40."""
-    problem, common = Waves(), {"goal": GOALS[name], "seed": seed, "device": device, "inference": "map"}
-    if name == "ES-LOO, dear level alone":
-        study = mfbo.Study(problem.inputs, budget=130 // 8, initial=5, **common)
-        study.run(lambda **x: problem(**x, level=2), progress=False)
-        return [study_error(problem, study), len(study.trials)]
-    study = mfbo.Study(
-        problem.inputs, problem.fidelity, budget=86 + (40 if name == "variance" else 44), initial=[8, 4], **common
-    )
-    while trials := study.ask(5 if "batches" in name else 1):
+def example(name, repetitions, device):
+    """The error at an added cost of 86, and the dear runs, of each repetition.
+
+    ES-LOO's initial design costs 44, with its partners. A nested one costs 40.
+    """
+    problem, X = Waves(), held_out(Waves())[::7]
+    arguments = {"goal": GOALS[name], "budget": 86 + (40 if name == "variance" else 44), "initial": [8, 4]}
+    arguments |= {"inputs": problem.inputs, "fidelity": problem.fidelity, "device": device, "inference": "map"}
+    if "batches" in name:  # Lockstep makes one choice at a time.
+        return [in_batches(problem, mfbo.Study(**arguments, seed=seed)) for seed in range(min(repetitions, 20))]
+
+    def error(model):
+        at_target = X if model.fidelity_dim is None else torch.nn.functional.pad(X, (0, 1), value=2)
+        return nrmse(problem, X, rough_means(model, at_target))
+
+    simulator = problem.evaluate
+    if "alone" in name:
+        simulator, arguments = problem.truth, arguments | {"fidelity": None, "budget": 130 // 8, "initial": 5}
+    curves = mfbo.run_lockstep(simulator, **arguments, repetitions=repetitions, error=error, seed=0)
+    dear = [len(runs) if "alone" in name else int((runs[:, -1] == 2).sum()) for runs in curves.X]
+    return list(zip(curves.error[:, -1].tolist(), dear, strict=True))
+
+
+def in_batches(problem, study):
+    while trials := study.ask(5):
         for trial in trials:
             study.tell(trial, problem(**trial.params))
     return [study_error(problem, study), sum(trial.params["level"] == 2 for trial in study.trials)]
@@ -114,17 +129,16 @@ def half_of_suite(half, args):
 
 
 def main():
-    args = options(__doc__, 10, ("example", "ratios", *suite.HALVES))
+    args = options(__doc__, 20, ("example", "ratios", *suite.HALVES))
     seeds = range(args.repetitions)
     for half in (half for half in suite.HALVES if half in args.only):
         half_of_suite(half, args)
     if "example" in args.only:
-        results = collect("waves", example, [(name, seed, args.device) for seed in seeds for name in GOALS], args)
-        table(
-            ["At an added cost of 86", "Median NRMSE", "Dear runs"], [[name, *median(results, name)] for name in GOALS]
-        )
-        verdict("the default is at most 0.15", median(results, mfbo.Emulate().method)[0] <= 0.15)
-        verdict("ES-LOO is at most 0.18", median(results, "ES-LOO")[0] <= 0.18)
+        results = collect("waves", example, [(name, 60, args.device) for name in GOALS], args)
+        medians = {case[0]: np.median(each, axis=0) for case, each in results.items()}
+        table(["At an added cost of 86", "Median NRMSE", "Dear runs"], [[name, *row] for name, row in medians.items()])
+        verdict("the default is at most 0.15", medians[mfbo.Emulate().method][0] <= 0.15)
+        verdict("ES-LOO is at most 0.18", medians["ES-LOO"][0] <= 0.18)
     if "ratios" in args.only:
         results = collect(
             "waves_ratios", by_ratio, [(ratio, seed, args.device) for seed in seeds for ratio in RATIOS], args

@@ -7,6 +7,7 @@ import torch
 
 import mfbo
 from benchmarks.common import HERE, collect, median, options, pick, table, verdict
+from mfbo.models.moments import moments
 from mfbo.problems import FireStandIn, Forrester, Oscillator
 
 LINE = (torch.arange(500, dtype=torch.float64)[:, None] + 0.5) / 500
@@ -76,11 +77,8 @@ def oscillator_error(probability):
 
 def oscillator_study(strategy, seed, device, budget=20.0):
     """A study, and what was spent outside it."""
-    problem, target, levels, outside = Oscillator(seed=seed), 0.01, None, 0.0
+    problem, outside = Oscillator(seed=seed), 0.0
     steps, costs, initial = problem.fidelity.values, problem.fidelity.costs, problem.initial
-    if strategy in FIXED:
-        target = float(strategy.split()[-1])
-        levels = [target]
     if strategy == "paper, two coarsest dropped":
         outside = np.dot(costs[:2], initial[:2])
         steps, costs, initial = steps[2:], costs[2:], initial[2:]
@@ -88,8 +86,8 @@ def oscillator_study(strategy, seed, device, budget=20.0):
         outside = 4.0
     study = mfbo.Study(
         problem.inputs,
-        mfbo.Discretization("dt", steps, None if strategy == "costs hidden" else costs, target=target),
-        goal=mfbo.Exceedance(problem.threshold, levels=levels),
+        mfbo.Discretization("dt", steps, None if strategy == "costs hidden" else costs, target=0.01),
+        goal=mfbo.Exceedance(problem.threshold),
         budget=budget - outside,
         noisy=True,
         initial=initial,
@@ -126,6 +124,32 @@ def oscillator(strategy, seed, device):
             )
         )
     return [*errors, study.spent + outside, *noise]
+
+
+def oscillator_lockstep(strategy, repetitions, device):
+    """Each repetition's error at each of `COSTS`."""
+    problem, target = Oscillator(seed=0), float(strategy.split()[-1]) if strategy in FIXED else 0.01
+    points = torch.nn.functional.pad(PLANE, (0, 1), value=target)
+
+    def error(model):
+        mean, variance, noise = (t[0] for t in moments(model, points))
+        probability = torch.special.ndtr((mean - problem.threshold) / (variance + noise).sqrt())
+        return (probability - torch.tensor(reference())).square().mean(dim=-1).sqrt()
+
+    curves = mfbo.run_lockstep(
+        problem.evaluate,
+        problem.inputs,
+        mfbo.Discretization("dt", problem.fidelity.values, problem.fidelity.costs, target=target),
+        goal=mfbo.Exceedance(problem.threshold, levels=[target] if strategy in FIXED else None),
+        budget=20.0,
+        noisy=True,
+        initial=problem.initial,
+        repetitions=repetitions,
+        error=error,
+        seed=0,
+        device=device,
+    )
+    return curves.at(COSTS).tolist()
 
 
 def asynchronous(seed, device):
@@ -167,7 +191,9 @@ def oscillator_runs(args, strategies, repetitions):
 
 
 def main():
-    args = options(__doc__, 20, ("forrester", "oscillator", "causes", "hidden-costs", "asynchronous", "fire"))
+    args = options(
+        __doc__, 20, ("forrester", "oscillator", "causes", "hidden-costs", "asynchronous", "fire"), in_lockstep=60
+    )
     header = ["Oscillator, median error at cost", *COSTS, "spent", "noise sd at the target"]
     if "forrester" in args.only:
         names = {None: "MR-SUR", 2: "SUR, high level", 1: "SUR, low level"}
@@ -181,10 +207,13 @@ def main():
         verdict("at 9.5, at most half the high level's error", both[2] <= high[2] / 2)
         verdict("at 13.5, at most 0.10", max(both[3:]) <= 0.1)
     if "oscillator" in args.only:
-        results = oscillator_runs(args, ("default", *FIXED), args.repetitions)
-        table(header, [[name, *median(results, name)] for name in ("default", *FIXED)])
-        verdict("beats dt = 0.01 at 12, 14 and 16", (median(results, "default") < median(results, FIXED[0]))[:3].all())
-        ratio = median(results, "default")[3] / min(median(results, name)[3] for name in FIXED)
+        reference()
+        cases = [(name, args.in_lockstep, args.device) for name in ("default", *FIXED)]
+        results = collect("oscillator_lockstep", oscillator_lockstep, cases, args)
+        errors = {case[0]: np.median(each, axis=0) for case, each in results.items()}
+        table(header[:5], [[name, *row] for name, row in errors.items()])
+        verdict("beats dt = 0.01 at 12, 14 and 16", (errors["default"] < errors[FIXED[0]])[:3].all())
+        ratio = errors["default"][3] / min(errors[name][3] for name in FIXED)
         verdict(f"at 20, within 1.25 of the best fixed level ({ratio:.2f})", ratio <= 1.25)
     if "causes" in args.only:
         names = ["default", *TRIES]

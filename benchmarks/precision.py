@@ -5,7 +5,10 @@ import torch
 from gpytorch.kernels import RBFKernel
 
 import mfbo
-from benchmarks.common import collect, median, options, pick, table
+from benchmarks.common import collect, options, table
+from mfbo.acquisition.improvement import quantile_factor
+from mfbo.models.moments import predicted
+from mfbo.numerics.linalg import take_rows
 from mfbo.problems import TunableAckley, TunableCurve, TunableHartmann
 
 # The function, its initial points, the budget and tau; then table 4's distinct points and steps at the best one.
@@ -22,89 +25,59 @@ GOALS = {
 }
 
 
-def summary(problem, study):
-    result = study.run(problem, progress=False)
-    regret = float(problem.truth(torch.tensor(list(result.params.values())))) - problem.optimum
-    return [regret, result.std, result.details["points"], result.details["steps"]]
+def summaries(problem, goal, repetitions, device, **arguments):
+    """For each repetition, the regret and the deviation at its best quantile, its points, and the steps at that one."""
+    models = []
+
+    def keep(model):
+        models[:] = [model]
+        return torch.zeros(repetitions)
+
+    arguments |= {"goal": goal, "repetitions": repetitions, "error": keep, "refit": 0, "seed": 0, "device": device}
+    curves = mfbo.run_lockstep(problem.evaluate, problem.inputs, problem.fidelity, **arguments)
+    X = torch.tensor(np.stack(curves.X))
+    mean, variance = predicted(models[0], X[..., :-1])
+    best = (mean + quantile_factor(goal.beta) * variance.sqrt()).argmin(dim=-1, keepdim=True)
+    answer = take_rows(X[..., :-1], best)
+    steps = (X[..., -1] * (X[..., :-1] == answer).all(dim=-1)).sum(dim=-1)
+    points = X.new_tensor([len(runs[:, :-1].unique(dim=0)) for runs in X])
+    columns = (problem.truth(answer)[:, 0] - problem.optimum, variance.gather(-1, best)[:, 0].sqrt(), points, steps)
+    return torch.stack(columns, dim=-1).tolist()
 
 
-def curve(allocation, seed, device):
-    problem, kernel = TunableCurve(seed=seed), RBFKernel().double()
+def curve(allocation, repetitions, device):
+    kernel = RBFKernel().double()
     kernel.lengthscale = 0.1
-    study = mfbo.Study(
-        problem.inputs,
-        problem.fidelity,
-        goal=mfbo.Minimize(allocation=allocation),
-        budget=75,
-        initial=5,
-        refit=0,
-        seed=seed,
-        device=device,
-        model_options={"covar_module": kernel.requires_grad_(False)},
+    goal, options = (
+        mfbo.Minimize(allocation=allocation, initial_steps=5),
+        {"covar_module": kernel.requires_grad_(False)},
     )
-    for x in np.linspace(0, 1, 5):
-        study.add({"x": x, "steps": 5}, problem(x=x, steps=5))
-    return summary(problem, study)
+    return summaries(TunableCurve(seed=0), goal, repetitions, device, budget=100, initial=5, model_options=options)
 
 
-def configuration(name, method, seed, device):
+def configuration(name, method, repetitions, device):
     function, points, budget, tau, *_ = CONFIGURATIONS[name]
-    problem = function(variance=10 * tau**2, seed=seed)
-    study = mfbo.Study(
-        problem.inputs,
-        problem.fidelity,
-        goal=GOALS[method],
-        budget=budget,
-        initial=points,
-        refit=0,
-        seed=seed,
-        device=device,
-        model_options={"nu": 2.5},
+    problem = function(variance=10 * tau**2, seed=0)
+    return summaries(
+        problem, GOALS[method], repetitions, device, budget=budget, initial=points, model_options={"nu": 2.5}
     )
-    return summary(problem, study)
 
 
 def main():
-    args = options(__doc__, 10, ("curve", "table"))
-    seeds = range(args.repetitions)
+    args = options(__doc__, 60, ("curve", "table"))
     if "curve" in args.only:
-        results = collect(
-            "curve", curve, [(a, seed, args.device) for seed in seeds for a in ("online", "constant")], args
-        )
-        table(
-            ["Section 7.1, medians", "regret", "sd", "points", "steps at the best"],
-            [[a, *median(results, a)] for a in ("online", "constant")],
-        )
+        results = collect("curve", curve, [(a, args.repetitions, args.device) for a in ("online", "constant")], args)
+        rows = [[case[0], *np.median(each, axis=0)] for case, each in results.items()]
+        table(["Section 7.1, medians", "regret", "sd", "points", "steps at the best"], rows)
     if "table" in args.only:
-        cases = [(name, method, seed, args.device) for seed in seeds for name in CONFIGURATIONS for method in GOALS]
-        results, rows = collect("table_3", configuration, cases, args), []
-        for name, (*_, points, steps) in CONFIGURATIONS.items():
-            for i, method in enumerate(GOALS):
-                mean = np.mean(pick(results, name, method), axis=0)
-                rows.append(
-                    [
-                        name,
-                        method,
-                        *median(results, name, method)[:2],
-                        round(mean[2]),
-                        points[i],
-                        round(mean[3]),
-                        steps[i],
-                    ]
-                )
-        table(
-            [
-                "Function, tau",
-                "Method",
-                "Median regret",
-                "Median sd",
-                "Points",
-                "(paper)",
-                "Steps at the best",
-                "(paper)",
-            ],
-            rows,
-        )
+        cases = [(name, method, args.repetitions, args.device) for name in CONFIGURATIONS for method in GOALS]
+        rows = []
+        for (name, method, *_), each in collect("table_3", configuration, cases, args).items():
+            points, steps = (column[list(GOALS).index(method)] for column in CONFIGURATIONS[name][-2:])
+            means = np.mean(each, axis=0).round().astype(int)
+            rows.append([name, method, *np.median(each, axis=0)[:2], means[2], points, means[3], steps])
+        header = ["Function, tau", "Method", "Median regret", "Median sd", "Points", "(paper)", "Steps at the best"]
+        table([*header, "(paper)"], rows)
 
 
 if __name__ == "__main__":

@@ -4,10 +4,8 @@ Run it on an idle machine. The part "fit" needs MFBO_PEERS, as benchmarks.calibr
 """
 
 import math
-import re
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -20,15 +18,15 @@ from scipy.stats import gmean, ks_2samp
 from torch._inductor.utils import fresh_cache
 
 import mfbo
-from benchmarks import calibration, exceedance
+from benchmarks import calibration
 from benchmarks import optimisation_peers as peers
-from benchmarks.common import options, seconds, table, verdict
+from benchmarks.common import megabytes, options, seconds, table, verdict
 from mfbo import acquisition
 from mfbo.designs import nested_lhs
 from mfbo.models import AutoregressiveGP, KrigingGP, MultiLevelGP
-from mfbo.numerics.random import sobol
+from mfbo.numerics.random import sobol, sobol_in
 from mfbo.optim import choose_runs
-from mfbo.problems import Forrester, Hartmann, Waves
+from mfbo.problems import Forrester, Hartmann, TunableCurve, Waves
 
 
 def kriging(n, d, device):
@@ -49,34 +47,6 @@ def study_of(problem, X, Y, sizes, goal, device):
     for row, y in zip(X.tolist(), Y.tolist(), strict=True):
         study.add(dict(zip([*problem.inputs, "level"], row, strict=True)), y[0])
     return study
-
-
-def step_seconds(study, problem, steps=7):
-    """The median time of an `ask` that refits the model, after a first."""
-    times = []
-    for _ in range(steps + 1):
-        start = time.perf_counter()
-        trials = study.ask()
-        times.append(time.perf_counter() - start)
-        study.tell(trials[0], problem(**trials[0].params))
-    return float(np.median(times[1:]))
-
-
-def megabytes(function, device):
-    """How far a call raises the peak memory. On a CPU this needs Linux."""
-    if device != "cpu":
-        torch.cuda.reset_peak_memory_stats()
-        before = torch.cuda.memory_allocated()
-        function()
-        return (torch.cuda.max_memory_allocated() - before) / 2**20
-
-    def peak():
-        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-
-    Path("/proc/self/clear_refs").write_text("5")
-    before = peak()
-    function()
-    return peak() - before
 
 
 def plain_exceedance(model, threshold, points, candidates):
@@ -107,8 +77,8 @@ def scoring(device):
     print(f"ExceedanceSUR: {ours * 1e3:.0f} ms, {setup * 1e3:.0f} ms to build, {gain.kept_share:.0%} of points kept")
     verdict(f"at least 30 times as fast as posterior and bvnu ({plain / ours:.0f})", plain / ours >= 30)
     verdict(
-        f"at most 5 times the matrix product ({ours / product:.1f}), relative error under 1e-6 ({error:.0e})",
-        ours <= 5 * product and error < 1e-6,
+        f"at most 2.5 times the matrix product ({ours / product:.1f}), relative error under 1e-6 ({error:.0e})",
+        ours <= 2.5 * product and error < 1e-6,
     )
 
 
@@ -178,11 +148,17 @@ def suggestion(device):
 
 
 def step(device):
-    problem, harness = Hartmann(6), peers.Harness("Hartmann 6", 0)
-    ours = step_seconds(study_of(problem, *runs(problem, [70, 26], device), [70, 26], mfbo.Minimize(), device), problem)
+    """In turns, so that a change in the machine's speed reaches both."""
+    problem, harness, times = Hartmann(6), peers.Harness("Hartmann 6", 0), []
+    study = study_of(problem, *runs(problem, [70, 26], device), [70, 26], mfbo.Minimize(), device)
     U = nested_lhs([100], 6, 0)[0].to(device)
-    theirs = seconds(lambda: peers.log_ei_step(harness.fitted(SingleTaskGP, U), U), 5)
-    verdict(f"a step takes no longer than one of log-EI ({ours:.2f} s against {theirs:.2f} s)", ours <= theirs)
+    for _ in range(16):
+        ours = seconds(study.ask, 1, warm_up=False)
+        study.tell(study.trials[-1], problem(**study.trials[-1].params))
+        times.append([ours, seconds(lambda: peers.log_ei_step(harness.fitted(SingleTaskGP, U), U), 1, warm_up=False)])
+    (ours, theirs), means = np.median(times[1:], axis=0), np.mean(times[1:], axis=0)
+    print(f"In the mean, which counts the steps that refit, the ratio is {means[0] / means[1]:.2f}")
+    verdict(f"a step takes at most half of one of log-EI ({ours:.3f} s against {theirs:.3f} s)", ours <= theirs / 2)
 
 
 def es_loo(device):
@@ -233,39 +209,35 @@ def fit(device):
 
 
 def lockstep(device):
-    problem, errors, start = Forrester(), [], time.perf_counter()
-    together = exceedance.forrester_lockstep(None, 60, device).at([9.5, 13.5])
-    middle = time.perf_counter()
-    for seed in range(60):
-        goal, curve = mfbo.Exceedance(10), {}
-        study = mfbo.Study(
-            problem.inputs,
-            problem.fidelity,
-            goal=goal,
-            budget=13.5,
-            initial=[6, 3],
-            seed=seed,
-            device=device,
-            inference="map",
+    """Sixty repetitions of each paper's example, against twenty studies in turn. Both end with their model's error."""
+    examples = {
+        "MR-SUR": (Forrester(), {"goal": mfbo.Exceedance(10), "budget": 13.5, "initial": [6, 3]}),
+        "EQI": (TunableCurve(seed=0), {"goal": mfbo.Minimize(initial_steps=5), "budget": 100, "initial": 5}),
+        "ES-LOO": (Waves(), {"goal": mfbo.Emulate("es-loo"), "budget": 130, "initial": [8, 4]}),
+    }
+    rows = []
+    for name, (problem, arguments) in examples.items():
+        X = sobol_in(problem.bounds, 64, 0).to(device)
+
+        def error(model, problem=problem, X=X):
+            at_target = X if model.fidelity_dim is None else torch.nn.functional.pad(X, (0, 1), value=model.target)
+            return (model.posterior(at_target).mean[..., 0] - problem.truth(X)).square().mean(dim=-1).sqrt()
+
+        arguments |= {"inputs": problem.inputs, "fidelity": problem.fidelity, "device": device, "inference": "map"}
+        start, errors = time.perf_counter(), []
+        together = mfbo.run_lockstep(problem.evaluate, **arguments, repetitions=60, error=error, seed=0).error[:, -1]
+        middle = time.perf_counter()
+        for seed in range(20):
+            study = mfbo.Study(**arguments, seed=seed)
+            while trials := study.ask():
+                study.tell(trials[0], problem(**trials[0].params))
+            errors.append(float(error(study.model)))
+        ratio = 3 * (time.perf_counter() - middle) / (middle - start)
+        rows.append(
+            [name, middle - start, ratio, np.median(together), np.median(errors), ks_2samp(together, errors).pvalue]
         )
-        while trials := study.ask(1 if curve else 9):
-            for trial in trials:
-                study.tell(trial, problem(**trial.params))
-            curve[study.spent] = float(exceedance.forrester_model_error(study.model))
-        errors.append([curve[max(spent for spent in curve if spent <= cost)] for cost in (9.5, 13.5)])
-    ratio, tests = (time.perf_counter() - middle) / (middle - start), ks_2samp(together, errors).pvalue
-    table(
-        ["Median error at", 9.5, 13.5],
-        [
-            ["lockstep", *np.median(together, axis=0)],
-            ["in turn", *np.median(errors, axis=0)],
-            ["Kolmogorov-Smirnov p", *tests],
-        ],
-    )
-    verdict(
-        f"lockstep is at least 8 times as fast ({ratio:.1f}; it took {middle - start:.0f} s), with like errors",
-        ratio >= 8 and min(tests) > 0.01,
-    )
+    table(["Lockstep", "Seconds", "A loop over it", "Median RMSE", "The loop's", "Kolmogorov-Smirnov p"], rows)
+    verdict("at least 10 times as fast, with like errors", all(row[2] >= 10 and row[-1] > 0.01 for row in rows))
 
 
 @torch.no_grad()

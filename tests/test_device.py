@@ -19,6 +19,7 @@ from tests.simulated_device import counting
 from tests.support import DEVICE, SIMULATED, build, close, off_the_cpu, points, tensor
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(SIMULATED, reason="This is the process that it started.")
 @pytest.mark.parametrize(
     "suite",

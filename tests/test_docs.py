@@ -1,6 +1,9 @@
 """The manual's code runs, its links lead somewhere, and its reference is complete."""
 
+import ast
 import importlib
+import inspect
+import math
 import re
 from pathlib import Path
 
@@ -41,3 +44,36 @@ def test_links_lead_to_files(page):
 def test_every_exported_name_is_in_the_reference_and_has_a_docstring(module):
     module, reference = importlib.import_module(module), (ROOT / "docs" / "api.md").read_text()
     assert [name for name in module.__all__ if f"`{name}" not in reference or not getattr(module, name).__doc__] == []
+
+
+def documented_calls():
+    """Each `name(arguments)` of the reference, with the object that it names."""
+    modules, text = (
+        [mfbo, *(importlib.import_module(f"mfbo.{name}") for name in mfbo._MODULES)],
+        (ROOT / "docs" / "api.md").read_text(),
+    )
+    for table in text.split("\n\n"):
+        for name, arguments in re.findall(r"`(?:Study\.)?(\w+)\(([^`]*)\)`", table):
+            owners = [mfbo.Study] if table.startswith("| On a study") else modules
+            if owner := next((owner for owner in owners if hasattr(owner, name)), None):
+                yield pytest.param(getattr(owner, name), arguments, id=name)
+
+
+@pytest.mark.parametrize(("function", "arguments"), list(documented_calls()))
+def test_the_reference_gives_each_signature_as_the_code_has_it(function, arguments):
+    actual = {name: p for name, p in inspect.signature(function).parameters.items() if name != "self"}
+    listed, is_keyword = [], False
+    for word in filter(None, map(str.strip, re.split(r",(?![^(]*\))", arguments))):
+        name, _, default = word.lstrip("*").partition("=")
+        is_keyword |= word == "*"
+        if name and name != "...":
+            listed.append(name)
+            assert word[0] == "*" or (actual[name].kind is inspect.Parameter.KEYWORD_ONLY) == is_keyword, name
+            expected = (
+                math.inf if default == "inf" else ast.literal_eval(default) if default else inspect.Parameter.empty
+            )
+            assert actual[name].default == (
+                pytest.approx(expected, rel=0.01) if isinstance(expected, float) else expected
+            ), name
+    assert listed == [name for name in actual if name in listed]
+    assert "..." in arguments or set(actual) - set(listed) <= {"log", "X_pending", "seed", "kwargs"}

@@ -14,7 +14,7 @@ from mfbo.models import KrigingGP
 from mfbo.numerics.exceedance import log_gain
 from mfbo.space.distributions import Measure
 from mfbo.space.inputs import Inputs
-from tests.support import DEVICE, fitted, generator, grid, rand, randn
+from tests.support import fitted, generator, grid, rand, randn
 
 
 @pytest.mark.parametrize("d", [2, 20])
@@ -61,7 +61,7 @@ def wavy_event(noise, runs=7):
     X = grid(runs)
     Y = (7 * X).sin()
     model = mfbo.fit(KrigingGP(X, Y, torch.full_like(Y, noise), nu=2.5))
-    return Event(model, 0.6, True, False, Measure(None, Inputs({"x": (0, 1)})), {}, DEVICE)
+    return Event(model, 0.6, True, False, Measure(None, Inputs({"x": (0, 1)})), {})
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.05])

@@ -68,7 +68,7 @@ def test_a_front_is_traced_between_the_runs_and_keeps_to_its_limit(tmp_path):
     goal = mfbo.Pareto(
         minimize="total", maximize="spare", subject_to=["gap >= 0.09"], reference={"spare": 0, "total": 2}
     )
-    study = study_of(goal, 6)
+    study = study_of(goal, 6, inference="auto")
     result = study.run(disc, progress=False)
     truths = [disc(**point.params) for point in result.front]
     assert len(truths) > 100 and np.mean([truth["gap"] >= 0.09 for truth in truths]) > 0.95

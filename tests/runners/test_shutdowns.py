@@ -25,6 +25,7 @@ def finish(folder, command, runs):
     assert signals.tally(folder) == {"failed": 0, "twice": 0, "lost": 0, "done": runs}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("workers", "kinds"),
     [("program", KINDS), ("processes", KINDS[:2]), ("threads", KINDS[:2])],
@@ -151,6 +152,7 @@ def test_each_fidelity_gets_its_own_resources_and_the_queue_costs_nothing(tmp_pa
 
 
 @on_slurm
+@pytest.mark.slow
 def test_jobs_outlive_a_killed_driver_and_a_cancelled_job_that_held_it_and_a_cancelled_run_is_made_again(tmp_path):
     command = signals.prepare(tmp_path, "jobs", 8, 4)
     signals.interrupt(tmp_path, command, "SIGKILL", random.Random(0), 0)

@@ -83,13 +83,13 @@ def test_es_loo_partners_its_runs_and_values_them_as_each_repetitions_own_model_
 
     goal, box = mfbo.Emulate("es-loo", random_every=4), {"a": (0, 1), "b": (0, 1)}
     initial = [8, 4, 3][: len(costs)]
-    curves, models = with_models(simulator, box, mfbo.Levels("l", levels, costs), goal=goal, budget=56, initial=initial)
+    curves, models = with_models(simulator, box, mfbo.Levels("l", levels, costs), goal=goal, budget=66, initial=initial)
     step, bounds, candidates = len(models) - 1, models[0].bounds[0, :, :2], at(mfbo.designs.maximin_lhs(9, 2, 0), 2)
     assert not models[step].runs.present.all()
     together = MultiLevelPseudoExpectedImprovement(models[step], bounds, costs)
     for row, (X, y) in enumerate(zip(curves.X, curves.y, strict=True)):
         spent = np.array(costs)[X[:, 2].astype(int) - 1].cumsum()
-        assert spent[-1] == curves.cost[row, -1] == 56 and len(np.unique(X, axis=0)) == len(X)
+        assert spent[-1] == curves.cost[row, -1] == 66 and len(np.unique(X, axis=0)) == len(X)
         X, y = (torch.tensor(a[spent <= curves.cost[row, step]]) for a in (X, y))
         single = MultiLevelGP(X, y[:, None], levels=levels, bounds=bounds)
         alone = MultiLevelPseudoExpectedImprovement(same_hyperparameters(single, models[step], row), bounds, costs)
