@@ -75,10 +75,8 @@ def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
         names = response.ranked_inputs(study, first)
         with contextlib.suppress(ValueError):  # Correlated inputs have no indices.
             study.sensitivity(first)
-            yield (
-                f"Which inputs matter{of[first].replace('of', 'for', 1)}",
-                partial(response.plot_sensitivity, output=first),
-            )
+            # The inputs that drive a rare event can be others, so the title says what these shares are of.
+            yield f"Each input's share of the variance{of[first]}", partial(response.plot_sensitivity, output=first)
     for name in (first, *others):
         slices = partial(response.plot_slices, along=names[:_MOST_SLICES]) if len(names) > 1 else response.plot_model
         yield (
