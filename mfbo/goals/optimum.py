@@ -25,6 +25,7 @@ from mfbo.numerics.random import derive
 from mfbo.optim.climb import climb
 from mfbo.optim.polish import polish
 from mfbo.optim.search import Preference
+from mfbo.planning.domains import answer_domain
 from mfbo.planning.goal import Goal
 from mfbo.planning.history import History, Memory
 from mfbo.planning.modelling.lengthscales import with_capped_lengthscales
@@ -232,7 +233,7 @@ class OptimumPlanner(Planner):
                 ranked = ranked[failures.safe(ranked).int().argsort(descending=True, stable=True)]
             return ranked[:count]
 
-        starts, domain = best(pool, 4), self.answers()
+        starts, domain = best(pool, 4), answer_domain(setting)
         if setting.pool is not None:
             return starts[0]
         if setting.region is None:

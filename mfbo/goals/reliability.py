@@ -20,6 +20,7 @@ _NOISE_REACH = 2.0  # Or so many deviations of its noise.
 _WORTH_A_WARNING = 0.05  # Of the probability.
 _UNRESOLVED = 5.0  # The ratio between an interval's ends beyond which a probability has no significant digit.
 _FEW_SAMPLE_POINTS = 30
+_UNCHECKED = 3  # Runs at the target. Its mean and its factor on the level below fit two of them exactly.
 
 
 def is_witnessed(event: Event, sign: Tensor | float, history: History) -> Tensor:
@@ -43,6 +44,12 @@ def reliability_result(
     """The probability, with where the event happens and what leads to it."""
     witnessed = bool(is_witnessed(event, cloud.sign, history))
     doubts = list(_doubts(setting, event, cloud, found, failures))
+    dear = int((history.X[:, -1] == setting.fidelity.codes[-1]).sum()) if len(setting.fidelity.codes) > 1 else None
+    if dear is not None and dear <= _UNCHECKED and not setting.fidelity.converges:
+        doubts.append(
+            f"The target level has only {dear} run(s), which can agree with the cheap ones by chance. "
+            "The error bar may then be far too narrow, so check it with a few more."
+        )
     if not witnessed:
         found = _unwitnessed(found, cloud.sign, history.finished)
         doubts.insert(

@@ -30,6 +30,21 @@ def believed_failures(setting: Setting, history: History) -> Tensor:
     return failed[is_confirmed | (spell == history.finished)]
 
 
+def failure_warnings(setting: Setting, history: History, answer: Tensor | None) -> list[str]:
+    """About the latest runs, and about an answer that lies nearer to a failed run than to any finished one."""
+    texts = []
+    if len(latest := [id_ for id_ in history.failed_ids if id_ > max(history.ids, default=-1)]) > 1:
+        texts.append(f"The last {len(latest)} runs failed. If the cause has passed, retry has them made again.")
+    if answer is not None and len(history.failed):
+        d, side = setting.d, setting.inputs.side
+        to_failed, to_finished = (
+            ((runs[:, :d] - answer[:d]) / side).norm(dim=-1) for runs in (history.failed, history.X)
+        )
+        if to_failed.min() < to_finished.min() / 2:
+            texts.append(f"The run nearest to the answer, trial {history.failed_ids[int(to_failed.argmin())]}, failed.")
+    return texts
+
+
 class Failures:
     """Kriging on +1 for a finished run and -1 for a failed one.
 

@@ -17,8 +17,6 @@ from mfbo.acquisition import MaxRateSUR
 from mfbo.acquisition.base import Noise
 from mfbo.acquisition.incumbent import IncumbentAcquisition
 from mfbo.acquisition.rate import Cost, FromTheCpu
-from mfbo.acquisition.targets import promising_points, promising_within
-from mfbo.fitting.stages import MANY_POINTS
 from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.adapter import unchanging
 from mfbo.models.base import BeliefModel
@@ -26,10 +24,10 @@ from mfbo.models.diagnostics import Diagnostics, diagnose
 from mfbo.models.moments import estimate
 from mfbo.models.selection.forms import CHOICES, Family
 from mfbo.numerics.random import derive
-from mfbo.optim.domain import Domain
-from mfbo.optim.search import Effort, Preference, Search
+from mfbo.optim.search import Preference, Search
 from mfbo.planning.costs import Costs, costs_of
-from mfbo.planning.failures import Failures, believed_failures
+from mfbo.planning.domains import at_every_level, effort_for, promising, run_domain
+from mfbo.planning.failures import Failures, believed_failures, failure_warnings
 from mfbo.planning.history import History, Memory
 from mfbo.planning.initial import InitialDesign, far_from
 from mfbo.planning.modelling.checks import checking_runs, unchecked
@@ -42,7 +40,6 @@ from mfbo.planning.steps import Point, Steps
 from mfbo.space.columns import with_fidelity
 
 _RUNS_OF_STEPS = 100
-_PROMISING = 48
 
 
 class Criterion(NamedTuple):
@@ -111,7 +108,7 @@ class Planner(ABC):
             answer = None if result.params is None else history.X.new_tensor(self.setting.inputs.encode(result.params))
             self._answer = (
                 history,
-                replace(result, warnings=[*result.warnings, *self.failure_warnings(history, answer)]),
+                replace(result, warnings=[*result.warnings, *failure_warnings(self.setting, history, answer)]),
             )
         return copy.deepcopy(self._answer[1])
 
@@ -225,21 +222,26 @@ class Planner(ABC):
             gain.keep_to(self.may_be_run, setting.at_target(criterion.starts[..., :1, :]))
         search = Search(
             MaxRateSUR(FromTheCpu(gain), price, X_pending=history.pending if history.pending.numel() else None),
-            self.domain(levels),
+            run_domain(setting, levels or self.levels),
             torch.float64,
             reserve or costs.ceiling,
             history.y.new_tensor(history.left),
             avoid,
             [*wall, *preferences, *criterion.preferences],
         )
-        return search.runs(n, self._at_every_level(criterion.starts), self._effort(history), self.seed(history))
+        starts, effort = (
+            at_every_level(setting, self.levels, criterion.starts),
+            effort_for(setting, self.levels, history),
+        )
+        return search.runs(n, starts, effort, self.seed(history))
 
     @torch.no_grad()
     def gains(self, history: History, memory: Memory) -> tuple[Tensor, Tensor]:
         """The costs and the gains of runs such as the next search would begin with."""
         gain, starts, _ = self.criterion(self.current_model(history, memory), history, memory)
-        pool = self.domain().spread(self._effort(history).raw_samples, self.seed(history))
-        if (more := self._at_every_level(starts)) is not None:
+        count = effort_for(self.setting, self.levels, history).raw_samples
+        pool = run_domain(self.setting, self.levels).spread(count, self.seed(history))
+        if (more := at_every_level(self.setting, self.levels, starts)) is not None:
             pool = torch.cat([pool, more])
         return self.costs(history).expected(pool), FromTheCpu(gain)(pool.unsqueeze(-2)).exp()
 
@@ -386,22 +388,6 @@ class Planner(ABC):
             self._failures = (history, Failures(self.setting, history, failed) if len(failed) else None)
         return self._failures[1]
 
-    def failure_warnings(self, history: History, answer: Tensor | None = None) -> list[str]:
-        """About the latest runs, and about an answer that lies nearer to a failed run than to any finished one."""
-        texts = []
-        if len(latest := [id_ for id_ in history.failed_ids if id_ > max(history.ids, default=-1)]) > 1:
-            texts.append(f"The last {len(latest)} runs failed. If the cause has passed, retry has them made again.")
-        if answer is not None and len(history.failed):
-            d, side = self.setting.d, self.setting.inputs.side.to(answer)
-            to_failed, to_finished = (
-                ((runs[:, :d] - answer[:d]) / side).norm(dim=-1) for runs in (history.failed, history.X)
-            )
-            if to_failed.min() < to_finished.min() / 2:
-                texts.append(
-                    f"The run nearest to the answer, trial {history.failed_ids[int(to_failed.argmin())]}, failed."
-                )
-        return texts
-
     def with_pending(self, history: History, runs: Tensor) -> History:
         """The history once `runs` are handed out."""
         spent = sum(self.costs(history).charges(runs))
@@ -472,23 +458,6 @@ class Planner(ABC):
             runs = runs[torch.isin(runs[:, -1], runs.new_tensor(self._useful_levels(form)))]
         return self.costs(history).affordable(runs, history.left)
 
-    def _effort(self, history: History) -> Effort:
-        d = self.setting.d
-        free_columns = d + (self.setting.fidelity.has_levels and self.levels is None)
-        per_level = max(64, (256 if history.finished > MANY_POINTS else 512) // len(self.levels or [0]))
-        iterations = min(2 + 2 * d, 6 + d // 2, 20)
-        return Effort(min(32 * free_columns**2, per_level), restarts=4, iterations=iterations, tolerance=1e-3)
-
-    def domain(self, levels: Sequence[float] | None = None) -> Domain:
-        """The runs that may be chosen. A pool is tried at a few step sizes of a range."""
-        setting = self.setting
-        levels = levels or self.levels or (setting.pool and setting.fidelity.codes) or None
-        return self._domain_over(setting.bounds, levels)
-
-    def answers(self) -> Domain:
-        """The points that may be the answer, which are at the target fidelity."""
-        return self._domain_over(self.setting.at_target(self.setting.inputs.bounds), None)
-
     def may_be_run(self, X: Tensor) -> Tensor:
         """Whether the inputs of `... x d` points, which may have a fidelity too, are within the study's space."""
         return self.setting.contains(X[..., : self.setting.d])
@@ -497,32 +466,5 @@ class Planner(ABC):
         self, model: BeliefModel, history: History, maximize: bool, seed: int, anywhere: bool = False
     ) -> Tensor:
         """Where the optimum may be, `batch x m x d`: where runs finish, or `anywhere`."""
-        setting, failures = self.setting, None if anywhere else self.failures(history)
-        allowed = None if failures is None else failures.allowed
-        if not setting.is_a_box:
-            return promising_within(model, setting, _PROMISING, maximize, allowed, seed)
-        integers = tuple(setting.inputs.integers)
-        return promising_points(
-            model, setting.bounds, _PROMISING, maximize=maximize, allowed=allowed, integer_dims=integers, seed=seed
-        )
-
-    def _domain_over(self, bounds: Tensor, levels: Sequence[float] | None) -> Domain:
-        setting, inputs = self.setting, self.setting.inputs
-        return Domain(
-            bounds,
-            levels,
-            -1,
-            inputs.integers,
-            inputs.category_counts,
-            setting.region,
-            None if setting.pool is None else setting.pool.points,
-        )
-
-    def _at_every_level(self, inputs: Tensor | None) -> Tensor | None:
-        """The runs nearest to `batch x m x d` inputs, at each level."""
-        if inputs is None:
-            return None
-        integers, codes = self.setting.inputs.integers, self.levels or self.setting.fidelity.codes
-        inputs = inputs.clamp(*self.setting.inputs.bounds.to(inputs))
-        inputs[..., integers] = inputs[..., integers].round()
-        return torch.cat([with_fidelity(inputs, code) for code in codes], dim=-2) if codes else inputs
+        failures = None if anywhere else self.failures(history)
+        return promising(self.setting, model, maximize, None if failures is None else failures.allowed, seed)

@@ -164,7 +164,8 @@ class Table:
             except ValueError as error:
                 hint = " Pass --decimal point or --decimal comma." if "ambiguous" in str(error) else ""
                 place = f"{self._path}, line {line}, column {index + 1} ({name})"
-                raise ValueError(f"{place}: {str(error).rstrip('.')}.{hint}") from None
+                cause = str(error) if str(error).endswith((".", "?")) else f"{error}."
+                raise ValueError(f"{place}: {cause}{hint}") from None
         return values
 
     def number(self, cell: str) -> float:

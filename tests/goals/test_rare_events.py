@@ -177,3 +177,25 @@ def test_a_distribution_in_the_file_that_is_wrong_is_named(tmp_path, text, messa
     (tmp_path / "s.toml").write_text(f'budget = 9\ngoal = "minimize"\n[inputs]\nx = {{ {text} }}')
     with pytest.raises(ValueError, match=message):
         config.load(tmp_path / "s.toml")
+
+
+def test_a_probability_that_rests_on_three_dear_runs_says_so_and_takes_the_whole_ensembles_doubt():
+    def simulator(x, level):
+        return math.sin(5 * x) + (level == 2) * 0.02 * math.sin(9 * x)
+
+    study = mfbo.Study(
+        {"x": (0, 1)}, mfbo.Levels("level", [1, 2], [0.1, 1]), goal=mfbo.Exceedance(0.5), budget=0, seed=0
+    )
+    for x, level in [(i / 24, 1) for i in range(25)] + [(0.0, 2), (1 / 3, 2), (17 / 24, 2)]:
+        study.add({"x": x, "level": level}, simulator(x, level))
+    result = study.result()
+    assert any("only 3 run(s)" in warning for warning in result.warnings)
+    # Only the 0.008 around each of the two crossings is in doubt.
+    near = torch.cat([root + torch.linspace(-0.004, 0.004, 200) for root in (math.pi / 30, math.pi / 6)])
+    grid = torch.stack([near, torch.full_like(near, 2.0)], dim=-1).to(study.model.bounds)
+    belief = study.model.belief()
+    points = belief.project(grid)
+    z = torch.randn(200, 400, generator=torch.Generator().manual_seed(0), dtype=torch.float64).to(grid)
+    draws = study.model.warp.inverse(points.mean.unsqueeze(-2) + belief.deviations(points, z))
+    parts, dense = result.details["std_parts"], 0.016 * float((draws > 0.5).double().mean(dim=-1).std())
+    assert 0.8 * dense < math.hypot(parts["response"], parts["hyperparameters"]) < 2 * dense

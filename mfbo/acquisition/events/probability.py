@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,7 +22,8 @@ _FIRST_SET, _LARGEST_SET = 1024, 8192
 _JOINT_POINTS = 200
 _DRAWS = 2048
 _SKEWED = 1.01
-_OTHER_OPINIONS = 3.0  # Other hyperparameters may be in doubt within so many of the point estimate's deviations.
+_OTHER_OPINIONS = 3.0  # Other hyperparameters may be in doubt within so many deviations, or more.
+_PROBES = 32
 
 
 class Cloud(NamedTuple):
@@ -102,7 +104,7 @@ def probability_of(event: Event, cloud: Cloud, seed: int) -> Probability:
     Args:
         event: Its model may be an ensemble around the one that the cloud was made for.
     """
-    kept, weights = _doubtful(cloud, seed)
+    kept, weights = _doubtful(cloud, _widest_opinion(event, cloud, seed), seed)
     X = event.points(cloud.inputs[kept])
     members = event.member_margins(X).signed(cloud.sign)
     plain_mean, quadrature = cloud.integral()
@@ -131,14 +133,26 @@ def probability_of(event: Event, cloud: Cloud, seed: int) -> Probability:
     return Probability(value, mean, std, (lower, upper), parts, bound, float(weights @ pointwise))
 
 
-def _doubtful(cloud: Cloud, seed: int) -> tuple[Tensor, Tensor]:
-    """A few of the points, and their weights."""
+def _widest_opinion(event: Event, cloud: Cloud, seed: int) -> float:
+    """How far from the point estimate an ensemble's least sure members may put the response, in its deviations.
+
+    With few dear runs that can be a hundred, and points that the estimate is sure of are then in doubt.
+    """
+    kept = _doubtful(cloud, _OTHER_OPINIONS, seed, _PROBES)[0]
+    members, own = event.member_margins(event.points(cloud.inputs[kept])).signed(cloud.sign), cloud.margin.take(kept)
+    ratios = ((members.gap - own.gap).square() + members.variance) / own.variance
+    return max(_OTHER_OPINIONS, float(ratios.quantile(0.75, dim=-1).max().sqrt()))
+
+
+def _doubtful(cloud: Cloud, widest: float, seed: int, count: int = _JOINT_POINTS) -> tuple[Tensor, Tensor]:
+    """A few of the points, and their weights. They are in doubt at several deviations, up to the `widest`."""
     margin, log_weights = cloud.margin, cloud.weights.clamp_min(TINY).log()
-    wider = margin._replace(variance=margin.variance * _OTHER_OPINIONS**2)
+    factors = np.geomspace(1, widest, 1 + round(math.log(widest, _OTHER_OPINIONS)))
+    doubts = [margin._replace(variance=margin.variance * factor**2).log_doubt() for factor in factors]
     # With noise, a probability moves in proportion to its standard deviation, and otherwise with its variance.
     power = 0.5 if margin.noise.any() else 1.0
-    shares = torch.stack([(log_weights + power * each.log_doubt()).softmax(dim=-1) for each in (margin, wider)])
-    kept, factor = thin(shares.mean(dim=0), _JOINT_POINTS, float(sobol(1, 1, seed)))
+    shares = (log_weights + power * torch.stack(doubts)).softmax(dim=-1)
+    kept, factor = thin(shares.mean(dim=0), count, float(sobol(1, 1, seed)))
     return kept, cloud.weights[kept] * factor
 
 

@@ -15,6 +15,7 @@ from mfbo.goals.tradeoffs.base import CONFIDENT, TradeoffPlanner, among
 from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.random import cpu_generator, derive
 from mfbo.optim.polish import polish
+from mfbo.planning.domains import answer_domain
 from mfbo.planning.history import History, Memory
 from mfbo.planning.planner import Criterion
 from mfbo.planning.result import Result
@@ -150,7 +151,7 @@ class ConstrainedPlanner(TradeoffPlanner):
         if setting.pool is not None:
             return pool[0]
         moved = [
-            polish(lambda X: columns(X[:, : setting.d]), setting.at_target(start), self.answers())[: setting.d]
+            polish(lambda X: columns(X[:, : setting.d]), setting.at_target(start), answer_domain(setting))[: setting.d]
             for start in (pool[0], hopeful[0])
         ]
         pool = torch.cat([pool, torch.stack(moved)])
