@@ -22,7 +22,7 @@ Model = TypeVar("Model", bound=Fittable | SeveralOutputs)
 
 METHODS = ("map", "mle", "smc", "nuts")
 _STARTS, _DRAWS_PER_START = 6, 6
-_ROUGH = 1e-3  # The tolerance for each point, of a search that a larger one will carry on.
+_ROUGH = 3e-3  # The tolerance for each point, of a search that a larger one will carry on.
 
 
 def fit(

@@ -237,6 +237,6 @@ class OptimumPlanner(Planner):
         if setting.pool is not None:
             return starts[0]
         if setting.region is None:
-            return best(torch.cat([starts, climb(height, starts, domain, 40, 1e-12)]), 1)[0]
+            return best(torch.cat([starts, climb(height, starts, domain, 40, 1e-8)]), 1)[0]
         moved = [polish(lambda X: height(X.unsqueeze(-2)).unsqueeze(-1) / 1e3, start, domain) for start in starts[:2]]
         return best(torch.cat([starts, torch.stack(moved)]), 1)[0]

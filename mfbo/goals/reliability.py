@@ -25,11 +25,9 @@ _UNCHECKED = 3  # Runs at the target. Its mean and its factor on the level below
 
 def is_witnessed(event: Event, sign: Tensor | float, history: History) -> Tensor:
     """Whether, at the inputs of any run, the target is on the threshold's rarer side or close to it: `batch x 1`."""
-    margin = event.margin_of(history.X[..., : event.d]).signed(sign)
-    reach = (
-        _NEAR * (margin.gap.amax(dim=-1) - margin.gap.amin(dim=-1)).unsqueeze(-1) + _NOISE_REACH * margin.noise.sqrt()
-    )
-    return (margin.gap + reach >= 0).any(dim=-1, keepdim=True)
+    gap, noise = event.gap_and_noise(history.X[..., : event.d])
+    reach = _NEAR * (gap.amax(dim=-1) - gap.amin(dim=-1)).unsqueeze(-1) + _NOISE_REACH * noise.sqrt()
+    return (sign * gap + reach >= 0).any(dim=-1, keepdim=True)
 
 
 def reliability_result(

@@ -85,7 +85,8 @@ def diagnose(
     names = list(names or ([None] if dim is None else values))
     position = torch.zeros_like(X[:, 0]).long() if dim is None else nearest_level(X[:, dim], X.new_tensor(values))
     y, mean, std, covered = _left_out(model)
-    correlation = _correlation(model, values)
+    single = _most_probable(model)
+    correlation = _correlation(single, values)
     rows = [
         {
             "level": name,
@@ -113,10 +114,10 @@ def diagnose(
                 f"Level {labels[i]} is not worth its cost: its runs show nothing about level {labels[-1]}, "
                 "so the model leaves it out as useless."
             )
-        elif costs is not None and i < len(values) - 1 and n > 2 and isinstance(model, JointGP):
+        elif costs is not None and i < len(values) - 1 and n > 2 and isinstance(single, JointGP):
             instead = n * positive(costs[i], "A cost") / positive(costs[-1], "A cost")
             is_close = abs(row["correlation"]) > _CLOSE and instead < n / 2
-            if instead > _TRIFLE and not is_close and not _is_worth(model, position == i, values[-1], instead):
+            if instead > _TRIFLE and not is_close and not _is_worth(single, position == i, values[-1], instead):
                 warnings.append(
                     f"Level {labels[i]} is not worth its cost: its {n} runs tell less about level {labels[-1]} "
                     f"than the {instead:.2g} runs there that the same money buys."
@@ -125,6 +126,16 @@ def diagnose(
     return Diagnostics(
         rows, correlation, warnings, observed, predictions, stds, positions, _choices(model, values, names)
     )
+
+
+def _most_probable(model: BeliefModel) -> BeliefModel:
+    """Of an ensemble's members. It is enough for comparing levels, at a fraction of the work."""
+    if model.num_mcmc_samples == 0:
+        return model
+    single = copy.deepcopy(model)
+    for part in single.parts_to_fit():
+        part.samples = None
+    return single
 
 
 def _label(level: Any) -> str:

@@ -9,8 +9,8 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from mfbo.acquisition.sur import standard_margin
-from mfbo.models.adapter import warp_of
-from mfbo.models.moments import mixture_moments, moments
+from mfbo.models.adapter import belief_of, device_of, warp_of
+from mfbo.models.moments import mixture_moments, moments, rough_means
 from mfbo.numerics.exceedance import log_gain
 from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
@@ -96,6 +96,15 @@ class Event:
         """At `batch x n x d` inputs, with an ensemble taken as one Gaussian."""
         gap, variance, noise = self.member_margins(self.points(inputs))
         return Margin(*mixture_moments(gap, variance), noise.mean(dim=0))
+
+    @torch.no_grad()
+    def gap_and_noise(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of `margin_of` for a point estimate, without the variance, which is most of the work."""
+        X = self.points(inputs)
+        mean = rough_means(self.model, X)
+        gap = mean - warp_of(self.model)(mean.new_tensor(self.threshold))
+        noise = belief_of(self.model).noise(X.to(device_of(self.model))).cpu()
+        return gap if self.above else -gap, noise * (not self.latent)
 
     def margin(self, scores: Tensor) -> Margin:
         """The same, at the inputs that have these normal scores."""

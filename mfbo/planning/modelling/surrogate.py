@@ -147,7 +147,7 @@ class Surrogate:
         points = count_points(models[0])
         most, tolerance = _MOST_POINTS, _TOLERANCE
         if points > MANY_POINTS and starts != 1:
-            most = FIRST_STAGE
+            most, tolerance = FIRST_STAGE, _TOLERANCE_PER_POINT * FIRST_STAGE / 2
         elif points > MANY_POINTS:
             tolerance = _TOLERANCE_PER_POINT * min(points, most)
         seed = derive(self._setting.seed, 1, history.finished)
