@@ -152,7 +152,7 @@ def step_seconds(kind, seed):
 
 
 def main():
-    args = options(__doc__, 20, ("cofs", "freesolv", "mixed", "ishigami", "step"), peer_repetitions=8)
+    args = options(__doc__, 20, ("cofs", "freesolv", "mixed", "ishigami", "step"), peer_repetitions=5)
     seeds = range(args.repetitions)
     for name in set(POOLS) & set(args.only):
         costs = np.array(pick(collect("pools", screening, [(name, seed) for seed in seeds], args)))[:, 0]

@@ -1,6 +1,7 @@
 """Drawing a model's hyperparameters from their posterior."""
 
 import copy
+import functools
 import warnings
 from typing import Any
 
@@ -55,7 +56,8 @@ def sample(model: Part, method: str, count: int, seed: Seed, most_rounds: int = 
             particles = Particles(theta, Gaussian(theta.mean(dim=0), state["root"].to(theta)), cpu_generator(seed))
             diagnostics = particles.follow(_earlier_posterior(model, target, state), target)
         else:
-            particles = Particles.around(_laplace(target), count, cpu_generator(seed))
+            start = Particles.around if most_rounds == MOST_ROUNDS else functools.partial(Particles.nearer, target)
+            particles = start(_laplace(target), count, cpu_generator(seed))
             diagnostics = particles.settle(target, most_rounds)
             if most_rounds < MOST_ROUNDS:
                 del diagnostics["correlation_with_start"]

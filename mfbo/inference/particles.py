@@ -15,6 +15,7 @@ _SWEEPS = 16  # Between two adaptations of the proposal.
 _LEAST_ROUNDS, MOST_ROUNDS = 3, 16
 _FORGOTTEN = 0.25  # Chains stop when their correlation with their starts is below this.
 _ACCEPTANCE = 0.3
+_SURPLUS = 4
 _MOST_STAGES = 40
 _IMPOSSIBLE = torch.finfo(torch.float64).min  # The log weight of no chance. Unlike -inf, it can be multiplied by zero.
 
@@ -36,6 +37,17 @@ class Particles:
         """Points drawn from `shape`."""
         z = normals((count, *shape.mean.shape), generator)
         return cls(shape.color(z.to(shape.mean)), shape, generator)
+
+    @classmethod
+    @torch.no_grad()
+    def nearer(cls, target: Objective, shape: Gaussian, count: int, generator: torch.Generator) -> "Particles":
+        """Points drawn from `shape` in surplus, and then resampled as far towards the target as leaves enough apart."""
+        many = cls.around(shape, _SURPLUS * count, generator)
+        many.values = _finite(target(many.points))
+        log_ratios = (many.values + shape.whiten(many.points).square().sum(dim=-1) / 2).clamp_min(_IMPOSSIBLE)
+        power = _longest_step(log_ratios, torch.ones_like(log_ratios[0]), 1 / (2 * _SURPLUS))
+        rows = systematic((power * log_ratios).softmax(dim=0).movedim(0, -1), count, 0.5).movedim(-1, 0)
+        return cls(many.points.take_along_dim(rows.unsqueeze(-1), dim=0), shape, generator)
 
     @torch.no_grad()
     def settle(self, target: Objective, most_rounds: int = MOST_ROUNDS) -> dict[str, float]:
@@ -122,7 +134,7 @@ def effective_share(log_weights: Tensor) -> Tensor:
     return 1 / (log_weights.softmax(dim=0).square().sum(dim=0) * len(log_weights))
 
 
-def _longest_step(surprise: Tensor, most: Tensor) -> Tensor:
+def _longest_step(surprise: Tensor, most: Tensor, least_share: float = 0.5) -> Tensor:
     lengths = most * 0.8 ** torch.arange(120, device=most.device).view(-1, *[1] * most.dim()).to(most)
-    fine = effective_share(surprise.unsqueeze(1) * lengths) >= 0.5
+    fine = effective_share(surprise.unsqueeze(1) * lengths) >= least_share
     return torch.where(fine, lengths, lengths[-1]).amax(dim=0)
