@@ -178,7 +178,7 @@ def step_seconds(count, seed):
 
 
 def main():
-    args = options(__doc__, 20, ("fronts", "spectrum", "step"), momf_repetitions=3, hvkg_repetitions=1)
+    args = options(__doc__, 20, ("fronts", "spectrum", "step"), momf_repetitions=2, hvkg_repetitions=1)
     if "fronts" in args.only:
         found = {
             "mfbo": collect(
