@@ -29,6 +29,7 @@ from benchmarks.common import collect, median, options, pick, table, verdict
 
 FRONTS = {"MOMFBraninCurrin": MOMFBraninCurrin(negate=True), "MOMFPark": MOMFPark(negate=True)}
 BUDGET = 4.0  # In runs at the target. As in BoTorch's tutorial, a run at the fidelity s costs exp(4.8 s).
+LOWEST_FOR_HVKG = 0.5  # Left free, it makes hundreds of the cheapest runs, and one repetition takes hours.
 
 
 def cost(s):
@@ -110,7 +111,9 @@ def peer_front(method, name, seed):
                 cost_aware_utility=InverseCostWeightedUtility(GenericDeterministicModel(lambda X: cost(X[..., -1:]))),
                 project=lambda X: project_to_target_fidelity(X, {d - 1: 1.0}, d),
             )
-            run = optimize_acqf(gain, q=1, **search | {"num_restarts": 1})[0]
+            limited = box.clone()
+            limited[0, -1] = LOWEST_FOR_HVKG
+            run = optimize_acqf(gain, q=1, **search | {"num_restarts": 1, "bounds": limited})[0]
         times.append(time.perf_counter() - start)
         X = torch.cat([X, run.detach()])
     inputs = torch.quasirandom.SobolEngine(d - 1, True, 0).draw(8192, dtype=torch.float64)
@@ -178,7 +181,7 @@ def step_seconds(count, seed):
 
 
 def main():
-    args = options(__doc__, 20, ("fronts", "spectrum", "step"), momf_repetitions=2, hvkg_repetitions=1)
+    args = options(__doc__, 20, ("fronts", "spectrum", "step"), momf_repetitions=4, hvkg_repetitions=2)
     if "fronts" in args.only:
         found = {
             "mfbo": collect(

@@ -35,6 +35,17 @@ def test_at_the_target_it_is_botorchs_constrained_improvement():
     close(acq.ConstrainedImprovement(model, {1: (-1, 0.5)})(X), theirs, rtol=1e-4)
 
 
+def test_inflation_widens_the_objective_alone():
+    (_, Y, model), X = exact(), points("kriging", 9, 1)
+    best = Y[:8][(Y[:8, 1] > -1) & (Y[:8, 1] < 0.5), 0].max()
+    posterior, unit = model.posterior(X), torch.distributions.Normal(0, 1)
+    mean, std = posterior.mean[:, 0].T, posterior.variance[:, 0].sqrt().T
+    z = (mean[0] - best) / (8 * std[0])
+    inside = unit.cdf((0.5 - mean[1]) / std[1]) - unit.cdf((-1 - mean[1]) / std[1])
+    expected = 8 * std[0] * (z * unit.cdf(z) + unit.log_prob(z).exp()) * inside
+    close(acq.ConstrainedImprovement(model, {1: (-1, 0.5)}, inflation=8, log=False)(X), expected, rtol=1e-4, atol=1e-10)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_at_the_target_it_is_botorchs_hypervolume_improvement():
     (_, Y, model), X = exact(), points("kriging", 9, 1)

@@ -162,6 +162,8 @@ class ConstrainedImprovement(_FeasibleImprovement):
         model: Any with several Gaussian outputs.
         constraints: `{output: (lower, upper)}`, with `None` for no limit.
         X_baseline: `n x d` runs whose inputs are the points to improve on. The default is the training points.
+        inflation: The objective's standard deviation is taken to be so many times the model's, which makes the search
+            explore. A batch of models may have one each.
         check_at: `{column: value}`. A run at that fidelity then need only improve on the baseline's runs there, so it
             checks a point that only cheaper runs vouch for. That suits a study's last dear run.
         target_fidelities: `{column: value}`. The default is a multi-fidelity model's own target.
@@ -178,6 +180,7 @@ class ConstrainedImprovement(_FeasibleImprovement):
         *,
         X_baseline: Tensor | None = None,
         target_fidelities: Mapping[int, float] | None = None,
+        inflation: float | Tensor = 1.0,
         check_at: Mapping[int, float] | None = None,
         log: bool = True,
         X_pending: Tensor | None = None,
@@ -185,6 +188,9 @@ class ConstrainedImprovement(_FeasibleImprovement):
         super().__init__(
             model, [objective_index], [1.0 if maximize else -1.0], constraints, X_baseline, target_fidelities, log
         )
+        self._inflation = torch.as_tensor(inflation).to(self._target)[(..., *[None] * (1 + self._ensemble))]
+        if not (self._inflation > 0).all():
+            raise ValueError(f"inflation must be positive; got {inflation}.")
         self._checking = torch.full_like(self._target, math.nan)
         for column, value in (check_at or {}).items():
             self._checking[column] = value
@@ -200,6 +206,9 @@ class ConstrainedImprovement(_FeasibleImprovement):
 
     def _lower_for(self, run: Tensor) -> Tensor:
         return self._checked.where(self._is_check(run).unsqueeze(-1), self._lower)
+
+    def _log_volume(self, forecast: Forecast, lower: Tensor) -> tuple[Tensor, Tensor]:
+        return super()._log_volume(forecast._replace(std=forecast.std * self._inflation), lower)
 
     def _is_check(self, X: Tensor) -> Tensor:
         return (self._checking.isnan() | (self._checking == X)).all(dim=-1)

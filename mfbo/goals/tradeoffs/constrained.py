@@ -25,6 +25,9 @@ from mfbo.space.outputs import Limit
 
 _SAFETY = 2.5  # Standard deviations inside each limit.
 _LEADERS = 4
+_NEGLIGIBLE = 1e-3  # Of the objective's range.
+_INFLATION = 8.0
+_KEPT_FOR_THE_BEST = 0.15  # Of the budget, at its end.
 
 
 class ConstrainedPlanner(TradeoffPlanner):
@@ -42,14 +45,26 @@ class ConstrainedPlanner(TradeoffPlanner):
         self._factor = quantile_factor(beta)
 
     def criterion(self, model: Any, history: History, memory: Memory) -> Criterion:
-        setting = self.setting
-        baseline = history.X
+        """Once a model sees nothing more to gain, it is taken to be less sure than it is.
+
+        Runs around one optimum make it too sure of the places that it has not seen, where there may be a better one.
+        """
+        usual, hope = self._improvement(model, history, 1.0)
+        is_spare = history.X.new_tensor(history.left) >= _KEPT_FOR_THE_BEST * self.setting.budget
+        explores = (hope < _NEGLIGIBLE * self.ranges(model)[..., 0]) & is_spare & ~self._is_last(history)
+        return self._improvement(model, history, torch.where(explores, _INFLATION, 1.0))[0] if explores.any() else usual
+
+    def _is_last(self, history: History) -> Tensor:
+        """Whether the next dear run is the last. It has no later one to inform, so it checks the answer."""
+        setting, dearest, left = self.setting, self.dearest(history), history.X.new_tensor(history.left)
+        is_last = (dearest > 0) & (dearest <= left) & (left < dearest + setting.cheapest)
+        return is_last | (setting.pool is not None and setting.fidelity.has_levels)  # Rows are there to be run.
+
+    def _improvement(self, model: Any, history: History, inflation: Tensor | float) -> tuple[Criterion, Tensor]:
+        """The criterion, and about the most that it expects of a run."""
+        setting, baseline, is_last = self.setting, history.X, self._is_last(history)
         if not (inside := self.may_be_run(baseline)).all():
             baseline = baseline[inside] if inside.any() else setting.at_target(setting.sample(1, 0))
-        # The last dear run has no later one to inform, so it checks the answer.
-        dearest, left = self.dearest(history), history.X.new_tensor(history.left)
-        is_last = (dearest > 0) & (dearest <= left) & (left < dearest + setting.cheapest)
-        is_last |= setting.pool is not None and setting.fidelity.has_levels  # Rows are there to be run.
         gains = {
             checks: ConstrainedImprovement(
                 model,
@@ -57,6 +72,7 @@ class ConstrainedPlanner(TradeoffPlanner):
                 0,
                 self._sign > 0,
                 X_baseline=baseline,
+                inflation=inflation,
                 check_at={-1: self.dearest_level} if checks else None,
             )
             for checks in is_last.long().unique().tolist()
@@ -69,7 +85,8 @@ class ConstrainedPlanner(TradeoffPlanner):
             X = with_fidelity(inputs, self.dearest_level).where(is_last[..., None, None], X) if is_last.any() else X
             return FromTheCpu(gain)(X.movedim(-2, 0).unsqueeze(-2)).movedim(0, -1)
 
-        return Criterion(gain, self._leaders(hope, history, (0.1, 0.01), 16, self.seed(history, 1)))
+        starts = self._leaders(hope, history, (0.1, 0.01), 16, self.seed(history, 1))
+        return Criterion(gain, starts), hope(starts[..., :1, :])[..., 0].exp()
 
     def result(self, history: History, memory: Memory) -> Result:
         model = self.model(history, memory)
