@@ -48,6 +48,11 @@ def cost_to_reach(problem, runs):
     return min([*reached, BUDGET + 1])
 
 
+def least_regret(problem, runs):
+    """Among the dear runs. A method stops once it is near enough, so smaller regrets count as equal."""
+    return max(REGRET, min(problem.regret(x) for *x, level in runs if level))
+
+
 def main():
     args = options(__doc__, 20, ("mfbo", "log-ei", "mfsego"), mfsego_repetitions=1)
     found = {}
@@ -59,14 +64,18 @@ def main():
         cases = [(name, seed) for seed in range(args.repetitions) for name in OPTIMA]
         found["mfbo"] = collect("constrained", own, cases, args)
     problems = {name: Constrained(name) for name in OPTIMA}
-    costs = {
-        part: [
-            np.median([cost_to_reach(problem, row[0]) for row in pick(rows, name)])
-            for name, problem in problems.items()
-        ]
-        for part, rows in found.items()
-    }
-    table([f"Median cost to a regret of {REGRET}", *OPTIMA], [[part, *row] for part, row in costs.items()])
+
+    def medians(title, figure):
+        each = {
+            part: [np.median([figure(problem, row) for row in pick(rows, name)]) for name, problem in problems.items()]
+            for part, rows in found.items()
+        }
+        table([title, *OPTIMA], [[part, *row] for part, row in each.items()])
+        return each
+
+    costs = medians(f"Median cost to a regret of {REGRET}", lambda problem, row: cost_to_reach(problem, row[0]))
+    medians("Median regret at the end", lambda problem, row: least_regret(problem, row[0]))
+    medians("Seconds a step", lambda _, row: np.median(row[1]))
     for part in set(costs) - {"mfbo"} if "mfbo" in costs else ():
         ratios = np.divide(costs["mfbo"], costs[part])
         mean = np.exp(np.log(ratios).mean())
@@ -75,6 +84,8 @@ def main():
             mean <= 0.5 and ratios.max() <= 1.5,
         )
     if "mfbo" in found:
+        answers = [np.median([row[3] for row in pick(found["mfbo"], name)]) for name in OPTIMA]
+        table(["Median cost", *OPTIMA], [["until mfbo's answer is near enough", *answers]])
         met = [problems[name].regret(row[2][:2]) < np.inf for (name, _), row in found["mfbo"].items()]
         verdict(f"95% of the answers meet their limits ({np.mean(met):.0%})", np.mean(met) >= 0.95)
 
