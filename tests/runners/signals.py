@@ -11,6 +11,7 @@ from collections import Counter
 
 from mfbo.store.store import Store
 
+# Without -e the shell would go on from a killed sleep, and count a run that was cut short as finished.
 TOML = """budget = {runs}
 initial = {runs}
 seed = 0
@@ -20,7 +21,7 @@ goal = "minimize"
 x = [0, 1]
 [simulator]
 command = [
-  "sh", "-c", 'echo $0 >> "$1/begun"; sleep {seconds}; echo "value = $0"; echo $0 >> "$1/ended"', "{{x}}", "{{study}}"
+  "sh", "-ec", 'echo $0 >> "$1/begun"; sleep {seconds}; echo "value = $0"; echo $0 >> "$1/ended"', "{{x}}", "{{study}}"
 ]
 workers = 4
 """
