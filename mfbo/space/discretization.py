@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mfbo.checks import finite, one_of, positive, whole
 from mfbo.space.fidelity import (
@@ -126,6 +127,11 @@ class Discretization(LevelledFidelity):
 
     def model_arguments(self) -> dict[str, Any]:
         return {"target": self.target_code, "levels": list(self.codes)}
+
+    def runs_by_level(self, X: Tensor) -> list[int]:
+        """A run counts for its own step size and for the coarser ones."""
+        as_fine = X[..., -1:] <= X.new_tensor(self.codes) * (1 + 1e-9)
+        return [X.shape[-2], *(round(total / X.shape[:-2].numel()) for total in as_fine.flatten(0, -2).sum(0).tolist())]
 
     def design_codes(self, count: int | None) -> list[float]:
         if self.bounds is None or count is None:

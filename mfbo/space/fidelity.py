@@ -94,6 +94,10 @@ class Fidelity:
         """How many of `batch x n x d` runs inform each group of a model's hyperparameters, on average."""
         return [X.shape[-2]]
 
+    def runs_by_level(self, X: Tensor) -> list[int]:
+        """The same for each level. A few runs at a new one can move hyperparameters that all levels share."""
+        return self.run_counts(X)
+
     def design_codes(self, count: int | None) -> list[float]:
         """The fidelities of an initial design that was given `count` sizes, or none."""
         return list(self.codes)

@@ -164,3 +164,21 @@ def test_long_work_shows_progress_in_a_terminal_unless_a_run_is_told_not_to(monk
     study.amend(budget=study.spent + 0.1)
     study.run(response, progress=False)
     assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("meshes", [{"values": [0.4, 0.2, 0.1]}, {"bounds": (0.1, 0.4)}], ids=["listed", "range"])
+def test_a_run_on_a_finer_mesh_brings_a_fit_and_another_coarse_one_does_not(evaluations, meshes):
+    fidelity = mfbo.Discretization("h", **meshes, costs=lambda h: 0.1 / h)
+    study = mfbo.Study({"x": (0, 1)}, fidelity, goal=mfbo.Emulate(), budget=0, seed=0, inference="map", noisy=True)
+    noise = np.random.default_rng(0)
+
+    def fits_after(h, count):
+        for x in noise.random(count):
+            study.add({"x": x, "h": h}, np.sin(5 * x) + h**2 + noise.normal(0, 0.05))
+        evaluations.clear()
+        study.predict([0.5])
+        return bool(evaluations)
+
+    assert fits_after(0.4, 100) and fits_after(0.2, 20)
+    assert not fits_after(0.4, 1)
+    assert fits_after(0.1, 1)

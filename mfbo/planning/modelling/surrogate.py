@@ -125,12 +125,14 @@ class Surrogate:
             before = None
         first = n if before is None else before["first"]
         # The first chosen runs can overturn what a large initial design suggested, so they count on their own.
-        counts = [*setting.fidelity.run_counts(history.X), int(n - first >= _FIRST_CHOSEN and first <= MANY_POINTS)]
-        if before is not None and (model := self._without_a_fit(history, before, counts, family, choice)) is not None:
+        has_chosen = int(n - first >= _FIRST_CHOSEN and first <= MANY_POINTS)
+        counts = [*setting.fidelity.run_counts(history.X), has_chosen]
+        by_level = [*setting.fidelity.runs_by_level(history.X), has_chosen]
+        if before is not None and (model := self._without_a_fit(history, before, by_level, family, choice)) is not None:
             return _Refit(model.eval(), before, False)
         self._as_fitted = None
         model = self._built(history, family, choice)
-        refit = _Refit(model, {"runs": n, "first": first, "searched": counts, "counts": counts}, True, None, choice)
+        refit = _Refit(model, {"runs": n, "first": first, "searched": counts, "counts": by_level}, True, None, choice)
         if before is None:
             return refit
         restore(model, before, with_scales=False)
@@ -176,7 +178,7 @@ class Surrogate:
         """The model with the remembered hyperparameters, unless the runs since may move those."""
         new = history.finished - before["runs"]
         may_refit = 0 < self._setting.refit <= new
-        is_settled = history.finished >= _SETTLED_FROM and "counts" in before
+        is_settled = history.finished >= _SETTLED_FROM and len(before.get("counts", ())) == len(counts)
         if may_refit and (not is_settled or _has_grown(counts, before["counts"], _MOVING_GROWTH)):
             return None
         if family is None or choice is None:
