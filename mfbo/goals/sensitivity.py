@@ -13,6 +13,8 @@ from mfbo.display import Printable, text_table
 from mfbo.errors import FitWarning
 from mfbo.fitting.fit import fit
 from mfbo.fitting.log_posterior import LogPosterior
+from mfbo.models.joint import JointGP
+from mfbo.models.moments import rough_means
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import cpu_generator, derive, normals, sobol_normals
 from mfbo.space.distributions import Measure
@@ -24,6 +26,10 @@ _EVALUATIONS = 8192  # In each set, about.
 _ANCHORS = 192
 _ANOVA_INPUTS, _ANOVA_RUNS = 12, 500  # Beyond, its fit would take too long.
 _CLEAR_LEAD = 5.0
+_FOLDS, _FOLDED_RUNS = 5, range(10, 1001)
+
+Response = Callable[[Tensor], Tensor]
+"""From `n x d` points to `draws x n` values."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,7 +74,7 @@ def with_separate_effects(model: Any, seed: int) -> Any:
     other = type(model)(X, y[:, None], known[:, None], noise_scale=share[:, None], **keywords | {"anova": True})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        if _log_posterior(fit(other, seed=seed, starts=3, tolerance=0.1)) < _log_posterior(model) + _CLEAR_LEAD:
+        if _log_posterior(fit(other, seed=seed, tolerance=0.1)) < _log_posterior(model) + _CLEAR_LEAD:
             return model
         return fit(other, "smc", seed, starts=1, samples=2 * _MEMBERS) if model.num_mcmc_samples else other
 
@@ -83,30 +89,39 @@ def _log_posterior(model: Any) -> float:
 def sobol_indices(
     models: Sequence[Any], measure: Measure, at_target: Callable[[Tensor], Tensor], seed: int
 ) -> Sensitivity:
-    """Saltelli's and Jansen's estimators, for responses drawn from the posterior. Several models' variances are
-    summed.
+    """Saltelli's and Jansen's estimators, for responses drawn from the posterior. Several models' variances are summed.
+
+    A model smooths away some of what it has not seen, which biases the indices in a way that its draws do not show.
+    So their deviation includes how far they move, on average, when a fifth of the runs is left out.
     """
     if not measure.is_independent:
         raise ValueError("Sobol' indices need independent inputs, and the goal's distribution ties some together.")
+    anchors = at_target(measure.sample(_ANCHORS, seed))
+    drawn = [_drawn_response(model, anchors, derive(seed, 0, i)) for i, model in enumerate(models)]
+    designs = [at_target(_pick_and_freeze(measure, derive(seed, 1, i))) for i in range(_SETS)]
     d = len(measure.inputs)
-    count = 2 ** max(7, (_EVALUATIONS // (d + 2)).bit_length() - 1)
-    responses = [
-        _drawn_response(model, at_target(measure.sample(_ANCHORS, seed)), derive(seed, 0, i))
-        for i, model in enumerate(models)
-    ]
-    sums = []
-    for i in range(_SETS):
-        first, second = (
-            measure.at(scores) for scores in sobol_normals(count, 2 * d, derive(seed, 1, i)).chunk(2, dim=-1)
-        )
-        mixed = second.where(torch.eye(d, dtype=torch.bool, device="cpu").unsqueeze(-2), first)
-        X = at_target(torch.cat([first, second, *mixed]))
-        sums.append(sum(_variances(response(X).unflatten(-1, (d + 2, count))) for response in responses))
-    explained, variance = torch.stack(sums).split([2 * d, 1], dim=-1)  # type: ignore[arg-type]
-    indices = explained / variance.clamp_min(TINY)
+    indices = torch.stack([_indices(drawn, X, d) for X in designs])
     spread = indices.mean(dim=0).var(dim=0) + indices.mean(dim=1).var(dim=0) / _SETS
+    if all(isinstance(model, JointGP) and len(model.runs.y) in _FOLDED_RUNS for model in models):
+        folded = _indices([_folded_response(model) for model in models], designs[0], d)
+        spread = spread + (folded[1:].mean(dim=0) - folded[0]).square()
     columns = (*indices.mean(dim=(0, 1)).clamp(0, 1).chunk(2), *spread.sqrt().chunk(2))
     return Sensitivity(*(dict(zip(measure.inputs.names, column.tolist(), strict=True)) for column in columns))
+
+
+def _pick_and_freeze(measure: Measure, seed: int) -> Tensor:
+    """Two independent sets of inputs, and then the first with each input in turn taken from the second."""
+    d = len(measure.inputs)
+    count = 2 ** max(7, (_EVALUATIONS // (d + 2)).bit_length() - 1)
+    first, second = (measure.at(scores) for scores in sobol_normals(count, 2 * d, seed).chunk(2, dim=-1))
+    mixed = second.where(torch.eye(d, dtype=torch.bool, device="cpu").unsqueeze(-2), first)
+    return torch.cat([first, second, *mixed])
+
+
+def _indices(responses: Sequence[Response], X: Tensor, d: int) -> Tensor:
+    """The first-order and the total indices, `draws x 2 d`."""
+    sums = torch.stack([_variances(response(X).unflatten(-1, (d + 2, -1))) for response in responses]).sum(dim=0)
+    return sums[:, :-1] / sums[:, -1:].clamp_min(TINY)
 
 
 def _variances(values: Tensor) -> Tensor:
@@ -117,8 +132,8 @@ def _variances(values: Tensor) -> Tensor:
     return torch.cat([part.mean(dim=-1) for part in parts], dim=-1)
 
 
-def _drawn_response(model: Any, anchors: Tensor, seed: int) -> Callable[[Tensor], Tensor]:
-    """From `n x d` points to `draws x n` values: joint draws at the anchors, and between them their kriging means."""
+def _drawn_response(model: Any, anchors: Tensor, seed: int) -> Response:
+    """Joint draws at the anchors, and between them their kriging means."""
     if model.num_mcmc_samples > _MEMBERS:
         model = copy.deepcopy(model)
         for part in model.parts_to_fit():
@@ -138,3 +153,14 @@ def _drawn_response(model: Any, anchors: Tensor, seed: int) -> Callable[[Tensor]
         return model.warp.inverse(drawn).mT.reshape(-1, len(X)).cpu()
 
     return response
+
+
+def _folded_response(model: JointGP) -> Response:
+    """The point estimate's mean given all the runs, and then without each fold of them. Folds share each level."""
+    runs = model.runs
+    fold = runs.X[:, -1].cpu().argsort(stable=True).argsort() % _FOLDS
+    members = [copy.deepcopy(model) for _ in range(_FOLDS + 1)]
+    for left_out, member in enumerate(members, -1):
+        member.samples = None
+        member.set_runs(runs.rows((fold != left_out).nonzero()[:, 0].tolist()))
+    return lambda X: model.warp.inverse(torch.stack([rough_means(member, X) for member in members]))

@@ -141,6 +141,15 @@ def test_sobol_indices_are_those_of_the_formula_over_the_inputs_distributions():
     )
 
 
+def test_the_indices_deviations_cover_what_the_model_smooths_away():
+    """Between the runs, the model misses the steep ends of the second term. Its draws alone would not show that."""
+    study = mfbo.Study(dict.fromkeys("ab", (-1, 1)), goal=mfbo.Emulate(), budget=0, seed=0, inference="map")
+    a, b = 2 * stats.qmc.Halton(2, seed=1).random(24).T - 1
+    study.add_table({"a": a, "b": b, "value": a + 2 * b**9})
+    found = study.sensitivity()
+    assert abs(found.total["b"] - 12 / 31) < 2 * found.total_std["b"] < 0.02
+
+
 def test_few_runs_leave_the_indices_in_doubt_and_correlated_inputs_are_refused():
     table = {"a": [0.1, 0.5, 0.9, 0.3], "b": [0.4, 0.9, 0.2, 0.6], "value": [1, 0, 3, 2]}
     study = mfbo.Study(dict.fromkeys("ab", (0, 1)), goal=mfbo.Emulate(), budget=0, seed=0)
