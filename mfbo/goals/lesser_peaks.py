@@ -8,8 +8,7 @@ from torch import Tensor
 from mfbo.acquisition.peaks import LocalImprovement, best_lesser_peak
 from mfbo.acquisition.switch import Switch
 from mfbo.models.base import BeliefModel
-from mfbo.models.moments import leading_points, predicted
-from mfbo.numerics.linalg import concatenate
+from mfbo.models.moments import predicted, rough_means
 from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import sobol_in
 from mfbo.planning.history import History
@@ -17,7 +16,7 @@ from mfbo.planning.planner import Criterion
 from mfbo.planning.setting import Setting
 
 _KEPT_FOR_THE_BEST = 1 / 5  # Of the budget, at its end.
-_LEADERS = 64
+_SPREAD = 64
 _NEGLIGIBLE = 1e-3  # An improvement is, below this share of how far the best mean stands out from the median.
 
 
@@ -38,14 +37,11 @@ def with_lesser_peaks(
     assert usual.starts is not None
     design, box = setting.at_target(history.X[..., : setting.d]), setting.at_target(setting.inputs.bounds)
     sign = 1.0 if maximize else -1.0
-    groups = [leading_points(model, design, _LEADERS, sign), sobol_in(box, 64, seed), setting.at_target(usual.starts)]
-    means, variances = (
-        values.split([group.shape[-2] for group in groups], dim=-1)
-        for values in predicted(model, concatenate(groups, -2))
-    )
-    best, typical = (sign * means[0]).amax(dim=-1), (sign * means[1]).median(dim=-1).values
-    negligible = _NEGLIGIBLE * (best - typical)
-    hope = log_expected_improvement(sign * means[2] - best.unsqueeze(-1), variances[2].sqrt()).amax(dim=-1).exp()
+    best = (sign * rough_means(model, design)).amax(dim=-1)
+    spread, starts = sobol_in(box, _SPREAD, seed), setting.at_target(usual.starts)
+    negligible = _NEGLIGIBLE * (best - (sign * rough_means(model, spread)).median(dim=-1).values)
+    mean, variance = predicted(model, starts)
+    hope = log_expected_improvement(sign * mean - best.unsqueeze(-1), variance.sqrt()).amax(dim=-1).exp()
     is_free = (hope < negligible) & (best.new_tensor(history.left) >= _KEPT_FOR_THE_BEST * setting.budget)
     if history.finished < 2 or not is_free.any():
         return usual

@@ -83,7 +83,9 @@ class Factorization:
 
     def inverse(self, first: int = 0) -> Tensor:
         """`inverse(L L')`, from its row and column `first` on. A factor that failed gives no error."""
-        return torch.cholesky_inverse(self.factor[..., first:, first:].nan_to_num(1.0))
+        factor = self.factor[..., first:, first:]
+        is_sound = factor.is_cpu and not factor[..., -1, -1].isnan().any()
+        return torch.cholesky_inverse(factor if is_sound else factor.nan_to_num(1.0))
 
     def leave_one_out(self, first: int = 0) -> tuple[Tensor, Tensor]:
         """Each value's error and its variance, in Dubrule's (1983) closed form, with the trend estimated again.

@@ -8,7 +8,7 @@ from torch import Tensor
 from mfbo.gp.blocks import gram_gradient, lower_gram
 from mfbo.gp.conditioning import Factorization, Process, System
 from mfbo.gp.runs import Sites
-from mfbo.numerics.linalg import concatenate
+from mfbo.numerics.linalg import concatenate, subtract_product
 
 
 def log_likelihood(
@@ -46,7 +46,7 @@ def _slopes(solved: Factorization, integrated: bool) -> tuple[Tensor, Tensor]:
     """The gradient in the covariance matrix, `(alpha alpha' - Q) / 2` with Q the precision of y, and in the noise."""
     rows = concatenate([solved.residual, solved.trend_rows], dim=-2) if integrated else solved.residual
     rows = solved.unwhiten(rows)
-    gradient = (rows.mT @ rows).sub_(solved.inverse().mT).mul_(0.5)
+    gradient = subtract_product(solved.inverse().mT, rows.mT, rows.mT, fresh=True).mul_(-0.5)
     diagonal = gradient.diagonal(dim1=-2, dim2=-1)
     for_noise = diagonal.clone()
     diagonal.mul_(1 + solved.nugget.unsqueeze(-1))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfbo.checks import finite
 from mfbo.kernels.binding import MANY_PAIRS, BindingKernel, Covariance, Features, Values, bind, rows_of
-from mfbo.numerics.linalg import scaled, with_entries
+from mfbo.numerics.linalg import add_product, scaled, with_entries
 from mfbo.space.columns import check_levels, nearest_level, split_fidelity
 
 
@@ -141,7 +141,7 @@ def weighted_sum(parts: Sequence[Covariance], embed: Callable[[Tensor], Features
 
 def _add(total: Tensor, part: Covariance, left: Features, right: Features) -> Tensor:
     (a, u), (b, v) = left, right
-    return torch.addcmul(total, part.cross(a, b) * u, v.mT)
+    return add_product(total, scaled(part.cross(a, b), u), v.mT)
 
 
 def _add_where_loaded(total: Tensor, part: Covariance, left: Features, right: Features) -> Tensor:

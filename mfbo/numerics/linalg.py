@@ -117,9 +117,11 @@ def subtract_product(matrix: Tensor, left: Tensor, right: Tensor, fresh: bool = 
 
     With `fresh`, nothing else refers to `matrix`, so its memory is reused if no gradient is wanted.
     """
+    reuse = fresh and not (matrix.requires_grad or left.requires_grad or right.requires_grad)
     if matrix.dim() == left.dim() == right.dim() == 2:
-        reuse = fresh and not (matrix.requires_grad or left.requires_grad or right.requires_grad)
         return (matrix.addmm_ if reuse else matrix.addmm)(left, right.mT, alpha=-1)
+    if matrix.dim() == 3 and matrix.shape[:-2] == left.shape[:-2] == right.shape[:-2]:
+        return (matrix.baddbmm_ if reuse else matrix.baddbmm)(left, right.mT, alpha=-1)
     return matrix - left @ right.mT
 
 
@@ -137,3 +139,11 @@ def scaled(fresh: Tensor, factor: Tensor) -> Tensor:
     if fresh.requires_grad or factor.requires_grad or broadcast_shapes(fresh.shape, factor.shape) != fresh.shape:
         return fresh * factor
     return fresh.mul_(factor)
+
+
+def add_product(fresh: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """`fresh + left * right`, on the same terms as `scaled`."""
+    wants_gradient = fresh.requires_grad or left.requires_grad or right.requires_grad
+    if wants_gradient or broadcast_shapes(fresh.shape, left.shape, right.shape) != fresh.shape:
+        return torch.addcmul(fresh, left, right)
+    return fresh.addcmul_(left, right)

@@ -18,7 +18,7 @@ from mfbo.numerics.random import cpu_generator, derive, normals, on_cpu, sobol
 from mfbo.numerics.resampling import thin
 
 _SETS = 16  # Independent sets of points, whose scatter gives the quadrature's error.
-_FIRST_SET, _LARGEST_SET = 1024, 8192
+_QUICK_SET, _USUAL_SET, _LARGEST_SET = 256, 1024, 8192
 _JOINT_POINTS = 200
 _DRAWS = 2048
 _SKEWED = 1.01
@@ -84,16 +84,21 @@ def cloud_of(event: Event, particles: Particles, seed: int, precision: float) ->
         inputs = event.measure.at(scores)
         return Cloud(scores, inputs, log_weights.exp() / _SETS, event.margin_of(inputs).signed(sign), sign, _SETS)
 
-    cloud = drawn(particles.mixture, _FIRST_SET if precision < math.inf else _FIRST_SET // 4)
-    value, error = cloud.integral()
-    doubt = float(cloud.weights @ cloud.margin.log_doubt().exp())
-    excess = error / max(doubt / 10, precision * value, TINY)
-    if precision == math.inf or excess <= 1:
+    def excess(cloud: Cloud, precision: float) -> float:
+        value, error = cloud.integral()
+        doubt = float(cloud.weights @ cloud.margin.log_doubt().exp())
+        return error / max(doubt / 10, precision * value, TINY)
+
+    cloud = drawn(particles.mixture, _QUICK_SET)
+    if precision == math.inf or excess(cloud, precision / 4) <= 1:
+        return cloud
+    cloud = drawn(particles.mixture, _USUAL_SET)
+    if (shortfall := excess(cloud, precision)) <= 1:
         return cloud
     assert cloud.scores is not None
     mass = cloud.weights * cloud.margin.probability
     better = Mixture.fitted(cloud.scores, mass / mass.sum())
-    return drawn(better, min(_FIRST_SET * 2 ** math.ceil(2 * math.log2(min(excess, 4))), _LARGEST_SET))
+    return drawn(better, min(_USUAL_SET * 2 ** math.ceil(2 * math.log2(min(shortfall, 4))), _LARGEST_SET))
 
 
 @on_cpu
@@ -162,10 +167,10 @@ def _drawn_probabilities(event: Event, X: Tensor, members: Margin, generator: to
     points = belief.project(X.to(device_of(event.model)))
     # Rounding errors in the matrix are of the nugget's size, and can exceed a variance that is nearly zero.
     factor = cholesky_with_nugget(belief.joint(points), points.nugget)[0].cpu().reshape(-1, len(X), len(X))
-    independent = torch.diag_embed(members.variance.sqrt())
-    factor = factor.where(factor.isfinite(), independent)
+    failed = factor[:, 0, 0].isnan()
+    factor[failed] = torch.diag_embed(members.variance[failed].sqrt())
     z = normals((len(factor), max(_DRAWS // len(factor), 16), len(X)), generator)
-    gaps = members.gap.unsqueeze(-2) + z @ factor.mT
+    gaps = torch.baddbmm(members.gap.unsqueeze(-2), z, factor.mT)
     if not members.noise.any():
         return (gaps > 0).double()
     return Margin(gaps, torch.zeros(()), members.noise.unsqueeze(-2)).probability

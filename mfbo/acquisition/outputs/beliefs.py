@@ -9,6 +9,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from mfbo.acquisition.base import Candidates
 from mfbo.gp.belief import Belief, Updated
 from mfbo.models.adapter import belief_of, warp_of
 from mfbo.models.outputs.stacking import alike, stacked
@@ -55,10 +56,11 @@ class Beliefs:
         return Forecast(self._joined([p.mean for p in points]), variance.maximum(floor).sqrt())
 
     def explained(self, run: Tensor, target: Tensor) -> tuple[Forecast, Tensor]:
-        """The forecast at `... x 1 x d` targets, and the share of its variance that each run would remove."""
+        """The forecast at `N x ... x 1 x d` targets, and the share of its variance that each run would remove."""
         columns = []
         for belief, own in self._each(torch.cat([run, target], dim=-2)):
-            points = belief.project(own)
+            is_shared = len(belief.batch_shape) < own.dim() - 2
+            points = Candidates(belief, own).groups() if is_shared else belief.project(own)
             first, second = points.variance[..., :1], points.variance[..., 1:]
             covariance = belief.covariance(points, points)[..., 0, 1:].square().minimum(first * second)
             observed = first + belief.noise(own[..., :1, :]) + points.nugget[..., :1]

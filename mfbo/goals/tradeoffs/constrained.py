@@ -85,8 +85,8 @@ class ConstrainedPlanner(TradeoffPlanner):
             X = with_fidelity(inputs, self.dearest_level).where(is_last[..., None, None], X) if is_last.any() else X
             return FromTheCpu(gain)(X.movedim(-2, 0).unsqueeze(-2)).movedim(0, -1)
 
-        starts = self._leaders(hope, history, (0.1, 0.01), 16, self.seed(history, 1))
-        return Criterion(gain, starts), hope(starts[..., :1, :])[..., 0].exp()
+        starts, hopes = self._leaders(hope, history, (0.1, 0.01), 16, self.seed(history, 1))
+        return Criterion(gain, starts), hopes[..., 0].exp()
 
     def result(self, history: History, memory: Memory) -> Result:
         model = self.model(history, memory)
@@ -126,8 +126,8 @@ class ConstrainedPlanner(TradeoffPlanner):
 
     def _leaders(
         self, score: Callable[[Tensor], Tensor], history: History, radii: Sequence[float], count: int, seed: int
-    ) -> Tensor:
-        """The best inputs among the runs, an even spread, and shrinking clouds around the best so far."""
+    ) -> tuple[Tensor, Tensor]:
+        """The best inputs and their scores, among the runs, an even spread and shrinking clouds around the best."""
         setting, generator = self.setting, cpu_generator(seed)
         pool = concatenate([setting.survey(256, seed), history.X[..., : setting.d]], dim=-2)
         scores = score(pool).where(setting.contains(pool), -torch.inf)
@@ -136,7 +136,8 @@ class ConstrainedPlanner(TradeoffPlanner):
             pool = torch.cat([pool, cloud], dim=-2)
             scores = torch.cat([scores, score(cloud).where(setting.contains(cloud), -torch.inf)], dim=-1)
         usable = int((scores > -torch.inf).sum(dim=-1).min())
-        return take_rows(pool, scores.topk(min(count, usable or 1)).indices)
+        scores, rows = scores.topk(min(count, usable or 1))
+        return take_rows(pool, rows), scores
 
     def _best_point(self, model: Any, history: History) -> Tensor:
         """The best quantile of the objective, among the points that meet the limits with a margin, or come nearest."""
@@ -156,9 +157,9 @@ class ConstrainedPlanner(TradeoffPlanner):
             return torch.where(shortfall > 0, -shortfall, height).where(usable(inputs), -torch.inf)
 
         middle = columns(history.X[:, : setting.d])[:, 0].median()
-        pool = self._leaders(rank, history, (0.1, 0.03, 0.005), 2, derive(setting.seed, 3))
+        pool, _ = self._leaders(rank, history, (0.1, 0.03, 0.005), 2, derive(setting.seed, 3))
         # The optimum can lie where the runs have only just missed the limits.
-        hopeful = self._leaders(
+        hopeful, _ = self._leaders(
             lambda X: (v := columns(X))[:, 0] + 3 * v[:, 1:].clamp_max(0).sum(dim=-1),
             history,
             (),
