@@ -49,6 +49,16 @@ def test_a_constrained_optimum_is_found_from_no_feasible_run_and_meets_its_limit
     assert result.values["total"] == result.value and trials[0].value == trials[0].values["total"]
 
 
+def test_a_limit_is_active_when_it_holds_back_an_answer_that_was_run_well_inside_it():
+    goal = mfbo.Minimize(output="f", subject_to=["g <= 0", "h <= 9"])
+    study = mfbo.Study({"x": (0, 1)}, outputs=["f", "g", "h"], goal=goal, budget=0, seed=0, inference="map")
+    x = np.linspace(0, 1, 41)
+    jitter = np.random.default_rng(0).normal(0, 0.02, 41)
+    study.add_table({"x": x, "f": x, "g": np.where(x == 0.5, -0.04, 0.52 - x + jitter), "h": x**2})
+    result = study.result()
+    assert result.params["x"] == 0.5 and result.details["active"] == ["g <= 0"]
+
+
 def test_every_output_can_be_predicted_diagnosed_and_drawn(tmp_path):
     study = constrained()
     assert study.predict([0.7, 0.7]).mean == pytest.approx([1.4], abs=0.02) and study.model.num_outputs == 3

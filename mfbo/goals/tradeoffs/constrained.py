@@ -25,7 +25,8 @@ from mfbo.space.outputs import Limit
 
 _SAFETY = 2.5  # Standard deviations inside each limit.
 _LEADERS = 4
-_NEGLIGIBLE = 1e-3  # Of the objective's range.
+_NEGLIGIBLE = 1e-3  # Of an output's range.
+_TIE = 1e-7  # Of the objective's range. A point that gains less than this on a run gives way to it.
 _INFLATION = 8.0
 _KEPT_FOR_THE_BEST = 0.15  # Of the budget, at its end.
 
@@ -93,7 +94,7 @@ class ConstrainedPlanner(TradeoffPlanner):
         best = self._best_point(model, history)
         found = self.results_at(model, best.unsqueeze(0), history)[0]
         name, is_met = self.setting.modelled[0], (found.feasibility or 0) >= CONFIDENT
-        active = found.details["active"]
+        active = self._active(model, best, found.details["active"]) if is_met else found.details["active"]
         binding = f"Active: {', '.join(active)}" if active else "No limit is active"
         message = (
             f"The best so far has {found.message}.\nIt meets the limits with probability {found.feasibility:.3g}. "
@@ -105,11 +106,32 @@ class ConstrainedPlanner(TradeoffPlanner):
             std=found.details["stds"][name],
             interval=found.details["intervals"][name],
             message=message if is_met else self.unmet(found),
-            details={**found.details, "feasible": is_met, "best_run": self._best_run(history)},
+            details={**found.details, "active": active, "feasible": is_met, "best_run": self._best_run(history)},
             warnings=self._closed_off(model, history, best)
             if is_met
             else ["No point is known to meet the limits, so the answer is the nearest miss."],
         )
+
+    def _active(self, model: Any, best: Tensor, near: list[str]) -> list[str]:
+        """The limits that the answer is `near`, and those that would stop it if it needed no safety margin.
+
+        An answer that was run has no error bar, and may be well inside a limit that keeps it from doing better.
+        """
+        setting, texts = self.setting, [limit.text(self.setting.modelled[i]) for i, limit in self.constraints.items()]
+        if setting.pool is not None or len(near) == len(texts):
+            return near
+
+        def columns(X: Tensor) -> Tensor:
+            forecast = self.forecast(model, X[:, : setting.d])
+            height = self._sign * forecast.mean[:, :1] / self.ranges(model)[0]
+            return torch.cat([height, self.slacks(model, forecast, 0.0)], dim=-1)
+
+        # With jitter, a run's own value is a spike that a local search cannot leave.
+        beside = setting.snapped(best.lerp(setting.sample(1, setting.seed)[0], 1e-3))
+        bolder = polish(columns, setting.at_target(beside), answer_domain(setting))[: setting.d]
+        slacks = self.slacks(model, self.forecast(model, bolder.unsqueeze(0)), 0.0)[0].tolist()
+        reached = {i for i, slack in zip(self.limits(model).outputs, slacks, strict=True) if slack < _NEGLIGIBLE}
+        return [text for i, text in zip(self.constraints, texts, strict=True) if text in near or i in reached]
 
     def _closed_off(self, model: Any, history: History, best: Tensor) -> list[str]:
         """A warning if the model expects a better feasible point where runs fail."""
@@ -151,9 +173,9 @@ class ConstrainedPlanner(TradeoffPlanner):
 
         def rank(inputs: Tensor) -> Tensor:
             """Any point that meets the limits comes before any that does not."""
-            values = columns(inputs)
-            shortfall = (-values[:, 1:]).relu().sum(dim=-1) * ~among(inputs, known)
-            height = (values[:, 0] - middle).atan() + 2
+            values, is_known = columns(inputs), among(inputs, known)
+            shortfall = (-values[:, 1:]).relu().sum(dim=-1) * ~is_known
+            height = (values[:, 0] - middle).atan() + 2 + _TIE * is_known
             return torch.where(shortfall > 0, -shortfall, height).where(usable(inputs), -torch.inf)
 
         middle = columns(history.X[:, : setting.d])[:, 0].median()
