@@ -13,6 +13,7 @@ from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.outputs.stacking import fit_together
 from mfbo.models.selection.forms import Family, Form
+from mfbo.numerics.devices import suits_the_cpu
 from mfbo.numerics.random import derive
 from mfbo.planning.history import History, Memory
 from mfbo.planning.modelling.ensembles import count_points, ensemble, sampling
@@ -164,13 +165,19 @@ class Surrogate:
         if model is not refit.model or (refit.is_due and refit.starts != 1 and count_points(model) > MANY_POINTS):
             refit.model = None  # Its factor may be very large.
             self.fit([model], history, 1)
-        self.last = _Made(history, before, model, memory | remembered(model) if refit.is_due else memory)
+        after = memory | remembered(model) if refit.is_due else memory
+        self.last = _Made(history, before, self._on_the_device(model), after)
 
     def _built(self, history: History, family: Family | None, choice: FormChoice | None) -> Any:
         if family is not None and choice is not None:
             return family.build(choice.form)
         model = self._modeller.build(history)
-        return model if self._setting.device.type == "cpu" else model.to(self._setting.device)
+        # A small one is fitted where it is built, since a device would be waited for at each evaluation.
+        return model if suits_the_cpu(history.X) else self._on_the_device(model)
+
+    def _on_the_device(self, model: Any) -> Any:
+        device = self._setting.device
+        return model if model.bounds.device.type == device.type else model.to(device)
 
     def _without_a_fit(
         self, history: History, before: Memory, counts: list[int], family: Family | None, choice: FormChoice | None
