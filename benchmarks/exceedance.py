@@ -113,17 +113,19 @@ def oscillator(strategy, seed, device):
             study.tell(trial, problem(**trial.params), cost=cost)
     model = study.model
     errors += [oscillator_error(study.predict(PLANE).probability)] * (4 - len(errors))
-    noise = [float(model.likelihood.noise[model.likelihood.noise_covar.levels == model.target].detach().sqrt())]
+    noise = float(model.likelihood.noise[model.likelihood.noise_covar.levels == model.target].detach().sqrt())
+    lower, upper = study.result().interval
+    figures = [*errors, study.spent + outside, noise, float(lower <= reference().mean() <= upper)]
     if strategy == "paper":
         points = torch.nn.functional.pad(PLANE, (0, 1), value=0.01).to(model.bounds)
         mfbo.fit(model, "smc", starts=1, samples=16)
         posterior = model.posterior(points, observation_noise=True)
-        noise.append(
+        figures.append(
             oscillator_error(
                 torch.special.ndtr((posterior.mean + 3) / posterior.variance.sqrt()).mean(0)[:, 0].cpu().numpy()
             )
         )
-    return [*errors, study.spent + outside, *noise]
+    return figures
 
 
 def oscillator_lockstep(strategy, repetitions, device):
@@ -219,10 +221,11 @@ def main():
         names = ["default", *TRIES]
         results = oscillator_runs(args, names, args.repetitions)
         rows = [[name, *median(results, name)[:6]] for name in names]
-        table(header, [*rows, ["paper, sampled", "-", "-", "-", median(results, "paper")[6], "-", "-"]])
+        table(header, [*rows, ["paper, sampled", "-", "-", "-", median(results, "paper")[7], "-", "-"]])
     if "hidden-costs" in args.only:
         results = oscillator_runs(args, ("default", "costs hidden"), args.repetitions)
-        table(header, [[name, *median(results, name)] for name in ("default", "costs hidden")])
+        table(header, [[name, *median(results, name)[:6]] for name in ("default", "costs hidden")])
+        print(f"Intervals that hold the probability: {np.mean([row[6] for row in pick(results, 'default')]):.0%}")
         print(f"Most spent with costs hidden: {max(row[4] for row in pick(results, 'costs hidden')):.3f}")
         ratio = median(results, "costs hidden")[3] / median(results, "default")[3]
         verdict(f"within 25% of known costs ({ratio:.2f})", ratio <= 1.25)

@@ -18,6 +18,7 @@ from mfbo.numerics.random import sobol
 from tests.support import close
 
 LEVELS = mfbo.Levels("level", [1, 2], [0.1, 1])
+PLAIN = dict.fromkeys(["jitter", "warp", "unlinked", "wild_runs"], False) | {"link": "linear", "trend": "constant"}
 
 
 def response(a, b, level):
@@ -129,6 +130,11 @@ def test_a_settled_study_fits_only_for_a_surprise_and_resumes_with_the_same_runs
     step(whole, offset=0.5)
     whole.ask()
     assert evaluations
+
+
+@pytest.mark.parametrize(("cheap", "dear", "samples"), [(260, 6, 16), (210, 56, 0), (400, 6, 0)])
+def test_few_dear_runs_keep_their_samples_among_many_cheap_ones(cheap, dear, samples):
+    assert study_of(cheap, dear, model_options=PLAIN).model.num_mcmc_samples == samples
 
 
 def test_answers_reuse_their_samples_between_processes_and_change_no_run(tmp_path, evaluations):

@@ -12,7 +12,8 @@ from mfbo.planning.history import Memory
 from mfbo.planning.setting import Setting
 
 _SAMPLES = 128
-_AUTO_SAMPLES = ((60, 64), (100, 32), (250, 16))  # Up to so many distinct points, so many samples. Beyond, none.
+_AUTO_SAMPLES = ((60, 64), (100, 32), (250, 16))  # Up to so many distinct points, so many samples.
+_FEW_AT_THE_TARGET, _WITH_FEW = 50, (400, 16)  # However many cheap runs there are, these leave the target in doubt.
 _SKEWED_UP_TO = 40  # Points. With more, the posterior nears the Gaussian that the chains start from.
 
 
@@ -22,7 +23,13 @@ def sampling(setting: Setting, model: BeliefModel) -> tuple[str, int]:
         return setting.inference, _SAMPLES
     if setting.inference != "auto" or setting.refit == 0:
         return setting.inference, 0
-    return "smc", next((count for most, count in _AUTO_SAMPLES if count_points(model) <= most), 0)
+    sizes = (*_AUTO_SAMPLES, _WITH_FEW) if _runs_at_the_target(model) < _FEW_AT_THE_TARGET else _AUTO_SAMPLES
+    return "smc", next((count for most, count in sizes if count_points(model) <= most), 0)
+
+
+def _runs_at_the_target(model: BeliefModel) -> int:
+    X = model.runs.X
+    return X.shape[-2] if model.fidelity_dim is None else int((X[..., model.fidelity_dim] == model.target).sum())
 
 
 def ensemble(
