@@ -89,6 +89,14 @@ def test_a_stochastic_simulators_noise_is_part_of_the_event():
     assert result.interval[0] < stats.norm.sf(4.5 / 1.09**0.5) < result.interval[1] < 5 * result.interval[0]
 
 
+@pytest.mark.parametrize("order", ["xyz", "yxz", "zxy"])
+def test_a_category_that_decides_the_event_is_its_most_important_input(order):
+    inputs = {"a": (0, 1), "kind": mfbo.Categorical(list(order))}
+    study = mfbo.Study(inputs, goal=mfbo.Exceedance(2.5), budget=15, initial=15, seed=0, inference="map")
+    result = study.run(lambda a, kind: a + 2 * (kind == "y"), progress=False)
+    assert result.value == pytest.approx(1 / 6, abs=0.01) and result.details["importance"]["kind"] > 0.6
+
+
 def test_sample_points_are_summed_exactly_and_too_few_get_a_warning():
     samples = np.random.default_rng(0).normal(size=(2000, 2))
     study = mfbo.Study(

@@ -16,6 +16,7 @@ _STARTS = 6
 _SAME_REGION = 1.0  # The distance between normal scores.
 _LEAST_SHARE = 0.01
 _BOUNDARY_POINTS = 64
+_SHORT_REACH, _LONG_REACH = 0.25, 1.0  # To either side, in standard deviations.
 _ITERATIONS, _SETTLED, _STEP = 40, 2e-3, 1e-4
 
 
@@ -88,11 +89,14 @@ def importance_of(event: Event, cloud: Cloud) -> Tensor:
     nearness = (cloud.weights.clamp_min(TINY).log() - margin.gap.square() / width / 2).softmax(dim=-1)
     rows = systematic(nearness, _BOUNDARY_POINTS, 0.5)
     inputs, moves = cloud.inputs[rows].unsqueeze(-2), torch.eye(event.d, dtype=torch.float64)
+    # Integers and categories have no slope, so theirs is taken over a long step.
+    reach = torch.full_like(moves[0], _SHORT_REACH)
+    reach[event.measure.inputs.integers] = _LONG_REACH
     if cloud.scores is None:
-        steps = cloud.inputs.std(dim=0, correction=0) / 2
+        ends = [inputs + side * reach * cloud.inputs.std(dim=0, correction=0) for side in (1, -1)]
     else:
-        up, down = (event.measure.at(cloud.scores[rows].unsqueeze(-2) + side * moves / 4) for side in (1, -1))
-        steps = ((up - down) * moves).sum(dim=-2, keepdim=True)
-    above, below = (event.margin_of((inputs + side * moves * steps / 2).flatten(0, 1)).gap for side in (1, -1))
-    squares = (above - below).view(len(rows), -1).square() + TINY
+        ends = [event.measure.at(cloud.scores[rows].unsqueeze(-2) + side * reach * moves) for side in (1, -1)]
+    moved = torch.stack([event.margin_of(end.where(moves > 0, inputs).flatten(0, 1)).gap for end in ends])
+    changes = moved.view(2, len(rows), -1) - cloud.sign * margin.gap[rows].unsqueeze(-1)
+    squares = (changes.abs().mean(dim=0) / reach).square() + TINY
     return (squares / squares.sum(dim=-1, keepdim=True)).mean(dim=0)
