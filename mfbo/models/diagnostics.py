@@ -26,6 +26,7 @@ _MOST_LEVELS = 12
 _FEWEST_TO_COMPARE = 8
 _TOLERABLE, _BY_CHANCE = 0.9, 0.002  # Intervals are too narrow if this coverage would so seldom give so few hits.
 _TRIFLE = 2.5  # A level that has cost less than so many runs at the target is not judged on its cost.
+_TIE = 0.1  # In the logarithm of the variance that is left. Within this, a level is as good as the target.
 _CLOSE = 0.9  # A level that correlates better with the target, at under half its cost, is always worth it.
 
 
@@ -68,7 +69,7 @@ def diagnose(
     """Leave-one-out errors and coverage for each level, the correlation between levels, and warnings.
 
     A level is not worth its cost if the same money, spent on runs at the last level, would have
-    left the model less uncertain there. A `MultiLevelGP` needs all its levels, so none is judged.
+    left the model clearly less uncertain there. A `MultiLevelGP` needs all its levels, so none is judged.
 
     Args:
         costs: Of a run at each level. Without them no level is judged on its cost.
@@ -215,7 +216,7 @@ def _is_worth(model: JointGP, own: Tensor, level: float, instead: float) -> bool
     for count in {math.floor(instead), math.ceil(instead)}:
         runs = rest.join(model.at_their_levels_noise(places[:count], places.new_zeros(count)))
         log_variance += float(variance(runs, box).mean().log()) * (1 - abs(instead - count))
-    return float(moments(model, box)[1].mean().log()) <= log_variance
+    return float(moments(model, box)[1].mean().log()) <= log_variance + _TIE
 
 
 def _step_sizes(steps: Tensor) -> list[float]:

@@ -70,6 +70,14 @@ def test_diagnostics_give_errors_and_correlations_and_name_a_useless_level(relat
     assert ("Level 1.0 is not worth its cost" in str(found)) != related
 
 
+def test_a_level_that_ties_with_the_target_is_not_called_poor_value():
+    x = torch.linspace(0, 1, 40, dtype=torch.float64)
+    X = torch.stack([x, 0.1 + 0.01 * (torch.arange(40) % 2).double()], dim=-1)
+    Y = (6 * x).sin().unsqueeze(-1)
+    model = mfbo.fit(mfbo.models.AdditiveFidelityGP(X, Y, torch.full_like(Y, 0.01), target=0.1))
+    assert not any("worth" in text for text in mfbo.diagnose(model, costs=[1.04, 1.0]).warnings)
+
+
 def test_many_replicates_take_no_more_steps_to_fit_than_few_and_reach_the_same_mode(monkeypatch):
     rounds, evaluate = [], bfgs.value_and_gradient
     monkeypatch.setattr(bfgs, "value_and_gradient", lambda *args: rounds.append(1) or evaluate(*args))
