@@ -18,6 +18,7 @@ from mfbo.numerics.random import cpu_generator, derive, normals, on_cpu, sobol
 from mfbo.numerics.resampling import thin
 
 _SETS = 16  # Independent sets of points, whose scatter gives the quadrature's error.
+_UNDERSTATED = 1.25  # That scatter is itself uncertain, and a cloud is kept when it looks small.
 _QUICK_SET, _USUAL_SET, _LARGEST_SET = 256, 1024, 8192
 _JOINT_POINTS = 200
 _DRAWS = 2048
@@ -113,6 +114,7 @@ def probability_of(event: Event, cloud: Cloud, seed: int) -> Probability:
     X = event.points(cloud.inputs[kept])
     members = event.member_margins(X).signed(cloud.sign)
     plain_mean, quadrature = cloud.integral()
+    quadrature *= _UNDERSTATED
     if not event.measure.is_exact:
         quadrature = math.hypot(quadrature, math.sqrt(plain_mean * event.measure.resolution))
     means = plain_mean + (members.probability - cloud.margin.probability[kept]) @ weights
