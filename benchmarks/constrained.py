@@ -54,7 +54,7 @@ def least_regret(problem, runs):
 
 
 def main():
-    args = options(__doc__, 20, ("mfbo", "log-ei", "mfsego"), mfsego_repetitions=1)
+    args = options(__doc__, 20, ("mfbo", "log-ei", "mfsego"), mfsego_repetitions=2)
     found = {}
     for part, peer, count in (("log-ei", log_ei, args.repetitions), ("mfsego", mfsego, args.mfsego_repetitions)):
         if part in args.only:
