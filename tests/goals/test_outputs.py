@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
 import mfbo
 from mfbo import plots
@@ -47,6 +48,17 @@ def test_a_constrained_optimum_is_found_from_no_feasible_run_and_meets_its_limit
     assert truth["gap"] <= 0.0225 and truth["total"] == pytest.approx(1.6 - 0.15 * 2**0.5, abs=0.01)
     assert result.feasibility > 0.95 and result.details["active"] == ["gap <= 0.0225"]
     assert result.values["total"] == result.value and trials[0].value == trials[0].values["total"]
+
+
+def test_the_last_dear_run_checks_the_best_point_even_if_no_dear_run_was_feasible():
+    goal = mfbo.Minimize(output="f", subject_to=["g <= 0"])
+    levels = mfbo.Levels("level", [0, 1], [0.5, 1])
+    study = mfbo.Study({"x": (0, 1)}, levels, outputs=["f", "g"], goal=goal, budget=1, seed=0, inference="map")
+    x, level = np.r_[np.linspace(0, 1, 11), 0.0, 0.1, 0.2, 0.3], np.repeat([0, 1], [11, 4])
+    study.add_table({"x": x, "level": level, "f": x + (level == 0) / 10, "g": 0.5 - x + (level == 0) * x**2 / 10})
+    check = mfbo.acquisition.ConstrainedImprovement(study.model, {1: (None, 0)}, 0, False, check_at={-1: 1}, log=False)
+    best, safe = check(torch.tensor([[[0.55, 1.0]], [[0.8, 1.0]]], dtype=torch.float64))
+    assert best > 10 * safe and study.ask()[0].params == pytest.approx({"x": 0.5, "level": 1}, abs=0.03)
 
 
 def test_a_limit_is_active_when_it_holds_back_an_answer_that_was_run_well_inside_it():

@@ -22,6 +22,7 @@ from mfbo.numerics.normal import log_positive_part
 
 MAX_OBJECTIVES = 4
 _LIKELY = math.log(0.8)  # A point is an incumbent if it is this likely to be feasible.
+_CHECKED_WITHIN = 0.03  # Of the objective's range.
 _OPEN_END = 1e100  # Infinity would leave the gradient undefined.
 _BEYOND_REACH = 1e4  # Standard deviations.
 
@@ -164,8 +165,9 @@ class ConstrainedImprovement(_FeasibleImprovement):
         X_baseline: `n x d` runs whose inputs are the points to improve on. The default is the training points.
         inflation: The objective's standard deviation is taken to be so many times the model's, which makes the search
             explore. A batch of models may have one each.
-        check_at: `{column: value}`. A run at that fidelity then need only improve on the baseline's runs there, so it
-            checks a point that only cheaper runs vouch for. That suits a study's last dear run.
+        check_at: `{column: value}`. A run at that fidelity then need only improve on the baseline's runs there, and
+            come within 3% of the objective's range of the best. So it checks a point that only cheaper runs vouch
+            for, which suits a study's last dear run.
         target_fidelities: `{column: value}`. The default is a multi-fidelity model's own target.
         log: Return the logarithm.
         X_pending: Runs under way.
@@ -202,6 +204,8 @@ class ConstrainedImprovement(_FeasibleImprovement):
             means.where(counts.unsqueeze(-1), least - 3 * (most - least)).amax(dim=-2, keepdim=True)
             for counts in (feasible, feasible & self._is_check(baseline))
         )
+        # Far below the best, the mark would make any safe point as good a check as the best one.
+        self._checked = self._checked.maximum(self._lower - _CHECKED_WITHIN * (most - least))
         self._upper = torch.full_like(self._lower, _OPEN_END)
 
     def _lower_for(self, run: Tensor) -> Tensor:
