@@ -81,10 +81,10 @@ def forked(seed: Seed) -> Iterator[None]:
 
 def normal_pairs(pairs: int, d: int) -> Tensor:
     """`2 pairs x d` fixed quasi-random normal vectors, each with its opposite, on the CPU."""
-    z = torch.from_numpy(_fixed_normals(pairs, d))
+    z = _fixed_normals(pairs, d)
     return torch.cat([z, -z])
 
 
 @functools.lru_cache(maxsize=8)
-def _fixed_normals(n: int, d: int) -> np.ndarray:
-    return sobol_normals(n, d, 0).numpy()
+def _fixed_normals(n: int, d: int) -> Tensor:
+    return sobol_normals(n, d, 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -120,16 +121,11 @@ class ConstrainedPlanner(TradeoffPlanner):
         setting, texts = self.setting, [limit.text(self.setting.modelled[i]) for i, limit in self.constraints.items()]
         if setting.pool is not None or len(near) == len(texts):
             return near
-
-        def columns(X: Tensor) -> Tensor:
-            forecast = self.forecast(model, X[:, : setting.d])
-            height = self._sign * forecast.mean[:, :1] / self.ranges(model)[0]
-            return torch.cat([height, self.slacks(model, forecast, 0.0)], dim=-1)
-
+        columns = partial(self._height_and_slacks, model, factor=0.0, safety=0.0)
         # With jitter, a run's own value is a spike that a local search cannot leave.
         beside = setting.snapped(best.lerp(setting.sample(1, setting.seed)[0], 1e-3))
-        bolder = polish(columns, setting.at_target(beside), answer_domain(setting))[: setting.d]
-        slacks = self.slacks(model, self.forecast(model, bolder.unsqueeze(0)), 0.0)[0].tolist()
+        bolder = polish(columns, setting.at_target(beside), answer_domain(setting))
+        slacks = columns(bolder.unsqueeze(0))[0, 1:].tolist()
         reached = {i for i, slack in zip(self.limits(model).outputs, slacks, strict=True) if slack < _NEGLIGIBLE}
         return [text for i, text in zip(self.constraints, texts, strict=True) if text in near or i in reached]
 
@@ -164,12 +160,7 @@ class ConstrainedPlanner(TradeoffPlanner):
     def _best_point(self, model: Any, history: History) -> Tensor:
         """The best quantile of the objective, among the points that meet the limits with a margin, or come nearest."""
         setting, usable, known = self.setting, self.usable(history), self.known_feasible(history)
-        unit = self.ranges(model)[0]
-
-        def columns(inputs: Tensor) -> Tensor:
-            forecast = self.forecast(model, inputs)
-            height = (self._sign * forecast.mean[:, :1] - self._factor * forecast.std[:, :1]) / unit
-            return torch.cat([height, self.slacks(model, forecast, _SAFETY)], dim=-1)
+        columns = partial(self._height_and_slacks, model, factor=self._factor, safety=_SAFETY)
 
         def rank(inputs: Tensor) -> Tensor:
             """Any point that meets the limits comes before any that does not."""
@@ -178,7 +169,7 @@ class ConstrainedPlanner(TradeoffPlanner):
             height = (values[:, 0] - middle).atan() + 2 + _TIE * is_known
             return torch.where(shortfall > 0, -shortfall, height).where(usable(inputs), -torch.inf)
 
-        middle = columns(history.X[:, : setting.d])[:, 0].median()
+        middle = columns(history.X)[:, 0].median()
         pool, _ = self._leaders(rank, history, (0.1, 0.03, 0.005), 2, derive(setting.seed, 3))
         # The optimum can lie where the runs have only just missed the limits.
         hopeful, _ = self._leaders(
@@ -191,11 +182,20 @@ class ConstrainedPlanner(TradeoffPlanner):
         if setting.pool is not None:
             return pool[0]
         moved = [
-            polish(lambda X: columns(X[:, : setting.d]), setting.at_target(start), answer_domain(setting))[: setting.d]
+            polish(columns, setting.at_target(start), answer_domain(setting))[: setting.d]
             for start in (pool[0], hopeful[0])
         ]
         pool = torch.cat([pool, torch.stack(moved)])
         return pool[rank(pool).argmax()]
+
+    def _height_and_slacks(self, model: Any, X: Tensor, factor: float, safety: float) -> Tensor:
+        """The objective less `factor` deviations and each slack less `safety`, as shares of the outputs' ranges.
+
+        The `n x d` points are taken at the target, whatever fidelity they may have.
+        """
+        forecast = self.forecast(model, X[:, : self.setting.d])
+        height = (self._sign * forecast.mean[:, :1] - factor * forecast.std[:, :1]) / self.ranges(model)[0]
+        return torch.cat([height, self.slacks(model, forecast, safety)], dim=-1)
 
     def _best_run(self, history: History) -> dict[str, Any] | None:
         """Among the runs at the target whose own values meet the limits."""
