@@ -12,30 +12,22 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from mfbo.errors import StorageError
+from filelock import lock_descriptor
 
-if sys.platform == "win32":
-    import msvcrt
-else:
-    import fcntl
+from mfbo.errors import StorageError
 
 _HELD: dict[str, int | None] = {}
 
 
 def locked(path: Path) -> int | None:
     """A descriptor that holds the file's lock until it is closed, or `None` if another holds it."""
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    descriptor, is_ours = os.open(path, os.O_RDWR | os.O_CREAT, 0o666), False
     try:
-        if sys.platform == "win32":
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        os.close(descriptor)
-        if isinstance(error, BlockingIOError | PermissionError):
-            return None
-        raise
-    return descriptor
+        is_ours = lock_descriptor(descriptor, blocking=False)
+    finally:
+        if not is_ours:
+            os.close(descriptor)
+    return descriptor if is_ours else None
 
 
 def is_locked(path: Path) -> bool:
