@@ -80,6 +80,10 @@ def exact(model_class, X, Y, **options):
     return model_class(X, Y, train_Yvar=torch.zeros_like(Y), **options)
 
 
+def with_categories(X):
+    return torch.stack([X[:, 0], (3 * X[:, 1]).floor()], dim=-1)
+
+
 # For each model: how it is built, its fidelities and how it was fitted.
 MODELS = {
     "kriging": (partial(exact, models.KrigingGP), None, "map"),
@@ -90,6 +94,27 @@ MODELS = {
     "additive, sampled": (partial(models.AdditiveFidelityGP, bends=False), [1, 0.25], "smc"),
     "multi-level": (partial(models.MultiLevelGP, levels=[1, 2], rho=None), [1, 2], "map"),
     "cost": (lambda X, Y: models.LogCostGP(X, Y.exp(), levels=[1, 2]), [1, 2], None),
+    "kriging, logarithm": (lambda X, Y: exact(models.KrigingGP, X, Y.exp(), warp="log"), None, "map"),
+    "kriging, anova": (partial(exact, models.KrigingGP, anova=True, wide_priors=True), None, "map"),
+    "kriging, categories": (
+        lambda X, Y: models.KrigingGP(with_categories(X), Y, categorical_features=[1]),
+        None,
+        "map",
+    ),
+    "autoregressive, jitter and warp, sampled": (
+        partial(exact, models.AutoregressiveGP, levels=[1, 2], jitter=True, warp="asinh", wide_priors=True),
+        [1, 2],
+        "smc",
+    ),
+    "autoregressive, unlinked": (partial(exact, models.AutoregressiveGP, levels=[1, 2], unlinked=[1]), [1, 2], "map"),
+    "additive, jitter": (partial(exact, models.AdditiveFidelityGP, jitter=True, target=0.25), [1, 0.25], "map"),
+    "nonlinear": (partial(exact, models.NonlinearGP, levels=[1, 2]), [1, 2], "map"),
+    "nonlinear, sampled": (partial(exact, models.NonlinearGP, levels=[1, 2], jitter=True), [1, 2], "smc"),
+    "two outputs": (
+        lambda X, Y: exact(models.AutoregressiveGP, X, torch.cat([Y, Y.exp()], -1), levels=[1, 2], warp=[None, "log"]),
+        [1, 2],
+        "map",
+    ),
 }
 
 
@@ -101,6 +126,7 @@ def model(name):
 def predictions(name, model):
     X = runs(MODELS[name][1])[0][-5:].clone()
     X[:, :2] = 1 - X[:, :2]
+    X = with_categories(X) if "categories" in name else X
     with torch.no_grad():
         if name == "cost":
             return [model(X).tolist(), model.quantile(X, 2).unsqueeze(-1).tolist()]

@@ -6,13 +6,31 @@ A folder that is pinned is never written again. A later release gets a new one b
 import dataclasses
 import json
 import math
+import os
+import signal
+import subprocess
 import sys
+import time
 from pathlib import Path
 
 import mfbo
-from tests.released import cases
+from tests.released import cases, features
 
 POINTS = [[0.2, 0.5], [0.7, 3.0]]
+
+# Trials 0 and 1 end at once. Trial 2 ends once its study has been killed, and trial 3 is killed with it.
+PROGRAM = """budget = 6
+seed = 0
+initial = 6
+goal = "minimize"
+
+[inputs]
+x = [0, 1]
+
+[simulator]
+command = ["sh", "-c", "while [ {id} -ge 2 -a -e ../../wait{id} ]; do sleep 0.1; done; echo value = {x}"]
+workers = 2
+"""
 
 
 def pin_study(name, folder):
@@ -33,6 +51,43 @@ def pin_study(name, folder):
     }
 
 
+def pin_features(name, folder):
+    """The same for a study with features, which has been mended, amended and looked at."""
+    case, study = features.CASES[name], features.study(name, folder / f"{name.replace(' ', '-')}.db", amended=False)
+    features.advance(name, study, 16)
+    case.mend(study)
+    if case.amended:
+        study.amend(**case.amended)
+    features.advance(name, study, 10)
+    study.ask()
+    study.result()
+    return {
+        "trials": [dataclasses.asdict(trial) for trial in study.trials],
+        "spent": study.spent,
+        "predictions": features.predictions(study),
+    }
+
+
+def pin_programs(folder):
+    """A study that was killed while two programs ran."""
+    folder.mkdir()
+    (folder / "study.toml").write_text(PROGRAM)
+    waits = [folder / f"wait{id_}" for id_ in (2, 3)]
+    for path in waits:
+        path.touch()
+    driver = subprocess.Popen([sys.executable, "-m", "mfbo", "run", str(folder / "study.toml")])
+    started = folder / "study-runs" / "000003" / ".mfbo-started"
+    while not started.exists():
+        time.sleep(0.1)
+    time.sleep(1)
+    driver.kill()
+    os.kill(int(started.read_text()), signal.SIGTERM)
+    time.sleep(1)
+    for path in waits:
+        path.unlink()
+    time.sleep(1)
+
+
 def pin_model(name):
     model, method = cases.model(name), cases.MODELS[name][2]
     if method:
@@ -50,6 +105,8 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
     write(folder / "studies.json", {name: pin_study(name, folder) for name in cases.STUDIES})
+    write(folder / "features.json", {name: pin_features(name, folder) for name in features.CASES})
+    pin_programs(folder / "programs")
     write(folder / "models.json", {name: pin_model(name) for name in cases.MODELS})
     write(folder / "signatures.json", cases.signatures())
     write(folder / "commands.json", cases.commands())
