@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mfbo.cli.reply import Reply
+from mfbo.files import replacing
 from mfbo.tables.table import to_csv
 from mfbo.tables.workbook import write_workbook
 
@@ -18,7 +19,8 @@ def table_reply(args: Namespace, store: Path, header: list[str], rows: list[list
     if target.suffix.lower() == ".xlsx":
         write_workbook(target, header, rows)
     else:
-        target.write_text(text, encoding="utf-8", newline="")
+        with replacing(target) as temporary:
+            temporary.write_text(text, encoding="utf-8", newline="")
     return Reply(f"Wrote {len(rows)} rows to {target}.", {"file": str(target), "rows": len(rows)})
 
 

@@ -7,10 +7,10 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
-from pathlib import Path
 from typing import Any
 
 from mfbo.display import cell
+from mfbo.files import replacing
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.tradeoffs.pareto import Pareto
 from mfbo.plots import costs, outputs, response
@@ -63,7 +63,8 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo stu
         _table([header[i] for i in shown], [[row[i] for i in shown] for row in rows[-_MOST_ROWS:]]),
         "</details></body></html>\n",
     ]
-    Path(path).write_text("\n".join(parts), encoding="utf-8", newline="")
+    with replacing(path) as temporary:
+        temporary.write_text("\n".join(parts), encoding="utf-8", newline="")
 
 
 def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:

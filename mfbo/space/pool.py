@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,23 +14,25 @@ from torch import Tensor
 from mfbo.checks import suggestion
 from mfbo.numerics.random import on_cpu
 from mfbo.space.inputs import Categorical, Inputs, Real
-from mfbo.tables.table import MAX_ROWS, Table
+from mfbo.tables.candidates import Columns, read_candidates
+from mfbo.tables.table import MAX_ROWS
 from mfbo.tables.text import folded, matching
 
 _APART = 4e-9  # Of the box, between rows with equal inputs: enough for a model to tell them apart, and no more.
-
-Columns = dict[str, list[Any]]
 
 
 def columns_of(table: Any, names: Sequence[str]) -> Columns:
     """A DataFrame, a dict of columns, a list of dicts or a file, as plain lists by name."""
     if isinstance(table, str | os.PathLike):
-        columns = Table.of_file(Path(table), names).typed()
-    elif isinstance(table, list | tuple) and all(isinstance(row, Mapping) for row in table):
+        return read_candidates(Path(table), names)
+    if isinstance(table, list | tuple) and all(isinstance(row, Mapping) for row in table):
         columns = {key: [row.get(key) for row in table] for key in dict.fromkeys(key for row in table for key in row)}
     elif hasattr(table, "items"):
         named_index = getattr(getattr(table, "index", None), "name", None) is not None
-        columns = dict((table.reset_index() if named_index else table).items())
+        pairs = list((table.reset_index() if named_index else table).items())
+        if repeated := [label for label, count in Counter(str(label) for label, _ in pairs).items() if count > 1]:
+            raise ValueError(f"candidates has more than one column named {repeated[0]!r}. Rename or drop one.")
+        columns = dict(pairs)
     elif np.ndim(table) == 2 and np.shape(table)[1] == len(names):
         columns = dict(zip(names, np.asarray(table.cpu() if isinstance(table, Tensor) else table).T, strict=True))
     else:
@@ -45,7 +48,7 @@ def columns_of(table: Any, names: Sequence[str]) -> Columns:
         if (label := matching(name, labels)) is None:
             raise ValueError(f"candidates has no column {name!r}. {suggestion(name, labels)}")
         spelled[label] = name
-    return {spelled.get(text, text): _plain(columns[label]) for text, label in labels.items()}
+    return Columns({spelled.get(text, text): _plain(columns[label]) for text, label in labels.items()})
 
 
 def _plain(column: Any) -> list[Any]:
@@ -58,10 +61,8 @@ def inputs_spanning(columns: Columns, names: Sequence[str]) -> dict[str, Any]:
     spec: dict[str, Any] = {}
     for name in names:
         values = columns[name]
-        if None in values:
-            raise ValueError(f"Row {values.index(None)} of candidates has no value for {name!r}.")
-        if any(isinstance(value, str | bool) for value in values):
-            spec[name] = Categorical(list(dict.fromkeys(values)))
+        if (categories := columns.categories(name)) is not None:
+            spec[name] = Categorical(categories)
         else:
             spec[name] = Real(min(values), max(values)) if min(values) < max(values) else float(values[0])
     return spec
@@ -81,7 +82,7 @@ class Pool:
         self._inputs = inputs
         self._columns = columns
         self.others = [name for name in columns if name not in inputs.names]
-        exact = inputs.points({name: columns[name] for name in inputs.names}, "candidates")
+        exact = _points(columns, inputs)
         self._rows_at: dict[bytes, list[int]] = {}
         self._all, usable = exact.clone(), ~inputs.outside(exact).any(dim=-1)
         if not usable.all():
@@ -133,6 +134,7 @@ class Pool:
         rows = self._rows_at.get(_keys(self._inputs.to_user(point))[0], [])
         given = [name for name in self.others if name in params]
         same = [row for row in rows if all(_alike(self._columns[name][row], params[name]) for name in given)]
+        same = [row for row in same if all(self._columns[name][row] == params[name] for name in given)] or same
         if len(same) > 1:
             raise ValueError(
                 f"Rows {same[:5]} of candidates have these inputs. Say which is meant, by any of {self.others}."
@@ -146,6 +148,23 @@ class Pool:
     def as_text(self) -> str:
         """The table, to be stored."""
         return json.dumps(self._columns)
+
+
+def _points(columns: Columns, inputs: Inputs) -> Tensor:
+    """The rows in model coordinates, or an error that says where a cell is at fault."""
+    try:
+        return inputs.points({name: columns[name] for name in inputs.names}, "candidates")
+    except ValueError:
+        for i, name in enumerate(inputs.names):
+            if i not in inputs.categories:
+                columns.check_numbers(name)
+                continue
+            for row, value in enumerate(columns[name]):
+                try:
+                    inputs.coordinate(i, value)
+                except ValueError as error:
+                    raise ValueError(f"{columns.place(name, row)}: {error}") from None
+        raise
 
 
 def _keys(X: Tensor, exactly: bool = False) -> list[bytes]:

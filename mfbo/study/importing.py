@@ -17,12 +17,11 @@ from mfbo.runners.outcome import Outcome, checked
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.space import Space
 from mfbo.store.trial import SINGLE_OUTPUT
-from mfbo.tables.table import Table, unguarded
-from mfbo.tables.text import folded, matching
+from mfbo.tables.table import Table
+from mfbo.tables.text import MISSING, folded, matching
 from mfbo.tables.trials import field_names, variance_column
 
 _FAR = 1.0  # Of an input's range, beyond its bounds.
-_MISSING = ("", "na", "n/a", "#n/a", "null", "none", "<na>")
 
 
 def parameter_column(space: Space, table: Table, name: str) -> list[Any]:
@@ -121,9 +120,9 @@ def _unstacked(space: Space, table: Table, output: str | None) -> None:
     for level in dict.fromkeys(level for level, _ in found):
         for i, (line, _) in enumerate(table.rows):
             values = [cells[found[level, name]][i] if (level, name) in found else "" for name in stems]
-            if any(folded(value) not in (*_MISSING, "nan") for value in values):
+            if any(folded(value) not in (*MISSING, "nan") for value in values):
                 rows.append((line, [*(cells[name][i] for name in kept), table.spelled(level), *values]))
-    table.header, table.rows = (
+    table.restack(
         [*map(folded, (*kept, fidelity.name)), *(folded(stem) for (stem,) in stems.values())],
         rows,
     )
@@ -131,15 +130,15 @@ def _unstacked(space: Space, table: Table, output: str | None) -> None:
 
 def _category(values: Sequence[Any], table: Table, cell: str) -> Any:
     spelled = {"" if value is None else str(value): value for value in values}
-    if (label := matching(unguarded(cell).strip(), spelled)) is not None:
+    if (label := matching(table.text(cell), spelled)) is not None:
         return spelled[label]
     return cell.strip() if any(isinstance(value, str) for value in values) else table.number(cell)
 
 
 def _fidelity_value(fidelity: Fidelity, table: Table, cell: str) -> Any:
     if any(isinstance(fidelity.decode(code), str) for code in fidelity.codes):
-        level = _level_named(fidelity, unguarded(cell))
-        return fidelity.decode(fidelity.encode(unguarded(cell) if level is None else level))
+        level = _level_named(fidelity, table.text(cell))
+        return fidelity.decode(fidelity.encode(table.text(cell) if level is None else level))
     number = table.number(cell)
     level = _rounded_level(fidelity, number)
     return fidelity.decode(fidelity.encode(number if level is None else level))
@@ -213,7 +212,7 @@ def read_runs(
     outcomes = [checked(sizes, value, variance, amount or None) for value, variance, amount in rows]
     # Of a pool's other columns, only text can be told to be the same as the table's.
     others = [name for name in space.other_names if table.has(name) and space.pool and space.pool.names_rows(name)]
-    columns += [table.column(name, lambda cell: unguarded(cell).strip()) for name in others]
+    columns += [table.column(name, table.text) for name in others]
     params = (dict(zip([*space.names, *others], row, strict=True)) for row in zip(*columns, strict=True))
     return list(zip(params, outcomes, strict=True)), output
 
@@ -267,7 +266,7 @@ def _curve_columns(table: Table, name: str, size: int) -> list[str]:
 
 
 def _numbers(table: Table, name: str) -> list[float]:
-    return table.column(name, lambda cell: math.nan if folded(cell) in _MISSING else table.number(cell))
+    return table.column(name, lambda cell: math.nan if folded(cell) in MISSING else table.number(cell))
 
 
 def _amounts(table: Table, name: str, wanted: bool = True) -> list[float | None]:
@@ -277,7 +276,7 @@ def _amounts(table: Table, name: str, wanted: bool = True) -> list[float | None]
 
 def _amount(table: Table) -> Callable[[str], float | None]:
     def read(cell: str) -> float | None:
-        value = None if folded(cell) in (*_MISSING, "nan") else finite(table.number(cell), "It")
+        value = None if folded(cell) in (*MISSING, "nan") else finite(table.number(cell), "It")
         if value is not None and value < 0:
             raise ValueError(f"{value:g} is negative")
         return value

@@ -4,13 +4,15 @@ import csv
 import io
 import itertools
 import re
+import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from mfbo.checks import one_of, suggestion
+from mfbo.errors import DataWarning
 from mfbo.tables.text import decimal_marks, folded, number, read_text
-from mfbo.tables.workbook import is_workbook, sheets_of
+from mfbo.tables.workbook import NEVER_CALCULATED, Sheet, is_workbook, sheets_of
 
 MAX_ROWS = 200_000
 _SEPARATORS = (",", ";", "\t", "|", " ")
@@ -19,7 +21,9 @@ _HEADER_WITHIN = 200
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
 _UNIT = re.compile(r"\s*(\[(?!\d+\])[^\[\]]*\]|\((?!\d+\))[^()]*\))$")
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0-9]+[!?]|FORMULA.*)")
+_PERCENT = re.compile(r"%|percent|pct", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?totals?:?|(sum|mean|average):?")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0-9]+[!?]|FORMULA.*)")
 T = TypeVar("T")
 
 
@@ -32,9 +36,11 @@ class Table:
 
     Args:
         renamed: From a column's own name to the one that it is to have.
+        sheet: The worksheet that the text was made from.
 
     Attributes:
         header: The columns' names, as `folded` gives them, and without a unit in brackets.
+        titles: The columns' names as they are written.
         rows: Each row's line number and cells.
     """
 
@@ -45,7 +51,9 @@ class Table:
         names: Sequence[str],
         decimal: str | None = None,
         renamed: Mapping[str, str] | None = None,
+        sheet: Sheet | None = None,
     ) -> None:
+        self._sheet = sheet
         self._wanted = set(map(folded, names))
         self._renamed = {folded(column): folded(name) for column, name in (renamed or {}).items()}
         one_of(decimal, _MARKS, "decimal")
@@ -53,7 +61,7 @@ class Table:
         self._told = _MARKS[decimal]
         separator, start, self.header = self._find_header(text, names)
         width = len(self.header)
-        self._spelled = next(
+        self.titles = next(
             [
                 unguarded(cell).strip().lstrip("# ")
                 for cell in cells
@@ -64,12 +72,15 @@ class Table:
         )
         # Spreadsheets drop empty cells at the end of a row. Between spaces, a gap cannot be placed.
         least = width if separator == " " else 1 + max(self.header.index(folded(name)) for name in names)
+        least = 0 if sheet is not None and separator == "," else least
         self.rows: list[tuple[int, list[str]]] = []
         lines = [
             (line, cells)
             for line, cells in itertools.islice(self._parse(text, separator, strict_from=start), 2 * MAX_ROWS)
             if line > start and "".join(cells).strip()
         ]
+        units = [cells for _, cells in lines if _is_units(cells)]
+        self._in_percent = {i for cells in (self.titles, *units) for i, c in enumerate(cells) if _PERCENT.search(c)}
         # Where every row begins with a number sign, such as #1, those are names.
         are_names = len(lines) > 1 and all(re.fullmatch(r"#\w+", cells[0].strip()) for _, cells in lines)
         for line, cells in lines:
@@ -91,6 +102,7 @@ class Table:
         if not self.rows:
             raise ValueError(f"{path} has no rows under its header.")
         self._mark = self._told or self._evident_mark(separator)
+        self._warn_of_doubtful_rows()
 
     @classmethod
     def of_file(
@@ -107,8 +119,8 @@ class Table:
                 raise ValueError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
             return cls(path, read_text(path)[0], names, decimal, renamed)
         tables, errors = {}, []
-        for title, rows in sheets_of(path, sheet).items():
-            texts = ([_as_text(cell, decimal) for cell in row] for row in rows)
+        for title, found in sheets_of(path, sheet).items():
+            texts = ([_as_text(cell, decimal) for cell in row] for row in found.rows)
             try:
                 tables[title] = cls(
                     f"{path}, sheet {title!r}",
@@ -116,6 +128,7 @@ class Table:
                     names,
                     decimal,
                     renamed,
+                    found,
                 )
             except _NoHeader as error:
                 errors.append(str(error))
@@ -135,20 +148,19 @@ class Table:
             raise TypeError(
                 f"A table must be a DataFrame, a dict of columns or a file's path; got {type(columns).__name__}."
             )
-        cells = {str(name): list(getattr(values, "tolist", lambda v=values: v)()) for name, values in columns.items()}
-        for name, rows in list(cells.items()):
-            if size := max(
-                (len(row) for row in rows if hasattr(row, "__len__") and not isinstance(row, str)), default=0
-            ):
-                curves = [
-                    [*row, *[None] * size] if hasattr(row, "__len__") else [None] * size for row in cells.pop(name)
-                ]
-                cells |= {f"{name}[{i}]": [curve[i] for curve in curves] for i in range(size)}
-        if len(set(map(len, cells.values()))) > 1:
-            raise ValueError(
-                f"The columns differ in length: { {name: len(values) for name, values in cells.items()} }."
-            )
-        return cls("The table", to_csv(list(cells), zip(*cells.values(), strict=True)), names, "point", renamed)
+        plain, curves = [], []
+        for name, values in columns.items():
+            rows = list(values.tolist() if hasattr(values, "tolist") else values)
+            size = max((len(row) for row in rows if hasattr(row, "__len__") and not isinstance(row, str)), default=0)
+            if size:
+                padded = [[*row, *[None] * size] if hasattr(row, "__len__") else [None] * size for row in rows]
+                curves += [(f"{name}[{i}]", [curve[i] for curve in padded]) for i in range(size)]
+            else:
+                plain.append((str(name), rows))
+        header, cells = [name for name, _ in plain + curves], [rows for _, rows in plain + curves]
+        if len(set(map(len, cells))) > 1:
+            raise ValueError(f"The columns differ in length: {dict(zip(header, map(len, cells), strict=True))}.")
+        return cls("The table", to_csv(header, zip(*cells, strict=True)), names, "point", renamed)
 
     def has(self, name: str) -> bool:
         return self._key(name) in self.header
@@ -158,15 +170,33 @@ class Table:
         if self.header.count(self._key(name)) != 1:
             raise ValueError(f"{self._path} must have exactly one column named {name!r}; it has {self.header}.")
         index, values = self.header.index(self._key(name)), []
-        for line, cells in self.rows:
+        doubts = self._doubts(index)
+        for row, (line, cells) in enumerate(self.rows):
             try:
+                if line in doubts:
+                    raise ValueError(doubts[line])
                 values.append(read(cells[index]))
             except ValueError as error:
                 hint = " Pass --decimal point or --decimal comma." if "ambiguous" in str(error) else ""
-                place = f"{self._path}, line {line}, column {index + 1} ({name})"
                 cause = str(error) if str(error).endswith((".", "?")) else f"{error}."
-                raise ValueError(f"{place}: {cause}{hint}") from None
+                raise ValueError(f"{self.place(name, row)}: {cause}{hint}") from None
         return values
+
+    def place(self, name: str, row: int) -> str:
+        """The file, line and column of a cell, for a message."""
+        key = self._key(name)
+        return f"{self._path}, line {self.rows[row][0]}, column {self.header.index(key) + 1} ({name})"
+
+    def text(self, cell: str) -> str:
+        """A cell's text, without what was added to keep it from being a formula or an ambiguous number."""
+        if self._sheet is not None and re.fullmatch(r"-?\d+[.,]\d{3}e0", cell):
+            return cell.removesuffix("e0")
+        return unguarded(cell).strip()
+
+    def restack(self, header: list[str], rows: list[tuple[int, list[str]]]) -> None:
+        """Replace the columns by others, which were made from cells that `column` has read."""
+        self.header, self.rows = header, rows
+        self._sheet = self._sheet and Sheet()
 
     def number(self, cell: str) -> float:
         """A cell's number, by this file's decimal mark."""
@@ -178,28 +208,62 @@ class Table:
         """A value as a cell of this table."""
         return f"{value:.17e}".replace(".", self._mark or ".") if isinstance(value, float) else str(value)
 
-    def typed(self) -> dict[str, list[Any]]:
-        """Every column by its name as written: as numbers if all its cells are, and otherwise as text."""
-        columns: dict[str, list[Any]] = {}
-        for name, spelled in zip(self.header, self._spelled, strict=False):
-            if name:
-                texts = self.column(name, lambda cell: unguarded(cell).strip() or None)
-                try:
-                    is_code = any(re.fullmatch(r"0\d+", text or "") for text in texts)  # Such as 007.
-                    numbers = [text and self.number(text) for text in texts]
-                except ValueError as error:
-                    if "ambiguous" in str(error):
-                        self.column(name, lambda cell: cell.strip() and self.number(cell))
-                    is_code = True
-                are_whole = not is_code and all(re.fullmatch(r"[+-]?\d+", text or "0") for text in texts)
-                columns[spelled] = (
-                    texts if is_code else [text and int(text) for text in texts] if are_whole else numbers
-                )
-        return columns
-
     def others(self, used: Collection[str]) -> list[str]:
         """The named columns that are not in `used`."""
         return [name for name in self.header if name and name not in map(self._key, used)]
+
+    def _doubts(self, index: int) -> dict[int, str]:
+        """Why a worksheet's cells in one column are not what they seem, by line."""
+        sheet, column = self._sheet, index + 1
+        if sheet is None:
+            return {}
+        last = self.rows[-1][0] if self.rows else 0
+        doubts = {
+            line: "the cell is merged with one above it. Unmerge them, and fill in each row"
+            for left, top, right, bottom in sheet.merged
+            if left <= column <= right
+            for line in range(top + 1, min(bottom, last) + 1)
+        }
+        for line, cells in self.rows:
+            if cells[index] == NEVER_CALCULATED:
+                doubts[line] = (
+                    "this FORMULA was never calculated. Recalculate the workbook in a spreadsheet program and save it"
+                )
+            elif index in self._in_percent and (line, column) in sheet.percentages:
+                value = self.number(cells[index])
+                doubts[line] = (
+                    f"the cell shows {100 * value:g}% and holds {value:g}, under a header in percent. "
+                    "Write the number that you mean, without the percent format"
+                )
+        # LibreOffice saves the zeros that XlsxWriter left, unless it is told to recalculate.
+        if len(self.rows) > 1 and all((line, column) in sheet.zero_formulas for line, _ in self.rows):
+            warnings.warn(
+                f"{self._path}, column {column} ({self.header[index]}): every formula gives 0. If they were never "
+                "calculated, recalculate the whole workbook and save it.",
+                DataWarning,
+                stacklevel=3,
+            )
+        return doubts
+
+    def _warn_of_doubtful_rows(self) -> None:
+        if hidden := [line for line, _ in self.rows if self._sheet and line in self._sheet.hidden]:
+            warnings.warn(
+                f"{self._path}: {len(hidden)} hidden row(s), from line {hidden[0]}, are read like the others. "
+                "To leave them out, delete them.",
+                DataWarning,
+                stacklevel=4,
+            )
+        line, cells = self.rows[-1]
+        index = next((i for i, cell in enumerate(cells) if cell.strip()), 0)
+        label = folded(cells[index])
+        is_unique = len(self.rows) > 2 and all(folded(row[index]) != label for _, row in self.rows[:-1])
+        if _SUMMARY.fullmatch(label) and self.header[index] not in self._wanted and is_unique:
+            warnings.warn(
+                f"{self._path}, line {line}: the row {cells[index].strip()!r} is read like the others. "
+                "If it sums them up, delete it.",
+                DataWarning,
+                stacklevel=4,
+            )
 
     def _key(self, name: str) -> str:
         """A name that is asked for may have a unit of its own."""
@@ -256,7 +320,7 @@ class Table:
                 if strict_from and unbalanced and line > strict_from and any("\n" in cell for cell in cells):
                     raise csv.Error("a quote is not closed")
                 yield line, cells
-                line = reader.line_num + 1
+                line = reader.line_num + 1 if self._sheet is None else line + 1
         except csv.Error as error:
             if strict_from:
                 raise ValueError(f"{self._path}, line {line}: {error}.") from None
@@ -265,7 +329,7 @@ class Table:
 def _is_comment(cells: list[str], width: int) -> bool:
     """A note, or a row that was commented out. A name such as #ff0000 is neither."""
     first = cells[0].strip()
-    if not first.startswith("#") or _SPREADSHEET_ERROR.fullmatch(first):
+    if not first.startswith("#") or SPREADSHEET_ERROR.fullmatch(first):
         return False
     return len(cells) != width or not re.fullmatch(r"#[0-9a-fA-F]{6}", first) or first[1:].isdigit()
 
@@ -285,9 +349,12 @@ def _is_units(cells: list[str]) -> bool:
 
 def _as_text(cell: Any, decimal: str | None) -> Any:
     """A workbook's own numbers are written so that no decimal mark can be in doubt."""
-    if isinstance(cell, float) and not cell.is_integer():
-        return f"{cell:.17e}".replace(".", "," if decimal == "comma" else ".")
-    return int(cell) if isinstance(cell, float) and abs(cell) < 2**53 else cell
+    if not isinstance(cell, float):
+        return cell
+    if cell.is_integer() and abs(cell) < 2**53:
+        return f"{cell:.0f}"
+    text = repr(cell) if decimal_marks([repr(cell)]) or "." not in repr(cell) else f"{cell!r}e0"
+    return text.replace(".", "," if decimal == "comma" else ".")
 
 
 def unguarded(cell: str) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 MAX_BYTES = 64 * 2**20
+MISSING = ("", "na", "n/a", "#n/a", "null", "none", "<na>")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -90,6 +91,15 @@ def number(text: str, mark: str | None = None, grouped: bool = False) -> float:
     if not re.fullmatch(r"\d*|\d{1,3}([.,' ])\d{3}(\1\d{3})*", whole) or not re.fullmatch(r"\d*", fraction):
         raise ValueError(f"{text.strip()!r} is not a number")
     return float(f"{match[1]}0{re.sub('[^0-9]', '', whole)}.{fraction}e{match[3] or match[4] or 0}")
+
+
+def is_number(text: str) -> bool:
+    """Whether text is a number, NaN or infinity, by either decimal mark."""
+    try:
+        number(text, ".", grouped=True)
+    except ValueError:
+        return False
+    return True
 
 
 def _cleaned(text: str) -> str:
