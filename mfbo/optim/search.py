@@ -30,7 +30,7 @@ class Effort:
     """How many points are scored at each level, how many of them are refined, and with how many evaluations.
 
     Attributes:
-        tolerance: A point is refined until its value rises by less than this share.
+        tolerance: The points are refined until a step raises the sum of their values by less than this.
     """
 
     raw_samples: int

@@ -1,11 +1,15 @@
 import pytest
+import scipy
 import torch
+from botorch.generation.gen import get_reasons_against_fast_path
 from botorch.optim import optimize_acqf_mixed
 
 from mfbo.acquisition import MaxRateSUR, VarianceSUR
 from mfbo.numerics.random import forked
 from mfbo.optim import choose_runs
-from tests.support import at, fitted, points, rand, tensor
+from mfbo.optim.climb import climb
+from mfbo.optim.domain import Domain
+from tests.support import at, close, fitted, points, rand, tensor
 
 BOUNDS = tensor([[0, 0, 1], [1, 1, 2]])
 
@@ -22,6 +26,27 @@ def test_the_choice_is_as_good_as_a_dense_search_and_as_botorchs_own():
     with forked(0):
         _, theirs = optimize_acqf_mixed(acquisition, BOUNDS, 1, 4, [{2: 1.0}, {2: 2.0}], raw_samples=64)
     assert best >= theirs - 1e-3
+
+
+def test_a_start_with_no_gradient_does_not_hold_the_others_back():
+    def value(X):
+        return -(X - 0.4).square().sum(dim=(-2, -1)) + 0 * (X[..., 0, 0] - 0.1).sqrt()
+
+    domain = Domain(tensor([[0, 0], [1, 1]]), None, -1, [])
+    close(climb(value, tensor([[0.05, 0.5], [0.9, 0.9]]), domain, 40, 1e-12), [[0.05, 0.5], [0.4, 0.4]], atol=1e-5)
+
+
+def test_each_model_of_a_batch_climbs_its_own_hill():
+    tops, domain = rand(5, 1, 2), Domain(tensor([[0, 0], [1, 1]]), None, -1, [])
+    found = climb(lambda X: -(X - tops).square().sum(dim=(-2, -1)), rand(3, 5, 2, seed=1), domain, 40, 1e-12)
+    close(found, tops[:, 0].expand(3, 5, 2), atol=1e-5)
+
+
+def test_the_choice_is_the_same_at_a_scipy_that_botorch_does_not_know(monkeypatch):
+    known = choose_runs(rate(), BOUNDS, 2, levels=[1, 2], seed=0)
+    monkeypatch.setattr(scipy, "__version__", "1.99.0")
+    assert get_reasons_against_fast_path("L-BFGS-B", True, {}, None)
+    assert torch.equal(choose_runs(rate(), BOUNDS, 2, levels=[1, 2], seed=0), known)
 
 
 def test_the_costs_decide_the_level():
