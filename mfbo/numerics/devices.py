@@ -1,5 +1,6 @@
 """Between the CPU, where a study keeps its books and SciPy works, and the device that holds the model."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,34 @@ import torch
 from torch import Tensor
 
 _FEW_POINTS = 128
+
+
+def working_device(device: str | torch.device | None) -> torch.device:
+    """The device, once it has done a model's kind of work. The default is CUDA if that works, and else the CPU."""
+    if device is not None:
+        if fault := _fault_of(device):
+            raise ValueError(f"device={device!r} cannot be used: {fault}")
+        return torch.device(device)
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    if fault := _fault_of("cuda"):
+        warnings.warn(f"The models are on the CPU, because CUDA cannot be used: {fault}", RuntimeWarning, stacklevel=5)
+    return torch.device("cpu" if fault else "cuda")
+
+
+def _fault_of(device: str | torch.device) -> str | None:
+    """Why a matrix cannot be factorised and differentiated there in float64, if it cannot."""
+    try:
+        if torch.device(device).type == "cpu":
+            return None
+        if torch.device(device).type == "cuda" and not torch.cuda.is_available():
+            return "torch finds no CUDA device."
+        with torch.enable_grad():
+            matrix = torch.eye(_FEW_POINTS, dtype=torch.float64, device=device).requires_grad_()
+            torch.autograd.grad(torch.linalg.cholesky(matrix).sum(), matrix)[0].cpu()
+    except (RuntimeError, TypeError, AssertionError, ImportError) as error:  # Each backend has its own kind.
+        return str(error).strip().partition("\n")[0][:200]
+    return None
 
 
 def suits_the_cpu(X: Tensor) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfbo.checks import one_of, positive, whole
 from mfbo.fitting.fit import METHODS
+from mfbo.numerics.devices import working_device
 from mfbo.numerics.random import Seed, as_integer
 from mfbo.space.outputs import MAX_MODELLED
 from mfbo.space.space import Space
@@ -91,7 +92,7 @@ def checked_setting(
         noisy=bool(noisy) or space.fidelity.counts_steps,
         initial=sizes,
         seed=as_integer(seed),
-        device=_checked_device(device),
+        device=working_device(device),
         inference=inference,
         refit=whole(refit, "refit", 0),
         model_options=dict(model_options or {}),
@@ -99,11 +100,3 @@ def checked_setting(
     if 0 < setting.budget < setting.cheapest:
         raise ValueError(f"The budget of {budget:g} is below the cost of the cheapest run, {setting.cheapest:g}.")
     return setting
-
-
-def _checked_device(device: str | torch.device | None) -> torch.device:
-    if device is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    if torch.device(device).type == "cuda" and not torch.cuda.is_available():
-        raise ValueError(f"device={device!r}, but torch finds no CUDA device.")
-    return torch.device(device)
