@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint notebooks
+.PHONY: demo test test-slow test-versions lint notebooks
 
 demo: .venv/.demo
 	$(BIN)/mfbo demo
@@ -12,6 +12,12 @@ test: .venv/.dev
 # The suites on the simulated device, and real signals sent to real workers.
 test-slow: .venv/.dev
 	$(BIN)/pytest -n 2 -q -m slow
+
+# A short suite on the lowest versions that are allowed, and on the newest. It needs micromamba.
+test-versions:
+	.ci/versions lowest
+	.ci/versions newest
+	.ci/versions newest-torch
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
