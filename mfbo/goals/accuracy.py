@@ -87,6 +87,7 @@ class StackingPlanner(Planner):
                 "Emulate(tolerance=...)."
             )
         self._goal = goal
+        self.error_kind = (goal.norm, setting.modelled)
         self._steps = checked_levels(setting, "Accuracy")
         self._pilots = [max(n, 3) for n in setting.initial or [5 * setting.d] * len(self._steps)]
         self._fitted: dict[int, Interpolator] = {}
@@ -112,6 +113,17 @@ class StackingPlanner(Planner):
             memory["sizes"] = sizes
             runs = self._missing(history, sizes)
         return runs[:n]
+
+    def inherited(self, old: Planner, memory: Memory) -> Memory:
+        """The meshes that were reached stay in use. Where the design's points change, each begins with a pilot."""
+        if not isinstance(old, StackingPlanner) or "sizes" not in memory:
+            return {}
+        steps = checked_levels(old.setting, "Accuracy")
+        count = next(n for n in range(len(memory["sizes"]), -1, -1) if self._steps[:n] == steps[:n])
+        points = [setting.sample(MAX_RUNS, derive(setting.seed, 0)) for setting in (self.setting, old.setting)]
+        sizes = (memory["sizes"] if torch.equal(*points) else self._pilots)[:count]
+        stages = memory.get("stages", [])[: count - 1] if self.error_kind == old.error_kind else []
+        return {"sizes": sizes, "stages": stages} if count else {}
 
     def replay(self, histories: Iterable[History], memory: Memory) -> Iterator[Result]:
         return (self.result(history, memory) for history in histories)
@@ -204,7 +216,7 @@ class StackingPlanner(Planner):
         levels = []
         for i, part in enumerate(model.parts):
             X, y, *_ = part.runs
-            if i not in self._fitted or not self._fitted[i].model.train_targets.equal(y):
+            if i not in self._fitted or not all(map(torch.equal, self._fitted[i].model.runs[:2], (X, y))):
                 self._fitted[i] = Interpolator(X, y, self.setting.bounds[:, :-1], self._fitted.get(i))
             levels.append(self._fitted[i])
             model.parts[i] = levels[-1].model

@@ -16,6 +16,8 @@ from mfbo.store.trial import Trial, left
 Memory = dict[str, Any]
 """What a goal keeps from one step to the next, as plain data, so that a study can store it."""
 
+LARGEST_VALUE = 1e150
+
 
 @dataclass(frozen=True)
 class History:
@@ -101,8 +103,21 @@ class History:
 
     def has_the_runs_of(self, other: "History", failed_too: bool = True) -> bool:
         """Whether the finished runs, and the failed ones, are the same in both."""
-        pairs = zip(*((h.X, h.y, h.variance, h.failed)[: 3 + failed_too] for h in (self, other)), strict=True)
-        return all(a.nan_to_num(-1.0).equal(b.nan_to_num(-1.0)) for a, b in pairs)
+        if self.ids != other.ids or (failed_too and self.failed_ids != other.failed_ids):
+            return False
+        pairs = zip(*((h.X, h.y, h.variance, h.cost, h.failed)[: 4 + failed_too] for h in (self, other)), strict=True)
+        return all(a.shape == b.shape and a.allclose(b, rtol=0, atol=0, equal_nan=True) for a, b in pairs)
+
+
+def overflowing(setting: Setting, trial: Trial) -> list[str]:
+    """The outputs of a trial that are too large to square. No model can hold them, unless it is given a warp."""
+    if setting.model_options.get("warp") not in (None, False, "none", "auto"):
+        return []
+    return [
+        name
+        for name, value in trial.values.items()
+        if (max(map(abs, value)) if isinstance(value, list) else abs(value)) > LARGEST_VALUE
+    ]
 
 
 def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded: dict[int, list[float]]) -> History:
@@ -128,6 +143,9 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
 
     # A run that has none of the goal's outputs is as good as failed.
     ended = [trial for trial in trials if trial.state in ("done", "failed")]
+    for i, trial in enumerate(ended):
+        if names := overflowing(setting, trial):
+            ended[i] = replace(trial, values={name: v for name, v in trial.values.items() if name not in names})
     done = [trial for trial in ended if not trial.values.keys().isdisjoint(setting.modelled)]
     failed = [trial for trial in ended if trial.values.keys().isdisjoint(setting.modelled)]
     return History(

@@ -178,6 +178,10 @@ class Planner(ABC):
         """That of the next run, where it is not the model's own."""
         return None if self.steps is None else self.steps.future_noise(model, history)
 
+    def inherited(self, old: "Planner", memory: Memory) -> Memory:
+        """The part of another planner's memory that still holds once its study is amended to this one."""
+        return {}
+
     def for_repetitions(self, memory: Memory, rows: Sequence[int]) -> Memory:
         """What is remembered of a batch, for those of its repetitions that go on."""
         kept = {"fit": for_repetitions(memory["fit"], rows)}

@@ -14,12 +14,13 @@ from torch import distributions as td
 
 from mfbo.numerics.random import forked, on_cpu, sobol_normals
 from mfbo.space.inputs import Inputs
-from mfbo.space.marginals import Marginal, Normal, as_array, cpu_copy, marginals_of
+from mfbo.space.marginals import FARTHEST_SCORE, Marginal, Normal, as_array, cpu_copy, marginals_of
 from mfbo.space.space import Space
 
 _DRAWN = 2**17  # Sample points that stand for a distribution which can only be sampled.
 _IN_A_REGION = 2**15
 _BELOW_ONE = 1 - 1e-15
+_COMPARED_SCORES = np.array([0.0, -0.5, 0.5, -1.0, 1.0, -2.0, 2.0, -3.0, 3.0])
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class _Block:
     table: np.ndarray | None = None
     in_model_units: bool = False
     is_independent: bool = False
+    marginals: Sequence[Marginal] = ()
 
 
 def _gaussian(columns: list[int], mean: Any, covariance: Any) -> _Block:
@@ -52,7 +54,7 @@ def _independent(columns: list[int], marginals: list[Marginal]) -> _Block:
     def values(z: np.ndarray) -> np.ndarray:
         return np.column_stack([each.quick_quantile(scores) for each, scores in zip(marginals, z.T, strict=True)])
 
-    return _Block(columns, values, len(marginals), is_independent=True)
+    return _Block(columns, values, len(marginals), is_independent=True, marginals=marginals)
 
 
 def _from_table(columns: list[int], source: Any) -> _Block:
@@ -84,6 +86,31 @@ def _from_table(columns: list[int], source: Any) -> _Block:
     return _Block(columns, values, width, table, is_independent=count == 1)
 
 
+def _drawn(source: object) -> np.ndarray | None:
+    """`n x k` sample points, if `source` is a distribution that can be sampled."""
+    if isinstance(source, td.Distribution):
+        with forked(0):
+            return as_array(cpu_copy(source).sample((_DRAWN,)).reshape(_DRAWN, -1))
+    return np.reshape(source.rvs(_DRAWN, random_state=0), (_DRAWN, -1)) if hasattr(source, "rvs") else None
+
+
+@on_cpu
+def quantile_bands(source: object) -> np.ndarray | None:
+    """The lower and the upper ends, `2 x m`, of intervals that hold some quantiles, if `source` is a distribution.
+
+    They tell it from another, on any machine and with any random numbers. Of one that can only be sampled, they are
+    five standard errors wide on each side, and the running sums of its entries stand for their dependence.
+    """
+    sides = np.array([[-1.0], [1.0]])
+    if (marginals := marginals_of(source)) is not None:
+        return np.hstack([marginal.quantile(_COMPARED_SCORES + 1e-5 * sides) for marginal in marginals])
+    if (points := _drawn(source)) is None:
+        return None
+    shares = special.ndtr(_COMPARED_SCORES)
+    shares = shares + 5 * sides * np.sqrt(shares * (1 - shares) / _DRAWN)
+    return np.hstack([np.quantile(column, shares) for column in (*points.T, *points.cumsum(axis=1).T[1:])])
+
+
 def _block(columns: list[int], source: Any) -> _Block:
     if isinstance(source, Real):
         return _from_table(columns, [[source] * len(columns)])
@@ -95,11 +122,8 @@ def _block(columns: list[int], source: Any) -> _Block:
         return _gaussian(columns, source.mean, source.cov)
     if (marginals := marginals_of(source)) is not None:
         return _independent(columns, marginals)
-    if isinstance(source, td.Distribution):
-        with forked(0):
-            return _from_table(columns, cpu_copy(source).sample((_DRAWN,)).reshape(_DRAWN, -1))
-    if hasattr(source, "rvs"):
-        return _from_table(columns, np.reshape(source.rvs(_DRAWN, random_state=0), (_DRAWN, -1)))
+    if (points := _drawn(source)) is not None:
+        return _from_table(columns, points)
     if isinstance(source, Sequence | np.ndarray | Tensor) and not isinstance(source, str):
         return _from_table(columns, source)
     raise TypeError(
@@ -198,6 +222,28 @@ class Measure:
             values = torch.from_numpy(block.values(z[:, block.columns].numpy()))
             X[:, block.columns] = self._coordinates(block, values)
         return X.view(scores.shape)
+
+    @on_cpu
+    def check_tails(self) -> None:
+        """Try every distribution far into both tails, and refuse by name one that gives no usable value there."""
+        marginals = [*self.inputs.marginals.items()]
+        marginals += [pair for block in self._blocks for pair in zip(block.columns, block.marginals, strict=False)]
+        scores = np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, 14)
+        for column, marginal in marginals:
+            try:
+                marginal.check_tails()
+                values = marginal.quantile(scores) if column in self.inputs.scored else marginal.quick_quantile(scores)
+                if (
+                    not self.inputs.nearest_to_model(torch.from_numpy(values[:, None]), [column])
+                    .square()
+                    .isfinite()
+                    .all()
+                ):
+                    raise ValueError(
+                        "Its tails hold values that are too large, or at which its cdf fails. Truncate it."
+                    )
+            except (ArithmeticError, RuntimeError, ValueError) as error:
+                raise ValueError(f"The distribution of {self.inputs.names[column]!r}: {error}") from error
 
     @on_cpu
     def listed(self) -> Tensor | None:

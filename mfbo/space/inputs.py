@@ -107,6 +107,8 @@ def _parse(name: Any, item: Any) -> Any:
         if isinstance(item, numbers.Real):
             return whole(item, "Its value") if isinstance(item, numbers.Integral) else finite(item, "Its value")
         if len(marginals := marginals_of(item) or []) == 1:
+            if not marginals[0].has_cdf and _is_scored(marginals[0]):
+                raise ValueError("Its distribution has a heavy tail, so it needs a cdf method beside its quantiles.")
             return marginals[0]
         if isinstance(item, str) or not hasattr(item, "__len__") or len(item) != 2:
             raise TypeError(

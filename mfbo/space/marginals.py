@@ -16,6 +16,10 @@ FARTHEST_SCORE = 8.5
 """Beyond it lies a probability of 1e-17, which no question here can see."""
 
 _COARSE_STEP, _SUBDIVISIONS = 0.5, 32
+_LEAST_REACH = 6.0  # Beyond it lies a probability of 1e-9.
+
+# SciPy finds these families' quantiles by adding up every term, so a far one would fill the memory.
+_SUMMED, _MOST_TERMS = ("zipf", "betanbinom", "logser"), 1e4
 
 # Torch has no quantile function for some of these, and for others it loses the tails to rounding.
 _SCIPY_TWINS: dict[type, Callable[[Any], Any]] = {
@@ -91,28 +95,64 @@ class Marginal:
 
     Attributes:
         support: Its least and greatest value, which may be infinite.
+        reach: The lowest and the highest score at which the source gives a quantile. Any beyond get that quantile.
     """
 
     def __init__(self, source: Any) -> None:
         self._lower_quantile = getattr(source, "ppf", None) or source.icdf
         self._upper_quantile = _method(source, "isf", "iccdf") or (lambda q: self._lower_quantile(1 - q.clip(1e-15)))
         self._below = getattr(source, "cdf", None)
+        self.has_cdf = self._below is not None
         self._above = _method(source, "sf", "ccdf") or (lambda x: 1 - source.cdf(x))
         family = getattr(source, "dist", source)
         self.is_discrete = isinstance(family, stats.rv_discrete) or type(family).__name__ == "Binomial"
         self.is_log_normal = type(family) is type(stats.lognorm)
+        self._is_summed = getattr(family, "name", None) in _SUMMED
         with np.errstate(all="ignore"):
-            quartiles = self.quantile(np.array([-0.7, 0.0, 0.7]))
+            quartiles = self._source_quantile(np.array([-0.7, 0.0, 0.7]))
         if not np.isfinite(quartiles).all():
             raise ValueError("The distribution's parameters are not valid. A scale, for one, must be above zero.")
         self._median = quartiles[1]
         self.support = tuple(
             map(float, source.support() if callable(getattr(source, "support", None)) else (-math.inf, math.inf))
         )
+        lower, upper = self._tail(-1), self._tail(1)
+        self.reach = (-_COARSE_STEP * len(lower), _COARSE_STEP * len(upper))
+        self._knots = np.unique([*lower, self._median, *upper])
+
+    def check_tails(self) -> None:
+        """Refuse a distribution whose quantiles give out at a probability that a study may be asked about."""
+        for side, reach in zip(("lower", "upper"), map(abs, self.reach), strict=True):
+            if reach < _LEAST_REACH:
+                raise ValueError(
+                    f"Its quantiles cannot be computed beyond a probability of {special.ndtr(-reach):.1g} in its "
+                    f"{side} tail, and a study needs them to 1e-09. Truncate it, or give sample points to the goal."
+                )
 
     def quantile(self, scores: np.ndarray) -> np.ndarray:
         """The values that have these normal scores."""
-        tail = special.ndtr(-np.abs(scores).clip(max=FARTHEST_SCORE))
+        return self._source_quantile(scores.clip(*self.reach))
+
+    def _tail(self, sign: int) -> list[float]:
+        """The quantiles at even steps of the score from the median, for as long as they are finite and in order."""
+        values = [self._median]
+        for score in sign * np.arange(_COARSE_STEP, FARTHEST_SCORE + 0.1, _COARSE_STEP):
+            try:
+                with np.errstate(all="ignore"):
+                    (value,) = self._source_quantile(np.array([score]))
+            except (ArithmeticError, RuntimeError, ValueError):
+                break
+            # A search for a quantile is only so exact, and near the end of a support that can put two out of order.
+            slack = 1e-6 * abs(values[-1] - self._median)
+            if not np.isfinite(value) or sign * (value - values[-1]) < -slack:
+                break
+            values.append(value)
+            if self._is_summed and value > _MOST_TERMS:
+                break
+        return values[1:]
+
+    def _source_quantile(self, scores: np.ndarray) -> np.ndarray:
+        tail = special.ndtr(-np.abs(scores))
         values, upper = np.empty(scores.shape), scores > 0
         values[upper] = self._upper_quantile(tail[upper])
         values[~upper] = self._lower_quantile(tail[~upper])
@@ -128,16 +168,14 @@ class Marginal:
 
     def quick_quantile(self, scores: np.ndarray) -> np.ndarray:
         """`quantile` from a table, since some distributions find each value by a search."""
-        if self.is_discrete or self._below is None:
+        if self.is_discrete or not self.has_cdf:
             return self.quantile(scores)
         return np.interp(scores, *self._table)
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         """A few quantiles, and the scores of evenly spaced values between them."""
-        with np.errstate(all="ignore"):
-            knots = self.quantile(np.arange(-FARTHEST_SCORE, FARTHEST_SCORE + 0.1, _COARSE_STEP))
-        knots = np.unique(knots[np.isfinite(knots)])
+        knots = self._knots
         values = np.interp(np.arange((len(knots) - 1) * _SUBDIVISIONS + 1) / _SUBDIVISIONS, range(len(knots)), knots)
         scores = self.score(values)
         kept = np.isfinite(scores)

@@ -17,11 +17,26 @@ def differences(stored: Any, given: Any, where: str = "") -> Iterator[str]:
     """One line for each place where two descriptions differ."""
     if stored == given:
         return
-    if parts := _matching_parts(stored, given):
+    kinds = {side.get("kind") if isinstance(side, dict) else None for side in (stored, given)}
+    if kinds == {"supplied"}:
+        # A file of an earlier release has no outline, and nor has a function.
+        if "outline" in stored:
+            yield from differences(stored["outline"], given.get("outline"), where)
+    elif kinds == {"quantiles"} and len(stored["bands"]) == len(given["bands"]):
+        if apart := [(a, b) for a, b in zip(stored["bands"], given["bands"], strict=True) if not _overlap(a, b)]:
+            before, now = (sum(band) / 2 for band in apart[0])
+            yield f"  {where}: stored a distribution with a quantile at {before:.6g}, given one with it at {now:.6g}"
+    elif parts := _matching_parts(stored, given):
         for key, pair in parts:
             yield from differences(*pair, f"{where}.{key}".lstrip("."))
     else:
         yield f"  {where}: stored {str(stored)[:200]}, given {str(given)[:200]}"
+
+
+def _overlap(first: list[float], second: list[float]) -> bool:
+    """Whether two intervals meet, but for rounding."""
+    gap = max(min(first), min(second)) - min(max(first), max(second))
+    return gap <= 1e-12 * abs(first[0])
 
 
 def _matching_parts(stored: Any, given: Any) -> list[tuple[Any, tuple[Any, Any]]]:

@@ -69,8 +69,8 @@ class Transaction:
     def note(self, name: str) -> str | None:
         if formats.version(self.db) == 1:
             return None
-        row = self.db.execute("SELECT note FROM notes WHERE name = ?", (name,)).fetchone()
-        return row and row[0]
+        row = self.db.execute("SELECT CAST(note AS BLOB) FROM notes WHERE name = ?", (name,)).fetchone()
+        return row and row[0].decode(errors="replace")
 
     def set_note(self, name: str, note: str) -> None:
         self.db.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", (name, note))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from mfbo.errors import StudyError
-from mfbo.planning.goal import Goal, checked_planner
+from mfbo.planning.goal import Goal
 from mfbo.planning.planner import Planner
 from mfbo.planning.setting import Setting
 from mfbo.space.space import Space
@@ -13,13 +13,14 @@ from mfbo.store.lease import is_held
 from mfbo.store.store import Store
 from mfbo.store.transaction import Header
 from mfbo.store.trial import Trial, spent
-from mfbo.study.definition import described, follow
+from mfbo.study.definition import described, follow, new_planner
 
 
-def amend(store: Store, old: Setting, new: Setting, goal: Goal) -> Planner:
+def amend(store: Store, before: Planner, new: Setting, goal: Goal) -> Planner:
     """Store the new definition with all the runs, or change nothing. Returns the new planner."""
+    old = before.setting
     new = replace(new, design_budget=old.design_budget or new.budget)
-    planner = checked_planner(new, goal)
+    planner = new_planner(new, goal)
     definition = {} if store.path is None else described(new, goal)
     with store.changing() as transaction:
         trials = store.read_in(transaction)
@@ -39,7 +40,7 @@ def amend(store: Store, old: Setting, new: Setting, goal: Goal) -> Planner:
                 transaction.keep_on_record(trial.id)
                 transaction.change(trial.id, **fields)
         transaction.amend(Header(definition, new.budget, new.design_budget))
-        transaction.set_memory({})
+        transaction.set_memory(planner.inherited(before, transaction.memory()))
     follow(store, definition, new, goal)
     return planner
 

@@ -7,6 +7,7 @@ from mfbo.errors import StudyError
 from mfbo.planning.goal import Goal, checked_planner
 from mfbo.planning.planner import Planner
 from mfbo.planning.setting import Setting
+from mfbo.space.distributions import Measure
 from mfbo.store.definition import differences
 from mfbo.store.layout import main_output
 from mfbo.store.store import Store
@@ -26,7 +27,7 @@ def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any,
         constructor: The study's class, whose defaults stand in for the keywords that an older file lacks.
     """
     while (header := store.header()) is None:
-        planner = checked_planner(setting, goal)
+        planner = new_planner(setting, goal)
         definition = {} if store.path is None else described(setting, goal)
         if store.create(Header(definition, setting.budget, setting.budget)):
             follow(store, definition, setting, goal)
@@ -39,6 +40,12 @@ def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any,
         raise DifferentStudy("\n".join([f"{store.path} holds a different study. {advice}", *lines]))
     follow(store, header.definition, setting, goal)
     return _with_budget(store, header, setting, goal)
+
+
+def new_planner(setting: Setting, goal: Goal) -> Planner:
+    """The planner of a definition that is about to be stored. Its distributions are first tried in their tails."""
+    Measure(getattr(goal, "distribution", None), setting.inputs).check_tails()
+    return checked_planner(setting, goal)
 
 
 def follow(store: Store, definition: dict[str, Any], setting: Setting, goal: Goal) -> None:

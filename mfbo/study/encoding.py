@@ -12,6 +12,7 @@ import torch
 
 from mfbo.errors import StudyError
 from mfbo.goals import GOALS
+from mfbo.space.distributions import quantile_bands
 from mfbo.space.inputs import Categorical, Integer, Real
 from mfbo.space.marginals import Normal
 from mfbo.space.outputs import Output
@@ -19,14 +20,34 @@ from mfbo.space.space import FIDELITIES
 
 _OWN: dict[str, Any] = {cls.__name__: cls for cls in (Real, Integer, Categorical, Normal, Output, *FIDELITIES, *GOALS)}
 _UNIVARIATE = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
+_OPAQUE = {"kind": "object"}
 
 
 def describe(value: Any, name: str) -> Any:
-    """`value` as JSON. What is not data becomes a request for the argument `name`."""
+    """`value` as JSON. What is not data becomes a request for the argument `name`.
+
+    Such a request has an outline of what was given, which a resumed study is compared with.
+    """
     try:
         return _describe(value, name)
     except _NotData:
-        return {"kind": "supplied", "name": name}
+        outline = _outline(value, name)
+        return {"kind": "supplied", "name": name} | ({} if outline == _OPAQUE else {"outline": outline})
+
+
+def _outline(value: object, name: str) -> object:
+    """The parts of `value` that are data, and some quantiles of each distribution that is not."""
+    with contextlib.suppress(_NotData):
+        return _describe(value, name)
+    if isinstance(value, list | tuple):
+        return _outline(dict(enumerate(value)), name)
+    if isinstance(value, Mapping):
+        return {"kind": "dict", "items": [[_outline(k, name), _outline(v, name)] for k, v in value.items()]}
+    # A prior in model_options is a distribution too, but need not have quantiles or samples.
+    with contextlib.suppress(ValueError, TypeError, RuntimeError):
+        if (bands := quantile_bands(value)) is not None and np.isfinite(bands).all():
+            return {"kind": "quantiles", "bands": bands.T.tolist()}
+    return _OPAQUE
 
 
 class _NotData(Exception):
@@ -86,9 +107,9 @@ def revive(data: Any, supplied: Mapping[str, Any]) -> Any:
     """The inverse of `describe`."""
     if not isinstance(data, dict):
         return [revive(item, supplied) for item in data] if isinstance(data, list) else data
-    kind, fields = data["kind"], {key: revive(value, supplied) for key, value in data.items() if key != "kind"}
-    if kind == "supplied":
-        return supplied[fields["name"]]
+    if (kind := data["kind"]) == "supplied":
+        return supplied[data["name"]]
+    fields = {key: revive(value, supplied) for key, value in data.items() if key != "kind"}
     if kind in ("tuple", "dict"):
         return tuple(fields["items"]) if kind == "tuple" else dict(fields["items"])
     if kind == "table":

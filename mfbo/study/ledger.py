@@ -1,14 +1,17 @@
 """A study's trials: handing them out, recording them, and keeping to the budget."""
 
 import contextlib
+import hashlib
 import json
 import threading
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
+from mfbo.errors import DataWarning, FitError, StudyError
 from mfbo.numerics.random import on_cpu
 from mfbo.planning.history import History, Memory, history_of
 from mfbo.planning.modelling.ensembles import with_later_fits
@@ -16,15 +19,18 @@ from mfbo.planning.planner import Planner
 from mfbo.planning.setting import Setting
 from mfbo.progress import working
 from mfbo.runners.outcome import Order, Outcome
+from mfbo.runners.spool import Spool
+from mfbo.space.discretization import Discretization
 from mfbo.store.formats import stamp
 from mfbo.store.lease import is_held
-from mfbo.store.repeats import already_present
+from mfbo.store.repeats import already_present, earlier_results, run_key, run_keys
 from mfbo.store.store import Store
 from mfbo.store.transaction import RETRY, Transaction
 from mfbo.store.trial import Trial, left, spent
-from mfbo.study import records
+from mfbo.study import records, summary
 
 _LOOKS = "looks"
+_MOST_OVERFLOWS = 5  # With so many and no other result, the output is in the wrong units.
 
 
 class Ledger:
@@ -74,12 +80,21 @@ class Ledger:
                 history, memory = self._history(), transaction.memory()
                 changes = [transaction.changes(table) for table in ("corrections", "amendments")]
                 stored = transaction.note(_LOOKS) or self._looks
-            note = json.loads(stored) if stored else {}
-            memory = with_later_fits(memory, note["memory"]) if note.get("changes") == changes else memory
-            yield history, memory
-            self._looks = json.dumps({"changes": changes, "memory": with_later_fits({}, memory)})
+            memory = with_later_fits(memory, _cached_fits(stored, changes))
+            try:
+                yield history, memory
+            except (FitError, StudyError) as error:
+                if lines := self.overflows():
+                    raise type(error)(f"{error} {lines[0]}") from error
+                raise
+            fits = with_later_fits({}, memory)
+            self._looks = json.dumps({"changes": changes, "memory": fits, "checksum": _checksum(fits)})
             if self._looks != stored:
                 self.store.try_to_note(_LOOKS, self._looks)
+
+    def overflows(self, outputs: Sequence[str] | None = None) -> list[str]:
+        """A warning for each value that is too large to be modelled. The default outputs are the goal's."""
+        return summary.overflows(self._setting, self.trials, outputs or self._setting.modelled)
 
     def _history(self, setting: Setting | None = None) -> History:
         return history_of(setting or self._setting, self.store.budget, self.store.trials, self._points)
@@ -95,6 +110,8 @@ class Ledger:
                 with store.reading() as transaction:
                     known, mended = len(store.trials), transaction.changes("corrections")
                 history, memory = self.snapshot()
+                if not history.finished and len(lines := self.overflows()) >= _MOST_OVERFLOWS:
+                    raise StudyError(f"No run has given a value that can be modelled. {lines[0]}")
                 self.planner.initial.check_budget(history)
                 runs = self.planner.propose(history, memory, n)
                 charges = self.planner.costs(history).charges(runs)
@@ -111,6 +128,12 @@ class Ledger:
         with self.store.writing() as transaction:
             records.tell(transaction, id_, outcome, self._setting.fidelity.costs_known)
 
+    def retry(self, ids: Sequence[int] | None) -> list[Trial]:
+        """Have failed trials handed out again. The default is all those that may still be run."""
+        with self.store.writing() as transaction:
+            ids = records.retry(transaction, ids, self._outside(transaction.ids("state", "failed")))
+        return [self.store.trials[id_] for id_ in ids]
+
     def order(self, id_: int) -> Order:
         """What a runner needs to make a pending trial."""
         return Order(id_, dict(self.store.trials[id_].params), stamp(self.store.records[id_]))
@@ -118,18 +141,16 @@ class Ledger:
     def add(self, params: Mapping[str, Any], outcome: Outcome) -> Trial:
         """Record an earlier run, unless it is the stored one that this call stands for."""
         run = self._setting.stored(params)
-        key = _key(run, outcome)
+        key, names = run_key(run, outcome.values, outcome.variances), self._setting.outputs.names
         with self.planning:
             with self.store.writing() as transaction:
+                earlier = earlier_results(transaction.corrections())
                 same = [
-                    trial.id
-                    for trial, record in zip(self.store.trials, self.store.records, strict=True)
-                    if record.source == "add" and trial.values == outcome.values and _key(record.params, trial) == key
-                ]
-                same += [
-                    old.id
-                    for old in _as_added(transaction)
-                    if _key(old.params, Outcome(old.outputs, old.variances)) == key
+                    record.id
+                    for record in self.store.records
+                    if (record.source == "add" or (record.source and record.id in earlier))
+                    and record.params == run
+                    and key in run_keys(record, earlier.get(record.id, ()), names)
                 ]
                 unmatched = same[self._added[key] :]
                 id_ = unmatched[0] if unmatched else self._insert(transaction, run, outcome, "add")
@@ -139,17 +160,14 @@ class Ledger:
     def add_all(self, runs: Sequence[tuple[Mapping[str, Any], Outcome]], source: str) -> int:
         """Add all of a table's runs that are not here yet, or none. Returns how many were new."""
         checked = [(self._setting.stored(params), outcome) for params, outcome in runs]
-        keys = [_key(run, outcome) for run, outcome in checked]
-        count = 0
+        keys = [run_key(run, outcome.values, outcome.variances) for run, outcome in checked]
+        wanted, count = set(keys), 0
         with self.store.writing() as transaction:
-            stored = [
-                (record.source or "", _key(record.params, trial))
-                for trial, record in zip(self.store.trials, self.store.records, strict=True)
-                if trial.state != "pending"
-            ]
-            stored += [
-                (old.source, _key(old.params, Outcome(old.outputs, old.variances))) for old in _as_added(transaction)
-            ]
+            earlier = earlier_results(transaction.corrections())
+            stored = []
+            for record in self.store.records:
+                own = run_keys(record, earlier.get(record.id, ()), self._setting.outputs.names)
+                stored += [(record.source or "", key) for key in wanted.intersection(own) or own[:1]]
             present = already_present(keys, source, stored, self._setting.noisy)
             for key, (run, outcome) in zip(keys, checked, strict=True):
                 present[key] -= 1
@@ -159,13 +177,18 @@ class Ledger:
         return count
 
     def adopt_orphans(self, owner: str) -> list[Trial]:
-        """Take over the runs of calls of `run` that have ended. They are charged already."""
+        """Take over the runs of calls of `run` that have ended. They are charged already.
+
+        One that the study no longer allows is abandoned, unless its result is only waiting to be collected.
+        """
         store = self.store
         with store.writing() as transaction:
             owners = {record.owner for record in store.records if record.owner and record.state == "pending"}
             dead = {token for token in owners if not is_held(store.path, token)}
             ids = [record.id for record in store.records if record.state == "pending" and record.owner in dead]
-            transaction.adopt(ids, owner)
+            outside = [id_ for id_ in self._outside(ids) if not self._has_finished(id_)]
+            ids = _hand_over(transaction, ids, outside, len(ids), owner)
+        self._warn_of_withdrawn(outside)
         return [store.trials[id_] for id_ in ids]
 
     def _retried(self, n: int, owner: str | None) -> list[Trial]:
@@ -174,9 +197,40 @@ class Ledger:
             if not any(record.owner == RETRY and record.state == "pending" for record in self.store.records):
                 return []
         with self.store.writing() as transaction:
-            ids = [id_ for id_ in transaction.ids("owner", RETRY) if self.store.records[id_].state == "pending"][:n]
-            transaction.adopt(ids, owner)
+            ids = [id_ for id_ in transaction.ids("owner", RETRY) if self.store.records[id_].state == "pending"]
+            outside = self._outside(ids)
+            ids = _hand_over(transaction, ids, outside, n, owner)
+        self._warn_of_withdrawn(outside)
         return [self.store.trials[id_] for id_ in ids]
+
+    def _has_finished(self, id_: int) -> bool:
+        """Whether a worker has left the result of a pending trial beside the study."""
+        return Spool(self.store.path).kept(self.order(id_)) is not None
+
+    @on_cpu
+    def _outside(self, ids: Sequence[int]) -> list[int]:
+        """Those of the trials that are not within the study's bounds, region, candidates or step sizes."""
+        return [id_ for id_ in ids if not self._may_be_run(self.store.trials[id_].params)]
+
+    def _may_be_run(self, params: Mapping[str, Any]) -> bool:
+        setting, fidelity = self._setting, self._setting.fidelity
+        point = setting.point(params)
+        if setting.pool is not None and setting.pool.row_of(params) is None:
+            return False
+        if isinstance(fidelity, Discretization) and point[-1] not in (*fidelity.codes, *(self.planner.levels or ())):
+            finest, coarsest = min(fidelity.codes) * (1 - 1e-9), max(fidelity.codes) * (1 + 1e-9)
+            if fidelity.bounds is None or not finest <= point[-1] <= coarsest:
+                return False
+        return bool(self.planner.may_be_run(setting.inputs.bounds.new_tensor([point])))
+
+    def _warn_of_withdrawn(self, ids: Sequence[int]) -> None:
+        for trial in (self.store.trials[id_] for id_ in ids):
+            warnings.warn(
+                f"Trial {trial.id}, at {trial.params}, is outside what the study now allows, so it is not made again "
+                f"and counts as {trial.state}. If it has a result after all, record that with correct.",
+                DataWarning,
+                stacklevel=2,
+            )
 
     def _params_of(self, run: Tensor) -> dict[str, Any]:
         """A run at an earlier one's inputs gets exactly its numbers, which a logarithm and back might not give."""
@@ -200,12 +254,25 @@ class Ledger:
         return id_
 
 
-def _key(stored_params: Mapping[str, Any], result: Outcome | Trial) -> Hashable:
-    """What is equal for two records of the same run."""
-    return (*stored_params.values(), json.dumps([result.values, result.variances], sort_keys=True))
+def _hand_over(
+    transaction: Transaction, ids: Sequence[int], outside: Sequence[int], n: int, owner: str | None
+) -> list[int]:
+    """Withdraw the pending trials that are `outside`, and give up to n of the others to an owner."""
+    for id_ in outside:
+        records.withdraw(transaction, id_)
+    taken = [id_ for id_ in ids if id_ not in outside][:n]
+    transaction.adopt(taken, owner)
+    return taken
 
 
-def _as_added(transaction: Transaction) -> list[Any]:
-    """The first records of the added runs that were corrected since. Adding such a run again adds nothing."""
-    first = {old.id: old for old in reversed(transaction.corrections()) if old.source is not None}
-    return [old for old in first.values() if old.outputs != transaction.record(old.id).outputs]
+def _cached_fits(text: str | None, changes: list[int]) -> Memory:
+    """The fits and the samples in a note, or none if it is damaged or older than a correction or an amendment."""
+    with contextlib.suppress(ValueError, TypeError, KeyError):
+        note = json.loads(text or "")
+        if note["changes"] == changes and note["checksum"] == _checksum(note["memory"]):
+            return dict(note["memory"])
+    return {}
+
+
+def _checksum(fits: Memory) -> str:
+    return hashlib.sha256(json.dumps(fits).encode()).hexdigest()

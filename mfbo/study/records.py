@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from mfbo.errors import StudyError
 from mfbo.runners.outcome import Outcome
@@ -39,14 +39,15 @@ def correct(transaction: Transaction, id_: int, outcome: Outcome) -> None:
     record = transaction.record(id_)
     if record.state == "pending":
         raise StudyError(f"Trial {id_} is still pending, so there is nothing to correct. Use tell.")
-    kept = [name for name in record.outputs if outcome.values and name not in (*outcome.values, *outcome.missing)]
+    given = [*outcome.values, *outcome.missing]
+    kept = [name for name in record.outputs if given and name not in given]
     values = {name: record.outputs[name] for name in kept} | outcome.values
     variances = {name: value for name, value in record.variances.items() if name in kept} | outcome.variances
     cost, source = (outcome.cost, "reported") if outcome.cost else (record.cost, record.cost_source)
     if record.state == "abandoned" and not outcome.cost:
         cost = next((old.cost for old in reversed(transaction.corrections()) if old.id == id_ and old.cost), 0.0)
     transaction.keep_on_record(id_)
-    transaction.finish(id_, values, variances, cost, outcome.reason, source)
+    transaction.finish(id_, values, variances, cost, None if values else outcome.reason, source)
     _forget_the_fit(transaction)
 
 
@@ -60,19 +61,36 @@ def abandon(transaction: Transaction, id_: int) -> None:
         _forget_the_fit(transaction)
 
 
-def retry(transaction: Transaction, ids: Sequence[int] | None) -> list[int]:
-    """Make failed trials pending again, at no further charge. Returns their ids."""
+def retry(transaction: Transaction, ids: Sequence[int] | None, outside: Collection[int] = ()) -> list[int]:
+    """Make failed trials pending again, at no further charge. Returns their ids.
+
+    Args:
+        outside: The trials at which the study may no longer make a run.
+    """
     failed = [id_ for id_ in transaction.ids("state", "failed") if transaction.record(id_).source is None]
-    ids = failed if ids is None else list(dict.fromkeys(ids))
+    ids = [id_ for id_ in failed if id_ not in outside] if ids is None else list(dict.fromkeys(ids))
     for id_ in ids:
         record = transaction.record(id_)
         if id_ not in failed:
             why = "was added from an earlier run" if record.state == "failed" else f"is {record.state}"
             raise StudyError(f"Trial {id_} {why}. Only the study's own failed trials can be retried.")
+        if id_ in outside:
+            raise StudyError(f"Trial {id_} is outside what the study now allows, so it cannot be retried.")
         transaction.keep_on_record(id_)
         fresh = {"asked_at": time.time(), "finished_at": None, "reason": None, "cost_source": None}
         transaction.change(id_, state="pending", owner=RETRY, **fresh)
     return ids
+
+
+def withdraw(transaction: Transaction, id_: int) -> None:
+    """Give up a pending trial. One that waited to be retried is failed as it was before, and any other is abandoned."""
+    if transaction.record(id_).owner != RETRY:
+        abandon(transaction, id_)
+        return
+    failed = next(old for old in reversed(transaction.corrections()) if old.id == id_ and old.state == "failed")
+    transaction.keep_on_record(id_)
+    fields = ("state", "owner", "asked_at", "finished_at", "reason", "cost_source")
+    transaction.change(id_, **{name: getattr(failed, name) for name in fields})
 
 
 def _unreported_cost(transaction: Transaction, record: Record, outcome: Outcome) -> tuple[float, str | None]:

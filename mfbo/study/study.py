@@ -208,6 +208,10 @@ class Study(Printable):
         The arguments are those of `tell`. The cost, and any named output that is not given, stay as they are.
         """
         checked = outcome.checked(self._setting.outputs.sizes, value, variance, cost)
+        if hasattr(value, "keys") and not checked.values:
+            checked = checked._replace(missing=[name for name, item in dict(value).items() if item is not None])
+            if not checked.missing:
+                raise ValueError(f"The correction gives no output; got {value!r}. Give NaN for one that is missing.")
         with self._ledger.store.writing() as transaction:
             records.correct(transaction, _id_of(trial), checked)
 
@@ -218,12 +222,10 @@ class Study(Printable):
 
     def retry(self, trials: Sequence[Trial | int] | Trial | int | None = None) -> list[Trial]:
         """Have `ask` and `run` hand out failed trials again, at no further charge, and return them. The default is
-        all.
+        all that are still within the study's bounds, region and candidates.
         """
         listed = [trials] if isinstance(trials, Trial | int) else trials
-        with self._ledger.store.writing() as transaction:
-            ids = records.retry(transaction, None if listed is None else list(map(_id_of, listed)))
-        return [self._ledger.store.trials[id_] for id_ in ids]
+        return self._ledger.retry(None if listed is None else list(map(_id_of, listed)))
 
     def amend(self, **arguments: Any) -> None:
         """Change any of `Study`'s arguments but for `path`, and keep the runs and the spend.
@@ -236,7 +238,7 @@ class Study(Printable):
             kept = {"budget": self.budget, "seed": self._setting.seed}
             amended: dict[str, Any] = self._arguments | kept | arguments
             amended["seed"] = kept["seed"] if amended["seed"] is None else amended["seed"]
-            planner = amending.amend(self._ledger.store, self._setting, _setting_of(amended), amended["goal"])
+            planner = amending.amend(self._ledger.store, self._planner, _setting_of(amended), amended["goal"])
             self._arguments = amended
             self._use(self._ledger.store, planner)
 
@@ -324,14 +326,15 @@ class Study(Printable):
         """The answer so far, with the warnings of `diagnose`."""
         with self._ledger.looking() as snapshot:
             result = self._planner.remembered_result(*snapshot)
-            warnings = [*result.warnings, *self._planner.warnings(*snapshot)]
+            warnings = [*result.warnings, *self._ledger.overflows(), *self._planner.warnings(*snapshot)]
             return replace(result, spend=self.spend, warnings=warnings)
 
     @on_cpu
     def diagnose(self, output: str | None = None) -> Diagnostics:
         """Each level's leave-one-out errors and coverage, its correlations, and whether it is worth its cost."""
         with self._looking_at(output) as (planner, *snapshot):
-            return planner.diagnostics(*snapshot)
+            found = planner.diagnostics(*snapshot)
+            return replace(found, warnings=[*self._ledger.overflows(planner.setting.modelled), *found.warnings])
 
     @on_cpu
     def sensitivity(self, output: str | None = None) -> Sensitivity:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfbo.planning.goal import Goal
-from mfbo.planning.history import Memory, history_of
+from mfbo.planning.history import LARGEST_VALUE, Memory, history_of, overflowing
 from mfbo.planning.result import Result
 from mfbo.planning.setting import Setting
 from mfbo.space.fidelity import Fidelity
@@ -40,6 +40,18 @@ def status(space: Space, goal: Goal, trials: Sequence[Trial], budget: float) -> 
         f"{type(goal).__name__} over {', '.join(space.inputs.names)}{fidelity}\n"
         f"Spent {spent(budget, trials):.6g} of {budget:.6g}. Runs: {counts}"
     )
+
+
+def overflows(setting: Setting, trials: Sequence[Trial], outputs: Sequence[str]) -> list[str]:
+    """A warning for each value of these outputs that is too large to be modelled."""
+    return [
+        f"Trial {trial.id} is wild: its {setting.outputs.label(name)} is beyond {LARGEST_VALUE:g} in size, so the "
+        "model leaves it out. If that value is right, return its logarithm or use other units."
+        for trial in trials
+        if trial.state == "done"
+        for name in overflowing(setting, trial)
+        if name in outputs
+    ]
 
 
 def progress(
