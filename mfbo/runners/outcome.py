@@ -1,19 +1,28 @@
 """What a run returned, checked."""
 
+import difflib
 import math
+import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mfbo.checks import finite, known_name, positive
+from mfbo.errors import DataWarning
 from mfbo.store.trial import SINGLE_OUTPUT, Sizes
+
+_PARTS = ("value", "variance", "cost")
 
 
 class Outcome(NamedTuple):
     """The values and their noise variances by output. A run that failed has none, and `reason` says why.
 
-    `missing` lists the outputs that were given as NaN.
+    `missing` lists the outputs that were given as NaN. `misspelt` has, for an output that a program did not print,
+    the label that it printed and may have meant.
     """
 
     values: dict[str, Any]
@@ -22,6 +31,15 @@ class Outcome(NamedTuple):
     reason: str | None = None
     seconds: float | None = None
     missing: Sequence[str] = ()
+    misspelt: Mapping[str, str] = {}
+
+
+class Printed(dict[str, Any]):
+    """The outputs that a program printed, by name. `misspelt` is as for `Outcome`."""
+
+    def __init__(self, values: Mapping[str, Any], misspelt: Mapping[str, str]) -> None:
+        super().__init__(values)
+        self.misspelt = dict(misspelt)
 
 
 class Interrupted(Exception):
@@ -33,24 +51,88 @@ def failure(reason: str, seconds: float | None = None, cost: float | None = None
 
 
 def checked(sizes: Sizes, value: Any, variance: Any = None, cost: Any = None) -> Outcome:
-    """The arguments of `tell` or `add`, or an error that names the one at fault. An output that is NaN is left out."""
+    """A run's result, or an error that names the part at fault. An output that is NaN or masked is left out.
+
+    `value` may be whatever a simulator may return, so it may hold the variance and the cost too.
+    """
+    value, own_variance, own_cost = _parts(sizes, value)
+    variance, cost = _given_once(variance, own_variance, "variance"), _given_once(cost, own_cost, "cost")
     cost = None if cost is None else positive(cost, "cost")
     given = _by_output(sizes, value, "value")
     read = {name: _read(item, (sizes or {}).get(name), _subject(sizes, name)) for name, item in given.items()}
     values = {name: item for name, item in read.items() if all(map(math.isfinite, _listed(item)))}
+    missing = [name for name in read if name not in values]
     if not values:
-        return failure(
-            f"The value was {read[SINGLE_OUTPUT]}." if sizes is None else "No output has a finite value.", cost=cost
-        )
+        reason = f"The value was {read[SINGLE_OUTPUT]}." if sizes is None else "No output has a finite value."
+        return Outcome({}, {}, cost, reason, missing=missing)
     variances = {}
     for name, item in ({} if variance is None else _by_output(sizes, variance, "variance")).items():
-        if name in values:
+        if name in values and not _is_masked(item):
             if (sizes or {}).get(name):
                 raise ValueError(f"The curve {name!r} takes no variance. With noisy=True its noise is inferred.")
             variances[name] = finite(item, "variance")
             if variances[name] < 0:
                 raise ValueError(f"variance cannot be negative; got {item!r}.")
-    return Outcome(values, variances, cost, missing=[name for name in read if name not in values])
+    misspelt = value.misspelt if isinstance(value, Printed) else {}
+    return Outcome(values, variances, cost, missing=missing, misspelt=misspelt)
+
+
+def _parts(sizes: Sizes, returned: Any) -> tuple[Any, Any, Any]:
+    """The value, the variance and the cost, from the value alone or from a tuple or a dict of them.
+
+    A dict of named outputs may hold `variance` and `cost` too.
+    """
+    names = set(sizes or ())
+    if isinstance(returned, tuple) and hasattr(returned, "_asdict") and set(returned._asdict()) <= {*_PARTS, *names}:
+        returned = returned._asdict()
+    if isinstance(returned, tuple) and not _is_the_curve(sizes, returned):
+        if not 1 <= len(returned) <= len(_PARTS):
+            raise TypeError(f"A tuple must hold a run's value, then its variance and cost; got {repr(returned)[:200]}.")
+        value, variance, cost, *_ = *returned, None, None
+        return value, variance, cost
+    keys = list(returned.keys()) if hasattr(returned, "keys") else []
+    if "value" in keys and (names.isdisjoint(keys) or isinstance(returned["value"], Mapping)):
+        for key in set(keys) - set(_PARTS):
+            if near := difflib.get_close_matches(str(key).casefold(), set(_PARTS) - set(keys), 1, 0.8):
+                warnings.warn(f"A run's key {key!r} is ignored. Did you mean {near[0]!r}?", DataWarning, stacklevel=4)
+        value, variance, cost = (returned[key] if key in keys else None for key in _PARTS)
+        return value, variance, cost
+    if sizes is None and isinstance(returned, Mapping):
+        raise TypeError(f"A run gave the keys {keys}, and no 'value'. To name its outputs, give the study outputs=.")
+    extras = {key: returned[key] for key in _PARTS[1:] if key in keys and key not in names}
+    if sizes is None or not extras:
+        return returned, None, None
+    return {key: returned[key] for key in keys if key not in extras}, extras.get("variance"), extras.get("cost")
+
+
+def _is_the_curve(sizes: Sizes, items: tuple[Any, ...]) -> bool:
+    """Whether a tuple holds the numbers of a study's only output, as opposed to a value, a variance and a cost."""
+    size, *others = (sizes or {SINGLE_OUTPUT: None}).values()
+    if size is None or others or not items or getattr(items[0], "ndim", hasattr(items[0], "__len__")):
+        return False
+    return len(items) == size or not _marks_a_failure(items[0])
+
+
+def _given_once(argument: Any, in_the_value: Any, what: str) -> Any:
+    given = [item for item in (argument, in_the_value) if item is not None and not _is_masked(item)]
+    if len(given) > 1:
+        raise TypeError(f"{what} is given twice: as {argument!r}, and with the value as {in_the_value!r}.")
+    return given[0] if given else None
+
+
+def _is_masked(item: Any) -> bool:
+    """Whether this is one entry that NumPy or pandas marks as holding no data, bare or in an array of its own."""
+    if (pandas := sys.modules.get("pandas")) and (item is pandas.NA or item is pandas.NaT):
+        return True
+    if getattr(item, "size", None) != 1 or hasattr(item, "keys"):
+        return False
+    return bool(np.ma.is_masked(item)) or (hasattr(item, "item") and _is_masked(item.item()))
+
+
+def _marks_a_failure(item: Any) -> bool:
+    """Whether this is a lone NaN, infinity or masked entry, which may stand for a curve or for all outputs."""
+    is_number = isinstance(item, float) or getattr(item, "ndim", None) == 0
+    return _is_masked(item) or (is_number and not math.isfinite(item))
 
 
 def _by_output(sizes: Sizes, given: Any, what: str) -> dict[str, Any]:
@@ -59,9 +141,12 @@ def _by_output(sizes: Sizes, given: Any, what: str) -> dict[str, Any]:
             raise TypeError(f"A run's {what} must be one number; got {given!r}. For several, give the study outputs=.")
         return {SINGLE_OUTPUT: given}
     if hasattr(given, "keys"):
-        named = {known_name(name, sizes, "one of the outputs"): given[name] for name in list(given.keys())}
+        keys = list(given.keys())
+        # A further key is taken for a slip only if an output is lacking.
+        keys = list(sizes) if what == "value" and set(sizes) <= set(keys) else keys
+        named = {known_name(name, sizes, "one of the outputs"): given[name] for name in keys}
         return {name: named[name] for name in sizes if named.get(name) is not None}
-    if isinstance(given, float) and not math.isfinite(given) and what == "value":
+    if what == "value" and _marks_a_failure(given):
         return {}
     if len(sizes) > 1:
         raise TypeError(f"A run's {what} must be a dict with the keys {list(sizes)}; got {given!r}.")
@@ -77,11 +162,12 @@ def _read(item: Any, size: int | None, subject: str) -> float | list[float]:
         if isinstance(item, str | bytes):
             raise TypeError
         if size is None:
-            return float(item.item() if hasattr(item, "item") else item)
-        if isinstance(item, float) and math.isnan(item):
-            return item
-        numbers = [float(number) for number in (item.tolist() if hasattr(item, "tolist") else item)]
-    except (TypeError, ValueError, RuntimeError):
+            return _number(item)
+        if _marks_a_failure(item):
+            return math.nan
+        entries = item.tolist() if hasattr(item, "tolist") else item  # A masked entry becomes None.
+        numbers = [math.nan if entry is None else _number(entry) for entry in entries]
+    except (TypeError, ValueError, RuntimeError, OverflowError):
         wanted = "one number" if size is None else f"a list of {size} numbers"
         raise TypeError(f"{subject} must be {wanted}, or NaN if it failed; got {repr(item)[:200]}.") from None
     if len(numbers) != size:
@@ -89,33 +175,13 @@ def _read(item: Any, size: int | None, subject: str) -> float | list[float]:
     return numbers
 
 
+def _number(item: Any) -> float:
+    plain = item.item() if hasattr(item, "item") and not _is_masked(item) else item
+    return math.nan if _is_masked(plain) else float(plain)
+
+
 def _listed(item: float | list[float]) -> list[float]:
     return item if isinstance(item, list) else [item]
-
-
-def from_returned(sizes: Sizes, returned: Any) -> Outcome:
-    """What a simulator returned: the value, or a tuple or a dict of the arguments of `checked`.
-
-    A dict of named outputs may hold `variance` and `cost` too. Other keys are ignored, unless an output is missing.
-    """
-    is_curve = sizes is not None and len(sizes) == 1 and isinstance(returned, tuple) and len(returned) in sizes.values()
-    if isinstance(returned, tuple) and not (is_curve and not hasattr(returned[0], "__len__")):
-        return checked(sizes, *returned)
-    if not isinstance(returned, Mapping):
-        return checked(sizes, returned)
-    if sizes is None and "value" not in returned:
-        raise TypeError(
-            f"The simulator returned the keys {list(returned)}. To name its outputs, give the study outputs=."
-        )
-    if (
-        sizes is None
-        or isinstance(returned.get("value"), Mapping)
-        or ("value" in returned and not set(sizes) & set(returned))
-    ):
-        return checked(sizes, **returned)
-    extras = {key: returned[key] for key in ("variance", "cost") if key in returned and key not in sizes}
-    kept = sizes if set(sizes) <= set(returned) else [key for key in returned if key not in extras]
-    return checked(sizes, {name: returned[name] for name in kept}, **extras)
 
 
 class Order(NamedTuple):
@@ -133,7 +199,7 @@ def call(simulator: Callable[..., Any], keywords: Sequence[str], sizes: Sizes, o
     """Run the simulator, here or in a worker. The order's id also keeps an executor's cache from merging replicates."""
     start = time.perf_counter()
     try:
-        outcome = from_returned(sizes, simulator(**{name: order.params[name] for name in keywords}))
+        outcome = checked(sizes, simulator(**{name: order.params[name] for name in keywords}))
     except (Exception, SystemExit) as error:
         frames = traceback.format_tb(error.__traceback__)[1:][-6:]
         outcome = failure(f"{type(error).__name__}: {error}\n{''.join(frames)}".strip())

@@ -1,20 +1,43 @@
 """Reading a run's results from what a program wrote, however long that is."""
 
 import codecs
+import contextlib
+import difflib
 import json
+import math
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from mfbo.checks import known_name
+from mfbo.runners import printed
+from mfbo.runners.outcome import Printed
 from mfbo.store.trial import SINGLE_OUTPUT, Sizes
-from mfbo.tables.text import MAX_BYTES, encoding_of, folded, number, read_text
+from mfbo.tables.text import MAX_BYTES, encoding_of, folded, read_text
 from mfbo.tables.trials import variance_column
 
 _BLOCK = 2**22  # Bytes.
 _OVERLAP = 2**16  # Characters. A pattern may span this many.
-_NUMERIC = re.compile(r"(?i)[+\-\u2212]?([.,]?\d|nan$|inf(inity)?$)")
+_ANY_LABEL = re.compile(r"(?m)^[ \t]*([^\W\d][^=:\n]{0,60})[=:][ \t\[(]*[-+.\d]")
+_MOST_LABELS = 1000
+_NEAR = 0.75  # The least likeness, from 0 to 1, of a label that may be a misspelt name.
+_BEFORE_THE_GROUP = re.compile(r"(.*?[^\W\d_]{2}.*?)(?<!\\)\((?!\?[^P])")
+
+
+@dataclass
+class _Log:
+    """What is kept of a log.
+
+    Attributes:
+        labelled, matched: The last text after each of the study's labels, and the last that each pattern took.
+        ending: Its last two lines that are not blank.
+    """
+
+    labelled: dict[str, str] = field(default_factory=dict)
+    matched: dict[str, str] = field(default_factory=dict)
+    ending: list[str] = field(default_factory=lambda: ["", ""])
 
 
 class Reader:
@@ -40,80 +63,117 @@ class Reader:
         self._variances = {name: variance_column(name) if self._is_named else "variance" for name in self._sizes}
         self._labels = {folded(label): label for label in ("cost", *self._variances.values(), *self._sizes)}
         labels = "|".join(map(re.escape, self._labels.values()))
-        self._labelled = re.compile(rf"(?im)^[ \t]*({labels})[ \t]*[=:][ \t]*(\S.*)$")
+        self._labelled = re.compile(rf"(?im)^[ \t]*({labels})[ \t]*(?:=>|[=:]=?)(.*)$")
 
     def read(self, path: Path) -> tuple[Any, Any, Any]:
         """The value, its variance and the run's cost, as `tell` takes them. Raises an error if there is no value."""
-        found = self._from_json(path) if path.suffix.lower() == ".json" else self._from_text(path)
+        found = _document(read_text(path)[0], path.name) if path.suffix.lower() == ".json" else self._from_text(path)
+        if not isinstance(found, dict):
+            found = dict.fromkeys(self._sizes, found) if len(self._sizes) == 1 else {}
+        keys, found = list(found), self._own(found)
         values = {name: found[name] for name in self._sizes if found.get(name) is not None}
+        misspelt = self._misspelt([name for name in self._sizes if name not in found], keys, path)
         if not values:
+            hints = "".join(f"It has {label!r}. Is that meant to be {name!r}? " for name, label in misspelt.items())
             raise ValueError(
-                f"{path.name} gives none of {list(self._sizes)}. Print lines of name = value, or set pattern"
+                f"{path.name} gives none of {list(self._sizes)}. {hints}Print lines of name = value, or set pattern"
             )
         variances = {name: found[label] for name, label in self._variances.items() if label in found}
         cost = None if "cost" in map(folded, self._sizes) else found.get("cost")
-        return (
-            (values, variances, cost) if self._is_named else (values[SINGLE_OUTPUT], variances.get(SINGLE_OUTPUT), cost)
-        )
+        if self._is_named:
+            return Printed(values, misspelt), variances, cost
+        return values[SINGLE_OUTPUT], variances.get(SINGLE_OUTPUT), cost
 
-    def _from_json(self, path: Path) -> dict[str, Any]:
-        return self._from_document(read_text(path)[0], path.name)
-
-    def _from_document(self, text: str, where: str) -> dict[str, Any]:
-        try:
-            document = json.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"{where} is not JSON: {error}") from None
-        if not isinstance(document, dict):
-            document = {next(iter(self._sizes)): document} if len(self._sizes) == 1 else {}
+    def _own(self, document: Mapping[str, Any]) -> dict[str, Any]:
         return {self._labels[folded(key)]: value for key, value in document.items() if folded(key) in self._labels}
 
-    def _from_text(self, path: Path) -> dict[str, Any]:
-        texts: dict[str, str] = {}
-        matched: dict[str, str] = {}
-        earlier = last = ""
+    def _misspelt(self, absent: list[str], keys: list[str], path: Path) -> dict[str, str]:
+        """For those of the absent outputs that have one, the label or key in the file that is nearly its name."""
+        labels = set(keys)
+        for block in _blocks(path) if absent else ():
+            labels.update(list(dict.fromkeys(_ANY_LABEL.findall(printed.plain(block))))[-_MOST_LABELS:])
+        others = {folded(label): label.strip() for label in labels if folded(label) not in self._labels}
+        nearest = {name: difflib.get_close_matches(folded(name), others, 1, _NEAR) for name in absent}
+        return {name: others[near[0]] for name, near in nearest.items() if near}
+
+    def _scanned(self, path: Path) -> _Log:
+        log, earlier = _Log(), ""
         for block in _blocks(path):
-            for label, text in self._labelled.findall(block):
-                if _NUMERIC.match(text.lstrip("[( ").split()[0] if text.strip("[( ") else ""):
-                    texts[self._labels[folded(label)]] = text
+            plain = printed.plain(block)
+            log.labelled |= {self._labels[folded(label)]: text.strip() for label, text in self._labelled.findall(plain)}
             for name, pattern in self._patterns.items():
-                for match in pattern.finditer(earlier + block):
-                    matched[name] = match[min(pattern.groups, 1)] or ""
+                if (text := _last_match(pattern, earlier + block)) is not None:
+                    log.matched[name] = text
             earlier = block[-_OVERLAP:].partition("\n")[2] if len(block) > _OVERLAP else block
-            last = block.rstrip().rpartition("\n")[2] or last
-        if self._patterns and not matched and set(self._patterns) == set(self._sizes):
+            rest, _, last = plain.rstrip().rpartition("\n")
+            log.ending = [*log.ending, *filter(None, (rest.rstrip().rpartition("\n")[2].strip(), last.strip()))][-2:]
+        return log
+
+    def _from_text(self, path: Path) -> Any:
+        log = self._scanned(path)
+        if self._patterns and not log.matched and set(self._patterns) == set(self._sizes):
             raise ValueError("Its output does not match the pattern")
-        texts |= matched
+        before, last = log.ending
+        if (heading := self._labelled.match(before)) and not heading[2] and printed.is_only_numbers(last):
+            log.labelled[self._labels[folded(heading[1])]] = last  # As MATLAB prints it.
+        texts = log.labelled | log.matched
         if texts.keys() & self._sizes.keys():
-            return {label: _numbers(text, self._sizes.get(label)) for label, text in texts.items()}
-        if last.rstrip().endswith("}") and path.stat().st_size <= MAX_BYTES:
-            is_one_line = last.lstrip().startswith("{")
-            return self._from_document(last if is_one_line else read_text(path)[0], "Its output")
+            later = {name: value for name, value in self._own(_json_line(last)).items() if name not in log.matched}
+            return self._from_labels(texts, later)
+        if last.endswith("}") and path.stat().st_size <= MAX_BYTES:
+            return _document(last if last.startswith("{") else printed.plain(read_text(path)[0]), "Its output")
+        if len(self._sizes) > 1:
+            return {}
         # Unless the value is labelled too, a line such as "cost = 3" is the program's own output.
-        return {} if len(self._sizes) > 1 else {name: _unlabelled(last, size) for name, size in self._sizes.items()}
+        ((name, size),) = self._sizes.items()
+        return {name: printed.unlabelled(last, before, name) if size is None else printed.curve(last, size)}
+
+    def _from_labels(self, texts: dict[str, str], later: dict[str, Any]) -> dict[str, Any]:
+        """An output that is no number is missing. A variance or a cost that is in words was not reported."""
+        found: dict[str, Any] = {}
+        for label, text in texts.items():
+            if label in later:
+                continue
+            if printed.starts_with_a_number(text):
+                size = self._sizes.get(label)
+                found[label] = printed.scalar(text) if size is None else printed.curve(text, size)
+            elif label in self._sizes or (label != "cost" and printed.is_no_number(text)):
+                found[label] = math.nan
+        outputs = [name for name in self._sizes if name in texts]
+        if not later and not any(printed.starts_with_a_number(texts[name]) for name in outputs):
+            raise ValueError(f"The last {outputs[0]} that it gave, {texts[outputs[0]][:200]!r}, is not a number")
+        return found | later
 
 
-def _numbers(text: str, size: int | None) -> float | list[float]:
-    """A list of a curve's length, or one number, which words such as a unit may follow."""
-    if size is not None:
-        words = re.split(r"[\s;]+|,\s*", text.strip("[]() \t,;"))
-        if len(words) != size:
-            raise ValueError(f"It gave {len(words)} numbers for a curve of {size}")
-        return [number(word, ".") for word in words]
-    first, *rest = text.split() or [""]
-    return number(text if rest and _NUMERIC.match(rest[0]) else first, ".")
+def _document(text: str, where: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{where} is not JSON: {error}") from None
 
 
-def _unlabelled(line: str, size: int | None) -> float | list[float]:
-    if size is not None:
-        return _numbers(line, size)
-    words = [word for word in re.split(r"[\s=:;]+", line) if _NUMERIC.match(word)]
-    if len(words) != 1:
-        raise ValueError(
-            f"Its last line, {line[:200]!r}, has {len(words)} numbers where one is needed; "
-            "print 'value = ...' or set pattern"
-        )
-    return number(words[0], ".")
+def _json_line(line: str) -> dict[str, Any]:
+    """The object that a line holds, or else an empty one."""
+    try:
+        return dict(json.loads(line)) if line.startswith("{") else {}
+    except (ValueError, RecursionError):
+        return {}
+
+
+def _last_match(pattern: re.Pattern[str], text: str) -> str | None:
+    """What a pattern takes last, as a whole number, or the mark of a failure that later stands in its place."""
+    if not re.search(r"(?i)\x1b|\\(x1b|033|u001b)", pattern.pattern):  # Otherwise it expects the colour codes.
+        text = printed.plain(text)
+    taken, end, group = None, 0, min(pattern.groups, 1)
+    for match in pattern.finditer(text):
+        taken, end = match.span(group), match.end()
+    result = None if taken is None else printed.widened(text, *taken)
+    # A pattern that takes only digits passes over an overflow, so what leads up to its number is looked for too.
+    if lead := _BEFORE_THE_GROUP.match(pattern.pattern):
+        with contextlib.suppress(re.error):  # The lead may be no pattern on its own.
+            failed = re.compile(rf"{lead[1]}[ \t]*(?P<mark>{printed.NO_NUMBER})", re.MULTILINE).search(text, end)
+            result = failed["mark"] if failed and failed["mark"] else result
+    return result
 
 
 def _blocks(path: Path) -> Iterator[str]:
@@ -134,5 +194,5 @@ def last_lines(path: Path, count: int) -> list[str]:
     with path.open("rb") as file:
         encoding = encoding_of(file.read(400))
         file.seek(max(path.stat().st_size - 8192, 0) // 4 * 4)
-        lines = file.read().decode(encoding, errors="replace").splitlines()
-    return [line.strip()[:300] for line in lines if line.strip()][-count:]
+        text = file.read().decode(encoding, errors="replace")
+    return [line.strip()[:300] for line in printed.plain(text).splitlines() if line.strip()][-count:]

@@ -21,12 +21,13 @@ class Templates:
 
     Args:
         names: Those that may be filled in.
+        result: The file in a run's folder that holds its result. An old one among the entries is left behind.
 
     Attributes:
         used: The names that are, as `folded` gives them.
     """
 
-    def __init__(self, home: Path, entries: Any, names: Collection[str]) -> None:
+    def __init__(self, home: Path, entries: Any, names: Collection[str], result: str | None = None) -> None:
         entries = [entries] if isinstance(entries, str) else entries
         if not isinstance(entries, list) or not all(isinstance(entry, str) for entry in entries):
             raise ValueError(f'templates must be a list of files or folders, such as ["model.inp"]; got {entries!r}.')
@@ -46,6 +47,8 @@ class Templates:
                     raise ValueError(f"{place}: {field[2]!r} is not a format such as 10.4f, .3e or 8d.")
                 self.used.add(folded(field[1]))
             self._files[target] = (source, text if text and _FIELD.search(text) else None, encoding)
+            if result is not None and target == Path(result) and self._files[target][1] is None:
+                del self._files[target]
 
     def source_of(self, name: str) -> Path | None:
         """The file that becomes this one in a run's folder, if any does."""

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mfbo.errors import StudyError
+from mfbo.runners.crashes import CrashWitness
 from mfbo.runners.outcome import Order, Outcome, Run, failure
 
 Record = Callable[[Order, Outcome], None]
@@ -23,6 +24,7 @@ GRACE = 0.5
 
 _OF_A_PROCESS = re.compile(r"CalledProcessError|SIG[A-Z]{3}|[Ss]ignal|(?:exit|status|code)\D{1,12}\d")
 _POLL = 0.05
+_RECOUNT = 0.5  # Seconds between counts of a cluster's workers.
 
 
 class Inline:
@@ -68,14 +70,19 @@ class Pool:
 
     Without an executor each worker is a process with an executor of its own, so that one that dies
     or has to be killed takes no other run with it.
+
+    Attributes:
+        size: With an executor and `workers` of 1, the executor's own size, which follows a Dask cluster's.
     """
 
-    def __init__(self, run: Run, record: Record, size: int, executor: Any, timeout: float | None) -> None:
-        self.size = size
+    def __init__(self, run: Run, record: Record, workers: int, executor: Any, timeout: float | None) -> None:
         self._run = run
         self._record = record
         self._timeout = timeout
-        self._shared = executor
+        self._workers = workers
+        self._shared = None if executor is None else _with_submit(executor)
+        self._count_workers()
+        self._witness = CrashWitness() if isinstance(executor, futures.ProcessPoolExecutor) else None
         self._idle: list[_Worker] = []
         self._jobs: dict[int, _Job] = {}
         self._ended: queue.SimpleQueue[tuple[_Job, BaseException | None]] = queue.SimpleQueue()
@@ -87,20 +94,21 @@ class Pool:
     def start(self, order: Order) -> None:
         executor = self._shared or (self._idle.pop() if self._idle else _Worker(self._run))
         try:
-            future = executor.submit(self._run, order)
+            future = executor.submit(self._witness.watching(self._run) if self._witness else self._run, order)
         except Exception as error:
             if self._shared is None and isinstance(error, futures.BrokenExecutor):  # It died while idle.
                 return self.start(order)
+            self._record_failures(error)
             raise _not_the_runs_fault(error) from error
-        job = self._jobs[order.id] = _Job(order, executor, future, _start_signal(executor, future))
+        job = self._jobs[order.id] = _Job(order, executor, future, self._start_signal(executor, future))
         if hasattr(future, "add_done_callback"):
             future.add_done_callback(lambda _: self._arrive(job))
         return None
 
     def wait(self) -> None:
-        """Return once at least one run has ended."""
-        before = self.running
-        while self.running == before or not self._ended.empty():
+        """Return once at least one run has ended, or there is room for more."""
+        running, size = self.running, self.size
+        while (self.running == running and self.size <= size) or not self._ended.empty():
             try:
                 job, error = self._ended.get(timeout=_POLL)
             except queue.Empty:
@@ -108,6 +116,7 @@ class Pool:
                 continue
             self._release(job, is_sound=error is None)
             if error is not None:
+                self._record_failures(error.__cause__)
                 raise error
         self._look_round()
 
@@ -118,12 +127,57 @@ class Pool:
                 _cancel(job.future)
         for worker in [*self._idle, *(job.executor for job in self._jobs.values())] if self._shared is None else ():
             worker.stop()
+        if self._witness:
+            self._witness.close()
+
+    def _count_workers(self) -> None:
+        self._capacity = _capacity(self._shared)
+        self._counted = time.monotonic()
+        self.size = self._workers if self._workers > 1 else max(self._capacity, 1)
+
+    def _start_signal(self, executor: Any, future: Any) -> Callable[[], bool]:
+        """Other executors do not say when a run starts, so there its time counts from when they have any worker."""
+        if isinstance(executor, _Worker):
+            return executor.ready.done
+        if isinstance(executor, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor):
+            return future.running  # type: ignore[no-any-return]
+        return lambda: self._capacity > 0
+
+    def _outcome_of(self, job: _Job) -> Outcome:
+        try:
+            outcome: Outcome = job.future.result()
+        except StudyError:
+            raise
+        except Exception as error:
+            if not self._killed_its_worker(job, error):
+                raise _not_the_runs_fault(error) from error
+            seconds = time.monotonic() - (job.started or job.submitted)
+            return failure(f"The worker died. {type(error).__name__}: {error}", seconds)
+        return outcome
+
+    def _killed_its_worker(self, job: _Job, error: Exception) -> bool:
+        """An executor that breaks gives the same error to all its runs, of which one at most is to blame."""
+        if not re.search("Broken|Killed|Terminated|JobError", type(error).__name__) or _is_about_pickling(error):
+            return False
+        if self._shared is None or not isinstance(error, futures.BrokenExecutor):
+            return True
+        if self._witness:
+            return self._witness.culprit() == job.order.id
+        return self.running == 1 and not isinstance(self._shared, futures.ThreadPoolExecutor)
+
+    def _record_failures(self, cause: BaseException | None) -> None:
+        """Before a broken executor ends the study, fail the run that broke it, or it would break the next one too."""
+        if isinstance(cause, futures.BrokenExecutor):
+            deadline = time.monotonic() + GRACE
+            while time.monotonic() < deadline or any(job.failed for job in self._jobs.values()):
+                time.sleep(_POLL)
+                self._look_round()
 
     def _arrive(self, job: _Job) -> None:
         if not job.claim.acquire(blocking=False):
             return
         try:
-            outcome = _outcome_of(job)
+            outcome = self._outcome_of(job)
             if not outcome.values:
                 job.failed = (time.monotonic(), outcome)
                 return
@@ -135,6 +189,9 @@ class Pool:
 
     def _look_round(self) -> None:
         """Record the failures that no shutdown has followed, and stop the runs that have taken too long."""
+        if time.monotonic() - self._counted > _RECOUNT:
+            with contextlib.suppress(StudyError):  # If the cluster is gone, its runs will say so.
+                self._count_workers()
         for job in list(self._jobs.values()):
             now = time.monotonic()
             if not hasattr(job.future, "add_done_callback") and job.future.done():
@@ -179,34 +236,9 @@ class _Worker:
         self._executor.shutdown(wait=True, kill_workers=True)
 
 
-def _start_signal(executor: Any, future: Any) -> Callable[[], bool]:
-    """Other executors do not say when a run starts, so there its time counts from its submission."""
-    if isinstance(executor, _Worker):
-        return executor.ready.done
-    return (
-        future.running
-        if isinstance(executor, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor)
-        else lambda: True
-    )
-
-
 def _cancel(future: Any) -> None:
     with contextlib.suppress(Exception):  # Its executor may be gone.
         future.cancel()
-
-
-def _outcome_of(job: _Job) -> Outcome:
-    try:
-        outcome: Outcome = job.future.result()
-    except StudyError:
-        raise
-    except Exception as error:
-        if not re.search("Broken|Killed|Terminated|JobError", type(error).__name__) or _is_about_pickling(error):
-            raise _not_the_runs_fault(error) from error
-        return failure(
-            f"The worker died. {type(error).__name__}: {error}", time.monotonic() - (job.started or job.submitted)
-        )
-    return outcome
 
 
 def _is_about_pickling(error: Exception) -> bool:
@@ -216,26 +248,33 @@ def _is_about_pickling(error: Exception) -> bool:
 def _not_the_runs_fault(error: Exception) -> StudyError:
     if _is_about_pickling(error):
         return StudyError(f"The simulator cannot be sent to a worker: {error}")
-    return StudyError(
-        f"The executor has stopped working ({type(error).__name__}: {error}). The runs under way stay pending. "
-        "Call run again with a new one to go on."
-    )
+    text = f"The executor has stopped working ({type(error).__name__}: {error}). "
+    if isinstance(error, futures.BrokenExecutor):
+        return StudyError(
+            f"{text}A run that is known to have crashed it has failed, and the others stay pending. Call run again "
+            "with a new one, or with workers= and no executor, where a crash takes no other run with it."
+        )
+    return StudyError(f"{text}The runs under way stay pending. Call run again with a new one to go on.")
 
 
-def executor_and_size(executor: Any, workers: int) -> tuple[Any, int]:
-    """An executor whose `submit` gives futures or jobs, and how many runs to keep on it."""
+def _with_submit(executor: Any) -> Any:
+    """An executor whose `submit` gives futures or jobs."""
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be a concurrent.futures executor, a Dask client or mfbo.Slurm; got {executor!r}."
         )
+    return executor
+
+
+def _capacity(executor: Any) -> int:
+    """How many runs an executor can make at once, as of now."""
     client: Any = getattr(executor, "_client", None)
     try:
-        own = sum(client.nthreads().values()) if hasattr(client, "nthreads") else getattr(executor, "_max_workers", 1)
+        return sum(client.nthreads().values()) if hasattr(client, "nthreads") else getattr(executor, "_max_workers", 1)
     except Exception as error:
         raise _not_the_runs_fault(error) from error
-    return executor, workers if workers > 1 else max(own, 1)
 
 
 def _process_id(_: Run) -> int:

@@ -17,9 +17,10 @@ from mfbo.runners.outcome import Order, Outcome, Run
 from mfbo.runners.program import Program
 from mfbo.runners.slurm import Queue, Slurm
 from mfbo.runners.spool import Spool
-from mfbo.runners.workers import Inline, Pool, Record, executor_and_size
+from mfbo.runners.workers import Inline, Pool, Record
 from mfbo.store.lease import lease
 from mfbo.store.trial import shown
+from mfbo.study.lacking import LackingOutputs
 from mfbo.study.ledger import Ledger
 
 # So many failures in a row are taken to be a fault in the set-up. A design goes blindly, so it is allowed more.
@@ -31,6 +32,7 @@ def run(
 ) -> None:
     told: list[int] = []
     spool = Spool(ledger.store.path)
+    lacking = LackingOutputs(ledger)
 
     def record(order: Order, outcome: Outcome) -> None:
         try:
@@ -43,6 +45,7 @@ def run(
             if ledger.trials[order.id].state == "pending":  # Otherwise it was abandoned or told meanwhile.
                 raise
         told.append(order.id)
+        lacking.note(order.id, outcome)
         spool.discard(order)
 
     timeout = None if timeout is None else positive(timeout, "timeout")
@@ -51,7 +54,7 @@ def run(
         orphans = ledger.adopt_orphans(owner)
         streak: list[int] = []
         while True:
-            while pool.running < pool.size and not (streak := _streak(ledger, told)):
+            while pool.running < pool.size and not (streak := _streak(ledger, told)) and not lacking.never_given():
                 if not (trials := orphans or ledger.ask(1, owner)):
                     break
                 order = ledger.order(trials.pop(0).id)
@@ -64,6 +67,7 @@ def run(
             pool.wait()
             show()
     _raise_if_failing(ledger, streak)
+    lacking.report()
 
 
 @contextlib.contextmanager
@@ -88,8 +92,6 @@ def _pool(
             make: Run = detached
         else:
             make = partial(spool.keeping, simulator)
-        if executor is not None:
-            executor, workers = executor_and_size(executor, workers)
         is_inline = workers == 1 and executor is None and timeout is None
         pool = Inline(make, record) if is_inline else Pool(make, record, workers, executor, timeout)
         stack.callback(pool.close)

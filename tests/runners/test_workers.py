@@ -1,8 +1,10 @@
 import math
+import multiprocessing
 import os
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from dask.distributed import Client, LocalCluster
@@ -74,3 +76,59 @@ def test_a_dask_study_finishes_though_a_worker_is_killed_mid_run(tmp_path):
         result = study.run(simulator, executor=client, progress=False)
     assert os.path.exists(marker) and [t.state for t in study.trials] == ["done"] * 8
     assert result.params["x"] == pytest.approx(0.4, abs=0.03)
+
+
+@pytest.fixture
+def empty_cluster():
+    options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield cluster, client
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_dask_workers_are_used_as_they_arrive(tmp_path, monkeypatch, empty_cluster):
+    monkeypatch.setattr(mfbo.Study, "result", lambda self: None)
+    (cluster, client), study, deadline = empty_cluster, study_of(3, initial=3), time.time() + 30
+
+    def runs_begun(x):
+        (tmp_path / str(x)).touch()
+        while len(list(tmp_path.iterdir())) < 3 and time.time() < deadline:
+            time.sleep(0.01)
+        return len(list(tmp_path.iterdir()))
+
+    threading.Timer(0.3, cluster.scale, [3]).start()
+    study.run(runs_begun, executor=client, progress=False)
+    assert [trial.value for trial in study.trials] == [3, 3, 3]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_wait_for_a_clusters_first_worker_is_no_time_out(monkeypatch, empty_cluster):
+    monkeypatch.setattr(mfbo.Study, "result", lambda self: None)
+    (cluster, client), study = empty_cluster, study_of(2, initial=2)
+    threading.Timer(4, cluster.scale, [1]).start()
+    study.run(lambda x: x, workers=2, executor=client, progress=False, timeout=3)
+    assert [trial.state for trial in study.trials] == ["done", "done"]
+
+
+def crash(folder, crashes, x):
+    (folder / str(x)).touch()
+    while len(list(folder.iterdir())) < 4:
+        time.sleep(0.01)
+    if x < crashes / 4:
+        os._exit(1)
+    time.sleep(60)
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="Other ways to start are slow.")
+@pytest.mark.parametrize("crashes", [1, 4])
+def test_only_a_run_that_is_known_to_have_crashed_a_process_pool_fails(tmp_path, monkeypatch, crashes):
+    monkeypatch.setattr(mfbo.Study, "result", lambda self: None)
+    study = study_of(4, initial=4)
+    executor = ProcessPoolExecutor(4, multiprocessing.get_context("fork"))
+    with executor, pytest.raises(StudyError, match="the others stay pending"):
+        study.run(partial(crash, tmp_path, crashes), executor=executor, progress=False)
+    states = [trial.state for trial in sorted(study.trials, key=lambda t: t.params["x"])]
+    assert states == ["failed"] + ["pending"] * 3 if crashes == 1 else states.count("pending") >= 3
+    study.run(lambda x: x, progress=False)
+    assert sum(trial.state == "done" for trial in study.trials) == states.count("pending") and study.spent == 4
