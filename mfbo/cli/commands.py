@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import itertools
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from mfbo.cli.writing import check_target, table_reply
 from mfbo.display import text_table
 from mfbo.errors import StudyError
 from mfbo.plots import page
+from mfbo.runners.detached import require_posix
 from mfbo.runners.program import Program
 from mfbo.runners.slurm import Slurm
 from mfbo.space.space import Space
@@ -29,11 +31,15 @@ from mfbo.tables.trials import output_columns
 
 
 def run_command(args: Namespace) -> Reply:
+    require_posix("mfbo run")
     spec = config.load(args.study)
     space = spec.study(create=False).space
     needed = [*required_inputs(space), *space.fidelity.names]
+    jobs_folder = (spec.slurm or {}).get("folder")
+    if jobs_folder is not None and spec.simulator.get("folder", jobs_folder) != jobs_folder:
+        warnings.warn("[simulator] and [slurm] each have a folder. New runs go in that of [slurm].", stacklevel=1)
     program: Any = Program(
-        args.study, needed, space.outputs.sizes, spec.simulator, space.other_names, space.inputs.names
+        args.study, needed, space.outputs.sizes, spec.simulator, space.other_names, space.inputs.names, jobs_folder
     )
     for params in _extremes(space):
         program.check(params)

@@ -1,14 +1,15 @@
 """The commands that need no model. They work on the stored study alone, and import no torch."""
 
 import dataclasses
+import errno
 import importlib
+import os
 import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 from mfbo.cli import document
 from mfbo.cli.reply import Reply
@@ -16,10 +17,10 @@ from mfbo.cli.values import told
 from mfbo.cli.writing import table_reply
 from mfbo.display import cell, text_table
 from mfbo.errors import StudyError
-from mfbo.runners import outcome
-from mfbo.runners.detached import Launcher, Local, latest_folder
-from mfbo.runners.program import runs_folder
-from mfbo.runners.slurm import Queue, Slurm
+from mfbo.files import replacing
+from mfbo.runners import detached, jobs, outcome
+from mfbo.runners.folders import latest_folder
+from mfbo.runners.program import runs_folders
 from mfbo.store.formats import Record, stamp
 from mfbo.store.layout import Layout
 from mfbo.store.lease import is_held
@@ -78,11 +79,14 @@ def warn_of_edit(toml: Path) -> None:
 
 def init_command(args: Namespace) -> Reply:
     files, script = resources.files("mfbo.cli"), args.study.with_name(f"{args.study.stem}_simulator.py")
-    with args.study.open("x", encoding="utf-8") as file:
+    if args.study.exists():
+        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(args.study))
+    with replacing(args.study) as temporary:
         name = script.name.replace("\\", "\\\\").replace('"', '\\"')
-        file.write(files.joinpath("template.toml").read_text().replace("SIMULATOR", name))
+        temporary.write_text(files.joinpath("template.toml").read_text().replace("SIMULATOR", name), encoding="utf-8")
     if not script.exists():
-        script.write_text(files.joinpath("template.py.txt").read_text())
+        with replacing(script) as temporary:
+            temporary.write_text(files.joinpath("template.py.txt").read_text(), encoding="utf-8")
     return Reply(
         f"Wrote {args.study} and a small simulator, {script}. Try it: mfbo run {args.study}", {"file": str(args.study)}
     )
@@ -109,7 +113,9 @@ def abandon_command(args: Namespace) -> Reply:
         for id_ in args.ids:
             records.abandon(transaction, id_)
     # One that `run` is waiting for would only be started again.
-    _stop(args.study, study, [record for record in pending if not is_held(study.store.path, record.owner or "")])
+    unwatched = [record for record in pending if not is_held(study.store.path, record.owner or "")]
+    for line in _stop(args.study, study, unwatched)[1]:
+        print(f"mfbo: warning: {line}", file=sys.stderr)
     return Reply(f"Abandoned {_listed(args.ids)}.", {"abandoned": args.ids})
 
 
@@ -127,15 +133,19 @@ def stop_command(args: Namespace) -> Reply:
         pending = [record for record in study.store.records if record.state == "pending"]
     if any(is_held(study.store.path, record.owner or "") for record in pending):
         raise StudyError("mfbo run is still going, and would start them again. Stop it first, with Ctrl-C.")
-    ids = _stop(args.study, study, pending)
+    ids, left = _stop(args.study, study, pending)
+    if left:
+        raise StudyError("\n".join([f"Stopped {_listed(ids)}.", *left] if ids else left))
     return Reply(
         f"Stopped {_listed(ids)}, which the next run makes again." if ids else "No run is under way.", {"stopped": ids}
     )
 
 
 def trials_command(args: Namespace) -> Reply:
-    store, now = Stored(args.study).store, time.time()
+    study = Stored(args.study)
+    store, now = study.store, time.time()
     with store.reading():
+        pending = [record for record in store.records if record.state == "pending" and args.state in (None, "pending")]
         pairs = [
             (trial, now - record.asked_at)
             for trial, record in zip(store.trials, store.records, strict=True)
@@ -157,8 +167,9 @@ def trials_command(args: Namespace) -> Reply:
         for trial, _ in pairs
         if trial.state == "failed" and trial.reason
     ]
+    queue = jobs.described(list(filter(jobs.is_job, _folders(args.study, study, pending))))
     return Reply(
-        "\n".join([text_table(rows) or "There are no such trials.", *reasons]),
+        "\n".join([text_table(rows) or "There are no such trials.", *reasons, *queue]),
         [dataclasses.asdict(trial) | {"age": age} for trial, age in pairs],
     )
 
@@ -175,22 +186,23 @@ def export_command(args: Namespace) -> Reply:
         return table_reply(args, study.path, *trial_table(study.layout.names, study.layout.sizes, study.store.trials))
 
 
-def _stop(toml: Path, study: Stored, pending: list[Record]) -> list[int]:
-    """Stop the programs or the jobs of these trials, and return those that had one."""
-    options: dict[str, Any] = {
-        folded(key): value for key, value in (document.section(study.document, "simulator") or {}).items()
-    }
-    folders = {
-        record.id: latest_folder(runs_folder(toml, options), outcome.Order(record.id, {}, stamp(record)))
-        for record in pending
-    }
-    if not any(folders.values()):
-        return []
-    launcher: Launcher = Local() if document.section(study.document, "slurm") is None else Queue(Slurm(), None)
-    at_work = {id_: folder for id_, folder in folders.items() if folder is not None and launcher.is_at_work(folder)}
-    for folder in at_work.values():
-        launcher.stop(folder)
-    return list(at_work)
+def _folders(toml: Path, study: Stored, records: list[Record]) -> dict[Path, int]:
+    """The latest folder of each of these trials that has one, with the trial's id."""
+    simulator, slurm = (
+        {folded(key): value for key, value in (document.section(study.document, name) or {}).items()}
+        for name in ("simulator", "slurm")
+    )
+    roots = runs_folders(toml, simulator, slurm.get("folder"))
+    found = {latest_folder(roots, outcome.Order(record.id, {}, stamp(record))): record.id for record in records}
+    return {folder: id_ for folder, id_ in found.items() if folder is not None}
+
+
+def _stop(toml: Path, study: Stored, pending: list[Record]) -> tuple[list[int], list[str]]:
+    """Stop these trials' programs or jobs. Return the ids of those that stopped, and a line on any that did not."""
+    ids = _folders(toml, study, pending)
+    stopped, left = detached.stop(list(ids))
+    lines = [f"Trial {ids[folder]} was not stopped. {reason}" for folder, reason in left.items()]
+    return sorted(ids[folder] for folder in stopped), lines
 
 
 def _listed(ids: list[int]) -> str:

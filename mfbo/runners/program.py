@@ -5,15 +5,14 @@ import os
 import re
 import shutil
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mfbo.checks import positive
+from mfbo.runners import supervisor
 from mfbo.runners.outcome import Order, Outcome, checked, failure
 from mfbo.runners.results import Reader, last_lines
-from mfbo.runners.supervisor import supervise
 from mfbo.runners.templates import Templates
 from mfbo.store.trial import Sizes
 from mfbo.tables.text import folded
@@ -29,9 +28,11 @@ class Program:
         names: The parameters that it must be given.
         others: A pool's other columns. Any of them names a row, so it can stand in for all the inputs.
         inputs: Those of `names` that are inputs.
+        jobs_folder: The `folder` of the `[slurm]` section.
 
     Attributes:
         root: Where the runs' folders go.
+        former_roots: Where else runs under way may have theirs.
     """
 
     def __init__(
@@ -42,11 +43,14 @@ class Program:
         options: dict[str, Any],
         others: Sequence[str] = (),
         inputs: Sequence[str] = (),
+        jobs_folder: str | None = None,
     ) -> None:
         self._home, command = toml.parent.resolve(), options.get("command")
         if not isinstance(command, list) or not command:
             raise ValueError(f'{toml} needs a [simulator] section with command = ["program", "{{{names[0]}}}", ...].')
-        self.root = runs_folder(toml, options)
+        roots = runs_folders(toml, options, jobs_folder)
+        self.root = roots[0]
+        self.former_roots: Sequence[Path] = roots[1:]
         entries = options.get("templates", [])
         if any(
             self.root.is_relative_to((self._home / str(entry)).resolve())
@@ -82,8 +86,8 @@ class Program:
         self._templates.write(folder, values)
         return {"command": [self._filled(word, values) for word in self._command], "timeout": self._timeout}
 
-    def work(self, folder: Path, order: Order) -> Callable[[], None]:
-        return partial(supervise, str(folder))
+    def command(self, folder: Path) -> list[str]:
+        return [sys.executable, "-I", "-S", supervisor.__file__, str(folder)]
 
     def outcome(self, folder: Path, ending: Any) -> Outcome:
         try:
@@ -110,5 +114,8 @@ class Program:
         return _PLACEHOLDER.sub(lambda match: str(values.get(folded(match[1]), match[0])), word)
 
 
-def runs_folder(toml: Path, options: Mapping[str, Any]) -> Path:
-    return toml.parent.resolve() / options.get("folder", f"{toml.stem}-runs")
+def runs_folders(toml: Path, options: Mapping[str, Any], jobs_folder: str | None) -> list[Path]:
+    """Where new runs' folders go, and then where they went before `[slurm]` had a folder."""
+    home = toml.parent.resolve()
+    own = home / options.get("folder", f"{toml.stem}-runs")
+    return [own] if jobs_folder is None else [home / Path(jobs_folder).expanduser(), own]

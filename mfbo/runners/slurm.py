@@ -1,43 +1,48 @@
-"""Each run as a job on a Slurm cluster, submitted through submitit."""
+"""Each run as a job on a Slurm cluster: what it asks for, and its submission."""
 
-import getpass
-import hashlib
 import math
+import os
 import re
+import shlex
 import shutil
-import subprocess
 import threading
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mfbo.checks import positive, suggestion, whole
 from mfbo.errors import StudyError
-from mfbo.extras import import_extra
+from mfbo.runners import controller, jobs
+from mfbo.runners.controller import Refusal
+from mfbo.runners.detached import require_posix
+from mfbo.runners.folders import write_note
+from mfbo.runners.jobs import FILES, TICKET, Ticket
 from mfbo.runners.outcome import Order
-from mfbo.runners.results import last_lines
-from mfbo.runners.supervisor import ORDER, STARTED
 
-_ENDED = (
-    "BOOT_FAIL",
-    "CANCELLED",
-    "COMPLETED",
-    "DEADLINE",
-    "FAILED",
-    "NODE_FAIL",
-    "OUT_OF_MEMORY",
-    "PREEMPTED",
-    "TIMEOUT",
-)
-_FAULTS = {
-    "TIMEOUT": "Its job reached its time limit",
-    "OUT_OF_MEMORY": "Its job ran out of memory",
-    "FAILED": "Its job died",
-}
 _RESERVED = ("job-name", "output", "error", "array", "wait", "wrap")
-_QUICKEST, _SLOWEST = 1.0, 30.0  # Seconds between two looks at the queue.
-_LOGS = ".mfbo-slurm"
+_TRIES = 3  # Of a submission that is refused for a reason that is not known to pass.
+_PASSING = re.compile(
+    r"(?i)submit.?(job)?.?limit|MaxSubmit|GrpSubmit|temporar|try again|timed out|unable to contact|connect"
+    r"|zero bytes|standby mode|queue is full|partition not available"
+)
+# Slurm's words for any breach of policy mention a submit limit, so the limit that it names decides.
+_LASTING = re.compile(r"(QOS|Assoc)(Min|Max(?!Submit)\w*Per(Job|Node))")
+
+# A command of the set-up that fails ends the job. One within a sourced file does not, as many such files have them.
+_SCRIPT = """#!/bin/bash
+{directives}
+trap '[ ${{#BASH_SOURCE[@]}} -gt 1 ] || {{ echo "The setup failed at: $BASH_COMMAND"; exit 1; }}' ERR
+export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+{setup}
+trap - ERR
+set +e
+{command}
+code=$?
+unset "${{!SQUEUE_@}}" SLURM_CLUSTERS SLURM_TIME_FORMAT
+echo
+squeue --noheader --states=all --jobs="$SLURM_JOB_ID" {fields} 2>/dev/null
+exit $code
+"""
 
 
 class Slurm:
@@ -49,115 +54,117 @@ class Slurm:
     Args:
         cores, memory, time: For each job, such as `4`, `"8G"` and `"2:00:00"`. A number is gigabytes or minutes.
             Each may instead be a dict from a fidelity's values to its own, or a function of that value.
+        tasks: The number of MPI ranks, each of which gets `cores`. It may vary with the fidelity too.
         folder: Where the runs' folders go. The default is beside the study's file.
         setup: Shell lines to run before the simulator, such as "module load openfoam".
         **options: More of `sbatch`'s, such as `partition` or `account`. They may vary with the fidelity too.
     """
 
     def __init__(
-        self, cores: Any = 1, memory: Any = None, time: Any = 60, *, folder: Any = None, setup: Any = (), **options: Any
+        self,
+        cores: Any = 1,
+        memory: Any = None,
+        time: Any = 60,
+        *,
+        tasks: int | Mapping[Any, int] | Callable[[Any], int] | None = None,
+        folder: Any = None,
+        setup: Any = (),
+        **options: Any,
     ) -> None:
         self.folder = None if folder is None else Path(folder).expanduser().resolve()
         self._setup = [setup] if isinstance(setup, str) else list(map(str, setup))
-        self._options = {"cores": cores, "memory": memory, "time": time, **options}
+        self._options = {"cores": cores, "memory": memory, "time": time, "tasks": tasks, **options}
         for name in options:
             if not re.fullmatch(r"[a-z][a-z_-]*", name) or name.replace("_", "-") in _RESERVED:
                 raise ValueError(f"{name!r} cannot be given as an option of sbatch.")
+        if tasks is not None and "ntasks" in options:
+            raise ValueError("Give Slurm either tasks or ntasks, which mean the same.")
 
     def parameters(self, level: Any) -> dict[str, Any]:
-        """Those of submitit's executor for a run at this fidelity, or an error that names the one at fault."""
-        given = {name: _at_level(name, value, level) for name, value in self._options.items()}
-        cores, memory, minutes = (given.pop(name) for name in ("cores", "memory", "time"))
-        # submitit would warn the job before its limit, and have it queued again.
-        more = {"signal": "B:CONT@0", **{name: value for name, value in given.items() if value not in (None, False)}}
-        if any(re.search(r"[\r\n]", str(value)) for value in more.values()):
+        """The options of `sbatch` for a run at this fidelity, or an error that names the one at fault."""
+        given = {name.replace("_", "-"): _at_level(name, value, level) for name, value in self._options.items()}
+        cores, memory, minutes, tasks = (given.pop(name) for name in ("cores", "memory", "time", "tasks"))
+        if any(re.search(r"[\r\n]", str(value)) for value in given.values()):
             raise ValueError("An option of sbatch cannot hold a line break.")
-        own = {"cpus_per_task": whole(cores, "cores", 1), "time": _minutes(minutes), "mem": memory and _memory(memory)}
-        return {
-            **own,
-            "setup": self._setup,
-            "additional_parameters": more,
-            "use_srun": False,
-            "wckey": None,
-            "stderr_to_stdout": True,
+        own = {
+            "cpus-per-task": whole(cores, "cores", 1),
+            "time": _minutes(minutes),
+            "mem": _memory(memory) if memory else None,
+            "no-requeue": not given.get("requeue"),  # Slurm would start it again in its used folder.
+            **({"nodes": 1} if tasks is None else {"ntasks": whole(tasks, "tasks", 1)}),
         }
+        return {name: value for name, value in (own | given).items() if value is not None and value is not False}
+
+    def script(self, command: Sequence[str]) -> str:
+        """The batch script that runs a command after the set-up, and then records what the queue says of the job."""
+        setup = "\n".join(self._setup)
+        directives = "\n".join(re.findall(r"^#SBATCH .*", setup, re.MULTILINE))
+        fields = shlex.quote(controller.FIELDS)
+        return _SCRIPT.format(directives=directives, setup=setup, command=shlex.join(command), fields=fields)
 
 
 class Queue:
-    """A `Launcher` on Slurm. A job is named after its folder's order, so it is found again without its number.
+    """A `Launcher` on Slurm, which waits out a submit limit or a controller that is down.
 
     Args:
         fidelity: The name of the parameter that a job's resources depend on, if there is one.
     """
 
     def __init__(self, slurm: Slurm, fidelity: str | None) -> None:
-        self._submitit = import_extra("submitit", "slurm")
+        require_posix("Slurm")
         if shutil.which("sbatch") is None:
             raise StudyError("sbatch was not found, so runs cannot be submitted to Slurm from this machine.")
         self._slurm = slurm
         self._fidelity = fidelity
-        self._lock = threading.Lock()
-        self._states: dict[str, str] | None = None
-        self._looked = self._changed = 0.0
+        self._turn = threading.Lock()  # One run waits out a refusal, and the others wait behind it.
 
-    def launch(self, folder: Path, order: Order, work: Callable[[], None]) -> None:
-        with self._lock:
-            try:
-                executor = self._submitit.SlurmExecutor(folder / _LOGS)
-                executor.update_parameters(
-                    job_name=_name(folder), **self._slurm.parameters(order.params.get(self._fidelity or ""))
-                )
-                executor.submit(work)
-            except Exception as error:
-                reason = str(error).strip()[-500:]
-                raise StudyError(f"Trial {order.id} could not be submitted, so it stays pending: {reason}") from error
-            self._changed, self._states = time.monotonic(), None
-
-    def is_at_work(self, folder: Path) -> bool:
-        """While the controller does not answer, a job is taken to be."""
-        states = self._listed()
-        return states is None or states.get(_name(folder), _ENDED[0]) not in _ENDED
-
-    def blame(self, folder: Path) -> str | None:
-        """A job that was pre-empted or cancelled, or whose node failed, is not at fault."""
-        logs = [line for path in sorted((folder / _LOGS).glob("*.out")) for line in last_lines(path, 3)]
-        state = (self._listed() or {}).get(_name(folder))
-        if state is None and any(
-            "DUE TO TIME LIMIT" in line for line in logs
-        ):  # The queue forgets a job within minutes.
-            state = "TIMEOUT"
-        if state not in _FAULTS or (state == "FAILED" and not (folder / STARTED).exists()):
-            return None
-        return " | ".join([_FAULTS[state], *logs[-2:]])
-
-    def stop(self, folder: Path) -> None:
-        subprocess.run(["scancel", f"--name={_name(folder)}", f"--user={getpass.getuser()}"], check=False)
-
-    def _listed(self) -> dict[str, str] | None:
-        """The state of each of this user's jobs by name. The longer nothing is submitted, the less often it asks."""
-        with self._lock:
-            now = time.monotonic()
-            self._changed = self._changed or now
-            if now - self._looked > (
-                min(_QUICKEST + (now - self._changed) / 10, _SLOWEST) if self._states is not None else _QUICKEST
-            ):
-                command = [
-                    "squeue",
-                    "--noheader",
-                    "--all",
-                    "--states=all",
-                    f"--user={getpass.getuser()}",
-                    "--format=%T %j",
-                ]
-                done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
-                pairs = (line.strip().partition(" ") for line in done.stdout.splitlines())
-                self._states = None if done.returncode else {name: state for state, _, name in pairs}
-                self._looked = time.monotonic()
-            return self._states
+    def launch(self, folder: Path, order: Order, command: Sequence[str], pause: Callable[[float], None]) -> None:
+        options = self._slurm.parameters(order.params.get(self._fidelity or ""))
+        files = folder / FILES
+        files.mkdir()
+        (files / "job.sh").write_text(self._slurm.script(command), encoding="utf-8")
+        log = str(files / "job.out").replace("%", "%%")
+        options |= {"job-name": jobs.job_name(folder), "output": log, "open-mode": "append"}
+        arguments = [f"--{name}" if value is True else f"--{name}={value}" for name, value in options.items()]
+        clusters = options.get("clusters") or os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS")
+        ticket = Ticket(None, clusters, 60 * options["time"])
+        write_note(files / TICKET, ticket)
+        with self._turn:
+            pause(0)
+            id_, cluster = _submitted(folder, order, [*arguments, str(files / "job.sh")], pause)
+        write_note(files / TICKET, ticket._replace(id=id_, cluster=cluster))
 
 
-def _name(folder: Path) -> str:
-    return f"mfbo-{folder.name}-{hashlib.sha256((folder / ORDER).read_bytes()).hexdigest()[:10]}"
+def _submitted(
+    folder: Path, order: Order, arguments: list[str], pause: Callable[[float], None]
+) -> tuple[str, str | None]:
+    """The id and the cluster of a job, once `sbatch` has taken it."""
+    wait, tries, is_shown = 0.0, 0, False
+    while True:
+        try:
+            # A submission whose answer was lost may have been taken all the same.
+            if wait and (found := _found(folder, must_know=is_shown)) is not None:
+                return found
+            return controller.submit(arguments)
+        except Refusal as refusal:
+            if not _PASSING.search(str(refusal)) or _LASTING.search(str(refusal)):
+                if (tries := tries + 1) == _TRIES:
+                    message = f"Trial {order.id} could not be submitted, so it stays pending: {refusal}"
+                    raise StudyError(message) from None
+            elif not is_shown:
+                is_shown = True
+                controller.warn(f"Slurm takes no job for now, so mfbo waits and tries again. {refusal}")
+        pause(wait := controller.longer(wait))
+
+
+def _found(folder: Path, must_know: bool) -> tuple[str, str | None] | None:
+    try:
+        found = jobs.find(folder)
+    except Refusal:
+        if must_know:
+            raise
+        return None
+    return found and (found[0].id, found[1])
 
 
 def _at_level(name: str, value: Any, level: Any) -> Any:
