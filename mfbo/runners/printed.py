@@ -23,7 +23,10 @@ _ARITHMETIC = re.compile(
 )
 _WHOLE = re.compile(r"[-+]?(?:1\.#\w+|[\d,]*\.?\d*[eEdD][-+]?\d+|\d*\.\d+)")
 _LONGEST_STATEMENT = 1000  # Characters.
-_STATEMENT = re.compile(r"(?:(?P<label>.*?)\s*(?:=>|[=:]|\sis\s)|(?P<word>[^\W\d]\S*)\s|\[1\]\s)?\s*(?P<rest>[^=:]*)")
+_STATEMENT = re.compile(
+    r"(?:(?P<label>.*?)\s*(?:[-=>]>|[=:]|\sis\s)|(?P<words>(?:[^\W\d]\S*\s+)+)|\[1\]\s)?\s*(?P<rest>[^=:>]*)"
+)
+_PREPOSITION = re.compile(r"(?:^| )(?:in|at|after|on|to|for|with|by|of|from)$")
 _OF_THE_PROCESS = re.compile(
     r"(?i)(?<![^\W_])(?:fatal|fail\w*|abort\w*|diverge[ds]|warn\w*|errors|errno|exception|licen[cs]e\w*|exit\w*|code|"
     r"status|signal|stop|killed|done|finished|completed?|elapsed|took|cpu|wall\w*|(?:run)?time|real|user|sys|"
@@ -90,9 +93,15 @@ def unlabelled(line: str, before: str, name: str) -> float:
     statement = _STATEMENT.fullmatch(_joined(line).rstrip(";")) if len(line) <= _LONGEST_STATEMENT else None
     if statement is None or not starts_with_a_number(statement["rest"]):
         raise refusal
-    label, unit = folded(statement["label"] or statement["word"] or ""), statement["rest"].split()[1:]
+    label, unit = folded(statement["label"] or statement["words"] or ""), statement["rest"].split()[1:]
     context = " ".join([label.replace(folded(name), "") if len(name) > 2 else label, *unit])
     if len(unit) > 2 or _OF_THE_PROCESS.search(context) or _ERROR_OR_PROGRESS.search(line):
+        raise refusal
+    # With no sign between them, words before a whole number tell of a count, as in "Wrote 3 frames".
+    is_a_count = words[0].rstrip(".").isdigit() and len(line.split()) > 2
+    if statement["words"] and (is_a_count or _PREPOSITION.search(label)):
+        raise refusal
+    if label in ("cost", "variance") and any(map(_NUMERIC.match, re.split(r"[\s=:]+", before))):
         raise refusal
     value = scalar(statement["rest"])
     if (label or unit) and label.rpartition(" ")[2] not in {folded(name), *_OF_A_RESULT}:

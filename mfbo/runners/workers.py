@@ -140,7 +140,7 @@ class Pool:
         if isinstance(executor, _Worker):
             return executor.ready.done
         if isinstance(executor, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor):
-            return future.running  # type: ignore[no-any-return]
+            return future.running
         return lambda: self._capacity > 0
 
     def _outcome_of(self, job: _Job) -> Outcome:

@@ -70,7 +70,15 @@ def test_nor_does_an_earlier_match_or_curve_or_variance(read, last):
         'value = 9\n{"value": 0.0015}',
         'value = 0.0015\n{"status": "ok"}',
         '{\n "value": 0.0015\n}',
-        *["Result: 0.0015", "f(x) = 0.0015", "ans = 0.0015", "The answer is 0.0015", "value 0.0015"],
+        *[
+            "Result: 0.0015",
+            "result -> 0.0015",
+            ">> 0.0015",
+            "f(x) = 0.0015",
+            "ans = 0.0015",
+            "The answer is 0.0015",
+            "value 0.0015",
+        ],
     ],
 )
 def test_a_result_is_read_however_it_is_printed(read, monkeypatch, text):
@@ -91,7 +99,19 @@ def test_a_result_is_read_however_it_is_printed(read, monkeypatch, text):
             "exit code 0",
             "STOP 1",
         ],
-        *["Elapsed: 12.5 s", "time = 12", "wall_time = 3", "Iteration 100", "3 warnings", "Wrote 3 files", "100 %", ""],
+        *[
+            "Elapsed: 12.5 s",
+            "time = 12",
+            "wall_time = 3",
+            "Iteration 100",
+            "3 warnings",
+            "Wrote 3 frames",
+            "Solved in 12.5 s",
+            "Saved snapshot 7",
+            "drag = 1.5\nvariance = 0.1",
+            "100 %",
+            "",
+        ],
         *["Segmentation fault at address 0", "Solved 40 equations in the end", "0.5\nNodes: 400", "1.5 2.5", "1,234"],
         *[f"value = {text}" for text in ("1.5 x 10^-3", "1.5 * 10**3", "1 / 3", "1.5 + 2i", "2 million", "1.5E")],
         *['{"value": 1}\n{"error": "diverged"}', '{"value": 1}\n{"value": null}', '{"value": 1}\nDone in 12 s'],
@@ -102,7 +122,10 @@ def test_no_number_is_picked_out_of_a_line_that_is_not_a_result(read, text):
     assert fails(read, text)
 
 
-@pytest.mark.parametrize("text", ["drag = 0.25", "drag 0.25", "The drag is 0.25 N", "0.25 kN", "L2 error: 0.25"])
+@pytest.mark.parametrize(
+    "text",
+    ["drag = 0.25", "drag 0.25", "Max von Mises stress 0.25 MPa", "The drag is 0.25 N", "0.25 kN", "L2 error: 0.25"],
+)
 def test_a_last_line_with_another_label_is_read_with_a_warning(read, text):
     with pytest.warns(DataWarning, match="is taken as its result"):
         assert read(text).values == {"value": 0.25}
