@@ -1,4 +1,4 @@
-"""Signals at random moments, and the time that `tell` takes: python -m benchmarks.signals"""
+"""Signals, jobs that Slurm cuts short, and the time that `tell` takes: python -m benchmarks.signals"""
 
 import random
 import shlex
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import mfbo
 from benchmarks.common import collect, options, seconds, table, verdict
-from tests.runners import signals
+from tests.runners import endings, signals
 
 SECONDS = 1.0  # Of each run. A signal comes at any moment within so long after one has begun.
 
@@ -45,6 +45,18 @@ def survival(workers, kind, count):
         return signals.tally(folder)
 
 
+def job_endings(count):
+    found = {}
+    for kind in endings.SLURM:
+        with tempfile.TemporaryDirectory() as name:
+            found[kind] = endings.cut_short(Path(name), kind, count)
+    table(["Ending", "jobs", *found["time-out"]], [[kind, count, *row.values()] for kind, row in found.items()])
+    wrong = sum(row["wrongly done"] + row["believed later"] for row in found.values())
+    verdict("no job that was cut short is stored as done", wrong == 0)
+    verdict("every time-out is a failed run", found.pop("time-out")["failed"] == count)
+    verdict("every other job is made again", all(row["made again"] == count for row in found.values()))
+
+
 def tell_time():
     with tempfile.TemporaryDirectory() as name:
         toml = Path(name) / "s.toml"
@@ -64,12 +76,12 @@ def tell_time():
 
 
 def main():
-    args = options(__doc__, 30, ("program", "processes", "threads", "jobs", "tell"))
+    args = options(__doc__, 30, ("program", "processes", "threads", "jobs", "endings", "tell"))
     local = ("SIGINT", "SIGTERM", "SIGHUP", "SIGKILL")
     cases = [
         (w, kind, args.repetitions)
         for w in args.only
-        if w != "tell"
+        if w not in ("endings", "tell")
         for kind in (("SIGKILL", "scancel") if w == "jobs" else local)
     ]
     if cases:
@@ -78,6 +90,8 @@ def main():
             ["Workers", "signal", "sent", "failed", "twice", "lost", "done"],
             [[*case, *row.values()] for case, row in found.items()],
         )
+    if "endings" in args.only:
+        job_endings(args.repetitions)
     if "tell" in args.only:
         tell, torch = tell_time()
         verdict(f"tell takes under a quarter of import torch ({tell:.3f} s and {torch:.2f} s)", tell < torch / 4)

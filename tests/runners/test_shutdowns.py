@@ -13,11 +13,9 @@ import mfbo
 from mfbo.errors import StudyError
 from mfbo.store.lease import is_held, lease
 from tests.runners import signals
+from tests.runners.stand_ins import on_slurm
 
 KINDS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGKILL")
-on_slurm = pytest.mark.skipif(
-    "SLURM_CONF" not in os.environ or not shutil.which("sbatch"), reason="It needs the Slurm that .ci/slurm starts."
-)
 
 
 def finish(folder, command, runs):
@@ -39,6 +37,7 @@ def test_no_run_is_failed_lost_or_finished_twice_by_a_shutdown(tmp_path, workers
     finish(tmp_path, command, 12 if workers == "program" else 4)
 
 
+@pytest.mark.slow
 def test_a_killed_drivers_programs_are_waited_for_and_can_be_stopped(tmp_path):
     command = signals.prepare(tmp_path, "program", 4, 600)
     signals.interrupt(tmp_path, command, "SIGKILL", random.Random(0), 0)
@@ -120,6 +119,7 @@ def test_a_submitit_executor_works(tmp_path):
         ({"cores": {"a": 1}}, "no entry"),
         ({"time": "2h"}, "time must be"),
         ({"memory": "8 bytes"}, "memory must be"),
+        ({"tasks": {"a": 1, "b": 0}}, "tasks must be"),
         ({"partition": "a\nb"}, "line break"),
     ],
 )
@@ -131,6 +131,7 @@ def test_a_jobs_faulty_resources_are_refused_before_any_run(options, message):
 
 
 @on_slurm
+@pytest.mark.slow
 def test_each_fidelity_gets_its_own_resources_and_the_queue_costs_nothing(tmp_path):
     study = mfbo.Study(
         {"x": (0, 1)},
