@@ -85,7 +85,8 @@ class Detached:
             if verdict.is_believed and (ending := read_note(folder / ENDED)) is not None:
                 return self._task.outcome(folder, ending)
             false_starts += not (folder / STARTED).exists()
-            folder, last = None, folder
+            last = folder
+            folder = None
             if false_starts > _FALSE_STARTS:
                 break
             self._pause(2 * GRACE)  # What stopped it may be about to stop the study.

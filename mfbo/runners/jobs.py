@@ -4,9 +4,10 @@ import contextlib
 import functools
 import hashlib
 import math
+import os
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,6 +51,12 @@ class Ticket(NamedTuple):
 
 def job_name(folder: Path) -> str:
     return f"mfbo-{folder.name}-{hashlib.sha256((folder / ORDER).read_bytes()).hexdigest()[:10]}"
+
+
+def offered_to(options: Mapping[str, object]) -> str | None:
+    """The clusters to which `sbatch` offers a job with these options, if not only to its own."""
+    given = [options.get("clusters"), options.get("cluster"), *map(os.getenv, ("SBATCH_CLUSTERS", "SLURM_CLUSTERS"))]
+    return next((str(names) for names in given if names), None)
 
 
 def is_job(folder: Path) -> bool:
@@ -185,4 +192,4 @@ def _ticket(folder: Path) -> Ticket:
         return Ticket(None, None, math.inf)
     options = dict(re.findall(r"^#SBATCH --([\w-]+)=(\S+)", script.read_text(errors="replace"), re.MULTILINE))
     seconds = 60 * int(options["time"]) if options.get("time", "").isdigit() else math.inf
-    return Ticket(script.name.partition("_")[0], options.get("clusters") or options.get("cluster"), seconds)
+    return Ticket(script.name.partition("_")[0], offered_to(options), seconds)

@@ -1,7 +1,6 @@
 """Each run as a job on a Slurm cluster: what it asks for, and its submission."""
 
 import math
-import os
 import re
 import shlex
 import shutil
@@ -126,8 +125,7 @@ class Queue:
         log = str(files / "job.out").replace("%", "%%")
         options |= {"job-name": jobs.job_name(folder), "output": log, "open-mode": "append"}
         arguments = [f"--{name}" if value is True else f"--{name}={value}" for name, value in options.items()]
-        clusters = options.get("clusters") or os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS")
-        ticket = Ticket(None, clusters, 60 * options["time"])
+        ticket = Ticket(None, jobs.offered_to(options), 60 * options["time"])
         write_note(files / TICKET, ticket)
         with self._turn:
             pause(0)
