@@ -18,8 +18,8 @@ FARTHEST_SCORE = 8.5
 _COARSE_STEP, _SUBDIVISIONS = 0.5, 32
 _LEAST_REACH = 6.0  # Beyond it lies a probability of 1e-9.
 
-# SciPy finds these families' quantiles by adding up every term, so a far one would fill the memory.
-_SUMMED, _MOST_TERMS = ("zipf", "betanbinom", "logser"), 1e4
+# SciPy finds these families' quantiles by adding up every term, so a far one would fill the memory, or never be found.
+_SUMMED, _MOST_TERMS, _SUMMED_REACH = ("zipf", "betanbinom", "logser"), 1e4, 7.0
 
 # Torch has no quantile function for some of these, and for others it loses the tails to rounding.
 _SCIPY_TWINS: dict[type, Callable[[Any], Any]] = {
@@ -147,7 +147,7 @@ class Marginal:
             if not np.isfinite(value) or sign * (value - values[-1]) < -slack:
                 break
             values.append(value)
-            if self._is_summed and value > _MOST_TERMS:
+            if self._is_summed and (value > _MOST_TERMS or score >= _SUMMED_REACH):
                 break
         return values[1:]
 

@@ -197,6 +197,7 @@ class Study(Printable):
         """Record a run's result. NaN or infinity marks it failed, or one of several outputs missing.
 
         Args:
+            value: Whatever a simulator may return to `run`.
             variance: Of the noise in `value`, if it is known.
             cost: Replaces the expected cost. Where costs are learned, the default is the seconds since `ask`.
         """
@@ -208,10 +209,8 @@ class Study(Printable):
         The arguments are those of `tell`. The cost, and any named output that is not given, stay as they are.
         """
         checked = outcome.checked(self._setting.outputs.sizes, value, variance, cost)
-        if hasattr(value, "keys") and not checked.values:
-            checked = checked._replace(missing=[name for name, item in dict(value).items() if item is not None])
-            if not checked.missing:
-                raise ValueError(f"The correction gives no output; got {value!r}. Give NaN for one that is missing.")
+        if isinstance(value, Mapping) and not (checked.values or checked.missing or "value" in value):
+            raise ValueError(f"The correction gives no output; got {value!r}. Give NaN for one that is missing.")
         with self._ledger.store.writing() as transaction:
             records.correct(transaction, _id_of(trial), checked)
 

@@ -121,6 +121,12 @@ def test_a_tail_that_gives_out_is_refused_before_a_file_is_made(tmp_path, side, 
     assert not (tmp_path / "s.db").exists()
 
 
+@pytest.mark.parametrize("where", ["inputs", "goal"])
+@pytest.mark.parametrize("count", [stats.poisson(2), stats.geom(0.2), stats.zipf(6.6), stats.logser(0.6)])
+def test_a_count_whose_farthest_quantiles_fail_is_accepted(count, where):
+    assert all(np.isfinite(trial.params["x"]) for trial in study_of(count, where).ask(3))
+
+
 def test_a_heavy_tail_with_no_cdf_is_refused_by_name():
     with pytest.raises(ValueError, match="'x'.*needs a cdf"):
         study_of(SimpleNamespace(ppf=stats.cauchy.ppf), "inputs")

@@ -33,6 +33,7 @@ def two_outputs(**options):
         ({"a": 3, "b": NAN}, {"a": 3}),
         ({"a": NAN, "b": NAN}, {}),
         (NAN, {}),
+        ({"b": np.ma.masked}, {"a": 1}),
     ],
 )
 def test_a_correction_changes_only_the_outputs_that_it_names(correction, left):
