@@ -7,6 +7,7 @@ from pathlib import Path
 from mfbo import plots
 from mfbo.cli import config
 from mfbo.cli.reply import Reply
+from mfbo.files import replacing
 from mfbo.goals.exceedance import Exceedance
 from mfbo.numerics.random import sobol
 from mfbo.plots.canvas import pyplot
@@ -28,7 +29,8 @@ def demo(toml: Path | None, picture: Path, budget: float) -> Reply:
     elif toml.exists() and not toml.read_text(errors="replace").startswith(_TITLE):
         raise ValueError(f"{toml} holds another study. Give the demo a new name.")
     else:
-        toml.write_text(_definition(problem, budget))
+        with replacing(toml) as temporary:
+            temporary.write_text(_definition(problem, budget))
         study = config.load(toml).study()
     result = study.run(problem, progress=sys.stderr.isatty())
     reference = float(problem.probability(sobol(_REFERENCE_RUNS, 2, 0) * problem.bounds[1], runs=1).mean())
@@ -36,7 +38,8 @@ def demo(toml: Path | None, picture: Path, budget: float) -> Reply:
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained", width_ratios=[1.6, 1])
     plots.plot_probability(study, ax=left)
     plots.plot_spend(study, ax=right)
-    figure.savefig(picture, dpi=100)
+    with replacing(picture) as temporary:
+        figure.savefig(temporary, dpi=100)
     plt.close(figure)
     text = (
         f"{result}\n\nMR-SUR       {result.value:.3f} +/- {result.std:.3f}  for a cost of {study.spent:.4g}\n"
