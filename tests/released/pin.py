@@ -7,6 +7,7 @@ import dataclasses
 import json
 import math
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -96,6 +97,13 @@ def pin_model(name):
     return {"state": state, "predictions": cases.predictions(name, model)}
 
 
+def listed_in_the_reference(signatures):
+    """A class's other members are internal."""
+    listed = set(re.findall(r"`(?:Study\.)?(\w+)[`(]", (Path(__file__).parents[2] / "docs" / "api.md").read_text()))
+    internal = [name for name in signatures if name.rpartition(".")[0] in signatures]
+    return {name: value for name, value in signatures.items() if name not in internal or name.split(".")[-1] in listed}
+
+
 def write(path, entries):
     lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()]
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
@@ -108,5 +116,5 @@ if __name__ == "__main__":
     write(folder / "features.json", {name: pin_features(name, folder) for name in features.CASES})
     pin_programs(folder / "programs")
     write(folder / "models.json", {name: pin_model(name) for name in cases.MODELS})
-    write(folder / "signatures.json", cases.signatures())
+    write(folder / "signatures.json", listed_in_the_reference(cases.signatures()))
     write(folder / "commands.json", cases.commands())
