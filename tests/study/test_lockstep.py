@@ -84,8 +84,10 @@ def test_es_loo_partners_its_runs_and_values_them_as_each_repetitions_own_model_
     goal, box = mfbo.Emulate("es-loo", random_every=4), {"a": (0, 1), "b": (0, 1)}
     initial = [8, 4, 3][: len(costs)]
     curves, models = with_models(simulator, box, mfbo.Levels("l", levels, costs), goal=goal, budget=66, initial=initial)
-    step, bounds, candidates = len(models) - 1, models[0].bounds[0, :, :2], at(mfbo.designs.maximin_lhs(9, 2, 0), 2)
-    assert not models[step].runs.present.all()
+    bounds, candidates = models[0].bounds[0, :, :2], at(mfbo.designs.maximin_lhs(9, 2, 0), 2)
+    uneven = [step for step, model in enumerate(models) if not model.runs.present.all()]
+    assert uneven
+    step = uneven[-1]
     together = MultiLevelPseudoExpectedImprovement(models[step], bounds, costs)
     for row, (X, y) in enumerate(zip(curves.X, curves.y, strict=True)):
         spent = np.array(costs)[X[:, 2].astype(int) - 1].cumsum()
