@@ -9,12 +9,13 @@ from gpytorch.kernels import RBFKernel
 
 import mfbo
 from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, KrigingGP, MultiLevelGP, NonlinearGP
-from tests.simulated_device import simulated_device
 
 # tests/test_device.py sets this, in a process of its own.
 SIMULATED = "MFBO_SIMULATED_DEVICE" in os.environ
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 if SIMULATED:
+    from tests.simulated_device import simulated_device  # It needs a recent torch.
+
     _for_the_whole_process = simulated_device()
     DEVICE = _for_the_whole_process.__enter__()
 off_the_cpu = pytest.mark.skipif(DEVICE.type == "cpu", reason="tests/test_device.py runs it on a simulated device.")

@@ -96,7 +96,9 @@ def maximize(
             x, g = np.where(accept[..., None], x + s, x), np.where(accept[..., None], new_g, g)
             f = np.where(accept, new_f, f)
     best = (f.argmax(axis=0), *np.indices(f.shape[1:]))
-    return Optimum(starts.new_tensor(x[best]), *(torch.as_tensor(a[best], device="cpu") for a in (f, h, ~active)))
+    return Optimum(
+        starts.new_tensor(x[best]), *(torch.as_tensor(np.asarray(a[best]), device="cpu") for a in (f, h, ~active))
+    )
 
 
 def _updated(h: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ class Program:
             for entry in (entries if isinstance(entries, list) else [entries])
         ):
             raise ValueError(f"templates cannot hold the folder of the runs, {self.root}.")
-        self._templates = Templates(self._home, entries, [*names, *inputs, *others, *_OWN])
+        self._templates = Templates(self._home, entries, [*names, *inputs, *others, *_OWN], options.get("file"))
         self._command = [self._located(str(word)) if i < 2 else str(word) for i, word in enumerate(command)]
         first = self._templates.source_of(self._command[0]) or self._filled(
             self._command[0], self._values(Path(), Order(0, {}, ""))

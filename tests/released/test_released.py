@@ -77,7 +77,7 @@ def test_a_stored_study_with_features_opens_whole_and_goes_on(tmp_path, folder, 
     assert resumed.result().message
 
 
-@pytest.mark.parametrize("folder", Path(__file__).parent.glob("*/programs"), ids=lambda folder: folder.parent.name)
+@pytest.mark.parametrize("folder", sorted(Path(__file__).parent.glob("*/programs")), ids=lambda path: path.parent.name)
 def test_programs_that_a_release_left_under_way_are_collected_or_made_again(tmp_path, folder):
     home = shutil.copytree(folder, tmp_path / "moved")
     assert [trial.state for trial in mfbo.Study.load(home / "study.db").trials] == ["done"] * 2 + ["pending"] * 2

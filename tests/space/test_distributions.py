@@ -26,7 +26,7 @@ def quantiles(distribution):
         (td.LogNormal(1.0, 0.5), stats.lognorm(0.5, scale=np.e)),
         (td.Gamma(2.0, 4.0), stats.gamma(2, scale=0.25)),
         (td.HalfCauchy(torch.tensor(2.0).double()), stats.halfcauchy(scale=2)),
-        (stats.Normal(mu=3, sigma=2), stats.norm(3, 2)),
+        *([(stats.Normal(mu=3, sigma=2), stats.norm(3, 2))] if hasattr(stats, "Normal") else []),
         *[(each, each) for each in (stats.truncnorm(-1, np.inf), stats.uniform(2, 3), stats.t(3), stats.poisson(4))],
     ],
 )
