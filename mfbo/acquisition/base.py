@@ -3,21 +3,19 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.models.model import Model, ModelList
+from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
 from mfbo.checks import finite
 from mfbo.gp.belief import Belief, Projection, Updated
 from mfbo.gp.runs import check_finite
-from mfbo.models.adapter import belief_of, device_of, warp_of
+from mfbo.models.adapter import belief_of, device_of, training_points, warp_of, with_task
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import warped_noise
-from mfbo.models.joint import JointGP
 from mfbo.numerics.linalg import broadcast_shapes, scaled, whiten
 from mfbo.numerics.memory import chunk_rows
 
@@ -72,6 +70,7 @@ class BeliefAcquisition(AcquisitionFunction):
 
     def log_value(self, X: Tensor) -> Tensor:
         """The logarithm of the value, in float64, whatever the `log` option."""
+        X = with_task(self.model, X)
         if X.device.type == "cpu":  # Elsewhere the check would make every call wait for the device.
             self._check(X, "X")
         shape = broadcast_shapes(X.shape[:-2], self._batch_shape)
@@ -127,7 +126,7 @@ class BeliefAcquisition(AcquisitionFunction):
             raise ValueError(f"{what} has shape {tuple(X.shape)}, with more batch dimensions than the model.")
         check_finite(X, what)
         self._check(X, what)
-        return self._with_sample_dim(X.detach().to(self._device, torch.float64))
+        return self._with_sample_dim(with_task(self.model, X.detach()).to(self._device, torch.float64))
 
     def _with_sample_dim(self, X: Tensor) -> Tensor:
         return X.unsqueeze(-3) if self._ensemble and X.dim() > 2 else X
@@ -140,21 +139,15 @@ class BeliefAcquisition(AcquisitionFunction):
         return value.mean(dim=-1) if self._ensemble else value
 
 
-def training_points(model: Any) -> Tensor | None:
-    """A model's training points in the caller's units, if it keeps them. Replicates may count once."""
-    if isinstance(model, ModelList):
-        return training_points(model.models[0])
-    if isinstance(model, JointGP):
-        return model.sites().merged.X
-    if getattr(model, "_has_transformed_inputs", False):
-        points = model._original_train_inputs
-    else:
-        points = (getattr(model, "train_inputs", None) or [None])[0]
-    if not isinstance(points, Tensor):
-        return None
-    # Some ensembles keep a copy of the points for each member.
-    has_copies = is_ensemble(model) and points.dim() - 2 == len(model.batch_shape)
-    return points.select(-3, 0) if has_copies else points
+def design_of(model: Model, user: str) -> Tensor:
+    """A model's training points, or an error that says which models `user` takes."""
+    design = training_points(model)
+    if design is None:
+        raise UnsupportedError(
+            f"{user} needs a model that keeps its train_inputs, as exact GPs do. A variational GP does too, unless "
+            "its input transform is learned or has no inverse. VarianceSUR and KnowledgeGradientSUR do not need them."
+        )
+    return design
 
 
 class Candidates:

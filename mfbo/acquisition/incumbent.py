@@ -5,12 +5,12 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 
 import torch
-from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.base import BeliefAcquisition, Noise, training_points
+from mfbo.acquisition.base import BeliefAcquisition, Noise, design_of
 from mfbo.gp.belief import Belief, Projection, Updated
+from mfbo.models.adapter import resolved_targets
 from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.normal import TINY
 
@@ -34,10 +34,8 @@ class IncumbentAcquisition(BeliefAcquisition):
     ) -> None:
         super().__init__(model, log, noise)
         self._sign = 1.0 if maximize else -1.0
-        design = training_points(model)
-        if design is None:
-            raise UnsupportedError(f"{type(self).__name__} needs a model that keeps its train_inputs.")
-        targets = getattr(model, "target_fidelities", {}) if target_fidelities is None else target_fidelities
+        design = design_of(model, type(self).__name__)
+        targets = resolved_targets(model, target_fidelities, design.shape[-1])
         self._has_target = bool(targets)
         self._target = design.new_full(design.shape[-1:], math.nan, dtype=torch.float64)
         for column, value in targets.items():

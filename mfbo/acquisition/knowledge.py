@@ -1,5 +1,7 @@
 """The knowledge gradient, exactly, as the expected maximum of lines."""
 
+from collections.abc import Mapping
+
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -7,6 +9,7 @@ from torch import Tensor
 from mfbo.acquisition.base import BeliefAcquisition, Candidates, standardized
 from mfbo.acquisition.targets import check_target_count
 from mfbo.checks import whole
+from mfbo.models.adapter import resolved_targets
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.lines import log_expected_max_gain, work_per_row
 from mfbo.numerics.random import normal_pairs
@@ -20,8 +23,10 @@ class KnowledgeGradientSUR(BeliefAcquisition):
 
     Args:
         target_points: `M x d`, with the fidelity column at its target.
-        own_target: Add each candidate's own inputs, at the model's target fidelity, to the
+        own_target: Add each candidate's own inputs, at the target fidelity, to the
             points. A few dozen points then serve in any dimension.
+        target_fidelities: `{column: value}`. If given, the target points are moved there. The default, for
+            `own_target`, is a multi-fidelity model's own target.
         log: Return the logarithm.
         X_pending: Runs under way. The value is then what X adds to their gain.
     """
@@ -33,6 +38,7 @@ class KnowledgeGradientSUR(BeliefAcquisition):
         maximize: bool = True,
         *,
         own_target: bool = False,
+        target_fidelities: Mapping[int, float] | None = None,
         samples: int = 32,
         log: bool = True,
         X_pending: Tensor | None = None,
@@ -41,6 +47,12 @@ class KnowledgeGradientSUR(BeliefAcquisition):
         self._fixed = self._points(target_points, "target_points")
         check_target_count(self._fixed)
         self._sign, self._own, self._samples = 1.0 if maximize else -1.0, own_target, whole(samples, "samples", 2)
+        d = self._fixed.shape[-1]
+        is_needed = own_target or target_fidelities is not None
+        self._target = resolved_targets(model, target_fidelities, d) if is_needed else {}
+        if target_fidelities is not None:
+            self._fixed = self._at_target(self._fixed)
+            self._check(self._fixed, "target_fidelities")
         self._draws: dict[int, Tensor] = {}
         self.set_X_pending(X_pending)
 
@@ -85,6 +97,6 @@ class KnowledgeGradientSUR(BeliefAcquisition):
 
     def _at_target(self, X: Tensor) -> Tensor:
         X = X.clone()
-        for column, value in getattr(self.model, "target_fidelities", {}).items():
+        for column, value in self._target.items():
             X[..., column] = value
         return X

@@ -1,18 +1,18 @@
 """Where the optimum may be: a small set of points that stays good as the dimension grows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.base import training_points
-from mfbo.models.adapter import device_of
+from mfbo.models.adapter import device_of, output_task_of, resolved_targets, training_points
 from mfbo.models.moments import leading_points, predicted
 from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import Seed, as_integer, cpu_generator, normals, sobol_in
+from mfbo.space.columns import split_fidelity
 from mfbo.space.space import Space
 
 MAX_TARGETS = 4096
@@ -34,6 +34,7 @@ def promising_points(
     maximize: bool = True,
     allowed: Callable[[Tensor], Tensor] | None = None,
     integer_dims: tuple[int, ...] = (),
+    target_fidelities: Mapping[int, float] | None = None,
     seed: Seed = None,
 ) -> Tensor:
     """Where the optimum may be, `batch x count x d`, as `target_points`. The first has the best posterior mean.
@@ -43,13 +44,14 @@ def promising_points(
     their expected improvement.
 
     Args:
-        bounds: `2 x d`. A multi-fidelity model's target replaces the bounds of its fidelity column.
+        bounds: `2 x d`. The target replaces the bounds of a fidelity column.
         allowed: From `... x d` points to whether each may be the answer.
         integer_dims: Columns that take whole values.
+        target_fidelities: `{column: value}`. The default is a multi-fidelity model's own target.
     """
     root, given = as_integer(seed), bounds.device
     bounds = bounds.to(device_of(model), torch.float64, copy=True)
-    for column, value in getattr(model, "target_fidelities", {}).items():
+    for column, value in resolved_targets(model, target_fidelities, bounds.shape[-1]).items():
         bounds[:, column] = value
     (low, high), generator = bounds, cpu_generator(root)
 
@@ -64,6 +66,8 @@ def promising_points(
     spread, design = sobol_in(bounds, _SPREAD, root), training_points(model)
     first = snapped(spread)
     if design is not None:
+        if (task := output_task_of(model)) and design.shape[-1] > len(low):
+            design = split_fidelity(design, *task)[0]
         first = concatenate([first, _leading(model, snapped(design.double()), maximize)], dim=-2)
     return _drawn_by_improvement(model, first, near, count, maximize, allowed, generator).to(given)
 

@@ -2,20 +2,25 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.model import Model
+from botorch.models import MultiTaskGP
+from botorch.models.approximate_gp import ApproximateGPyTorchModel
+from botorch.models.kernels import DownsamplingKernel, ExponentialDecayKernel, LinearTruncatedFidelityKernel
+from botorch.models.model import Model, ModelList
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from mfbo.checks import finite
 from mfbo.gp.belief import Belief, Projection
 from mfbo.gp.warp import Warp
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.numerics.linalg import concatenate
+from mfbo.space.columns import with_fidelity
 
 _BLOCK = 512  # Covariances come from joint posteriors, whose size is quadratic in their points.
 
@@ -25,7 +30,8 @@ class PosteriorBelief(Belief):
 
     def __init__(self, model: Model) -> None:
         if model.num_outputs != 1:
-            raise UnsupportedError(f"mfbo needs a model with one output; this one has {model.num_outputs}.")
+            advice = " Build it with output_tasks=[the target task]." if isinstance(model, MultiTaskGP) else ""
+            raise UnsupportedError(f"mfbo needs a model with one output; this one has {model.num_outputs}.{advice}")
         self._model = model
         self._dtype = next((p.dtype for p in model.parameters()), torch.float64)
         self.batch_shape = model.batch_shape
@@ -57,7 +63,7 @@ class PosteriorBelief(Belief):
         if not isinstance(normal, torch.distributions.MultivariateNormal):
             raise UnsupportedError(
                 f"mfbo needs a Gaussian posterior, but {type(self._model).__name__} gives a "
-                f"{type(posterior).__name__}. Remove any non-linear outcome transform."
+                f"{type(posterior).__name__}. Remove any non-linear outcome transform, and use a Gaussian likelihood."
             )
         return normal
 
@@ -80,6 +86,118 @@ def warp_of(model: Model) -> Warp:
 def belief_of(model: Model) -> Belief:
     """The conditioning core of an mfbo model, or an adapter for any other."""
     return model.belief() if isinstance(model, BeliefModel) else PosteriorBelief(model)
+
+
+def target_fidelities_of(model: Model) -> dict[int, float]:
+    """`{column: value}` of the fidelity that a model's questions are about, in the caller's units.
+
+    For BoTorch's fidelity kernels it is where they see a 1, and for a `MultiTaskGP` it is the one output task.
+    It is empty for a model with no fidelity. If the target cannot be told, an error asks for it.
+    """
+    if (own := getattr(model, "target_fidelities", None)) is not None:
+        return dict(own)
+    if not isinstance(model, ModelList):
+        return output_task_of(model) | _kernel_targets(model)
+    targets: dict[int, float] = {}
+    for member in model.models:
+        for column, value in target_fidelities_of(member).items():
+            if targets.setdefault(column, value) != value:
+                raise ValueError(f"The outputs have the targets {targets[column]:g} and {value:g}. {_ask(column)}")
+    return targets
+
+
+def resolved_targets(model: Model, given: Mapping[int, float] | None, d: int) -> dict[int, float]:
+    """The given target fidelities, or else the model's, for points of d columns, which are counted from the left."""
+    if given is None:
+        return {} if _lacks_task(model, d) else target_fidelities_of(model)
+    for column, value in given.items():
+        if not -d <= column < d:
+            raise ValueError(f"target_fidelities names column {column}, but the points have {d} columns.")
+        finite(value, "A target fidelity")
+    return {column % d: float(value) for column, value in given.items()}
+
+
+def output_task_of(model: Model) -> dict[int, float]:
+    """`{column: task}` for a `MultiTaskGP` with one output task, and empty for any other model."""
+    model = only_member(model)
+    if not isinstance(model, MultiTaskGP) or model.num_outputs != 1:
+        return {}
+    return {model._task_feature: float(model._output_tasks[0])}
+
+
+def with_task(model: Model, X: Tensor) -> Tensor:
+    """A `MultiTaskGP` takes points with or without their task. This gives the latter its output task."""
+    if not _lacks_task(model, X.shape[-1]):
+        return X
+    ((column, task),) = output_task_of(model).items()
+    return with_fidelity(X, task, column)
+
+
+def only_member(model: Model) -> Model:
+    """The model within a list of one, or else the model itself."""
+    return model.models[0] if isinstance(model, ModelList) and len(model.models) == 1 else model
+
+
+def training_points(model: Any) -> Tensor | None:
+    """A model's training points in the caller's units, if it keeps them. Replicates may count once."""
+    if isinstance(model, ModelList):
+        return training_points(model.models[0])
+    if isinstance(model, JointGP):
+        return model.sites().merged.X
+    if isinstance(model, ApproximateGPyTorchModel):
+        # It keeps only the points as they were first transformed, which a learned transform no longer undoes.
+        points, transform = training_points(model.model), getattr(model, "input_transform", None)
+        is_learned = transform is not None and any(True for _ in transform.parameters())
+        return None if points is None or is_learned else _untransformed(model, points)
+    if getattr(model, "_has_transformed_inputs", False):
+        points = model._original_train_inputs
+    else:
+        points = (getattr(model, "train_inputs", None) or [None])[0]
+    if not isinstance(points, Tensor):
+        return None
+    # Some ensembles keep a copy of the points for each member.
+    has_copies = is_ensemble(model) and points.dim() - 2 == len(model.batch_shape)
+    return points.select(-3, 0) if has_copies else points
+
+
+def _lacks_task(model: Model, d: int) -> bool:
+    return bool(output_task_of(model)) and d == only_member(model).num_non_task_features
+
+
+def _kernel_targets(model: Model) -> dict[int, float]:
+    columns: list[int] = []
+    for kernel in model.modules():
+        if isinstance(kernel, LinearTruncatedFidelityKernel):
+            columns += kernel.fidelity_dims
+        elif isinstance(kernel, DownsamplingKernel | ExponentialDecayKernel) and kernel.active_dims is not None:
+            columns += kernel.active_dims.tolist()
+    if not columns:
+        return {}
+    design = training_points(model)
+    best = None if design is None else _untransformed(model, torch.ones_like(design[..., :1, :]))
+    if design is None or best is None:
+        raise ValueError(f"The target of this {type(model).__name__} cannot be told in your units. {_ask(columns[0])}")
+    targets = {}
+    for column in columns:
+        value, highest = float(best[..., column].min()), float(design[..., column].max())
+        if highest > value + 1e-6 * abs(value):
+            raise ValueError(f"BoTorch's best fidelity is {value:g} here, but a run has {highest:g}. {_ask(column)}")
+        targets[column % design.shape[-1]] = value
+    return targets
+
+
+@torch.no_grad()
+def _untransformed(model: Model, X: Tensor) -> Tensor | None:
+    """Points as the kernel sees them, in the caller's units. None if the input transform has no inverse."""
+    transform = getattr(model, "input_transform", None)
+    try:
+        return X if transform is None else transform.untransform(X)
+    except NotImplementedError:
+        return None
+
+
+def _ask(column: int) -> str:
+    return f"Pass target_fidelities={{{column}: value}}."
 
 
 def device_of(model: Model) -> torch.device:

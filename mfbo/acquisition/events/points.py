@@ -11,6 +11,7 @@ from mfbo.acquisition.events.event import Event, Margin
 from mfbo.checks import finite, whole
 from mfbo.inference.mixture import Mixture, effective_size
 from mfbo.inference.subsets import particles_in
+from mfbo.models.adapter import resolved_targets
 from mfbo.numerics.random import Seed, as_integer, cpu_generator, derive, on_cpu, sobol, sobol_normals
 from mfbo.numerics.resampling import thin
 from mfbo.space.distributions import Measure
@@ -137,8 +138,7 @@ def exceedance_points(
     if box is None:
         raise ValueError(f"A {type(model).__name__} does not know its box, so pass bounds.")
     box = box.reshape(-1, *box.shape[-2:])[0]
-    targets = getattr(model, "target_fidelities", {}) if target_fidelities is None else target_fidelities
-    targets = {column % box.shape[-1]: value for column, value in targets.items()}
+    targets = resolved_targets(model, target_fidelities, box.shape[-1])
     sides = {f"column {i}": side for i, side in enumerate(box.T.tolist()) if i not in targets}
     measure = Measure(distribution, Inputs(sides))
     event = Event(model, finite(threshold, "threshold"), True, latent, measure, targets)
