@@ -6,12 +6,17 @@ from typing import Any
 
 import torch
 from botorch.cross_validation import loo_cv
+from botorch.exceptions import UnsupportedError
+from botorch.models import MultiTaskGP
+from botorch.models.approximate_gp import ApproximateGPyTorchModel
 from botorch.models.model import Model
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from mfbo.acquisition.base import BeliefAcquisition, training_points
+from mfbo.acquisition.base import BeliefAcquisition, design_of
 from mfbo.checks import positive, whole
 from mfbo.fitting.fit import fit
 from mfbo.fitting.stages import MANY_POINTS
@@ -19,6 +24,7 @@ from mfbo.gp.runs import ABSENT
 from mfbo.kernels import HalfIntegerMaternKernel
 from mfbo.kernels.binding import log_scale
 from mfbo.models import KrigingGP, MultiLevelGP
+from mfbo.models.adapter import only_member, output_task_of, training_points, with_task
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import mixture_moments, predicted
 from mfbo.numerics.devices import suits_the_cpu
@@ -138,7 +144,7 @@ class _PseudoImprovement(BeliefAcquisition):
         return self._unit(X), X.new_zeros(X.shape[:-1], dtype=torch.long)
 
     def _log_value(self, X: Tensor) -> Tensor:
-        others = X if self.X_pending is None else concatenate([self.X_pending.to(X), X], dim=-2)
+        others = X if self.X_pending is None else concatenate([with_task(self.model, self.X_pending.to(X)), X], dim=-2)
         (U, level), (others, their_level) = self._split(X), self._split(others)
         q, p = U.shape[-2], others.shape[-2]
         earlier = torch.ones(q, p, dtype=torch.bool, device=X.device).tril(p - q - 1)
@@ -151,7 +157,8 @@ class PseudoExpectedImprovement(_PseudoImprovement):
     """The expected improvement of the ES-LOO error, times the repulsion from the design (eq. 4).
 
     Args:
-        bounds: `2 x d`. Pseudo points on its corners and faces keep runs off the boundary.
+        bounds: `2 x d`. Pseudo points on its corners and faces keep runs off the boundary. For a `MultiTaskGP`,
+            leave the task column out: the design is then that of its output task, whatever a candidate's task.
         edge_points: How many more pseudo points to put on each face.
         log: Return the logarithm.
         X_pending: Runs under way, which repel.
@@ -163,14 +170,23 @@ class PseudoExpectedImprovement(_PseudoImprovement):
     def __init__(
         self, model: Model, bounds: Tensor, *, edge_points: int = 0, log: bool = True, X_pending: Tensor | None = None
     ) -> None:
-        design = training_points(model)
-        if design is None:
-            raise ValueError(f"{type(self).__name__} needs a model that keeps its train_inputs.")
-        super().__init__(model, bounds, design.shape[-1], log)
-        design, error, variance, present = _leave_one_out(model)
+        d, task = design_of(model, type(self).__name__).shape[-1], output_task_of(model)
+        self._task = task if isinstance(bounds, Tensor) and bounds.shape == (2, d - 1) else {}
+        super().__init__(model, bounds, d - len(self._task), log)
+        design, error, variance, present = _leave_one_out(only_member(model))
+        for column, value in self._task.items():
+            rows = design[:, column] == value
+            if not rows.any():
+                raise ValueError(f"{type(self).__name__} needs runs of the output task, {value:g}.")
+            design, error, variance, present = (t[rows] for t in (design, error, variance, present))
         self.es_loo = es_loo(error, variance)
-        self._surfaces = [_ErrorSurface(self._unit(design), self.es_loo, present, whole(edge_points, "edge_points", 0))]
+        self._surfaces = [
+            _ErrorSurface(self._split(design)[0], self.es_loo, present, whole(edge_points, "edge_points", 0))
+        ]
         self.set_X_pending(X_pending)
+
+    def _split(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return super()._split(split_fidelity(X, *self._task)[0] if self._task else X)
 
 
 class MultiLevelPseudoExpectedImprovement(_PseudoImprovement):
@@ -237,6 +253,8 @@ def _leave_one_out(model: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     design: Any
     if isinstance(model, BeliefModel):
         design, y, (mean, variance) = model.runs.X, model.runs.y, model.leave_one_out(observation_noise=True)
+    elif isinstance(model, MultiTaskGP | ApproximateGPyTorchModel):
+        design, (y, mean, variance) = training_points(model), _left_out_of_prior(model.eval())
     else:
         folds: Any = loo_cv(model.eval())
         design, y, mean, variance = (
@@ -249,6 +267,23 @@ def _leave_one_out(model: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     mean, variance = mixture_moments(mean.reshape(shape).double(), variance.reshape(shape).double())
     present = model.runs.present if isinstance(model, BeliefModel) else torch.ones_like(mean, dtype=torch.bool)
     return design.double(), mean - y.reshape(shape)[0], variance, present
+
+
+def _left_out_of_prior(model: MultiTaskGP | ApproximateGPyTorchModel) -> tuple[Tensor, Tensor, Tensor]:
+    """The outputs y, and their leave-one-out means `y - inverse(K) (y - m) / k` and variances `1 / k`.
+
+    Here m and K are the runs' prior mean and covariance with noise, and k is the diagonal of `inverse(K)` (Rasmussen
+    and Williams, eq. 5.12). BoTorch's `loo_cv` cannot read these models. A variational GP's errors are thus those of
+    the exact GP with its hyperparameters. They are on the model's inner scale, which ES-LOO does not depend on.
+    """
+    process: Any = model if isinstance(model, MultiTaskGP) else model.model
+    X, y = process.train_inputs[0], getattr(process, "train_targets", None)
+    if y is None or not (process is model or isinstance(model.likelihood, GaussianLikelihood)):
+        raise UnsupportedError("Leave-one-out errors need a variational GP built with train_Y and Gaussian noise.")
+    prior = model.likelihood(process.forward(X), X)
+    precision = torch.cholesky_inverse(psd_safe_cholesky(prior.covariance_matrix.double()))
+    variance = precision.diagonal(dim1=-2, dim2=-1).reciprocal()
+    return y, y - variance * (precision @ (y - prior.mean).double().unsqueeze(-1)).squeeze(-1), variance
 
 
 def _zero_mean_prediction(part: KrigingGP, inputs: Tensor) -> Tensor:
