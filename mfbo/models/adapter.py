@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -99,7 +99,7 @@ def target_fidelities_of(model: Model) -> dict[int, float]:
     if not isinstance(model, ModelList):
         return output_task_of(model) | _kernel_targets(model)
     targets: dict[int, float] = {}
-    for member in model.models:
+    for member in _members(model):
         for column, value in target_fidelities_of(member).items():
             if targets.setdefault(column, value) != value:
                 raise ValueError(f"The outputs have the targets {targets[column]:g} and {value:g}. {_ask(column)}")
@@ -129,13 +129,14 @@ def with_task(model: Model, X: Tensor) -> Tensor:
     """A `MultiTaskGP` takes points with or without their task. This gives the latter its output task."""
     if not _lacks_task(model, X.shape[-1]):
         return X
-    ((column, task),) = output_task_of(model).items()
+    ((column, task),) = output_task_of(_members(model)[0]).items()
     return with_fidelity(X, task, column)
 
 
 def only_member(model: Model) -> Model:
     """The model within a list of one, or else the model itself."""
-    return model.models[0] if isinstance(model, ModelList) and len(model.models) == 1 else model
+    members = _members(model)
+    return members[0] if len(members) == 1 else model
 
 
 def training_points(model: Any) -> Tensor | None:
@@ -160,8 +161,13 @@ def training_points(model: Any) -> Tensor | None:
     return points.select(-3, 0) if has_copies else points
 
 
+def _members(model: Model) -> list[Model]:
+    return cast(list[Model], list(model.models)) if isinstance(model, ModelList) else [model]
+
+
 def _lacks_task(model: Model, d: int) -> bool:
-    return bool(output_task_of(model)) and d == only_member(model).num_non_task_features
+    first = _members(model)[0]
+    return bool(output_task_of(first)) and d == first.num_non_task_features
 
 
 def _kernel_targets(model: Model) -> dict[int, float]:

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP, SingleTaskMultiFidelityGP, SingleTaskVariationalGP
 from botorch.models.transforms.input import AppendFeatures, Normalize, Warp
@@ -120,6 +121,12 @@ def test_points_without_a_task_are_at_the_output_task(criterion):
 
 def test_bounds_without_a_task_give_points_without_one():
     assert acq.promising_points(multi_task(), BOX[:, :2], 4, seed=0).shape == (4, 2)
+
+
+def test_several_multi_task_outputs_are_integrated_at_their_task():
+    model, construct = ModelListGP(multi_task(), multi_task(Y=-Y)), get_acqf_input_constructor(acq.TotalVarianceSUR)
+    with_task, without = (construct(model=model, bounds=box)["integration_points"] for box in (BOX, BOX[:, :2]))
+    assert (with_task[:, 2] == 1).all() and (without.std(dim=0) > 0.2).all()
 
 
 @pytest.mark.parametrize("criterion", [*CRITERIA, "PEI"])
