@@ -4,11 +4,13 @@ Ax passes the options of its `botorch_acqf_options` by keyword, in its own trans
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor, get_acqf_input_constructor
+from botorch.acquisition.multi_objective import MultiObjectiveAnalyticAcquisitionFunction
+from botorch.acquisition.multi_objective.objective import WeightedMCMultiOutputObjective
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.cost import AffineFidelityCostModel
@@ -24,16 +26,22 @@ from mfbo.acquisition.improvement import (
     PlugInExpectedImprovement,
 )
 from mfbo.acquisition.knowledge import KnowledgeGradientSUR
-from mfbo.acquisition.outputs.improvement import ConstrainedImprovement
+from mfbo.acquisition.outputs.improvement import ConstrainedImprovement, HypervolumeImprovement
+from mfbo.acquisition.outputs.variance import TotalVarianceSUR
 from mfbo.acquisition.rate import Cost, MaxRateSUR
 from mfbo.acquisition.sur import ExceedanceSUR, VarianceSUR
 from mfbo.acquisition.targets import promising_points
 from mfbo.models import MultiLevelGP
+from mfbo.models.adapter import resolved_targets
 from mfbo.numerics.random import sobol_in
 from mfbo.space.columns import split_fidelity
 
 Bounds = Sequence[tuple[float, float]] | Tensor
 Targets = Mapping[int, float] | None
+OutcomeConstraints = Sequence[Callable[[Tensor], Tensor]] | None
+
+# Ax tells only a multi-objective criterion the order of its objectives, which is that of their thresholds.
+MultiObjectiveAnalyticAcquisitionFunction.register(HypervolumeImprovement)
 
 
 def _box(model: Model, bounds: Bounds, target_fidelities: Targets = None) -> Tensor:
@@ -46,7 +54,8 @@ def _box(model: Model, bounds: Bounds, target_fidelities: Targets = None) -> Ten
 
 
 def _spread(model: Model, bounds: Bounds, target_fidelities: Targets) -> Tensor:
-    return sobol_in(_box(model, bounds, target_fidelities or getattr(model, "target_fidelities", None)), 512, 0)
+    targets = resolved_targets(model, target_fidelities or None, _box(model, bounds).shape[-1])
+    return sobol_in(_box(model, bounds, targets), 512, 0)
 
 
 def _direction(maximize: bool, posterior_transform: Any, objective: Any, constraints: Any) -> bool:
@@ -108,12 +117,12 @@ def _knowledge(
     constraints: Any = None,
 ) -> dict[str, Any]:
     maximize = _direction(maximize, posterior_transform, objective, constraints)
-    own = getattr(model, "target_fidelities", {})
     arguments = {"model": model, "maximize": maximize, "X_pending": X_pending}
     if target_points is not None:
         return {**arguments, "target_points": target_points}
-    points = promising_points(model, _box(model, bounds, target_fidelities or own), maximize=maximize, seed=0)
-    return {**arguments, "target_points": points, "own_target": own == (target_fidelities or own)}
+    targets = target_fidelities or None
+    points = promising_points(model, _box(model, bounds), maximize=maximize, target_fidelities=targets, seed=0)
+    return {**arguments, "target_points": points, "own_target": True, "target_fidelities": targets}
 
 
 @acqf_input_constructor(MaxValueEntropySUR)
@@ -158,6 +167,72 @@ def _only_output(weights: list[float], what: str) -> int:
     return used[0]
 
 
+def _limits(constraints: OutcomeConstraints, model: Model) -> dict[int, tuple[float, float]]:
+    """`{output: (lower, upper)}`, from linear functions of the outputs that must not be positive."""
+    limits: dict[int, tuple[float, float]] = {}
+    for constraint in constraints or ():
+        factors, constant = _linear(constraint, model)
+        output = _only_output(factors, "Each outcome constraint")
+        lower, upper = limits.get(output, (-math.inf, math.inf))
+        end = -constant / factors[output]
+        limits[output] = (lower, min(upper, end)) if factors[output] > 0 else (max(lower, end), upper)
+    return limits
+
+
+def _objectives(
+    objective: WeightedMCMultiOutputObjective | None,
+    transform: ScalarizedPosteriorTransform | None,
+    order: Sequence[int] | None,
+    count: int,
+) -> tuple[list[int], Tensor]:
+    """The outputs that are the `count` objectives, in the reference point's order, and their weights."""
+    if isinstance(objective, WeightedMCMultiOutputObjective) and transform is None and order is None:
+        return getattr(objective, "outcomes", torch.arange(count)).tolist(), objective.get_buffer("weights")
+    if objective is not None or not isinstance(transform, ScalarizedPosteriorTransform | None):
+        raise UnsupportedError("Name the objectives by a WeightedMCMultiOutputObjective or objective_indices alone.")
+    if transform is None:
+        return list(range(count) if order is None else order), torch.ones(count)
+    weights = transform.get_buffer("weights")
+    used = weights.nonzero().flatten().tolist()
+    if order is None or sorted(order) != used:
+        raise ValueError(
+            "Ax does not tell MaxRateSUR the order of the objectives. Pass gain_options={'objective_indices': ...}, "
+            f"with each one's place among the metrics sorted by name: {used} in some order."
+        )
+    return list(order), weights[list(order)]
+
+
+@acqf_input_constructor(HypervolumeImprovement)
+def _hypervolume(
+    model: Model,
+    ref_point: Tensor | Sequence[float] | None = None,
+    objective_indices: Sequence[int] | None = None,
+    objective: WeightedMCMultiOutputObjective | None = None,
+    posterior_transform: ScalarizedPosteriorTransform | None = None,
+    constraints: OutcomeConstraints = None,
+    target_fidelities: Targets = None,
+    X_pending: Tensor | None = None,
+) -> dict[str, Any]:
+    """As in BoTorch, `ref_point` is in terms of the weighted outputs, which are all maximised."""
+    if ref_point is None:
+        raise ValueError(
+            "HypervolumeImprovement needs a ref_point. In Ax, give two objectives or more, with thresholds."
+        )
+    reference = torch.as_tensor(ref_point, dtype=torch.float64)
+    outputs, weights = _objectives(objective, posterior_transform, objective_indices, len(reference))
+    if len(outputs) != len(reference):
+        raise UnsupportedError(f"Each objective must be one output; got {len(reference)} of {len(outputs)} outputs.")
+    return {
+        "model": model,
+        "reference": reference / weights.to(reference),
+        "maximize": (weights > 0).tolist(),
+        "objective_indices": outputs,
+        "constraints": _limits(constraints, model),
+        "target_fidelities": target_fidelities,
+        "X_pending": X_pending,
+    }
+
+
 @acqf_input_constructor(ConstrainedImprovement)
 def _constrained(
     model: Model,
@@ -171,16 +246,9 @@ def _constrained(
     if isinstance(posterior_transform, ScalarizedPosteriorTransform):
         weights = posterior_transform.get_buffer("weights").tolist()
     index = _only_output(weights, "The objective")
-    limits: dict[int, tuple[float, float]] = {}
-    for constraint in constraints or ():
-        factors, constant = _linear(constraint, model)
-        output = _only_output(factors, "Each outcome constraint")
-        lower, upper = limits.get(output, (-math.inf, math.inf))
-        end = -constant / factors[output]
-        limits[output] = (lower, min(upper, end)) if factors[output] > 0 else (max(lower, end), upper)
     return {
         "model": model,
-        "constraints": limits,
+        "constraints": _limits(constraints, model),
         "objective_index": index,
         "maximize": weights[index] > 0,
         "target_fidelities": target_fidelities,
@@ -201,6 +269,19 @@ def _variance(
     return {"model": model, "integration_points": points, "weights": weights, "X_pending": X_pending}
 
 
+@acqf_input_constructor(TotalVarianceSUR)
+def _total_variance(
+    model: Model,
+    bounds: Bounds,
+    integration_points: Tensor | None = None,
+    output_weights: Sequence[float] | None = None,
+    target_fidelities: Targets = None,
+    X_pending: Tensor | None = None,
+) -> dict[str, Any]:
+    points = _spread(model, bounds, target_fidelities) if integration_points is None else integration_points
+    return {"model": model, "integration_points": points, "output_weights": output_weights, "X_pending": X_pending}
+
+
 @acqf_input_constructor(ExceedanceSUR)
 def _exceedance(
     model: Model,
@@ -217,7 +298,17 @@ def _exceedance(
 
 
 @acqf_input_constructor(PseudoExpectedImprovement)
-def _pseudo(model: Model, bounds: Bounds, edge_points: int = 0, X_pending: Tensor | None = None) -> dict[str, Any]:
+def _pseudo(
+    model: Model,
+    bounds: Bounds,
+    edge_points: int = 0,
+    X_pending: Tensor | None = None,
+    target_fidelities: Targets = None,
+) -> dict[str, Any]:
+    if target_fidelities:
+        raise UnsupportedError(
+            "PseudoExpectedImprovement is for one fidelity. Use MultiLevelPseudoExpectedImprovement or VarianceSUR."
+        )
     return {"model": model, "bounds": _box(model, bounds), "edge_points": edge_points, "X_pending": X_pending}
 
 
@@ -247,13 +338,16 @@ def _rate(
     posterior_transform: Any = None,
     objective: Any = None,
     constraints: Any = None,
+    ref_point: Tensor | None = None,
 ) -> dict[str, Any]:
     """Without `cost`, a run costs `cost_intercept` plus its fidelities, as in BoTorch."""
-    gain = gain or (ConstrainedImprovement if constraints else KnowledgeGradientSUR)
+    for_one_objective = ConstrainedImprovement if constraints else KnowledgeGradientSUR
+    gain = gain or (for_one_objective if ref_point is None else HypervolumeImprovement)
     shared = {"posterior_transform": posterior_transform, "objective": objective, "constraints": constraints}
+    shared |= {} if ref_point is None else {"ref_point": ref_point}
     targets = {"target_fidelities": target_fidelities} if target_fidelities else {}
     arguments = get_acqf_input_constructor(gain)(
-        model=model, bounds=bounds, **shared, **targets, **(gain_options or {})
+        model=model, bounds=bounds, **{**shared, **targets, **(gain_options or {})}
     )
     if cost is None:
         if not target_fidelities or min(target_fidelities.values()) <= 0:
