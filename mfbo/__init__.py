@@ -4,12 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mfbo.acquisition.sensitivity import Sensitivity, sobol_indices
     from mfbo.fitting.fit import fit
     from mfbo.goals.accuracy import Accuracy
     from mfbo.goals.emulate import Emulate
     from mfbo.goals.exceedance import Exceedance
     from mfbo.goals.optimum import Maximize, Minimize
-    from mfbo.goals.sensitivity import Sensitivity
     from mfbo.goals.tradeoffs.pareto import Pareto
     from mfbo.models.diagnostics import Diagnostics, diagnose
     from mfbo.planning.result import Prediction, Result
@@ -52,6 +52,7 @@ __all__ = [
     "diagnose",
     "fit",
     "run_lockstep",
+    "sobol_indices",
 ]
 
 # Names are imported on first use, because importing torch takes seconds.
@@ -62,7 +63,7 @@ _HOMES = {
     "goals.optimum": ["Maximize", "Minimize"],
     "goals.tradeoffs.pareto": ["Pareto"],
     "space.outputs": ["Output"],
-    "goals.sensitivity": ["Sensitivity"],
+    "acquisition.sensitivity": ["Sensitivity", "sobol_indices"],
     "runners.slurm": ["Slurm"],
     "planning.result": ["Prediction", "Result"],
     "models.diagnostics": ["Diagnostics", "diagnose"],

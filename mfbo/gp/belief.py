@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mfbo.kernels.binding import map_features
-from mfbo.numerics.linalg import small_cholesky, subtract_product, whiten
+from mfbo.numerics.linalg import cholesky_with_nugget, small_cholesky, subtract_product, whiten
 
 
 class Projection(NamedTuple):
@@ -77,14 +77,42 @@ class Belief(ABC):
 
     def deviations(self, points: Projection, z: Tensor) -> Tensor:
         """Joint draws at m points, less their means, from `k x m` standard normals: `... x k x m`."""
-        # Points close together leave a singular matrix, whose symmetric root is still unique.
-        values, vectors = torch.linalg.eigh(self.joint(points))
-        return (z @ vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mT
+        return Draws(self, points).at_anchors(z)
 
     def observation_factor(self, points: Projection, noise: Tensor) -> Tensor:
         """The lower Cholesky factor of the covariance of runs at `points`."""
         floor = noise + points.nugget
         return small_cholesky(self.joint(points) + torch.diag_embed(floor), floor)
+
+
+class Draws:
+    """Joint draws `L z` from a belief, less its mean, at m anchors whose covariance is `L L'`.
+
+    Kriging extends them to any point x, as `cov(x, anchors) inverse(L') z`. That lacks the variance which the anchors
+    do not explain. Only the posterior covariance is used, so all kernels and the trend's uncertainty are covered.
+    """
+
+    def __init__(self, belief: Belief, anchors: Projection) -> None:
+        self._belief, self._anchors = belief, anchors
+        # Rounding errors in the matrix are of the nugget's size, and can exceed a variance that is nearly zero.
+        matrix, floor = belief.joint(anchors), anchors.nugget
+        self._factor = cholesky_with_nugget(matrix, floor).factor
+        if (failed := self._factor[..., :1, 0].isnan()).any():
+            shortfall = torch.linalg.eigvalsh(matrix)[..., :1].abs()
+            self._factor = cholesky_with_nugget(matrix, floor + 2 * shortfall * failed).factor
+
+    def at_anchors(self, z: Tensor) -> Tensor:
+        """From `... x k x m` standard normals to as many deviations."""
+        return z @ self._factor.mT
+
+    def loadings(self, points: Projection) -> Tensor:
+        """What each standard normal adds to the draw at each of n points, `... x n x m`."""
+        return whiten(self._factor, self._belief.covariance(points, self._anchors))
+
+    def extended(self, z: Tensor) -> Callable[[Projection], Tensor]:
+        """The function from n points to their `... x k x n` deviations. For few draws it is quicker than `loadings`."""
+        weights = torch.linalg.solve_triangular(self._factor, z, upper=False, left=False)
+        return lambda points: weights @ self._belief.covariance(points, self._anchors).mT
 
 
 class Updated(Belief):

@@ -155,12 +155,22 @@ def _bind_any(kernel: Kernel, values: Values) -> Covariance:
     twin = copy.deepcopy(kernel).to(next(iter(raws.values()), torch.float64))
     twin.active_dims = None
 
+    own_dims = len(kernel.batch_shape) + 2
+
+    def entry(X: Tensor, index: tuple[int, ...]) -> Tensor:
+        """The points that go with one entry of the added batch."""
+        for dim, position in enumerate(index, -own_dims - len(index)):
+            X = X if X.dim() < -dim else X.select(dim, position % X.shape[dim])
+        return X
+
     def evaluate(x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         results = []
         for index in itertools.product(*map(range, added)):
             parameters = {key: raw.expand(added + shapes[key])[index] for key, raw in raws.items()}
+            points = (entry(x1, index), entry(x2, index))
             with gpytorch.settings.lazily_evaluate_kernels(False):
-                results.append(torch.func.functional_call(twin, parameters, (x1, x2), {"diag": diag}).to_dense())
-        return torch.stack(results).view(added + results[0].shape)
+                results.append(torch.func.functional_call(twin, parameters, points, {"diag": diag}).to_dense())
+        dim = diag - own_dims - 1
+        return torch.stack(results, dim).unflatten(dim, added) if added else results[0]
 
     return Covariance(lambda X: X, lambda x1, x2: evaluate(x1, x2, False), lambda x: evaluate(x, x, True))

@@ -114,6 +114,12 @@ def checked_categories(
     return categories
 
 
+def categorical_columns(kernel: torch.nn.Module, fidelity_dim: int | None) -> list[int]:
+    """The columns of a model's points that its kernel, or any part of that, reads as categories."""
+    own = {c for part in kernel.modules() if isinstance(part, CategoricalMaternKernel) for c in part.categories}
+    return sorted(column + (fidelity_dim is not None and column >= fidelity_dim) for column in own)
+
+
 def refuse_ordering(categories: Categories, **options: str) -> None:
     """Raise an error if any of a model's options would treat a category's position as a number."""
     for name, value in options.items():

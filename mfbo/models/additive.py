@@ -1,5 +1,6 @@
 """The additive model of Tuo, Wu and Yu (2014)."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfbo.checks import finite, one_of
+from mfbo.errors import DataWarning
 from mfbo.fitting.priors import default_kernel
 from mfbo.gp.jitter import Jitter
 from mfbo.gp.noise import LevelNoise
@@ -21,6 +23,13 @@ from mfbo.models.joint import JointGP, warped_runs
 from mfbo.space.columns import checked_fidelity_dim
 
 _MOST_NOISE_LEVELS = 12
+
+
+class _Default(float):
+    """A default value, which can be told from the same number given by a caller."""
+
+
+_EXACT = _Default(0.0)
 
 
 class AdditiveFidelityGP(JointGP):
@@ -52,9 +61,10 @@ class AdditiveFidelityGP(JointGP):
         train_Yvar: Tensor | None = None,
         covar_module: Kernel | None = None,
         input_transform: Module | None = None,
+        outcome_transform: Module | None = None,
         *,
         fidelity_dim: int = -1,
-        target: float = 0.0,
+        target: float = _EXACT,
         levels: Sequence[float] | Tensor | None = None,
         bounds: Tensor | None = None,
         trend: str = "constant",
@@ -69,13 +79,15 @@ class AdditiveFidelityGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
     ) -> None:
-        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
+        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp, outcome_transform)
         X, batch_shape = runs.X, runs.X.shape[:-2]
         dim = checked_fidelity_dim(fidelity_dim, X)
         _check_steps(X[..., dim], "train_X")
         one_of(noise_prior, ("converging", "exchangeable"), "noise_prior")
         if finite(target, "target") < 0:
             raise ValueError(f"target is a step size and cannot be negative; got {target}.")
+        if isinstance(target, _Default) and levels is None:
+            _warn_if_larger_looks_better(X[..., dim])
         steps = X[..., dim].unique() if levels is None else X.new_tensor(checked_levels(levels))
         if levels is None and len(steps) > _MOST_NOISE_LEVELS:
             steps = steps[torch.linspace(0, len(steps) - 1, 6, device=X.device).round().long()]
@@ -108,6 +120,19 @@ class AdditiveFidelityGP(JointGP):
     def check_points(self, X: Tensor, what: str) -> None:
         super().check_points(X, what)
         _check_steps(X[..., self.fidelity_dim], what)
+
+
+def _warn_if_larger_looks_better(steps: Tensor) -> None:
+    values, counts = np.unique(steps.cpu().numpy(), return_counts=True)
+    # Where the fidelity is continuous, the runs below 1 count as one level.
+    is_rarest = counts[-1] == counts.min() or len(values) > _MOST_NOISE_LEVELS
+    if len(values) > 1 and values[-1] == 1 and is_rarest and 2 * counts[-1] < counts.sum():
+        warnings.warn(
+            "AdditiveFidelityGP reads the fidelity as a step size, and aims at 0. These runs seem to follow BoTorch's "
+            "convention, in which 1 is best. If so, give it 1 - s in that column. If not, pass target=0.",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 def _check_steps(steps: Tensor, what: str) -> None:

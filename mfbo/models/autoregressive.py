@@ -44,6 +44,7 @@ class AutoregressiveGP(JointGP):
         train_Yvar: Tensor | None = None,
         covar_module: Kernel | None = None,
         input_transform: Module | None = None,
+        outcome_transform: Module | None = None,
         *,
         levels: Sequence[float] | Tensor,
         fidelity_dim: int = -1,
@@ -60,7 +61,7 @@ class AutoregressiveGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
     ) -> None:
-        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
+        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp, outcome_transform)
         if covar_module is not None and len(unlinked):
             raise ValueError("With a covar_module of your own, pass unlinked to its AutoregressiveKernel.")
         one_of(rho, ("constant", "linear"), "rho")

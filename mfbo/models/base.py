@@ -1,54 +1,55 @@
 """What makes a belief a BoTorch model."""
 
+import copy
 import inspect
-from collections.abc import Sequence
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import torch
+from botorch import settings
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
+from botorch.models.utils import fantasize as fantasizing
+from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
+from botorch.sampling.pathwise import draw_kernel_feature_paths, gaussian_update
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn import Module
 
 from mfbo.fitting.fit import fit
-from mfbo.gp.belief import Belief
 from mfbo.gp.conditioning import LeaveOneOut
-from mfbo.gp.noise import LevelLikelihood, LevelNoise
 from mfbo.gp.runs import Runs, check_finite, column
-from mfbo.gp.scales import DataScales
-from mfbo.gp.warp import Warp
-from mfbo.kernels.binding import frozen
+from mfbo.models.core import ModelCore
 from mfbo.models.distribution import distribution, in_output_units, posterior_of, warped_noise
-from mfbo.models.look_ahead import refuse_look_ahead_over_ensemble
 from mfbo.models.outputs.multi_output import by_output, has_several_outputs
+from mfbo.models.tools.log_levels import levels_on_data_scale
+from mfbo.models.tools.paths import PosteriorPaths, spread_anchors
+from mfbo.models.tools.transforms import adopted, bends_inputs, queried, warp_for
 
-_DATA = ("train_X", "train_Y", "train_Yvar", "noise_scale", "input_transform")
+_DATA = ("train_X", "train_Y", "train_Yvar", "noise_scale", "input_transform", "outcome_transform")
 
 
-class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
-    """The base of mfbo's models. All that it takes and gives is in the caller's units, so it has no transforms.
+class _Fantasies(NamedTuple):
+    """How an ensemble's fantasies were asked for. `shape` is their batch shape, without the members."""
 
-    The members from `runs` on are how mfbo's other layers use a model. They are not part of the public interface,
-    and their outputs are on the warped scale.
+    shape: torch.Size
+    propagate_grads: bool
+
+
+class BeliefModel(ModelCore, FantasizeMixin):
+    """The base of mfbo's models. All that it takes, keeps and gives is in the caller's units.
 
     Attributes:
-        fit_diagnostics: What the last sampler reported. Empty for a point estimate.
-        warp: From the output to the scale on which it is Gaussian.
-        wild_runs: The rows of its data that `select_model` left out.
-        is_screened: Whether its data were searched for such rows.
         keywords: Its constructor's arguments but for the data, if it `can_be_stacked` with others into a batch.
     """
 
-    _num_outputs = 1
     can_be_stacked = False
-    fidelity_dim: int | None = None
-    target: float
-
+    _drawn: _Fantasies | None = None
     keywords: dict[str, Any] | None = None
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
@@ -59,40 +60,11 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         arguments = inspect.signature(cls).bind(*args, **options).arguments
         if has_several_outputs(arguments.get("train_Y")):
             return by_output(cls, arguments)
+        if (transform := arguments.get("outcome_transform")) is not None:
+            arguments["warp"] = warp_for(transform, arguments.get("warp"))
         if cls.can_be_stacked:
             model.__dict__["keywords"] = {name: value for name, value in arguments.items() if name not in _DATA}
         return model
-
-    def __init__(self, runs: Runs, scales: DataScales, noise: LevelNoise, warp: Warp | None = None) -> None:
-        super().__init__(runs.X, runs.y, LevelLikelihood(noise))
-        self.scales = scales
-        self.warp = warp or Warp()
-        self.wild_runs: list[int] = []
-        self.is_screened = False
-        self.fit_diagnostics: dict[str, float] = {}
-
-    @property
-    def num_mcmc_samples(self) -> int:
-        """The number of hyperparameter samples, or 0 for a point estimate."""
-        raise NotImplementedError
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        """The data's batch shape, followed in an ensemble by the number of samples."""
-        own = (*self.scales.output_range.shape, *([self.num_mcmc_samples] if self._is_ensemble else []))
-        if self._is_ensemble and len(own) > 1:
-            return torch.Size(own)
-        return torch.broadcast_shapes(self.runs.X.shape[:-2], self.runs.y.shape[:-1], own)
-
-    @property
-    def bounds(self) -> Tensor:
-        """The box that the priors are scaled to, `2 x d`, with the fidelity column if there is one."""
-        return self.scales.bounds
-
-    @property
-    def target_fidelities(self) -> dict[int, float]:
-        """`{column: value}` of the fidelity that questions are about; empty for a single fidelity."""
-        return {} if self.fidelity_dim is None else {self.fidelity_dim: self.target}
 
     def posterior(  # type: ignore[override]
         self,
@@ -108,13 +80,11 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         """
         if output_indices not in (None, [0]):
             raise UnsupportedError(f"This model has one output; got output_indices={output_indices}.")
-        if self._is_ensemble:
-            refuse_look_ahead_over_ensemble()
+        self._refuse_one_shot_look_ahead(X)
         if self.training:
             self.eval()
         X = X.unsqueeze(0) if X.dim() == 1 and len(X) == self.runs.X.shape[-1] else X
-        normal = self._predict(self._with_sample_dim(X), observation_noise)
-        posterior = posterior_of(normal, self.warp, self._is_ensemble)
+        posterior = self._posterior(self.transform_inputs(X), observation_noise)
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
@@ -160,12 +130,17 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, propagate_grads: bool = True
     ) -> Self:
         """Condition on outcomes drawn at X by `sampler`, each with its own level's noise unless given."""
+        with fantasizing():
+            X = self.transform_inputs(X)
         if X.shape[-2] == 0:
             batch = torch.broadcast_shapes(self._with_sample_dim(X).shape[:-2], self.batch_shape)
             return self.condition_on_observations(X, X.new_empty(*sampler.sample_shape, *batch, 0, 1))
-        Y = sampler(self.posterior(X, observation_noise=True if observation_noise is None else observation_noise))
+        Y = sampler(self._posterior(X, True if observation_noise is None else observation_noise))
         noise = None if observation_noise is None else self._with_sample_dim(observation_noise)
-        return self.condition_on_observations(X, Y, noise)
+        fantasies = self.condition_on_observations(X, Y, noise)
+        if self._is_ensemble:
+            fantasies._drawn = _Fantasies(Y.shape[:-3], propagate_grads)
+        return fantasies
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """The hook through which `fit_gpytorch_mll` runs `mfbo.fit`. Given an `optimizer`, it runs that."""
@@ -192,75 +167,37 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         if len(features) > 1:
             raise UnsupportedError(f"{cls.__name__} takes at most one fidelity feature; got {features}.")
         column = {"fidelity_dim": features[0]} if features else {}
+        if features:
+            is_step = "target" in inspect.signature(cls).parameters
+            kwargs |= levels_on_data_scale(training_data.X[..., features[0]], kwargs, is_step)
         return {**GPyTorchModel.construct_inputs(training_data), **column, **kwargs}
 
-    @property
-    def _is_ensemble(self) -> bool:  # type: ignore[override]
-        return self.num_mcmc_samples > 0
+    def transform_inputs(self, X: Tensor, input_transform: Module | None = None) -> Tensor:
+        """The points that X stands for, in the runs' units. Such a transform as `Warp` belongs to the kernel."""
+        return queried(input_transform or getattr(self, "input_transform", None), X)
 
-    _is_fully_bayesian = _is_ensemble
+    def _set_transformed_inputs(self) -> None:
+        """BoTorch would replace the runs by transformed ones."""
 
-    @property
-    def _supports_cache_root(self) -> bool:
-        return self.warp.name is None
+    def _adopt(self, input_transform: Module | None) -> None:
+        if (transform := adopted(input_transform, self.runs.X, self.bounds)) is not None:
+            self.input_transform, self.keywords = transform, None
 
-    @property
-    def runs(self) -> Runs:
-        """The training data."""
-        return self.noise_model.runs
+    def _refuse_one_shot_look_ahead(self, X: Tensor) -> None:
+        """BoTorch's knowledge gradients ask each fantasy about its own points, and average over an ensemble twice.
 
-    @property
-    def noise_model(self) -> LevelNoise:
-        return self.likelihood.noise_covar
+        They also say how gradients are to propagate, which sets them apart from other uses of fantasies.
+        """
+        drawn = self._drawn
+        if drawn and X.shape[:-2] == drawn.shape and (settings.propagate_grads.on() or not drawn.propagate_grads):
+            raise UnsupportedError(
+                "BoTorch's look-ahead criteria cannot average over an ensemble. Use "
+                "mfbo.acquisition.KnowledgeGradientSUR, which does, or a point estimate: "
+                'mfbo.fit(copy.deepcopy(model)), or a Study with inference="map".'
+            )
 
-    @property
-    def has_fantasies(self) -> bool:
-        """Whether conditioning gave the runs batch dimensions that the hyperparameters lack."""
-        return self.train_targets.shape[:-1] != self.scales.output_range.shape
-
-    def belief(self) -> Belief:
-        """The posterior at the present hyperparameters."""
-        raise NotImplementedError
-
-    def parts_to_fit(self) -> Sequence[Any]:
-        """The processes that are fitted separately."""
-        raise NotImplementedError
-
-    def prepare_fit(self) -> None:
-        """Bring what the likelihoods hold fixed up to date with the runs and the starting values."""
-
-    def refine(self, index: int, /) -> bool:
-        """Update what a part's likelihood holds fixed, and say whether to fit that part again."""
-        return False
-
-    def left_out(self, observation_noise: bool) -> LeaveOneOut:
-        """`leave_one_out`, in float64."""
-        raise NotImplementedError
-
-    def with_runs(self, runs: Runs) -> Self:
-        """A copy that has these runs too."""
-        raise NotImplementedError
-
-    def set_runs(self, runs: Runs) -> None:
-        """Replace the training data."""
-        self.noise_model.runs = runs
-        shape = torch.broadcast_shapes(runs.X.shape[:-1], runs.y.shape)
-        self.train_inputs = (runs.X.expand(*shape, -1),)
-        self.train_targets = runs.y.expand(shape)
-
-    def at_their_levels_noise(self, X: Tensor, y: Tensor) -> Runs:
-        """New runs, each with the noise that its level has."""
-        share = self.noise_model.is_inferred(X).to(X)
-        return Runs(X, y, self.noise_model.bind(frozen)(X.double()).to(X) * (1 - share), share)
-
-    def check_points(self, X: Tensor, what: str) -> None:
-        """Raise an error that names `what` unless the model can predict at X."""
-        d = self.runs.X.shape[-1]
-        if X.dim() < 2 or X.shape[-1] != d:
-            raise ValueError(f"{what} must be q x {d}, with the same columns as train_X; got shape {tuple(X.shape)}.")
-
-    def _with_sample_dim(self, X: Tensor) -> Tensor:
-        return X.unsqueeze(-3) if self._is_ensemble and X.dim() > 2 else X
+    def _posterior(self, X: Tensor, observation_noise: bool | Tensor) -> GPyTorchPosterior:
+        return posterior_of(self._predict(self._with_sample_dim(X), observation_noise), self.warp, self._is_ensemble)
 
     def _predict(self, X: Tensor, observation_noise: bool | Tensor) -> MultivariateNormal:
         self.check_points(X, "X")
@@ -272,3 +209,20 @@ class BeliefModel(ExactGP, GPyTorchModel, FantasizeMixin):
         else:
             noise = belief.noise(points) if observation_noise else None
         return distribution(belief, points, noise, self.runs.X.dtype)
+
+
+@DrawMatheronPaths.register(BeliefModel)
+@torch.no_grad()
+def _draw_paths(
+    model: BeliefModel, *, sample_shape: torch.Size, prior_sampler: object, update_strategy: object
+) -> PosteriorPaths:
+    """What `draw_matheron_paths` does with mfbo's models. As in BoTorch, torch's global generator seeds it."""
+    if prior_sampler is not draw_kernel_feature_paths or update_strategy is not gaussian_update:
+        raise UnsupportedError("mfbo draws paths from the posterior itself, with no prior_sampler or update_strategy.")
+    seed, belief, box = int(torch.randint(2**31, (), device="cpu")), model.belief(), model.bounds.double()
+    is_ensemble, transform = model.num_mcmc_samples > 0, copy.deepcopy(getattr(model, "input_transform", None))
+    box = box.unsqueeze(-3) if is_ensemble and box.dim() > 2 else box
+    members, levels = belief.batch_shape.numel(), model.noise_model.levels
+    anchors = spread_anchors(box, members, model.target_fidelities, levels, not bends_inputs(transform), seed)
+    warp = copy.deepcopy(model.warp)
+    return PosteriorPaths(belief, anchors, box, sample_shape, seed, warp, is_ensemble, partial(queried, transform))

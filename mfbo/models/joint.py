@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
-from botorch.exceptions import UnsupportedError
-from botorch.models.transforms.input import AffineInputTransform, ChainedInputTransform
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from linear_operator.operators import DenseLinearOperator
@@ -25,8 +23,10 @@ from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
 from mfbo.gp.warp import Warp, warp_named
 from mfbo.kernels.binding import Values, bind, current, frozen
+from mfbo.kernels.categorical import categorical_columns
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import UnflooredNormal
+from mfbo.models.tools.transforms import InputWarping, bends_inputs, warp_for
 
 _DEEPEST_UPDATE = 8  # Each update slows predictions a little, so a long chain is factorised afresh.
 _LONGEST_UPDATE = 64
@@ -44,6 +44,7 @@ class JointGP(BeliefModel):
     """
 
     samples: Tensor | None
+    input_warping: InputWarping | None = None
     is_unchanging = False
     unlinked: Sequence[float] = ()
 
@@ -60,7 +61,6 @@ class JointGP(BeliefModel):
         jitter: Jitter | None,
         wide_priors: bool,
     ) -> None:
-        _check_input_transform(input_transform)
         super().__init__(runs, scales, noise, warp)
         self.covar_module = kernel
         self.trend = trend
@@ -75,6 +75,11 @@ class JointGP(BeliefModel):
         for part in [self] if initialize_kernel else filter(None, [self.likelihood, jitter]):
             hyperparameters = self.hyperparameters(part)
             hyperparameters.write(runs.X.new_zeros(hyperparameters.size, dtype=torch.float64))
+        self._adopt(input_transform)
+        if bends_inputs(input_transform):
+            dim = scales.fidelity_dim
+            kept = categorical_columns(kernel, dim) + ([] if dim is None else [dim])
+            self.input_warping = InputWarping(self.input_transform, kept)
 
     @property
     def num_mcmc_samples(self) -> int:
@@ -172,6 +177,7 @@ class JointGP(BeliefModel):
         side, output_range = self.scales.side.double(), self.scales.output_range.double()
         priors = [*self.kernel_priors(), *noise_priors(self.noise_model, output_range)]
         priors += [] if self.jitter is None else jitter_priors(self.jitter, output_range)
+        priors += [] if self.input_warping is None else self.input_warping.priors()
         return Hyperparameters(self if part is None else part, priors, output_range.shape, side)
 
     def kernel_priors(self) -> Iterator[Prior]:
@@ -193,19 +199,24 @@ class JointGP(BeliefModel):
 
     def process_family(self) -> Callable[[Values], Process]:
         """The prior process, as a function of the hyperparameters' values."""
-        smooth, jitter = self.smooth_family(), self.jitter
-        if jitter is None:
+        smooth, warping, jitter = self.smooth_family(), self.input_warping, self.jitter
+        if warping is None and jitter is None:
             return smooth
-        low, side = (t.to(torch.float64, copy=True) for t in (self.scales.bounds[..., 0, :], self.scales.side))
+        bounds, side = (t.to(torch.float64, copy=True) for t in (self.scales.bounds, self.scales.side))
 
-        def with_jitter(values: Values) -> Process:
+        def whole(values: Values) -> Process:
             process = smooth(values)
-            return process._replace(covariance=jitter.added_to(process.covariance, values, low, side))
+            covariance = process.covariance
+            if warping is not None:
+                covariance = warping.applied_to(covariance, values, bounds)
+            if jitter is not None:
+                covariance = jitter.added_to(covariance, values, bounds[..., 0, :], side)
+            return process._replace(covariance=covariance)
 
-        return with_jitter
+        return whole
 
     def smooth_family(self) -> Callable[[Values], Process]:
-        """The same, without the jitter."""
+        """The prior process without the jitter and the inputs' warping, as a function of the values."""
         scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
         trend = self.trend.bind(self.sites().merged.X, *(t.to(torch.float64, copy=True) for t in scales))
         origin = self.scales.bounds.double().mean(dim=-2, keepdim=True)
@@ -247,19 +258,9 @@ class JointGP(BeliefModel):
 
 
 def warped_runs(
-    X: Tensor, Y: Tensor, Yvar: Tensor | None, noise_scale: Tensor | None, warp: str | None
+    X: Tensor, Y: Tensor, Yvar: Tensor | None, noise_scale: Tensor | None, warp: str | None, outcome: Module | None
 ) -> tuple[Runs, Warp]:
     """A constructor's data, checked and on the scale of the warp that it names."""
     runs = checked_runs(X, Y, Yvar, noise_scale)
-    transform = warp_named(warp, runs.y)
+    transform = warp_named(warp_for(outcome, warp), runs.y)
     return transform.warped(runs, "the output"), transform
-
-
-def _check_input_transform(transform: Module | None) -> None:
-    """Ax passes `Normalize`. The priors already scale to the data, so it has nothing to do."""
-    parts = transform.values() if isinstance(transform, ChainedInputTransform) else [transform]
-    for part in parts:
-        if part is not None and not isinstance(part, AffineInputTransform):
-            raise UnsupportedError(
-                f"mfbo's models take no {type(part).__name__}: transform the inputs before building the model."
-            )

@@ -23,7 +23,8 @@ class KrigingGP(JointGP):
         train_Y: `batch x n x m`. Several outputs give a `MultiOutputGP`.
         train_Yvar: Known noise variances, `batch x n x 1`. Zeros interpolate; `None` infers one variance.
         covar_module: Any GPyTorch kernel, with its parameters in the data's units.
-        input_transform: For Ax. An affine one such as `Normalize` is accepted and not needed.
+        input_transform: BoTorch's, such as `Warp`, which is fitted, or `InputPerturbation`. `Normalize` is not needed.
+        outcome_transform: `Standardize`, which is not needed either, or `Log`, which means `warp="log"`.
         bounds: `2 x d`, to scale the priors. The default is the data's range.
         trend: "constant" or "linear".
         nu: The default kernel's Matérn smoothness. `None` learns it, between 5/2 and infinity.
@@ -48,6 +49,7 @@ class KrigingGP(JointGP):
         train_Yvar: Tensor | None = None,
         covar_module: Kernel | None = None,
         input_transform: Module | None = None,
+        outcome_transform: Module | None = None,
         *,
         bounds: Tensor | None = None,
         trend: str = "constant",
@@ -60,7 +62,7 @@ class KrigingGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
     ) -> None:
-        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
+        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp, outcome_transform)
         batch_shape, scales = runs.X.shape[:-2], DataScales(runs, bounds)
         categories = checked_categories(categorical_features, runs.X, scales.box, None)
         refuse_ordering(categories, trend=trend, noise=noise)

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
+from botorch.exceptions import UnsupportedError
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
+from torch.nn import Module
 
 from mfbo.checks import finite
 from mfbo.errors import DataWarning
@@ -24,6 +26,7 @@ from mfbo.kernels.binding import frozen
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import UnflooredNormal
 from mfbo.models.kriging import KrigingGP
+from mfbo.models.tools.transforms import bends_inputs, warp_for
 from mfbo.numerics.linalg import whiten
 from mfbo.space.columns import check_levels, checked_fidelity_dim, split_fidelity
 
@@ -48,7 +51,8 @@ class MultiLevelGP(BeliefModel):
         share_partners: Whether a partner also trains its own level, as in stacking designs.
             The ES-LOO paper keeps it out.
 
-    `fidelity_dim`, `bounds`, `trend` and `nu` are as for `AutoregressiveGP`.
+    `fidelity_dim`, `bounds`, `trend` and `nu` are as for `AutoregressiveGP`. So are the transforms, but for `Warp`
+    and `Log`, which it refuses.
 
     Attributes:
         parts: The `KrigingGP` of the first level and of each difference.
@@ -62,6 +66,8 @@ class MultiLevelGP(BeliefModel):
         self,
         train_X: Tensor,
         train_Y: Tensor,
+        input_transform: Module | None = None,
+        outcome_transform: Module | None = None,
         *,
         levels: Sequence[float] | Tensor,
         rho: float | Sequence[float] | None = 1.0,
@@ -73,6 +79,8 @@ class MultiLevelGP(BeliefModel):
         trend: str = "constant",
         nu: float | None = None,
     ) -> None:
+        if bends_inputs(input_transform) or warp_for(outcome_transform, None):
+            raise UnsupportedError("MultiLevelGP warps neither its inputs nor its output. AutoregressiveGP does both.")
         runs = checked_runs(train_X, train_Y, train_Yvar, None)
         X, runs = runs.X, runs._replace(share=torch.zeros_like(runs.share))
         dim, listed = checked_fidelity_dim(fidelity_dim, X), checked_levels(levels)
@@ -82,6 +90,7 @@ class MultiLevelGP(BeliefModel):
         scales = DataScales(runs, bounds, dim, X.new_tensor([min(listed), max(listed)]))
         super().__init__(runs, scales, LevelNoise(runs, X.new_tensor(listed), dim, X.shape[:-2]))
         self.levels, self.fidelity_dim, self.target = listed, dim, listed[-1]
+        self._adopt(input_transform)
         self.share_partners = bool(share_partners)
         self._rho_rounds = None if rho is not None else [0] * len(listed)
         self.register_buffer("rho", X.new_tensor(_checked_rho(rho, len(listed) - 1)).repeat(*X.shape[:-2], 1))

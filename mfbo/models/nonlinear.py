@@ -47,6 +47,7 @@ class NonlinearGP(JointGP):
         train_Y: Tensor,
         train_Yvar: Tensor | None = None,
         input_transform: Module | None = None,
+        outcome_transform: Module | None = None,
         *,
         levels: Sequence[float] | Tensor,
         fidelity_dim: int = -1,
@@ -59,7 +60,7 @@ class NonlinearGP(JointGP):
         unlinked: Sequence[float] = (),
         categorical_features: Sequence[int] | Categories | None = None,
     ) -> None:
-        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp)
+        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp, outcome_transform)
         X, batch_shape = runs.X, runs.X.shape[:-2]
         dim, listed = checked_fidelity_dim(fidelity_dim, X), checked_levels(levels)
         if len(listed) < 2:

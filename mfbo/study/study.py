@@ -15,11 +15,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 
+from mfbo.acquisition.sensitivity import Sensitivity, with_separate_effects
+from mfbo.acquisition.sensitivity import indices_over as sobol_indices
 from mfbo.checks import known_name, whole
 from mfbo.display import Printable
 from mfbo.errors import StorageError, StudyError
 from mfbo.extras import import_extra
-from mfbo.goals.sensitivity import Sensitivity, sobol_indices, with_separate_effects
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics
 from mfbo.numerics.random import Seed, derive, on_cpu

@@ -9,6 +9,7 @@ from botorch import acquisition as theirs
 from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+from botorch.sampling import SobolQMCNormalSampler
 
 import mfbo
 from mfbo import acquisition as ours
@@ -65,8 +66,6 @@ def ensemble():
         (lambda model: theirs.qKnowledgeGradient(model, 4), 5),
         (lambda model: theirs.qMultiFidelityKnowledgeGradient(model, 4), 5),
         (lambda model: theirs.qMultiStepLookahead(model, [1], [4]), 5),
-        (lambda model: theirs.qMultiFidelityMaxValueEntropy(model, points("kriging", 30)), 1),
-        (lambda model: theirs.qLowerBoundMaxValueEntropy(model, points("kriging", 30)), 1),
     ],
 )
 def test_botorchs_look_ahead_over_an_ensemble_says_what_to_use_and_that_works(make, q):
@@ -75,3 +74,22 @@ def test_botorchs_look_ahead_over_an_ensemble_says_what_to_use_and_that_works(ma
         with pytest.raises(UnsupportedError, match=r"mfbo.acquisition.\w+SUR.*mfbo.fit\(copy.deepcopy\(model\)\)"):
             make(ensemble())(X)
         assert make(mfbo.fit(copy.deepcopy(ensemble())))(X).shape == (3,)
+
+
+@pytest.mark.filterwarnings("ignore::mfbo.errors.FitWarning")
+@pytest.mark.parametrize("search", [theirs.qMultiFidelityMaxValueEntropy, theirs.qLowerBoundMaxValueEntropy])
+def test_botorchs_entropy_searches_give_no_value_for_an_ensemble_and_work_on_its_point_estimate(search):
+    X, candidates = points("kriging", 3, 1), points("kriging", 30)
+    with forked(0):
+        with pytest.raises(RuntimeError, match="size of tensor"):
+            search(ensemble(), candidates)(X)
+        assert search(mfbo.fit(copy.deepcopy(ensemble())), candidates)(X).shape == (3,)
+
+
+@pytest.mark.filterwarnings("ignore::mfbo.errors.FitWarning")
+def test_an_ensembles_fantasies_serve_other_ends():
+    X = points("kriging", 3, 1)
+    with forked(0):
+        assert theirs.qNegIntegratedPosteriorVariance(ensemble(), points("kriging", 9))(X).shape == (3,)
+    fantasies = ensemble().fantasize(X, SobolQMCNormalSampler(torch.Size([4]), seed=0))
+    assert fantasies.posterior(points("kriging", 4, 3, 1)).mean.shape[:2] == (4, 3)

@@ -12,7 +12,6 @@ from mfbo.acquisition.events.points import Particles
 from mfbo.inference.mixture import Mixture
 from mfbo.models.adapter import belief_of, device_of
 from mfbo.models.moments import mixture_moments
-from mfbo.numerics.linalg import cholesky_with_nugget
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import cpu_generator, derive, normals, on_cpu, sobol
 from mfbo.numerics.resampling import thin
@@ -120,8 +119,11 @@ def probability_of(event: Event, cloud: Cloud, seed: int) -> Probability:
     means = plain_mean + (members.probability - cloud.margin.probability[kept]) @ weights
     # Draws are compared with the mean response. Most of them pass the threshold nowhere near the unlikely points.
     at_mean = cloud.margin._replace(variance=torch.zeros_like(cloud.weights)).probability
-    generator = cpu_generator(seed)
-    draws = cloud.weights @ at_mean + (_drawn_probabilities(event, X, members, generator) - at_mean[kept]) @ weights
+    generator, belief, count = cpu_generator(seed), belief_of(event.model), len(members.gap)
+    points = belief.project(X.to(device_of(event.model)))
+    z = normals((count, max(_DRAWS // count, 16), len(X)), generator).to(points.mean)
+    drawn = _probabilities(members, belief.deviations(points, z).cpu())
+    draws = cloud.weights @ at_mean + (drawn - at_mean[kept]) @ weights
     parts = {
         "response": float(draws.var(dim=-1).mean().sqrt()),
         "hyperparameters": float(means.std(correction=0)),
@@ -163,16 +165,9 @@ def _doubtful(cloud: Cloud, widest: float, seed: int, count: int = _JOINT_POINTS
     return kept, cloud.weights[kept] * factor
 
 
-def _drawn_probabilities(event: Event, X: Tensor, members: Margin, generator: torch.Generator) -> Tensor:
-    """The probability at each of m points, for responses drawn from the posterior: `members x draws x m`."""
-    belief = belief_of(event.model)
-    points = belief.project(X.to(device_of(event.model)))
-    # Rounding errors in the matrix are of the nugget's size, and can exceed a variance that is nearly zero.
-    factor = cholesky_with_nugget(belief.joint(points), points.nugget)[0].cpu().reshape(-1, len(X), len(X))
-    failed = factor[:, 0, 0].isnan()
-    factor[failed] = torch.diag_embed(members.variance[failed].sqrt())
-    z = normals((len(factor), max(_DRAWS // len(factor), 16), len(X)), generator)
-    gaps = torch.baddbmm(members.gap.unsqueeze(-2), z, factor.mT)
+def _probabilities(members: Margin, deviations: Tensor) -> Tensor:
+    """The probability at each of m points, for responses that are `members x draws x m` away from their means."""
+    gaps = members.gap.unsqueeze(-2) + deviations
     if not members.noise.any():
         return (gaps > 0).double()
     return Margin(gaps, torch.zeros(()), members.noise.unsqueeze(-2)).probability

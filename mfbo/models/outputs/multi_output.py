@@ -12,7 +12,10 @@ from torch import Tensor
 
 from mfbo.fitting.fit import copy_values
 from mfbo.models.outputs.stacking import fit_together
+from mfbo.models.tools.transforms import warp_for
 from mfbo.space.outputs import MAX_OUTPUTS
+
+_MODULES = ("covar_module", "kernels", "input_transform")  # The arguments of which each output gets a copy.
 
 
 class _Likelihoods(LikelihoodList, GaussianLikelihood):
@@ -128,5 +131,8 @@ def _shares(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
                 if not isinstance(column, Tensor) or column.shape[-2:] not in (Y.shape[-2:], (Y.shape[-2], 1)):
                     raise ValueError(f"{name} must be a tensor with the shape of train_Y, {tuple(Y.shape)}.")
                 own[name] = column[..., rows, min(i, column.shape[-1] - 1), None]
-        own |= {name: copy.deepcopy(own[name]) for name in ("covar_module", "kernels") if name in own}
-        yield own | ({"warp": warps[i]} if isinstance(warps, list | tuple) else {})
+        own |= {name: copy.deepcopy(own[name]) for name in _MODULES if name in own}
+        warp = warps[i] if isinstance(warps, list | tuple) else warps
+        if (warp := warp_for(own.pop("outcome_transform", None), warp, i, count)) is not None or "warp" in own:
+            own["warp"] = warp
+        yield own

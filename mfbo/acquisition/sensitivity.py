@@ -7,17 +7,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from botorch.models.model import Model, ModelList
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from mfbo.display import Printable, text_table
 from mfbo.errors import FitWarning
 from mfbo.fitting.fit import fit
 from mfbo.fitting.log_posterior import LogPosterior
+from mfbo.gp.belief import Draws
+from mfbo.kernels.categorical import categorical_columns
+from mfbo.models.adapter import belief_of, device_of, resolved_targets, warp_of
+from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.moments import rough_means
 from mfbo.numerics.normal import TINY
-from mfbo.numerics.random import cpu_generator, derive, normals, sobol_normals
+from mfbo.numerics.random import Seed, as_integer, cpu_generator, derive, normals, on_cpu, sobol_normals
+from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
+from mfbo.space.inputs import Inputs, Integer
 
 _MEMBERS = 8  # Of an ensemble.
 _DRAWS = 64
@@ -63,6 +71,52 @@ class Sensitivity(Printable):
         return text_table([row(name) for name in self.ranking])
 
 
+@on_cpu
+def sobol_indices(
+    model: Model, bounds: Tensor, *, inputs: Sequence[str] | None = None, distribution: object = None, seed: Seed = None
+) -> Sensitivity:
+    """Sobol' indices of a fitted model at its target fidelity, with their posterior standard deviations.
+
+    Args:
+        model: One of mfbo's, or any BoTorch model with a Gaussian posterior. The variances of a list of models, or of
+            a `MultiOutputGP`, are summed. It is not changed.
+        bounds: `2 x d`, with the fidelity column if there is one.
+        inputs: The columns' names, with or without the fidelity's. The default is "x0", "x1" and so on.
+        distribution: Of independent inputs, as `Exceedance` takes it. The default is uniform over `bounds`.
+    """
+    models = list(model.models) if isinstance(model, ModelList) else [model]
+    if any(len(each.batch_shape) > is_ensemble(each) for each in models):
+        raise ValueError("sobol_indices takes one model, and not a batch of them or a model of fantasies.")
+    box, first = torch.as_tensor(bounds, dtype=torch.float64).cpu(), models[0]
+    if box.dim() != 2 or len(box) != 2 or (isinstance(first, BeliefModel) and box.shape != first.bounds.shape):
+        raise ValueError(f"bounds must be 2 x d, with each of the model's columns; got shape {tuple(box.shape)}.")
+    targets, root = resolved_targets(model, None, box.shape[-1]), as_integer(seed)
+    categories = categorical_columns(first.covar_module, first.fidelity_dim) if isinstance(first, JointGP) else []
+    sides = {
+        name: Integer(*map(round, box[:, column].tolist())) if column in categories else tuple(box[:, column].tolist())
+        for column, name in _names(inputs, box.shape[-1], targets).items()
+    }
+
+    def at_target(X: Tensor) -> Tensor:
+        for column, value in sorted(targets.items()):
+            X = with_fidelity(X, value, column)
+        return X
+
+    measure = Measure(distribution, Inputs(sides))
+    if isinstance(model, BeliefModel):
+        models = [with_separate_effects(model, root)]
+    return indices_over(models, measure, at_target, root)
+
+
+def _names(inputs: Sequence[str] | None, d: int, targets: dict[int, float]) -> dict[int, str]:
+    """The name of each column that is not a fidelity."""
+    columns = [column for column in range(d) if column not in targets]
+    names = [f"x{column}" for column in columns] if inputs is None else list(inputs)
+    if isinstance(inputs, str) or len(names) not in (d, len(columns)) or len(set(names)) < len(names):
+        raise ValueError(f"inputs must list {len(columns)} different names, one for each input; got {inputs!r}.")
+    return {column: names[column if len(names) == d else position] for position, column in enumerate(columns)}
+
+
 def with_separate_effects(model: Any, seed: int) -> Any:
     """The same model with `anova=True`, if the runs favour that. Indices turn on just the structure that it learns."""
     keywords = model.keywords
@@ -86,7 +140,7 @@ def _log_posterior(model: Any) -> float:
 
 
 @torch.no_grad()
-def sobol_indices(
+def indices_over(
     models: Sequence[Any], measure: Measure, at_target: Callable[[Tensor], Tensor], seed: int
 ) -> Sensitivity:
     """Saltelli's and Jansen's estimators, for responses drawn from the posterior. Several models' variances are summed.
@@ -95,9 +149,9 @@ def sobol_indices(
     So their deviation includes how far they move, on average, when a fifth of the runs is left out.
     """
     if not measure.is_independent:
-        raise ValueError("Sobol' indices need independent inputs, and the goal's distribution ties some together.")
+        raise ValueError("Sobol' indices need independent inputs, and the distribution ties some together.")
     anchors = at_target(measure.sample(_ANCHORS, seed))
-    drawn = [_drawn_response(model, anchors, derive(seed, 0, i)) for i, model in enumerate(models)]
+    drawn = [_posterior_response(model, anchors, derive(seed, 0, i)) for i, model in enumerate(models)]
     designs = [at_target(_pick_and_freeze(measure, derive(seed, 1, i))) for i in range(_SETS)]
     d = len(measure.inputs)
     indices = torch.stack([_indices(drawn, X, d) for X in designs])
@@ -132,25 +186,21 @@ def _variances(values: Tensor) -> Tensor:
     return torch.cat([part.mean(dim=-1) for part in parts], dim=-1)
 
 
-def _drawn_response(model: Any, anchors: Tensor, seed: int) -> Response:
-    """Joint draws at the anchors, and between them their kriging means."""
-    if model.num_mcmc_samples > _MEMBERS:
+def _posterior_response(model: Any, anchors: Tensor, seed: int) -> Response:
+    """`Draws` at the anchors, extended to other points, in the output's units."""
+    if isinstance(model, BeliefModel) and model.num_mcmc_samples > _MEMBERS:
         model = copy.deepcopy(model)
         for part in model.parts_to_fit():
             part.samples = part.samples[:_MEMBERS]
-    belief, anchors = model.belief(), anchors.to(model.bounds)
-    fixed, members = belief.project(anchors), belief.batch_shape.numel()
-    values, vectors = torch.linalg.eigh(belief.joint(fixed))
-    floor = 1e-10 * values[..., -1:] + 100 * fixed.nugget.amax(dim=-1, keepdim=True)
-    z = normals((*belief.batch_shape, len(anchors), _DRAWS // members), cpu_generator(seed)).to(anchors)
-    weights = vectors @ (torch.where(values > floor, values, torch.inf).rsqrt().unsqueeze(-1) * z)
+    belief, anchors = belief_of(model), anchors.to(device_of(model))
+    count = max(_DRAWS // belief.batch_shape.numel(), 1)
+    z = normals((*belief.batch_shape, count, len(anchors)), cpu_generator(seed)).to(anchors)
+    deviations = Draws(belief, belief.project(anchors)).extended(z)
 
     def response(X: Tensor) -> Tensor:
         blocks = map(belief.project, X.to(anchors).split(512))
-        drawn = torch.cat(
-            [points.mean.unsqueeze(-1) + belief.covariance(points, fixed) @ weights for points in blocks], dim=-2
-        )
-        return model.warp.inverse(drawn).mT.reshape(-1, len(X)).cpu()
+        drawn = torch.cat([points.mean.unsqueeze(-2) + deviations(points) for points in blocks], dim=-1)
+        return warp_of(model).inverse(drawn).reshape(-1, len(X)).cpu()
 
     return response
 

@@ -1,0 +1,1 @@
+"""What BoTorch's own tools need of a model: paths and transforms."""
