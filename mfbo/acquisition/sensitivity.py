@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.models.model import Model, ModelList
@@ -84,7 +84,7 @@ def sobol_indices(
         inputs: The columns' names, with or without the fidelity's. The default is "x0", "x1" and so on.
         distribution: Of independent inputs, as `Exceedance` takes it. The default is uniform over `bounds`.
     """
-    models = list(model.models) if isinstance(model, ModelList) else [model]
+    models = cast(list[Model], list(model.models)) if isinstance(model, ModelList) else [model]
     if any(len(each.batch_shape) > is_ensemble(each) for each in models):
         raise ValueError("sobol_indices takes one model, and not a batch of them or a model of fantasies.")
     box, first = torch.as_tensor(bounds, dtype=torch.float64).cpu(), models[0]

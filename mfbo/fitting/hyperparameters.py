@@ -8,15 +8,8 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.fitting.priors import LOG_100, Prior
 from mfbo.kernels.binding import Values, constraint_of, frozen
-
-_SHARES = (
-    "raw_blend",
-    "raw_bend",
-    "raw_sharing",
-    "raw_shares",
-)  # Bounded parameters whose default priors are on their logits.
+from mfbo.kernels.priors import LOG_100, Prior
 
 
 def _own_priors(module: Module) -> dict[str, Any]:
@@ -99,7 +92,7 @@ class Hyperparameters:
             spans[key], start = span, start + size
             prior = by_key.get(key)
             bounded = slot.lower is None and slot.constraint is not None
-            if prior is None or slot.own_prior is not None or (bounded and slot.name not in _SHARES):
+            if prior is None or slot.own_prior is not None or (bounded and not prior.on_logit):
                 prior = Prior(*key, slot.free(slot.parameter.detach().double()), 2.0 if bounded else LOG_100 / 2)
             slot.unit = prior.unit
             self._mean[..., span] = (self._mean.new_zeros(slot.parameter.shape) + prior.mean).view(*batch_shape, size)

@@ -1,5 +1,7 @@
 """Numerical noise: an error that repeats exactly at a point, and is unrelated between neighbours."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from gpytorch import Module
@@ -8,6 +10,7 @@ from torch import Tensor
 
 from mfbo.gp.runs import on_grid
 from mfbo.kernels.binding import MANY_PAIRS, Covariance, Features, Values, current, log_scale
+from mfbo.kernels.priors import Prior, Scales
 from mfbo.numerics.linalg import with_entries
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import level_weights
@@ -56,6 +59,17 @@ class Jitter(Module):
         if self.step_sizes and count != len(self.levels):
             self.levels = self.levels.new_zeros(count)
             self.raw_variance.data = self.levels.new_zeros(*self.raw_variance.shape[:-1], count)
+
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        """Wide enough for a level's jitter to vanish. The better a level, the less it is expected to have."""
+        levels = self.levels.double()
+        if self.step_sizes:
+            size = 1e-2 * (levels / levels.max().clamp_min(1e-30)).clamp_min(1e-2).square()
+        else:
+            size = torch.full_like(levels, 1e-2)
+            size[-1] = 1e-3 if self.is_shared else 1e-2
+        yield Prior(self, "raw_variance", 2 * (scales.output_range.unsqueeze(-1) * size).log(), 5.0, 0.3, wall=7.0)
+        yield Prior(self, "raw_sharing", -1.0, 3.0, on_logit=True)
 
     def added_to(self, smooth: Covariance, values: Values, low: Tensor, side: Tensor) -> Covariance:
         """The covariance with this component. `low` and `side` give the box, in which points count as the same."""

@@ -1,7 +1,7 @@
 """Observation noise: known, zero, or inferred with one variance per level."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from mfbo.checks import one_of
 from mfbo.gp.noise_field import NoiseField
 from mfbo.gp.runs import Runs
 from mfbo.kernels.binding import Values, current, log_scale
+from mfbo.kernels.priors import LOG_100, Prior, Scales
 from mfbo.space.columns import level_weights, split_fidelity
 
 
@@ -82,6 +83,23 @@ class LevelNoise(Module):
             self.levels, self._known_cache = self.levels.new_zeros(count), None
             if self.inferred:
                 self.raw_noise.data = self.levels.new_zeros(*self.raw_noise.shape[:-1], count)
+
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        """The correlated log-normal prior, which is what gives a level with no runs a variance.
+
+        A coarse level's "noise" includes whatever is too rough for the kernel. If all levels are
+        equally correlated, that leaks into the target's. So for step sizes the correlation is 0.9
+        at their typical distance, a third of the range, and tends to one as they approach.
+        """
+        correlation: Tensor | float = 0.9
+        if self.converging:
+            steps = self.levels.double() / self.levels.max().clamp_min(1e-30)
+            correlation = 0.9 ** (3 * (steps - steps.unsqueeze(-1)).abs()).clamp_min(1e-9)
+        yield Prior(
+            self, "raw_noise", 2 * (scales.output_range / 100).log().unsqueeze(-1), LOG_100, correlation, wall=10.0
+        )
+        if self.field is not None:
+            yield from self.field.default_priors(scales)
 
     def bind(self, values: Values) -> Callable[[Tensor], Tensor]:
         """The function from `... x n x d` points to `... x n` variances, in float64."""

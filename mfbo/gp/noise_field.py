@@ -1,12 +1,14 @@
 """How the noise varies with the inputs."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 
 import torch
 from gpytorch import Module
 from torch import Tensor
 
 from mfbo.kernels.binding import Values, log_scale
+from mfbo.kernels.priors import Prior, Scales
 from mfbo.numerics.matern import correlation
 from mfbo.numerics.random import sobol
 
@@ -33,6 +35,10 @@ class NoiseField(Module):
         self.register_parameter("weights", torch.nn.Parameter(box.new_zeros(*batch_shape, count)))
         self.register_parameter("raw_lengthscale", torch.nn.Parameter(box.new_zeros(*batch_shape, 1, d)))
         self.register_constraint("raw_lengthscale", log_scale())
+
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        yield Prior(self, "weights", 0.0, 1.0)
+        yield Prior(self, "raw_lengthscale", math.log(self.box.shape[-1]) / 2 - 0.7, 0.7)
 
     def bind(self, values: Values) -> Callable[[Tensor], Tensor]:
         """The function from `... x n x d` inputs to `... x n` factors on the variance."""

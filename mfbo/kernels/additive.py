@@ -1,5 +1,8 @@
 """The additive kernel of Tuo, Wu and Yu (2014)."""
 
+import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,6 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, current, log_scale
+from mfbo.kernels.priors import LOG_10, LOG_100, Prior, Scales, kernel_priors
 from mfbo.space.columns import split_fidelity
 
 
@@ -56,6 +60,21 @@ class AdditiveFidelityKernel(BindingKernel):
     @power.setter
     def power(self, value: float | Tensor) -> None:
         self.initialize(raw_power=torch.as_tensor(value, dtype=self.raw_power.dtype).to(self.raw_power).log())
+
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        side, coarsest = split_fidelity(scales.side, self.fidelity_dim)
+        # Under the widest priors the exact solution can turn into white noise, and an error that
+        # hardly shrinks takes its place. With a bend, L is the true order and need not be so vague.
+        lengthscale_std, power_std = (1.5, 0.5) if self.bends else (LOG_10, math.log(3))
+        size = scales.output_range
+        ideal = Scales(side, size, 2 * (size / 100).log(), LOG_100, 0.5, lengthscale_std, wide=scales.wide)
+        yield from kernel_priors(self.ideal_kernel, ideal)
+        # The error's variance at the coarsest step is G times the ideal one's.
+        log_variance = ideal.log_variance + 4 * (self.reference_step / coarsest).log()
+        error = replace(ideal, log_variance=log_variance, parent=(self.ideal_kernel, "raw_outputscale"))
+        yield from kernel_priors(self.error_kernel, error)
+        yield Prior(self, "raw_power", math.log(4), power_std)
+        yield Prior(self, "raw_bend", 0.0, 2.0, on_logit=True)
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         origin = split_fidelity(origin, self.fidelity_dim)[0]

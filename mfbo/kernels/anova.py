@@ -1,5 +1,6 @@
 """A correlation that separates the inputs' own effects from their interactions."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 
 from mfbo.kernels.binding import BindingKernel, Covariance, Values
+from mfbo.kernels.priors import Prior, Scales, matern_priors
 from mfbo.numerics.matern import correlation
 
 
@@ -28,6 +30,10 @@ class AnovaKernel(BindingKernel):
         for name, size in {"raw_shares": self.ard_num_dims, **({"raw_blend": 1} if nu is None else {})}.items():
             self.register_parameter(name, torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, size)))
             self.register_constraint(name, Interval(0.0, 1.0))
+
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        yield from matern_priors(self, scales)
+        yield Prior(self, "raw_shares", 0.0, 3.0, on_logit=True)
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         lengthscale, shares = values(self, "raw_lengthscale"), values(self, "raw_shares").split(1, dim=-1)

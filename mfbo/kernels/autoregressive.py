@@ -1,6 +1,6 @@
 """The autoregressive kernel of Kennedy and O'Hagan (2000)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from gpytorch.kernels import Kernel
@@ -8,8 +8,9 @@ from torch import Tensor
 
 from mfbo.checks import finite
 from mfbo.kernels.binding import MANY_PAIRS, BindingKernel, Covariance, Features, Values, bind, rows_of
+from mfbo.kernels.priors import Prior, Scales, gap_scales, kernel_priors, kriging_scales
 from mfbo.numerics.linalg import add_product, scaled, with_entries
-from mfbo.space.columns import check_levels, nearest_level, split_fidelity
+from mfbo.space.columns import check_levels, level_weights, nearest_level, split_fidelity
 
 
 def checked_levels(levels: Sequence[float] | Tensor) -> list[float]:
@@ -68,6 +69,15 @@ class AutoregressiveKernel(BindingKernel):
             check_levels(x[..., self.fidelity_dim], self.levels, "X")
         return super().forward(x1, x2, diag, **params)
 
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        side = split_fidelity(scales.side, self.fidelity_dim)[0]
+        first = kriging_scales(side, scales.output_range, scales.wide)
+        counts = runs_at_each_level(scales.sites, self.level_values, self.fidelity_dim)
+        for part, parent, runs in zip(self.kernels, self.parents, counts, strict=True):
+            yield from kernel_priors(part, first if parent is None else gap_scales(first, runs))
+        yield Prior(self, "rho", 1.0, 1.0)
+        yield Prior(self, "rho_slope", 0.0, 1.0, unit=side.reciprocal().unsqueeze(-2))
+
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         parts = [bind(kernel, values, split_fidelity(origin, self.fidelity_dim)[0]) for kernel in self.kernels]
         rho = values(self, "rho").unsqueeze(-2)
@@ -83,6 +93,14 @@ class AutoregressiveKernel(BindingKernel):
             return tuple((part.embed(inputs), loading) for part, loading in zip(parts, loadings, strict=True))
 
         return weighted_sum(parts, embed)
+
+
+def runs_at_each_level(sites: Tensor | None, levels: Tensor, fidelity_dim: int) -> list[int]:
+    """For each level, the fewest sites that any model of a batch has there."""
+    if sites is None:
+        return [0] * len(levels)
+    at_level = level_weights(sites, levels, fidelity_dim, False)
+    return at_level.sum(dim=-2).reshape(-1, at_level.shape[-1]).amin(dim=0).long().tolist()
 
 
 def descent_table(levels: list[float], unlinked: Sequence[float]) -> Tensor:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 
 from mfbo.kernels.binding import BindingKernel, Covariance, Values
+from mfbo.kernels.priors import Prior, Scales, matern_priors
 from mfbo.numerics.matern import correlation
 
 _MOST_WITH_PAIRS = 8  # Beyond so many categories, their pairs would outnumber the runs.
@@ -44,6 +45,11 @@ class CategoricalMaternKernel(BindingKernel):
             self.register_parameter("raw_blend", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, 1)))
             self.register_constraint("raw_blend", Interval(0.0, 1.0))
         self.register_buffer("placing", _placing(counts, self._pairs), persistent=False)
+
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        yield from matern_priors(self, scales)
+        yield Prior(self, "standing", 0.0, 0.5)
+        yield Prior(self, "likeness", 0.0, 0.4)
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         lengthscale, counts = values(self, "raw_lengthscale"), list(self.categories.values())

@@ -1,6 +1,7 @@
 """Matérn kernels beyond GPyTorch's."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 
 from mfbo.kernels.binding import BindingKernel, Covariance, Values, stationary
+from mfbo.kernels.priors import Prior, Scales, matern_priors
 
 
 class HalfIntegerMaternKernel(BindingKernel):
@@ -26,6 +28,9 @@ class HalfIntegerMaternKernel(BindingKernel):
         super().__init__(**kwargs)
         self.nu = nu
 
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        return matern_priors(self, scales)
+
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         return stationary(origin, values(self, "raw_lengthscale"), self.nu)
 
@@ -43,6 +48,9 @@ class BlendedMaternKernel(BindingKernel):
         super().__init__(**kwargs)
         self.register_parameter("raw_blend", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, 1)))
         self.register_constraint("raw_blend", Interval(0.0, 1.0))
+
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        return matern_priors(self, scales)
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         return stationary(origin, values(self, "raw_lengthscale"), 2.5, values(self, "raw_blend"))

@@ -1,13 +1,15 @@
 """The kernel of levels that are nonlinear functions of each other, linearised."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kernels.autoregressive import descent_table, level_loadings, parents_of, weighted_sum
+from mfbo.kernels.autoregressive import descent_table, level_loadings, parents_of, runs_at_each_level, weighted_sum
 from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind
+from mfbo.kernels.priors import Prior, Scales, gap_scales, kernel_priors, kriging_scales
 from mfbo.space.columns import nearest_level, split_fidelity
 
 
@@ -48,6 +50,22 @@ class LinearisedKernel(BindingKernel):
     def arguments(self, level: int, inputs: Tensor, u: Tensor) -> Tensor:
         """What one level's `g_s` is a function of."""
         return inputs if self.parents[level] is None else torch.cat([inputs, u[..., level - 1 : level]], dim=-1)
+
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        """As for an autoregressive kernel. The side of a level's further argument is the range of the level below."""
+        assert scales.level_ranges is not None
+        side = split_fidelity(scales.side, self.fidelity_dim)[0]
+        counts = runs_at_each_level(scales.sites, self.level_values, self.fidelity_dim)
+        for part, parent, runs in zip(self.kernels, self.parents, counts, strict=True):
+            if parent is None:
+                yield from kernel_priors(part, kriging_scales(side, scales.output_range, wide=True))
+                continue
+            sides = torch.cat([side, scales.level_ranges[..., parent, None]], dim=-1)
+            own = gap_scales(kriging_scales(sides, scales.output_range, wide=True), runs)
+            # A level is expected to depend more on the one below than on the inputs, which alone are tied.
+            is_input = (torch.arange(side.shape[-1] + 1, device=side.device) < side.shape[-1]).to(side)
+            tied = own.lengthscale_correlation * is_input * is_input.unsqueeze(-1)
+            yield from kernel_priors(part, replace(own, side=sides * (1 + 2 * is_input), lengthscale_correlation=tied))
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         inputs, u, *_ = self.split(origin)

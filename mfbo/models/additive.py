@@ -11,15 +11,11 @@ from torch.nn import Module
 
 from mfbo.checks import finite, one_of
 from mfbo.errors import DataWarning
-from mfbo.fitting.priors import default_kernel
-from mfbo.gp.jitter import Jitter
-from mfbo.gp.noise import LevelNoise
-from mfbo.gp.scales import DataScales
-from mfbo.gp.trend import TrendBasis
 from mfbo.kernels import AdditiveFidelityKernel
 from mfbo.kernels.autoregressive import checked_levels
-from mfbo.kernels.categorical import Categories, checked_categories, refuse_ordering
-from mfbo.models.joint import JointGP, warped_runs
+from mfbo.kernels.categorical import Categories
+from mfbo.models.joint import JointGP
+from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.space.columns import checked_fidelity_dim
 
 _MOST_NOISE_LEVELS = 12
@@ -79,8 +75,9 @@ class AdditiveFidelityGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
     ) -> None:
-        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp, outcome_transform)
-        X, batch_shape = runs.X, runs.X.shape[:-2]
+        shared = SharedArguments.among(locals())
+        runs, warping = shared.warped_runs()
+        X = runs.X
         dim = checked_fidelity_dim(fidelity_dim, X)
         _check_steps(X[..., dim], "train_X")
         one_of(noise_prior, ("converging", "exchangeable"), "noise_prior")
@@ -93,28 +90,13 @@ class AdditiveFidelityGP(JointGP):
             steps = steps[torch.linspace(0, len(steps) - 1, 6, device=X.device).round().long()]
         knots = torch.cat([steps, X.new_tensor([target])]).unique()
         coarsest = X[..., dim].amax(dim=-1)
-        scales = DataScales(runs, bounds, dim, torch.stack([torch.zeros_like(coarsest), coarsest], dim=-1))
-        categories = checked_categories(categorical_features, runs.X, scales.box, dim)
-        refuse_ordering(categories, trend=trend, noise=noise)
+        span = torch.stack([torch.zeros_like(coarsest), coarsest], dim=-1)
+        column = FidelityColumn(dim, knots, span, step_sizes=True, converging=noise_prior == "converging")
+        parts = Assembly(shared, runs, warping, column)
         kernel = covar_module or AdditiveFidelityKernel(
-            default_kernel(X.shape[-1] - 1, batch_shape, nu, categories, anova),
-            default_kernel(X.shape[-1] - 1, batch_shape, nu, categories, anova),
-            dim,
-            reference_step=scales.side[..., dim],
-            bends=bends,
+            parts.new_kernel(), parts.new_kernel(), dim, reference_step=parts.scales.side[..., dim], bends=bends
         )
-        super().__init__(
-            runs,
-            scales,
-            kernel,
-            TrendBasis(trend, dim, None, X, scales.box),
-            LevelNoise(runs, knots, dim, batch_shape, noise, scales.box, True, noise_prior == "converging"),
-            input_transform,
-            initialize_kernel=covar_module is None,
-            warp=transform,
-            jitter=Jitter(knots, dim, scales.bounds, step_sizes=True) if jitter else None,
-            wide_priors=wide_priors,
-        )
+        super().__init__(parts, kernel)
         self.fidelity_dim, self.target = dim, float(target)
 
     def check_points(self, X: Tensor, what: str) -> None:

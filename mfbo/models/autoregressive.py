@@ -7,15 +7,11 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfbo.checks import one_of
-from mfbo.fitting.priors import default_kernel
-from mfbo.gp.jitter import Jitter
-from mfbo.gp.noise import LevelNoise
-from mfbo.gp.scales import DataScales
-from mfbo.gp.trend import TrendBasis
 from mfbo.kernels import AutoregressiveKernel
 from mfbo.kernels.autoregressive import checked_levels
-from mfbo.kernels.categorical import Categories, checked_categories, refuse_ordering
-from mfbo.models.joint import JointGP, warped_runs
+from mfbo.kernels.categorical import Categories, refuse_ordering
+from mfbo.models.joint import JointGP
+from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.space.columns import check_levels, checked_fidelity_dim
 
 
@@ -61,36 +57,22 @@ class AutoregressiveGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
     ) -> None:
-        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp, outcome_transform)
+        shared = SharedArguments.among(locals())
+        runs, warping = shared.warped_runs()
         if covar_module is not None and len(unlinked):
             raise ValueError("With a covar_module of your own, pass unlinked to its AutoregressiveKernel.")
         one_of(rho, ("constant", "linear"), "rho")
-        X, batch_shape = runs.X, runs.X.shape[:-2]
-        dim, listed = checked_fidelity_dim(fidelity_dim, X), checked_levels(levels)
-        check_levels(X[..., dim], listed, "train_X")
-        values = X.new_tensor(listed)
-        scales = DataScales(runs, bounds, dim, X.new_tensor([min(listed), max(listed)]))
-        categories = checked_categories(categorical_features, runs.X, scales.box, dim)
-        refuse_ordering(categories, trend=trend, noise=noise, rho=rho)
+        dim, listed = checked_fidelity_dim(fidelity_dim, runs.X), checked_levels(levels)
+        parts = Assembly(shared, runs, warping, FidelityColumn.of_levels(runs.X, dim, listed))
+        refuse_ordering(parts.categories, rho=rho)
         kernel = covar_module or AutoregressiveKernel(
-            [default_kernel(X.shape[-1] - 1, batch_shape, nu, categories, anova) for _ in listed],
+            [parts.new_kernel() for _ in listed],
             listed,
             dim,
-            rho_origin=scales.box.mean(dim=-2) if rho == "linear" else None,
+            rho_origin=parts.scales.box.mean(dim=-2) if rho == "linear" else None,
             unlinked=unlinked,
         )
-        super().__init__(
-            runs,
-            scales,
-            kernel,
-            TrendBasis(trend, dim, values, X, scales.box),
-            LevelNoise(runs, values.clone(), dim, batch_shape, noise, scales.box),
-            input_transform,
-            initialize_kernel=covar_module is None,
-            warp=transform,
-            jitter=Jitter(values, dim, scales.bounds) if jitter else None,
-            wide_priors=wide_priors,
-        )
+        super().__init__(parts, kernel)
         self.levels = listed
         self.fidelity_dim = dim
         self.target = listed[-1]

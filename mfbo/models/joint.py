@@ -1,7 +1,8 @@
 """A model whose runs all condition one Gaussian process."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -13,20 +14,16 @@ from torch.nn import Module
 
 from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
-from mfbo.fitting.priors import Prior, jitter_priors, kernel_priors, noise_priors
 from mfbo.gp.belief import Belief, SamplesLast, Updated
 from mfbo.gp.conditioning import Conditioned, LeaveOneOut, Process
-from mfbo.gp.jitter import Jitter
-from mfbo.gp.noise import LevelNoise
-from mfbo.gp.runs import Runs, Sites, checked_runs, column
-from mfbo.gp.scales import DataScales
-from mfbo.gp.trend import TrendBasis
-from mfbo.gp.warp import Warp, warp_named
+from mfbo.gp.runs import Runs, Sites, column
 from mfbo.kernels.binding import Values, bind, current, frozen
 from mfbo.kernels.categorical import categorical_columns
+from mfbo.kernels.priors import HasPriors, Scales, kernel_priors, kriging_scales
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import UnflooredNormal
-from mfbo.models.tools.transforms import InputWarping, bends_inputs, warp_for
+from mfbo.models.parts.assembly import Assembly
+from mfbo.models.tools.transforms import InputWarping, bends_inputs
 
 _DEEPEST_UPDATE = 8  # Each update slows predictions a little, so a long chain is factorised afresh.
 _LONGEST_UPDATE = 64
@@ -48,35 +45,24 @@ class JointGP(BeliefModel):
     is_unchanging = False
     unlinked: Sequence[float] = ()
 
-    def __init__(
-        self,
-        runs: Runs,
-        scales: DataScales,
-        kernel: Kernel,
-        trend: TrendBasis,
-        noise: LevelNoise,
-        input_transform: Module | None,
-        initialize_kernel: bool,
-        warp: Warp,
-        jitter: Jitter | None,
-        wide_priors: bool,
-    ) -> None:
-        super().__init__(runs, scales, noise, warp)
+    def __init__(self, parts: Assembly, kernel: Kernel) -> None:
+        runs, scales, jitter, shared = parts.runs, parts.scales, parts.jitter, parts.shared
+        super().__init__(runs, scales, parts.noise, parts.warp)
         self.covar_module = kernel
-        self.trend = trend
+        self.trend = parts.trend
         self.jitter = jitter
-        self.wide_priors = bool(wide_priors)
+        self.wide_priors = bool(shared.wide_priors)
         self.register_buffer("samples", None)
         self.to(runs.X)
         self._cache: tuple[Tensor, Runs, Belief] | None = None
         self.fit_state: dict[str, Any] = {}
         self._sites_cache: tuple[Runs, Sites] | None = None
         self.sites().warn_if_inconsistent(scales.output_range)
-        for part in [self] if initialize_kernel else filter(None, [self.likelihood, jitter]):
+        for part in [self] if shared.covar_module is None else filter(None, [self.likelihood, jitter]):
             hyperparameters = self.hyperparameters(part)
             hyperparameters.write(runs.X.new_zeros(hyperparameters.size, dtype=torch.float64))
-        self._adopt(input_transform)
-        if bends_inputs(input_transform):
+        self._adopt(shared.input_transform)
+        if bends_inputs(shared.input_transform):
             dim = scales.fidelity_dim
             kept = categorical_columns(kernel, dim) + ([] if dim is None else [dim])
             self.input_warping = InputWarping(self.input_transform, kept)
@@ -174,15 +160,16 @@ class JointGP(BeliefModel):
 
     def hyperparameters(self, part: Module | None = None) -> Hyperparameters:
         """The vector of the model's hyperparameters, or of one part's."""
-        side, output_range = self.scales.side.double(), self.scales.output_range.double()
-        priors = [*self.kernel_priors(), *noise_priors(self.noise_model, output_range)]
-        priors += [] if self.jitter is None else jitter_priors(self.jitter, output_range)
-        priors += [] if self.input_warping is None else self.input_warping.priors()
-        return Hyperparameters(self if part is None else part, priors, output_range.shape, side)
+        scales = self.prior_scales()
+        priors = list(kernel_priors(self.covar_module, scales))
+        terms: list[HasPriors | None] = [self.noise_model, self.jitter, self.input_warping]
+        priors += [prior for term in terms if term is not None for prior in term.default_priors(scales)]
+        return Hyperparameters(self if part is None else part, priors, scales.output_range.shape, scales.side)
 
-    def kernel_priors(self) -> Iterator[Prior]:
+    def prior_scales(self) -> Scales:
+        """What the parts set their priors against."""
         side, output_range = self.scales.side.double(), self.scales.output_range.double()
-        return kernel_priors(self.covar_module, self.sites().merged.X, side, output_range, self.wide_priors)
+        return replace(kriging_scales(side, output_range, self.wide_priors), sites=self.sites().merged.X)
 
     def values(self) -> Values:
         """The hyperparameters' present values, or an ensemble's samples of them."""
@@ -255,12 +242,3 @@ class JointGP(BeliefModel):
         """The belief as one factorisation of all the runs."""
         belief = self._cached()
         return belief if isinstance(belief, Conditioned) else self._factorised()
-
-
-def warped_runs(
-    X: Tensor, Y: Tensor, Yvar: Tensor | None, noise_scale: Tensor | None, warp: str | None, outcome: Module | None
-) -> tuple[Runs, Warp]:
-    """A constructor's data, checked and on the scale of the warp that it names."""
-    runs = checked_runs(X, Y, Yvar, noise_scale)
-    transform = warp_named(warp_for(outcome, warp), runs.y)
-    return transform.warped(runs, "the output"), transform

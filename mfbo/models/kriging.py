@@ -6,13 +6,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.fitting.priors import default_kernel
-from mfbo.gp.jitter import Jitter
-from mfbo.gp.noise import LevelNoise
-from mfbo.gp.scales import DataScales
-from mfbo.gp.trend import TrendBasis
-from mfbo.kernels.categorical import Categories, checked_categories, refuse_ordering
-from mfbo.models.joint import JointGP, warped_runs
+from mfbo.kernels.categorical import Categories
+from mfbo.models.joint import JointGP
+from mfbo.models.parts.assembly import Assembly, SharedArguments
 
 
 class KrigingGP(JointGP):
@@ -62,19 +58,6 @@ class KrigingGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
     ) -> None:
-        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp, outcome_transform)
-        batch_shape, scales = runs.X.shape[:-2], DataScales(runs, bounds)
-        categories = checked_categories(categorical_features, runs.X, scales.box, None)
-        refuse_ordering(categories, trend=trend, noise=noise)
-        super().__init__(
-            runs,
-            scales,
-            covar_module or default_kernel(runs.X.shape[-1], batch_shape, nu, categories, anova),
-            TrendBasis(trend, None, None, runs.X, scales.box),
-            LevelNoise(runs, runs.X.new_zeros(1), None, batch_shape, noise, scales.box),
-            input_transform,
-            initialize_kernel=covar_module is None,
-            warp=transform,
-            jitter=Jitter(runs.X.new_zeros(1), None, scales.bounds) if jitter else None,
-            wide_priors=wide_priors,
-        )
+        shared = SharedArguments.among(locals())
+        parts = Assembly(shared, *shared.warped_runs())
+        super().__init__(parts, covar_module or parts.new_kernel())

@@ -1,25 +1,23 @@
 """Levels that are nonlinear functions of each other (Perdikaris et al. 2017), linearised."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.fitting.priors import Prior, default_kernel, linearised_priors
 from mfbo.gp.conditioning import Process, Trend
-from mfbo.gp.jitter import Jitter
 from mfbo.gp.link import LevelEstimate
-from mfbo.gp.noise import LevelNoise
-from mfbo.gp.scales import DataScales
-from mfbo.gp.trend import TrendBasis
 from mfbo.kernels.autoregressive import checked_levels, parents_of
 from mfbo.kernels.binding import Values, bind, frozen
-from mfbo.kernels.categorical import Categories, checked_categories
+from mfbo.kernels.categorical import Categories
 from mfbo.kernels.nonlinear import LinearisedKernel
-from mfbo.models.joint import JointGP, warped_runs
+from mfbo.kernels.priors import Scales
+from mfbo.models.joint import JointGP
+from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.numerics.linalg import concatenate
 from mfbo.space.columns import check_levels, checked_fidelity_dim, nearest_level, split_fidelity
 
@@ -60,29 +58,16 @@ class NonlinearGP(JointGP):
         unlinked: Sequence[float] = (),
         categorical_features: Sequence[int] | Categories | None = None,
     ) -> None:
-        runs, transform = warped_runs(train_X, train_Y, train_Yvar, noise_scale, warp, outcome_transform)
-        X, batch_shape = runs.X, runs.X.shape[:-2]
+        shared = SharedArguments.among(locals(), wide_priors=True)
+        runs, warping = shared.warped_runs()
+        X = runs.X
         dim, listed = checked_fidelity_dim(fidelity_dim, X), checked_levels(levels)
         if len(listed) < 2:
             raise ValueError(f"A nonlinear link needs two levels or more; got {listed}.")
-        check_levels(X[..., dim], listed, "train_X")
-        values = X.new_tensor(listed)
-        scales = DataScales(runs, bounds, dim, X.new_tensor([min(listed), max(listed)]))
-        categories = checked_categories(categorical_features, runs.X, scales.box, dim)
+        parts = Assembly(shared, runs, warping, FidelityColumn.of_levels(X, dim, listed))
         linked = [parent is not None for parent in parents_of(listed, unlinked)]
-        kernels = [default_kernel(X.shape[-1] - 1 + has_parent, batch_shape, nu, categories) for has_parent in linked]
-        super().__init__(
-            runs,
-            scales,
-            LinearisedKernel(kernels, listed, dim, unlinked),
-            TrendBasis("constant", dim, values, X, scales.box),
-            LevelNoise(runs, values.clone(), dim, batch_shape, noise, scales.box),
-            input_transform,
-            initialize_kernel=True,
-            warp=transform,
-            jitter=Jitter(values, dim, scales.bounds) if jitter else None,
-            wide_priors=True,
-        )
+        kernels = [parts.new_kernel(further_inputs=has_parent) for has_parent in linked]
+        super().__init__(parts, LinearisedKernel(kernels, listed, dim, unlinked))
         self.levels = listed
         self.fidelity_dim = dim
         self.target = listed[-1]
@@ -106,15 +91,8 @@ class NonlinearGP(JointGP):
         moved = (self._u_at_the_runs() - before).abs().amax(dim=-2)
         return self._rounds < _MOST_ROUNDS and bool((moved > _SETTLED * self._level_ranges()[..., :-1]).any())
 
-    def kernel_priors(self) -> Iterator[Prior]:
-        scales = self.scales
-        return linearised_priors(
-            self.covar_module,
-            self.sites().merged.X,
-            scales.side.double(),
-            scales.output_range.double(),
-            self._level_ranges(),
-        )
+    def prior_scales(self) -> Scales:
+        return replace(super().prior_scales(), level_ranges=self._level_ranges())
 
     def smooth_family(self) -> Callable[[Values], Process]:
         sites, augment = self.sites().merged.X, self._augmenter()

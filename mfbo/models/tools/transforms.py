@@ -13,8 +13,8 @@ from botorch.models.transforms.outcome import ChainedOutcomeTransform, Log, Stan
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.fitting.priors import Prior
 from mfbo.kernels.binding import Covariance, Values
+from mfbo.kernels.priors import Prior, Scales
 from mfbo.numerics.linalg import broadcast_shapes, concatenate
 
 _CONCENTRATION_STD = math.sqrt(0.75)  # Of its logarithm, as in Snoek et al. (2014).
@@ -92,11 +92,11 @@ class InputWarping:
     def __init__(self, transform: Module, kept: Sequence[int]) -> None:
         self._parts = [part for part in _parts(transform) if not _is_for_queries(part)]
         self._kept = list(kept)
-        warped = {index for part in self._parts if isinstance(part, Warp) for index in part.indices.tolist()}
+        warped = {i for part in self._parts if isinstance(part, Warp) for i in part.get_buffer("indices").tolist()}
         if both := sorted(warped & set(kept)):
             warnings.warn(f"Columns {both} hold a fidelity or categories, so they are not warped.", stacklevel=4)
 
-    def priors(self) -> Iterator[Prior]:
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
         """Each `Warp` is expected to be near the identity."""
         for part in self._parts:
             for name, _ in part.named_parameters(recurse=False):

@@ -1,0 +1,96 @@
+"""What the keywords that the models share make of a model's data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn import Module
+
+from mfbo.fitting.priors import default_kernel
+from mfbo.gp.jitter import Jitter
+from mfbo.gp.noise import LevelNoise
+from mfbo.gp.runs import Runs, checked_runs
+from mfbo.gp.scales import DataScales
+from mfbo.gp.trend import TrendBasis
+from mfbo.gp.warp import Warp, warp_named
+from mfbo.kernels.categorical import Categories, checked_categories, refuse_ordering
+from mfbo.models.tools.transforms import warp_for
+from mfbo.space.columns import check_levels
+
+
+@dataclass(frozen=True)
+class SharedArguments:
+    """The arguments of `KrigingGP`. A model that lacks one has its default."""
+
+    train_X: Tensor
+    train_Y: Tensor
+    train_Yvar: Tensor | None = None
+    covar_module: Kernel | None = None
+    input_transform: Module | None = None
+    outcome_transform: Module | None = None
+    bounds: Tensor | None = None
+    trend: str = "constant"
+    nu: float | None = None
+    noise: str = "level"
+    noise_scale: Tensor | None = None
+    jitter: bool = False
+    warp: str | None = None
+    wide_priors: bool = False
+    categorical_features: Sequence[int] | Categories | None = None
+    anova: bool = False
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any], **fixed: Any) -> Self:
+        """Picked from all of a constructor's arguments, by name."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments}, **fixed)
+
+    def warped_runs(self) -> tuple[Runs, Warp]:
+        """The data, checked and on the scale of the warp."""
+        runs = checked_runs(self.train_X, self.train_Y, self.train_Yvar, self.noise_scale)
+        warp = warp_named(warp_for(self.outcome_transform, self.warp), runs.y)
+        return warp.warped(runs, "the output"), warp
+
+
+class FidelityColumn(NamedTuple):
+    """How a model reads its fidelity.
+
+    Attributes:
+        levels: The values that have a noise variance and a jitter of their own.
+        span: The least and the greatest value, `batch x 2`.
+        step_sizes: The levels share one mean, and variances are interpolated between them.
+        converging: The closer two step sizes, the more alike their noise is expected to be.
+    """
+
+    dim: int | None
+    levels: Tensor
+    span: Tensor | None = None
+    step_sizes: bool = False
+    converging: bool = False
+
+    @classmethod
+    def of_levels(cls, X: Tensor, dim: int, levels: Sequence[float]) -> Self:
+        """For separate codes, after checking that each run is at one of them."""
+        check_levels(X[..., dim], levels, "train_X")
+        return cls(dim, X.new_tensor(levels), X.new_tensor([min(levels), max(levels)]))
+
+
+class Assembly:
+    """A model's parts, but for its kernel, which the model builds from `new_kernel`."""
+
+    def __init__(self, shared: SharedArguments, runs: Runs, warp: Warp, column: FidelityColumn | None = None) -> None:
+        dim, levels, span, step_sizes, converging = column or FidelityColumn(None, runs.X.new_zeros(1))
+        self.shared, self.runs, self.warp = shared, runs, warp
+        self.scales = DataScales(runs, shared.bounds, dim, span)
+        box, batch_shape = self.scales.box, runs.X.shape[:-2]
+        self.categories = checked_categories(shared.categorical_features, runs.X, box, dim)
+        refuse_ordering(self.categories, trend=shared.trend, noise=shared.noise)
+        self.trend = TrendBasis(shared.trend, dim, None if dim is None or step_sizes else levels, runs.X, box)
+        self.noise = LevelNoise(runs, levels.clone(), dim, batch_shape, shared.noise, box, step_sizes, converging)
+        self.jitter = Jitter(levels, dim, self.scales.bounds, step_sizes) if shared.jitter else None
+
+    def new_kernel(self, further_inputs: int = 0) -> Kernel:
+        """A default kernel over the inputs without the fidelity, and so many more."""
+        d = self.scales.box.shape[-1] + further_inputs
+        return default_kernel(d, self.runs.X.shape[:-2], self.shared.nu, self.categories, self.shared.anova)
