@@ -107,7 +107,7 @@ class AdditiveFidelityGP(JointGP):
 def _warn_if_larger_looks_better(steps: Tensor) -> None:
     values, counts = np.unique(steps.cpu().numpy(), return_counts=True)
     # Where the fidelity is continuous, the runs below 1 count as one level.
-    is_rarest = counts[-1] == counts.min() or len(values) > _MOST_NOISE_LEVELS
+    is_rarest = (counts[-1] < counts[:-1]).all() or len(values) > _MOST_NOISE_LEVELS
     if len(values) > 1 and values[-1] == 1 and is_rarest and 2 * counts[-1] < counts.sum():
         warnings.warn(
             "AdditiveFidelityGP reads the fidelity as a step size, and aims at 0. These runs seem to follow BoTorch's "

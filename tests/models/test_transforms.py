@@ -166,3 +166,4 @@ def test_step_sizes_that_look_like_botorchs_fidelities_get_a_warning():
         assert model(theirs, target=0).target == model(theirs, levels=[1, 0.5]).target == 0
         model([1] * 6 + [0.5] * 2)
         model([1] * 6 + [2] * 2)
+        model([1, 0.5, 0.25] * 3)
