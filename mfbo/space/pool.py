@@ -15,6 +15,7 @@ from mfbo.checks import suggestion
 from mfbo.numerics.random import on_cpu
 from mfbo.space.inputs import Categorical, Inputs, Real
 from mfbo.tables.candidates import Columns, read_candidates
+from mfbo.tables.columns import aligned
 from mfbo.tables.table import MAX_ROWS
 from mfbo.tables.text import folded, matching
 
@@ -32,7 +33,7 @@ def columns_of(table: Any, names: Sequence[str]) -> Columns:
         pairs = list((table.reset_index() if named_index else table).items())
         if repeated := [label for label, count in Counter(str(label) for label, _ in pairs).items() if count > 1]:
             raise ValueError(f"candidates has more than one column named {repeated[0]!r}. Rename or drop one.")
-        columns = dict(pairs)
+        columns = dict(aligned(pairs))
     elif np.ndim(table) == 2 and np.shape(table)[1] == len(names):
         columns = dict(zip(names, np.asarray(table.cpu() if isinstance(table, Tensor) else table).T, strict=True))
     else:

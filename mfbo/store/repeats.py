@@ -49,8 +49,8 @@ def already_present(
     """How many times each of a file's rows is in the study already.
 
     An exact simulator's equal runs are one run, wherever they came from. A noisy one can return
-    equal values, so its rows match only those of the same file: one of the same name, or one whose
-    rows include all of these or are all among them.
+    equal values, so its rows match only those of the same file: one of the same name, one whose
+    rows include all of these or are all among them, or one that is another version of it.
     """
     groups: dict[str, Counter[Hashable]] = defaultdict(Counter)
     for name, row in stored:
@@ -58,4 +58,18 @@ def already_present(
     wanted, everything = Counter(rows), sum(groups.values(), Counter[Hashable]())
     if not noisy or wanted <= everything:
         return everything
-    return sum((group for name, group in groups.items() if name == source or group <= wanted), Counter())
+    same = (group for name, group in groups.items() if name == source or group <= wanted or _are_alike(group, wanted))
+    return sum(same, Counter())
+
+
+def _are_alike(old: Counter[Hashable], new: Counter[Hashable]) -> bool:
+    """Whether two tables share too many runs for chance: most of the smaller, counting equal results once.
+
+    Replicates of an output with few values, such as 0 and 1, are often equal, but then so are their other rows.
+    """
+
+    def results(rows: Counter[Hashable]) -> int:
+        return len({row[-1] if isinstance(row, tuple) else row for row in rows})
+
+    shared = results(old & new)
+    return shared > 1 and results(old | new) > 2 and 2 * shared > min(old.total(), new.total())

@@ -1,6 +1,7 @@
 """From a table's columns to a study's runs."""
 
 import difflib
+import itertools
 import math
 import os
 import re
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from mfbo.checks import finite, known_name, suggestion
 from mfbo.errors import DataWarning
-from mfbo.runners.outcome import Outcome, checked
+from mfbo.runners.outcome import Outcome, checked, failure
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.space import Space
 from mfbo.store.trial import SINGLE_OUTPUT
@@ -22,6 +23,13 @@ from mfbo.tables.text import MISSING, folded, matching
 from mfbo.tables.trials import field_names, variance_column
 
 _FAR = 1.0  # Of an input's range, beyond its bounds.
+_ROW_INDEX = re.compile(r"index|level_\d+|unnamed: \d+(\.\d+)?")
+_BOOKKEEPING = re.compile(
+    r"((wall|cpu|run)[ _]?)?time|elapsed|seconds|duration|date|timestamp|status|(exit|return)[ _]?code|converged|seed|"
+    r"run|row|case|trial|iter(ations?)?|.*[ _]id"
+)
+_SPREAD = re.compile(r"[\[(] *(std|sd|st\.? ?dev|s\.?e\.?m?|err(or)?|var(iance)?|sigma|uncertainty|ci|\u00b1|\+/-)\W*$")
+_UNFINISHED = ("pending", "abandoned")
 
 
 def parameter_column(space: Space, table: Table, name: str) -> list[Any]:
@@ -112,7 +120,7 @@ def _unstacked(space: Space, table: Table, output: str | None) -> None:
         )
     kept = [
         name
-        for name in (*space.inputs.names, *space.other_names)
+        for name in dict.fromkeys((*space.inputs.names, *space.other_names, "state"))
         if table.has(name) and folded(name) not in found.values()
     ]
     cells = {name: table.column(name, str) for name in (*kept, *found.values())}
@@ -192,9 +200,11 @@ def read_runs(
         _unstacked(space, table, output)
     own = field_names([*space.names, *(sizes or ())])
     is_export = table.has(own["state"]) and table.has(own["added"])
-    if is_export:  # Its pending and abandoned runs have no result to add.
-        states = table.column(own["state"], folded)
-        table.rows = [row for row, state in zip(table.rows, states, strict=True) if state in ("done", "failed")]
+    has_states = table.has(own["state"]) and own["state"] not in map(folded, space.other_names)
+    states = table.column(own["state"], folded) if has_states else [""] * len(table.rows)
+    kept = [state in ("done", "failed") if is_export else state not in _UNFINISHED for state in states]
+    table.rows, states = list(itertools.compress(table.rows, kept)), list(itertools.compress(states, kept))
+    table.skipped += kept.count(False)
     if sizes is None:
         output = own["value"] if is_export else output or _only_output(space, table, own, cost)
         values: list[Any] = _numbers(table, output)
@@ -210,6 +220,16 @@ def read_runs(
     _warn_of_unlisted(space, table)
     rows = zip(values, variances, costs, strict=True)
     outcomes = [checked(sizes, value, variance, amount or None) for value, variance, amount in rows]
+    disowned = [i for i, state in enumerate(states) if state == "failed" and outcomes[i].values]
+    for i in disowned:
+        outcomes[i] = failure("Its state in the table was failed.", cost=outcomes[i].cost)
+    if disowned or not (is_export or all(kept)):
+        warnings.warn(
+            f"By the column {own['state']!r}, {kept.count(False)} pending or abandoned row(s) are skipped, and "
+            f"{len(disowned)} with a value count as failed. If it is not the state of the runs, rename it.",
+            DataWarning,
+            stacklevel=3,
+        )
     # Of a pool's other columns, only text can be told to be the same as the table's.
     others = [name for name in space.other_names if table.has(name) and space.pool and space.pool.names_rows(name)]
     columns += [table.column(name, table.text) for name in others]
@@ -223,12 +243,24 @@ def _only_output(space: Space, table: Table, own: dict[str, str], cost: str | No
         if table.has(own["value"])
         else table.others([*space.names, *space.other_names, *own.values(), cost or ""])
     )
-    if len(others) != 1:
-        raise ValueError(
-            f"Which of the columns {others} is the output? "
-            "Pass --value or set output in the study's file, or in Python pass value=."
-        )
+    others = [name for name in others if not _is_row_index(table, name)]
+    advice = "Pass --value or set output in the study's file, or in Python pass value=."
+    if not others:
+        raise ValueError(f"The table has no column for the output; it has {table.header[:30]}. Add one named 'value'.")
+    if len(others) > 1:
+        raise ValueError(f"Which of the columns {others} is the output? {advice}")
+    title = dict(zip(table.header, table.titles, strict=False)).get(others[0], others[0])
+    if _BOOKKEEPING.fullmatch(others[0]) or _SPREAD.search(folded(title)):
+        message = f"The column {title!r} is taken for the output, though its name suggests otherwise. {advice}"
+        warnings.warn(message, DataWarning, stacklevel=4)
     return others[0]
+
+
+def _is_row_index(table: Table, name: str) -> bool:
+    """Whether pandas added a column, as `reset_index` and `read_csv` do."""
+    return bool(_ROW_INDEX.fullmatch(name)) and (
+        name != "index" or all(map(str.isdigit, table.column(name, str.strip)))
+    )
 
 
 def _named_outputs(space: Space, table: Table) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:

@@ -11,7 +11,8 @@ from typing import Any, Self, TypeVar
 
 from mfbo.checks import one_of, suggestion
 from mfbo.errors import DataWarning
-from mfbo.tables.text import decimal_marks, folded, number, read_text
+from mfbo.tables.columns import aligned
+from mfbo.tables.text import decimal_marks, folded, is_number, number, read_text
 from mfbo.tables.workbook import NEVER_CALCULATED, Sheet, is_workbook, sheets_of
 
 MAX_ROWS = 200_000
@@ -37,11 +38,13 @@ class Table:
     Args:
         renamed: From a column's own name to the one that it is to have.
         sheet: The worksheet that the text was made from.
+        is_text: Whether it was written as text, in which a row may be commented out.
 
     Attributes:
         header: The columns' names, as `folded` gives them, and without a unit in brackets.
         titles: The columns' names as they are written.
         rows: Each row's line number and cells.
+        skipped: How many rows of data were left out.
     """
 
     def __init__(
@@ -52,6 +55,7 @@ class Table:
         decimal: str | None = None,
         renamed: Mapping[str, str] | None = None,
         sheet: Sheet | None = None,
+        is_text: bool = True,
     ) -> None:
         self._sheet = sheet
         self._wanted = set(map(folded, names))
@@ -81,15 +85,11 @@ class Table:
         ]
         units = [cells for _, cells in lines if _is_units(cells)]
         self._in_percent = {i for cells in (self.titles, *units) for i, c in enumerate(cells) if _PERCENT.search(c)}
-        # Where every row begins with a number sign, such as #1, those are names.
-        are_names = len(lines) > 1 and all(re.fullmatch(r"#\w+", cells[0].strip()) for _, cells in lines)
-        for line, cells in lines:
-            if (
-                (_is_comment(cells, width) and not are_names)
-                or _is_units(cells)
-                or self._names(cells, separator) == self.header
-            ):
-                continue
+        lines = [
+            (i, cells) for i, cells in lines if not _is_units(cells) and self._names(cells, separator) != self.header
+        ]
+        self.skipped = 0
+        for line, cells in self._uncommented(lines, is_text and sheet is None):
             cells = _without_comment(cells, width)
             if "".join(cells[width:]).strip() or len(cells) < least:
                 hint = " Decimal commas need semicolons between the columns." * (
@@ -149,8 +149,7 @@ class Table:
                 f"A table must be a DataFrame, a dict of columns or a file's path; got {type(columns).__name__}."
             )
         plain, curves = [], []
-        for name, values in columns.items():
-            rows = list(values.tolist() if hasattr(values, "tolist") else values)
+        for name, rows in aligned(columns.items()):
             size = max((len(row) for row in rows if hasattr(row, "__len__") and not isinstance(row, str)), default=0)
             if size:
                 padded = [[*row, *[None] * size] if hasattr(row, "__len__") else [None] * size for row in rows]
@@ -160,7 +159,7 @@ class Table:
         header, cells = [name for name, _ in plain + curves], [rows for _, rows in plain + curves]
         if len(set(map(len, cells))) > 1:
             raise ValueError(f"The columns differ in length: {dict(zip(header, map(len, cells), strict=True))}.")
-        return cls("The table", to_csv(header, zip(*cells, strict=True)), names, "point", renamed)
+        return cls("The table", to_csv(header, zip(*cells, strict=True)), names, "point", renamed, is_text=False)
 
     def has(self, name: str) -> bool:
         return self._key(name) in self.header
@@ -195,7 +194,7 @@ class Table:
 
     def restack(self, header: list[str], rows: list[tuple[int, list[str]]]) -> None:
         """Replace the columns by others, which were made from cells that `column` has read."""
-        self.header, self.rows = header, rows
+        self.header, self.titles, self.rows = header, header, rows
         self._sheet = self._sheet and Sheet()
 
     def number(self, cell: str) -> float:
@@ -211,6 +210,33 @@ class Table:
     def others(self, used: Collection[str]) -> list[str]:
         """The named columns that are not in `used`."""
         return [name for name in self.header if name and name not in map(self._key, used)]
+
+    def _uncommented(self, lines: list[tuple[int, list[str]]], is_text: bool) -> list[tuple[int, list[str]]]:
+        """The lines that hold data. A first cell such as #3 may be a name, or the start of a comment."""
+        width = len(self.header)
+        marked = {line: cells for line, cells in lines if _is_comment(cells, width)}
+        firsts = [cells[0] for line, cells in lines if line not in marked and cells[0].strip()]
+        is_numeric = bool(firsts) and all(map(is_number, firsts))
+        are_names = len(marked) == len(lines) > 1 and all(re.fullmatch(r"#\w+", c[0].strip()) for c in marked.values())
+        skipped = []
+        for line, cells in list(marked.items()):
+            first = cells[0].strip()
+            is_whole = not is_text or (len(cells) >= width and first != "#" and not "".join(cells[width:]).strip())
+            is_row = is_whole and any(map(is_number, cells[1:]))
+            if are_names or (is_row and not is_numeric and (not is_text or first[1:].isdigit())):
+                del marked[line]
+            elif is_row:
+                skipped.append(line)
+        self.skipped += len(skipped)
+        # In text, a number sign before an input's number can only comment it out.
+        if skipped and not (is_text and is_numeric and self.header[0] in self._wanted):
+            warnings.warn(
+                f"{self._path}: {len(skipped)} row(s), from line {skipped[0]}, start with # and are skipped as "
+                "comments. If they are data, remove the sign or put another column first.",
+                DataWarning,
+                stacklevel=4,
+            )
+        return [(line, cells) for line, cells in lines if line not in marked]
 
     def _doubts(self, index: int) -> dict[int, str]:
         """Why a worksheet's cells in one column are not what they seem, by line."""

@@ -74,6 +74,9 @@ def sheets_of(path: Path, sheet: str | None) -> dict[str, Sheet]:
             for name, each in sheets.items():
                 each.hidden, ranges = _layout(archive, parts[name])
                 each.merged = list(map(openpyxl.utils.range_boundaries, ranges))
+                for left, _, right, bottom in map(openpyxl.utils.range_boundaries, _totalled(archive, parts[name])):
+                    for row in each.rows[bottom - 1 : bottom]:
+                        row[left - 1 : right] = [None] * len(row[left - 1 : right])
         except (SyntaxError, LookupError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"{path} cannot be read as a workbook: {error}.") from None
         return sheets
@@ -115,17 +118,35 @@ def _layout(archive: zipfile.ZipFile, part: str) -> tuple[set[int], list[str]]:
     return hidden, merged
 
 
+def _totalled(archive: zipfile.ZipFile, part: str) -> list[str]:
+    """The ranges of a sheet's tables that end with a total row."""
+    folder, name = posixpath.split(part)
+    if (links := f"{folder}/_rels/{name}.rels") not in archive.namelist():
+        return []
+    tables = (
+        ElementTree.fromstring(archive.read(posixpath.normpath(posixpath.join("/", folder, link.attrib["Target"]))[1:]))
+        for link in ElementTree.fromstring(archive.read(links))
+        if link.get("Type", "").endswith("/table")
+    )
+    return [table.attrib["ref"] for table in tables if table.get("totalsRowCount", "0") != "0"]
+
+
 def _cells(values: "Worksheet", formulas: "Worksheet", is_calculated: bool, path: Path) -> Sheet:
     sheet, count = Sheet(), 0
+    boundaries = import_extra("openpyxl", "excel").utils.range_boundaries
+    arrays: list[tuple[int, int, int, int]] = []  # Only the first cell of an array formula's range holds the formula.
     for each in (values, formulas):
         each.reset_dimensions()  # What a file says of its own size is often wrong.
     for i, (found, written) in enumerate(zip(values.rows, formulas.rows, strict=True), start=1):
         row = [cell.value for cell in found]
+        arrays = [array for array in arrays if array[3] >= i]
         for j, (cell, source) in enumerate(zip(found, written, strict=True), start=1):
             is_number = type(cell.value) in (int, float)
             if is_number and "%" in cell.number_format and not _is_literal_percent(cell.number_format):
                 sheet.percentages.add((i, j))
-            if source.data_type != "f":
+            if source.data_type == "f" and getattr(source.value, "ref", None):
+                arrays.append(boundaries(source.value.ref))
+            if source.data_type != "f" and not any(left <= j <= right for left, _, right, _ in arrays):
                 continue
             # In place of a result, openpyxl leaves nothing and XlsxWriter leaves 0. A result of "" has a text type.
             is_blank = cell.value is None and cell.data_type not in ("s", "str")
