@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import itertools
+import math
 import sys
 import warnings
 from argparse import Namespace
@@ -16,7 +17,7 @@ from mfbo.cli.quick import warn_of_edit
 from mfbo.cli.reply import NOTHING_TO_ASK, Reply
 from mfbo.cli.writing import check_target, table_reply
 from mfbo.display import text_table
-from mfbo.errors import StudyError
+from mfbo.errors import DataWarning, StudyError
 from mfbo.plots import page
 from mfbo.runners.detached import require_posix
 from mfbo.runners.program import Program
@@ -43,7 +44,12 @@ def run_command(args: Namespace) -> Reply:
     )
     for params in _extremes(space):
         program.check(params)
+    for name, samples in _samples(space).items():
+        program.check_rounding(name, samples)
     workers = whole(spec.simulator.get("workers", 1) if args.workers is None else args.workers, "workers", 1)
+    if workers > 1 and program.shares_its_file():
+        message = "file is outside the runs' folders, so with several workers a run may read another's result."
+        warnings.warn(message, DataWarning, stacklevel=1)
     slurm = None if spec.slurm is None else Slurm(**spec.slurm)
     study = spec.study()
     study.run(program, workers, slurm, progress=sys.stderr.isatty())
@@ -85,12 +91,21 @@ def import_command(args: Namespace) -> Reply:
     output = args.value or (None if spec.output == "value" or space.outputs.given else spec.output)
     options = {"decimal": args.decimal, "columns": _mapped(args), "sheet": args.sheet}
     # The table is checked first, so that a faulty one leaves no new study behind.
-    runs, column = read_runs(space, table_of(space, args.table, **options), output, args.cost)
+    table = table_of(space, args.table, **options)
+    runs, column = read_runs(space, table, output, args.cost)
     added = spec.study().add_table(args.table, value=output, cost=args.cost, **options)
     failed = sum(not outcome.values for _, outcome in runs)
     text = f"Added {added} of {len(runs)} runs, with {column!r} as the output."
-    text += f" {len(runs) - added} were there already." if added < len(runs) else ""
-    text += f" {failed} have no value, and count as failed." if failed else ""
+    for count, one, several in [
+        (len(runs) - added, "was there already", "were there already"),
+        (failed, "has no value, and counts as failed", "have no value, and count as failed"),
+        (
+            table.skipped,
+            "more row was skipped, as a comment or for its state",
+            "more rows were skipped, as comments or for their state",
+        ),
+    ]:
+        text += f" {count} {one if count == 1 else several}." if count else ""
     return Reply(text, {"added": added, "rows": len(runs), "failed": failed})
 
 
@@ -158,6 +173,23 @@ def _extremes(space: Space) -> list[dict[str, Any]]:
     ends += [ends[0] | {inputs.names[i]: value} for i, item in inputs.categories.items() for value in item.values]
     levels = [{name: fidelity.decode(code) for name in fidelity.names} for code in fidelity.codes or [1]]
     return [end | level for end, level in itertools.product(ends, levels)]
+
+
+def _samples(space: Space) -> dict[str, list[tuple[float, float]]]:
+    """Values that each numeric parameter may take, each with the scale against which its rounding counts.
+
+    That is an input's range. For a listed value, or one on a logarithmic scale, it is the value's own size.
+    """
+    inputs, (low, high) = space.inputs, space.inputs.bounds
+    shares = [0, 1, *(i * math.sqrt(2) % 1 for i in range(1, 30))]
+    points = [inputs.decode(low + share * (high - low)) for share in shares] + _extremes(space)
+    samples = {}
+    for i, name in enumerate(space.names):
+        values = [point[name] for point in points if isinstance(point.get(name), int | float)]
+        span = max(values, default=0) - min(values, default=0)
+        is_linear = name in inputs.names and i not in inputs.categories and span > 0 and i not in inputs.logs
+        samples[name] = [(value, span if is_linear else min(abs(value), span or math.inf)) for value in values]
+    return samples
 
 
 def _status(study: Study) -> Reply:

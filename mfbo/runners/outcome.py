@@ -7,7 +7,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mfbo.errors import DataWarning
 from mfbo.store.trial import SINGLE_OUTPUT, Sizes
 
 _PARTS = ("value", "variance", "cost")
+T = TypeVar("T")
 
 
 class Outcome(NamedTuple):
@@ -53,10 +54,11 @@ def failure(reason: str, seconds: float | None = None, cost: float | None = None
 def checked(sizes: Sizes, value: Any, variance: Any = None, cost: Any = None) -> Outcome:
     """A run's result, or an error that names the part at fault. An output that is NaN or masked is left out.
 
-    `value` may be whatever a simulator may return, so it may hold the variance and the cost too.
+    `value` may be whatever a simulator may return, so it may hold the variance and the cost too. A variance that is
+    NaN was not reported.
     """
     value, own_variance, own_cost = _parts(sizes, value)
-    variance, cost = _given_once(variance, own_variance, "variance"), _given_once(cost, own_cost, "cost")
+    variance, cost = _given_once(variance, own_variance, "variance"), _given_once(cost, reported_cost(own_cost), "cost")
     cost = None if cost is None else positive(cost, "cost")
     given = _by_output(sizes, value, "value")
     read = {name: _read(item, (sizes or {}).get(name), _subject(sizes, name)) for name, item in given.items()}
@@ -67,7 +69,7 @@ def checked(sizes: Sizes, value: Any, variance: Any = None, cost: Any = None) ->
         return Outcome({}, {}, cost, reason, missing=missing)
     variances = {}
     for name, item in ({} if variance is None else _by_output(sizes, variance, "variance")).items():
-        if name in values and not _is_masked(item):
+        if name in values and not math.isnan(_as_float(item)):
             if (sizes or {}).get(name):
                 raise ValueError(f"The curve {name!r} takes no variance. With noisy=True its noise is inferred.")
             variances[name] = finite(item, "variance")
@@ -75,6 +77,11 @@ def checked(sizes: Sizes, value: Any, variance: Any = None, cost: Any = None) ->
                 raise ValueError(f"variance cannot be negative; got {item!r}.")
     misspelt = value.misspelt if isinstance(value, Printed) else {}
     return Outcome(values, variances, cost, missing=missing, misspelt=misspelt)
+
+
+def reported_cost(cost: T) -> T | None:
+    """The cost that a simulator gave. NaN is none, and nor is 0, which a coarse clock gives."""
+    return None if math.isnan(_as_float(cost)) or _as_float(cost) == 0 else cost
 
 
 def _parts(sizes: Sizes, returned: Any) -> tuple[Any, Any, Any]:
@@ -129,6 +136,14 @@ def _is_masked(item: Any) -> bool:
     return bool(np.ma.is_masked(item)) or (hasattr(item, "item") and _is_masked(item.item()))
 
 
+def _as_float(item: Any) -> float:
+    """An amount that may not have been reported. One that is no number is infinite, and so is refused later."""
+    try:
+        return _number(item)
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        return math.inf
+
+
 def _marks_a_failure(item: Any) -> bool:
     """Whether this is a lone NaN, infinity or masked entry, which may stand for a curve or for all outputs."""
     is_number = isinstance(item, float) or getattr(item, "ndim", None) == 0
@@ -146,7 +161,7 @@ def _by_output(sizes: Sizes, given: Any, what: str) -> dict[str, Any]:
         keys = list(sizes) if what == "value" and set(sizes) <= set(keys) else keys
         named = {known_name(name, sizes, "one of the outputs"): given[name] for name in keys}
         return {name: named[name] for name in sizes if named.get(name) is not None}
-    if what == "value" and _marks_a_failure(given):
+    if _marks_a_failure(given) if what == "value" else math.isnan(_as_float(given)):
         return {}
     if len(sizes) > 1:
         raise TypeError(f"A run's {what} must be a dict with the keys {list(sizes)}; got {given!r}.")

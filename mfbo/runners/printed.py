@@ -5,7 +5,7 @@ import re
 import warnings
 
 from mfbo.errors import DataWarning
-from mfbo.tables.text import folded, number
+from mfbo.tables.text import folded, is_number, number
 
 NO_NUMBER = (
     r"(?i:[-+]?(?:\*{2,}|#{3,}|(?:[qs]?nan[qs]?(?:\(\w*\))?|inf(?:inity)?|1\.#\w+|none|null|nil|n/?a|missing|"
@@ -22,6 +22,19 @@ _ARITHMETIC = re.compile(
     r"(?i)[x\u00d7\u00b7*/^]+ ?\(?[-+]?\d|[-+] ?[\d.][\d.e+-]*(?: ?[ij]\b|$)|(?:thousand|[mb]illion)\b|e ?[-+\d]"
 )
 _WHOLE = re.compile(r"[-+]?(?:1\.#\w+|[\d,]*\.?\d*[eEdD][-+]?\d+|\d*\.\d+)")
+_GROUPED = re.compile(r"[-+]?(?:\d+(?:[.,'\u202f]\d+)+(?:[eEdD][-+]?\d+|[-+]\d{3}(?![\d.]))?)")
+_LEADING_PART = re.compile(r"(?<![\w.,])\d[\d.,]*(?:[.,]|[eEdD][-+]?)$")
+_FACTOR = re.compile(
+    r"(?:[kMGBunp\u00b5\u03bc]|(?i:meg))(?!\w)| *(?:[x\u00d7\u00b7*] *10 *(?:\^|\*\*|[\u207a\u207b\u00b2\u00b3\u00b9"
+    r"\u2070-\u2079])|\*?\^|(?:thousand|[mb]illion)\b)"
+)
+_FACTOR_OR_UNIT = re.compile(r"[mKTf](?![\w/^])| ?/ ?\d")
+_SCALE = re.compile(r"1\.0+e[-+]\d+ \*$")  # MATLAB prints a common factor above the numbers.
+_SECOND_UNIT = re.compile(
+    r"(?i) *(?:d|days?|h|hrs?|hours?|m|mins?|minutes?|ft|lbs?|deg|\u00b0)[ ,]*(?:and )?[\d.]+ *"
+    r"(?:(?:h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?|cm|in|oz)\b|')"
+)
+_DISOWNED = re.compile(r"(?i)[^\d=\n]*\b(?:(?:not?|non|un|never)[ -]?converge\w*|diverged|failed|invalid)\b(?! *[=:])")
 _LONGEST_STATEMENT = 1000  # Characters.
 _STATEMENT = re.compile(
     r"(?:(?P<label>.*?)\s*(?:[-=>]>|[=:]|\sis\s)|(?P<words>(?:[^\W\d]\S*\s+)+)|\[1\]\s)?\s*(?P<rest>[^=:>]*)"
@@ -29,6 +42,7 @@ _STATEMENT = re.compile(
 _PREPOSITION = re.compile(r"(?:^| )(?:in|at|after|on|to|for|with|by|of|from)$")
 _OF_THE_PROCESS = re.compile(
     r"(?i)(?<![^\W_])(?:fatal|fail\w*|abort\w*|diverge[ds]|warn\w*|errors|errno|exception|licen[cs]e\w*|exit\w*|code|"
+    r"segmentation|segfault|bus error|illegal instruction|(?:bpt|abort) trap|terminated|hangup|broken pipe|"
     r"status|signal|stop|killed|done|finished|completed?|elapsed|took|cpu|wall\w*|(?:run)?time|real|user|sys|"
     r"iter(?:ations?)?|steps?|epochs?|progress|lines?|files?|pid|job|rank|seed|version)(?![^\W_])"
 )
@@ -58,14 +72,21 @@ def is_only_numbers(line: str) -> bool:
     return bool(line) and all(map(_NUMERIC.match, _joined(line).split()))
 
 
+def is_a_scale(line: str) -> bool:
+    return _SCALE.match(line) is not None
+
+
 def scalar(text: str) -> float:
     """The number that a text starts with. Words such as a unit may follow it, but nothing that changes its worth."""
     text = _joined(text)
     first, *rest = text.split()
     if rest and _NUMERIC.match(rest[0]):
         return number(text, ".")
-    if _ARITHMETIC.match(" ".join(rest)):
+    after = " ".join(rest)
+    if _ARITHMETIC.match(after) or _SECOND_UNIT.match(after) or is_a_scale(text):
         raise ValueError(f"{text[:200]!r} is not a plain number")
+    if _DISOWNED.match(after):
+        raise ValueError(f"{text[:200]!r} says that its number is no result")
     return number(first.rstrip(",;"), ".")
 
 
@@ -116,16 +137,36 @@ def unlabelled(line: str, before: str, name: str) -> float:
     return value
 
 
-def widened(text: str, start: int, end: int) -> str:
-    """A span of a text, with the sign, the decimals and the exponent of a number that it cuts short."""
-    span = text[start:end]
-    if not re.fullmatch(r"[-+]?[\d.,]*\d[.,]?(?:[eEdD][-+]?)?", span):
+def widened(text: str, start: int, end: int, is_led: bool, expected: str) -> str:
+    """A span of a text, with the rest of a number that it cuts short, and any words that change its worth.
+
+    Args:
+        is_led: Whether the pattern matched the text before the span, which is then no part of the number.
+        expected: What the pattern has after its group. A sign or a unit that it spells out there is meant to follow.
+    """
+    if not is_led and (part := _LEADING_PART.search(text, max(start - 40, 0), start)):
+        start = part.start() if is_number(text[part.start() : end]) else start
+    span = re.sub(r"(\.\d+)\.$", r"\1", text[start:end])  # A sentence's full stop.
+    if not re.fullmatch(r"[-+]?[\d.,]*\d[.,]?(?:[eEdD][-+]?\d*)?", span):
         return span
-    sign = re.search(r"(?<![^\s=:(\[])[-\u2212]$", text[max(start - 2, 0) : start]) if span[0] not in "+-" else None
-    whole = _WHOLE.match(_joined(text[start : end + 40]))
+    before = text[max(start - 2, 0) : start]
+    sign = re.search(r"(?<![^\s=:(\[])[-\u2212]$", before) if span[0] not in "+-" else None
+    line = _joined(text[start : end + 80].partition("\n")[0]).rstrip()
+    is_expected = line[len(span) :].lstrip()[:1] in set(re.sub(r"\\[a-zA-Z]|(?<!\\)[*+?]", "", expected))
+    grouped = None if is_expected or before.endswith(",") else _GROUPED.match(line)
+    wholes = [_WHOLE.match(line), grouped if grouped and is_number(grouped[0]) else None]
     # Digits that follow at once may be the next field of a fixed width.
-    is_cut = whole and len(whole[0]) > len(span) and not (text[end : end + 1].isdigit() and span[-1].isdigit())
-    return (sign[0] if sign else "") + (whole[0] if whole and is_cut else span)
+    if not (text[end : end + 1].isdigit() and span[-1].isdigit()):
+        span = max([span, *(whole[0] for whole in wholes if whole)], key=len)
+    after = "" if is_expected else line[len(span) :]
+    if _FACTOR.match(after) or _SECOND_UNIT.match(after) or _DISOWNED.match(after) or is_a_scale(span + after):
+        span += after
+    elif doubt := _FACTOR_OR_UNIT.match(after):
+        message = (
+            f"The pattern's number is read without the {doubt[0]!r} after it. If that is right, add it to pattern."
+        )
+        warnings.warn(message, DataWarning, stacklevel=1)
+    return (sign[0] if sign else "") + span
 
 
 def _joined(text: str) -> str:

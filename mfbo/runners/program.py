@@ -80,6 +80,14 @@ class Program:
         """Raise an error if the templates' formats cannot show these parameters."""
         self._templates.check(self._values(self.root, Order(0, dict(params), "")))
 
+    def check_rounding(self, name: str, samples: Sequence[tuple[float, float]]) -> None:
+        """Raise an error if a template rounds a parameter away. Each sample is a value and its scale."""
+        self._templates.check_rounding(name, samples)
+
+    def shares_its_file(self) -> bool:
+        """Whether the result's file is outside the run's folder, so that all runs write the same one."""
+        return Path(self._file).is_absolute() or Path(os.path.normpath(self._file)).parts[:1] == ("..",)
+
     def prepare(self, folder: Path, order: Order) -> dict[str, Any]:
         values = self._values(folder, order)
         (folder / "params.json").write_text(json.dumps(order.params, indent=1))
@@ -96,6 +104,8 @@ class Program:
             if ending["code"]:
                 ends = [line for name in ("stderr.log", "stdout.log") for line in last_lines(folder / name, 3)]
                 raise ValueError(f"It ended with exit code {ending['code']}{': ' * bool(ends)}{' | '.join(ends)}")
+            if self.shares_its_file() and _modified(folder / self._file) < _modified(folder / supervisor.STARTED):
+                raise ValueError(f"It did not write {self._file}, which is older than the run")
             return checked(self._sizes, *self._reader.read(folder / self._file))._replace(seconds=ending["seconds"])
         except (ValueError, TypeError, OSError) as error:
             return failure(f"{str(error).rstrip('.')}. See {folder}", ending["seconds"])
@@ -112,6 +122,10 @@ class Program:
 
     def _filled(self, word: str, values: Mapping[str, Any]) -> str:
         return _PLACEHOLDER.sub(lambda match: str(values.get(folded(match[1]), match[0])), word)
+
+
+def _modified(path: Path) -> int:
+    return path.stat().st_mtime_ns
 
 
 def runs_folders(toml: Path, options: Mapping[str, Any], jobs_folder: str | None) -> list[Path]:

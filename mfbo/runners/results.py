@@ -6,14 +6,16 @@ import difflib
 import json
 import math
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from mfbo.checks import known_name
+from mfbo.errors import DataWarning
 from mfbo.runners import printed
-from mfbo.runners.outcome import Printed
+from mfbo.runners.outcome import Printed, reported_cost
 from mfbo.store.trial import SINGLE_OUTPUT, Sizes
 from mfbo.tables.text import MAX_BYTES, encoding_of, folded, read_text
 from mfbo.tables.trials import variance_column
@@ -23,7 +25,10 @@ _OVERLAP = 2**16  # Characters. A pattern may span this many.
 _ANY_LABEL = re.compile(r"(?m)^[ \t]*([^\W\d][^=:\n]{0,60})[=:][ \t\[(]*[-+.\d]")
 _MOST_LABELS = 1000
 _NEAR = 0.75  # The least likeness, from 0 to 1, of a label that may be a misspelt name.
-_BEFORE_THE_GROUP = re.compile(r"(.*?[^\W\d_]{2}.*?)(?<!\\)\((?!\?[^P])")
+_AROUND_THE_GROUP = re.compile(r"(?s)(.*?)(?<!\\)\((?!\?[^P]).*?(?<!\\)\)(.*)")
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+# A time, a rank, a logger's level or the word "final" before a label leaves its meaning as it is.
+_SAME_LABEL = re.compile(r"(?i)(?:[\W\d]|(?<=\d)[TZ]|info|final)*")
 
 
 @dataclass
@@ -32,11 +37,13 @@ class _Log:
 
     Attributes:
         labelled, matched: The last text after each of the study's labels, and the last that each pattern took.
+        restated: For an output, the last line after its labelled one that has its name and a number in another form.
         ending: Its last two lines that are not blank.
     """
 
     labelled: dict[str, str] = field(default_factory=dict)
     matched: dict[str, str] = field(default_factory=dict)
+    restated: dict[str, re.Match[str]] = field(default_factory=dict)
     ending: list[str] = field(default_factory=lambda: ["", ""])
 
 
@@ -64,6 +71,14 @@ class Reader:
         self._labels = {folded(label): label for label in ("cost", *self._variances.values(), *self._sizes)}
         labels = "|".join(map(re.escape, self._labels.values()))
         self._labelled = re.compile(rf"(?im)^[ \t]*({labels})[ \t]*(?:=>|[=:]=?)(.*)$")
+        self._restating = {
+            name: re.compile(
+                rf"(?im)^(?P<lead>.{{0,200}}?)(?<!\w){re.escape(name)}(?P<unit>[ \t]*[\[(][^\])\n]*[\])])?"
+                rf"(?P<sign>[\"' \t.]*(?:=>|[=:]=?)|(?: is)?[ \t]|\.{{2,}})[ \t]*"
+                rf"(?P<text>(?:[-+\u2212]?\.?\d|{printed.NO_NUMBER}).*)$"
+            )
+            for name in self._sizes
+        }
 
     def read(self, path: Path) -> tuple[Any, Any, Any]:
         """The value, its variance and the run's cost, as `tell` takes them. Raises an error if there is no value."""
@@ -79,7 +94,7 @@ class Reader:
                 f"{path.name} gives none of {list(self._sizes)}. {hints}Print lines of name = value, or set pattern"
             )
         variances = {name: found[label] for name, label in self._variances.items() if label in found}
-        cost = None if "cost" in map(folded, self._sizes) else found.get("cost")
+        cost = None if "cost" in map(folded, self._sizes) else reported_cost(found.get("cost"))
         if self._is_named:
             return Printed(values, misspelt), variances, cost
         return values[SINGLE_OUTPUT], variances.get(SINGLE_OUTPUT), cost
@@ -100,7 +115,17 @@ class Reader:
         log, earlier = _Log(), ""
         for block in _blocks(path):
             plain = printed.plain(block)
-            log.labelled |= {self._labels[folded(label)]: text.strip() for label, text in self._labelled.findall(plain)}
+            ends = {}
+            for line in self._labelled.finditer(plain):
+                label = self._labels[folded(line[1])]
+                log.labelled[label], ends[label] = line[2].strip(), line.end()
+                log.restated.pop(label, None)
+            for name in log.labelled.keys() & self._sizes.keys():
+                rest = plain[ends.get(name, 0) :]
+                for line in self._restating[name].finditer(rest) if name.lower() in rest.lower() else ():
+                    if _is_the_same_label(line):
+                        log.labelled[name] = line["text"].strip()
+                    log.restated[name] = line
             for name, pattern in self._patterns.items():
                 if (text := _last_match(pattern, earlier + block)) is not None:
                     log.matched[name] = text
@@ -119,25 +144,41 @@ class Reader:
         texts = log.labelled | log.matched
         if texts.keys() & self._sizes.keys():
             later = {name: value for name, value in self._own(_json_line(last)).items() if name not in log.matched}
+            for name, line in log.restated.items():
+                if name not in (*log.matched, *later) and line["text"].split()[:1] != texts[name].split()[:1]:
+                    form = re.sub(r"\d+", "#", line[0].removesuffix(line["text"])).strip()
+                    warnings.warn(
+                        f"{name!r} is read from the last line that starts with '{name} =', although {form!r} follows "
+                        "with another value. Set pattern to say which is the result.",
+                        DataWarning,
+                        stacklevel=1,
+                    )
             return self._from_labels(texts, later)
         if last.endswith("}") and path.stat().st_size <= MAX_BYTES:
             return _document(last if last.startswith("{") else printed.plain(read_text(path)[0]), "Its output")
         if len(self._sizes) > 1:
             return {}
+        if printed.is_a_scale(before):
+            raise ValueError(f"Its last line is scaled by {before!r}. Print the numbers in full, as fprintf does")
         # Unless the value is labelled too, a line such as "cost = 3" is the program's own output.
         ((name, size),) = self._sizes.items()
         return {name: printed.unlabelled(last, before, name) if size is None else printed.curve(last, size)}
 
     def _from_labels(self, texts: dict[str, str], later: dict[str, Any]) -> dict[str, Any]:
-        """An output that is no number is missing. A variance or a cost that is in words was not reported."""
+        """An output that is no number is missing. A variance or a cost that is none was not reported."""
         found: dict[str, Any] = {}
         for label, text in texts.items():
             if label in later:
                 continue
             if printed.starts_with_a_number(text):
                 size = self._sizes.get(label)
-                found[label] = printed.scalar(text) if size is None else printed.curve(text, size)
-            elif label in self._sizes or (label != "cost" and printed.is_no_number(text)):
+                try:
+                    found[label] = printed.scalar(text) if size is None else printed.curve(text, size)
+                except ValueError as error:
+                    if label in self._sizes:
+                        raise
+                    warnings.warn(f"The run's {label} counts as not reported: {error}.", DataWarning, stacklevel=1)
+            elif label in self._sizes:
                 found[label] = math.nan
         outputs = [name for name in self._sizes if name in texts]
         if not later and not any(printed.starts_with_a_number(texts[name]) for name in outputs):
@@ -160,20 +201,35 @@ def _json_line(line: str) -> dict[str, Any]:
         return {}
 
 
+def _is_the_same_label(line: re.Match[str]) -> bool:
+    """Whether a line that restates an output surely means it. In other units it does so only to tell of a failure."""
+    has_a_sign = re.search(r"[=:.]", line["sign"]) is not None
+    is_alike = not line["unit"] or (line["unit"].endswith("]") and printed.is_no_number(line["text"]))
+    return has_a_sign and is_alike and "#" not in line["lead"] and _SAME_LABEL.fullmatch(line["lead"]) is not None
+
+
 def _last_match(pattern: re.Pattern[str], text: str) -> str | None:
-    """What a pattern takes last, as a whole number, or the mark of a failure that later stands in its place."""
+    """What a pattern takes last, as a whole number, or the number or mark of failure that later stands in its place."""
     if not re.search(r"(?i)\x1b|\\(x1b|033|u001b)", pattern.pattern):  # Otherwise it expects the colour codes.
         text = printed.plain(text)
-    taken, end, group = None, 0, min(pattern.groups, 1)
+    around = _AROUND_THE_GROUP.match(pattern.pattern)
+    lead, expected = around.groups() if around else ("", "")
+    taken, end, is_led, group = None, 0, True, min(pattern.groups, 1)
     for match in pattern.finditer(text):
-        taken, end = match.span(group), match.end()
-    result = None if taken is None else printed.widened(text, *taken)
-    # A pattern that takes only digits passes over an overflow, so what leads up to its number is looked for too.
-    if lead := _BEFORE_THE_GROUP.match(pattern.pattern):
-        with contextlib.suppress(re.error):  # The lead may be no pattern on its own.
-            failed = re.compile(rf"{lead[1]}[ \t]*(?P<mark>{printed.NO_NUMBER})", re.MULTILINE).search(text, end)
-            result = failed["mark"] if failed and failed["mark"] else result
-    return result
+        taken, end, is_led = match.span(group), match.end(), match.start() < match.start(group)
+    samples = ["1", "1.5", *([text[slice(*taken)]] if taken else [])]
+    # A group may be too narrow for a sign, an exponent or an overflow, so what leads up to it is looked for too.
+    is_worded = re.search(r"(?<!\\)[^\W\d_]", lead) is not None
+    mark = rf"{printed.NO_NUMBER}|[-+\u2212]?{_NUMBER}" if is_worded else rf"[-\u2212]{_NUMBER}"
+    with contextlib.suppress(re.error):  # The lead may be no pattern on its own.
+        rival = re.compile(rf"{lead}(?P<gap>[ \t]*)(?P<mark>{mark})", re.MULTILINE)
+        for later in rival.finditer(text, end) if lead else ():
+            if later["mark"] is None:
+                continue
+            head, tail = text[later.start() : later.start("gap")], text[later.end() : later.end() + 200]
+            if printed.is_no_number(later["mark"]) or any(pattern.match(head + sample + tail) for sample in samples):
+                taken, is_led = later.span("mark"), True
+    return None if taken is None else printed.widened(text, *taken, is_led, expected)
 
 
 def _blocks(path: Path) -> Iterator[str]:

@@ -5,11 +5,12 @@ import re
 import shlex
 import shutil
 import threading
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mfbo.checks import positive, suggestion, whole
+from mfbo.checks import positive, whole
 from mfbo.errors import StudyError
 from mfbo.runners import controller, jobs
 from mfbo.runners.controller import Refusal
@@ -18,7 +19,11 @@ from mfbo.runners.folders import write_note
 from mfbo.runners.jobs import FILES, TICKET, Ticket
 from mfbo.runners.outcome import Order
 
-_RESERVED = ("job-name", "output", "error", "array", "wait", "wrap")
+_RESERVED = {
+    "job-name": "mfbo names each job after its run, to find it again",
+    **dict.fromkeys(("output", "error"), "mfbo reads each job's log, in the run's folder, to tell how it ended"),
+    **dict.fromkeys(("array", "wait", "wrap"), "mfbo submits one script for each run, and follows it in the queue"),
+}
 _TRIES = 3  # Of a submission that is refused for a reason that is not known to pass.
 _PASSING = re.compile(
     r"(?i)submit.?(job)?.?limit|MaxSubmit|GrpSubmit|temporar|try again|timed out|unable to contact|connect"
@@ -74,8 +79,12 @@ class Slurm:
         self._setup = [setup] if isinstance(setup, str) else list(map(str, setup))
         self._options = {"cores": cores, "memory": memory, "time": time, "tasks": tasks, **options}
         for name in options:
-            if not re.fullmatch(r"[a-z][a-z_-]*", name) or name.replace("_", "-") in _RESERVED:
-                raise ValueError(f"{name!r} cannot be given as an option of sbatch.")
+            if not re.fullmatch(r"[a-z][a-z_-]*", name):
+                raise ValueError(f"{name!r} cannot be given as an option of sbatch. Use its long name, in lower case.")
+            if reason := _RESERVED.get(name.replace("_", "-")):
+                raise ValueError(f"{name!r} cannot be given as an option of sbatch: {reason}.")
+            if own := {"mem": memory and "memory", "cpus-per-task": cores != 1 and "cores"}.get(name.replace("_", "-")):
+                warnings.warn(f"Slurm has both {own} and {name}, which mean the same. {name} is used.", stacklevel=2)
         if tasks is not None and "ntasks" in options:
             raise ValueError("Give Slurm either tasks or ntasks, which mean the same.")
 
@@ -176,7 +185,7 @@ def _at_level(name: str, value: Any, level: Any) -> Any:
         ):
             return item
     raise ValueError(
-        f"Slurm's {name} has no entry for the fidelity {level!r}. {suggestion(level, list(map(str, value)))}"
+        f"Slurm's {name} has no entry for the fidelity {level!r}. It needs one for each, and has {list(value)}."
     )
 
 

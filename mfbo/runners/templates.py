@@ -2,14 +2,17 @@
 
 import re
 import shutil
+import warnings
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from mfbo.checks import suggestion
+from mfbo.errors import DataWarning
 from mfbo.tables.text import MAX_BYTES, encoding_of, folded
 
 MAX_FILES = 10_000
+_COARSE, _TOO_COARSE = 0.01, 0.1  # A format's rounding error, as a share of the parameter's scale.
 
 # A name starts with a letter and holds no comma, so a solver's own {{1, 2}} or {{x, y}} is left alone.
 _FIELD = re.compile(r"\{\{[ \t]*([^\W\d][^{}:,;=\r\n]*?)[ \t]*(?::([^{}\r\n]*))?\}\}")
@@ -58,6 +61,24 @@ class Templates:
         """Raise an error if any of these values, by folded name, does not suit its format."""
         for source, text, _ in self._files.values():
             _filled(source, text or "", values)
+
+    def check_rounding(self, name: str, samples: Collection[tuple[float, float]]) -> None:
+        """Refuse a format that rounds a parameter away. Each sample is a value and the scale to judge its error by."""
+        for source, text, _ in self._files.values():
+            for field in _FIELD.finditer(text or ""):
+                digits = re.search(r"(\.\d+)?[eEfFgG]$|\.\d+$", field[2] or "")
+                if digits is None or folded(field[1]) != folded(name):
+                    continue
+                errors = [(abs(float(format(float(x), digits[0])) - x) / scale, x) for x, scale in samples if scale]
+                error, worst = max(errors, default=(0, 0))
+                message = (
+                    f"{source.name}: {field[0]} rounds {worst:.6g} to {float(worst):{digits[0]}}, so the program would "
+                    "not get the value that is stored. Give the format more digits, or an exponent."
+                )
+                if error > _TOO_COARSE:
+                    raise ValueError(message)
+                if error > _COARSE:
+                    warnings.warn(message, DataWarning, stacklevel=1)
 
     def write(self, folder: Path, values: Mapping[str, Any]) -> None:
         for target, (source, text, encoding) in self._files.items():

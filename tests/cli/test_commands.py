@@ -48,6 +48,7 @@ def test_help_does_not_import_torch():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.filterwarnings("default:.*'drag = ...', is taken as its result")
 def test_the_template_optimises_a_shell_program(mfbo, tmp_path):
     assert "exists" in mfbo("init", code=2)
     (tmp_path / "s.toml").unlink()

@@ -69,6 +69,14 @@ def test_a_faulty_deck_is_refused_before_any_run(mfbo, tmp_path, deck, message):
     assert message in mfbo("run", code=2)["error"] and not (tmp_path / "s.db").exists()
 
 
+@pytest.mark.parametrize("bounds", ["[1e-6, 2e-6]", "[5, 5.0001]", "{ low = 1e-6, high = 1, log = true }", "1e-6"])
+def test_a_format_that_rounds_an_input_away_is_refused(mfbo, tmp_path, bounds):
+    (tmp_path / "deck").write_text("{{y:10.4f}} {{x:10.4f}}")
+    study = f'budget = 9\ngoal = "minimize"\n[inputs]\ny = [-1, 1]\nx = {bounds}\n'
+    (tmp_path / "s.toml").write_text(study + '[simulator]\ncommand = ["cat", "deck"]\ntemplates = ["deck"]')
+    assert "{{x:10.4f}} rounds" in mfbo("run", code=2)["error"] and not (tmp_path / "s.db").exists()
+
+
 def test_a_result_is_found_anywhere_in_a_long_log(tmp_path):
     (tmp_path / "log").write_text("value = 1.5\ndrag is 7\n" + "iterating ...\n" * 700_000 + "took 12 s\n")
     assert (

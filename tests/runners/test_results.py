@@ -1,10 +1,14 @@
 import math
+import os
 
 import pytest
 
 from mfbo.errors import DataWarning
 from mfbo.runners import results
 from mfbo.runners.outcome import checked
+from mfbo.runners.program import Program
+from mfbo.runners.slurm import Slurm
+from mfbo.runners.supervisor import STARTED
 from mfbo.runners.templates import Templates
 
 NAMED = {"mass": None, "stress": None}
@@ -40,7 +44,8 @@ def test_nor_does_an_earlier_match_or_curve_or_variance(read, last):
     assert fails(read, f"Cd is 0.001\nCd is {last}\n", None, r"Cd is\s+([\d.]+)")
     assert read(f"Cd is {last}\nCd is 0.5\nCd is in cd.txt\n", None, r"Cd is\s+([\d.]+)").values == {"value": 0.5}
     assert fails(read, f"c = 1 2 3\nc = 1 {last} 3\n", {"c": 3}) and fails(read, f"c = 1 2 3\nc = {last}\n", {"c": 3})
-    assert fails(read, f"value = 1\nvariance = 1\nvariance = {last}\n")
+    text = f"value = 1\nvariance = 1\nvariance = {last}\n"
+    assert fails(read, text) if last == "+Infinity" else read(text)[:2] == ({"value": 1}, {})
 
 
 @pytest.mark.parametrize(
@@ -115,6 +120,8 @@ def test_a_result_is_read_however_it_is_printed(read, monkeypatch, text):
         *["Segmentation fault at address 0", "Solved 40 equations in the end", "0.5\nNodes: 400", "1.5 2.5", "1,234"],
         *[f"value = {text}" for text in ("1.5 x 10^-3", "1.5 * 10**3", "1 / 3", "1.5 + 2i", "2 million", "1.5E")],
         *['{"value": 1}\n{"error": "diverged"}', '{"value": 1}\n{"value": null}', '{"value": 1}\nDone in 12 s'],
+        *["Segmentation fault: 11", "Bus error: 10", "Result: 0.25 (not converged)", "value = 0.25 diverged"],
+        *["ans =\n\n  1.0e+03 *\n\n  1.2345", "value = 1 h 30 min", "value = 9\nvalue [Pa] = nan"],
         *['value = 1\n{"value": NaN}', "0.001\n********", "value = ****\n12"],
     ],
 )
@@ -149,6 +156,16 @@ def test_a_label_that_holds_the_outputs_name_is_trusted(read):
         ("Cd = \x1b[32m1.5\x1b[0m", r"\x1b\[32m([\d.]+)", 1.5),
         ("CD = 1.5", r"(?i)(?:cd|drag) = ([\d.]+)", 1.5),
         ("Done in 12 s", r"Done in (\d+)", 12),
+        *[(f"drag = 1.5\ndrag = {n}\n", r"drag = ([0-9.]+)", float(n)) for n in ("-2.5", "+2.5", " 2.5", "-2e-3")],
+        ("f = 1.5 N\nf = 2e-3 N\nf = -7 kg", r"f = ([\d.]+) N", 0.002),
+        ("drag = 0,15", r"drag = ([\d.]+)", 0.15),
+        ("0,15 N", r"([\d.]+) N", 0.15),
+        ("1.5e-3 N", r"([\d.]+) N", 0.0015),
+        ("drag = 12,345.6", r"drag = ([\d.]+)", 12345.6),
+        ("drag = 0.15-101", r"drag = ([\d.]+)", 0.15e-101),
+        *[(f"Cd 1.5{rest}", r"Cd ([\d.]+)", 1.5) for rest in (",2.5", " -2.5", "-2.500", "mm", "s", ", 3", ".")],
+        ("Cd 1.5k", r"Cd ([\d.]+)k", 1.5),
+        ("row,12,345.6", r"row,(\d+)", 12),
     ],
 )
 def test_a_pattern_gives_a_whole_number(read, text, pattern, value):
@@ -181,3 +198,54 @@ def test_an_old_result_among_the_templates_is_not_copied_into_a_run(tmp_path):
 def test_a_cost_that_overflowed_is_not_reported(read):
     outcome = read("cost = 1\nvalue = 2\nvariance = 0.5\ncost = ****")
     assert outcome[:3] == ({"value": 2}, {"value": 0.5}, None) and math.isclose(read("value=1\ncost=3").cost, 3)
+
+
+@pytest.mark.parametrize(
+    "text", ["1.5k", "4.7u", "1.5 x 10^-3", "1,234", "1 h 30 min", "1.0e+03 *\n 1.2", "1 (diverged)"]
+)
+def test_a_pattern_does_not_drop_what_changes_a_numbers_worth(read, text):
+    assert fails(read, f"drag = 9\ndrag = {text}\n", None, r"drag = ([0-9.]+)")
+
+
+def test_a_letter_that_may_be_a_unit_or_a_factor_gets_a_warning(read):
+    with pytest.warns(DataWarning, match="without the 'm'"):
+        assert read("drag = 1.5m", None, r"drag = ([0-9.]+)").values == {"value": 1.5}
+
+
+@pytest.mark.parametrize("label", ["Final value =", "[INFO] value =", "0: value =", "value....:", '"value":'])
+def test_a_later_line_counts_behind_a_loggers_prefix(read, label):
+    assert read(f"value = 9\n{label} 2.5\nDone").values == read(f"{label} 9\nvalue = 2.5").values == {"value": 2.5}
+
+
+@pytest.mark.parametrize("label", ["Initial value =", "iter 2: value =", "value (std) =", "value [psi] =", "value"])
+def test_a_later_line_that_may_mean_something_else_gets_a_warning(read, label):
+    with pytest.warns(DataWarning, match="another value"):
+        assert read(f"value = 9\n{label} 2.5").values == {"value": 9}
+    assert read(f"value = 9\n{label} 9").values == {"value": 9}
+
+
+def test_a_value_outlives_a_cost_or_variance_that_says_nothing(read):
+    for outcome in (read("value = 2\ncost = 0\nvariance = nan"), checked(None, (2, math.nan, 0))):
+        assert outcome[:3] == ({"value": 2}, {}, None)
+    with pytest.warns(DataWarning, match="not reported"):
+        assert read("value = 2\ncost = 1 h 30 min")[:3] == ({"value": 2}, {}, None)
+
+
+def test_a_file_outside_the_runs_folder_must_be_newer_than_the_run(tmp_path):
+    options = {"command": ["echo", "{x}"], "file": "../shared"}
+    program, folder = Program(tmp_path / "s.toml", ["x"], None, options), tmp_path / "run"
+    folder.mkdir()
+    (folder / STARTED).touch()
+    (tmp_path / "shared").write_text("1.5")
+    assert program.outcome(folder, {"code": 0, "seconds": 1}).values == {"value": 1.5}
+    os.utime(tmp_path / "shared", (0, 0))
+    assert "older than the run" in program.outcome(folder, {"code": 0, "seconds": 1}).reason
+
+
+def test_slurm_says_why_an_option_cannot_apply():
+    with pytest.raises(ValueError, match="find it again"):
+        Slurm(job_name="wing")
+    with pytest.warns(UserWarning, match="mem is used"):
+        assert Slurm(memory=1, mem="2G").parameters(None)["mem"] == "2G"
+    with pytest.raises(ValueError, match=r"one for each, and has \[0.4\]"):
+        Slurm(tasks={0.4: 1}).parameters(0.1)
