@@ -32,10 +32,6 @@ def on_suite(who, name, seed, device):
     return outcome(suite.problem_named(name), seed, device, alone=alone, inference="map" if alone else "auto")
 
 
-def on_wells(method, seed, device):
-    return outcome(suite.Wells(seed), seed, device, None if method == "default" else method, inference="map")[0]
-
-
 def report(half, names, results, peers):
     own = {name: np.array(pick(results, "default", name)) for name in names}
     regrets = {
@@ -74,7 +70,7 @@ def report(half, names, results, peers):
 
 
 def main():
-    args = options(__doc__, 20, (*suite.HALVES, "peaks"))
+    args = options(__doc__, 20, tuple(suite.HALVES))
     seeds = range(args.repetitions)
     for half in (half for half in suite.HALVES if half in args.only):
         names = list(suite.HALVES[half])
@@ -89,16 +85,6 @@ def main():
             for peer, (key, search, some) in searches.items()
         }
         report(half, names, collect("optimisation", on_suite, cases, args), peers)
-    if "peaks" in args.only:
-        methods = ("default", "entropy")
-        results = collect(
-            "peaks", on_wells, [(method, seed, args.device) for seed in seeds for method in methods], args
-        )
-        regrets = {method: np.array(pick(results, method)) for method in methods}
-        table(
-            ["Random wells", "Found the deepest", "Mean regret"],
-            [[m, int((r < 1e-3).sum()), r.mean()] for m, r in regrets.items()],
-        )
 
 
 if __name__ == "__main__":

@@ -122,7 +122,9 @@ def suggestion(device):
     for method in (None, "eqi", "entropy", "knowledge-gradient"):
         study = study_of(problem, X, Y, [30, 12, 8], mfbo.Minimize(method), device)
         # The fit is cached by the first call, as the peers' is made beforehand.
-        ours[method or "default"] = seconds(lambda study=study: study._planner.propose(*study._ledger.snapshot(), 1))
+        ours[method or "default"] = seconds(
+            lambda study=study: study._strategy.policy.propose(study._ledger.snapshot(), 1)
+        )
     U = torch.cat([X[:, :6], (X[:, 6:] - 1) / 2], dim=-1)
     model = SingleTaskMultiFidelityGP(U, -Y, torch.full_like(Y, 1e-6) * Y.var(), data_fidelities=[6])
     peers.fit_gpytorch_mll(peers.ExactMarginalLogLikelihood(model.likelihood, model))

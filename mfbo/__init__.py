@@ -5,21 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfbo.acquisition.sensitivity import Sensitivity, sobol_indices
+    from mfbo.fidelities.discretization import Discretization
+    from mfbo.fidelities.levels import Levels
+    from mfbo.fidelities.precision import Precision
     from mfbo.fitting.fit import fit
     from mfbo.goals.accuracy import Accuracy
     from mfbo.goals.emulate import Emulate
     from mfbo.goals.exceedance import Exceedance
+    from mfbo.goals.goal import Goal
     from mfbo.goals.optimum import Maximize, Minimize
-    from mfbo.goals.tradeoffs.pareto import Pareto
+    from mfbo.goals.pareto import Pareto
+    from mfbo.goals.result import Prediction, Result
     from mfbo.models.diagnostics import Diagnostics, diagnose
-    from mfbo.planning.result import Prediction, Result
+    from mfbo.planning.step import Step
     from mfbo.runners.slurm import Slurm
-    from mfbo.space.discretization import Discretization
     from mfbo.space.inputs import Categorical, Integer, Real
-    from mfbo.space.levels import Levels
     from mfbo.space.marginals import Normal
     from mfbo.space.outputs import Output
-    from mfbo.space.precision import Precision
     from mfbo.store.trial import Trial
     from mfbo.study.lockstep import Curves, run_lockstep
     from mfbo.study.study import Study
@@ -34,6 +36,7 @@ __all__ = [
     "Discretization",
     "Emulate",
     "Exceedance",
+    "Goal",
     "Integer",
     "Levels",
     "Maximize",
@@ -47,6 +50,7 @@ __all__ = [
     "Result",
     "Sensitivity",
     "Slurm",
+    "Step",
     "Study",
     "Trial",
     "diagnose",
@@ -60,18 +64,20 @@ _HOMES = {
     "goals.accuracy": ["Accuracy"],
     "goals.emulate": ["Emulate"],
     "goals.exceedance": ["Exceedance"],
+    "goals.goal": ["Goal"],
+    "planning.step": ["Step"],
     "goals.optimum": ["Maximize", "Minimize"],
-    "goals.tradeoffs.pareto": ["Pareto"],
+    "goals.pareto": ["Pareto"],
     "space.outputs": ["Output"],
     "acquisition.sensitivity": ["Sensitivity", "sobol_indices"],
     "runners.slurm": ["Slurm"],
-    "planning.result": ["Prediction", "Result"],
+    "goals.result": ["Prediction", "Result"],
     "models.diagnostics": ["Diagnostics", "diagnose"],
     "fitting.fit": ["fit"],
     "space.marginals": ["Normal"],
-    "space.discretization": ["Discretization"],
-    "space.levels": ["Levels"],
-    "space.precision": ["Precision"],
+    "fidelities.discretization": ["Discretization"],
+    "fidelities.levels": ["Levels"],
+    "fidelities.precision": ["Precision"],
     "space.inputs": ["Categorical", "Integer", "Real"],
     "study.lockstep": ["Curves", "run_lockstep"],
     "study.study": ["Study"],

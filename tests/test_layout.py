@@ -12,7 +12,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "mfbo"
 ROWS = [
     *("store", "tables", "runners", "numerics", "space", "kernels", "designs", "inference", "gp", "fitting"),
-    *("models", "acquisition", "optim", "planning", "goals", "study", "problems", "plots", "cli"),
+    *("models", "fidelities", "acquisition", "optim", "goals", "planning", "policies"),
+    *("study", "problems", "plots", "cli"),
 ]
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
@@ -82,3 +83,9 @@ def test_storage_tables_and_runners_import_no_torch():
     light = [name for name in TREES if 0 <= row(name) <= ROWS.index("runners")]
     script = f"import sys, {', '.join(light)}; sys.exit('torch' in sys.modules)"
     assert len(light) > 10 and subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent).returncode == 0
+
+
+def test_no_class_but_the_study_has_more_than_25_methods():
+    classes = [node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    methods = [(node.name, {each.name for each in node.body if isinstance(each, ast.FunctionDef)}) for node in classes]
+    assert [name for name, own in methods if len(own) > 25] == ["Study"]

@@ -197,7 +197,7 @@ class MultiLevelPseudoExpectedImprovement(_PseudoImprovement):
 
     Args:
         bounds: `2 x d`, without the fidelity column.
-        costs: Of one run at each level.
+        costs: Of one run at each level. `None` divides by nothing.
         published: As in the paper, add the other levels' zero-mean predictions to each error. The
             choice then changes if a constant is added to the output. By default they add only
             their variances.
@@ -212,7 +212,7 @@ class MultiLevelPseudoExpectedImprovement(_PseudoImprovement):
         self,
         model: MultiLevelGP,
         bounds: Tensor,
-        costs: Sequence[float] | Tensor,
+        costs: Sequence[float] | Tensor | None,
         *,
         published: bool = False,
         edge_points: int = 0,
@@ -222,10 +222,12 @@ class MultiLevelPseudoExpectedImprovement(_PseudoImprovement):
         if not isinstance(model, MultiLevelGP):
             raise TypeError(f"model must be a MultiLevelGP; got {type(model).__name__}.")
         super().__init__(model, bounds, model.bounds.shape[-1] - 1, log)
-        if len(costs) != len(model.levels):
+        if costs is not None and len(costs) != len(model.levels):
             raise ValueError(f"Give one cost for each of the {len(model.levels)} levels; got {len(costs)}.")
-        each = self._low.new_tensor([0, *(positive(cost, "A cost") for cost in costs)])
-        self._log_costs, self._levels = (each[1:] + each[:-1]).log(), self._low.new_tensor(model.levels)
+        self._levels = self._low.new_tensor(model.levels)
+        if costs is not None:
+            each = self._low.new_tensor([0, *(positive(cost, "A cost") for cost in costs)])
+            self._log_costs = (each[1:] + each[:-1]).log()
         self._dim = model.fidelity_dim
         weights = model.belief().weights[..., -1, :].reshape(*self._batch_shape, -1, 1).unbind(-2)
         self.es_loo, self._surfaces = [], []

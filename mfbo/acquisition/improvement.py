@@ -1,6 +1,6 @@
 """Expected improvements for noisy runs (Picheny et al. 2013)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from statistics import NormalDist
 
 import torch
@@ -10,9 +10,9 @@ from torch import Tensor
 from mfbo.acquisition.base import Noise
 from mfbo.acquisition.incumbent import IncumbentAcquisition
 from mfbo.checks import finite
-from mfbo.models.base import BeliefModel
+from mfbo.models.adapter import device_of
+from mfbo.models.moments import rough_means
 from mfbo.numerics.normal import TINY, log_expected_improvement
-from mfbo.space.columns import with_fidelity
 
 
 def quantile_factor(beta: float) -> float:
@@ -89,20 +89,18 @@ class PlugInExpectedImprovement(IncumbentAcquisition):
 
 
 class ImprovementOnRuns(PlugInExpectedImprovement):
-    """Expected improvement on the best mean among the design points that were run at one fidelity. Internal.
+    """Expected improvement on the best mean among those of some `batch x n x d` points that count. Internal.
 
-    What only cheaper runs vouch for is no incumbent, so a run there counts as an improvement.
+    If only dear runs count, a run at what only cheap ones vouch for is an improvement.
     """
 
     def __init__(
-        self, model: BeliefModel, fidelity: float | None, maximize: bool, contains: Callable[[Tensor], Tensor]
+        self, model: Model, points: Tensor, counts: Tensor, maximize: bool, target_fidelities: Mapping[int, float]
     ) -> None:
-        X = model.runs.X
-        counts = contains(X) & (True if fidelity is None else X[..., -1] == fidelity)
-        at_target = X if fidelity is None else with_fidelity(X[..., :-1], model.target)
-        means = model.belief().mean(at_target) * (1 if maximize else -1)
-        self._incumbent = means.where(counts, means.amin(dim=-1, keepdim=True)).amax(dim=-1, keepdim=True)
-        super().__init__(model, maximize)
+        means = rough_means(model, points) * (1 if maximize else -1)
+        best = means.where(counts, means.amin(dim=-1, keepdim=True)).amax(dim=-1, keepdim=True)
+        self._incumbent = best.to(device_of(model))
+        super().__init__(model, maximize, target_fidelities=target_fidelities)
 
     def _best(self, mean: Tensor, std: Tensor) -> Tensor:
         return self._incumbent

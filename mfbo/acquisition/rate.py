@@ -1,6 +1,7 @@
 """Gain per unit of cost."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -33,24 +34,34 @@ def run_costs(cost: Cost, X: Tensor) -> Tensor:
     return value.expand(X.shape[:-1])
 
 
-def log_value(acquisition: AcquisitionFunction, X: Tensor) -> Tensor:
-    """The logarithm of any acquisition's value, whichever of the two it returns."""
+def log_value(acquisition: AcquisitionFunction, X: Tensor, is_log: bool = False) -> Tensor:
+    """The logarithm of any acquisition's value. It may say that it returns one, or `is_log` may."""
     if own := getattr(acquisition, "log_value", None):
         value: Tensor = own(X)
         return value
     value = acquisition(X).double()
-    return value if acquisition._log else value.clamp_min(TINY).log()
+    if is_log or getattr(acquisition, "_log", False):
+        return value
+    # A Monte Carlo estimate of a gain can dip below zero, but not at most points.
+    if value.is_cpu and (value < 0).double().mean() > 0.5:
+        warnings.warn(
+            f"{type(acquisition).__name__} is negative here, which counts as no gain. If it is a logarithm, give its "
+            "class the attribute `_log = True`, as BoTorch does, or pass gain_is_log=True to MaxRateSUR.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return value.clamp_min(TINY).log()
 
 
 class FromTheCpu(AcquisitionFunction):
-    """The logarithm of an acquisition on any device, for points on the CPU. Internal."""
+    """The logarithm of an acquisition on any device, for points on the CPU. With `is_log`, its own value."""
 
     _log = True
 
-    def __init__(self, inner: AcquisitionFunction) -> None:
+    def __init__(self, inner: AcquisitionFunction, is_log: bool = False) -> None:
         super().__init__(inner.model)
         self.inner = inner
-        self.log_value = on_device(functools.partial(log_value, inner), device_of(inner.model))
+        self.log_value = on_device(functools.partial(log_value, inner, is_log=is_log), device_of(inner.model))
 
     @property
     def X_pending(self) -> Tensor | None:  # type: ignore[override]
@@ -68,6 +79,7 @@ class MaxRateSUR(AcquisitionFunction):
 
     Args:
         gain: An acquisition that is not negative, or the logarithm of one.
+        gain_is_log: It is a logarithm, though its class lacks BoTorch's flag for that, `_log = True`.
         cost: A BoTorch cost model, or a callable from `... x d` points to `...` costs.
         batch_cost: A batch costs the "sum" of its runs, or the "max", for runs made side by side.
         log: Return the logarithm.
@@ -79,6 +91,7 @@ class MaxRateSUR(AcquisitionFunction):
         cost: Cost,
         *,
         batch_cost: str = "sum",
+        gain_is_log: bool = False,
         log: bool = True,
         X_pending: Tensor | None = None,
     ) -> None:
@@ -89,6 +102,7 @@ class MaxRateSUR(AcquisitionFunction):
         one_of(batch_cost, ("sum", "max"), "batch_cost")
         super().__init__(gain.model)
         self.gain, self.cost, self.batch_cost, self._log = gain, cost, batch_cost, bool(log)
+        self._gain_is_log = bool(gain_is_log)
         if X_pending is not None:
             self.set_X_pending(X_pending)
 
@@ -108,4 +122,5 @@ class MaxRateSUR(AcquisitionFunction):
     def log_value(self, X: Tensor) -> Tensor:
         """The logarithm of the value, in float64, whatever the `log` option."""
         costs = run_costs(self.cost, X)
-        return log_value(self.gain, X) - (costs.sum(dim=-1) if self.batch_cost == "sum" else costs.amax(dim=-1)).log()
+        total = costs.sum(dim=-1) if self.batch_cost == "sum" else costs.amax(dim=-1)
+        return log_value(self.gain, X, self._gain_is_log) - total.log()

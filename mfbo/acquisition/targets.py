@@ -73,24 +73,23 @@ def promising_points(
 
 
 @torch.no_grad()
-def promising_within(
-    model: Model, space: Space, count: int, maximize: bool, allowed: Callable[[Tensor], Tensor] | None, seed: int
+def promising_in(
+    model: Model, space: Space, maximize: bool, allowed: Callable[[Tensor], Tensor] | None, seed: int, count: int = 48
 ) -> Tensor:
-    """`promising_points` for a study whose inputs are more than a box."""
-    design, generator = training_points(model), cpu_generator(seed)
-    assert design is not None
+    """`promising_points` for any space of inputs, on the CPU."""
+    design, generator, fidelity = training_points(model), cpu_generator(seed), space.fidelity
     spread = space.survey(_SPREAD, seed)
-    if space.pool is None:
-        design = _leading(model, space.fidelity.at_target(design[..., : space.d].cpu()), maximize)[..., : space.d]
+    if space.pool is None and design is not None:
+        design = space.at_target(fidelity.inputs_of(design.cpu().double()))
+        design = fidelity.inputs_of(_leading(model, design, maximize))
         spread = concatenate([spread, design.where(space.contains(design).unsqueeze(-1), spread[0])], dim=-2)
 
     def near(best: Tensor, radius: float) -> Tensor:
-        return space.fidelity.at_target(
-            space.near(best[..., : space.d].expand(*best.shape[:-2], _LOCAL, -1), radius, generator)
-        )
+        inputs = fidelity.inputs_of(best).expand(*best.shape[:-2], _LOCAL, -1)
+        return space.at_target(space.near(inputs, radius, generator))
 
     return _drawn_by_improvement(
-        model, space.fidelity.at_target(spread), None if space.pool else near, count, maximize, allowed, generator
+        model, space.at_target(spread), None if space.pool else near, count, maximize, allowed, generator
     )
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import mfbo
 from mfbo.cli.distributions import named_distribution
 from mfbo.cli.document import FILE_NOTE, fingerprint, parse, store_path
+from mfbo.fidelities import FIDELITIES
 from mfbo.goals import GOALS
 from mfbo.models.selection.forms import CHOICES
-from mfbo.space.space import FIDELITIES
 from mfbo.store.store import Store
 from mfbo.study.study import Study
 from mfbo.tables.text import folded, number

@@ -4,7 +4,7 @@ from mfbo.goals.accuracy import Accuracy
 from mfbo.goals.emulate import Emulate
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
-from mfbo.goals.tradeoffs.pareto import Pareto
+from mfbo.goals.pareto import Pareto
 
 GOALS = (Minimize, Maximize, Pareto, Exceedance, Emulate, Accuracy)
 """Those that a stored study or a study's file can name."""

@@ -1,57 +1,173 @@
-"""The answer of `Minimize` and `Maximize`."""
+"""The answer of `Minimize` and `Maximize`, with limits or without."""
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.display import cell
-from mfbo.models.base import BeliefModel
-from mfbo.models.moments import estimate
+from mfbo.acquisition.targets import promising_in
+from mfbo.goals.limits import CONFIDENT, SAFETY, Tradeoff, leaders, place
+from mfbo.goals.result import Result
+from mfbo.goals.scope import Scope, among
+from mfbo.models.adapter import belief_of, device_of, warp_of
+from mfbo.models.moments import leading_points
+from mfbo.models.outputs.multi_output import joined, members_of
+from mfbo.models.surrogate.lengthscales import with_capped_lengthscales
 from mfbo.numerics.random import normal_pairs
-from mfbo.planning.result import Result
-from mfbo.planning.setting import Setting
+from mfbo.optim.domain import Domain
+from mfbo.optim.polish import polish
 
 _DRAWS = 512
+_CONTENDERS = 512  # Of the runs.
+_TIE = 1e-7  # Of the objective's range. A point that gains less than this on a run gives way to it.
+_AT_THE_LIMIT, _WORTH_SAYING = 1e-3, 5e-3  # Of an output's range.
 
 
-def optimum_result(
-    setting: Setting, model: BeliefModel, sign: float, best: Tensor, others: Tensor, details: dict[str, Any]
-) -> Result:
-    """The value at the best point, and how much better the optimum may still be.
+def optimum_result(model: Model, scope: Scope, factor: float, seed: int) -> Result:
+    """The point whose quantile, `factor` deviations out, is best among those that meet the limits with a margin.
 
-    Args:
-        sign: 1 to maximise and -1 to minimise.
-        best, others: That point, `d`, and `m x d` others where the optimum may be.
+    The best mean would be too bold: it is often where the model extrapolates.
     """
-    value, std, lower, upper = map(float, estimate(model, best.unsqueeze(0)))
-    margin = _margin(model, sign, torch.cat([best.unsqueeze(0), others]))
-    params = setting.params(best)
-    name = "" if setting.outputs.given is None else f"{setting.label} = "
-    where = ", ".join(f"{key}={cell(x)}" for key, x in params.items())
+    reported = Tradeoff(scope.reported(), scope)
+    # The point estimate is quick to search. Only a limit needs all the doubt there is, since it must not be broken.
+    searched = (
+        reported
+        if scope.needs.limits
+        else Tradeoff(joined(list(map(with_capped_lengthscales, members_of(model)))), scope)
+    )
+    best = _best_point(searched, factor, seed)
+    found, name = reported.results_at(best.unsqueeze(0))[0], reported.names[0]
+    found = replace(
+        found, value=found.values[name], std=found.details["stds"][name], interval=found.details["intervals"][name]
+    )
+    found = _under_limits(found, reported, best) if scope.needs.limits else _free(found, reported, searched, best, seed)
+    details = found.details | _about_the_runs(reported, best, factor)
+    return replace(found, details=details, warnings=found.warnings or _closed_off(searched, best, seed))
+
+
+def _free(found: Result, reported: Tradeoff, searched: Tradeoff, best: Tensor, seed: int) -> Result:
+    """An answer with no limits says how much better the optimum may still be."""
+    space, sign = reported.scope.space, float(reported.signs)
+    others = promising_in(searched.model, space, sign > 0, getattr(reported.scope.failures, "allowed", None), seed)
+    margin = _margin(reported.model, sign, torch.cat([space.at_target(best).unsqueeze(0), others]))
+    name = "" if space.outputs.given is None else f"{reported.names[0]} = "
     optimum, better = ("maximum", "higher") if sign > 0 else ("minimum", "lower")
     message = (
-        f"The best so far is {name}{value:.6g} +/- {std:.2g}, at {where}. "
+        f"The best so far is {name}{found.value:.6g} +/- {found.std:.2g}, at {place(found.params or {})}. "
         f"The {optimum} may be {better} by up to {margin:.2g}, with 95% probability"
     )
-    details = {**details, "may_improve_by": margin}
-    return Result(
-        value=value,
-        std=std,
-        params=params,
-        message=message,
-        details=details,
-        interval=(lower, upper),
-        values={setting.modelled[0]: value},
+    return replace(found, message=message, details={"may_improve_by": margin}, feasibility=None)
+
+
+def _under_limits(found: Result, tradeoff: Tradeoff, best: Tensor) -> Result:
+    if (found.feasibility or 0) < CONFIDENT:
+        warning = "No point is known to meet the limits, so the answer is the nearest miss."
+        details = found.details | {"feasible": False}
+        return replace(found, message=tradeoff.unmet(found), details=details, warnings=[warning])
+    active = _active(tradeoff, best, found.details["active"])
+    binding = f"Active: {', '.join(active)}" if active else "No limit is active"
+    message = (
+        f"The best so far has {found.message}.\nIt meets the limits with probability {found.feasibility:.3g}. {binding}"
     )
+    return replace(found, message=message, details=found.details | {"active": active, "feasible": True})
 
 
-@torch.no_grad()
-def _margin(model: BeliefModel, sign: float, X: Tensor) -> float:
+def _about_the_runs(tradeoff: Tradeoff, best: Tensor, factor: float) -> dict[str, object]:
+    """The best run at the target whose own values meet the limits, or for Monte Carlo runs the steps at the answer."""
+    runs, space, sign = tradeoff.scope.runs, tradeoff.scope.space, float(tradeoff.signs)
+    if runs.steps is not None:
+        mean, std = (float(t[0, 0]) for t in tradeoff.forecast(best.unsqueeze(0)))
+        steps = round(float(runs.steps[(runs.inputs - best).abs().sum(dim=-1).argmin()]))
+        quantile = float(warp_of(tradeoff.members[0]).inverse(best.new_tensor(mean - sign * factor * std)))
+        return {"quantile": quantile, "steps": steps, "points": len(runs.inputs.unique(dim=0))}
+    y = runs.values[tradeoff.names[0]]
+    met = tradeoff.met_the_limits(runs) & y.isfinite()
+    if not met.any():
+        return {"best_run": None}
+    row = int((sign * y).where(met, -torch.inf).argmax())
+    run = {"params": space.params_at_target(runs.inputs[row]), "value": float(y[row])}
+    values = {name: float(runs.values[name][row]) for name in tradeoff.names}
+    return {"best_run": run | {"values": values} if tradeoff.constraints else run}
+
+
+def _best_point(tradeoff: Tradeoff, factor: float, seed: int) -> Tensor:
+    """The best quantile among the points that meet the limits with a margin, or else the point that comes nearest."""
+    scope, space = tradeoff.scope, tradeoff.scope.space
+    known, inputs = tradeoff.known_feasible(scope.runs), scope.runs.inputs
+    columns = partial(_height_and_slacks, tradeoff, factor=factor, safety=SAFETY)
+    if not tradeoff.constraints:
+        ahead = leading_points(tradeoff.model, space.at_target(inputs), _CONTENDERS, float(tradeoff.signs))
+        inputs = space.fidelity.inputs_of(ahead)
+    middle = columns(inputs)[:, 0].median()
+
+    def rank(X: Tensor) -> Tensor:
+        """Any point that meets the limits comes before any that does not."""
+        values, is_known = columns(X), among(X, known)
+        shortfall = (-values[:, 1:]).relu().sum(dim=-1) * ~is_known
+        height = (values[:, 0] - middle).atan() + 2 + _TIE * is_known
+        return torch.where(shortfall > 0, -shortfall, height).where(scope.usable(X), -torch.inf)
+
+    def lenient(X: Tensor) -> Tensor:
+        """The optimum can lie where the runs have only just missed the limits."""
+        values = columns(X)
+        return values[:, 0] + 3 * values[:, 1:].clamp_max(0).sum(dim=-1)
+
+    if scope.runs.steps is not None:  # With Monte Carlo steps the answer is a point that was run, as in EQI.
+        return inputs[rank(inputs).argmax()]
+    pool = leaders(rank, space, inputs, (0.1, 0.03, 0.005), 2, seed)
+    if space.pool is not None:
+        return pool[0]
+    starts = torch.cat([pool[:1], leaders(lenient, space, inputs, (), 1, seed)])
+    pool = torch.cat([pool, torch.stack([polish(columns, start, Domain.of_inputs(space)) for start in starts])])
+    return pool[rank(pool).argmax()]
+
+
+def _height_and_slacks(tradeoff: Tradeoff, inputs: Tensor, factor: float, safety: float) -> Tensor:
+    """The objective less `factor` deviations and each slack less `safety`, as shares of the outputs' ranges."""
+    forecast = tradeoff.forecast(inputs)
+    height = (tradeoff.signs * forecast.mean[:, :1] - factor * forecast.std[:, :1]) / tradeoff.ranges[0]
+    return torch.cat([height, tradeoff.slacks(forecast, safety)], dim=-1)
+
+
+def _active(tradeoff: Tradeoff, best: Tensor, near: list[str]) -> list[str]:
+    """The limits that the answer is `near`, and those that would stop it if it needed no safety margin.
+
+    An answer that was run has no error bar, and may be well inside a limit that keeps it from doing better.
+    """
+    space, texts = tradeoff.scope.space, [limit.text(name) for name, limit in tradeoff.scope.needs.limits.items()]
+    if space.pool is not None or len(near) == len(texts):
+        return near
+    columns = partial(_height_and_slacks, tradeoff, factor=0.0, safety=0.0)
+    # With jitter, a run's own value is a spike that a local search cannot leave.
+    beside = space.snapped(best.lerp(space.sample(1, 0)[0], 1e-3))
+    slacks = columns(polish(columns, beside, Domain.of_inputs(space)).unsqueeze(0))[0, 1:].tolist()
+    reached = {i for i, slack in zip(tradeoff.limits.outputs, slacks, strict=True) if slack < _AT_THE_LIMIT}
+    return [text for i, text in zip(tradeoff.constraints, texts, strict=True) if text in near or i in reached]
+
+
+def _closed_off(tradeoff: Tradeoff, best: Tensor, seed: int) -> list[str]:
+    """A warning if the model expects a better point where runs fail."""
+    scope = tradeoff.scope
+    if scope.failures is None:
+        return []
+    heedless = Tradeoff(tradeoff.model, replace(scope, failures=None, outputs=tradeoff.names))
+    point = _best_point(heedless, 0.0, seed).unsqueeze(0)
+    here, there = tradeoff.forecast(torch.cat([best.unsqueeze(0), point])).mean[:, 0]
+    if scope.usable(point) or tradeoff.signs * (there - here) < _WORTH_SAYING * tradeoff.ranges[0]:
+        return []
+    better = tradeoff.results_at(point)[0]
+    return [
+        f"Failed runs keep the study from {place(better.params or {})}, which looks better: about "
+        f"{better.values[tradeoff.names[0]]:.4g}. If the failures may have passed, retry them."
+    ]
+
+
+def _margin(model: Model, sign: float, X: Tensor) -> float:
     """The 95% quantile of how far the best of a joint draw at the points is beyond its value at the first."""
-    belief, X = model.belief(), X.to(model.bounds)
+    belief, X = belief_of(model), X.to(device_of(model))
     points = belief.project(X)
-    members = belief.batch_shape.numel()
-    z = normal_pairs(max(_DRAWS // members, 8), len(X)).to(X)
-    draws = sign * model.warp.inverse(points.mean.unsqueeze(-2) + belief.deviations(points, z))
+    z = normal_pairs(max(_DRAWS // belief.batch_shape.numel(), 8), len(X)).to(X)
+    draws = sign * warp_of(model).inverse(points.mean.unsqueeze(-2) + belief.deviations(points, z))
     return float((draws.amax(dim=-1) - draws[..., 0]).quantile(0.95))

@@ -1,17 +1,28 @@
 """The best emulator of the whole response for a budget."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+
+from mfbo import acquisition
+from mfbo.acquisition.guided import Guided
 from mfbo.checks import one_of, positive, whole
-from mfbo.goals.es_loo import EsLooOptions, EsLooPlanner
-from mfbo.goals.variance import TotalVariancePlanner, VariancePlanner
-from mfbo.planning.goal import Goal
-from mfbo.planning.planner import Planner
-from mfbo.planning.setting import Setting
+from mfbo.goals.goal import ScopedGoal
+from mfbo.goals.result import Result
+from mfbo.goals.scope import Needs, Scope
+from mfbo.models import MultiLevelGP
+from mfbo.models.moments import output_variance_of
+from mfbo.models.outputs.multi_output import joined
+from mfbo.space.space import Space
+
+_FOR_ES_LOO = {"same_level": False, "random_every": 10, "edge_points": 0, "published": False}
 
 
-class Emulate(Goal):
+class Emulate(ScopedGoal):
     """The whole response at the target fidelity.
 
     Args:
@@ -46,15 +57,90 @@ class Emulate(Goal):
         self.edge_points = whole(edge_points, "edge_points", 0)
         self.published = bool(published)
         self.output = output if output is None or isinstance(output, str) else list(output)
+        given = [name for name, default in _FOR_ES_LOO.items() if getattr(self, name) != default]
+        if given and method != "es-loo":
+            warnings.warn(f'{given[0]} applies only to method="es-loo", so it is ignored.', stacklevel=2)
 
-    def planner(self, setting: Setting) -> Planner:
-        wanted = [self.output] if isinstance(self.output, str) else self.output or setting.outputs.names
-        setting = setting.about(*map(setting.outputs.named, wanted))
-        if len(setting.modelled) > 1 or setting.outputs.size(setting.modelled[0]):
-            if self.method != "variance":
-                raise ValueError('ES-LOO takes one output that is no curve. Pass output=, or use method="variance".')
-            return TotalVariancePlanner(setting, self.levels, self.tolerance)
-        if self.method == "variance":
-            return VariancePlanner(setting, self.levels, self.tolerance)
-        options = EsLooOptions(self.same_level, self.random_every, self.edge_points, self.published)
-        return EsLooPlanner(setting, self.levels, self.tolerance, options)
+    def needs(self, space: Space) -> Needs:
+        wanted = [self.output] if isinstance(self.output, str) else self.output or space.outputs.names
+        outputs = tuple(dict.fromkeys(map(space.outputs.named, wanted)))
+        if self.tolerance is not None and len(outputs) > 1:
+            raise ValueError("A tolerance is in one output's units. Pass output= too.")
+        if self.method == "es-loo":
+            _check_es_loo(space, outputs)
+        return Needs(outputs, tolerance=self.tolerance)
+
+    def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
+        space, names = scope.space, scope.needs.outputs
+        if self.method == "es-loo":
+            return Guided(self._es_loo(scope.members(model, *names)[0], space))
+        points = space.at_target(space.sample(256 if scope.runs.inputs.shape[-2] < 128 and space.d < 4 else 512, seed))
+        groups = [scope.members(model, name) for name in names]
+        members = [member for group in groups for member in group]
+        if len(members) == 1:
+            return Guided(acquisition.VarianceSUR(members[0], points, future_noise=scope.noise_of(names[0])))
+        # Each output counts relative to its own variance, and a curve's components share the curve's.
+        weights = [1 / (sum(map(output_variance_of, group)) or 1.0) for group in groups for _ in group]
+        return Guided(
+            acquisition.TotalVarianceSUR(joined(members), points, weights, future_noise=scope.noises_of(names))
+        )
+
+    def result(self, model: Model, scope: Scope, seed: int) -> Result:
+        errors, tolerance = _errors(scope.reported(), scope, seed), self.tolerance
+        message = "The emulator's estimated root mean squared error is "
+        if len(errors) > 1:
+            listed = ", ".join(f"{error:.3g} for {name}" for name, error in errors.items())
+            shares = [error / _spread(model, scope, name) for name, error in errors.items()]
+            relative = float(np.sqrt(np.mean(np.square(shares))))
+            return Result(error=relative, message=message + listed, details={"errors": errors})
+        (error,) = errors.values()
+        details: dict[str, object] = {"errors": errors} if scope.curves.keys() & errors.keys() else {}
+        message += f"{error:.3g}"
+        if tolerance is not None:
+            details["met"] = error <= tolerance
+            message += f", which {'meets' if details['met'] else 'does not meet'} the tolerance of {tolerance:g}"
+        return Result(error=error, message=message, details=details)
+
+    def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
+        """The point estimate is asked first, because it is quick and seldom the more cautious."""
+        tolerance = self.tolerance or 0.0
+        if max(_errors(model, scope, seed).values()) > tolerance:
+            return None
+        error = max(_errors(scope.reported(), scope, seed).values())
+        return error if error <= tolerance else None
+
+    def _es_loo(self, model: Model, space: Space) -> AcquisitionFunction:
+        box, edge_points = space.inputs.bounds, self.edge_points
+        if not space.targets:
+            return acquisition.PseudoExpectedImprovement(model, box, edge_points=edge_points)
+        return acquisition.MultiLevelPseudoExpectedImprovement(
+            cast(MultiLevelGP, model), box, None, published=self.published, edge_points=edge_points
+        )
+
+
+def _check_es_loo(space: Space, outputs: Sequence[str]) -> None:
+    if len(outputs) > 1 or space.outputs.size(outputs[0]):
+        raise ValueError('ES-LOO takes one output that is no curve. Pass output=, or use method="variance".')
+    if space.fidelity.is_noisy:
+        raise ValueError("This goal cannot choose Monte Carlo steps. Use Levels, with noisy=True.")
+    if space.inputs.categories or space.inputs.is_held.any() or (space.pool and space.pool.has_twins):
+        raise ValueError(
+            "ES-LOO needs distances between runs, so it takes no categories, held inputs or rows with equal "
+            'inputs. Use method="variance".'
+        )
+
+
+def _errors(model: Model, scope: Scope, seed: int) -> dict[str, float]:
+    """Each output's root mean squared deviation, over the inputs where runs finish."""
+    inputs = scope.space.sample(1024 if len(scope.outputs) == 1 else 256, seed)
+    if scope.failures is not None and (allowed := scope.failures.allowed(scope.space.at_target(inputs))).any():
+        inputs = inputs[allowed]
+    return {name: float(scope.estimate(model, name, inputs).std.square().mean().sqrt()) for name in scope.needs.outputs}
+
+
+def _spread(model: Model, scope: Scope, name: str) -> float:
+    """An output's standard deviation over the runs. A curve's is the root mean square of its numbers'."""
+    if name not in scope.curves:
+        return output_variance_of(scope.members(model, name)[0]) ** 0.5 or 1.0
+    values = scope.runs.values[name]
+    return float(values[values.isfinite().all(dim=-1)].var(dim=0, correction=0).mean().sqrt()) or 1.0

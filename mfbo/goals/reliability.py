@@ -10,10 +10,8 @@ from mfbo.acquisition.events.event import Event
 from mfbo.acquisition.events.probability import Cloud, Probability
 from mfbo.acquisition.events.regions import importance_of, regions_of
 from mfbo.display import cell
-from mfbo.planning.failures import Failures
-from mfbo.planning.history import History
-from mfbo.planning.result import Result
-from mfbo.planning.setting import Setting
+from mfbo.goals.result import Result
+from mfbo.goals.scope import Scope
 
 _NEAR = 0.02  # Of the output's range: a run this near the threshold has as good as reached it.
 _NOISE_REACH = 2.0  # Or so many deviations of its noise.
@@ -23,33 +21,24 @@ _FEW_SAMPLE_POINTS = 30
 _UNCHECKED = 3  # Runs at the target. Its mean and its factor on the level below fit two of them exactly.
 
 
-def is_witnessed(event: Event, sign: Tensor | float, history: History) -> Tensor:
+def is_witnessed(event: Event, sign: Tensor | float, scope: Scope) -> Tensor:
     """Whether, at the inputs of any run, the target is on the threshold's rarer side or close to it: `batch x 1`."""
-    gap, noise = event.gap_and_noise(history.X[..., : event.d])
+    gap, noise = event.gap_and_noise(scope.runs.inputs)
     reach = _NEAR * (gap.amax(dim=-1) - gap.amin(dim=-1)).unsqueeze(-1) + _NOISE_REACH * noise.sqrt()
     return (sign * gap + reach >= 0).any(dim=-1, keepdim=True)
 
 
-def reliability_result(
-    setting: Setting,
-    event: Event,
-    cloud: Cloud,
-    found: Probability,
-    history: History,
-    failures: Failures | None,
-    tolerance: float | None,
-) -> Result:
+def reliability_result(scope: Scope, event: Event, cloud: Cloud, found: Probability) -> Result:
     """The probability, with where the event happens and what leads to it."""
-    witnessed = bool(is_witnessed(event, cloud.sign, history))
-    doubts = list(_doubts(setting, event, cloud, found, failures))
-    dear = int((history.X[:, -1] == setting.fidelity.codes[-1]).sum()) if len(setting.fidelity.codes) > 1 else None
-    if dear is not None and dear <= _UNCHECKED and not setting.fidelity.converges:
+    witnessed, tolerance = bool(is_witnessed(event, cloud.sign, scope)), scope.needs.tolerance
+    doubts, dear = list(_doubts(scope, event, cloud, found)), int(scope.runs.at_target.sum())
+    if dear <= _UNCHECKED and len(scope.space.fidelity.separate_levels) > 1:
         doubts.append(
             f"The target level has only {dear} run(s), which can agree with the cheap ones by chance. "
             "The error bar may then be far too narrow, so check it with a few more."
         )
     if not witnessed:
-        found = _unwitnessed(found, cloud.sign, history.finished)
+        found = _unwitnessed(found, cloud.sign, len(scope.runs.inputs))
         doubts.insert(
             0,
             "No run has reached the threshold, so the probability is an extrapolation. "
@@ -76,7 +65,7 @@ def reliability_result(
         "std_bound": found.bound,
         "uncertainty": found.uncertainty,
     }
-    name = f"P({setting.label} {'>' if event.above else '<'} {event.threshold:g})"
+    name = f"P({scope.space.outputs.label(scope.needs.outputs[0])} {'>' if event.above else '<'} {event.threshold:g})"
     message = f"{name} = {value:.4g} +/- {std:.2g}, with a 95% interval from {lower:.3g} to {upper:.3g}"
     if not resolved:
         message = f"The model cannot yet tell {name}. It is between {lower:.3g} and {upper:.3g}; a guess is {value:.3g}"
@@ -106,9 +95,8 @@ def _reading(details: dict[str, Any]) -> Iterator[str]:
         yield f"{region['share']:.0%} of the probability is around {where}"
 
 
-def _doubts(
-    setting: Setting, event: Event, cloud: Cloud, found: Probability, failures: Failures | None
-) -> Iterator[str]:
+def _doubts(scope: Scope, event: Event, cloud: Cloud, found: Probability) -> Iterator[str]:
+    space, failures = scope.space, scope.failures
     inputs, mass = event.measure.inputs, cloud.weights * cloud.margin.probability
     lower, upper = found.interval
     if found.std > max(upper - lower, _WORTH_A_WARNING * found.value):
@@ -117,15 +105,15 @@ def _doubts(
         return
     mass = mass / mass.sum()
     outside = inputs.outside(cloud.inputs)
-    if setting.pool is None and (share := float(mass @ outside.any(dim=-1).double())) > _WORTH_A_WARNING:
+    if space.pool is None and (share := float(mass @ outside.any(dim=-1).double())) > _WORTH_A_WARNING:
         yield (
             f"{share:.0%} of the probability lies outside the bounds, mostly those of "
             f"{inputs.names[(mass @ outside.double()).argmax()]!r}, where no run is made and the model must "
             "extrapolate. Widen them, or give the input as a distribution."
         )
     elif (
-        setting.region is not None
-        and (share := float(mass @ (~setting.region.contains(cloud.inputs)).double())) > _WORTH_A_WARNING
+        space.region is not None
+        and (share := float(mass @ (~space.region.contains(cloud.inputs)).double())) > _WORTH_A_WARNING
     ):
         yield f"{share:.0%} of the probability lies outside the allowed region, so the model must extrapolate."
     if failures is not None:

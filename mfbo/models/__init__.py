@@ -9,6 +9,7 @@ from mfbo.models.nonlinear import NonlinearGP
 from mfbo.models.outputs.curve import CurveComponents
 from mfbo.models.outputs.multi_output import MultiOutputGP
 from mfbo.models.selection.search import select_model
+from mfbo.models.surrogate.plugin import fit_surrogate
 
 __all__ = [
     "AdditiveFidelityGP",
@@ -19,5 +20,6 @@ __all__ = [
     "MultiLevelGP",
     "MultiOutputGP",
     "NonlinearGP",
+    "fit_surrogate",
     "select_model",
 ]

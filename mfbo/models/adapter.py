@@ -214,7 +214,7 @@ def device_of(model: Model) -> torch.device:
 
 
 @contextlib.contextmanager
-def unchanging(model: Model) -> Iterator[None]:
+def unchanging(model: torch.nn.Module) -> Iterator[None]:
     """Promise not to change the hyperparameters within the block. Each look at them would make a device wait."""
     parts = [part for part in model.modules() if isinstance(part, JointGP) and not part.is_unchanging]
     try:

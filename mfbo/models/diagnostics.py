@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.moments import mixture_moments, moments, rough_means
 from mfbo.models.nonlinear import NonlinearGP
+from mfbo.models.surrogate.ensembles import most_probable
 from mfbo.numerics.random import sobol_in
 from mfbo.space.columns import nearest_level, split_fidelity, with_fidelity
 
@@ -28,6 +29,19 @@ _TOLERABLE, _BY_CHANCE = 0.9, 0.002  # Intervals are too narrow if this coverage
 _TRIFLE = 2.5  # A level that has cost less than so many runs at the target is not judged on its cost.
 _TIE = 0.1  # In the logarithm of the variance that is left. Within this, a level is as good as the target.
 _CLOSE = 0.9  # A level that correlates better with the target, at under half its cost, is always worth it.
+
+
+class Finding(NamedTuple):
+    """A warning as a record.
+
+    Attributes:
+        kind: "outlier", "coverage", or "value" for a level that is not worth its cost.
+        level: The position of the level that it is about, if there is one.
+    """
+
+    kind: str
+    text: str
+    level: int | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,6 +91,17 @@ def diagnose(
         names: What to call the levels.
         trials: The trial of each row of the data, to name wild runs by.
     """
+    return examined(model, costs, levels, names, trials)[0]
+
+
+def examined(
+    model: BeliefModel,
+    costs: Sequence[float] | None,
+    levels: Sequence[float] | None,
+    names: Sequence[Any] | None,
+    trials: Sequence[int] | None,
+) -> tuple[Diagnostics, list[Finding]]:
+    """What `diagnose` returns, and the records that its warnings were made from."""
     if not isinstance(model, BeliefModel) or model.train_targets.dim() > 1:
         raise TypeError("diagnose takes one of mfbo's models, without a batch.")
     X, dim = model.runs.X.double(), model.fidelity_dim
@@ -86,7 +111,7 @@ def diagnose(
     names = list(names or ([None] if dim is None else values))
     position = torch.zeros_like(X[:, 0]).long() if dim is None else nearest_level(X[:, dim], X.new_tensor(values))
     y, mean, std, covered = _left_out(model)
-    single = _most_probable(model)
+    single = most_probable(model)
     correlation = _correlation(single, values)
     rows = [
         {
@@ -101,42 +126,33 @@ def diagnose(
     useless = useless_levels(getattr(model, "levels", ()), getattr(model, "unlinked", ()))
     labels = [_label(name) for name in names]
     unlinked = [i for i, value in enumerate(values) if value in useless]
-    warnings = [_wild_warning(model.wild_runs, trials)] if model.wild_runs else []
+    outliers = [_wild_warning(model.wild_runs, trials)] if model.wild_runs else []
     if not model.is_screened:
-        warnings += [text for i in range(len(rows)) for text in _far_out(y[position == i], mean[position == i])]
+        outliers += [text for i in range(len(rows)) for text in _far_out(y[position == i], mean[position == i])]
+    findings = [Finding("outlier", text) for text in outliers]
     for i, row in enumerate(rows):
         n, where = row["runs"], "" if dim is None else f" at level {labels[i]}"
         if n and binom.cdf(round(n * row["coverage"]), n, _TOLERABLE) < _BY_CHANCE:
-            warnings.append(
-                f"The 95% intervals{where} hold only {row['coverage']:.0%} of its {n} runs: they are too narrow."
-            )
+            text = f"The 95% intervals{where} hold only {row['coverage']:.0%} of its {n} runs: they are too narrow."
+            findings.append(Finding("coverage", text, i))
         if i in unlinked:
-            warnings.append(
+            text = (
                 f"Level {labels[i]} is not worth its cost: its runs show nothing about level {labels[-1]}, "
                 "so the model leaves it out as useless."
             )
+            findings.append(Finding("value", text, i))
         elif costs is not None and i < len(values) - 1 and n > 2 and isinstance(single, JointGP):
             instead = n * positive(costs[i], "A cost") / positive(costs[-1], "A cost")
             is_close = abs(row["correlation"]) > _CLOSE and instead < n / 2
             if instead > _TRIFLE and not is_close and not _is_worth(single, position == i, values[-1], instead):
-                warnings.append(
+                text = (
                     f"Level {labels[i]} is not worth its cost: its {n} runs tell less about level {labels[-1]} "
                     f"than the {instead:.2g} runs there that the same money buys."
                 )
+                findings.append(Finding("value", text, i))
     observed, predictions, stds, positions = (t.cpu().numpy() for t in (y, mean, std, position))
-    return Diagnostics(
-        rows, correlation, warnings, observed, predictions, stds, positions, _choices(model, values, names)
-    )
-
-
-def _most_probable(model: BeliefModel) -> BeliefModel:
-    """Of an ensemble's members. It is enough for comparing levels, at a fraction of the work."""
-    if model.num_mcmc_samples == 0:
-        return model
-    single = copy.deepcopy(model)
-    for part in single.parts_to_fit():
-        part.samples = None
-    return single
+    warnings, choices = [finding.text for finding in findings], _choices(model, values, names)
+    return Diagnostics(rows, correlation, warnings, observed, predictions, stds, positions, choices), findings
 
 
 def _label(level: Any) -> str:

@@ -1,6 +1,7 @@
 """One level of the multi-level interpolator (Sung et al. 2024), and its error bound."""
 
 import copy
+from collections.abc import Sequence
 
 import torch
 from gpytorch.kernels import Kernel
@@ -9,6 +10,7 @@ from torch import Tensor
 from mfbo.fitting.fit import find_mode
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.moments import predicted
+from mfbo.models.multi_level import MultiLevelGP
 from mfbo.numerics.linalg import cholesky_with_nugget, whiten
 
 SMOOTHNESSES = (1.5, 2.5, 3.5, 7.5)
@@ -58,6 +60,25 @@ class Interpolator:
         drops = whiten(factor, core.covariance(targets, runs)).nan_to_num(0.0).square().cumsum(dim=-1)
         variance = targets.variance.unsqueeze(-1) - torch.nn.functional.pad(drops, (1, 0))
         return (variance.clamp_min(0) * self.squared_norm).sqrt().to(points.device)
+
+
+def interpolated(model: MultiLevelGP, earlier: Sequence[Interpolator] = ()) -> list[Interpolator]:
+    """Make each part of a model an interpolant, and return those. The `earlier` ones are kept where they can be."""
+    levels = []
+    for i, part in enumerate(model.parts):
+        (X, y, *_), before = part.runs, earlier[i] if i < len(earlier) else None
+        is_same = before is not None and all(map(torch.equal, before.model.runs[:2], (X, y)))
+        levels.append(before if before and is_same else Interpolator(X, y, part.bounds, before))
+        model.parts[i] = levels[-1].model
+    model.__dict__["interpolators"] = levels
+    return levels
+
+
+def interpolators_of(model: MultiLevelGP) -> list[Interpolator]:
+    """The interpolants of a model's first level and of its differences. The model is left as it is."""
+    own: list[Interpolator] = getattr(model, "interpolators", [])
+    is_current = len(own) == len(model.parts) and all(a.model is b for a, b in zip(own, model.parts, strict=True))
+    return own if is_current else [Interpolator(part.runs.X, part.runs.y, part.bounds) for part in model.parts]
 
 
 def _cross_validated(X: Tensor, y: Tensor, bounds: Tensor) -> Kernel:

@@ -11,7 +11,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from mfbo.models.adapter import belief_of, device_of, warp_of
+from mfbo.models.adapter import belief_of, device_of, training_points, warp_of
+from mfbo.models.base import BeliefModel
 from mfbo.numerics.linalg import take_rows
 from mfbo.numerics.memory import chunk_rows
 
@@ -41,6 +42,25 @@ def rough_means(model: Model, X: Tensor) -> Tensor:
     belief = belief_of(model)
     means = torch.cat([belief.mean(block) for block in _blocks(model, belief.batch_shape, X)], dim=-1).to(X.device)
     return means.mean(dim=-2) if is_ensemble(model) else means
+
+
+def output_range_of(model: Model) -> Tensor:
+    """The range of a model's values, for each of a batch. For another library's, that of its means at its runs."""
+    if isinstance(model, BeliefModel):
+        return model.scales.output_range.double()
+    points = training_points(model)
+    if points is None:
+        return torch.ones((), dtype=torch.float64, device=device_of(model))
+    least, most = rough_means(model, points).aminmax(dim=-1)
+    return torch.where(most > least, most - least, 1.0)
+
+
+def output_variance_of(model: Model) -> float:
+    """The variance of a model's values in their own units, on average over a batch. For another library's, roughly."""
+    if isinstance(model, BeliefModel):
+        y = model.warp.inverse(model.runs.y).where(model.runs.present, torch.nan)
+        return float((y - y.nanmean(dim=-1, keepdim=True)).square().nanmean())
+    return float(output_range_of(model).mean() / 4) ** 2
 
 
 def leading_points(model: Model, X: Tensor, count: int, sign: float) -> Tensor:

@@ -147,3 +147,11 @@ def add_product(fresh: Tensor, left: Tensor, right: Tensor) -> Tensor:
     if wants_gradient or broadcast_shapes(fresh.shape, left.shape, right.shape) != fresh.shape:
         return torch.addcmul(fresh, left, right)
     return fresh.addcmul_(left, right)
+
+
+def stack_ragged(parts: Sequence[Tensor], fill: float | None = None) -> Tensor:
+    """Tensors of unequal lengths as one. The shorter ones go on with `fill`, or with their last row."""
+    if fill is not None:
+        return torch.nn.utils.rnn.pad_sequence(list(parts), batch_first=True, padding_value=fill)
+    rows = torch.arange(max(map(len, parts)), device="cpu")
+    return torch.stack([part[rows.clamp_max(len(part) - 1)] for part in parts])

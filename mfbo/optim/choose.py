@@ -4,15 +4,17 @@ import math
 from collections.abc import Sequence
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
+from mfbo.acquisition.guided import guidance_of
 from mfbo.acquisition.rate import Cost
 from mfbo.checks import whole
 from mfbo.numerics.random import Seed, as_integer
 from mfbo.optim.constraints import Linear, Nonlinear, region_of
 from mfbo.optim.domain import Domain
-from mfbo.optim.search import Effort, Search
+from mfbo.optim.search import Effort, Search, preferences_of
 
 
 def choose_runs(
@@ -39,7 +41,8 @@ def choose_runs(
     """The runs that maximise an acquisition, among those that the budget affords.
 
     Points spread over the box are scored at every level at once, and the best are refined together
-    by BoTorch's L-BFGS-B. A batch is built greedily, with the earlier runs pending.
+    by BoTorch's L-BFGS-B. A batch is built greedily, with the earlier runs pending. A goal's acquisition adds points
+    of its own to those that are scored.
 
     Args:
         bounds: `2 x d`, with the fidelity column. Leave it out to choose among `candidates` alone.
@@ -60,6 +63,11 @@ def choose_runs(
     Returns:
         `q x d`, or fewer rows if the budget or the candidates run out.
     """
+    if isinstance(guidance_of(acquisition).gain, AnalyticAcquisitionFunction) and whole(q, "q", 0) > 1:
+        raise UnsupportedError(
+            "BoTorch's analytic criteria take no pending runs, so they choose one run at a time. For q > 1 use a Monte "
+            "Carlo one such as qLogExpectedImprovement, or one of mfbo's."
+        )
     like = candidates if bounds is None else bounds
     if like is None or (bounds is None and (like.dim() != 2 or len(like) == 0)):
         raise ValueError("Give bounds to search a box, or candidates, N x d, to choose from a pool.")
@@ -72,8 +80,12 @@ def choose_runs(
     if any(constraints):
         domain.region = region_of(domain, *constraints, inside=candidates if bounds is None else None)
     cost = cost or getattr(acquisition, "cost", None) or (lambda X: X.new_ones(X.shape[:-1]))
-    search = Search(acquisition, domain, like.dtype, cost, domain.bounds.new_tensor(float(budget)), avoid)
+    hints, left = guidance_of(acquisition), domain.bounds.new_tensor(float(budget))
+    search = Search(acquisition, domain, like.dtype, cost, left, avoid, preferences_of(hints))
     effort = Effort(0, 0, 0)
     if bounds is not None:
         effort = Effort(whole(raw_samples, "raw_samples", 1), num_restarts, max_iterations)
+        if hints.starts is not None:
+            starts = domain.starts_from(hints.starts)
+            candidates = starts if candidates is None else torch.cat([candidates.to(starts), starts])
     return search.runs(whole(q, "q", 0), candidates, effort, as_integer(seed)).to(like)

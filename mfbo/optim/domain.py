@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from mfbo.numerics.random import sobol
-from mfbo.space.columns import with_fidelity
+from mfbo.space.columns import checked_box, split_fidelity, with_fidelity
 from mfbo.space.region import Region
+from mfbo.space.space import Space
 
 _SAME_POINT = 1e-6  # As a share of the box.
 _SAME_ROW = 1e-10
@@ -35,11 +37,7 @@ class Domain:
         region: Region | None = None,
         pool: Tensor | None = None,
     ) -> None:
-        if not isinstance(bounds, Tensor) or bounds.dim() != 2 or len(bounds) != 2:
-            raise ValueError("bounds must be a 2 x d tensor, with the fidelity column.")
-        if not (bounds.isfinite().all() and (bounds[0] <= bounds[1]).all()):
-            raise ValueError(f"bounds must be finite, with the lower ones in the first row; got {bounds.tolist()}.")
-        self.bounds = bounds.double()
+        self.bounds = checked_box(bounds)
         d = bounds.shape[1]
         self.dim = fidelity_dim % d
         self.levels = None if levels is None else torch.as_tensor(levels, dtype=torch.float64, device=bounds.device)
@@ -50,6 +48,17 @@ class Domain:
         self.free = [i for i in range(d) if levels is None or i != self.dim]
         side = self.bounds[1] - self.bounds[0]
         self.side = torch.where(side > 0, side, 1.0)
+
+    @classmethod
+    def of_inputs(cls, space: Space) -> Self:
+        """The inputs that a space allows, with no fidelity."""
+        return cls.of_runs(space, space.inputs.bounds, None)
+
+    @classmethod
+    def of_runs(cls, space: Space, bounds: Tensor, levels: Sequence[float] | None) -> Self:
+        """The same, with a last column at these levels or within its bounds."""
+        inputs, pool = space.inputs, None if space.pool is None else space.pool.points
+        return cls(bounds, levels, -1, inputs.integers, inputs.category_counts, space.region, pool)
 
     def spread(self, n: int, seed: int) -> Tensor:
         """n points over the free columns, each at every level. A pool gives all of its own."""
@@ -88,6 +97,14 @@ class Domain:
         if self.levels is None:
             return X
         return with_fidelity(X.expand(len(self.levels), -1, -1), self.levels.unsqueeze(-1), self.dim).flatten(0, 1)
+
+    def starts_from(self, points: Tensor, levels: Sequence[float] = ()) -> Tensor:
+        """The runs nearest to `batch x m x d` points, at each level. `levels` stand for a range of fidelity."""
+        points = self.rounded(points.to(self.bounds).clamp(*self.bounds))
+        if self.levels is None and not levels:
+            return points
+        inputs, codes = split_fidelity(points, self.dim)[0], levels if self.levels is None else self.levels
+        return torch.cat([with_fidelity(inputs, code, self.dim) for code in codes], dim=-2)
 
     def rounded(self, X: Tensor) -> Tensor:
         """The nearest points whose integer columns are whole."""

@@ -8,6 +8,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.rate import Cost, run_costs
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.random import derive
@@ -37,6 +38,12 @@ class Effort:
     restarts: int
     iterations: int
     tolerance: float = 2e-6
+
+
+def preferences_of(hints: Guided) -> list[Preference]:
+    """What a gain prefers, as a search takes it."""
+    preferred = hints.preferred
+    return [] if preferred is None else [lambda X, _: preferred(X)]
 
 
 class Search:

@@ -1,1 +1,1 @@
-"""What every goal needs for a step: the history, costs, failures, the initial design, refitting and the search."""
+"""What a policy is given: the runs so far, their costs, where they fail, their model, and what is remembered."""

@@ -1,6 +1,6 @@
 """What runs cost: as stated, or as learned from the runs so far."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
@@ -24,13 +24,17 @@ class Costs:
 
     priced = True
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(
+        self, setting: Setting, earlier: Tensor | None = None, smooth: Callable[[Tensor], Tensor] | None = None
+    ) -> None:
+        self._setting = setting
         self._fidelity = setting.fidelity
-        self._smooth = setting.fidelity.cost_function(setting.bounds)
+        self._earlier = setting.bounds.new_empty(0, len(setting.names)) if earlier is None else earlier
+        self._smooth = smooth or setting.fidelity.cost_function(setting.bounds)
 
     def updated(self, history: History) -> "Costs":
-        """The costs, given the runs so far."""
-        return self
+        """The costs, given the runs so far. Going on with an earlier run may be cheaper than a new one."""
+        return self if history.is_batch else Costs(self._setting, torch.cat([history.X, history.pending]), self._smooth)
 
     def expected(self, X: Tensor) -> Tensor:
         """The cost of the model's `... x d` points, with a gradient where the search can follow one."""
@@ -42,7 +46,7 @@ class Costs:
 
     def charges(self, runs: Tensor) -> list[float]:
         """What each run is charged, unless its cost is reported."""
-        return [self._fidelity.cost(code) for code in runs[:, -1].tolist()]
+        return self._fidelity.charges(runs, self._earlier)
 
     def affordable(self, runs: Tensor, left: float) -> Tensor:
         """Those of `runs` that can be paid for, taken in order."""
@@ -66,7 +70,7 @@ class LearnedCosts(Costs):
         self._cost = cost
         self.priced = len(X) > 0
         if self.priced:
-            levels = None if setting.fidelity.converges else setting.fidelity.codes
+            levels = setting.fidelity.separate_levels or None
             self._model = LogCostGP(X, cost.unsqueeze(-1), levels=levels, bounds=setting.bounds)
 
     def updated(self, history: History) -> Self:
@@ -92,7 +96,7 @@ class LearnedCosts(Costs):
         """Which finished runs to learn from."""
         fidelity, code = self._setting.fidelity, history.X[:, -1]
         usable = history.cost > 0
-        if fidelity.converges:
+        if not fidelity.separate_levels:
             usable &= code > 0
         group = code if fidelity.choices else (2 * code.log()).round()
         groups = len(fidelity.choices) if fidelity.choices else _GROUPS_IN_A_RANGE
@@ -100,8 +104,13 @@ class LearnedCosts(Costs):
         return usable & (earlier < max(8, _LEARNED_FROM // groups))
 
 
-def costs_of(setting: Setting) -> Costs:
-    """The costs before any run."""
-    if setting.fidelity.costs_known:
-        return Costs(setting)
-    return LearnedCosts(setting, setting.bounds[:0], setting.bounds[:0, 0])
+class CostBook:
+    """A study's costs. Learned ones are fitted again only once the runs that they rest on have changed."""
+
+    def __init__(self, setting: Setting) -> None:
+        is_known, none = setting.fidelity.costs_known, setting.bounds[:0]
+        self._costs = Costs(setting) if is_known else LearnedCosts(setting, none, none[:, 0])
+
+    def given(self, history: History) -> Costs:
+        self._costs = self._costs.updated(history)
+        return self._costs

@@ -77,3 +77,19 @@ class Failures:
 
     def _margin(self, X: Tensor) -> Tensor:
         return self._belief.project(X.reshape(-1, X.shape[-1]).cpu()).mean.reshape(X.shape[:-1]).to(X.device)
+
+
+class FailureBook:
+    """A study's model of its failures, which is fitted again only once the runs have changed."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+        self._last: tuple[History, Failures | None] | None = None
+
+    def given(self, history: History) -> Failures | None:
+        if min(history.finished, len(history.failed)) == 0:
+            return None
+        if self._last is None or not self._last[0].has_the_runs_of(history):
+            failed = believed_failures(self._setting, history)
+            self._last = (history, Failures(self._setting, history, failed) if len(failed) else None)
+        return self._last[1]

@@ -1,20 +1,17 @@
 """The runs so far, as tensors."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
-from mfbo.numerics.linalg import concatenate
+from mfbo.numerics.linalg import concatenate, stack_ragged
 from mfbo.planning.setting import Setting
 from mfbo.store.trial import Trial, left
-
-Memory = dict[str, Any]
-"""What a goal keeps from one step to the next, as plain data, so that a study can store it."""
 
 LARGEST_VALUE = 1e150
 
@@ -24,11 +21,13 @@ class History:
     """The trials so far, in the order in which they were made.
 
     Repetitions in lockstep share one history, whose finished runs have a batch dimension first. A study's have none.
-    Where a repetition has fewer runs than another, its further rows have NaN in `y`. All tensors are on the CPU.
+    Where a repetition has fewer runs than another, its further rows have NaN in `Y`. All tensors are on the CPU.
 
     Attributes:
-        X, y, variance, cost: The finished runs. `variance` is NaN where none was reported. With several
-            outputs or a curve, `y` and `variance` have a column for each number, and are NaN where a run lacks it.
+        X, cost: The finished runs, and what each cost.
+        Y, variance: `n x m`, with a column for each number of the modelled outputs. Both are NaN where a run lacks
+            it, and `variance` also where none was reported.
+        columns: Each output's.
         pending, failed: The points of the other trials.
         left: The budget not yet spent or reserved: a number, or an array with one for each repetition.
         asked: How many trials the study has handed out.
@@ -37,8 +36,9 @@ class History:
     """
 
     X: Tensor
-    y: Tensor
+    Y: Tensor
     variance: Tensor
+    columns: Mapping[str, slice]
     cost: Tensor
     pending: Tensor
     failed: Tensor
@@ -62,50 +62,44 @@ class History:
     def is_batch(self) -> bool:
         return self.X.dim() > 2
 
+    @property
+    def told(self) -> tuple[Tensor, Tensor]:
+        return self.Y, self.variance
+
+    @property
+    def has_every_output(self) -> bool:
+        """Whether each has been given by some run, so that there can be a model."""
+        return self.finished > 0 and bool(self.Y.isfinite().any(dim=-2).all())
+
     def each(self) -> list["History"]:
         """Each repetition's own history. A study's is the only one."""
         if not self.is_batch:
             return [self]
-        made = self.y.isfinite().reshape(*self.X.shape[:-1], -1).any(dim=-1)
+        made = self.Y.isfinite().any(dim=-1)
         rows = [slice(None)] * len(made) if made.all() else list(made)
         return [
-            replace(self, X=X[own], y=y[own], variance=variance[own], left=left)
-            for X, y, variance, left, own in zip(self.X, self.y, self.variance, self.left.tolist(), rows, strict=True)
+            replace(self, X=X[own], Y=Y[own], variance=variance[own], left=left, ids=range(len(X[own])))
+            for X, Y, variance, left, own in zip(self.X, self.Y, self.variance, self.left.tolist(), rows, strict=True)
         ]
 
     def joined(self, parts: Sequence[Tensor], fill: float | None = None) -> Tensor:
         """From a tensor for each of `each`, one for all. The shorter ones go on with `fill`, or with their last row."""
-        if not self.is_batch:
-            return parts[0]
-        if fill is not None:
-            return pad_sequence(list(parts), batch_first=True, padding_value=fill)
-        rows = torch.arange(max(map(len, parts)), device="cpu")
-        return torch.stack([part[rows.clamp_max(len(part) - 1)] for part in parts])
+        return stack_ragged(parts, fill) if self.is_batch else parts[0]
 
-    def of(self, columns: int | slice) -> "History":
-        """The history of some of the outputs' columns. The runs that lack them count as failed."""
-        y = self.y[..., columns]
-        if self.is_batch:
-            return replace(self, y=y, variance=self.variance[..., columns])
-        has = (y if y.dim() == 1 else y[:, 0]).isfinite()
-        rows, added = has.nonzero()[:, 0].tolist(), set(self.added)
-        return replace(
-            self,
-            X=self.X[has],
-            y=y[has],
-            variance=self.variance[:, columns][has],
-            cost=self.cost[has],
-            failed=torch.cat([self.failed, self.X[~has]]),
-            ids=[self.ids[row] for row in rows],
-            failed_ids=[*self.failed_ids, *(self.ids[row] for row in (~has).nonzero()[:, 0].tolist())],
-            added=[i for i, row in enumerate(rows) if row in added],
-        )
+    def of(self, output: str) -> "History":
+        """The finished runs that have an output, with its columns alone. A batch keeps all its rows."""
+        Y, variance = (t[..., self.columns[output]] for t in self.told)
+        own = replace(self, Y=Y, variance=variance, columns={output: slice(None)})
+        if self.is_batch or (has := Y[:, 0].isfinite()).all():
+            return own
+        ids = [id_ for id_, is_kept in zip(self.ids, has.tolist(), strict=True) if is_kept]
+        return replace(own, X=self.X[has], Y=Y[has], variance=variance[has], cost=self.cost[has], ids=ids, added=())
 
     def has_the_runs_of(self, other: "History", failed_too: bool = True) -> bool:
         """Whether the finished runs, and the failed ones, are the same in both."""
         if self.ids != other.ids or (failed_too and self.failed_ids != other.failed_ids):
             return False
-        pairs = zip(*((h.X, h.y, h.variance, h.cost, h.failed)[: 4 + failed_too] for h in (self, other)), strict=True)
+        pairs = zip(*((h.X, h.Y, h.variance, h.cost, h.failed)[: 4 + failed_too] for h in (self, other)), strict=True)
         return all(a.shape == b.shape and a.allclose(b, rtol=0, atol=0, equal_nan=True) for a, b in pairs)
 
 
@@ -131,15 +125,17 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
         rows = [encoded[trial.id] for trial in some]
         return tensor(rows).reshape(len(rows), len(setting.names))
 
+    sizes = {name: setting.outputs.size(name) for name in setting.modelled}
+    ends = list(itertools.accumulate(size or 1 for size in sizes.values()))
+
     def numbers(records: list[dict[str, Any]]) -> Tensor:
-        sizes = {name: setting.outputs.size(name) for name in setting.modelled}
         blocks = [
             tensor([record.get(name, [math.nan] * size if size else math.nan) for record in records]).reshape(
                 len(records), size or 1
             )
             for name, size in sizes.items()
         ]
-        return blocks[0][:, 0] if list(sizes.values()) == [None] else torch.cat(blocks, dim=-1)
+        return torch.cat(blocks, dim=-1)
 
     # A run that has none of the goal's outputs is as good as failed.
     ended = [trial for trial in trials if trial.state in ("done", "failed")]
@@ -152,6 +148,7 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
         points(done),
         numbers([trial.values for trial in done]),
         numbers([trial.variances for trial in done]),
+        {name: slice(start, end) for name, start, end in zip(sizes, [0, *ends], ends, strict=False)},
         tensor([trial.cost for trial in done]),
         points([trial for trial in trials if trial.state == "pending"]),
         points(failed),

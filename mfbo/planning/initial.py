@@ -1,6 +1,7 @@
 """The initial design: its size at each level, and which of its runs are still to be made."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +28,7 @@ class InitialDesign:
     Args:
         per_input: The default number of runs for each input at the cheapest level.
         paired: Each upper run needs a partner, and the goal chooses them, so only the first level is laid out here.
-        unproven_share: As for `Planner`.
+        unproven_share: Of the budget, what separate cheap levels may spend before they have proved their worth.
 
     Attributes:
         codes: Its fidelities, cheapest first. A single fidelity has none.
@@ -53,6 +54,10 @@ class InitialDesign:
                 f"initial must give the runs at each of {len(costs)} level(s), cheapest first; got {self.sizes}."
             )
         self._cost = _total(self.sizes, costs)
+
+    def with_seed(self, seed: int) -> "InitialDesign":
+        """Another design of the same sizes."""
+        return InitialDesign(replace(self._setting, seed=seed), 0, self.sizes, self.codes, self._paired)
 
     def check_budget(self, history: History) -> None:
         """Refuse a study that cannot pay for its initial design, before it spends anything."""
@@ -115,7 +120,7 @@ class InitialDesign:
         side = self._setting.inputs.side.to(tried)
         tried = tried[self._setting.contains(tried[:, :d])]
         for level, points in enumerate(self.points):
-            here = tried[tried[:, -1] == self.codes[level]] if self._setting.fidelity.has_levels else tried
+            here = tried[tried[:, -1] == self.codes[level]] if self._setting.fidelity.codes else tried
             missing = max(len(points) - len(here), 0)
             if len(here) and missing:
                 distance = torch.cdist(here[:, :d] / side, points / side, p=1).numpy()
@@ -142,10 +147,10 @@ def default_sizes(
     # There is no sense in many cheap runs if they are hardly cheaper.
     sizes[0] = max(sizes[1], min(sizes[0], round(sizes[1] * costs[1] / costs[0])))
     # The additive model reaches the meshes that were not run; unrelated levels need their own runs.
-    needed = 2 if setting.fidelity.converges and not paired else count
+    needed = count if paired or setting.fidelity.separate_levels else 2
     if not setting.fidelity.costs_known:
         return [n if level <= needed else 0 for level, n in enumerate(sizes)]
-    if not (paired or setting.fidelity.converges):
+    if setting.fidelity.separate_levels and not paired:
         # Separate cheap levels have yet to prove their worth, so they start small.
         outlay = max(costs[-1], max(_UNPROVEN_SHARE, unproven_share) * setting.design_budget) / (count - 1)
         floors = [3 * d + 1] + [few] * (count - 2)

@@ -1,5 +1,7 @@
 """A study's arguments, checked."""
 
+import copy
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -10,11 +12,13 @@ import torch
 from torch import Tensor
 
 from mfbo.checks import one_of, positive, whole
+from mfbo.fidelities.single import SingleFidelity
 from mfbo.fitting.fit import METHODS
 from mfbo.numerics.devices import working_device
 from mfbo.numerics.random import Seed, as_integer
+from mfbo.planning.step import OwnAcquisition, OwnSurrogate
 from mfbo.space.outputs import MAX_MODELLED
-from mfbo.space.space import Space
+from mfbo.space.space import Space, checked_space
 from mfbo.store.trial import SINGLE_OUTPUT
 
 
@@ -27,7 +31,7 @@ class Setting(Space):
             study changes none.
         device: That of the models and the criteria. Runs, costs and the search stay on the CPU, so that they make
             the device wait as seldom as can be.
-        modelled: The outputs that the goal is about.
+        modelled: The outputs that have a model.
     """
 
     budget: float
@@ -39,6 +43,8 @@ class Setting(Space):
     inference: str
     refit: int
     model_options: dict[str, Any]
+    surrogate: OwnSurrogate | None
+    acquisition: OwnAcquisition | None
     modelled: tuple[str, ...] = (SINGLE_OUTPUT,)
 
     def about(self, *names: str) -> Self:
@@ -47,10 +53,10 @@ class Setting(Space):
             raise ValueError(f"A goal may be about at most {MAX_MODELLED} outputs; got {len(set(names))}.")
         return replace(self, modelled=tuple(dict.fromkeys(names)))
 
-    @property
-    def label(self) -> str:
-        """What messages call the first of the modelled outputs."""
-        return self.outputs.label(self.modelled[0])
+    def options(self) -> dict[str, Any]:
+        """The keywords for a model's constructor. Each call gives a copy of any kernel of the user's."""
+        categories = {"categorical_features": self.inputs.category_counts} if self.inputs.categories else {}
+        return {"bounds": self.bounds, **categories, **copy.deepcopy(self.model_options)}
 
     @cached_property
     def cheapest(self) -> float:
@@ -62,12 +68,8 @@ class Setting(Space):
         """The model's box, with the fidelity column if it has one."""
         return self.fidelity.model_bounds(self.inputs.bounds)
 
-    def at_target(self, inputs: Tensor) -> Tensor:
-        """`... x d` inputs as the model's points at the target fidelity."""
-        return self.fidelity.at_target(inputs)
 
-
-def checked_setting(
+def _checked_setting(
     space: Space,
     *,
     budget: float,
@@ -78,10 +80,18 @@ def checked_setting(
     inference: str,
     refit: int,
     model_options: Mapping[str, Any] | None,
+    surrogate: OwnSurrogate | None,
+    acquisition: OwnAcquisition | None,
 ) -> Setting:
     """The setting, or an error that names the argument at fault."""
     one_of(noisy, (False, True), "noisy")
     one_of(inference, ("auto", *METHODS), "inference")
+    if not (acquisition is None or callable(acquisition) or (isinstance(acquisition, str) and acquisition == "random")):
+        raise TypeError(f'acquisition must be a function of a model and a step, or "random"; got {acquisition!r}.')
+    if isinstance(surrogate, torch.nn.Module | type) or not (surrogate is None or callable(surrogate)):
+        raise TypeError(f"surrogate must be a function from a step to a fitted model; got {surrogate!r}.")
+    if surrogate is not None and (model_options or refit != 1 or inference not in ("auto", "map")):
+        warnings.warn("With a surrogate of your own, model_options, refit and inference are ignored.", stacklevel=4)
     sizes = None
     if initial is not None:
         sizes = tuple(whole(n, "Each entry of initial", 0) for n in np.atleast_1d(initial).tolist())
@@ -89,14 +99,23 @@ def checked_setting(
         **{field.name: getattr(space, field.name) for field in fields(Space)},
         budget=0.0 if budget == 0 else positive(budget, "budget"),
         design_budget=float(budget),
-        noisy=bool(noisy) or space.fidelity.counts_steps,
+        noisy=bool(noisy) or space.fidelity.is_noisy,
         initial=sizes,
         seed=as_integer(seed),
         device=working_device(device),
         inference=inference,
         refit=whole(refit, "refit", 0),
         model_options=dict(model_options or {}),
+        surrogate=surrogate,
+        acquisition=acquisition,
     )
     if 0 < setting.budget < setting.cheapest:
         raise ValueError(f"The budget of {budget:g} is below the cost of the cheapest run, {setting.cheapest:g}.")
     return setting
+
+
+def setting_of(arguments: Mapping[str, Any]) -> Setting:
+    """The setting of `Study`'s arguments by name."""
+    given = {name: value for name, value in arguments.items() if name != "goal"}
+    inputs, fidelity, *rest = (given.pop(name) for name in ("inputs", "fidelity", "outputs", "allowed", "candidates"))
+    return _checked_setting(checked_space(inputs, SingleFidelity() if fidelity is None else fidelity, *rest), **given)

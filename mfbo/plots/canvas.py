@@ -58,7 +58,7 @@ def levels_of(study: Study) -> list[Level]:
     """From the cheapest, which is pale, to the finest, which is dark; then the target, if it is not among them."""
     space = study.space
     fidelity = space.fidelity
-    if not fidelity.has_levels:
+    if not fidelity.codes:
         return [Level(None, "runs", INK)]
     target = float(fidelity.at_target(space.inputs.bounds)[0, -1])
     codes = list(dict.fromkeys([*fidelity.codes, target]))
@@ -76,7 +76,7 @@ def runs_by_level(study: Study, output: str) -> list[tuple[Level, np.ndarray, np
         space.inputs.to_user(torch.from_numpy(runs[:, : space.d])).numpy(),
         np.array([trial.values[output] for trial in done]),
     )
-    if not space.fidelity.has_levels:
+    if not space.fidelity.codes:
         return [(levels[0], X, y)]
     nearest = np.abs(runs[:, -1:] - [level.code for level in levels]).argmin(axis=1)
     return [(level, X[nearest == i], y[nearest == i]) for i, level in enumerate(levels) if (nearest == i).any()]

@@ -26,7 +26,7 @@ def plot_spend(study: Study, *, ax: Any = None) -> Any:
     ax.bar_label(bars, [f"{n} run{'s' * (n != 1)}" for n in runs], padding=3, fontsize="small")
     ax.set(
         xlabel="cost" if any(costs) else "runs, none of them charged",
-        ylabel=literal(fidelity.name) if fidelity.has_levels else "",
+        ylabel=literal(fidelity.name) if fidelity.codes else "",
     )
     ax.invert_yaxis()
     ax.margins(x=0.28)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfbo.goals.tradeoffs.pareto import Pareto
+from mfbo.goals.pareto import Pareto
 from mfbo.plots.canvas import INK, axes, literal, output_of, pyplot, runs_by_level
 from mfbo.study.study import Study
 

@@ -12,7 +12,7 @@ from typing import Any
 from mfbo.display import cell
 from mfbo.files import replacing
 from mfbo.goals.exceedance import Exceedance
-from mfbo.goals.tradeoffs.pareto import Pareto
+from mfbo.goals.pareto import Pareto
 from mfbo.plots import costs, outputs, response
 from mfbo.plots.canvas import goal_outputs, pyplot, varying
 from mfbo.study.study import Study

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from mfbo.extras import import_extra
+from mfbo.fidelities.discretization import Discretization
 from mfbo.problems.base import Problem
-from mfbo.space.discretization import Discretization
 
 _LENGTH, _THICKNESS = 400.0, 10.0  # mm
 _DENSITY, _POISSON = 7.85e-6, 0.3  # kg / mm^3

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from mfbo.extras import import_extra
+from mfbo.fidelities.discretization import Discretization
 from mfbo.problems.base import Problem, unit_inputs
 from mfbo.problems.two_level import currin
-from mfbo.space.discretization import Discretization
 
 
 class MultiLevelCurrin(Problem):

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.fidelities.discretization import Discretization
 from mfbo.problems.base import Problem
-from mfbo.space.discretization import Discretization
 from mfbo.space.marginals import Normal
 
 _WEATHER = Normal([10, 100, 22.5], [20 / 3, 2 / 3, 2.5], correlation=[[1, 0, 0.8], [0, 1, 0], [0.8, 0, 1]])

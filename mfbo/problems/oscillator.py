@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from mfbo.fidelities.discretization import Discretization
 from mfbo.problems.base import Problem
-from mfbo.space.discretization import Discretization
 
 _DURATION = 30.0
 _STEPS = [1, 1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6, 0.1, 0.05, 0.02, 0.01]

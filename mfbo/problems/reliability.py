@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from mfbo.checks import one_of, positive, whole
+from mfbo.fidelities.levels import Levels
 from mfbo.problems.base import Problem
 from mfbo.space.inputs import Inputs
-from mfbo.space.levels import Levels
 from mfbo.space.marginals import Normal, with_moments
 
 

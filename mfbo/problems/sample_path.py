@@ -7,10 +7,10 @@ import torch
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from torch import Tensor
 
+from mfbo.fidelities.discretization import Discretization
 from mfbo.kernels import AdditiveFidelityKernel
 from mfbo.numerics.random import Seed, as_integer
 from mfbo.problems.base import Problem
-from mfbo.space.discretization import Discretization
 
 _WAVES = 2000
 _IDEAL, _ERROR = (1.0, 0.3), (4.0, 0.1)  # Each part's variance and lengthscale.

@@ -5,10 +5,10 @@ from abc import abstractmethod
 
 from torch import Tensor
 
+from mfbo.fidelities.precision import Precision
 from mfbo.numerics.random import Seed
 from mfbo.problems.base import Problem, unit_inputs
 from mfbo.problems.two_level import hartmann
-from mfbo.space.precision import Precision
 
 
 class Tunable(Problem):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mfbo.checks import one_of
+from mfbo.fidelities.levels import Levels
 from mfbo.problems.base import Problem, unit_inputs
-from mfbo.space.levels import Levels
 
 
 class Pair(Problem):

@@ -58,3 +58,12 @@ def level_weights(X: Tensor, levels: Tensor, dim: int | None, interpolate: bool)
     if interpolate:
         return hat_weights(X[..., dim], levels)
     return (nearest_level(X[..., dim], levels).unsqueeze(-1) == torch.arange(len(levels), device=X.device)).to(X)
+
+
+def checked_box(bounds: Tensor) -> Tensor:
+    """A user's `2 x d` bounds in float64, or an error."""
+    if not isinstance(bounds, Tensor) or bounds.dim() != 2 or len(bounds) != 2:
+        raise ValueError("bounds must be a 2 x d tensor, with the fidelity column.")
+    if not (bounds.isfinite().all() and (bounds[0] <= bounds[1]).all()):
+        raise ValueError(f"bounds must be finite, with the lower ones in the first row; got {bounds.tolist()}.")
+    return bounds.double()

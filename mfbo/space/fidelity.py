@@ -1,39 +1,51 @@
-"""What the rest of mfbo asks of a fidelity, and the answers where there is only one."""
+"""What the rest of mfbo asks of a fidelity. The kinds are in `mfbo.fidelities`."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import Tensor
 
-from mfbo.checks import positive
-from mfbo.numerics.interpolation import hat_weights
-from mfbo.space.columns import with_fidelity
+from mfbo.space.inputs import Inputs
 
-MAX_LEVELS = 32
-_SAME = 1e-6  # Relative distance within which a number is a listed level: float32 rounding.
+if TYPE_CHECKING:
+    from botorch.models.model import Model
+
+Level = float | str
+"""A fidelity's value, as the simulator takes it."""
+
+
+class Told(NamedTuple):
+    """One output's runs as they were told: `batch x n x D` runs, and `batch x n` values and variances.
+
+    Attributes:
+        variance: NaN where none was reported.
+        is_noisy: Whether a run with no reported variance has noise.
+    """
+
+    output: str
+    X: Tensor
+    y: Tensor
+    variance: Tensor
+    is_noisy: bool
 
 
 class Fidelity:
-    """A kind of fidelity. A run's fidelity is kept as a number, its code, in a last column after the inputs.
+    """A kind of fidelity, which owns its columns, its target, its choices, its costs and how its runs enter a model.
 
-    Only the constructors of the subclasses are part of the public interface.
+    A *run* has the inputs, and then a column with the fidelity's *code*, which is a number. A model's *point* has
+    only the columns that change the response. The answers here are those of a fidelity that changes none.
 
     Attributes:
-        has_levels: Whether the fidelity changes the response itself, so that models have its column too.
-        converges: Whether its codes are step sizes, so that a model can reach ones that were not run.
-        counts_steps: Whether its codes are Monte Carlo steps, which makes every run noisy.
-        codes: Its levels, cheapest first. A range is represented by a few.
-        model_name: The class in `mfbo.models` that a study builds.
+        codes: The levels that give different responses, cheapest first. A range is represented by a few.
+        model_class: What models its runs.
+        is_noisy: Whether every run has noise, whatever the study was told.
     """
 
     name: str
-    has_levels = False
-    converges = False
-    counts_steps = False
     codes: Sequence[float] = ()
-    model_name = "KrigingGP"
+    model_class: "type[Model]"
+    is_noisy = False
 
     @property
     def names(self) -> list[str]:
@@ -46,6 +58,11 @@ class Fidelity:
         return None
 
     @property
+    def separate_levels(self) -> list[float]:
+        """The codes that a model can know only from runs of their own."""
+        return []
+
+    @property
     def costs_known(self) -> bool:
         return True
 
@@ -54,11 +71,11 @@ class Fidelity:
         """The cost of the cheapest run, or zero if that is not known."""
         return self.cost(1)
 
-    def encode(self, value: Any) -> float:
+    def encode(self, value: Level) -> float:
         """The code of a value that a user gave, or an error."""
         raise NotImplementedError
 
-    def decode(self, code: float) -> Any:
+    def decode(self, code: float) -> Level:
         """The inverse of `encode`."""
         raise NotImplementedError
 
@@ -66,37 +83,50 @@ class Fidelity:
         """The stated cost of one run."""
         raise NotImplementedError
 
-    def encoded(self, params: Mapping[str, Any]) -> dict[str, float]:
-        """The fidelity among a run's parameters, as a code by name."""
-        return {name: self.encode(params[name]) for name in self.names}
-
-    def decoded(self, stored: Mapping[str, Any]) -> dict[str, Any]:
-        """A run's stored parameters, with the fidelity as the simulator takes it."""
-        return {**stored, **{name: self.decode(stored[name]) for name in self.names}}
+    def charges(self, runs: Tensor, earlier: Tensor) -> list[float]:
+        """The stated cost of each of `n x D` runs, if they follow the `earlier` ones."""
+        return [self.cost(code) for code in runs[:, -1].tolist()]
 
     def cost_function(self, like: Tensor) -> Callable[[Tensor], Tensor]:
         """From a model's `... x d` points to their `...` stated costs, with a gradient."""
         return lambda X: X.new_ones(X.shape[:-1])
 
-    def model_arguments(self) -> dict[str, Any]:
-        """The keywords for the constructor of `model_name`."""
+    def encoded(self, params: Mapping[str, Level]) -> dict[str, float]:
+        """The fidelity among a run's parameters, as a code by name."""
+        return {name: self.encode(params[name]) for name in self.names}
+
+    def decoded(self, stored: Mapping[str, Level]) -> dict[str, Level]:
+        """A run's stored parameters, with the fidelity as the simulator takes it."""
+        return {**stored, **{name: self.decode(float(stored[name])) for name in self.names}}
+
+    def may_be_run(self, run: Sequence[float]) -> bool:
+        """Whether a run's fidelity is one that the simulator offers."""
+        return True
+
+    def target_fidelities(self, d: int) -> dict[int, float]:
+        """`{column: value}` of the fidelity that questions are about, in the points of a model of d inputs."""
         return {}
+
+    def at_target(self, inputs: Tensor) -> Tensor:
+        """`... x d` inputs as a model's points at that fidelity."""
+        return inputs
+
+    def inputs_of(self, points: Tensor) -> Tensor:
+        """A model's `... x d` points without their fidelity."""
+        return points
 
     def model_bounds(self, box: Tensor) -> Tensor:
         """The inputs' `2 x d` box as a model's."""
         return box
 
-    def at_target(self, inputs: Tensor) -> Tensor:
-        """`... x d` inputs as a model's points at the fidelity that questions are about."""
-        return inputs
+    def model_arguments(self) -> dict[str, object]:
+        """The keywords for `model_class`."""
+        return {}
 
-    def run_counts(self, X: Tensor) -> list[int]:
-        """How many of `batch x n x d` runs inform each group of a model's hyperparameters, on average."""
-        return [X.shape[-2]]
-
-    def runs_by_level(self, X: Tensor) -> list[int]:
-        """The same for each level. A few runs at a new one can move hyperparameters that all levels share."""
-        return self.run_counts(X)
+    def model_runs(self, told: Told, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """A model's points, their values, their known variances, and their multiples of an inferred variance."""
+        share = torch.logical_and(told.variance.isnan(), torch.tensor(told.is_noisy, device="cpu")).to(told.y)
+        return told.X, told.y, told.variance.nan_to_num(0.0), share
 
     def design_codes(self, count: int | None) -> list[float]:
         """The fidelities of an initial design that was given `count` sizes, or none."""
@@ -105,88 +135,3 @@ class Fidelity:
     def nearest_code(self, code: float) -> float:
         """The code that a run is counted under in a summary."""
         return code
-
-
-class SingleFidelity(Fidelity):
-    """A simulator with no fidelity to choose. Each run costs one."""
-
-    @property
-    def names(self) -> list[str]:
-        return []
-
-    def cost(self, code: float) -> float:
-        return 1.0
-
-
-class LevelledFidelity(Fidelity):
-    """A fidelity whose levels give different responses."""
-
-    has_levels = True
-    costs: Any
-    target_code: float
-
-    @property
-    def choices(self) -> list[float] | None:
-        return list(self.codes)
-
-    @property
-    def costs_known(self) -> bool:
-        return self.costs is not None
-
-    @property
-    def cheapest(self) -> float:
-        return min(self.cost_table().values()) if self.costs_known else 0.0
-
-    def cost_table(self) -> dict[float, float]:
-        """Stated costs by code, cheapest first."""
-        return {code: self.cost(code) for code in self.codes}
-
-    def cost_function(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """Linear in its logarithm between the tabulated codes."""
-        table = like.new_tensor(sorted(self.cost_table().items()))
-        knots, log_costs = table[:, 0], table[:, 1].log()
-        return lambda X: (hat_weights(X[..., -1], knots) @ log_costs).exp()
-
-    def model_bounds(self, box: Tensor) -> Tensor:
-        return with_fidelity(box, box.new_tensor([min(self.codes), max(self.codes)]))
-
-    def at_target(self, inputs: Tensor) -> Tensor:
-        return with_fidelity(inputs, self.target_code)
-
-
-def checked_name(name: Any) -> str:
-    if not isinstance(name, str) or not name:
-        raise TypeError(f"A fidelity's name must be a non-empty string; got {name!r}.")
-    return name
-
-
-def checked_list(values: Any, what: str) -> list[Any]:
-    if isinstance(values, str) or not hasattr(values, "__len__"):
-        raise TypeError(f"{what} must be a list; got {values!r}.")
-    values = [v.item() if hasattr(v, "item") else v for v in values]
-    if not 1 <= len(values) <= MAX_LEVELS:
-        raise ValueError(f"{what} must have from 1 to {MAX_LEVELS} entries; got {len(values)}.")
-    return values
-
-
-def distinct(values: list[Any]) -> list[Any]:
-    if repeated := [v for i, v in enumerate(values) if v in values[:i]]:
-        raise ValueError(f"The fidelity value {repeated[0]!r} is listed twice.")
-    return values
-
-
-def checked_costs(costs: Any, values: list[Any]) -> list[float]:
-    costs = [costs(v) for v in values] if callable(costs) else checked_list(costs, "costs")
-    if len(costs) != len(values):
-        raise ValueError(f"There are {len(values)} fidelity values but {len(costs)} costs.")
-    return [positive(c, f"The cost at {v!r}") for v, c in zip(values, costs, strict=True)]
-
-
-def position_of(value: Any, values: Sequence[Any]) -> int | None:
-    if value in values:
-        return values.index(value)
-    if not isinstance(value, str):
-        for i, v in enumerate(values):
-            if isinstance(v, Real) and math.isclose(float(value), float(v), rel_tol=_SAME):
-                return i
-    return None

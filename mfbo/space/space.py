@@ -8,18 +8,12 @@ import torch
 from torch import Tensor
 
 from mfbo.numerics.random import cpu_generator, normals, sobol
-from mfbo.space.discretization import Discretization
-from mfbo.space.fidelity import Fidelity, SingleFidelity
+from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import Inputs, InputSpec
-from mfbo.space.levels import Levels
 from mfbo.space.outputs import Outputs, OutputSpec
 from mfbo.space.pool import Pool, columns_of, inputs_spanning
-from mfbo.space.precision import Precision
 from mfbo.space.region import Region, listed_conditions, pulled_back, slacks_for
 from mfbo.tables.text import folded
-
-FIDELITIES = (Levels, Discretization, Precision)
-"""The kinds that a stored study or a study's file can name."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +51,15 @@ class Space:
     def is_a_box(self) -> bool:
         """Whether any numbers within the bounds may be run."""
         return self.region is None and self.pool is None and not self.inputs.categories
+
+    @property
+    def targets(self) -> dict[int, float]:
+        """`{column: value}` of the fidelity that questions are about, in a model's points."""
+        return self.fidelity.target_fidelities(self.d)
+
+    def at_target(self, inputs: Tensor) -> Tensor:
+        """`... x d` inputs as a model's points at that fidelity."""
+        return self.fidelity.at_target(inputs)
 
     def sample(self, n: int, seed: int) -> Tensor:
         """n inputs that may be run, spread evenly, on the CPU. A pool gives no more than it has."""
@@ -115,6 +118,10 @@ class Space:
         inputs = (self.pool and self.pool.params_at(point[: self.d])) or self.inputs.decode(point[: self.d])
         return inputs | {name: self.fidelity.decode(code) for name, code in codes}
 
+    def params_at_target(self, inputs: Tensor) -> dict[str, Any]:
+        """The simulator's keyword arguments for an answer."""
+        return self.params(torch.cat([inputs, inputs.new_tensor(list(self.targets.values()))]))
+
     def stored(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """A run's parameters, checked and in order, as plain values. The fidelity becomes its code."""
         if isinstance(params, Mapping):
@@ -136,7 +143,7 @@ class Space:
 
 def checked_space(
     inputs: InputSpec | Sequence[str],
-    fidelity: Fidelity | None,
+    fidelity: Fidelity,
     outputs: OutputSpec = None,
     allowed: Any = None,
     candidates: Any = None,
@@ -146,7 +153,6 @@ def checked_space(
     if columns is not None and isinstance(inputs, list | tuple):
         inputs = inputs_spanning(columns, inputs)
     checked = Inputs(inputs)  # type: ignore[arg-type]
-    fidelity = SingleFidelity() if fidelity is None else fidelity
     if not isinstance(fidelity, Fidelity):
         raise TypeError(f"fidelity must be Levels, Discretization, Precision or None; got {fidelity!r}.")
     if set(fidelity.names) & {*checked.names, *(columns or ())}:

@@ -5,22 +5,24 @@ from dataclasses import replace
 from typing import Any
 
 from mfbo.errors import StudyError
-from mfbo.planning.goal import Goal
-from mfbo.planning.planner import Planner
+from mfbo.goals.goal import Goal
+from mfbo.planning.history import history_of
+from mfbo.planning.memory import Memory
 from mfbo.planning.setting import Setting
+from mfbo.policies.strategy import Strategy
 from mfbo.space.space import Space
 from mfbo.store.lease import is_held
 from mfbo.store.store import Store
 from mfbo.store.transaction import Header
 from mfbo.store.trial import Trial, spent
-from mfbo.study.definition import described, follow, new_planner
+from mfbo.study.definition import described, follow, new_strategy
 
 
-def amend(store: Store, before: Planner, new: Setting, goal: Goal) -> Planner:
-    """Store the new definition with all the runs, or change nothing. Returns the new planner."""
+def amend(store: Store, before: Strategy, new: Setting, goal: Goal) -> Strategy:
+    """Store the new definition with all the runs, or change nothing. Returns the new strategy."""
     old = before.setting
     new = replace(new, design_budget=old.design_budget or new.budget)
-    planner = new_planner(new, goal)
+    strategy = new_strategy(new, goal)
     definition = {} if store.path is None else described(new, goal)
     with store.changing() as transaction:
         trials = store.read_in(transaction)
@@ -40,9 +42,10 @@ def amend(store: Store, before: Planner, new: Setting, goal: Goal) -> Planner:
                 transaction.keep_on_record(trial.id)
                 transaction.change(trial.id, **fields)
         transaction.amend(Header(definition, new.budget, new.design_budget))
-        transaction.set_memory(planner.inherited(before, transaction.memory()))
+        last = before.situation(history_of(old, store.budget, [], {}), Memory.read(transaction.memory(), old.modelled))
+        transaction.set_memory(strategy.policy.inherited(last).written())
     follow(store, definition, new, goal)
-    return planner
+    return strategy
 
 
 def _carried(trial: Trial, old: Space, new: Space) -> dict[str, Any]:
@@ -51,7 +54,7 @@ def _carried(trial: Trial, old: Space, new: Space) -> dict[str, Any]:
     if new.fidelity.names and new.fidelity.name not in params:
         if old.fidelity.names:
             params[new.fidelity.name] = trial.params[old.fidelity.name]
-        elif new.fidelity.has_levels:
+        elif new.fidelity.codes:
             params[new.fidelity.name] = new.fidelity.decode(new.fidelity.codes[-1])
     for i, name in enumerate(new.inputs.names):
         if name not in params and not new.inputs.is_held[i]:

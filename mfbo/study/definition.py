@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from mfbo.errors import StudyError
-from mfbo.planning.goal import Goal, checked_planner
-from mfbo.planning.planner import Planner
+from mfbo.goals.goal import Goal
 from mfbo.planning.setting import Setting
+from mfbo.policies.strategy import Strategy
 from mfbo.space.distributions import Measure
 from mfbo.store.definition import differences
 from mfbo.store.layout import main_output
@@ -20,18 +20,18 @@ class DifferentStudy(StudyError):
     """The arguments are not those of the study that is stored."""
 
 
-def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any, keep_seed: bool) -> Planner:
-    """The study's planner. Where a study is stored already, its seed and its first budget hold.
+def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any, keep_seed: bool) -> Strategy:
+    """The study's strategy. Where a study is stored already, its seed and its first budget hold.
 
     Args:
         constructor: The study's class, whose defaults stand in for the keywords that an older file lacks.
     """
     while (header := store.header()) is None:
-        planner = new_planner(setting, goal)
+        strategy = new_strategy(setting, goal)
         definition = {} if store.path is None else described(setting, goal)
         if store.create(Header(definition, setting.budget, setting.budget)):
             follow(store, definition, setting, goal)
-            return planner
+            return strategy
     if keep_seed:
         setting = replace(setting, seed=header.definition["seed"])
     stored, given = (with_defaults(side, constructor) for side in (header.definition, described(setting, goal)))
@@ -42,10 +42,10 @@ def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any,
     return _with_budget(store, header, setting, goal)
 
 
-def new_planner(setting: Setting, goal: Goal) -> Planner:
-    """The planner of a definition that is about to be stored. Its distributions are first tried in their tails."""
+def new_strategy(setting: Setting, goal: Goal) -> Strategy:
+    """The strategy of a definition that is about to be stored. Its distributions are first tried in their tails."""
     Measure(getattr(goal, "distribution", None), setting.inputs).check_tails()
-    return checked_planner(setting, goal)
+    return Strategy(setting, goal)
 
 
 def follow(store: Store, definition: dict[str, Any], setting: Setting, goal: Goal) -> None:
@@ -55,7 +55,7 @@ def follow(store: Store, definition: dict[str, Any], setting: Setting, goal: Goa
     )
 
 
-def _with_budget(store: Store, header: Header, setting: Setting, goal: Goal) -> Planner:
+def _with_budget(store: Store, header: Header, setting: Setting, goal: Goal) -> Strategy:
     with store.reading():
         used = spent(store.budget, store.trials)
         begun = any(not trial.added for trial in store.trials)
@@ -64,11 +64,11 @@ def _with_budget(store: Store, header: Header, setting: Setting, goal: Goal) -> 
             f"{store.path} has spent {used:g} of {header.budget:g}, so its budget cannot be {setting.budget:g}."
         )
     wanted = Header(header.definition, setting.budget, header.design_budget if begun else setting.budget)
-    planner = checked_planner(replace(setting, design_budget=wanted.design_budget), goal)
+    strategy = Strategy(replace(setting, design_budget=wanted.design_budget), goal)
     if wanted != header:
         with store.writing() as transaction:
             transaction.amend(wanted)
-    return planner
+    return strategy
 
 
 def described(setting: Setting, goal: Goal) -> dict[str, Any]:
@@ -80,7 +80,9 @@ def described(setting: Setting, goal: Goal) -> dict[str, Any]:
         "goal": goal,
         "initial": setting.initial and list(setting.initial),
         "fidelity": setting.fidelity if setting.fidelity.names else None,
-        **{name: getattr(setting, name) for name in ("noisy", "seed", "inference", "refit")},
+        **{
+            name: getattr(setting, name) for name in ("noisy", "seed", "inference", "refit", "surrogate", "acquisition")
+        },
     }
     options = {name: describe(value, name) for name, value in sorted(setting.model_options.items())}
     pool = setting.pool and {"kind": "table", "columns": setting.pool.as_text()}

@@ -26,7 +26,7 @@ class LackingOutputs:
 
     def never_given(self) -> str | None:
         """One of the goal's outputs that no trial has, once enough runs have been made to give up on it."""
-        for name in filter(self._is_lacking, self._ledger.planner.setting.modelled):
+        for name in filter(self._is_lacking, self._ledger.strategy.needs.outputs):
             if name in self._misspelt and len(self._done) >= _RUNS_IF_MISSPELT:
                 return name
             if len(self._done) >= _RUNS and self._has_tried_the_dear_level():
@@ -49,11 +49,11 @@ class LackingOutputs:
 
     def _has_tried_the_dear_level(self) -> bool:
         """A cheap code may not compute every output, so its runs in the initial design prove nothing."""
-        design, records = self._ledger.planner.initial, self._ledger.store.records
+        design, records = self._ledger.strategy.design, self._ledger.store.records
         if not design.codes or sum(id_ >= sum(design.sizes) for id_ in self._done) >= _RUNS:
             return True
         dearest = [code for code, size in zip(design.codes, design.sizes, strict=True) if size][-1:]
-        fidelity = self._ledger.planner.setting.fidelity.name
+        fidelity = self._ledger.strategy.setting.fidelity.name
         return sum(records[id_].params[fidelity] in dearest for id_ in self._done) >= _DEAR_RUNS
 
     def _cause(self, name: str) -> str:

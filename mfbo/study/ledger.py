@@ -7,20 +7,20 @@ import threading
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from mfbo.errors import DataWarning, FitError, StudyError
 from mfbo.numerics.random import on_cpu
-from mfbo.planning.history import History, Memory, history_of
-from mfbo.planning.modelling.ensembles import with_later_fits
-from mfbo.planning.planner import Planner
-from mfbo.planning.setting import Setting
+from mfbo.planning.history import history_of
+from mfbo.planning.memory import Memory
+from mfbo.planning.situation import Situation
+from mfbo.policies.strategy import Strategy
 from mfbo.progress import working
 from mfbo.runners.outcome import Order, Outcome
 from mfbo.runners.spool import Spool
-from mfbo.space.discretization import Discretization
 from mfbo.store.formats import stamp
 from mfbo.store.lease import is_held
 from mfbo.store.repeats import already_present, earlier_results, run_key, run_keys
@@ -34,17 +34,17 @@ _MOST_OVERFLOWS = 5  # With so many and no other result, the output is in the wr
 
 
 class Ledger:
-    """What stands between a planner, which knows no file, and a store, which knows no tensor.
+    """What stands between a strategy, which knows no file, and a store, which knows no tensor.
 
     Attributes:
-        planning: Held while the planner is in use, since it has caches.
+        planning: Held while the strategy is in use, since it has caches.
     """
 
-    def __init__(self, store: Store, planner: Planner) -> None:
+    def __init__(self, store: Store, strategy: Strategy) -> None:
         self.store = store
-        self.planner = planner
+        self.strategy = strategy
         self.planning = threading.RLock()
-        self._setting = planner.setting
+        self._setting = strategy.setting
         self._points: dict[int, list[float]] = {}
         self._added: Counter[Hashable] = Counter()
         self._looks: str | None = None
@@ -64,30 +64,33 @@ class Ledger:
         with self.store.reading():
             return spent(self.store.budget, self.store.trials)
 
-    def snapshot(self, setting: Setting | None = None) -> tuple[History, Memory]:
-        """What the planner needs to know, as of one moment. Another setting may be about other outputs."""
+    def snapshot(self) -> Situation:
+        """The study as of one moment."""
         with self.store.reading() as transaction:
-            return self._history(setting), transaction.memory()
+            return self._situation(self.strategy, transaction)
 
     @contextlib.contextmanager
-    def looking(self) -> Iterator[tuple[History, Memory]]:
+    def looking(self, strategy: Strategy | None = None) -> Iterator[Situation]:
         """A snapshot to read answers from, with the fits and the samples that earlier looks have left.
 
         Those are kept in a note, apart from the study's memory. So looking never changes which runs are chosen.
+
+        Args:
+            strategy: One that is about an output which the study's goal ignores.
         """
         with self.planning, working("Fitting the model"):
             with self.store.reading() as transaction:
-                history, memory = self._history(), transaction.memory()
+                situation = self._situation(strategy or self.strategy, transaction)
                 changes = [transaction.changes(table) for table in ("corrections", "amendments")]
                 stored = transaction.note(_LOOKS) or self._looks
-            memory = with_later_fits(memory, _cached_fits(stored, changes))
+            situation = replace(situation, memory=situation.memory.with_later_fits(_cached_fits(stored, changes)))
             try:
-                yield history, memory
+                yield situation
             except (FitError, StudyError) as error:
                 if lines := self.overflows():
                     raise type(error)(f"{error} {lines[0]}") from error
                 raise
-            fits = with_later_fits({}, memory)
+            fits = situation.memory.only_fits().written()
             self._looks = json.dumps({"changes": changes, "memory": fits, "checksum": _checksum(fits)})
             if self._looks != stored:
                 self.store.try_to_note(_LOOKS, self._looks)
@@ -96,8 +99,9 @@ class Ledger:
         """A warning for each value that is too large to be modelled. The default outputs are the goal's."""
         return summary.overflows(self._setting, self.trials, outputs or self._setting.modelled)
 
-    def _history(self, setting: Setting | None = None) -> History:
-        return history_of(setting or self._setting, self.store.budget, self.store.trials, self._points)
+    def _situation(self, strategy: Strategy, transaction: Transaction) -> Situation:
+        history = history_of(strategy.setting, self.store.budget, self.store.trials, self._points)
+        return strategy.situation(history, Memory.read(transaction.memory(), self._setting.modelled))
 
     @on_cpu
     def ask(self, n: int, owner: str | None = None) -> list[Trial]:
@@ -109,17 +113,18 @@ class Ledger:
             while True:
                 with store.reading() as transaction:
                     known, mended = len(store.trials), transaction.changes("corrections")
-                history, memory = self.snapshot()
+                situation = self.snapshot()
+                history = situation.history
                 if not history.finished and len(lines := self.overflows()) >= _MOST_OVERFLOWS:
                     raise StudyError(f"No run has given a value that can be modelled. {lines[0]}")
-                self.planner.initial.check_budget(history)
-                runs = self.planner.propose(history, memory, n)
-                charges = self.planner.costs(history).charges(runs)
+                self.strategy.design.check_budget(history)
+                runs = self.strategy.policy.propose(situation, n)
+                charges = situation.costs.charges(runs)
                 with store.writing() as transaction:
                     is_stale = len(store.trials) > known or transaction.changes("corrections") > mended
                     if is_stale or left(store.budget, store.trials) < history.left:
                         continue
-                    transaction.set_memory(memory)
+                    transaction.set_memory(situation.memory.written())
                     for run, cost in zip(runs, charges, strict=True):
                         transaction.insert(self._params_of(run), cost, owner=owner)
                 return store.trials[known : known + len(runs)]
@@ -213,15 +218,11 @@ class Ledger:
         return [id_ for id_ in ids if not self._may_be_run(self.store.trials[id_].params)]
 
     def _may_be_run(self, params: Mapping[str, Any]) -> bool:
-        setting, fidelity = self._setting, self._setting.fidelity
-        point = setting.point(params)
+        setting, point = self._setting, self._setting.point(params)
         if setting.pool is not None and setting.pool.row_of(params) is None:
             return False
-        if isinstance(fidelity, Discretization) and point[-1] not in (*fidelity.codes, *(self.planner.levels or ())):
-            finest, coarsest = min(fidelity.codes) * (1 - 1e-9), max(fidelity.codes) * (1 + 1e-9)
-            if fidelity.bounds is None or not finest <= point[-1] <= coarsest:
-                return False
-        return bool(self.planner.may_be_run(setting.inputs.bounds.new_tensor([point])))
+        is_offered = setting.fidelity.may_be_run(point) or point[-1] in (self.strategy.levels or ())
+        return is_offered and bool(setting.contains(setting.inputs.bounds.new_tensor([point[: setting.d]])))
 
     def _warn_of_withdrawn(self, ids: Sequence[int]) -> None:
         for trial in (self.store.trials[id_] for id_ in ids):
@@ -270,9 +271,9 @@ def _cached_fits(text: str | None, changes: list[int]) -> Memory:
     with contextlib.suppress(ValueError, TypeError, KeyError):
         note = json.loads(text or "")
         if note["changes"] == changes and note["checksum"] == _checksum(note["memory"]):
-            return dict(note["memory"])
-    return {}
+            return Memory.read(note["memory"], [""])
+    return Memory()
 
 
-def _checksum(fits: Memory) -> str:
+def _checksum(fits: object) -> str:
     return hashlib.sha256(json.dumps(fits).encode()).hexdigest()

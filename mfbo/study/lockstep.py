@@ -1,5 +1,6 @@
 """Many repetitions of one study as a single tensor job."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -11,16 +12,19 @@ from torch import Tensor
 
 from mfbo.checks import one_of, whole
 from mfbo.display import Printable, text_table
-from mfbo.models.base import BeliefModel
+from mfbo.goals import Accuracy
+from mfbo.goals.goal import Goal
 from mfbo.numerics.random import Seed, derive, on_cpu
-from mfbo.planning.goal import Goal, checked_planner
-from mfbo.planning.history import History, Memory, history_of
-from mfbo.planning.planner import Planner
-from mfbo.planning.setting import Setting, checked_setting
+from mfbo.planning.history import history_of
+from mfbo.planning.memory import Memory
+from mfbo.planning.setting import Setting, setting_of
+from mfbo.planning.situation import Situation
+from mfbo.planning.step import OwnAcquisition, OwnSurrogate
+from mfbo.policies.strategy import Strategy
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import InputSpec
 from mfbo.space.outputs import OutputSpec
-from mfbo.space.space import checked_space
+from mfbo.study.reading import answer
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +65,7 @@ def run_lockstep(
     goal: Goal,
     budget: float,
     repetitions: int,
-    error: Callable[[BeliefModel], Tensor],
+    error: Callable[..., Tensor],
     noisy: bool = False,
     initial: int | Sequence[int] | None = None,
     seed: Seed = None,
@@ -72,6 +76,8 @@ def run_lockstep(
     candidates: Any = None,
     outputs: OutputSpec = None,
     refit: int = 1,
+    surrogate: OwnSurrogate | None = None,
+    acquisition: OwnAcquisition | None = None,
 ) -> Curves:
     """Run independent repetitions of a study with one batched fit, search and simulator call for each step.
 
@@ -81,81 +87,93 @@ def run_lockstep(
     Args:
         simulator: From `... x d` runs in the user's units, with the fidelity last, to `...` values. A
             category is its position. With named outputs, it gives `... x m` values in their order.
-        error: From the model, a batch of the repetitions still running, to the error of each.
+        error: From the model, a batch of the repetitions still running, to the error of each. If it has a further
+            parameter `answer`, that gets a list of their results, and one named `runs` gets their `Step`.
         inference: "map" or "mle".
 
     The other arguments are those of `Study`.
     """
     one_of(inference, ("map", "mle"), "inference")
-    setting = checked_setting(
-        checked_space(inputs, fidelity, outputs, allowed, candidates),
-        budget=budget,
-        noisy=noisy,
-        initial=initial,
-        seed=seed,
-        device=device,
-        inference=inference,
-        refit=refit,
-        model_options=model_options,
-    )
-    planner = checked_planner(setting, goal)
-    if not planner.runs_in_lockstep or any(map(setting.outputs.size, setting.outputs.names)):
+    arguments = {
+        "inputs": inputs, "fidelity": fidelity, "outputs": outputs, "allowed": allowed, "candidates": candidates,
+        "budget": budget, "noisy": noisy, "initial": initial, "seed": seed, "device": device, "inference": inference,
+        "refit": refit, "model_options": model_options, "surrogate": surrogate, "acquisition": acquisition,
+    }  # fmt: skip
+    strategy = Strategy(setting_of(arguments), goal)
+    setting = strategy.setting
+    has_curve = any(map(setting.outputs.size, setting.outputs.names))
+    if isinstance(goal, Accuracy) or strategy.needs.tolerance or has_curve or not setting.fidelity.costs_known:
         raise ValueError("Lockstep takes any goal but Accuracy, with stated costs, no tolerance and no curve.")
-    return _repeat(planner, goal, simulator, error, whole(repetitions, "repetitions", 1), torch.get_default_device())
+    return _repeat(strategy, simulator, error, whole(repetitions, "repetitions", 1), torch.get_default_device())
 
 
 @on_cpu
 def _repeat(
-    planner: Planner,
-    goal: Goal,
+    strategy: Strategy,
     simulator: Callable[[Tensor], Tensor],
-    error: Callable[[BeliefModel], Tensor],
+    error: Callable[..., Tensor],
     count: int,
     default_device: torch.device,
 ) -> Curves:
     """A study's steps, with a batch of histories. `active` lists the repetitions that are still in it."""
-    setting = planner.setting
-    empty = history_of(setting, setting.budget, [], {})
-    names = setting.outputs.names
+    setting = strategy.setting
+    start = strategy.situation(history_of(setting, setting.budget, [], {}), Memory())
+    names, empty, memory = setting.outputs.names, start.history, start.memory
     modelled = [names.index(name) for name in setting.modelled]
 
     def evaluated(runs: Tensor) -> Tensor:
         with _by_default(default_device):
             return _evaluate(simulator, setting, runs)
 
-    X = _initial_designs(planner, goal, empty, count)
+    X = _initial_designs(strategy, start, count)
     Y = evaluated(X)
-    spent = np.array([sum(planner.costs(empty).charges(runs)) for runs in X])
+    spent = np.array([sum(start.costs.charges(runs)) for runs in X])
     errors, active, steps = np.zeros(count), np.arange(count), []
-    memory: Memory = {}
     last_X, last_y = [np.empty(0)] * count, [np.empty(0)] * count
     while True:
-        y = Y[..., modelled if len(modelled) > 1 else modelled[0]]
-        history = replace(empty, X=X, y=y, variance=torch.full_like(y, torch.nan), left=empty.left - spent[active])
-        model = planner.current_model(history, memory)
+        told = Y[..., modelled]
+        history = replace(
+            empty, X=X, Y=told, variance=torch.full_like(told, torch.nan), left=empty.left - spent[active]
+        )
+        situation = strategy.situation(history, memory)
+        model, more = situation.model(), _further_arguments(error, strategy, situation)
         with torch.no_grad(), _by_default(default_device):
-            errors[active] = torch.as_tensor(error(model)).reshape(len(active)).cpu().numpy()
+            errors[active] = torch.as_tensor(error(model, **more)).reshape(len(active)).cpu().numpy()
         steps.append((spent.copy(), errors.copy()))
         for i, points, values in zip(active, _in_user_units(setting, X).numpy(), Y.numpy(), strict=True):
             made = np.isfinite(values[:, 0])
             last_X[i], last_y[i] = points[made], values[made, 0] if setting.outputs.given is None else values[made]
-        if history.left.max() < setting.cheapest or (runs := planner.choose(history, memory, 1)).numel() == 0:
+        if history.left.max() < setting.cheapest or (runs := strategy.chooser.propose(situation, 1)).numel() == 0:
             break
         is_run = runs.isfinite().all(dim=-1)
         going_on = is_run[:, 0].nonzero()[:, 0].tolist()
         if not going_on:
             break
-        each = history.each()
-        spent[active[going_on]] += [sum(planner.costs(each[i]).charges(runs[i, is_run[i]])) for i in going_on]
+        costs = [replace(situation, history=own).costs for own in history.each()]
+        spent[active[going_on]] += [sum(costs[i].charges(runs[i, is_run[i]])) for i in going_on]
         values = Y.new_full((*is_run.shape, len(names)), torch.nan)
         values[is_run] = evaluated(runs[is_run])
         # A row that is no run repeats the one before it, so that every point is one that a model can take.
         runs, used = runs.where(is_run.unsqueeze(-1), runs[:, :1]), is_run.any(dim=0)
         X, Y = (torch.cat([old, new[:, used]], dim=-2)[going_on] for old, new in ((X, runs), (Y, values)))
         if len(going_on) < len(active):
-            active, memory = active[going_on], planner.for_repetitions(memory, going_on)
+            active, memory = active[going_on], memory.for_repetitions(going_on)
     cost_curves, error_curves = np.array(steps).transpose(1, 2, 0)
     return Curves(cost_curves, error_curves, last_X, last_y)
+
+
+def _further_arguments(error: Callable[..., Tensor], strategy: Strategy, situation: Situation) -> dict[str, object]:
+    """What `error` asks for beside the model. Each answer is read with its repetition's share of the batch's fit."""
+    wanted, arguments = list(inspect.signature(error).parameters)[1:], dict[str, object]()
+    if "runs" in wanted:
+        arguments["runs"] = situation.step()
+    if "answer" in wanted:
+        alone = Strategy(replace(strategy.setting, refit=0 if strategy.setting.surrogate is None else 1), strategy.goal)
+        arguments["answer"] = [
+            answer(alone, alone.situation(own, situation.memory.for_repetitions(row)))
+            for row, own in enumerate(situation.history.each())
+        ]
+    return arguments
 
 
 def _by_default(device: torch.device) -> AbstractContextManager[Any]:
@@ -177,10 +195,10 @@ def _evaluate(simulator: Callable[[Tensor], Tensor], setting: Setting, X: Tensor
     return y.reshape(shape)
 
 
-def _initial_designs(planner: Planner, goal: Goal, empty: History, count: int) -> Tensor:
-    planner.initial.check_budget(empty)
-    settings = [replace(planner.setting, seed=derive(planner.setting.seed, 5, i)) for i in range(count)]
-    designs = [goal.planner(setting).initial.remaining(empty, planner.costs(empty)) for setting in settings]
+def _initial_designs(strategy: Strategy, start: Situation, count: int) -> Tensor:
+    strategy.design.check_budget(start.history)
+    seeds = [derive(strategy.setting.seed, 5, i) for i in range(count)]
+    designs = [strategy.design.with_seed(seed).remaining(start.history, start.costs) for seed in seeds]
     if len({len(design) for design in designs}) > 1 or len(designs[0]) == 0:
         raise ValueError(
             "Lockstep needs initial designs of one size, above zero. With few integer values, make them smaller."

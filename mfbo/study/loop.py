@@ -18,6 +18,7 @@ from mfbo.runners.program import Program
 from mfbo.runners.slurm import Queue, Slurm
 from mfbo.runners.spool import Spool
 from mfbo.runners.workers import Inline, Pool, Record
+from mfbo.space.fidelity import Level
 from mfbo.store.lease import lease
 from mfbo.store.trial import shown
 from mfbo.study.lacking import LackingOutputs
@@ -99,11 +100,12 @@ def _pool(
 
 
 def _detached(ledger: Ledger, simulator: Run | Program, slurm: Slurm | None) -> Detached:
-    path, fidelity = ledger.store.path, ledger.planner.setting.fidelity
+    path, fidelity = ledger.store.path, ledger.strategy.setting.fidelity
     if slurm is None:
         assert isinstance(simulator, Program)
         return Detached(simulator.root, simulator, Local())
-    for level in [fidelity.decode(code) for code in fidelity.choices or fidelity.codes] or [None]:
+    levels: list[Level | None] = [fidelity.decode(code) for code in fidelity.choices or fidelity.codes]
+    for level in levels or [None]:
         slurm.parameters(level)
     queue = Queue(slurm, next(iter(fidelity.names), None))
     if isinstance(simulator, Program):
@@ -116,7 +118,7 @@ def _streak(ledger: Ledger, told: list[int]) -> list[int]:
     """This call's latest runs, if so many of them have failed in a row that it should stop."""
     trials = ledger.store.trials
     failed = list(itertools.takewhile(lambda id_: trials[id_].state == "failed", reversed(told)))
-    chosen = sum(id_ >= sum(ledger.planner.initial.sizes) for id_ in failed)
+    chosen = sum(id_ >= sum(ledger.strategy.design.sizes) for id_ in failed)
     return failed[::-1] if chosen >= _STREAK or len(failed) >= _STREAK_IN_THE_DESIGN else []
 
 

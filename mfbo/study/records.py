@@ -10,13 +10,8 @@ from mfbo.store.formats import Record
 from mfbo.store.transaction import RETRY, Transaction
 from mfbo.store.trial import shown
 
-_FROM_THE_VALUES = (
-    "fit",
-    "samples",
-    "outputs",
-    "met",
-    "particles",
-)  # What a goal remembers that a wrong value has shaped.
+# What a wrong value has shaped of a study's memory, in its present layout and in the first.
+_FROM_THE_VALUES = ("fits", "samples", "stopping", "fit", "outputs", "met")
 
 
 def tell(transaction: Transaction, id_: int, outcome: Outcome, costs_known: bool) -> None:

@@ -14,21 +14,24 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 
-from mfbo.acquisition.sensitivity import Sensitivity, with_separate_effects
-from mfbo.acquisition.sensitivity import indices_over as sobol_indices
+from mfbo.acquisition.sensitivity import Sensitivity, indices_over, with_separate_effects
 from mfbo.checks import known_name, whole
 from mfbo.display import Printable
 from mfbo.errors import StorageError, StudyError
 from mfbo.extras import import_extra
-from mfbo.models.base import BeliefModel
+from mfbo.goals import Emulate
+from mfbo.goals.goal import Goal
+from mfbo.goals.result import Prediction, Result
 from mfbo.models.diagnostics import Diagnostics
 from mfbo.numerics.random import Seed, derive, on_cpu
-from mfbo.planning.goal import Goal
-from mfbo.planning.planner import Planner
-from mfbo.planning.responses import response_of
-from mfbo.planning.result import Prediction, Result
-from mfbo.planning.setting import Setting, checked_setting
+from mfbo.planning.setting import setting_of
+from mfbo.planning.situation import Situation
+from mfbo.planning.step import OwnAcquisition, OwnSurrogate
+from mfbo.policies import criteria
+from mfbo.policies.gain_per_cost import gains
+from mfbo.policies.strategy import Strategy
 from mfbo.progress import working
 from mfbo.runners import outcome
 from mfbo.runners.program import Program
@@ -36,12 +39,12 @@ from mfbo.space.distributions import Measure
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import InputSpec
 from mfbo.space.outputs import Output, OutputSpec
-from mfbo.space.space import Space, checked_space
+from mfbo.space.space import Space
 from mfbo.store.definition import requested
 from mfbo.store.layout import main_output
 from mfbo.store.store import Store
 from mfbo.store.trial import Trial
-from mfbo.study import amending, definition, encoding, loop, records, summary
+from mfbo.study import amending, definition, encoding, loop, reading, records, summary
 from mfbo.study.importing import read_runs, table_of, warn_if_far_outside
 from mfbo.study.ledger import Ledger
 from mfbo.tables.trials import trial_table
@@ -56,7 +59,7 @@ class Study(Printable):
         inputs: For each name, `(low, high)`, `Real`, `Integer`, `Categorical`, a distribution, or a value to hold
             it at. With `candidates`, a list of its columns' names will do.
         fidelity: `Levels`, `Discretization` or `Precision`. With `None` each run costs 1.
-        goal: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Emulate` or `Accuracy`.
+        goal: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Emulate`, `Accuracy`, or a `Goal` of your own.
         budget: For all runs asked for: the initial design, pending runs and failed ones too. With 0, a study only
             models the runs that are added.
         noisy: Whether a repeated run can give another value.
@@ -74,6 +77,9 @@ class Study(Printable):
         allowed: Where runs and answers may be: inequalities in the inputs' names, such as "w >= 5 * t", or
             functions of the inputs that return whether a point is allowed.
         candidates: A table of inputs, as for `add_table`. Runs and answers are rows of it, with its other columns.
+        surrogate: In place of mfbo's model, a function from a `Step` to a fitted BoTorch model.
+        acquisition: In place of the goal's, a function from the model and a `Step` to a BoTorch acquisition
+            function, which is maximised as it is over the affordable runs. "random" picks any one of those.
     """
 
     def __init__(
@@ -94,6 +100,8 @@ class Study(Printable):
         outputs: OutputSpec = None,
         allowed: Any = None,
         candidates: Any = None,
+        surrogate: OwnSurrogate | None = None,
+        acquisition: OwnAcquisition | None = None,
     ) -> None:
         self._arguments: dict[str, Any] = {
             "inputs": inputs,
@@ -110,9 +118,11 @@ class Study(Printable):
             "outputs": outputs,
             "allowed": allowed,
             "candidates": candidates,
+            "surrogate": surrogate,
+            "acquisition": acquisition,
         }
         store = Store(path)
-        self._use(store, definition.open_or_create(store, _setting_of(self._arguments), goal, Study, seed is None))
+        self._use(store, definition.open_or_create(store, setting_of(self._arguments), goal, Study, seed is None))
 
     @classmethod
     def load(cls, path: Path, *, device: str | torch.device | None = None, **callables: Any) -> Self:
@@ -179,16 +189,16 @@ class Study(Printable):
 
     @property
     @on_cpu
-    def model(self) -> BeliefModel:
+    def model(self) -> Model:
         """The fitted BoTorch model of the goal's outputs, objectives first. docs/limits.md gives its coordinates."""
-        with self._ledger.looking() as snapshot:
-            return self._planner.model(*snapshot)
+        with self._ledger.looking() as situation:
+            return reading.model_of(situation, *self._setting.modelled)
 
     @on_cpu
     def model_of(self, output: str | None = None) -> Any:
         """The fitted BoTorch model of one output, or of a curve's components."""
-        with self._looking_at(output) as (planner, *snapshot):
-            return planner.model(*snapshot)
+        with self._looking_at(output) as (situation, name):
+            return reading.model_of(situation, name)
 
     def ask(self, n: int = 1) -> list[Trial]:
         """The next n runs: fewer, or none, if the budget or the goal allows no more for now."""
@@ -238,9 +248,9 @@ class Study(Printable):
             kept = {"budget": self.budget, "seed": self._setting.seed}
             amended: dict[str, Any] = self._arguments | kept | arguments
             amended["seed"] = kept["seed"] if amended["seed"] is None else amended["seed"]
-            planner = amending.amend(self._ledger.store, self._planner, _setting_of(amended), amended["goal"])
+            strategy = amending.amend(self._ledger.store, self._strategy, setting_of(amended), amended["goal"])
             self._arguments = amended
-            self._use(self._ledger.store, planner)
+            self._use(self._ledger.store, strategy)
 
     def add(self, params: Mapping[str, Any], value: Any, variance: Any = None, cost: float | None = None) -> Trial:
         """Record a run made earlier. It counts towards the initial design, and is not charged.
@@ -318,23 +328,24 @@ class Study(Printable):
         """
         points = self._setting.inputs.points(X)
         warn_if_far_outside(self._setting, points, "points")
-        with self._looking_at(output) as (planner, *snapshot):
-            return planner.predict(*snapshot, points)
+        with self._looking_at(output) as (situation, name):
+            goal = situation.goal if name in situation.needs.outputs else Emulate()
+            return goal.prediction(situation.scope(), name, points)
 
     @on_cpu
     def result(self) -> Result:
         """The answer so far, with the warnings of `diagnose`."""
-        with self._ledger.looking() as snapshot:
-            result = self._planner.remembered_result(*snapshot)
-            warnings = [*result.warnings, *self._ledger.overflows(), *self._planner.warnings(*snapshot)]
+        with self._ledger.looking() as situation:
+            result = self._answers.given(situation)
+            warnings = [*result.warnings, *self._ledger.overflows(), *reading.model_warnings(situation)]
             return replace(result, spend=self.spend, warnings=warnings)
 
     @on_cpu
     def diagnose(self, output: str | None = None) -> Diagnostics:
         """Each level's leave-one-out errors and coverage, its correlations, and whether it is worth its cost."""
-        with self._looking_at(output) as (planner, *snapshot):
-            found = planner.diagnostics(*snapshot)
-            return replace(found, warnings=[*self._ledger.overflows(planner.setting.modelled), *found.warnings])
+        with self._looking_at(output) as (situation, name):
+            found = reading.diagnostics(situation, name)
+            return replace(found, warnings=[*self._ledger.overflows([name]), *found.warnings])
 
     @on_cpu
     def sensitivity(self, output: str | None = None) -> Sensitivity:
@@ -345,22 +356,23 @@ class Study(Printable):
             model = self.model_of(output)
             if model not in self._indices:
                 models = list(model.models) if hasattr(model, "models") else [with_separate_effects(model, seed)]
-                self._indices[model] = sobol_indices(models, measure, setting.at_target, seed)
+                self._indices[model] = indices_over(models, measure, setting.at_target, seed)
             return self._indices[model]
 
     @on_cpu
     def progress(self, points: int = 10) -> list[tuple[float, Result]]:
         """The cost so far and the answer, at so many stages of the study. The model is fitted again for each."""
-        memory = self._ledger.snapshot()[1]
+        memory = self._ledger.snapshot().memory
         return summary.progress(self._setting, self.goal, self.trials, memory, whole(points, "points", 1))
 
     @on_cpu
     def gains(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The costs and the expected gains of many possible next runs, if the study chooses a level by their ratio."""
-        if not (self._planner.divides_by_cost and self._setting.fidelity.has_levels):
+        if not self._strategy.divides_by_cost:
             return None
         with self._ledger.planning:
-            cost, gain = self._planner.gains(*self._ledger.snapshot())
+            situation = self._ledger.snapshot()
+            cost, gain = gains(situation, criteria.of_the_goal(situation))
         return cost.numpy(), gain.numpy()
 
     def to_dataframe(self) -> Any:
@@ -378,29 +390,26 @@ class Study(Printable):
             "A study cannot be pickled or copied. Give it path= to store it, and open that with Study.load."
         )
 
-    def _use(self, store: Store, planner: Planner) -> None:
-        self._planner = planner
-        self._setting = planner.setting
-        self._ledger = Ledger(store, planner)
-        self._others: dict[str, Planner] = {}
+    def _use(self, store: Store, strategy: Strategy) -> None:
+        self._strategy = strategy
+        self._setting = strategy.setting
+        self._ledger = Ledger(store, strategy)
+        self._answers = reading.Answers(strategy)
+        self._others: dict[str, Strategy] = {}
         self._indices: WeakKeyDictionary[Any, Sensitivity] = WeakKeyDictionary()
         with store.reading():
             pass
 
     @contextlib.contextmanager
-    def _looking_at(self, output: str | None) -> Iterator[tuple[Any, ...]]:
-        """An output's planner, history and memory. One that the goal ignores is modelled from now on."""
-        name = self._setting.outputs.named(
-            output or main_output(getattr(self.goal, "output", None), self._setting.outputs.sizes)
-        )
-        with self._ledger.looking() as (history, memory):
-            if name in self._setting.modelled:
-                yield self._planner.about(name, history, memory)
-                return
-            if name not in self._others:
-                self._others[name] = response_of(replace(self._setting, refit=1), name)
-            own = memory.setdefault("others", {}).setdefault(name, {})
-            yield self._others[name], self._ledger.snapshot(self._others[name].setting)[0], own
+    def _looking_at(self, output: str | None) -> Iterator[tuple[Situation, str]]:
+        """The study's situation and an output's name. One that the goal ignores is modelled from now on."""
+        setting = self._setting
+        name = setting.outputs.named(output or main_output(getattr(self.goal, "output", None), setting.outputs.sizes))
+        if name not in setting.modelled and name not in self._others:
+            by_default = replace(setting, refit=1, surrogate=None, acquisition=None, initial=None)
+            self._others[name] = Strategy(by_default, Emulate(output=name))
+        with self._ledger.looking(self._others.get(name)) as situation:
+            yield situation, name
 
     def _keywords_of(self, simulator: Callable[..., Any]) -> list[str]:
         """What the simulator is given. Of a pool's columns, that is those that it takes, if they name a row."""
@@ -422,14 +431,6 @@ class Study(Printable):
         except TypeError as error:
             raise TypeError(f"The simulator must take the keywords {setting.names}: {error}.") from None
         return names
-
-
-def _setting_of(arguments: dict[str, Any]) -> Setting:
-    of_the_space = ("inputs", "fidelity", "outputs", "allowed", "candidates")
-    space = checked_space(*(arguments[name] for name in of_the_space))
-    return checked_setting(
-        space, **{name: value for name, value in arguments.items() if name not in (*of_the_space, "goal")}
-    )
 
 
 def _id_of(trial: Trial | int) -> int:

@@ -8,24 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from mfbo.planning.goal import Goal
-from mfbo.planning.history import LARGEST_VALUE, Memory, history_of, overflowing
-from mfbo.planning.result import Result
+from mfbo.goals.goal import Goal
+from mfbo.goals.result import Result
+from mfbo.planning.history import LARGEST_VALUE, history_of, overflowing
+from mfbo.planning.memory import Memory
 from mfbo.planning.setting import Setting
+from mfbo.policies.strategy import Strategy
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.space import Space
 from mfbo.store.trial import Trial, spent
+from mfbo.study.reading import answer
 
 
 def spend(fidelity: Fidelity, trials: Sequence[Trial]) -> dict[Any, tuple[int, float]]:
     """The runs and the charges at each level, cheapest first."""
-    if not fidelity.has_levels:
+    if not fidelity.codes:
         return {}
     charges: dict[float, list[float]] = defaultdict(list)
     for trial in trials:
         code = fidelity.nearest_code(fidelity.encode(trial.params[fidelity.name]))
         charges[code].append(0.0 if trial.added else trial.cost)
-    order = sorted(charges, reverse=True) if fidelity.converges else sorted(charges, key=fidelity.codes.index)
+    order = sorted(charges, key=fidelity.codes.index) if fidelity.separate_levels else sorted(charges, reverse=True)
     return {fidelity.decode(code): (len(charges[code]), math.fsum(charges[code])) for code in order}
 
 
@@ -58,13 +61,15 @@ def progress(
     setting: Setting, goal: Goal, trials: Sequence[Trial], memory: Memory, points: int
 ) -> list[tuple[float, Result]]:
     """The cost and the answer after each of some beginnings of the trials, from the initial design on."""
-    planner = goal.planner(replace(setting, inference="mle" if setting.inference == "mle" else "map"))
+    strategy = Strategy(replace(setting, inference="mle" if setting.inference == "mle" else "map"), goal)
     ends = [i + 1 for i, trial in enumerate(trials) if trial.state == "done"] or [0]
-    first, last = sum(planner.initial.sizes) - 1, len(ends) - 1
+    first, last = sum(strategy.design.sizes) - 1, len(ends) - 1
     if not 0 <= first < last:
         first = len(ends) // 2
     beginnings = [trials[: ends[i]] for i in np.unique(np.linspace(first, last, points).round().astype(int))]
     histories = [history_of(setting, setting.budget, some, {}) for some in beginnings]
-    early = sum(not planner.has_a_model(history) for history in histories[:-1])
-    beginnings, results = beginnings[early:], planner.replay(histories[early:], memory)
-    return [(sum(trial.cost for trial in some), result) for some, result in zip(beginnings, results, strict=True)]
+    early, memory = sum(not history.has_every_output for history in histories[:-1]), memory.without_fits()
+    return [
+        (sum(trial.cost for trial in some), answer(strategy, strategy.situation(history, memory)))
+        for some, history in zip(beginnings[early:], histories[early:], strict=True)
+    ]

@@ -70,22 +70,6 @@ def test_five_levels_or_twenty_inputs_run(method, d, initial, budget):
     assert len(study.trials) > sum(initial)
 
 
-def test_dear_runs_still_vary_an_input_that_the_first_few_found_irrelevant():
-    fidelity = mfbo.Levels("level", [1, 2], [0.1, 1])
-    study = mfbo.Study({"a": (0, 1), "b": (0, 1)}, fidelity, goal=mfbo.Emulate(), budget=9, initial=[0, 0], seed=0)
-    for i, (a, b) in enumerate(mfbo.designs.maximin_lhs(30, 2, 0).tolist()):
-        study.add({"a": a, "b": b, "level": 1}, a + b)
-        if i < 8:
-            study.add({"a": a, "b": b, "level": 2}, a + b + math.sin(5 * a))
-    history, memory = study._ledger.snapshot()
-    fitted = study._planner.current_model(history, memory)
-    own, used = (
-        m.covar_module.kernels[1].base_kernel.lengthscale[0]
-        for m in (fitted, study._planner.criterion(fitted, history, {})[0].model)
-    )
-    assert own[1] > 5 and used.tolist() == pytest.approx([own[0].item(), math.sqrt(2)])
-
-
 def test_edge_points_keep_es_loo_off_the_boundary():
     def on_the_boundary(edge_points):
         _, study = waves(mfbo.Emulate("es-loo", levels=[2], edge_points=edge_points, random_every=0), 200)

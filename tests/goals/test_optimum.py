@@ -1,7 +1,6 @@
 import math
 
 import pytest
-import torch
 
 import mfbo
 
@@ -81,7 +80,4 @@ def test_the_answer_does_not_stray_along_an_input_that_few_dear_runs_found_irrel
     for i in range(10):
         params = {"a": i / 9, "b": 0.1 + 0.2 * (i % 2), "code": "full"}
         study.add(params, simulator(**params))
-    fitted = study._planner.current_model(*study._ledger.snapshot())
-    line = torch.tensor([[study.result().params["a"], b / 20, 1] for b in range(21)], dtype=torch.float64)
-    assert study._planner._best_point(fitted, study._ledger.snapshot()[0], line)[1] > 0.9
     assert study.result().params["b"] < 0.5

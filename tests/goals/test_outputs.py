@@ -165,7 +165,7 @@ def test_an_export_is_imported_whole():
 @pytest.mark.parametrize(
     ("name", "text"),
     [
-        ("out.log", "mass = 9\nMASS: 1.5D0 kg\ncurve = [1, 2e0, 3]\nmass_variance=0.25\ncost = 7\nmass = not yet"),
+        ("out.log", "mass = not yet\nmass = 9\nMASS: 1.5D0 kg\ncurve = [1, 2e0, 3]\nmass_variance=0.25\ncost = 7"),
         ("out.log", "solving\n" + json.dumps({"mass": 1.5, "curve": [1, 2, 3], "mass_variance": 0.25, "cost": 7})),
         ("out.JSON", json.dumps({"Mass": 1.5, "curve": [1, 2, 3], "mass_variance": 0.25, "cost": 7, "x": 0}, indent=1)),
     ],

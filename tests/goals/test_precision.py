@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import mfbo
-from mfbo.goals.precision import PrecisionPlanner
 from mfbo.models import KrigingGP
 from mfbo.planning.steps import continued_noise
+from mfbo.policies import increments
 from mfbo.problems import TunableCurve
 from tests.support import close, tensor
 
@@ -72,13 +72,13 @@ def study_of(fidelity, goal, budget=60, **options):
 
 
 def test_online_allocation_finds_the_minimum_with_fewer_searches_than_constant(monkeypatch):
-    searches, search = Counter(), PrecisionPlanner.search
+    searches, search = Counter(), increments.search
 
-    def counted(self, *args, **kwargs):
-        searches[self._options.allocation] += 1
-        return search(self, *args, **kwargs)
+    def counted(situation, *args, **kwargs):
+        searches[situation.goal.allocation] += 1
+        return search(situation, *args, **kwargs)
 
-    monkeypatch.setattr(PrecisionPlanner, "search", counted)
+    monkeypatch.setattr(increments, "search", counted)
     for allocation in ("online", "constant"):
         study = study_of(
             mfbo.Precision("steps", 0.01), mfbo.Minimize(allocation=allocation, initial_steps=3), initial=12

@@ -156,7 +156,7 @@ def test_answers_reuse_their_samples_between_processes_and_change_no_run(tmp_pat
         watched.result()
         after = json.loads(db.execute("SELECT note FROM notes WHERE name = 'looks'").fetchone()[0])
     db.close()
-    assert before["memory"]["samples"]["parts"] != after["memory"]["samples"]["parts"]
+    assert before["memory"]["samples"]["0 value"]["values"] != after["memory"]["samples"]["0 value"]["values"]
 
 
 def test_long_work_shows_progress_in_a_terminal_unless_a_run_is_told_not_to(monkeypatch, capsys):

@@ -57,7 +57,7 @@ t.advance(mfbo.Study.load(sys.argv[1], device="cpu"), 5)"""
         (mfbo.Accuracy(0.1), mfbo.Discretization("h", [0.4, 0.2, 0.1], [1, 1, 1])),
     ],
 )
-def test_every_planners_memory_survives_being_stored(tmp_path, goal, fidelity):
+def test_every_policys_state_survives_being_stored(tmp_path, goal, fidelity):
     straight, stored = (
         mfbo.Study({"x": (0, 1)}, fidelity, goal=goal, budget=30, seed=0, path=p) for p in (None, tmp_path / "s.db")
     )
@@ -79,7 +79,7 @@ def test_thirty_kills_lose_no_run_and_count_none_twice(tmp_path):
 
     def script():
         study = study_at(path, budget=155, initial=[500, 30])
-        study._planner.result = lambda *_: mfbo.Result()
+        study.result = mfbo.Result
         study.run(logged, progress=False)
 
     rng, finished = random.Random(0), {}

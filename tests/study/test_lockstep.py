@@ -157,3 +157,18 @@ def test_a_rare_event_a_pool_and_categories_run_in_lockstep():
     mixed = {"x": (0, 1), "kind": mfbo.Categorical(["a", "b", "c"])}
     curves, _ = with_models(lambda X: X[..., 0] + (X[..., 1] != 1), mixed, None, **options | {"initial": 6})
     assert all(set(X[:, 1]) == {0, 1, 2} and y.min() < 0.01 for X, y in zip(curves.X, curves.y, strict=True))
+
+
+def test_in_lockstep_the_last_dear_run_is_made_even_if_no_cheap_one_is_left_to_make():
+    curves = mfbo.run_lockstep(
+        lambda X: (X[..., 0] - X[..., 1]).square(),
+        {"k": mfbo.Integer(0, 3)},
+        mfbo.Levels("code", ["rough", "full"], [0.2, 1]),
+        goal=mfbo.Minimize(),
+        budget=4.4,
+        initial=[4, 2],
+        repetitions=2,
+        error=lambda model: torch.zeros(model.batch_shape),
+        seed=0,
+    )
+    assert curves.cost[:, -1] == pytest.approx([3.8, 3.8])

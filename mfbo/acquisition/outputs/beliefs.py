@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from mfbo.acquisition.base import Candidates
+from mfbo.acquisition.base import Candidates, Noise
 from mfbo.gp.belief import Belief, Updated
 from mfbo.models.adapter import belief_of, warp_of
 from mfbo.models.outputs.stacking import alike, stacked
@@ -28,6 +28,12 @@ def output_models(model: Model, indices: Sequence[int]) -> list[Model]:
     if strangers := [i for i in indices if not isinstance(i, int) or not 0 <= i < model.num_outputs]:
         raise ValueError(f"The model's outputs are 0 to {model.num_outputs - 1}; got {strangers[0]!r}.")
     return [model if model.num_outputs == 1 else model.subset_output([i]) for i in indices]
+
+
+def checked_noises(future_noise: Sequence[Noise], model: Model) -> Sequence[Noise]:
+    if len(future_noise) != model.num_outputs or None in future_noise:
+        raise ValueError(f"future_noise must have a variance for each of {model.num_outputs} outputs.")
+    return future_noise
 
 
 class Beliefs:
@@ -55,18 +61,23 @@ class Beliefs:
         floor = self._joined([p.nugget for p in points]) / 100 + TINY
         return Forecast(self._joined([p.mean for p in points]), variance.maximum(floor).sqrt())
 
-    def explained(self, run: Tensor, target: Tensor) -> tuple[Forecast, Tensor]:
-        """The forecast at `N x ... x 1 x d` targets, and the share of its variance that each run would remove."""
+    def explained(self, run: Tensor, target: Tensor, noise: Tensor | None = None) -> tuple[Forecast, Tensor]:
+        """The forecast at `N x ... x 1 x d` targets, and the share of its variance that each run would remove.
+
+        Args:
+            noise: The runs' variances, `N x ... x 1 x m`. The default is the models' own.
+        """
         columns = []
         for belief, own in self._each(torch.cat([run, target], dim=-2)):
             is_shared = len(belief.batch_shape) < own.dim() - 2
             points = Candidates(belief, own).groups() if is_shared else belief.project(own)
             first, second = points.variance[..., :1], points.variance[..., 1:]
             covariance = belief.covariance(points, points)[..., 0, 1:].square().minimum(first * second)
-            observed = first + belief.noise(own[..., :1, :]) + points.nugget[..., :1]
-            columns.append((points.mean[..., 1:], second, covariance / (observed * second)))
-        mean, variance, share = (self._joined(parts).squeeze(-2) for parts in zip(*columns, strict=True))
-        return Forecast(mean, variance.sqrt()), share
+            observed = first + points.nugget[..., :1] + (belief.noise(own[..., :1, :]) if noise is None else 0)
+            columns.append((points.mean[..., 1:], second, covariance / second, observed))
+        mean, variance, explained, observed = (self._joined(parts) for parts in zip(*columns, strict=True))
+        share = explained / (observed if noise is None else observed + noise)
+        return Forecast(mean.squeeze(-2), variance.squeeze(-2).sqrt()), share.squeeze(-2)
 
     def _each(self, X: Tensor) -> list[tuple[Belief, Tensor]]:
         pairs = zip(self._beliefs, self._groups, strict=True)

@@ -12,10 +12,10 @@ from botorch.utils.multi_objective.box_decompositions.non_dominated import FastN
 from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
-from mfbo.acquisition.base import training_points
-from mfbo.acquisition.outputs.beliefs import Beliefs, Forecast, output_models
+from mfbo.acquisition.base import Noise
+from mfbo.acquisition.outputs.beliefs import Beliefs, Forecast, checked_noises, output_models
 from mfbo.acquisition.outputs.limits import Constraints, Limits
-from mfbo.models.adapter import device_of
+from mfbo.models.adapter import device_of, resolved_targets, training_points
 from mfbo.numerics.linalg import broadcast_shapes, concatenate
 from mfbo.numerics.memory import chunk_rows
 from mfbo.numerics.normal import log_positive_part
@@ -50,11 +50,13 @@ class _FeasibleImprovement(AcquisitionFunction):
         constraints: Constraints | None,
         X_baseline: Tensor | None,
         target_fidelities: Mapping[int, float] | None,
+        future_noise: Sequence[Noise] | None,
         log: bool,
     ) -> None:
         super().__init__(model)
         self._log = bool(log)
         indices = list(dict.fromkeys([*objectives, *(constraints or {})]))
+        self._noises = None if future_noise is None else [checked_noises(future_noise, model)[i] for i in indices]
         members = output_models(model, indices)
         design = training_points(members[0]) if X_baseline is None else X_baseline
         if design is None:
@@ -69,7 +71,7 @@ class _FeasibleImprovement(AcquisitionFunction):
         self._limits = Limits(
             {indices.index(i): pair for i, pair in (constraints or {}).items()}, self._today.warps, design
         )
-        targets = getattr(members[0], "target_fidelities", {}) if target_fidelities is None else target_fidelities
+        targets = resolved_targets(members[0], target_fidelities, design.shape[-1])
         self._target = self._signs.new_full(design.shape[-1:], math.nan)
         for column, value in targets.items():
             self._target[column] = value
@@ -118,7 +120,8 @@ class _FeasibleImprovement(AcquisitionFunction):
         return total.logsumexp(dim=-1) - math.log(total.shape[-1]) if self._ensemble else total
 
     def _single(self, beliefs: Beliefs, run: Tensor) -> Tensor:
-        forecast, shares = beliefs.explained(run, self._at_target(run))
+        noises = [(noise(run) if callable(noise) else noise or 0.0) + 0 * run[..., 0] for noise in self._noises or ()]
+        forecast, shares = beliefs.explained(run, self._at_target(run), torch.stack(noises, -1) if noises else None)
         log_volume, volume_slopes = self._log_volume(self._objectives(forecast), self._lower_for(run))
         log_inside, slopes = self._limits.log_probabilities(forecast)
         count = len(self._signs)
@@ -169,6 +172,8 @@ class ConstrainedImprovement(_FeasibleImprovement):
             come within 3% of the objective's range of the best. So it checks a point that only cheaper runs vouch
             for, which suits a study's last dear run.
         target_fidelities: `{column: value}`. The default is a multi-fidelity model's own target.
+        future_noise: For each output, the next run's noise variance: a number, or a callable from `... x d` points
+            to `...`. The default is the model's own.
         log: Return the logarithm.
         X_pending: Runs under way.
     """
@@ -184,12 +189,12 @@ class ConstrainedImprovement(_FeasibleImprovement):
         target_fidelities: Mapping[int, float] | None = None,
         inflation: float | Tensor = 1.0,
         check_at: Mapping[int, float] | None = None,
+        future_noise: Sequence[Noise] | None = None,
         log: bool = True,
         X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(
-            model, [objective_index], [1.0 if maximize else -1.0], constraints, X_baseline, target_fidelities, log
-        )
+        signs = [1.0 if maximize else -1.0]
+        super().__init__(model, [objective_index], signs, constraints, X_baseline, target_fidelities, future_noise, log)
         self._inflation = torch.as_tensor(inflation).to(self._target)[(..., *[None] * (1 + self._ensemble))]
         if not (self._inflation > 0).all():
             raise ValueError(f"inflation must be positive; got {inflation}.")
@@ -240,6 +245,7 @@ class HypervolumeImprovement(_FeasibleImprovement):
         constraints: Constraints | None = None,
         X_baseline: Tensor | None = None,
         target_fidelities: Mapping[int, float] | None = None,
+        future_noise: Sequence[Noise] | None = None,
         log: bool = True,
         X_pending: Tensor | None = None,
     ) -> None:
@@ -252,7 +258,7 @@ class HypervolumeImprovement(_FeasibleImprovement):
                 f"reference, maximize and objective_indices must each have 2 to {MAX_OBJECTIVES} entries, as many "
                 "as the others."
             )
-        super().__init__(model, objectives, signs, constraints, X_baseline, target_fidelities, log)
+        super().__init__(model, objectives, signs, constraints, X_baseline, target_fidelities, future_noise, log)
         warped = torch.stack(
             [warp(value) for warp, value in zip(self._today.warps, given.unbind(-1), strict=False)], -1
         )

@@ -8,7 +8,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
-from mfbo.acquisition.outputs.beliefs import output_models
+from mfbo.acquisition.base import Noise
+from mfbo.acquisition.outputs.beliefs import checked_noises, output_models
 from mfbo.acquisition.sur import VarianceSUR
 from mfbo.checks import positive
 from mfbo.models.adapter import device_of, warp_of
@@ -22,6 +23,7 @@ class TotalVarianceSUR(AcquisitionFunction):
         integration_points: `M x d`, with the fidelity column.
         output_weights: The default is one for each, which suits the components of a curve. Outputs in different
             units need the reciprocals of their variances.
+        future_noise: For each output, as for `VarianceSUR`.
         log: Return the logarithm.
         X_pending: Runs under way. The value is then what X adds to their gain.
     """
@@ -32,6 +34,7 @@ class TotalVarianceSUR(AcquisitionFunction):
         integration_points: Tensor,
         output_weights: Sequence[float] | None = None,
         *,
+        future_noise: Sequence[Noise] | None = None,
         log: bool = True,
         X_pending: Tensor | None = None,
     ) -> None:
@@ -45,11 +48,15 @@ class TotalVarianceSUR(AcquisitionFunction):
             )
         # A warp scales each point's drop, so a warped output is scored on its own.
         plain = [i for i, member in enumerate(members) if warp_of(member).name is None and not is_ensemble(member)]
+        noises = [None] * len(members) if future_noise is None else checked_noises(future_noise, model)
+        plain = plain if future_noise is None else []
         groups = [[plain[i] for i in group] for group in alike([members[i] for i in plain])]
         groups += [[i] for i in range(len(members)) if i not in plain]
         self._gains = [
             VarianceSUR(
-                stacked([members[i] for i in group]) if len(group) > 1 else members[group[0]], integration_points
+                stacked([members[i] for i in group]) if len(group) > 1 else members[group[0]],
+                integration_points,
+                future_noise=noises[group[0]],
             )
             for group in groups
         ]

@@ -1,16 +1,17 @@
 """A model of several outputs."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from botorch.models import ModelListGP
-from botorch.models.model import ModelList
+from botorch.models.model import Model, ModelList
 from gpytorch.likelihoods import GaussianLikelihood, LikelihoodList
 from torch import Tensor
 
 from mfbo.fitting.fit import copy_values
+from mfbo.fitting.protocols import Fittable
 from mfbo.models.outputs.stacking import fit_together
 from mfbo.models.tools.transforms import warp_for
 from mfbo.space.outputs import MAX_OUTPUTS
@@ -99,6 +100,20 @@ class MultiOutputGP(ModelListGP):
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, *_: Any, **__: Any) -> Any:
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict)
+
+
+def members_of(model: Model) -> list[Model]:
+    """A model of each output of any BoTorch model."""
+    if isinstance(model, MultiOutputGP):
+        return list(model.models)
+    return [model] if model.num_outputs == 1 else [model.subset_output([i]) for i in range(model.num_outputs)]
+
+
+def joined(members: Sequence[Model]) -> Model:
+    """The inverse of `members_of`."""
+    if len(members) == 1:
+        return members[0]
+    return MultiOutputGP(*members) if all(isinstance(member, Fittable) for member in members) else ModelList(*members)
 
 
 def has_several_outputs(train_Y: Any) -> bool:

@@ -286,17 +286,22 @@ def select_model(
         keep: Rows that stay in the model however wild they look, such as the best run of an optimisation.
         **options: These choices, and the constructor's other keywords.
     """
-    if model_class not in (KrigingGP, AutoregressiveGP, AdditiveFidelityGP):
-        raise TypeError(f"model_class must be KrigingGP, AutoregressiveGP or AdditiveFidelityGP; got {model_class!r}.")
-    if model_class is AutoregressiveGP and "levels" not in options:
-        raise TypeError("AutoregressiveGP needs levels=, the values in the fidelity column.")
+    check_selection(model_class, train_Y, keep, options)
     if has_several_outputs(train_Y):
         data = {"train_X": train_X, "train_Y": train_Y, "train_Yvar": train_Yvar}
-        if keep and train_Y.isnan().any():
-            raise ValueError("keep lists rows, so with it every run must have every output.")
         return by_output(functools.partial(select_model, model_class, keep=keep, seed=seed), data | options)
     family, root = Family(model_class, train_X, train_Y, train_Yvar, options), as_integer(seed)
     if not set(keep) <= set(family.kept(family.first)):
         raise ValueError(f"keep must list rows of the data; got {list(keep)}.")
     choice = choose_form(family, family.first, fit(family.build(family.first), seed=root), root, keep)
     return fit(choice.model, seed=root, starts=1)
+
+
+def check_selection(model_class: type, train_Y: Tensor, keep: Sequence[int], options: Mapping[str, object]) -> None:
+    """Raise an error for arguments that no search of forms can take."""
+    if model_class not in (KrigingGP, AutoregressiveGP, AdditiveFidelityGP):
+        raise TypeError(f"model_class must be KrigingGP, AutoregressiveGP or AdditiveFidelityGP; got {model_class!r}.")
+    if model_class is AutoregressiveGP and "levels" not in options:
+        raise TypeError("AutoregressiveGP needs levels=, the values in the fidelity column.")
+    if keep and has_several_outputs(train_Y) and train_Y.isnan().any():
+        raise ValueError("keep lists rows, so with it every run must have every output.")

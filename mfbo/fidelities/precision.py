@@ -1,0 +1,160 @@
+"""Monte Carlo effort as a fidelity."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from mfbo.checks import positive, whole
+from mfbo.fidelities.levelled import checked_name
+from mfbo.gp.runs import ABSENT, Runs
+from mfbo.models import KrigingGP
+from mfbo.numerics.linalg import take_rows
+from mfbo.numerics.normal import TINY
+from mfbo.space.fidelity import Fidelity, Level, Told
+from mfbo.space.inputs import Inputs
+
+Point = tuple[float, ...]
+Variance = float | Callable[..., float] | None
+
+
+class Precision(Fidelity):
+    """Monte Carlo effort: the simulator is told how many steps to take.
+
+    Args:
+        name: The simulator's keyword argument for the number of steps.
+        variance: The noise variance of one step, so t steps give `variance / t`. A number, a
+            callable of the inputs by name, or `None` to estimate it. A dict gives one for each output.
+        step_cost: The cost of one step.
+        max_steps: The most steps that one point may get in all.
+        resumes: The simulator continues its own run: it is given the total number of steps at
+            that point, and its value replaces the one before. Only the new steps are charged.
+        law: For a simulator that resumes, the noise variance after t steps is `variance * law(t)`.
+            Any decreasing function; the default is `1 / t`.
+    """
+
+    model_class = KrigingGP
+    is_noisy = True
+
+    def __init__(
+        self,
+        name: str,
+        variance: Variance | Mapping[str, Variance] = None,
+        step_cost: float = 1,
+        *,
+        max_steps: int | None = None,
+        resumes: bool = False,
+        law: Callable[[int], float] | None = None,
+    ) -> None:
+        self.name = checked_name(name)
+        self.variance = (
+            {output: _checked_variance(each) for output, each in variance.items()}
+            if isinstance(variance, Mapping)
+            else _checked_variance(variance)
+        )
+        self.step_cost = positive(step_cost, "step_cost")
+        self.max_steps = None if max_steps is None else whole(max_steps, "max_steps", 1)
+        self.resumes = bool(resumes)
+        self.law = law
+        if law is not None and not resumes:
+            raise ValueError("The mean of fresh steps always has variance / t. A law needs resumes=True.")
+        checks = [self.relative_variance(t) for t in (1, 2, 5, 10)]
+        if any(later >= earlier for earlier, later in zip(checks, checks[1:], strict=False)):
+            raise ValueError(f"law must decrease with the steps; at 1, 2, 5 and 10 it gives {checks}.")
+
+    def __repr__(self) -> str:
+        return f"Precision({self.name!r}, variance={self.variance}, step_cost={self.step_cost})"
+
+    def encode(self, value: Level) -> float:
+        return float(whole(value, self.name, 1))
+
+    def decode(self, code: float) -> int:
+        return round(code)
+
+    def cost(self, code: float) -> float:
+        return code * self.step_cost
+
+    def relative_variance(self, steps: float) -> float:
+        return 1 / steps if self.law is None else positive(self.law(round(steps)), f"law({steps:g})")
+
+    def relative_variances(self, steps: Tensor) -> Tensor:
+        distinct, position = steps.unique(return_inverse=True)
+        return steps.new_tensor([self.relative_variance(t) for t in distinct.tolist()])[position]
+
+    def stated_variance(self, output: str, inputs: Inputs) -> Callable[[Tensor], Tensor] | None:
+        """An output's variance for one step, as a function of `... x d` points, if it was stated."""
+        variance = self.variance.get(output) if isinstance(self.variance, dict) else self.variance
+
+        def at(X: Tensor) -> Tensor:
+            if not callable(variance):
+                return X.new_full(X.shape[:-1], variance or 0.0)
+            params = [inputs.decode(x) for x in X.detach().reshape(-1, X.shape[-1]).cpu()]
+            return X.new_tensor([positive(variance(**p), f"The variance at {p}") for p in params]).view(X.shape[:-1])
+
+        return None if variance is None else at
+
+    def steps_by_point(self, *runs: Tensor) -> dict[Point, float]:
+        """The total steps at each distinct point of some sets of `n x (d + 1)` runs."""
+        steps: dict[Point, float] = {}
+        for *point, count in torch.cat(runs).tolist():
+            before = steps.get(tuple(point), 0.0)
+            steps[tuple(point)] = max(before, count) if self.resumes else before + count
+        return steps
+
+    def charges(self, runs: Tensor, earlier: Tensor) -> list[float]:
+        if not self.resumes:
+            return super().charges(runs, earlier)
+        steps, charges = self.steps_by_point(earlier), []
+        for *point, count in runs.tolist():
+            charges.append(self.cost(max(count - steps.get(tuple(point), 0.0), 0.0)))
+            steps[tuple(point)] = count
+        return charges
+
+    def model_arguments(self) -> dict[str, object]:
+        return {"wild_runs": False}
+
+    def model_runs(self, told: Told, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The steps become a variance. A run that was resumed gives way to the longer one."""
+        X, y, reported, is_batch = told.X, told.y, told.variance, told.X.dim() > 2
+        if self.resumes and not is_batch:
+            latest = {tuple(X[i, :-1].tolist()): i for i in X[:, -1].argsort(stable=True).tolist()}
+            X, y, reported = (t[sorted(latest.values())] for t in (X, y, reported))
+        law = self.relative_variances(X[..., -1])
+        if stated := self.stated_variance(told.output, inputs):
+            reported = reported.where(~reported.isnan(), stated(X[..., :-1]) * law)
+        runs = Runs(X[..., :-1], y, reported.nan_to_num(0.0), law * reported.isnan())
+        # Unknown noise is learned from the scatter of replicates, so those must stay apart.
+        if is_batch and (self.resumes or not runs.share.any()):
+            return _one_row_a_point(runs, X[..., -1] if self.resumes else None)
+        return runs
+
+
+def _checked_variance(variance: Variance) -> Variance:
+    return variance if variance is None or callable(variance) else positive(variance, "variance")
+
+
+def _one_row_a_point(runs: Runs, resumed_steps: Tensor | None) -> Runs:
+    """A batch's runs, merged within each repetition. A model can merge only the rows that are replicates in all.
+
+    Args:
+        resumed_steps: Each run's total, if a longer run replaces the shorter ones.
+    """
+    labels = torch.tensor([_numbered(points) for points in runs.X.tolist()])
+
+    def at_each_point(values: Tensor, reduce: str = "sum") -> Tensor:
+        return values.new_zeros(len(labels), int(labels.max()) + 1).scatter_reduce(-1, labels, values, reduce)
+
+    if resumed_steps is None:
+        weights = runs.known.clamp_min(TINY**0.5).reciprocal()
+    else:
+        weights = (resumed_steps == at_each_point(resumed_steps, "amax").gather(-1, labels)).double()
+    total = at_each_point(weights)
+    weights = weights / total.gather(-1, labels)
+    known, share = (at_each_point(weights.square() * variance) for variance in runs[2:])
+    last = at_each_point(torch.arange(labels.shape[-1]).expand_as(labels), "amax")
+    return Runs(take_rows(runs.X, last), at_each_point(weights * runs.y), known.where(total > 0, ABSENT), share)
+
+
+def _numbered(points: list[list[float]]) -> list[int]:
+    numbers: dict[Point, int] = {}
+    return [numbers.setdefault(tuple(point), len(numbers)) for point in points]

@@ -1,0 +1,140 @@
+"""A question about a simulator."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.acquisition.guided import Guided
+from mfbo.goals.box import in_a_box
+from mfbo.goals.result import Prediction, Result
+from mfbo.goals.scope import Needs, Scope
+from mfbo.models.adapter import unchanging
+from mfbo.numerics.random import Seed, as_integer, on_cpu
+from mfbo.space.space import Space
+
+
+class Goal(ABC):
+    """A question about a simulator. From a model and a box, it says what a run is worth and what the answer is.
+
+    To ask your own, write `acquisition` and `answer`. It then runs in a study and in lockstep, which pass those of
+    the keywords that it takes. An attribute `output` names the only output that it is about.
+    """
+
+    @abstractmethod
+    def acquisition(
+        self,
+        model: Model,
+        bounds: Tensor,
+        X_pending: Tensor | None = None,
+        seed: Seed = None,
+        *,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> AcquisitionFunction:
+        """The logarithm of what a run is worth, before any cost. `MaxRateSUR` divides it by one.
+
+        Args:
+            model: Fitted to the runs so far. It may be a batch.
+            bounds: `2 x d`, with any fidelity column.
+            X_pending: Runs under way. The gain is then what a run adds to theirs.
+            inputs, outputs: The names of the model's columns, for a goal that names any. The defaults are x0, x1 and
+                so on, and y0, y1 and so on.
+        """
+
+    @abstractmethod
+    def answer(
+        self,
+        model: Model,
+        bounds: Tensor,
+        seed: Seed = None,
+        *,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> Result:
+        """The answer that a model gives, with its error bar. The arguments are those of `acquisition`."""
+
+    def needs(self, space: Space) -> Needs:
+        """What it asks of the runs and of their model, or an error if it cannot be asked in this space. Internal."""
+        output = getattr(self, "output", None)
+        return Needs((space.outputs.named(output),) if isinstance(output, str) else tuple(space.outputs.names))
+
+    def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
+        """The answer, if it meets the tolerance. Internal."""
+        return None
+
+    def prediction(self, scope: Scope, output: str, inputs: Tensor) -> Prediction:
+        """One of its outputs at `n x d` inputs, at the target fidelity. Internal."""
+        found = scope.estimate(scope.reported(), output, inputs)
+        return Prediction(**{name: values.numpy() for name, values in found._asdict().items()})
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+
+
+class ScopedGoal(Goal):
+    """One of mfbo's own goals. Its attributes are its arguments, so one can serve many studies.
+
+    It reads a `Scope`, which a study passes, and which otherwise follows from the model and the box.
+    """
+
+    @abstractmethod
+    def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
+        """What `acquisition` returns, with no run pending. Internal."""
+
+    @abstractmethod
+    def result(self, model: Model, scope: Scope, seed: int) -> Result:
+        """What `answer` returns. Internal."""
+
+    @on_cpu
+    def acquisition(
+        self,
+        model: Model,
+        bounds: Tensor,
+        X_pending: Tensor | None = None,
+        seed: Seed = None,
+        *,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        scope: Scope | None = None,
+    ) -> AcquisitionFunction:
+        """The logarithm of what a run is worth, before any cost. `Goal` describes the arguments."""
+        if scope is None:
+            model, scope = in_a_box(model, bounds, inputs, outputs, self.needs)
+            if getattr(self, "levels", None) is not None:
+                warnings.warn("A goal's levels apply only in a study. Pass them to choose_runs.", stacklevel=3)
+        with unchanging(model):
+            gain = self.gain(model, scope, as_integer(seed))
+        if X_pending is not None and X_pending.numel():
+            gain.set_X_pending(X_pending)
+        return gain
+
+    @on_cpu
+    def answer(
+        self,
+        model: Model,
+        bounds: Tensor,
+        seed: Seed = None,
+        *,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        scope: Scope | None = None,
+    ) -> Result:
+        """The answer that a model gives, with its error bar. `Goal` describes the arguments."""
+        if scope is None:
+            model, scope = in_a_box(model, bounds, inputs, outputs, self.needs)
+        if scope.runs.inputs.dim() > 2:
+            raise ValueError("answer takes one model, not a batch. In lockstep, `error` can be given each answer.")
+        with unchanging(model), torch.no_grad():
+            return _like(self.result(model, scope, as_integer(seed)), bounds)
+
+
+def _like(result: Result, bounds: Tensor) -> Result:
+    """The same, with each row on the device and of the dtype of the bounds."""
+    front = result.front and [_like(point, bounds) for point in result.front]
+    return replace(result, X=None if result.X is None else result.X.to(bounds), front=front)

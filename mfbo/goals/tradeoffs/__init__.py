@@ -1,1 +1,0 @@
-"""Optima under limits on other outputs, and fronts of several objectives."""

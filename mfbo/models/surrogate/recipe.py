@@ -1,0 +1,75 @@
+"""Which model some runs get."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from mfbo.gp.runs import Runs
+from mfbo.models.additive import AdditiveFidelityGP
+from mfbo.models.base import BeliefModel
+from mfbo.models.joint import JointGP
+from mfbo.models.selection.forms import Family
+
+
+class Observed(NamedTuple):
+    """One output's runs.
+
+    Attributes:
+        ids: A number for each row, by which it is remembered. A late result may move the rows.
+        made: The runs that were made. It exceeds the rows where a run has replaced an earlier one.
+    """
+
+    runs: Runs
+    ids: Sequence[int]
+    made: int
+
+    def equals(self, other: "Observed") -> bool:
+        tensors = zip(self.runs, other.runs, strict=True)
+        same = all(a.shape == b.shape and a.allclose(b, rtol=0, atol=0, equal_nan=True) for a, b in tensors)
+        return same and (list(self.ids), self.made) == (list(other.ids), other.made)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A class of model, and what is fixed about it.
+
+    Attributes:
+        options: The constructor's keywords, and any choices of form.
+        thresholds: Values that a warp must be able to take, beside the runs' own.
+        kept: The rows that stay in the model however far out they are.
+        device: For the models. The default is that of the runs.
+    """
+
+    model_class: type[BeliefModel]
+    options: Mapping[str, object]
+    thresholds: Sequence[float] = ()
+    kept: Callable[[Runs], list[int]] = field(default=lambda runs: [], compare=False)
+    device: torch.device | None = None
+
+    def family(self, runs: Runs) -> Family | None:
+        """The forms that the model may take, if there is a choice."""
+        family = self._family(runs)
+        return family if family.free else None
+
+    def build(self, runs: Runs) -> BeliefModel:
+        """A model in the plain form, not yet fitted, on the device of the runs."""
+        family = self._family(runs).on_the_cpu()
+        return family.build(family.first)
+
+    def counts(self, X: Tensor) -> list[int]:
+        """The runs at each level, on average over a batch. A step size counts its own and those at finer ones."""
+        levels = cast(Sequence[float] | None, self.options.get("levels"))
+        if levels is None:
+            return [X.shape[-2]]
+        column, values = X[..., cast(int, self.options.get("fidelity_dim", -1)), None], X.new_tensor(list(levels))
+        at_level = column <= values * (1 + 1e-9) if self.model_class is AdditiveFidelityGP else column.isclose(values)
+        return [round(total / X.shape[:-2].numel()) for total in at_level.flatten(0, -2).sum(dim=0).tolist()]
+
+    def _family(self, runs: Runs) -> Family:
+        Y, known, share = (column.unsqueeze(-1) for column in runs[1:])
+        options = {"noise_scale": share, **copy.deepcopy(dict(self.options))}
+        return Family(cast(type[JointGP], self.model_class), runs.X, Y, known, options, self.thresholds, self.device)

@@ -1,0 +1,1 @@
+"""From a goal to the next runs. Each policy has one job, and `strategy.py` puts them together."""

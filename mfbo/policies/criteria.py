@@ -1,0 +1,83 @@
+"""What a study maximises: its goal's gain, a user's acquisition, or nothing but chance."""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import torch
+from botorch.acquisition import AcquisitionFunction, analytic
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.acquisition.guided import Guided, guidance_of
+from mfbo.acquisition.rate import FromTheCpu
+from mfbo.numerics.random import cpu_generator, forked
+from mfbo.planning.situation import Situation
+
+_WITH_BEST_F = (
+    analytic.ExpectedImprovement,
+    analytic.LogExpectedImprovement,
+    analytic.ProbabilityOfImprovement,
+    analytic.LogProbabilityOfImprovement,
+)
+
+
+class Criterion(NamedTuple):
+    """An acquisition of points on the CPU, and how to search it.
+
+    Attributes:
+        per_cost: Whether it is the logarithm of a gain, which the cost is to divide.
+        takes_pending: Whether one can choose a whole batch. Otherwise it is built again for each run.
+    """
+
+    acquisition: AcquisitionFunction
+    hints: Guided
+    per_cost: bool = True
+    takes_pending: bool = True
+    has_gradient: bool = True
+
+
+CriterionOf = Callable[[Situation], Criterion]
+
+
+def of_the_goal(situation: Situation) -> Criterion:
+    with forked(situation.seed(3)):
+        gain = _checked(situation.gain(), "A goal's acquisition")
+    return Criterion(FromTheCpu(gain), guidance_of(gain), takes_pending=isinstance(gain, Guided))
+
+
+def of_the_user(situation: Situation) -> Criterion:
+    function = situation.setting.acquisition
+    assert callable(function)
+    model, step = situation.model(), situation.step()
+    # BoTorch's samplers draw from the global generator, and a resumed study must make the same runs.
+    with forked(step.seed):
+        acquisition = _checked(function(model, step), "acquisition")
+    _align_best_f(acquisition, step.X.shape[:-2])
+    return Criterion(FromTheCpu(acquisition, is_log=True), guidance_of(acquisition), False, False)
+
+
+def _align_best_f(acquisition: AcquisitionFunction, batch: torch.Size) -> None:
+    """BoTorch documents a `best_f` of the batch's shape, but its analytic criteria subtract it from `batch x 1`."""
+    for part in acquisition.modules():
+        if batch and isinstance(part, _WITH_BEST_F) and part.get_buffer("best_f").shape == batch:
+            part.register_buffer("best_f", part.get_buffer("best_f").unsqueeze(-1))
+
+
+def at_random(situation: Situation) -> Criterion:
+    chance = _Chance(situation.seed(3))
+    return Criterion(chance, Guided(chance), False, False, has_gradient=False)
+
+
+class _Chance(AcquisitionFunction):
+    def __init__(self, seed: int) -> None:
+        super().__init__(cast(Model, None))
+        self._generator = cpu_generator(seed)
+
+    def forward(self, X: Tensor) -> Tensor:
+        return torch.rand(X.shape[:-2], generator=self._generator, dtype=X.dtype, device="cpu")
+
+
+def _checked(acquisition: object, what: str) -> AcquisitionFunction:
+    if not isinstance(acquisition, AcquisitionFunction):
+        raise TypeError(f"{what} must return a BoTorch acquisition function; got {type(acquisition).__name__}.")
+    return acquisition

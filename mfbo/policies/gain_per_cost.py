@@ -1,0 +1,96 @@
+"""The affordable runs with the most gain per unit of cost."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mfbo.acquisition import MaxRateSUR
+from mfbo.acquisition.rate import Cost
+from mfbo.fitting.stages import MANY_POINTS
+from mfbo.models.adapter import unchanging
+from mfbo.numerics.random import forked
+from mfbo.optim.domain import Domain
+from mfbo.optim.search import Effort, Search, preferences_of
+from mfbo.planning.situation import Situation
+from mfbo.policies.criteria import Criterion, CriterionOf
+from mfbo.policies.policy import Policy, one_by_one
+
+
+class GainPerCost(Policy):
+    """Maximises a criterion over the inputs and the fidelity."""
+
+    def __init__(self, criterion_of: CriterionOf) -> None:
+        self._criterion_of = criterion_of
+
+    def propose(self, situation: Situation, n: int) -> Tensor:
+        criterion = self._criterion_of(situation)
+        if criterion.takes_pending or n == 1:
+            return search(situation, criterion, n)
+        return one_by_one(
+            situation, n, lambda now: search(now, criterion if now is situation else self._criterion_of(now), 1)
+        )
+
+
+def search(
+    situation: Situation,
+    criterion: Criterion,
+    n: int,
+    cost: Cost | None = None,
+    reserve: Cost | None = None,
+    avoid: Tensor | None = None,
+) -> Tensor:
+    """The n best runs that the budget affords, at the situation's levels.
+
+    Args:
+        cost, reserve: What divides the gain, and what a run needs of the budget. The default is its own cost.
+        avoid: Runs not to repeat. The default is all trials, or a noisy simulator's failed ones.
+    """
+    setting, history, costs, failures = situation.setting, situation.history, situation.costs, situation.avoided
+    once, domain, hints = cost or costs.expected, _domain(situation), criterion.hints
+
+    def price(X: Tensor) -> Tensor:
+        return once(X) if failures is None else once(X) * failures.tries(X)
+
+    if avoid is None and (len(history.failed) or not setting.noisy):
+        avoid = history.failed if setting.noisy else history.tried
+    runs = Search(
+        MaxRateSUR(criterion.acquisition, price) if criterion.per_cost else criterion.acquisition,
+        domain,
+        torch.float64,
+        reserve or costs.ceiling,
+        history.X.new_tensor(history.left),
+        avoid,
+        [*situation.preferences, *preferences_of(hints)],
+    )
+    starts = None if hints.starts is None else domain.starts_from(hints.starts.cpu(), setting.fidelity.codes)
+    effort = _effort(situation) if criterion.has_gradient else replace(_effort(situation), restarts=0)
+    with unchanging(criterion.acquisition), forked(situation.seed(3)):
+        return runs.runs(n, starts, effort, situation.seed())
+
+
+@torch.no_grad()
+def gains(situation: Situation, criterion: Criterion) -> tuple[Tensor, Tensor]:
+    """The costs and the gains of runs such as a search would begin with."""
+    domain, starts = _domain(situation), criterion.hints.starts
+    pool = domain.spread(_effort(situation).raw_samples, situation.seed())
+    if starts is not None:
+        pool = torch.cat([pool, domain.starts_from(starts.cpu(), situation.setting.fidelity.codes)])
+    return situation.costs.expected(pool), criterion.acquisition(pool.unsqueeze(-2)).exp()
+
+
+def _domain(situation: Situation) -> Domain:
+    """A pool is tried at a few step sizes of a range."""
+    setting = situation.setting
+    return Domain.of_runs(
+        setting, setting.bounds, situation.levels or (setting.pool and setting.fidelity.codes) or None
+    )
+
+
+def _effort(situation: Situation) -> Effort:
+    """A point costs the square of the number of runs to score, so a large study scores fewer."""
+    d, levels = situation.setting.d, situation.levels
+    free_columns = situation.setting.bounds.shape[-1] if levels is None else d
+    per_level = max(64, (256 if situation.history.finished > MANY_POINTS else 512) // len(levels or [0]))
+    evaluations = min(2 + 2 * d, 6 + d // 2, 20)
+    return Effort(min(32 * free_columns**2, per_level), restarts=4, iterations=evaluations, tolerance=1e-3)

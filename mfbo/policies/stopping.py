@@ -1,0 +1,41 @@
+"""Stopping once the goal's tolerance is met."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from mfbo.numerics.random import derive
+from mfbo.planning.memory import State
+from mfbo.planning.situation import Situation
+from mfbo.policies.policy import Wrapper
+
+_PROBING_INFLATION = 3.0
+
+
+@dataclass
+class Met(State):
+    """With how many runs the tolerance was first met, and the answer then, if it has been met ever since."""
+
+    key = "stopping"
+    runs: int | None = None
+    value: float = 0.0
+
+
+class Stopping(Wrapper):
+    """A goal may ask for confirming runs first. They look for what was missed, and the last is a dear one."""
+
+    def propose(self, situation: Situation, n: int) -> Tensor:
+        history, needs, met = situation.history, situation.needs, situation.memory.state(Met)
+        value = situation.goal.settled_value(situation.model(), situation.scope(), derive(situation.setting.seed, 3))
+        if value is None:
+            met.runs = None
+            return self.inner.propose(situation, n)
+        if met.runs is None or abs(value - met.value) > (needs.tolerance or 0) * value:
+            met.runs, met.value = history.finished, value
+        to_come = met.runs + needs.confirming_runs - history.finished
+        if to_come <= 0:
+            return history.X[:0]
+        if to_come == 1 and len(situation.levels or ()) > 1:
+            dearest = situation.dearest_level
+            situation = situation.preferring(lambda X, _: X[..., -1] == dearest)
+        return self.inner.propose(replace(situation, inflation=_PROBING_INFLATION), n)

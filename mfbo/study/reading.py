@@ -1,0 +1,97 @@
+"""Reading a study's model: its answer, its predictions and its checks."""
+
+import copy
+from dataclasses import replace
+
+from botorch.models.model import Model
+
+from mfbo.errors import StudyError
+from mfbo.goals.result import Result
+from mfbo.models.base import BeliefModel
+from mfbo.models.diagnostics import Diagnostics, Finding, examined
+from mfbo.models.outputs.multi_output import joined
+from mfbo.planning.failures import failure_warnings
+from mfbo.planning.history import History
+from mfbo.planning.situation import Situation
+from mfbo.policies.strategy import Strategy
+
+
+class Answers:
+    """A strategy's answer, which is worked out again only once the runs have changed."""
+
+    def __init__(self, strategy: Strategy) -> None:
+        self._strategy = strategy
+        self._last: tuple[History, Result] | None = None
+
+    def given(self, situation: Situation) -> Result:
+        if self._last is None or not self._last[0].has_the_runs_of(situation.history):
+            self._last = (situation.history, answer(self._strategy, situation))
+        return copy.deepcopy(self._last[1])
+
+
+def answer(strategy: Strategy, situation: Situation) -> Result:
+    """The goal's answer, with what the policy and the failures add to it."""
+    setting, history, result = situation.setting, situation.history, situation.answer()
+    if not isinstance(result, Result):
+        raise TypeError(f"A goal's answer must be an mfbo.Result; got {type(result).__name__}.")
+    inputs = None
+    if result.X is not None and result.X.numel() == setting.bounds.shape[-1]:
+        inputs = setting.fidelity.inputs_of(result.X.detach().cpu().double().flatten())
+        result = replace(result, params=result.params or setting.params_at_target(inputs))
+    result = replace(result, warnings=[*result.warnings, *failure_warnings(setting, history, inputs)])
+    return strategy.policy.report(situation, result)
+
+
+def model_of(situation: Situation, *outputs: str) -> Model:
+    """The model that error bars are read from, of some outputs or of their curves' components."""
+    scope = situation.scope()
+    return (
+        scope.reported() if outputs == situation.setting.modelled else joined(scope.members(scope.reported(), *outputs))
+    )
+
+
+def diagnostics(situation: Situation, output: str) -> Diagnostics:
+    """Those of one output's model, with the study's costs and its names for the levels."""
+    found = _examined(situation, output)
+    if found is None:
+        raise StudyError("Only mfbo's own models can be diagnosed, and this study has a surrogate of yours.")
+    return replace(found[0], warnings=[finding.text for finding in found[1]])
+
+
+def model_warnings(situation: Situation) -> list[str]:
+    """Those of the goal's outputs. A level is poor value only if it is so for all of them."""
+    setting, outputs = situation.setting, situation.needs.outputs
+    each = {name: found[1] for name in outputs if (found := _examined(situation, name))}
+    poor = [{finding.level for finding in findings if finding.kind == "value"} for findings in each.values()]
+    is_named = len(outputs) > 1 or setting.outputs.size(outputs[0]) or bool(situation.needs.limits)
+    return [
+        f"For {name!r}: {finding.text}" if is_named else finding.text
+        for name, findings in each.items()
+        for finding in findings
+        if finding.kind != "value" or all(finding.level in levels for levels in poor)
+    ]
+
+
+def _examined(situation: Situation, output: str) -> tuple[Diagnostics, list[Finding]] | None:
+    """A curve is represented by the component that varies most."""
+    scope, fidelity = situation.scope(), situation.setting.fidelity
+    members, curve = scope.members(scope.reported(), output), scope.curves.get(output)
+    model = members[0 if curve is None else int(curve.scores.square().sum(dim=0).argmax())]
+    if not isinstance(model, BeliefModel):
+        return None
+    costs = names = None
+    codes = getattr(model, "levels", fidelity.codes) if model.fidelity_dim is not None else None
+    if codes:
+        costs, names = situation.level_costs(codes), list(map(fidelity.decode, codes))
+    trials = situation.history.of(output).ids
+    found, findings = examined(model, costs if costs and min(costs) > 0 else None, codes, names, trials)
+    if curve is not None:
+        choice = f"The curve is modelled through {len(members)} component(s). These figures are the largest's."
+        found = replace(found, choices=[choice])
+    verdict = situation.surrogate.verdicts(situation).get(output)
+    doubts = [
+        f"Trial {id_} is far from all that the other runs suggest. It is a narrow peak or a wild run, and is kept "
+        "until a run beside it shows which."
+        for id_ in (verdict.doubted if verdict else ())
+    ]
+    return found, [*(Finding("outlier", text) for text in doubts), *findings]
