@@ -20,7 +20,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import torch
-from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
+from torch.utils import backend_registration
 
 aten, CPU, NAME = torch.ops.aten, torch.device("cpu"), "sim"
 _WAITS = {
@@ -224,7 +224,7 @@ def _run(op, *args, **kwargs):
     return _mapped(wrap, result)
 
 
-class _Backend(_DummyBackendModule):
+class _Backend(getattr(backend_registration, "_DummyBackendModule", object)):  # An older torch has no such device.
     def manual_seed_all(self, seed):
         _STREAM.manual_seed(seed)
 
@@ -237,7 +237,7 @@ class _Backend(_DummyBackendModule):
 
 @functools.cache
 def _register():
-    _setup_privateuseone_for_python_backend(NAME, _Backend())
+    backend_registration._setup_privateuseone_for_python_backend(NAME, _Backend())
     library = torch.library.Library("aten", "IMPL")
     factories = "empty empty_strided zeros ones full eye arange linspace logspace scalar_tensor rand randn randint"
     for name in (*factories.split(), "randperm", "tril_indices", "triu_indices"):
