@@ -215,29 +215,6 @@ class Unrelated(Searched):
         return (9 * a * b + 2).sin() + (8 * b - 5 * a).cos()
 
 
-class Wells(Searched):
-    """Four wells of nearly equal depth, at random places. The cheap level ranks them a little differently."""
-
-    inputs = unit_inputs(4)
-
-    def __init__(self, seed):
-        super().__init__()
-        rng = np.random.default_rng(seed)
-        self.centers = torch.tensor(rng.uniform(0.1, 0.9, (4, 4)))
-        self.widths = torch.tensor(rng.uniform(0.2, 0.4, (4, 4)))
-        self.depths = torch.tensor(rng.uniform(0.8, 1.0, 4))
-        self.errors = torch.tensor(rng.normal(0, 0.05, 4))
-
-    def shapes(self, X):
-        return -((X.unsqueeze(-2) - self.centers) / self.widths).square().sum(dim=-1).neg().exp()
-
-    def truth(self, X):
-        return self.shapes(X) @ self.depths
-
-    def cheap(self, X):
-        return self.shapes(X) @ (self.depths + self.errors)
-
-
 DESIGN = {
     "Forrester": functools.partial(problems.Forrester, costs=(0.1, 1)),
     "Branin": problems.Branin,
@@ -294,10 +271,10 @@ def response_range(problem):
     return float((values - problem.optimum).abs().max())
 
 
-def one_shot_sizes(problem, ratio):
+def one_shot_sizes(problem, ratio, total=None):
     """The runs at each level that the budget buys, with `ratio` times as many at each cheaper one."""
-    costs = np.array(problem.fidelity.costs)
+    costs, total = np.array(problem.fidelity.costs), total or budget(problem)
     shares = ratio ** np.arange(len(costs))[::-1]
-    sizes = max(int(budget(problem) / (shares @ costs) + 1e-9), 1) * shares
-    sizes[0] += int((budget(problem) - sizes @ costs) / costs[0] + 1e-9)
+    sizes = max(int(total / (shares @ costs) + 1e-9), 1) * shares
+    sizes[0] += int((total - sizes @ costs) / costs[0] + 1e-9)
     return sizes.tolist()
