@@ -16,10 +16,10 @@ ENTROPY_SEARCHED = list(suite.DESIGN)[:6]
 FLOOR = 1e-4  # Of the response's range. Smaller regrets count as equal.
 
 
-def outcome(problem, seed, device, method=None, alone=False, inference="auto"):
+def outcome(problem, seed, device, alone=False, inference="auto"):
     """The regret as a share of the range, the error of the reported value in deviations, and whether it warned."""
     warnings.simplefilter("ignore")
-    goal = (mfbo.Maximize if problem.maximize else mfbo.Minimize)(method)
+    goal = (mfbo.Maximize if problem.maximize else mfbo.Minimize)()
     result = suite.run_study(problem, goal, seed, alone, device=device, inference=inference)[1]
     truth = float(problem.truth(torch.tensor([result.params[name] for name in problem.inputs], dtype=torch.float64)))
     regret = abs(truth - problem.optimum) / suite.response_range(problem)

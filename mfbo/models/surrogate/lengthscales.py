@@ -1,4 +1,4 @@
-"""A model to make choices with, that does not trust a few dear runs to rule an input out."""
+"""A model to place an optimum with, that does not trust a few dear runs to rule an input out."""
 
 import copy
 
@@ -15,7 +15,7 @@ _ENOUGH = 10  # Runs at a level, for each input.
 def with_capped_lengthscales(model: Model) -> Model:
     """The model, with a cap on the lengthscales of each difference between levels that has few runs.
 
-    A few runs can make an input look irrelevant, and no later run would then be placed to show otherwise.
+    A few runs can make an input look irrelevant, and an answer would then be free to drift along it.
     The model passed in is left as it is.
     """
     if not isinstance(model, AutoregressiveGP) or (model.keywords or {}).get("covar_module") is not None:
