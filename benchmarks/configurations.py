@@ -123,7 +123,8 @@ def _by_loop(problem):
     )
 
     def predict(X):
-        """Its posterior at the target level, as a user would read it."""
+        """Its posterior at the target level, as the manual says to read it."""
+        mfbo.fit(model, "smc", samples=64, seed=problem.seed)
         with torch.no_grad():
             posterior = model.posterior(torch.nn.functional.pad(X, (0, 1), value=1).unsqueeze(-2))
             return [posterior.quantile(X.new_tensor(share)).flatten().numpy() for share in (0.5, 0.025, 0.975)]
