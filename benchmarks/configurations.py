@@ -15,7 +15,14 @@ from benchmarks.loop import loop
 NAMED = [*suite.DESIGN, *suite.HELD_OUT]
 RATIOS = (2, 4, 8)  # Of cheap runs to dear ones, in a one-shot design.
 
+
+def _small_design(setting, costs, *others):
+    """That of `loop`."""
+    return [2 * setting.d + 2, *[3] * (len(costs) - 1)] if costs[1:] else [setting.d + 2]
+
+
 RULES = {
+    "design": ("mfbo.planning.initial.default_sizes", _small_design),
     "allowance": ("mfbo.policies.strategy.Allowance", lambda on_trust, inner: inner),
     "trust": ("mfbo.policies.strategy._ON_TRUST", 0.0),
     "checks": ("mfbo.policies.strategy.CheckingOutliers", lambda inner: inner),

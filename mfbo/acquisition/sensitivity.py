@@ -119,7 +119,7 @@ def _names(inputs: Sequence[str] | None, d: int, targets: dict[int, float]) -> d
 
 def with_separate_effects(model: Any, seed: int) -> Any:
     """The same model with `anova=True`, if the runs favour that. Indices turn on just the structure that it learns."""
-    keywords = model.keywords
+    keywords = model.keywords if isinstance(model, BeliefModel) else None
     if keywords is None or any(keywords.get(name) for name in ("anova", "categorical_features", "covar_module")):
         return model
     X, y, known, share = model.warp.unwarped(model.runs)

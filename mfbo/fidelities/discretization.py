@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mfbo.checks import finite, one_of, positive, whole
 from mfbo.fidelities.levelled import (
@@ -105,6 +106,9 @@ class Discretization(LevelledFidelity):
         if self._counts:
             return round(1 / code) if code else math.inf
         return self.values[self.codes.index(code)] if self.values and code in self.codes else code
+
+    def in_user_units(self, codes: Tensor) -> Tensor:
+        return codes.reciprocal().round() if self._counts else codes
 
     def cost(self, code: float) -> float:
         if isinstance(self.costs, list) and code in self.codes:

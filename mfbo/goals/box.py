@@ -1,7 +1,7 @@
 """The scope of a user's own loop, read from a model and its bounds."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from botorch.models.model import Model
@@ -10,7 +10,7 @@ from torch import Tensor
 from mfbo.fidelities.columns import Columns
 from mfbo.goals.scope import Needs, Scope, Trusted
 from mfbo.kernels import CategoricalMaternKernel
-from mfbo.models.adapter import resolved_targets, training_points
+from mfbo.models.adapter import check_width, resolved_targets, training_points
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import moments
 from mfbo.models.outputs.multi_output import joined, members_of
@@ -28,13 +28,16 @@ def in_a_box(
     bounds: Tensor,
     inputs: Sequence[str] | None,
     outputs: Sequence[str] | None,
+    target_fidelities: Mapping[int, float] | None,
     needs_of: Callable[[Space], Needs],
 ) -> tuple[Model, Scope]:
     """A goal's model and scope, from the arguments of `Goal.acquisition`."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a BoTorch model; got {type(model).__name__}.")
-    members = members_of(model)
-    space = _space_of(members[0], checked_box(bounds), inputs, _named_outputs(outputs, len(members)))
+    members, box = members_of(model), checked_box(bounds)
+    check_width(members[0], box)
+    targets = resolved_targets(members[0], target_fidelities, box.shape[-1])
+    space = _space_of(members[0], box, targets, inputs, _named_outputs(outputs, len(members)))
     needs, names = needs_of(space), space.outputs.names
     members = [covering(member, needs.thresholds_of(name)) for name, member in zip(names, members, strict=True)]
     reported = functools.cache(lambda: joined([with_samples(member) for member in members]))
@@ -50,11 +53,10 @@ def _named_outputs(names: Sequence[str] | None, count: int) -> Outputs:
     return outputs
 
 
-def _space_of(model: Model, bounds: Tensor, names: Sequence[str] | None, outputs: Outputs) -> Space:
+def _space_of(
+    model: Model, bounds: Tensor, targets: dict[int, float], names: Sequence[str] | None, outputs: Outputs
+) -> Space:
     width = bounds.shape[-1]
-    if isinstance(model, BeliefModel) and model.bounds.shape[-1] != width:
-        raise ValueError(f"bounds must be 2 x {model.bounds.shape[-1]}, with any fidelity column; got 2 x {width}.")
-    targets = resolved_targets(model, None, width)
     names = [f"x{i}" for i in range(width)] if names is None else list(names)
     if len(names) == width - len(targets):
         for column in sorted(targets):

@@ -2,8 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -16,6 +15,7 @@ from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs, Scope
 from mfbo.models.adapter import unchanging
 from mfbo.numerics.random import Seed, as_integer, on_cpu
+from mfbo.space.columns import floating
 from mfbo.space.space import Space
 
 
@@ -80,7 +80,8 @@ class Goal(ABC):
 class ScopedGoal(Goal):
     """One of mfbo's own goals. Its attributes are its arguments, so one can serve many studies.
 
-    It reads a `Scope`, which a study passes, and which otherwise follows from the model and the box.
+    It reads a `Scope`, which a study passes, and which otherwise follows from the model and the box. For a model that
+    does not say which fidelity a question is about, both methods take `target_fidelities`, as `{column: value}`.
     """
 
     @abstractmethod
@@ -101,11 +102,12 @@ class ScopedGoal(Goal):
         *,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
+        target_fidelities: Mapping[int, float] | None = None,
         scope: Scope | None = None,
     ) -> AcquisitionFunction:
         """The logarithm of what a run is worth, before any cost. `Goal` describes the arguments."""
         if scope is None:
-            model, scope = in_a_box(model, bounds, inputs, outputs, self.needs)
+            model, scope = in_a_box(model, bounds, inputs, outputs, target_fidelities, self.needs)
             if getattr(self, "levels", None) is not None:
                 warnings.warn("A goal's levels apply only in a study. Pass them to choose_runs.", stacklevel=3)
         with unchanging(model):
@@ -123,18 +125,13 @@ class ScopedGoal(Goal):
         *,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
+        target_fidelities: Mapping[int, float] | None = None,
         scope: Scope | None = None,
     ) -> Result:
         """The answer that a model gives, with its error bar. `Goal` describes the arguments."""
         if scope is None:
-            model, scope = in_a_box(model, bounds, inputs, outputs, self.needs)
+            model, scope = in_a_box(model, bounds, inputs, outputs, target_fidelities, self.needs)
         if scope.runs.inputs.dim() > 2:
             raise ValueError("answer takes one model, not a batch. In lockstep, `error` can be given each answer.")
         with unchanging(model), torch.no_grad():
-            return _like(self.result(model, scope, as_integer(seed)), bounds)
-
-
-def _like(result: Result, bounds: Tensor) -> Result:
-    """The same, with each row on the device and of the dtype of the bounds."""
-    front = result.front and [_like(point, bounds) for point in result.front]
-    return replace(result, X=None if result.X is None else result.X.to(bounds), front=front)
+            return self.result(model, scope, as_integer(seed)).with_rows(lambda X: X.to(floating(bounds)))

@@ -1,6 +1,7 @@
 """What a study answers."""
 
-from dataclasses import InitVar, dataclass, field
+from collections.abc import Callable
+from dataclasses import InitVar, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,7 +46,8 @@ class Result(Printable):
         values: What the model predicts at `params`, for each output that the goal is about.
         feasibility: The probability that `subject_to` holds there.
         front: For `Pareto`, a result for each point of the front.
-        X: `params` as a row of the model's columns, with any fidelity at its target. A front has a row for each point.
+        X: `params` as a row of numbers in the same units, with any fidelity at its target. A label is its position.
+            A front has a row for each point.
     """
 
     value: float | None = None
@@ -67,6 +69,11 @@ class Result(Printable):
 
         def __post_init__(self, X: Tensor | None) -> None:
             object.__setattr__(self, "X", X)
+
+    def with_rows(self, change: Callable[[Tensor], Tensor]) -> "Result":
+        """The same, with a change to its `X` and to that of each point of its front. Internal."""
+        front = self.front and [point.with_rows(change) for point in self.front]
+        return replace(self, X=None if self.X is None else change(self.X), front=front)
 
     def __str__(self) -> str:
         rows = [{"fidelity": level, "runs": runs, "cost": cost} for level, (runs, cost) in self.spend.items()]

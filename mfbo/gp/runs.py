@@ -69,7 +69,9 @@ def column(tensor: Tensor, X: Tensor, what: str, variance: bool = False) -> Tens
 def checked_runs(X: Tensor, Y: Tensor, Yvar: Tensor | None, noise_scale: Tensor | None) -> Runs:
     """A constructor's data as `Runs` of one batch shape, or an error that names the fault."""
     if not isinstance(X, Tensor) or not X.is_floating_point():
-        raise TypeError(f"train_X must be a floating-point torch tensor; got {getattr(X, 'dtype', type(X))}.")
+        raise TypeError(
+            f"train_X must be a floating-point torch tensor; got {X.dtype if isinstance(X, Tensor) else type(X)}."
+        )
     if X.dim() < 2 or X.numel() == 0:
         raise ValueError(f"train_X must be n x d, with at least one run; got shape {tuple(X.shape)}.")
     check_finite(X, "train_X")

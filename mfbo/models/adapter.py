@@ -106,6 +106,14 @@ def target_fidelities_of(model: Model) -> dict[int, float]:
     return targets
 
 
+def check_width(model: Model, bounds: Tensor) -> None:
+    """Refuse bounds that lack a column of one of mfbo's own models, unless an input transform may add it."""
+    if not isinstance(model, BeliefModel) or hasattr(model, "input_transform"):
+        return
+    if (width := model.bounds.shape[-1]) != bounds.shape[-1]:
+        raise ValueError(f"bounds must be 2 x {width}, with any fidelity column; got 2 x {bounds.shape[-1]}.")
+
+
 def resolved_targets(model: Model, given: Mapping[int, float] | None, d: int) -> dict[int, float]:
     """The given target fidelities, or else the model's, for points of d columns, which are counted from the left."""
     if given is None:
@@ -152,6 +160,8 @@ def training_points(model: Any) -> Tensor | None:
         return None if points is None or is_learned else _untransformed(model, points)
     if getattr(model, "_has_transformed_inputs", False):
         points = model._original_train_inputs
+        if points.dim() > model.train_inputs[0].dim():  # `subset_output` leaves a copy for each earlier output.
+            points = points.select(-3, 0)
     else:
         points = (getattr(model, "train_inputs", None) or [None])[0]
     if not isinstance(points, Tensor):

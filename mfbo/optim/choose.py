@@ -8,13 +8,17 @@ from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from mfbo.acquisition.guided import guidance_of
-from mfbo.acquisition.rate import Cost
+from mfbo.acquisition.guided import Guided, guidance_of
+from mfbo.acquisition.rate import Cost, MaxRateSUR
 from mfbo.checks import whole
+from mfbo.models.adapter import check_width
+from mfbo.models.base import BeliefModel
+from mfbo.models.outputs.multi_output import members_of
 from mfbo.numerics.random import Seed, as_integer
 from mfbo.optim.constraints import Linear, Nonlinear, region_of
 from mfbo.optim.domain import Domain
 from mfbo.optim.search import Effort, Search, preferences_of
+from mfbo.space.columns import floating
 
 
 def choose_runs(
@@ -73,9 +77,11 @@ def choose_runs(
         raise ValueError("Give bounds to search a box, or candidates, N x d, to choose from a pool.")
     if math.isnan(budget):
         raise ValueError("budget cannot be NaN.")
+    like = floating(like)
     box = torch.stack([like.amin(dim=0), like.amax(dim=0)]) if bounds is None else bounds
     categories = {i % box.shape[-1]: round(float(box[1, i])) + 1 for i in categorical_dims}
     domain = Domain(box, levels, fidelity_dim, [*integer_dims, *categories], categories)
+    _check_the_model(acquisition, domain)
     constraints = (inequality_constraints or [], equality_constraints or [], nonlinear_inequality_constraints or [])
     if any(constraints):
         domain.region = region_of(domain, *constraints, inside=candidates if bounds is None else None)
@@ -89,3 +95,20 @@ def choose_runs(
             starts = domain.starts_from(hints.starts)
             candidates = starts if candidates is None else torch.cat([candidates.to(starts), starts])
     return search.runs(whole(q, "q", 0), candidates, effort, as_integer(seed)).to(like)
+
+
+def _check_the_model(acquisition: AcquisitionFunction, domain: Domain) -> None:
+    """For a goal's acquisition, name the slips that would end in a tensor's size, or in a run outside the box."""
+    gain = acquisition.gain if isinstance(acquisition, MaxRateSUR) else acquisition
+    if not (isinstance(gain, Guided) and isinstance(model := members_of(gain.model)[0], BeliefModel)):
+        return
+    check_width(model, domain.bounds)
+    if model.runs.X.dim() > 2:
+        raise ValueError("choose_runs takes one model, not a batch of them. For repetitions, use mfbo.run_lockstep.")
+    low, high = domain.bounds[:, domain.dim]
+    if (
+        domain.levels is not None
+        and model.fidelity_dim is None
+        and not domain.levels.clamp(low, high).equal(domain.levels)
+    ):
+        raise ValueError("The model has no fidelity, and these levels are outside the bounds. Leave levels out.")

@@ -86,7 +86,8 @@ def _checked_setting(
     """The setting, or an error that names the argument at fault."""
     one_of(noisy, (False, True), "noisy")
     one_of(inference, ("auto", *METHODS), "inference")
-    if not (acquisition is None or callable(acquisition) or (isinstance(acquisition, str) and acquisition == "random")):
+    is_a_function = callable(acquisition) and not isinstance(acquisition, torch.nn.Module | type)
+    if not (acquisition is None or is_a_function or (isinstance(acquisition, str) and acquisition == "random")):
         raise TypeError(f'acquisition must be a function of a model and a step, or "random"; got {acquisition!r}.')
     if isinstance(surrogate, torch.nn.Module | type) or not (surrogate is None or callable(surrogate)):
         raise TypeError(f"surrogate must be a function from a step to a fitted model; got {surrogate!r}.")

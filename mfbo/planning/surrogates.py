@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,12 +12,13 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.errors import StudyError
+from mfbo.errors import DataWarning, StudyError
 from mfbo.goals.scope import Needs
 from mfbo.gp.runs import Runs
 from mfbo.models import CurveComponents
 from mfbo.models.base import BeliefModel
-from mfbo.models.outputs.multi_output import joined
+from mfbo.models.moments import estimate
+from mfbo.models.outputs.multi_output import joined, members_of
 from mfbo.models.outputs.stacking import fit_together
 from mfbo.models.surrogate.ensembles import Samples, ensemble, sampling
 from mfbo.models.surrogate.forms import form_of
@@ -34,6 +36,10 @@ from mfbo.space.fidelity import Told
 
 _CURVE_SAMPLES = 16
 _DECADE = 10.0
+_CHECKED_RUNS, _FAR_OFF = (
+    256,
+    1.5,
+)  # A constant misses runs by one of their deviations, and their negation by two or more.
 _ONE_FORM = {"warp": None, "link": "linear", "trend": "constant", "unlinked": False, "wild_runs": False}
 
 
@@ -192,3 +198,17 @@ class UsersSurrogate(Surrogate):
                 )
             self._last = (history, model.eval())
         return self._last[1]
+
+    def reported(self, situation: Situation) -> Model:
+        """BoTorch's users often negate or standardise their values, and the answer would then be in those terms."""
+        model, step = self.fitted(situation), situation.step()
+        for name, member, y in zip(self._outputs, members_of(model), step.Y.unbind(-1), strict=True):
+            X, y = step.X[y.isfinite()][:_CHECKED_RUNS], y[y.isfinite()][:_CHECKED_RUNS].cpu()
+            if len(y) > 2 and (estimate(member, X).mean.cpu() - y).square().mean().sqrt() > _FAR_OFF * y.std() > 0:
+                warnings.warn(
+                    f"The surrogate is far from the runs of {name!r}, so answers are not to be trusted. It must "
+                    "predict step.Y as it is, not negated or rescaled.",
+                    DataWarning,
+                    stacklevel=1,
+                )
+        return model

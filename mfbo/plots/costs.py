@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mfbo.goals import Exceedance, Maximize, Minimize
 from mfbo.plots.canvas import INK, axes, levels_of, literal
 from mfbo.study.lockstep import Curves
 from mfbo.study.study import Study
@@ -40,6 +41,9 @@ def plot_progress(study: Study, *, points: int = 10, ax: Any = None) -> Any:
     if results[-1].front is not None:
         ax.plot(costs, [result.details["hypervolume"] for result in results], "o-", color=INK)
         ax.set_ylabel("hypervolume")
+    elif results[-1].value is not None and not isinstance(study.goal, Exceedance | Minimize | Maximize):
+        ax.errorbar(costs, [r.value for r in results], [1.96 * (r.std or 0) for r in results], fmt="o-", color=INK)
+        ax.set_ylabel("answer")
     elif results[-1].value is None:
         ax.semilogy(costs, [result.error for result in results], "o-", color=INK)
         ax.set_ylabel("estimated error")

@@ -10,6 +10,7 @@ from html import escape
 from typing import Any
 
 from mfbo.display import cell
+from mfbo.errors import StudyError
 from mfbo.files import replacing
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.pareto import Pareto
@@ -36,7 +37,7 @@ th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #e6e
 
 def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo study") -> None:
     """Write the answer, its warnings, the plots and the trials as a page that needs no other file."""
-    result, found, trials, space = study.result(), study.diagnose(goal_outputs(study)[0]), study.trials, study.space
+    result, trials, space = study.result(), study.trials, study.space
     answer, *rest = result.message.split("\n")
     is_table = any("  " in line for line in rest)
     header, rows = trial_table([*space.names, *space.other_names], space.outputs.sizes, trials)
@@ -57,8 +58,7 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo stu
             f'<h2>{escape(caption)}</h2><img alt="{escape(caption)}" src="{_embedded(plot(study))}">'
             for caption, plot in _plots(study)
         ),
-        _table(list(found.levels[0]), [list(row.values()) for row in found.levels]),
-        _lines(found.choices),
+        *_diagnostics(study),
         f"<h2>Trials</h2><details{' open' * (len(rows) <= _OPEN_UP_TO)}><summary>{count}</summary>",
         _table([header[i] for i in shown], [[row[i] for i in shown] for row in rows[-_MOST_ROWS:]]),
         "</details></body></html>\n",
@@ -94,7 +94,17 @@ def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
         yield "Spend at each level", costs.plot_spend
         if any(t.cost for t in study.trials if t.state == "done") and study.gains() is not None:
             yield "What the next run would gain", costs.plot_pareto
-    yield f"Each run{of[first]}, predicted from the others", response.plot_leave_one_out
+    if _diagnostics(study):
+        yield f"Each run{of[first]}, predicted from the others", response.plot_leave_one_out
+
+
+def _diagnostics(study: Study) -> list[str]:
+    """A surrogate of the user's own has none."""
+    try:
+        found = study.diagnose(goal_outputs(study)[0])
+    except StudyError:
+        return []
+    return [_table(list(found.levels[0]), [list(row.values()) for row in found.levels]), _lines(found.choices)]
 
 
 def _lines(lines: Sequence[str]) -> str:

@@ -12,6 +12,7 @@ from mfbo.checks import one_of
 from mfbo.extras import import_extra
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
+from mfbo.models.adapter import device_of
 from mfbo.models.moments import estimate
 from mfbo.plots.canvas import (
     INK,
@@ -304,7 +305,7 @@ def _draw_slice(study: Study, ax: Any, column: int, center: Tensor, output: str 
     shown = [level for level in levels_of(study) if level.code in run or level.code == getattr(model, "target", None)]
     shown = [level for level in shown if level.code is None or level.code in getattr(model, "levels", [level.code])]
     for i in np.unique(np.linspace(0, len(shown) - 1, _MOST_CURVES).round().astype(int)):
-        level, X = shown[i], line.to(model.bounds.device)
+        level, X = shown[i], line.to(device_of(model))
         X = X if level.code is None else with_fidelity(X, level.code)
         mean, _, lower, upper = (t.cpu().numpy() for t in estimate(model, X))
         label = "mean" if level.code is None else level.label

@@ -1,5 +1,6 @@
 """What a study maximises: its goal's gain, a user's acquisition, or nothing but chance."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -52,6 +53,13 @@ def of_the_user(situation: Situation) -> Criterion:
     # BoTorch's samplers draw from the global generator, and a resumed study must make the same runs.
     with forked(step.seed):
         acquisition = _checked(function(model, step), "acquisition")
+    if step.X_pending is not None and acquisition.model is model and getattr(acquisition, "X_pending", None) is None:
+        warnings.warn(
+            f"{type(acquisition).__name__} was not told of the runs under way, so it may choose them again. Give "
+            "step.X_pending to a criterion that takes it, such as qLogExpectedImprovement.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
     _align_best_f(acquisition, step.X.shape[:-2])
     return Criterion(FromTheCpu(acquisition, is_log=True), guidance_of(acquisition), False, False)
 

@@ -37,7 +37,7 @@ def check_levels(fidelity: Tensor, levels: Sequence[float], what: str) -> None:
         index = tuple(np.argwhere(~found)[0])
         raise ValueError(
             f"Row {index[-1]} of {what} has the fidelity {values[index]:g}, which is not one of the levels "
-            f"{list(levels)}. To optimise over levels, use optimize_acqf_mixed or mfbo.optim.choose_runs."
+            f"{list(levels)}. To optimise over levels, use optimize_acqf_mixed, or choose_runs with levels=."
         )
 
 
@@ -58,6 +58,11 @@ def level_weights(X: Tensor, levels: Tensor, dim: int | None, interpolate: bool)
     if interpolate:
         return hat_weights(X[..., dim], levels)
     return (nearest_level(X[..., dim], levels).unsqueeze(-1) == torch.arange(len(levels), device=X.device)).to(X)
+
+
+def floating(X: Tensor) -> Tensor:
+    """The same, or in float64 if it holds integers."""
+    return X if X.is_floating_point() else X.double()
 
 
 def checked_box(bounds: Tensor) -> Tensor:

@@ -99,6 +99,10 @@ class Fidelity:
         """A run's stored parameters, with the fidelity as the simulator takes it."""
         return {**stored, **{name: self.decode(float(stored[name])) for name in self.names}}
 
+    def in_user_units(self, codes: Tensor) -> Tensor:
+        """Codes as the numbers that a simulator of tensors takes."""
+        return codes
+
     def may_be_run(self, run: Sequence[float]) -> bool:
         """Whether a run's fidelity is one that the simulator offers."""
         return True

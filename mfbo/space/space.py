@@ -118,6 +118,11 @@ class Space:
         inputs = (self.pool and self.pool.params_at(point[: self.d])) or self.inputs.decode(point[: self.d])
         return inputs | {name: self.fidelity.decode(code) for name, code in codes}
 
+    def in_user_units(self, X: Tensor) -> Tensor:
+        """Runs or a model's points, `... x d`, as a simulator of tensors takes them. A label is its position."""
+        inputs, codes = X[..., : self.d], X[..., self.d :]
+        return torch.cat([self.inputs.to_user(inputs), self.fidelity.in_user_units(codes)], dim=-1)
+
     def params_at_target(self, inputs: Tensor) -> dict[str, Any]:
         """The simulator's keyword arguments for an answer."""
         return self.params(torch.cat([inputs, inputs.new_tensor(list(self.targets.values()))]))

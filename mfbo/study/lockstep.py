@@ -94,6 +94,10 @@ def run_lockstep(
     The other arguments are those of `Study`.
     """
     one_of(inference, ("map", "mle"), "inference")
+    if next(iter(inspect.signature(error).parameters), None) in ("answer", "runs"):
+        raise TypeError(
+            "The first parameter of error gets the model. Write error(model, answer) or error(model, runs)."
+        )
     arguments = {
         "inputs": inputs, "fidelity": fidelity, "outputs": outputs, "allowed": allowed, "candidates": candidates,
         "budget": budget, "noisy": noisy, "initial": initial, "seed": seed, "device": device, "inference": inference,
@@ -138,9 +142,9 @@ def _repeat(
         situation = strategy.situation(history, memory)
         model, more = situation.model(), _further_arguments(error, strategy, situation)
         with torch.no_grad(), _by_default(default_device):
-            errors[active] = torch.as_tensor(error(model, **more)).reshape(len(active)).cpu().numpy()
+            errors[active] = _one_for_each(torch.as_tensor(error(model, **more)), len(active))
         steps.append((spent.copy(), errors.copy()))
-        for i, points, values in zip(active, _in_user_units(setting, X).numpy(), Y.numpy(), strict=True):
+        for i, points, values in zip(active, setting.in_user_units(X).numpy(), Y.numpy(), strict=True):
             made = np.isfinite(values[:, 0])
             last_X[i], last_y[i] = points[made], values[made, 0] if setting.outputs.given is None else values[made]
         if history.left.max() < setting.cheapest or (runs := strategy.chooser.propose(situation, 1)).numel() == 0:
@@ -176,18 +180,23 @@ def _further_arguments(error: Callable[..., Tensor], strategy: Strategy, situati
     return arguments
 
 
+def _one_for_each(errors: Tensor, count: int) -> np.ndarray:
+    if errors.numel() != count:
+        raise ValueError(
+            f"error must give a number for each of the {count} repetitions that are still running; got the shape "
+            f"{tuple(errors.shape)}."
+        )
+    return errors.flatten().cpu().numpy()
+
+
 def _by_default(device: torch.device) -> AbstractContextManager[Any]:
     """The user's own functions keep the default device that they were called under."""
     return nullcontext() if device.type == "cpu" else device
 
 
-def _in_user_units(setting: Setting, X: Tensor) -> Tensor:
-    return torch.cat([setting.inputs.to_user(X[..., : setting.d]), X[..., setting.d :]], dim=-1)
-
-
 def _evaluate(simulator: Callable[[Tensor], Tensor], setting: Setting, X: Tensor) -> Tensor:
     """The simulator is called on the models' device. Returns `... x outputs` values on the CPU."""
-    y = torch.as_tensor(simulator(_in_user_units(setting, X).to(setting.device))).to(X)
+    y = torch.as_tensor(simulator(setting.in_user_units(X).to(setting.device))).to(X)
     shape = (*X.shape[:-1], len(setting.outputs.names))
     wanted = shape if setting.outputs.given else shape[:-1]
     if y.shape != wanted or not y.isfinite().all():

@@ -2,8 +2,10 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 from botorch.models.model import Model
+from torch import Tensor
 
 from mfbo.errors import StudyError
 from mfbo.goals.result import Result
@@ -12,6 +14,7 @@ from mfbo.models.diagnostics import Diagnostics, Finding, examined
 from mfbo.models.outputs.multi_output import joined
 from mfbo.planning.failures import failure_warnings
 from mfbo.planning.history import History
+from mfbo.planning.setting import Setting
 from mfbo.planning.situation import Situation
 from mfbo.policies.strategy import Strategy
 
@@ -39,7 +42,12 @@ def answer(strategy: Strategy, situation: Situation) -> Result:
         inputs = setting.fidelity.inputs_of(result.X.detach().cpu().double().flatten())
         result = replace(result, params=result.params or setting.params_at_target(inputs))
     result = replace(result, warnings=[*result.warnings, *failure_warnings(setting, history, inputs)])
-    return strategy.policy.report(situation, result)
+    return strategy.policy.report(situation, result).with_rows(partial(_in_user_units, setting))
+
+
+def _in_user_units(setting: Setting, X: Tensor) -> Tensor:
+    """A user's own goal may answer with a row that is no point."""
+    return setting.in_user_units(X.detach().cpu()).to(X) if X.shape[-1:] == setting.bounds.shape[-1:] else X
 
 
 def model_of(situation: Situation, *outputs: str) -> Model:

@@ -8,6 +8,7 @@ from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement, Pos
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
 
@@ -209,3 +210,38 @@ def test_an_option_that_cannot_apply_warns():
         mfbo.Emulate(published=True)
     with pytest.warns(UserWarning, match="allocation applies only"):
         mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(allocation="constant"), budget=10)
+
+
+def test_a_plain_model_can_be_told_its_target():
+    X = design(15, 15)
+    model = SingleTaskGP(X, forrester(X) - 30 * (2 - X[:, 1:]), torch.full((30, 1), 1e-6).double())
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    result = mfbo.Minimize().answer(model, BOUNDS, 0, target_fidelities={1: 2})
+    assert result.X.tolist() == pytest.approx([0.757, 2], abs=0.02)
+
+
+def test_one_single_task_model_may_hold_the_objective_and_its_limit():
+    X = GRID[::200]
+    model = SingleTaskGP(X, torch.cat([X, 1 - X], -1), torch.full((11, 2), 1e-6).double(), input_transform=Normalize(1))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    goal = mfbo.Minimize(output="y0", subject_to=["y1 <= 0.55"])
+    assert float(goal.answer(model, UNIT, 0).X) == pytest.approx(0.45, abs=0.01)
+    assert float(choose_runs(goal.acquisition(model, UNIT, seed=0), UNIT, seed=0)) == pytest.approx(0.45, abs=0.01)
+
+
+def test_integer_bounds_round_nothing():
+    X, whole = GRID[::400], torch.tensor([[0], [1]])
+    model, goal = fit_surrogate(KrigingGP, X, (X - 0.7).square(), 0 * X), mfbo.Minimize()
+    assert float(goal.answer(model, whole, 0).X) == pytest.approx(0.7, abs=0.01)
+    assert float(choose_runs(goal.acquisition(model, whole, seed=0), whole, seed=0)) == pytest.approx(0.7, abs=0.05)
+
+
+def test_slips_in_choosing_runs_are_named():
+    X = design(6, 3)
+    with pytest.raises(ValueError, match="2 x 2"):
+        choose_runs(mfbo.Emulate().acquisition(fitted(X, forrester(X)), BOUNDS), UNIT, levels=[1, 2])
+    with pytest.raises(ValueError, match="no fidelity"):
+        choose_runs(mfbo.Emulate().acquisition(KrigingGP(GRID[::500], GRID[::500]), UNIT), UNIT, levels=[1, 2])
+    batch = GRID[::500].expand(2, -1, -1)
+    with pytest.raises(ValueError, match="not a batch"):
+        choose_runs(mfbo.Emulate().acquisition(KrigingGP(batch, batch), UNIT), UNIT)

@@ -1,5 +1,7 @@
 """A user's own surrogate, acquisition and goal, in a study and in lockstep."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -12,7 +14,7 @@ from scipy import stats
 
 import mfbo
 from mfbo.acquisition import VarianceSUR
-from mfbo.errors import StudyError
+from mfbo.errors import DataWarning, StudyError
 from mfbo.problems import Forrester
 
 BOX = {"x": (-2, 3)}
@@ -93,7 +95,8 @@ def test_a_step_holds_the_runs_as_they_were_told():
     assert step.X.tolist() == [list(each.params.values()) for each in done] and step.target_fidelities == {1: 2}
     assert step.left == pytest.approx(9 - float(step.cost(step.X).sum()))
     assert step.bounds.tolist() == [[0, 1], [1, 2]]
-    (later,) = study.ask()
+    with pytest.warns(RuntimeWarning, match="not told of the runs under way"):
+        (later,) = study.ask()
     assert steps[-1].X_pending.tolist() == [list(trial.params.values())] and later.params != trial.params
 
 
@@ -150,9 +153,39 @@ def test_a_stored_study_asks_for_them_again_and_makes_the_same_runs(tmp_path, ow
     [
         ({"surrogate": lambda step: None}, TypeError, "surrogate must return a fitted BoTorch model"),
         ({"acquisition": lambda model, step: 1.0}, TypeError, "acquisition must return a BoTorch acquisition"),
+        ({"acquisition": LogExpectedImprovement}, TypeError, "function of a model and a step"),
         ({"acquisition": "ei"}, TypeError, "random"),
     ],
 )
 def test_a_faulty_part_is_named(parts, error, words):
     with pytest.raises(error, match=words):
         mfbo.Study(BOX, goal=mfbo.Minimize(), budget=8, seed=0, **parts).run(bowl, progress=False)
+
+
+def test_a_surrogate_of_negated_values_is_noticed():
+    parts = {"surrogate": lambda step: single_task(replace(step, Y=-step.Y)), "acquisition": "random"}
+    with pytest.warns(DataWarning, match="not negated or rescaled"):
+        mfbo.Study(BOX, goal=mfbo.Minimize(), budget=6, seed=0, **parts).run(bowl, progress=False)
+
+
+def test_an_answers_row_and_the_runs_are_in_the_users_units():
+    def simulator(X):
+        return (X[..., 0].log10() - 2).square() + 10 / X[..., 1]
+
+    inputs, cells = {"r": mfbo.Real(1, 1e4, log=True)}, mfbo.Discretization("n", [10, 40], [0.4, 1], finer="larger")
+    curves = mfbo.run_lockstep(
+        simulator, inputs, cells, goal=mfbo.Minimize(), budget=7, repetitions=2, seed=0,
+        error=lambda model, answer: simulator(torch.stack([each.X for each in answer])) - 0.25,
+    )  # fmt: skip
+    assert np.abs(curves.error[:, -1]).max() < 0.01 and set(curves.X[0][:, 1]) == {10, 40}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("parts", [{"goal": mfbo.Minimize(), "surrogate": single_task}, {"goal": Average()}])
+def test_a_report_is_written_with_a_users_parts(tmp_path, parts):
+    inputs = {"x": (0, 1)} | ({"z": (0, 1)} if "surrogate" in parts else {})
+    study = mfbo.Study(inputs, mfbo.Levels("level", [1, 2], [0.3, 1]), budget=8, seed=0, **parts)
+    study.run(lambda x, level, z=0: (x - 0.4) ** 2 + z + level, progress=False)
+    mfbo.plots.report(study, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "Progress" in page and ("predicted from the others" in page) == ("surrogate" not in parts)
