@@ -24,7 +24,7 @@ def _small_design(setting, costs, *others):
 RULES = {
     "design": ("mfbo.planning.initial.default_sizes", _small_design),
     "allowance": ("mfbo.policies.strategy.Allowance", lambda on_trust, inner: inner),
-    "trust": ("mfbo.policies.strategy._ON_TRUST", 0.0),
+    "trust": ("mfbo.goals.exceedance._ON_TRUST", 0.0),
     "checks": ("mfbo.policies.strategy.CheckingOutliers", lambda inner: inner),
     "ending": ("mfbo.policies.strategy.Ending", lambda inner: inner),
     "cap": ("mfbo.goals.answer.with_capped_lengthscales", lambda model: model),

@@ -28,6 +28,7 @@ _INTEGRATION_POINTS = 256
 _ENOUGH_IN_DOUBT = 32
 _LIVE_DOUBT, _INFLATIONS = 0.04, (1.0, 1.5, 2.25, 3.5, 5.25, 8.0)
 _CONFIRMING_RUNS = 4
+_ON_TRUST = 1 / 3  # Cheap runs must find the threshold before dear ones can be well placed.
 _MAY_REACH = 2.0  # Standard deviations.
 _QUADRATURE = 0.01  # Of the probability.
 
@@ -84,6 +85,7 @@ class Exceedance(ScopedGoal):
             measure=measure,
             tolerance=self.tolerance,
             confirming_runs=_CONFIRMING_RUNS,
+            on_trust=_ON_TRUST,
         )
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from mfbo.fidelities import Discretization, Precision
-from mfbo.goals import Accuracy, Emulate, Exceedance, Pareto
+from mfbo.goals import Accuracy, Emulate, Pareto
 from mfbo.goals.goal import Goal
 from mfbo.goals.optimum import Optimum
 from mfbo.goals.scope import Needs
@@ -36,7 +36,6 @@ from mfbo.policies.policy import Policy
 from mfbo.policies.stacking import Interpolation, Stacking
 from mfbo.policies.stopping import Stopping
 
-_ON_TRUST = 1 / 3  # Of the budget. Cheap runs must find a threshold before dear ones can be well placed.
 _PLAIN = {"jitter": False, "warp": None, "wild_runs": False, "wide_priors": False}
 
 
@@ -102,7 +101,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
         return _stacking(setting, goal)
     if isinstance(goal, Emulate) and goal.method == "es-loo" and setting.acquisition is None:
         return _es_loo(setting, goal, needs)
-    on_trust, steps = _ON_TRUST if isinstance(goal, Exceedance) else 0.0, None
+    on_trust, steps = needs.on_trust, None
     criterion_of = (
         criteria.of_the_goal
         if setting.acquisition is None
@@ -115,7 +114,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
         steps, gamma = _steps(setting, goal)
         chooser = Increments(steps, criterion_of, gamma)
     elif setting.acquisition is None:
-        chooser = Allowance(on_trust, CheckingOutliers(chooser))
+        chooser = Allowance(on_trust if needs.is_rationed else 1.0, CheckingOutliers(chooser))
         if isinstance(goal, Pareto) or (isinstance(goal, Optimum) and goal.method is None):
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, needs))
