@@ -6,10 +6,10 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mfbo.acquisition.rate import MaxRateSUR, log_value
+from mfbo.acquisition.rate import MaxRateSUR, OfAGain, log_value
 
 
-class Guided(AcquisitionFunction):
+class Guided(OfAGain):
     """The logarithm of a gain, with hints that `choose_runs` and a study follow. Other optimisers may ignore them.
 
     Attributes:
@@ -25,15 +25,8 @@ class Guided(AcquisitionFunction):
         starts: Tensor | None = None,
         preferred: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        super().__init__(gain.model)
-        self.gain, self.starts, self.preferred = gain, starts, preferred
-
-    @property
-    def X_pending(self) -> Tensor | None:  # type: ignore[override]
-        return getattr(self.gain, "X_pending", None)
-
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        self.gain.set_X_pending(X_pending)
+        super().__init__(gain)
+        self.starts, self.preferred = starts, preferred
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:

@@ -53,28 +53,35 @@ def log_value(acquisition: AcquisitionFunction, X: Tensor, is_log: bool = False)
     return value.clamp_min(TINY).log()
 
 
-class FromTheCpu(AcquisitionFunction):
+class OfAGain(AcquisitionFunction):
+    """An acquisition that is made from another, which holds the pending runs."""
+
+    def __init__(self, gain: AcquisitionFunction) -> None:
+        super().__init__(gain.model)
+        self.gain = gain
+
+    @property
+    def X_pending(self) -> Tensor | None:  # type: ignore[override]
+        return getattr(self.gain, "X_pending", None)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        self.gain.set_X_pending(X_pending)
+
+
+class FromTheCpu(OfAGain):
     """The logarithm of an acquisition on any device, for points on the CPU. With `is_log`, its own value."""
 
     _log = True
 
-    def __init__(self, inner: AcquisitionFunction, is_log: bool = False) -> None:
-        super().__init__(inner.model)
-        self.inner = inner
-        self.log_value = on_device(functools.partial(log_value, inner, is_log=is_log), device_of(inner.model))
-
-    @property
-    def X_pending(self) -> Tensor | None:  # type: ignore[override]
-        return getattr(self.inner, "X_pending", None)
-
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        self.inner.set_X_pending(X_pending)
+    def __init__(self, gain: AcquisitionFunction, is_log: bool = False) -> None:
+        super().__init__(gain)
+        self.log_value = on_device(functools.partial(log_value, gain, is_log=is_log), device_of(gain.model))
 
     def forward(self, X: Tensor) -> Tensor:
         return self.log_value(X)
 
 
-class MaxRateSUR(AcquisitionFunction):
+class MaxRateSUR(OfAGain):
     """`gain(X) / cost(X)` (Stroh et al., eq. 12). Pending runs go to the gain and are not charged.
 
     Args:
@@ -100,18 +107,11 @@ class MaxRateSUR(AcquisitionFunction):
         if not callable(cost):
             raise TypeError(f"cost must be a BoTorch cost model or a callable of the points; got {cost!r}.")
         one_of(batch_cost, ("sum", "max"), "batch_cost")
-        super().__init__(gain.model)
-        self.gain, self.cost, self.batch_cost, self._log = gain, cost, batch_cost, bool(log)
+        super().__init__(gain)
+        self.cost, self.batch_cost, self._log = cost, batch_cost, bool(log)
         self._gain_is_log = bool(gain_is_log)
         if X_pending is not None:
             self.set_X_pending(X_pending)
-
-    @property
-    def X_pending(self) -> Tensor | None:  # type: ignore[override]
-        return getattr(self.gain, "X_pending", None)
-
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        self.gain.set_X_pending(X_pending)
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:

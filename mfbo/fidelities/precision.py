@@ -8,7 +8,6 @@ from torch import Tensor
 from mfbo.checks import positive, whole
 from mfbo.fidelities.levelled import checked_name
 from mfbo.gp.runs import ABSENT, Runs
-from mfbo.models import KrigingGP
 from mfbo.numerics.linalg import take_rows
 from mfbo.numerics.normal import TINY
 from mfbo.space.fidelity import Fidelity, Level, Told
@@ -33,7 +32,6 @@ class Precision(Fidelity):
             Any decreasing function; the default is `1 / t`.
     """
 
-    model_class = KrigingGP
     is_noisy = True
 
     def __init__(

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from mfbo.checks import one_of, positive, whole
-from mfbo.fidelities.single import SingleFidelity
 from mfbo.fitting.fit import METHODS
 from mfbo.numerics.devices import working_device
 from mfbo.numerics.random import Seed, as_integer
@@ -119,4 +118,4 @@ def setting_of(arguments: Mapping[str, Any]) -> Setting:
     """The setting of `Study`'s arguments by name."""
     given = {name: value for name, value in arguments.items() if name != "goal"}
     inputs, fidelity, *rest = (given.pop(name) for name in ("inputs", "fidelity", "outputs", "allowed", "candidates"))
-    return _checked_setting(checked_space(inputs, SingleFidelity() if fidelity is None else fidelity, *rest), **given)
+    return _checked_setting(checked_space(inputs, fidelity, *rest), **given)

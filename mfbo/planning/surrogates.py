@@ -15,7 +15,7 @@ from torch import Tensor
 from mfbo.errors import DataWarning, StudyError
 from mfbo.goals.scope import Needs
 from mfbo.gp.runs import Runs
-from mfbo.models import CurveComponents
+from mfbo.models import CurveComponents, KrigingGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import estimate
 from mfbo.models.outputs.multi_output import joined, members_of
@@ -56,7 +56,7 @@ def default_recipe(setting: Setting, needs: Needs, output: str) -> Recipe:
         defaults |= _ONE_FORM | {"jitter": not setting.noisy}
         given = {name: value for name, value in given.items() if name != "warp" and not _is_auto(value)}
     kept = partial(unchecked_decisive, setting, needs, output)
-    model_class = cast(type[BeliefModel], fidelity.model_class)
+    model_class = cast(type[BeliefModel], fidelity.model_class or KrigingGP)
     return Recipe(model_class, defaults | given, needs.thresholds_of(output), kept, setting.device)
 
 

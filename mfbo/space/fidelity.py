@@ -38,13 +38,13 @@ class Fidelity:
 
     Attributes:
         codes: The levels that give different responses, cheapest first. A range is represented by a few.
-        model_class: What models its runs.
+        model_class: What models its runs, if plain kriging does not.
         is_noisy: Whether every run has noise, whatever the study was told.
     """
 
     name: str
     codes: Sequence[float] = ()
-    model_class: "type[Model]"
+    model_class: "type[Model] | None" = None
     is_noisy = False
 
     @property
@@ -139,3 +139,14 @@ class Fidelity:
     def nearest_code(self, code: float) -> float:
         """The code that a run is counted under in a summary."""
         return code
+
+
+class SingleFidelity(Fidelity):
+    """A simulator with no fidelity to choose. It has no column, and each run costs one."""
+
+    @property
+    def names(self) -> list[str]:
+        return []
+
+    def cost(self, code: float) -> float:
+        return 1.0

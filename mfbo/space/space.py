@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mfbo.numerics.random import cpu_generator, normals, sobol
-from mfbo.space.fidelity import Fidelity
+from mfbo.space.fidelity import Fidelity, SingleFidelity
 from mfbo.space.inputs import Inputs, InputSpec
 from mfbo.space.outputs import Outputs, OutputSpec
 from mfbo.space.pool import Pool, columns_of, inputs_spanning
@@ -148,7 +148,7 @@ class Space:
 
 def checked_space(
     inputs: InputSpec | Sequence[str],
-    fidelity: Fidelity,
+    fidelity: Fidelity | None,
     outputs: OutputSpec = None,
     allowed: Any = None,
     candidates: Any = None,
@@ -158,6 +158,7 @@ def checked_space(
     if columns is not None and isinstance(inputs, list | tuple):
         inputs = inputs_spanning(columns, inputs)
     checked = Inputs(inputs)  # type: ignore[arg-type]
+    fidelity = SingleFidelity() if fidelity is None else fidelity
     if not isinstance(fidelity, Fidelity):
         raise TypeError(f"fidelity must be Levels, Discretization, Precision or None; got {fidelity!r}.")
     if set(fidelity.names) & {*checked.names, *(columns or ())}:
