@@ -9,7 +9,7 @@ demo: .venv/.demo
 test: .venv/.dev
 	$(BIN)/pytest -n 2 -q -m "not slow"
 
-# The suites on the simulated device, and real signals sent to real workers.
+# The manual's code, long studies and samplers, the suites on the simulated device, and real signals sent to real workers.
 test-slow: .venv/.dev
 	$(BIN)/pytest -n 2 -q -m slow
 

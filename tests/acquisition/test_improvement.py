@@ -77,6 +77,7 @@ def test_eqi_of_a_cheap_run_agrees_with_monte_carlo(kind):
 
 @pytest.mark.parametrize("maximize", [True, False])
 @pytest.mark.parametrize("kind", ["kriging", "autoregressive", "additive"])
+@pytest.mark.slow
 def test_the_knowledge_gradient_agrees_with_monte_carlo(kind, maximize):
     model, targets, sign = fitted(kind), points(kind, 60), 1 if maximize else -1
     acquisition = KnowledgeGradientSUR(model, targets, maximize, log=False, samples=512)

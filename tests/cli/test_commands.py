@@ -198,6 +198,7 @@ def test_imported_runs_are_predicted_and_reported_with_names_as_text(mfbo, tmp_p
     )
 
 
+@pytest.mark.slow
 def test_the_demo_reports_its_estimate_beside_the_reference(mfbo, tmp_path):
     assert "another study" in mfbo("demo", code=2)
     (tmp_path / "s.toml").unlink()

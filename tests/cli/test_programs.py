@@ -32,6 +32,7 @@ def test_init_writes_a_study_that_runs_as_it_is(mfbo):
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="It needs ngspice.")
+@pytest.mark.slow
 def test_the_ngspice_example_finds_the_damping_that_theory_gives(mfbo, tmp_path):
     example = Path(__file__).parents[2] / "examples" / "filter"
     shutil.copy(example / "filter.cir", tmp_path)

@@ -67,6 +67,7 @@ def drawn_from_the_prior(count):
 
 @pytest.mark.parametrize(("method", "count", "tolerance"), [("smc", 200, 0.07), ("nuts", 40, 0.14)])
 @pytest.mark.filterwarnings("ignore::mfbo.errors.FitWarning")
+@pytest.mark.slow
 def test_intervals_have_their_nominal_coverage_on_data_from_the_prior(method, count, tolerance):
     model, theta, X, Y = drawn_from_the_prior(count)
     mfbo.fit(model, method, samples=48, starts=2)

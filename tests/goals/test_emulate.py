@@ -55,6 +55,7 @@ def test_cheap_runs_are_chosen_while_a_dear_one_is_pending():
 
 @pytest.mark.parametrize("method", ["variance", "es-loo"])
 @pytest.mark.parametrize(("d", "initial", "budget"), [(1, [6, 3, 3, 2, 2], 100), (20, [30, 8], 58)])
+@pytest.mark.slow
 def test_five_levels_or_twenty_inputs_run(method, d, initial, budget):
     fidelity = mfbo.Levels("level", range(len(initial)), [1 + level for level in range(len(initial))])
     budget = budget if method == "es-loo" else np.dot(initial, fidelity.costs) + 3

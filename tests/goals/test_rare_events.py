@@ -49,6 +49,7 @@ def test_the_released_way_of_asking_reaches_a_sum_of_ten_normals():
     assert result.value == pytest.approx(2.867e-7, rel=0.05) and result.std < 0.05 * result.value
 
 
+@pytest.mark.slow
 def test_a_tolerance_stops_a_two_level_study_after_a_dear_run():
     problem = problems.GaytonHat()
     study = study_of(problem, 40, cheap=True, tolerance=0.05)

@@ -62,6 +62,7 @@ def wave(X):
     ],
     ids=["squared", "saturating", "remeshed", "printed"],
 )
+@pytest.mark.slow
 def test_the_form_is_found_and_the_intervals_hold(cheap, dear, sizes, d, most, choice):
     studies = [study_of(cheap, dear, sizes, d, seed) for seed in range(3)]
     error, coverage = np.median([scores(study, dear) for study in studies], axis=0)
@@ -137,15 +138,18 @@ def optimised(name, seed=0):
     return study, result, problem(**result.params)
 
 
+@pytest.mark.slow
 def test_a_study_stops_buying_cheap_runs_that_jitter_and_its_error_bar_holds():
     _, result, truth = optimised("Jittery bowl")
     assert truth < 1e-4 and abs(result.value - truth) < 3 * result.std and result.spend[2][0] >= 12
 
 
+@pytest.mark.slow
 def test_dear_runs_check_what_cheap_ones_suggest():
     assert optimised("Levy")[1].spend[2][0] >= 9
 
 
+@pytest.mark.slow
 def test_the_minimum_of_a_positive_function_that_spans_six_decades_is_positive():
     _, result, truth = optimised("Goldstein-Price")
     assert 0 < result.interval[0] <= result.value <= result.interval[1] and result.value == pytest.approx(
@@ -153,6 +157,7 @@ def test_the_minimum_of_a_positive_function_that_spans_six_decades_is_positive()
     )
 
 
+@pytest.mark.slow
 def test_the_battery_model_that_misleads_is_named_and_costs_little():
     problem = suite.problem_named("Battery")
     study = mfbo.Study(problem.inputs, problem.fidelity, goal=mfbo.Emulate(), budget=15, seed=0)
@@ -219,6 +224,7 @@ def test_the_command_line_and_the_report_show_the_warnings_and_take_the_choices(
     assert "Warning: Trial 7 is wild" in capsys.readouterr().out and "Trial 7 is wild" in page and "asinh" in page
 
 
+@pytest.mark.slow
 def test_cheap_levels_that_agree_with_each_other_and_not_with_the_target_are_both_given_up():
     def simulator(a, b, level):
         return math.sin(5 * a) + b * b if level == 3 else level * math.cos(9 * a * b) + 0.1 * b
@@ -230,6 +236,7 @@ def test_cheap_levels_that_agree_with_each_other_and_not_with_the_target_are_bot
     assert result.spend[3][0] >= 12 and any("useless" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_cheap_level_that_looks_perfect_is_still_checked_at_the_end():
     study = mfbo.Study({"x": (0, 1)}, LEVELS, goal=mfbo.Minimize(), budget=6, seed=0, inference="map")
     result = study.run(lambda x, level: abs(x - 0.3) + 0.1 * level, progress=False)

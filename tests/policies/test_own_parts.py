@@ -131,6 +131,7 @@ def test_a_users_goal_runs_in_a_study_and_in_lockstep():
         ({}, {"goal": mfbo.Minimize(), "acquisition": "random"}),
     ],
 )
+@pytest.mark.slow
 def test_a_stored_study_asks_for_them_again_and_makes_the_same_runs(tmp_path, own, arguments):
     def study(**more):
         return mfbo.Study(PROBLEM.inputs, PROBLEM.fidelity, budget=7, seed=0, **own, **arguments, **more)

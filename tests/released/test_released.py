@@ -58,6 +58,7 @@ def test_a_stored_study_opens_whole_is_unchanged_by_reading_and_goes_on(tmp_path
 
 
 @pytest.mark.parametrize(("folder", "name", "entry"), pinned("features"))
+@pytest.mark.slow
 def test_a_stored_study_with_features_opens_whole_and_goes_on(tmp_path, folder, name, entry):
     stored = folder / f"{name.replace(' ', '-')}.db"
     path = Path(shutil.copy(stored, tmp_path))

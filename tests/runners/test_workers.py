@@ -17,6 +17,7 @@ def study_of(budget, **options):
     return mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=budget, seed=0, inference="map", **options)
 
 
+@pytest.mark.slow
 def test_local_workers_run_a_closure_and_survive_a_death_and_a_time_out():
     home = os.getpid()
 

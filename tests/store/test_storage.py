@@ -40,6 +40,7 @@ def advance(study, steps):
     return study
 
 
+@pytest.mark.slow
 def test_a_study_resumed_in_a_new_process_makes_the_same_runs(tmp_path):
     advance(study_at(tmp_path / "s.db"), 7 + 5)
     script = """
@@ -68,6 +69,7 @@ def test_every_policys_state_survives_being_stored(tmp_path, goal, fidelity):
     assert straight.trials == stored.trials
 
 
+@pytest.mark.slow
 def test_thirty_kills_lose_no_run_and_count_none_twice(tmp_path):
     path, log = tmp_path / "s.db", tmp_path / "starts.txt"
 

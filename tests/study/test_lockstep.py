@@ -75,6 +75,7 @@ def same_hyperparameters(single, batch, row):
 
 
 @pytest.mark.parametrize("costs", [[1, 4], [1, 2, 4]])
+@pytest.mark.slow
 def test_es_loo_partners_its_runs_and_values_them_as_each_repetitions_own_model_would(costs):
     levels = list(range(1, len(costs) + 1))
 
@@ -133,6 +134,7 @@ def two_outputs(X):
     [mfbo.Minimize(output="far", subject_to=["near <= 0.25"]), mfbo.Pareto(["far", "near"]), mfbo.Emulate()],
     ids=["limits", "front", "emulate"],
 )
+@pytest.mark.slow
 def test_goals_with_several_outputs_run_in_lockstep(goal):
     box, levels = {"x": (-1, 2), "y": (-1, 1)}, mfbo.Levels("l", [1, 2], [0.5, 1])
     options = {"goal": goal, "budget": 11, "initial": [8, 3], "outputs": ["far", "near"]}

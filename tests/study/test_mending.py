@@ -176,6 +176,7 @@ def test_an_amendment_that_would_lose_runs_changes_nothing(tmp_path, change, mes
     assert contents(tmp_path / "s.db") == before and study.ask()
 
 
+@pytest.mark.slow
 def test_a_format_1_study_survives_a_kill_at_any_statement_of_mending_or_amending(tmp_path):
     script = """
 import os, shutil, sqlite3, sys, mfbo

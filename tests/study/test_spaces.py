@@ -28,6 +28,7 @@ FIDELITIES = [
 @pytest.mark.parametrize("goal", GOALS, ids=["minimum", "limited", "front", "exceedance", "emulate"])
 @settings(max_examples=4)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.slow
 def test_no_run_or_answer_leaves_a_random_space_and_none_is_repeated(goal, seed):
     rng = np.random.default_rng(seed)
     labels, slope, has_pool = list("pqr")[: rng.integers(1, 4)], rng.uniform(0.5, 3), rng.random() < 0.4
