@@ -68,7 +68,7 @@ class Emulate(ScopedGoal):
             raise ValueError("A tolerance is in one output's units. Pass output= too.")
         if self.method == "es-loo":
             _check_es_loo(space, outputs)
-        return Needs(outputs, tolerance=self.tolerance, is_rationed=False)
+        return Needs(outputs, tolerance=self.tolerance)
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
         space, names = scope.space, scope.needs.outputs

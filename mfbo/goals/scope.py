@@ -29,7 +29,6 @@ class Needs:
         measure: The inputs' distribution, if the question is about one.
         runs_per_input: The default size of the initial design at the cheapest level.
         on_trust: The share of the budget that cheap levels may spend before there is evidence that they help.
-        is_rationed: Whether that holds after the initial design too.
         tolerance: If there is one, the study may stop early. So many `confirming_runs` must first bear its answer out.
     """
 
@@ -42,7 +41,6 @@ class Needs:
     tolerance: float | None = None
     confirming_runs: int = 0
     on_trust: float = 0.0
-    is_rationed: bool = True
 
     def thresholds_of(self, output: str) -> list[float]:
         """The finite values that an output is compared with. Its warp must be able to take them."""

@@ -114,7 +114,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
         steps, gamma = _steps(setting, goal)
         chooser = Increments(steps, criterion_of, gamma)
     elif setting.acquisition is None:
-        chooser = Allowance(on_trust if needs.is_rationed else 1.0, CheckingOutliers(chooser))
+        chooser = Allowance(on_trust, CheckingOutliers(chooser))
         if isinstance(goal, Pareto) or (isinstance(goal, Optimum) and goal.method is None):
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, needs))

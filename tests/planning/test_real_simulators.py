@@ -10,7 +10,7 @@ import mfbo
 from benchmarks import suite
 from mfbo.cli.main import main
 from mfbo.designs import maximin_lhs
-from mfbo.numerics.random import sobol
+from mfbo.numerics.random import sobol, sobol_in
 
 LEVELS = mfbo.Levels("level", [1, 2], [0.1, 1])
 
@@ -256,3 +256,12 @@ def test_a_check_may_take_the_last_of_the_budget(n):
     study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=1, seed=0, inference="map")
     study.add_table({"x": np.linspace(0, 1, 21), "value": np.sin(np.linspace(0, 6, 21)) + 50 * (np.arange(21) == 5)})
     assert [trial.params["x"] for trial in study.ask(n)] == [pytest.approx(0.251)]
+
+
+def test_an_emulator_does_not_trust_an_unrelated_level_for_want_of_dear_runs():
+    """With no allowance, cheap runs take the budget, and the intervals hold none of the points."""
+    problem = suite.problem_named("Unrelated")
+    study = suite.run_study(problem, mfbo.Emulate(), 0, alone=False)[0]
+    X = sobol_in(problem.bounds, 500, 0)
+    found, truth = study.predict(X), problem.truth(X).numpy()
+    assert ((found.lower <= truth) & (truth <= found.upper)).mean() > 0.85
