@@ -48,11 +48,6 @@ class Space:
         return [] if self.pool is None else self.pool.others
 
     @property
-    def is_a_box(self) -> bool:
-        """Whether any numbers within the bounds may be run."""
-        return self.region is None and self.pool is None and not self.inputs.categories
-
-    @property
     def targets(self) -> dict[int, float]:
         """`{column: value}` of the fidelity that questions are about, in a model's points."""
         return self.fidelity.target_fidelities(self.d)
