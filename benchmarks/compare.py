@@ -15,13 +15,15 @@ from benchmarks.generated import KINDS, RANGES
 
 NAMED_KINDS = ("named optimum", "named emulation")
 WORST = 3
+SHOWN = {"held": ".0%", "runs": ".0f"}
 
 
 def results(name, kind, seeds, args):
-    """`problems x 4`, as `configurations.scored` gives them."""
+    """Each of the scores of `configurations.scored`, for each problem. It is NaN where a problem lacks it."""
     function = functools.partial(configurations.scored, name)
     found = collect(f"generated_{name}", function, [(kind, seed) for seed in seeds], args, peer=name == "release")
-    return np.array(list(found.values()))
+    names = dict.fromkeys(name for each in found.values() for name in each)
+    return {name: np.array([each.get(name, np.nan) for each in found.values()]) for name in names}
 
 
 def paired(first, second):
@@ -37,12 +39,12 @@ def main(args):
         seeds = range(start, start + args.problems)
         first, second = (results(name, kind, seeds, args) for name in args.configurations)
         args.fresh = False
-        ratio, doubt = paired(first[:, 0], second[:, 0])
-        both = [f"{first[:, i].mean():{form}} / {second[:, i].mean():{form}}" for i, form in ((1, ".0%"), (2, ".0f"))]
-        wins = f"{(first[:, 0] < second[:, 0]).sum()} of {len(seeds)}"
-        summary.append([kind, f"{ratio:.2f} ± {ratio * doubt:.2f}", wins, *both])
-        for row in np.argsort(second[:, 0] / first[:, 0])[:WORST]:
-            worst.append([configurations.described(kind, seeds[row]), first[row, 0], second[row, 0]])
+        errors = first["error"], second["error"]
+        ratio, doubt = paired(*errors)
+        both = [f"{first[name].mean():{form}} / {second[name].mean():{form}}" for name, form in SHOWN.items()]
+        summary.append([kind, f"{ratio:.2f} ± {ratio * doubt:.2f}", f"{np.less(*errors).sum()} of {len(seeds)}", *both])
+        for row in np.argsort(errors[1] / errors[0])[:WORST]:
+            worst.append([configurations.described(kind, seeds[row]), errors[0][row], errors[1][row]])
     print(" over ".join(args.configurations), end="\n\n")
     table(["question", "ratio of errors", "better on", "coverage", "runs"], summary)
     table(["worst for the first", *args.configurations], worst)

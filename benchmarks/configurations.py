@@ -23,7 +23,6 @@ def _small_design(setting, costs, *others):
 
 RULES = {
     "design": ("mfbo.planning.initial.default_sizes", _small_design),
-    "allowance": ("mfbo.policies.strategy.Allowance", lambda on_trust, inner: inner),
     "trust": ("mfbo.goals.exceedance._ON_TRUST", 0.0),
     "checks": ("mfbo.policies.strategy.CheckingOutliers", lambda inner: inner),
     "ending": ("mfbo.policies.strategy.Ending", lambda inner: inner),
@@ -34,14 +33,8 @@ RULES = {
 """What stands in for each rule of the default when it is taken out."""
 
 OPTIONS = {
-    "forms": {
-        "jitter": False,
-        "warp": None,
-        "unlinked": False,
-        "wild_runs": False,
-        "link": "linear",
-        "trend": "constant",
-    },
+    "forms": {"warp": None, "wild_runs": False, "link": "linear"},
+    "hedges": {"hedged": False},
     "wide": {"wide_priors": False},
 }
 """The same for the rules that `model_options` can turn off."""
@@ -62,7 +55,7 @@ def described(kind, seed):
 
 
 def scored(name, kind, seed):
-    """The error, the coverage, the number of runs and the processor's seconds."""
+    """The answer's scores, with the number of runs and the processor's seconds."""
     if name == "release" and hasattr(mfbo, "Goal"):
         raise RuntimeError(f"The release has no saved result for {kind} {seed}. Run it with that release installed.")
     warnings.simplefilter("ignore")
@@ -70,7 +63,7 @@ def scored(name, kind, seed):
     if name == "loop":
         outcome = _by_loop(Generated(kind, seed))
     elif name == "one-shot":
-        outcome = min(_by_study(kind, seed, {}, ratio) for ratio in RATIOS)
+        outcome = min((_by_study(kind, seed, {}, ratio) for ratio in RATIOS), key=lambda each: each["error"])
     else:
         rules, options = name.split("-")[1:], {}
         with contextlib.ExitStack() as patches:
@@ -79,7 +72,7 @@ def scored(name, kind, seed):
                 if rule in RULES:
                     patches.enter_context(patch(*RULES[rule]))
             outcome = _by_study(kind, seed, options)
-    return [*outcome, time.process_time() - start]
+    return outcome | {"seconds": time.process_time() - start}
 
 
 def _by_study(kind, seed, model_options, ratio=None):
@@ -102,12 +95,12 @@ def _by_study(kind, seed, model_options, ratio=None):
         found = study.predict(X)
         return found.mean, found.lower, found.upper
 
-    error, coverage = (
+    found = (
         scores.of_named(kind, problem, result, predict)
         if "named" in kind
         else scores.of_generated(problem, result, predict)
     )
-    return error, coverage, len(study.trials)
+    return found | {"runs": len(study.trials), "warned": float(bool(result.warnings))}
 
 
 def _by_loop(problem):
@@ -136,4 +129,4 @@ def _by_loop(problem):
             posterior = model.posterior(torch.nn.functional.pad(X, (0, 1), value=1).unsqueeze(-2))
             return [posterior.quantile(X.new_tensor(share)).flatten().numpy() for share in (0.5, 0.025, 0.975)]
 
-    return *scores.of_generated(problem, result, predict), runs
+    return scores.of_generated(problem, result, predict) | {"runs": runs}

@@ -11,18 +11,22 @@ EMULATION_FLOOR = 1e-4
 
 
 def emulation(truth, bounds, predict):
-    """The root mean squared error over the response's deviation, and the share of points within their intervals."""
+    """The root mean squared error and the 95% interval score, over the response's deviation, and the coverage."""
     X = sobol_in(bounds, 1000, 7)
     y, (mean, lower, upper) = truth(X), predict(X)
-    error = float(np.sqrt(np.mean((mean - y) ** 2)) / y.std())
-    return max(error, EMULATION_FLOOR), float(np.mean((lower <= y) & (y <= upper)))
+    miss = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
+    return {
+        "error": max(float(np.sqrt(np.mean((mean - y) ** 2)) / y.std()), EMULATION_FLOOR),
+        "held": float(np.mean(miss == 0)),
+        "interval score": max(float(np.mean(upper - lower + 40 * miss) / y.std()), EMULATION_FLOOR),
+    }
 
 
 def of_generated(problem, result, predict):
-    """The error of an answer, and its coverage: a share of points for an emulator, and otherwise zero or one.
+    """The error of an answer, and whether its error bar held: a share of points for an emulator, or else zero or one.
 
-    An optimum's bar holds if its regret is within `may_improve_by`. Under limits, it holds unless an answer that is
-    called feasible is not.
+    An optimum's bar holds if its regret is within `may_improve_by`, and is "bounded" if that is finite. Under limits,
+    "truly feasible" is given for an answer that is called feasible.
 
     Args:
         predict: From `n x d` inputs to the means, and the ends of their intervals.
@@ -32,13 +36,16 @@ def of_generated(problem, result, predict):
         return emulation(lambda X: problem.truth(X.numpy())[:, 0], box, predict)
     if problem.kind == "probability":
         _, truth, doubt = problem.event
-        holds = result.interval[0] - 2 * doubt <= truth <= result.interval[1] + 2 * doubt
-        return max(float(np.hypot(result.value - truth, doubt)) / truth, FLOOR), float(holds)
+        return {
+            "error": max(float(np.hypot(result.value - truth, doubt)) / truth, FLOOR),
+            "held": float(result.interval[0] - 2 * doubt <= truth <= result.interval[1] + 2 * doubt),
+            "deviations": float(abs(result.value - truth) / np.hypot(result.std, doubt)),
+        }
     x = np.array(list(result.params.values())[: problem.d])
-    regret = float(problem.penalised(x)) - problem.optimum
-    if problem.kind == "optimum":
-        return max(regret, FLOOR), float(regret <= result.details["may_improve_by"] + FLOOR)
-    return max(regret, FLOOR), float(not result.details["feasible"] or problem.truth(x)[1:].max() <= 1e-9)
+    found = _regret(float(problem.penalised(x)) - problem.optimum, FLOOR, result)
+    if result.details.get("feasible"):
+        found["truly feasible"] = float(problem.truth(x)[1:].max() <= 1e-9)
+    return found
 
 
 def of_named(kind, problem, result, predict):
@@ -46,5 +53,10 @@ def of_named(kind, problem, result, predict):
     if kind == "named emulation":
         return emulation(lambda X: problem.truth(X).numpy(), problem.bounds, predict)
     x = torch.tensor(list(result.params.values())[: len(problem.inputs)], dtype=torch.float64)
-    regret, least = suite.regret(problem, x), EMULATION_FLOOR * suite.response_range(problem)
-    return max(regret, least) / suite.response_range(problem), float(regret <= result.details["may_improve_by"] + least)
+    found = _regret(suite.regret(problem, x), EMULATION_FLOOR * suite.response_range(problem), result)
+    return found | {"error": found["error"] / suite.response_range(problem)}
+
+
+def _regret(regret, least, result):
+    margin = result.details.get("may_improve_by", np.inf)
+    return {"error": max(regret, least), "held": float(regret <= margin + least), "bounded": float(margin < np.inf)}

@@ -60,6 +60,7 @@ class VarianceSUR(_IntegralSUR):
         log: Return the logarithm.
         X_pending: Runs under way. The value is then what X adds to their gain.
         future_noise: The noise variance of X and of the pending runs, as for `ExpectedQuantileImprovement`.
+        relative: Leave the drop on the warp's scale. Under a logarithm it is then that of the squared relative error.
     """
 
     def __init__(
@@ -71,10 +72,11 @@ class VarianceSUR(_IntegralSUR):
         log: bool = True,
         X_pending: Tensor | None = None,
         future_noise: Noise = None,
+        relative: bool = False,
     ) -> None:
         super().__init__(model, integration_points, weights, future_noise, log)
         self._width = self._all.X.shape[-2]
-        if (warp := warp_of(model)).name is not None:
+        if (warp := warp_of(model)).name is not None and not relative:
             self._weights = self._weights * warp.secant(self._all.mean, self._all.variance).square()
         self.set_X_pending(X_pending)
 

@@ -98,7 +98,7 @@ def load(path: Path) -> Config:
         arguments["goal"] = _build(top["goal"], GOALS, "[goal]", names)
         arguments["model_options"] = _table(
             top.get("model", {}),
-            ("nu", "wide_priors", "anova", "rho", "bends", "noise", "noise_prior", *CHOICES),
+            ("nu", "wide_priors", "hedged", "anova", "rho", "bends", "noise", "noise_prior", *CHOICES),
             "[model]",
         )
         simulator = _table(top.get("simulator", {}), _SIMULATOR, "[simulator]")

@@ -6,6 +6,7 @@ from torch import Tensor
 from mfbo.acquisition import VarianceSUR
 from mfbo.acquisition.guided import Guided
 from mfbo.checks import one_of, positive
+from mfbo.goals.emulate import failure_warning
 from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs, Scope
@@ -54,7 +55,8 @@ class Accuracy(ScopedGoal):
         stack = self.stack(model, scope, seed)
         is_met = stack.error <= self.tolerance
         details = {"met": is_met, "alpha": stack.alpha}
-        return Result(error=stack.error, message=self.verdict(stack, "met" if is_met else "not met"), details=details)
+        message = self.verdict(stack, "met" if is_met else "not met")
+        return Result(error=stack.error, message=message, details=details, warnings=failure_warning(scope))
 
     def prediction(self, scope: Scope, output: str, inputs: Tensor) -> Prediction:
         mean, std, bound = self.stack(scope.reported(), scope, 0).at(inputs)

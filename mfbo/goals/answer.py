@@ -1,5 +1,6 @@
 """The answer of `Minimize` and `Maximize`, with limits or without."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -7,19 +8,17 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.targets import promising_in
 from mfbo.goals.limits import CONFIDENT, SAFETY, Tradeoff, leaders, place
+from mfbo.goals.regret import regret_bound
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Scope, among
-from mfbo.models.adapter import belief_of, device_of, warp_of
+from mfbo.models.adapter import warp_of
 from mfbo.models.moments import leading_points
 from mfbo.models.outputs.multi_output import joined, members_of
 from mfbo.models.surrogate.lengthscales import with_capped_lengthscales
-from mfbo.numerics.random import normal_pairs
 from mfbo.optim.domain import Domain
 from mfbo.optim.polish import polish
 
-_DRAWS = 512
 _CONTENDERS = 512  # Of the runs.
 _TIE = 1e-7  # Of the objective's range. A point that gains less than this on a run gives way to it.
 _AT_THE_LIMIT, _WORTH_SAYING = 1e-3, 5e-3  # Of an output's range.
@@ -30,6 +29,8 @@ def optimum_result(model: Model, scope: Scope, factor: float, seed: int) -> Resu
 
     The best mean would be too bold: it is often where the model extrapolates.
     """
+    if not scope.runs.at_target.any() and scope.space.fidelity.separate_levels:
+        scope = replace(scope, failures=None)  # If the target fails everywhere, the cheap levels still give an answer.
     reported = Tradeoff(scope.reported(), scope)
     # The point estimate is quick to search. Only a limit needs all the doubt there is, since it must not be broken.
     searched = (
@@ -42,36 +43,41 @@ def optimum_result(model: Model, scope: Scope, factor: float, seed: int) -> Resu
     found = replace(
         found, value=found.values[name], std=found.details["stds"][name], interval=found.details["intervals"][name]
     )
-    found = _under_limits(found, reported, best) if scope.needs.limits else _free(found, reported, searched, best, seed)
+    found = (_under_limits if scope.needs.limits else _free)(found, reported, best, seed)
     details = found.details | _about_the_runs(reported, best, factor)
     return replace(found, details=details, warnings=found.warnings or _closed_off(searched, best, seed))
 
 
-def _free(found: Result, reported: Tradeoff, searched: Tradeoff, best: Tensor, seed: int) -> Result:
-    """An answer with no limits says how much better the optimum may still be."""
-    space, sign = reported.scope.space, float(reported.signs)
-    others = promising_in(searched.model, space, sign > 0, getattr(reported.scope.failures, "allowed", None), seed)
-    margin = _margin(reported.model, sign, torch.cat([space.at_target(best).unsqueeze(0), others]))
-    name = "" if space.outputs.given is None else f"{reported.names[0]} = "
-    optimum, better = ("maximum", "higher") if sign > 0 else ("minimum", "lower")
-    message = (
-        f"The best so far is {name}{found.value:.6g} +/- {found.std:.2g}, at {place(found.params or {})}. "
-        f"The {optimum} may be {better} by up to {margin:.2g}, with 95% probability"
-    )
+def _free(found: Result, tradeoff: Tradeoff, best: Tensor, seed: int) -> Result:
+    name = "" if tradeoff.scope.space.outputs.given is None else f"{tradeoff.names[0]} = "
+    margin = regret_bound(tradeoff, best, best[None], seed)
+    message = f"The best so far is {name}{found.value:.6g} +/- {found.std:.2g}, at {place(found.params or {})}"
+    message += f". {_how_much_better(tradeoff, margin)}"
     return replace(found, message=message, details={"may_improve_by": margin}, feasibility=None)
 
 
-def _under_limits(found: Result, tradeoff: Tradeoff, best: Tensor) -> Result:
+def _under_limits(found: Result, tradeoff: Tradeoff, best: Tensor, seed: int) -> Result:
     if (found.feasibility or 0) < CONFIDENT:
         warning = "No point is known to meet the limits, so the answer is the nearest miss."
-        details = found.details | {"feasible": False}
+        details = found.details | {"feasible": False, "may_improve_by": math.inf}
         return replace(found, message=tradeoff.unmet(found), details=details, warnings=[warning])
-    active = _active(tradeoff, best, found.details["active"])
+    at_the_limits = _without_margins(tradeoff, best)
+    margin = regret_bound(tradeoff, best, at_the_limits[None], seed)
+    active = _active(tradeoff, at_the_limits, found.details["active"])
     binding = f"Active: {', '.join(active)}" if active else "No limit is active"
     message = (
-        f"The best so far has {found.message}.\nIt meets the limits with probability {found.feasibility:.3g}. {binding}"
+        f"The best so far has {found.message}. {_how_much_better(tradeoff, margin)}.\n"
+        f"It meets the limits with probability {found.feasibility:.3g}. {binding}"
     )
-    return replace(found, message=message, details=found.details | {"active": active, "feasible": True})
+    details = found.details | {"active": active, "feasible": True, "may_improve_by": margin}
+    return replace(found, message=message, details=details)
+
+
+def _how_much_better(tradeoff: Tradeoff, margin: float) -> str:
+    optimum, better = ("maximum", "higher") if tradeoff.signs > 0 else ("minimum", "lower")
+    if margin == math.inf:
+        return f"The runs are too few, so the study cannot tell how much {better} the {optimum} may be"
+    return f"The {optimum} may be {better} by up to {margin:.2g}, with 95% probability"
 
 
 def _about_the_runs(tradeoff: Tradeoff, best: Tensor, factor: float) -> dict[str, object]:
@@ -131,18 +137,24 @@ def _height_and_slacks(tradeoff: Tradeoff, inputs: Tensor, factor: float, safety
     return torch.cat([height, tradeoff.slacks(forecast, safety)], dim=-1)
 
 
-def _active(tradeoff: Tradeoff, best: Tensor, near: list[str]) -> list[str]:
+def _without_margins(tradeoff: Tradeoff, best: Tensor) -> Tensor:
+    """The local optimum of the means, from the answer."""
+    space, columns = tradeoff.scope.space, partial(_height_and_slacks, tradeoff, factor=0.0, safety=0.0)
+    if space.pool is not None:
+        return best
+    # With jitter, a run's own value is a spike that a local search cannot leave.
+    return polish(columns, space.snapped(best.lerp(space.sample(1, 0)[0], 1e-3)), Domain.of_inputs(space))
+
+
+def _active(tradeoff: Tradeoff, at_the_limits: Tensor, near: list[str]) -> list[str]:
     """The limits that the answer is `near`, and those that would stop it if it needed no safety margin.
 
     An answer that was run has no error bar, and may be well inside a limit that keeps it from doing better.
     """
-    space, texts = tradeoff.scope.space, [limit.text(name) for name, limit in tradeoff.scope.needs.limits.items()]
-    if space.pool is not None or len(near) == len(texts):
+    texts = [limit.text(name) for name, limit in tradeoff.scope.needs.limits.items()]
+    if tradeoff.scope.space.pool is not None:
         return near
-    columns = partial(_height_and_slacks, tradeoff, factor=0.0, safety=0.0)
-    # With jitter, a run's own value is a spike that a local search cannot leave.
-    beside = space.snapped(best.lerp(space.sample(1, 0)[0], 1e-3))
-    slacks = columns(polish(columns, beside, Domain.of_inputs(space)).unsqueeze(0))[0, 1:].tolist()
+    slacks = _height_and_slacks(tradeoff, at_the_limits.unsqueeze(0), 0.0, 0.0)[0, 1:].tolist()
     reached = {i for i, slack in zip(tradeoff.limits.outputs, slacks, strict=True) if slack < _AT_THE_LIMIT}
     return [text for i, text in zip(tradeoff.constraints, texts, strict=True) if text in near or i in reached]
 
@@ -162,12 +174,3 @@ def _closed_off(tradeoff: Tradeoff, best: Tensor, seed: int) -> list[str]:
         f"Failed runs keep the study from {place(better.params or {})}, which looks better: about "
         f"{better.values[tradeoff.names[0]]:.4g}. If the failures may have passed, retry them."
     ]
-
-
-def _margin(model: Model, sign: float, X: Tensor) -> float:
-    """The 95% quantile of how far the best of a joint draw at the points is beyond its value at the first."""
-    belief, X = belief_of(model), X.to(device_of(model))
-    points = belief.project(X)
-    z = normal_pairs(max(_DRAWS // belief.batch_shape.numel(), 8), len(X)).to(X)
-    draws = sign * warp_of(model).inverse(points.mean.unsqueeze(-2) + belief.deviations(points, z))
-    return float((draws.amax(dim=-1) - draws[..., 0]).quantile(0.95))

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from mfbo.fidelities.columns import Columns
 from mfbo.goals.scope import Needs, Scope, Trusted
+from mfbo.gp.runs import Runs
 from mfbo.kernels import CategoricalMaternKernel
 from mfbo.models.adapter import check_width, resolved_targets, training_points
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import moments
 from mfbo.models.outputs.multi_output import joined, members_of
-from mfbo.models.surrogate.plugin import covering, with_samples
+from mfbo.models.surrogate.plugin import covering, told_runs, with_samples
 from mfbo.space.columns import checked_box
 from mfbo.space.inputs import Categorical, Inputs
 from mfbo.space.outputs import Outputs
@@ -75,25 +76,31 @@ def _space_of(
 def _runs_of(members: dict[str, Model], space: Space) -> Trusted:
     """The first output's runs. Only mfbo's own models say what their values were."""
     first = next(iter(members.values()))
-    points = first.runs.X if isinstance(first, BeliefModel) else training_points(first)
+    points = told_runs(first).X if isinstance(first, BeliefModel) else training_points(first)
     X = space.at_target(space.sample(1, 0)) if points is None else points.detach().cpu().double()
     inputs = space.fidelity.inputs_of(X)
     columns = {name: _told_at(member, X) for name, member in members.items()}
-    values, is_exact = ({name: pair[i] for name, pair in columns.items()} for i in (0, 1))
+    values, told, is_exact = ({name: own[i] for name, own in columns.items()} for i in range(3))
     codes = X[..., min(space.targets)] if space.targets else torch.zeros_like(X[..., 0])
-    return Trusted(inputs, codes, (space.at_target(inputs) == X).all(dim=-1), values, is_exact)
+    return Trusted(inputs, codes, (space.at_target(inputs) == X).all(dim=-1), values, told, is_exact)
 
 
-def _told_at(model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
-    """An output's value at each of some runs, or NaN, and whether it is exact."""
-    missing = torch.full_like(X[..., 0], torch.nan)
+def _told_at(model: Model, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """An output's columns of `Trusted` at some runs: its values, those that were told, and whether they are exact."""
     if not isinstance(model, BeliefModel) or model.has_fantasies:
-        return missing, missing.isfinite()
-    own, y, known, share = (t.detach().cpu().double() for t in model.warp.unwarped(model.runs))
+        missing = torch.full_like(X[..., 0], torch.nan)
+        return missing, missing, missing.isfinite()
+    values, is_exact = _looked_up(model.warp.unwarped(model.runs), X)
+    return values, _looked_up(told_runs(model), X)[0], is_exact
+
+
+def _looked_up(runs: Runs, X: Tensor) -> tuple[Tensor, Tensor]:
+    """The runs' value at each point, or NaN, and whether it is exact."""
+    own, y, known, share = (t.detach().cpu().double() for t in runs)
     if own.equal(X):
         return y, known + share == 0
     distance, row = torch.cdist(X, own, p=1).min(dim=-1)
-    return y.gather(-1, row).where(distance == 0, missing), ((known + share).gather(-1, row) == 0) & (distance == 0)
+    return y.gather(-1, row).where(distance == 0, torch.nan), ((known + share).gather(-1, row) == 0) & (distance == 0)
 
 
 def _is_noisy(model: Model) -> bool:

@@ -15,6 +15,8 @@ from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope
 from mfbo.models import MultiLevelGP
+from mfbo.models.adapter import warp_of
+from mfbo.models.base import BeliefModel
 from mfbo.models.moments import output_variance_of
 from mfbo.models.outputs.multi_output import joined
 from mfbo.space.space import Space
@@ -34,6 +36,9 @@ class Emulate(ScopedGoal):
         random_every: For ES-LOO, make every so many-th choice a random point at an upper level. 0 is never.
         edge_points, published: As for `MultiLevelPseudoExpectedImprovement`.
         output: One of the study's outputs, or a list of them. The default is all.
+        relative: Aim at the error as a share of the output, which is then modelled in logarithms if it has one sign.
+            `tolerance` and the result's `error` are then shares too. With `None` and no tolerance, runs aim at the
+            relative error of any output that the model takes in logarithms.
     """
 
     def __init__(
@@ -47,7 +52,9 @@ class Emulate(ScopedGoal):
         edge_points: int = 0,
         published: bool = False,
         output: str | Sequence[str] | None = None,
+        relative: bool | None = None,
     ) -> None:
+        one_of(relative, (None, False, True), "relative")
         one_of(method, ("variance", "es-loo"), "method")
         self.method = method
         self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
@@ -57,6 +64,9 @@ class Emulate(ScopedGoal):
         self.edge_points = whole(edge_points, "edge_points", 0)
         self.published = bool(published)
         self.output = output if output is None or isinstance(output, str) else list(output)
+        self.relative = relative
+        if relative and method == "es-loo":
+            raise ValueError('relative=True needs method="variance". For ES-LOO, return the output\'s logarithm.')
         given = [name for name, default in _FOR_ES_LOO.items() if getattr(self, name) != default]
         if given and method != "es-loo":
             warnings.warn(f'{given[0]} applies only to method="es-loo", so it is ignored.', stacklevel=2)
@@ -68,7 +78,7 @@ class Emulate(ScopedGoal):
             raise ValueError("A tolerance is in one output's units. Pass output= too.")
         if self.method == "es-loo":
             _check_es_loo(space, outputs)
-        return Needs(outputs, tolerance=self.tolerance)
+        return Needs(outputs, tolerance=self.tolerance, relative=bool(self.relative))
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
         space, names = scope.space, scope.needs.outputs
@@ -77,29 +87,33 @@ class Emulate(ScopedGoal):
         points = space.at_target(space.sample(256 if scope.runs.inputs.shape[-2] < 128 and space.d < 4 else 512, seed))
         groups = [scope.members(model, name) for name in names]
         members = [member for group in groups for member in group]
+        relative = list(map(self._is_relative, members))
         if len(members) == 1:
-            return Guided(acquisition.VarianceSUR(members[0], points, future_noise=scope.noise_of(names[0])))
+            noise = scope.noise_of(names[0])
+            return Guided(acquisition.VarianceSUR(members[0], points, future_noise=noise, relative=relative[0]))
         # Each output counts relative to its own variance, and a curve's components share the curve's.
-        weights = [1 / (sum(map(output_variance_of, group)) or 1.0) for group in groups for _ in group]
+        weights = [1 / (sum(map(self._variance_of, group)) or 1.0) for group in groups for _ in group]
+        noises = scope.noises_of(names)
         return Guided(
-            acquisition.TotalVarianceSUR(joined(members), points, weights, future_noise=scope.noises_of(names))
+            acquisition.TotalVarianceSUR(joined(members), points, weights, future_noise=noises, relative=relative)
         )
 
     def result(self, model: Model, scope: Scope, seed: int) -> Result:
         errors, tolerance = _errors(scope.reported(), scope, seed), self.tolerance
-        message = "The emulator's estimated root mean squared error is "
+        message = f"The emulator's estimated root mean squared {'relative ' if self.relative else ''}error is "
+        warned = [*_about_signs(scope), *failure_warning(scope)]
         if len(errors) > 1:
             listed = ", ".join(f"{error:.3g} for {name}" for name, error in errors.items())
-            shares = [error / _spread(model, scope, name) for name, error in errors.items()]
-            relative = float(np.sqrt(np.mean(np.square(shares))))
-            return Result(error=relative, message=message + listed, details={"errors": errors})
+            shares = [error / (1 if self.relative else _spread(model, scope, name)) for name, error in errors.items()]
+            overall = float(np.sqrt(np.mean(np.square(shares))))
+            return Result(error=overall, message=message + listed, details={"errors": errors}, warnings=warned)
         (error,) = errors.values()
         details: dict[str, object] = {"errors": errors} if scope.curves.keys() & errors.keys() else {}
         message += f"{error:.3g}"
         if tolerance is not None:
             details["met"] = error <= tolerance
             message += f", which {'meets' if details['met'] else 'does not meet'} the tolerance of {tolerance:g}"
-        return Result(error=error, message=message, details=details)
+        return Result(error=error, message=message, details=details, warnings=warned)
 
     def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
         """The point estimate is asked first, because it is quick and seldom the more cautious."""
@@ -108,6 +122,16 @@ class Emulate(ScopedGoal):
             return None
         error = max(_errors(scope.reported(), scope, seed).values())
         return error if error <= tolerance else None
+
+    def _is_relative(self, model: Model) -> bool:
+        """An output that is not modelled in logarithms has no relative error that a model could integrate."""
+        is_wanted = self.tolerance is None if self.relative is None else self.relative
+        return is_wanted and warp_of(model).name == "log"
+
+    def _variance_of(self, model: Model) -> float:
+        if isinstance(model, BeliefModel) and self._is_relative(model):
+            return float(model.runs.y[model.runs.present].var(correction=0))
+        return output_variance_of(model)
 
     def _es_loo(self, model: Model, space: Space) -> AcquisitionFunction:
         box, edge_points = space.inputs.bounds, self.edge_points
@@ -131,11 +155,32 @@ def _check_es_loo(space: Space, outputs: Sequence[str]) -> None:
 
 
 def _errors(model: Model, scope: Scope, seed: int) -> dict[str, float]:
-    """Each output's root mean squared deviation, over the inputs where runs finish."""
+    """Each output's root mean squared deviation, or share of its size, over the inputs where runs finish."""
     inputs = scope.space.sample(1024 if len(scope.outputs) == 1 else 256, seed)
-    if scope.failures is not None and (allowed := scope.failures.allowed(scope.space.at_target(inputs))).any():
-        inputs = inputs[allowed]
-    return {name: float(scope.estimate(model, name, inputs).std.square().mean().sqrt()) for name in scope.needs.outputs}
+    if (finishes := scope.finishes(inputs)).any():
+        inputs = inputs[finishes]
+    found = {name: scope.estimate(model, name, inputs) for name in scope.needs.outputs}
+    errors = {name: each.std / (each.mean.abs() if scope.needs.relative else 1) for name, each in found.items()}
+    return {name: float(each.square().mean().sqrt()) for name, each in errors.items()}
+
+
+def _about_signs(scope: Scope) -> list[str]:
+    return [
+        f"The {scope.space.outputs.label(name)} reaches zero, where a relative error has no meaning. So the runs aim "
+        "at its absolute error."
+        for name, y in scope.runs.values.items()
+        if scope.needs.relative and name in scope.needs.outputs and (y <= 0).any() and (y >= 0).any()
+    ]
+
+
+def failure_warning(scope: Scope) -> list[str]:
+    """A warning if an emulator's error leaves out some of the inputs."""
+    if not (share := scope.failing_share()):
+        return []
+    return [
+        f"Runs give no result on about {100 * share:.2g}% of the inputs. The error leaves those out, and predictions "
+        "there are extrapolations."
+    ]
 
 
 def _spread(model: Model, scope: Scope, name: str) -> float:

@@ -20,6 +20,7 @@ from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.reliability import is_witnessed, reliability_result
 from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs, Scope
+from mfbo.goals.ties import untied
 from mfbo.space.distributions import measure_of
 from mfbo.space.space import Space
 
@@ -99,7 +100,7 @@ class Exceedance(ScopedGoal):
         scores, weights, margins = in_doubt(particles, count, enough, seed)
         points, noise = event.points(event.measure.at(scores)), scope.noise_of(scope.needs.outputs[0])
         gain = ExceedanceAtMargins(
-            margins, event.model, self.threshold, points, weights, event.latent, prune=1e-6, future_noise=noise
+            margins, event.model, event.threshold, points, weights, event.latent, prune=1e-6, future_noise=noise
         )
         starts = points[..., :: max(1, points.shape[-2] // min(32, 16 * d)), :]
         return Guided(gain, starts, _reaching_the_threshold(event, particles.sign, scope))
@@ -129,7 +130,8 @@ class Exceedance(ScopedGoal):
         (member,), measure = scope.members(model, *scope.needs.outputs), scope.needs.measure
         assert measure is not None
         latent = self.latent or scope.space.fidelity.is_noisy
-        return Event(member, self.threshold, self.above, latent, measure, scope.space.targets)
+        threshold = untied(member, scope, scope.needs.outputs[0], self.threshold, self.above)
+        return Event(member, threshold, self.above, latent, measure, scope.space.targets)
 
     def _cloud(self, event: Event, seed: int) -> Cloud:
         precision = min(_QUADRATURE, (self.tolerance or 1) / 4)

@@ -12,6 +12,7 @@ from mfbo.acquisition.outputs.limits import Limits
 from mfbo.display import cell
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Scope, Trusted, among
+from mfbo.goals.ties import untied_limit
 from mfbo.models.adapter import warp_of
 from mfbo.models.moments import estimate, moments, output_range_of, predicted
 from mfbo.models.outputs.multi_output import joined
@@ -43,7 +44,8 @@ class Tradeoff:
         self.scope, self.names = scope, scope.needs.outputs
         self.members = scope.members(model, *self.names)
         self.signs = scope.runs.inputs.new_tensor(list(scope.needs.signs.values()))
-        self.constraints = {self.names.index(name): limit for name, limit in scope.needs.limits.items()}
+        limited = {self.names.index(name): name for name in scope.needs.limits}
+        self.constraints = {i: untied_limit(self.members[i], scope, name) for i, name in limited.items()}
         self.limits = Limits(self.constraints, list(map(warp_of, self.members)), self.signs)
         self.ranges = torch.stack(list(map(output_range_of, self.members)), dim=-1).cpu()
 

@@ -18,6 +18,7 @@ from mfbo.checks import finite, known_name
 from mfbo.display import text_table
 from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.limits import Tradeoff
+from mfbo.goals.regret import hypervolume_bound
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope, among
 from mfbo.models.adapter import warp_of
@@ -97,7 +98,7 @@ class Pareto(ScopedGoal):
         is_known = among(inputs, reported.known_feasible(scope.runs))
         if not (is_known | (reported.shortfall(reported.forecast(inputs)) == 0)).any():
             warning = "No point is known to meet the limits, so the front is empty and the answer is the nearest miss."
-            details = {**found[0].details, "feasible": False, "hypervolume": 0.0}
+            details = {**found[0].details, "feasible": False, "hypervolume": 0.0, "may_improve_by": np.inf}
             return replace(found[0], message=reported.unmet(found[0]), front=[], details=details, warnings=[warning])
         heights = inputs.new_tensor([[each.values[name] for name in names] for each in found]) * signs
         reference = self._reference_for(reported, heights)
@@ -105,11 +106,17 @@ class Pareto(ScopedGoal):
         front = [found[row] for row in kept]
         volume = float(DominatedPartitioning(reference * signs, heights).compute_hypervolume())
         table = _table(front, scope.space.inputs.names[:6])
+        margin = hypervolume_bound(reported, inputs[kept], reference, seed)
+        better = f"The true front's may be larger by up to {margin:.2g}, with 95% probability"
+        if margin == np.inf:
+            better = "The runs are too few, so the study cannot tell how much larger the true front's may be"
+        summary = f"The front has {len(front)} point(s), and a hypervolume of {volume:.4g}"
         return Result(
-            message=f"The front has {len(front)} point(s), and a hypervolume of {volume:.4g}. Along it:\n{table}",
+            message=f"{summary}. {better}. Along it:\n{table}",
             details={
                 "feasible": True,
                 "hypervolume": volume,
+                "may_improve_by": margin,
                 "reference": dict(zip(names, reference.tolist(), strict=True)),
             },
             front=front,

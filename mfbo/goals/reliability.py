@@ -65,7 +65,14 @@ def reliability_result(scope: Scope, event: Event, cloud: Cloud, found: Probabil
         "std_bound": found.bound,
         "uncertainty": found.uncertainty,
     }
-    name = f"P({scope.space.outputs.label(scope.needs.outputs[0])} {'>' if event.above else '<'} {event.threshold:g})"
+    output = scope.needs.outputs[0]
+    name = f"P({scope.space.outputs.label(output)} {'>' if event.above else '<'} {scope.needs.thresholds[output][0]:g})"
+    if (failing := _where_runs_fail(scope, cloud, value)) is not None:
+        details["failing"] = failing
+        doubts.append(
+            f"Runs give no result on about {100 * failing['share']:.2g}% of the inputs' distribution. {name} is "
+            f"{failing['without']:.3g} if those inputs never count as the event, and {failing['with']:.3g} if they all do."
+        )
     message = f"{name} = {value:.4g} +/- {std:.2g}, with a 95% interval from {lower:.3g} to {upper:.3g}"
     if not resolved:
         message = f"The model cannot yet tell {name}. It is between {lower:.3g} and {upper:.3g}; a guess is {value:.3g}"
@@ -86,6 +93,16 @@ def _unwitnessed(found: Probability, sign: float, runs: int) -> Probability:
     return found._replace(std=max(found.std, 1 / (runs + 2)), interval=interval, bound=max(found.bound, unseen))
 
 
+def _where_runs_fail(scope: Scope, cloud: Cloud, value: float) -> dict[str, float] | None:
+    """Their share of the distribution, and the event's probability with them all counted, and with none."""
+    if not (share := scope.failing_share()):
+        return None
+    is_closed = ~scope.finishes(cloud.inputs)
+    rarer = float((cloud.weights * cloud.margin.probability) @ is_closed.double())
+    without = max(value - (rarer if cloud.sign > 0 else share - rarer), 0.0)
+    return {"share": share, "without": without, "with": min(without + share, 1.0)}
+
+
 def _reading(details: dict[str, Any]) -> Iterator[str]:
     ranked = sorted(details["importance"].items(), key=lambda pair: -pair[1])
     drivers = ", ".join(f"{name} ({share:.0%})" for name, share in ranked[:4] if share >= 0.05 or name == ranked[0][0])
@@ -96,7 +113,7 @@ def _reading(details: dict[str, Any]) -> Iterator[str]:
 
 
 def _doubts(scope: Scope, event: Event, cloud: Cloud, found: Probability) -> Iterator[str]:
-    space, failures = scope.space, scope.failures
+    space = scope.space
     inputs, mass = event.measure.inputs, cloud.weights * cloud.margin.probability
     lower, upper = found.interval
     if found.std > max(upper - lower, _WORTH_A_WARNING * found.value):
@@ -116,10 +133,6 @@ def _doubts(scope: Scope, event: Event, cloud: Cloud, found: Probability) -> Ite
         and (share := float(mass @ (~space.region.contains(cloud.inputs)).double())) > _WORTH_A_WARNING
     ):
         yield f"{share:.0%} of the probability lies outside the allowed region, so the model must extrapolate."
-    if failures is not None:
-        closed = ~failures.allowed(event.points(cloud.inputs))
-        if (share := float(mass @ closed.double())) > _WORTH_A_WARNING:
-            yield f"{share:.0%} of the probability lies where runs give no result, so the model must extrapolate."
     if min(found.value, 1 - found.value) < _FEW_SAMPLE_POINTS * event.measure.resolution:
         yield (
             f"The distribution rests on {1 / event.measure.resolution:,.0f} sample points, which may be too few for "

@@ -13,6 +13,7 @@ from mfbo.acquisition.base import Noise
 from mfbo.models import CurveComponents
 from mfbo.models.moments import Estimate, estimate
 from mfbo.models.outputs.multi_output import joined, members_of
+from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
 from mfbo.space.outputs import Limit
 from mfbo.space.space import Space
@@ -28,7 +29,8 @@ class Needs:
         thresholds: By output, the values that it is compared with.
         measure: The inputs' distribution, if the question is about one.
         runs_per_input: The default size of the initial design at the cheapest level.
-        on_trust: The share of the budget that cheap levels may spend before there is evidence that they help.
+        on_trust: The share of the budget that cheap levels may spend in the initial design.
+        relative: Whether errors count as shares of the outputs, so that these are best modelled in logarithms.
         tolerance: If there is one, the study may stop early. So many `confirming_runs` must first bear its answer out.
     """
 
@@ -41,6 +43,7 @@ class Needs:
     tolerance: float | None = None
     confirming_runs: int = 0
     on_trust: float = 0.0
+    relative: bool = False
 
     def thresholds_of(self, output: str) -> list[float]:
         """The finite values that an output is compared with. Its warp must be able to take them."""
@@ -54,6 +57,7 @@ class Trusted(NamedTuple):
         inputs: `batch x n x d`.
         codes, at_target: `batch x n`. Each run's fidelity, or zero if there is none, and whether it is the target.
         values: By output, `batch x n`, with a last dimension for a curve. NaN where a run lacks it, or is an outlier.
+        told: The same, with the outliers' values too.
         is_exact: By output, `batch x n`. Whether the value has no noise.
         steps: `n`, for Monte Carlo runs of one study: the total at each run's inputs.
     """
@@ -62,6 +66,7 @@ class Trusted(NamedTuple):
     codes: Tensor
     at_target: Tensor
     values: Mapping[str, Tensor]
+    told: Mapping[str, Tensor]
     is_exact: Mapping[str, Tensor]
     steps: Tensor | None = None
 
@@ -70,13 +75,12 @@ class Trusted(NamedTuple):
         if self.inputs.dim() == 2:
             return [self]
 
-        def row(i: int, columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            return {name: column[i] for name, column in columns.items()}
+        def row(i: int) -> "Trusted":
+            columns = (self.values, self.told, self.is_exact)
+            values, told, is_exact = ({name: column[i] for name, column in each.items()} for each in columns)
+            return Trusted(self.inputs[i], self.codes[i], self.at_target[i], values, told, is_exact)
 
-        return [
-            Trusted(self.inputs[i], self.codes[i], self.at_target[i], row(i, self.values), row(i, self.is_exact))
-            for i in range(len(self.inputs))
-        ]
+        return list(map(row, range(len(self.inputs))))
 
 
 class Failing(Protocol):
@@ -126,9 +130,17 @@ class Scope:
         return [every[i] for name in names for i, own in enumerate(self.outputs) if own == name]
 
     def estimate(self, model: Model, name: str, inputs: Tensor) -> Estimate:
-        """An output at `n x d` inputs, at the target fidelity."""
+        """An output at `n x d` inputs, at the target fidelity.
+
+        If all its runs are positive, it is predicted to be negative only where the model is sure of that.
+        """
         own, X = joined(self.members(model, name)), self.space.at_target(inputs)
-        return self.curves[name].estimate(own, X) if name in self.curves else estimate(own, X)
+        found = self.curves[name].estimate(own, X) if name in self.curves else estimate(own, X)
+        values = self.runs.values[name]
+        if (values <= 0).any() or values.isnan().all() or min(self.needs.thresholds_of(name), default=1) <= 0:
+            return found
+        mean, lower = (t.where(found.upper <= 0, t.clamp_min(0)) for t in (found.mean, found.lower))
+        return found._replace(mean=mean, lower=lower)
 
     def noise_of(self, name: str, all_that_is_left: bool = False) -> Noise:
         """That of the next run, where it is not the model's own."""
@@ -141,10 +153,41 @@ class Scope:
         """Whether the inputs of a model's `... x d` points may be run."""
         return self.space.contains(self.space.fidelity.inputs_of(X))
 
+    def finishes(self, inputs: Tensor) -> Tensor:
+        """Whether a run at each of `... x d` inputs is likely to give a result, at the target or at a level that ran."""
+        if self.failures is None:
+            return torch.ones_like(inputs[..., 0], dtype=torch.bool)
+        if self.runs.at_target.any():
+            return self.failures.allowed(self.space.at_target(inputs))
+        return self.failures.allowed(with_fidelity(inputs, self.runs.codes.mode().values))
+
+    def failing_share(self) -> float:
+        """That of the question's inputs where they do not."""
+        if self.failures is None:
+            return 0.0
+        return float((~self.finishes((self.needs.measure or self.space).sample(4096, 0))).double().mean())
+
     def usable(self, inputs: Tensor) -> Tensor:
         """Whether each of `... x d` inputs is fit to be an answer, whatever its outputs."""
-        inside = self.space.contains(inputs)
+        inside = self.space.contains(inputs) & ~self._is_disputed(inputs)
         return inside if self.failures is None else inside & self.failures.safe(self.space.at_target(inputs))
+
+    def _is_disputed(self, inputs: Tensor) -> Tensor:
+        """Whether the model has left out a run at the target there, and so contradicts it.
+
+        One that broke a limit also disputes the inputs up to halfway to the nearest run that the model has.
+        """
+        runs, side = self.runs, self.space.inputs.side
+        is_left_out, broke_a_limit = torch.zeros_like(runs.at_target), torch.zeros_like(runs.at_target)
+        for name in self.needs.outputs:
+            told, (lower, upper) = runs.told[name], self.needs.limits.get(name, (-math.inf, math.inf))
+            own = runs.at_target & told.isfinite() & runs.values[name].isnan()
+            is_left_out, broke_a_limit = is_left_out | own, broke_a_limit | (own & ((told < lower) | (told > upper)))
+        if not is_left_out.any():
+            return torch.zeros_like(inputs[..., 0], dtype=torch.bool)
+        places, others = runs.inputs[is_left_out] / side, runs.inputs[runs.at_target & ~is_left_out] / side
+        reach = torch.cdist(places, others, p=math.inf).amin(dim=-1) / 2 * broke_a_limit[is_left_out]
+        return (torch.cdist(inputs / side, places, p=math.inf) <= reach).any(dim=-1)
 
 
 def among(points: Tensor, others: Tensor) -> Tensor:

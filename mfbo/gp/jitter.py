@@ -68,7 +68,9 @@ class Jitter(Module):
         else:
             size = torch.full_like(levels, 1e-2)
             size[-1] = 1e-3 if self.is_shared else 1e-2
-        yield Prior(self, "raw_variance", 2 * (scales.output_range.unsqueeze(-1) * size).log(), 5.0, 0.3, wall=7.0)
+        # A hedged model always has jitter, whether or not its runs show any.
+        size, std = (size / (10 if len(levels) > 1 else 100), 6.0) if scales.hedged else (size, 5.0)
+        yield Prior(self, "raw_variance", 2 * (scales.output_range.unsqueeze(-1) * size).log(), std, 0.3, wall=7.0)
         yield Prior(self, "raw_sharing", -1.0, 3.0, on_logit=True)
 
     def added_to(self, smooth: Covariance, values: Values, low: Tensor, side: Tensor) -> Covariance:

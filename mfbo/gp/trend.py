@@ -17,6 +17,7 @@ class TrendBasis(torch.nn.Module):
     fitting it. Otherwise its prior is normal. The overall constant is always flat.
 
     Args:
+        kind: A "learned" trend is constant here, since its slopes are part of the kernel.
         levels: The levels that have their own mean, or `None` for one mean.
     """
 
@@ -25,7 +26,7 @@ class TrendBasis(torch.nn.Module):
 
     def __init__(self, kind: str, fidelity_dim: int | None, levels: Tensor | None, X: Tensor, box: Tensor) -> None:
         super().__init__()
-        one_of(kind, ("constant", "linear"), "trend")
+        one_of(kind, ("constant", "linear", "learned"), "trend")
         self.kind, self.fidelity_dim = kind, fidelity_dim
         self.register_buffer("levels", levels, persistent=False)
         self.register_buffer("flat", self._determined(X, box, spare=1))
@@ -38,7 +39,7 @@ class TrendBasis(torch.nn.Module):
 
     def _terms(self, X: Tensor, box: Tensor) -> Tensor:
         ones = X.new_ones(*X.shape[:-1], 1)
-        if self.kind == "constant":
+        if self.kind != "linear":
             return ones
         inputs = X if self.fidelity_dim is None else split_fidelity(X, self.fidelity_dim)[0]
         centered = (inputs - box.mean(dim=-2, keepdim=True)) / box.diff(dim=-2)

@@ -152,7 +152,7 @@ def training_points(model: Any) -> Tensor | None:
     if isinstance(model, ModelList):
         return training_points(model.models[0])
     if isinstance(model, JointGP):
-        return model.sites().merged.X
+        return model.told_sites().merged.X
     if isinstance(model, ApproximateGPyTorchModel):
         # It keeps only the points as they were first transformed, which a learned transform no longer undoes.
         points, transform = training_points(model.model), getattr(model, "input_transform", None)

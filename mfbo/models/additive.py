@@ -74,6 +74,7 @@ class AdditiveFidelityGP(JointGP):
         wide_priors: bool = False,
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
+        hedged: bool = False,
     ) -> None:
         shared = SharedArguments.among(locals())
         runs, warping = shared.warped_runs()
@@ -91,7 +92,7 @@ class AdditiveFidelityGP(JointGP):
         knots = torch.cat([steps, X.new_tensor([target])]).unique()
         coarsest = X[..., dim].amax(dim=-1)
         span = torch.stack([torch.zeros_like(coarsest), coarsest], dim=-1)
-        column = FidelityColumn(dim, knots, span, step_sizes=True, converging=noise_prior == "converging")
+        column = FidelityColumn(dim, knots, span, True, noise_prior == "converging", float(target))
         parts = Assembly(shared, runs, warping, column)
         kernel = covar_module or AdditiveFidelityKernel(
             parts.new_kernel(), parts.new_kernel(), dim, reference_step=parts.scales.side[..., dim], bends=bends

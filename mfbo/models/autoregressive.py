@@ -56,6 +56,7 @@ class AutoregressiveGP(JointGP):
         unlinked: Sequence[float] = (),
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
+        hedged: bool = False,
     ) -> None:
         shared = SharedArguments.among(locals())
         runs, warping = shared.warped_runs()

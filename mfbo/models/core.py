@@ -9,6 +9,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mfbo.gp.belief import Belief
+from mfbo.gp.censoring import Censoring
 from mfbo.gp.conditioning import LeaveOneOut
 from mfbo.gp.noise import LevelLikelihood, LevelNoise
 from mfbo.gp.runs import Runs
@@ -25,6 +26,7 @@ class ModelCore(ExactGP, GPyTorchModel):
     Attributes:
         fit_diagnostics: What the last sampler reported. Empty for a point estimate.
         warp: From the output to the scale on which it is Gaussian.
+        censoring: The floor and the ceiling that a hedged model has found in its runs, if any.
         wild_runs: The rows of its data that `select_model` left out.
         is_screened: Whether its data were searched for such rows.
     """
@@ -37,6 +39,7 @@ class ModelCore(ExactGP, GPyTorchModel):
         super().__init__(runs.X, runs.y, LevelLikelihood(noise))
         self.scales = scales
         self.warp = warp or Warp()
+        self.censoring: Censoring | None = None
         self.wild_runs: list[int] = []
         self.is_screened = False
         self.fit_diagnostics: dict[str, float] = {}
@@ -91,6 +94,10 @@ class ModelCore(ExactGP, GPyTorchModel):
     def belief(self) -> Belief:
         """The posterior at the present hyperparameters."""
         raise NotImplementedError
+
+    def in_output_units(self, X: Tensor, latent: Tensor) -> Tensor:
+        """The output at `... x n x d` points where the Gaussian process has these `... x n` values."""
+        return self.warp.inverse(latent if self.censoring is None else self.censoring.observed(X, latent))
 
     def parts_to_fit(self) -> Sequence[Any]:
         """The processes that are fitted separately."""

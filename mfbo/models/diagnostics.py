@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mfbo.checks import positive
 from mfbo.display import Printable, cell, text_table
+from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.gp.runs import Runs
 from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.base import BeliefModel
@@ -26,6 +27,7 @@ from mfbo.space.columns import nearest_level, split_fidelity, with_fidelity
 _MOST_LEVELS = 12
 _FEWEST_TO_COMPARE = 8
 _TOLERABLE, _BY_CHANCE = 0.9, 0.002  # Intervals are too narrow if this coverage would so seldom give so few hits.
+_SHOWN = 10.0  # The log likelihood that a term must add, at fixed hyperparameters, to be worth a mention.
 _TRIFLE = 2.5  # A level that has cost less than so many runs at the target is not judged on its cost.
 _TIE = 0.1  # In the logarithm of the variance that is left. Within this, a level is as good as the target.
 _CLOSE = 0.9  # A level that correlates better with the target, at under half its cost, is always worth it.
@@ -135,10 +137,10 @@ def examined(
         if n and binom.cdf(round(n * row["coverage"]), n, _TOLERABLE) < _BY_CHANCE:
             text = f"The 95% intervals{where} hold only {row['coverage']:.0%} of its {n} runs: they are too narrow."
             findings.append(Finding("coverage", text, i))
-        if i in unlinked:
+        if i in unlinked or (i < len(rows) - 1 and _is_unrelated(model, row, rows[-1])):
             text = (
                 f"Level {labels[i]} is not worth its cost: its runs show nothing about level {labels[-1]}, "
-                "so the model leaves it out as useless."
+                "so it is useless there."
             )
             findings.append(Finding("value", text, i))
         elif costs is not None and i < len(values) - 1 and n > 2 and isinstance(single, JointGP):
@@ -151,8 +153,14 @@ def examined(
                 )
                 findings.append(Finding("value", text, i))
     observed, predictions, stds, positions = (t.cpu().numpy() for t in (y, mean, std, position))
-    warnings, choices = [finding.text for finding in findings], _choices(model, values, names)
+    warnings, choices = [finding.text for finding in findings], _choices(single, values, names)
     return Diagnostics(rows, correlation, warnings, observed, predictions, stds, positions, choices), findings
+
+
+def _is_unrelated(model: BeliefModel, row: dict[str, Any], target: dict[str, Any]) -> bool:
+    """Whether a separate level explains under a quarter of the target's variance, which has enough runs to say so."""
+    is_separate = isinstance(model, JointGP) and hasattr(model, "levels") and not isinstance(model, NonlinearGP)
+    return is_separate and min(row["runs"], target["runs"]) >= 5 and row["correlation"] ** 2 < 0.25
 
 
 def _label(level: Any) -> str:
@@ -199,17 +207,35 @@ def _choices(model: BeliefModel, values: list[float], names: list[Any]) -> list[
         choices.append("The link between levels is nonlinear.")
     if isinstance(model, JointGP) and model.trend.kind == "linear":
         choices.append("The trend is linear in the inputs.")
-    if (jitter := getattr(model, "jitter", None)) is not None:
-        stds = jitter.variance.detach().sqrt()[nearest_level(jitter.levels.new_tensor(values), jitter.levels)].tolist()
+    if model.censoring is not None:
+        ends = model.warp.inverse(model.censoring.ends)[model.censoring.ends.isfinite()].tolist()
+        choices.append(f"Runs tie at {' and '.join(map(cell, ends))}, so the output is modelled as clipped there.")
+    if isinstance(model, JointGP) and model.jitter is not None:
+        stds = model.jitter.variance.detach().sqrt()[
+            nearest_level(model.bounds.new_tensor(values), model.jitter.levels)
+        ]
         sizes = [
             f"{std:.2g}" + ("" if name is None else f" at level {_label(name)}")
-            for std, name in zip(stds, names, strict=True)
+            for std, name in zip(stds.tolist(), names, strict=True)
         ]
         scale = "" if model.warp.name is None else ", on the warped scale"
-        choices.append(
-            f"The runs have jitter, or numerical noise, with a standard deviation of {', '.join(sizes)}{scale}."
-        )
+        if not model.hedged or _jitter_matters(model):
+            choices.append(
+                f"The runs have jitter, with a standard deviation of {', '.join(sizes)}{scale}. It is detail that is "
+                "too fine for them to resolve, whether of the response or of the solver."
+            )
     return choices
+
+
+def _jitter_matters(model: JointGP) -> bool:
+    """Whether the runs are far less likely without it. A hedged model has the term in any case."""
+    target = LogPosterior(model, "map")
+    plain = copy.deepcopy(model)
+    assert plain.jitter is not None
+    plain.jitter.raw_variance.data.fill_(2 * math.log(1e-7 * float(model.scales.output_range)))
+    with torch.no_grad():
+        with_it, without = (target.log_likelihood(each.hyperparameters().read()) for each in (model, plain))
+    return bool(with_it - without > _SHOWN)
 
 
 def _is_worth(model: JointGP, own: Tensor, level: float, instead: float) -> bool:

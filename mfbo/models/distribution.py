@@ -81,6 +81,12 @@ def warped_noise(belief: Belief, warp: Warp, X: Tensor, noise: Tensor) -> Tensor
     return noise if warp.name is None else noise * warp.slope(warp.inverse(belief.project(X).mean)).square()
 
 
+def noise_in_output_units(belief: Belief, warp: Warp, X: Tensor) -> Tensor:
+    """The belief's own noise variances at `... x q x d` points."""
+    noise = belief.noise(X)
+    return noise / warped_noise(belief, warp, X, torch.ones_like(noise))
+
+
 def in_output_units(normal: MultivariateNormal, warp: Warp) -> MultivariateNormal:
     """A Gaussian in the output's units, with the medians and the widths of one on the warped scale."""
     if warp.name is None:

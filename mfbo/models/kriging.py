@@ -22,7 +22,7 @@ class KrigingGP(JointGP):
         input_transform: BoTorch's, such as `Warp`, which is fitted, or `InputPerturbation`. `Normalize` is not needed.
         outcome_transform: `Standardize`, which is not needed either, or `Log`, which means `warp="log"`.
         bounds: `2 x d`, to scale the priors. The default is the data's range.
-        trend: "constant" or "linear".
+        trend: "constant", "linear", or "learned", which is linear with slopes that a prior can shrink to nothing.
         nu: The default kernel's Matérn smoothness. `None` learns it, between 5/2 and infinity.
         noise: Inferred noise has one variance for each "level", or varies with the "input" too.
         noise_scale: `batch x n x 1`. Each run's noise variance is this multiple of the inferred
@@ -34,6 +34,8 @@ class KrigingGP(JointGP):
             numbers, which otherwise follow from `bounds` or the data.
         anova: Use a kernel that separates each input's own effect from their interactions. It is slower, and far
             more accurate where the response is nearly a sum of terms.
+        hedged: Allow for what the runs have not yet shown, as a study does: a rough term in the default kernel, doubt
+            about a link that few runs vouch for, a floor or a ceiling, and in an ensemble a scale that varies.
     """
 
     can_be_stacked = True
@@ -57,6 +59,7 @@ class KrigingGP(JointGP):
         wide_priors: bool = False,
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
+        hedged: bool = False,
     ) -> None:
         shared = SharedArguments.among(locals())
         parts = Assembly(shared, *shared.warped_runs())

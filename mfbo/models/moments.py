@@ -11,7 +11,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from mfbo.models.adapter import belief_of, device_of, training_points, warp_of
+from mfbo.models.adapter import belief_of, device_of, training_points
 from mfbo.models.base import BeliefModel
 from mfbo.numerics.linalg import take_rows
 from mfbo.numerics.memory import chunk_rows
@@ -99,11 +99,10 @@ def estimate(model: Model, X: Tensor) -> Estimate:
     means, variances, _ = moments(model, X)
     mean, variance = mixture_moments(means, variances)
     lower, upper = (mixture_quantile(means, variances.sqrt(), share) for share in (0.025, 0.975))
-    warp = warp_of(model)
-    if warp.name is None:
+    if not isinstance(model, BeliefModel) or (model.warp.name is None and model.censoring is None):
         return Estimate(mean, variance.sqrt(), lower, upper)
-    lower, upper = warp.inverse(lower), warp.inverse(upper)
-    return Estimate(warp.inverse(mean), (upper - lower) / (2 * _NORMAL.inv_cdf(0.975)), lower, upper)
+    mean, lower, upper = (model.in_output_units(X, latent) for latent in (mean, lower, upper))
+    return Estimate(mean, (upper - lower) / (2 * _NORMAL.inv_cdf(0.975)), lower, upper)
 
 
 def mixture_quantile(means: Tensor, stds: Tensor, share: float) -> Tensor:

@@ -16,12 +16,11 @@ from mfbo.kernels.binding import Values, bind, frozen
 from mfbo.kernels.categorical import Categories
 from mfbo.kernels.nonlinear import LinearisedKernel
 from mfbo.kernels.priors import Scales
-from mfbo.models.joint import JointGP
+from mfbo.models.joint import MOST_ROUNDS, JointGP
 from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.numerics.linalg import concatenate
 from mfbo.space.columns import check_levels, checked_fidelity_dim, nearest_level, split_fidelity
 
-_MOST_ROUNDS = 4
 _SETTLED = 0.02  # A fit ends when no u at a run moves by more than this share of its range.
 _STEP = 0.01  # Of the lengthscale in u, for the slope of g by central differences.
 
@@ -57,6 +56,7 @@ class NonlinearGP(JointGP):
         warp: str | None = None,
         unlinked: Sequence[float] = (),
         categorical_features: Sequence[int] | Categories | None = None,
+        hedged: bool = False,
     ) -> None:
         shared = SharedArguments.among(locals(), wide_priors=True)
         runs, warping = shared.warped_runs()
@@ -73,7 +73,6 @@ class NonlinearGP(JointGP):
         self.target = listed[-1]
         self.unlinked = [float(level) for level in unlinked]
         self.estimates: Any = torch.nn.ModuleList(LevelEstimate(nu, has_parent) for has_parent in linked).to(X.device)
-        self._rounds = 0
         self._linearise()
 
     def check_points(self, X: Tensor, what: str) -> None:
@@ -81,21 +80,22 @@ class NonlinearGP(JointGP):
         check_levels(X[..., self.fidelity_dim], self.levels, what)
 
     def prepare_fit(self) -> None:
-        self._rounds = 0
+        super().prepare_fit()
         self._linearise()
 
     def refine(self, index: int, /) -> bool:
         before = self._u_at_the_runs()
         self._linearise()
-        self._rounds += 1
+        goes_on = super().refine(index)
         moved = (self._u_at_the_runs() - before).abs().amax(dim=-2)
-        return self._rounds < _MOST_ROUNDS and bool((moved > _SETTLED * self._level_ranges()[..., :-1]).any())
+        has_moved = bool((moved > _SETTLED * self._level_ranges()[..., :-1]).any())
+        return goes_on or (has_moved and self.rounds < MOST_ROUNDS)
 
     def prior_scales(self) -> Scales:
         return replace(super().prior_scales(), level_ranges=self._level_ranges())
 
     def smooth_family(self) -> Callable[[Values], Process]:
-        sites, augment = self.sites().merged.X, self._augmenter()
+        sites, augment = self.told_sites().merged.X, self._augmenter()
         at_sites = augment(sites)
         origin = at_sites.mean(dim=-2, keepdim=True)
         trend = self._trend(origin)
@@ -112,7 +112,7 @@ class NonlinearGP(JointGP):
         linked = origin.new_tensor([parent is not None for parent in kernel.parents[1:]])
         scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
         box, center, output_range = (t.to(torch.float64, copy=True) for t in scales)
-        constants = self.trend.bind(self.sites().merged.X, box, center, output_range).precision
+        constants = self.trend.bind(self.told_sites().merged.X, box, center, output_range).precision
         center = center[..., None, None]
 
         def basis(augmented: Tensor) -> Tensor:
@@ -152,17 +152,17 @@ class NonlinearGP(JointGP):
         return augment
 
     def _u_at_the_runs(self) -> Tensor:
-        return self.covar_module.split(self._augmenter()(self.sites().merged.X))[1]
+        return self.covar_module.split(self._augmenter()(self.told_sites().merged.X))[1]
 
     def _at_level(self) -> Tensor:
         """Whether each site is at each level, `batch x n x levels`."""
-        X, levels = self.sites().merged.X, self.covar_module.level_values
+        X, levels = self.told_sites().merged.X, self.covar_module.level_values
         position = nearest_level(X[..., self.covar_module.fidelity_dim], levels.to(X))
         return position.unsqueeze(-1) == torch.arange(len(levels), device=X.device)
 
     def _level_ranges(self) -> Tensor:
         """Of each level's values, `batch x levels`. A level with no range takes the output's."""
-        y, own = self.sites().merged.y.unsqueeze(-1), self._at_level()
+        y, own = self.told_sites().merged.y.unsqueeze(-1), self._at_level()
         ranges = y.where(own, -torch.inf).amax(dim=-2) - y.where(own, torch.inf).amin(dim=-2)
         overall = self.scales.output_range.double().unsqueeze(-1)
         return ranges.where(ranges > 1e-9 * overall, overall)
@@ -170,7 +170,7 @@ class NonlinearGP(JointGP):
     @torch.no_grad()
     def _linearise(self) -> None:
         """Estimate each level in turn, from its own runs and the estimate of the level below."""
-        X, y, known, share = self.sites().merged
+        X, y, known, share = self.told_sites().merged
         inputs, at_level = split_fidelity(X, self.fidelity_dim)[0], self._at_level()
         noise = known + share * self.noise_model.bind(frozen)(X)
         if self.jitter is not None:

@@ -78,6 +78,8 @@ class InitialDesign:
             return costs.affordable(runs, history.left)
         if not (history.cost > 0).any():
             return runs[runs[:, -1] == self.codes[0]]
+        if len(first := self._first_at_a_new_level(runs, history, costs)):
+            return first
         if setting.initial is not None:
             return costs.affordable(runs, history.left)
         # The default sizes may be far too dear, so the levels advance together until their share is spent.
@@ -102,6 +104,14 @@ class InitialDesign:
             sample = setting.sample(min(_CHOICE * nested[0], max(_SAMPLE, 2 * nested[0])) or 1, seed)
             points = sample[representatives(_coordinates(setting, sample), nested[0])]
         return [distinct(setting, points[:n]) for n in sizes]
+
+    def _first_at_a_new_level(self, runs: Tensor, history: History, costs: Costs) -> Tensor:
+        """Only a run shows what a separate level costs. One that seems too dear is tried if its likely cost is left."""
+        untried = [code for code in self._setting.fidelity.separate_levels if code not in history.tried[:, -1]]
+        first = runs[torch.isin(runs[:, -1], runs.new_tensor(untried))][:1]
+        share = history.left - (self._setting.budget - _SHARE * self._setting.design_budget)
+        is_due = len(first) and not len(costs.affordable(first, share)) and costs.charges(first)[0] <= history.left
+        return first if is_due else runs[:0]
 
     def _level_costs(self) -> list[float]:
         """What a run at each level adds to the design's cost. Unknown costs are guessed to triple."""

@@ -46,7 +46,7 @@ class Surrogate:
         return {}
 
     def verdicts(self, situation: "Situation") -> dict[str, Verdict]:
-        """For each output that was examined, its outliers and the evidence for its cheap levels."""
+        """For each output that was examined, its form and its outliers."""
         return {}
 
 
@@ -189,9 +189,10 @@ class Situation:
 
     def _trusted(self) -> Trusted:
         setting, history, verdicts = self.setting, self.history, self.surrogate.verdicts(self)
-        X, inputs, values, is_exact = history.X, history.X[..., : setting.d], {}, {}
+        X, inputs, values, told, is_exact = history.X, history.X[..., : setting.d], {}, {}, {}
         for name in setting.modelled:
             y, variance = (t[..., history.columns[name]] for t in history.told)
+            told[name] = y if setting.outputs.size(name) else y[..., 0]
             outliers = set(verdicts[name].form.wild_runs) if name in verdicts else ()
             if outliers:
                 y = y.index_fill(
@@ -205,4 +206,4 @@ class Situation:
         if isinstance(setting.fidelity, Precision) and not history.is_batch:
             totals = setting.fidelity.steps_by_point(X)
             steps = X.new_tensor([totals[tuple(point)] for point in inputs.tolist()])
-        return Trusted(inputs, codes, at_target, values, is_exact, steps)
+        return Trusted(inputs, codes, at_target, values, told, is_exact, steps)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import cast
 
 import torch
@@ -12,6 +13,7 @@ from mfbo.checks import known_name
 from mfbo.fidelities.precision import Point, Precision
 from mfbo.models.adapter import belief_of, device_of
 from mfbo.models.base import BeliefModel
+from mfbo.models.distribution import noise_in_output_units
 from mfbo.planning.history import History
 from mfbo.planning.initial import InitialDesign
 from mfbo.planning.setting import Setting
@@ -126,7 +128,7 @@ class Steps:
         if stated := self._precision.stated_variance(output, self._setting.inputs):
             return stated
         if isinstance(model, BeliefModel) and model.noise_model.inferred:
-            return model.belief().noise
+            return partial(noise_in_output_units, model.belief(), model.warp)
         own = history.of(output)
         law = self._precision.relative_variances(own.X[..., -1])
         if own.variance.isnan().all():  # Another library's model has inferred one variance for all the runs.

@@ -40,7 +40,7 @@ _CHECKED_RUNS, _FAR_OFF = (
     256,
     1.5,
 )  # A constant misses runs by one of their deviations, and their negation by two or more.
-_ONE_FORM = {"warp": None, "link": "linear", "trend": "constant", "unlinked": False, "wild_runs": False}
+_ONE_FORM = {"warp": None, "link": "linear", "wild_runs": False}
 
 
 def default_recipe(setting: Setting, needs: Needs, output: str) -> Recipe:
@@ -53,11 +53,11 @@ def default_recipe(setting: Setting, needs: Needs, output: str) -> Recipe:
     if given.get("unlinked") not in (None, False, "auto"):
         given["unlinked"] = [fidelity.encode(level) for level in given["unlinked"]]
     if setting.outputs.size(output):
-        defaults |= _ONE_FORM | {"jitter": not setting.noisy}
+        defaults |= _ONE_FORM
         given = {name: value for name, value in given.items() if name != "warp" and not _is_auto(value)}
     kept = partial(unchecked_decisive, setting, needs, output)
     model_class = cast(type[BeliefModel], fidelity.model_class or KrigingGP)
-    return Recipe(model_class, defaults | given, needs.thresholds_of(output), kept, setting.device)
+    return Recipe(model_class, defaults | given, needs.thresholds_of(output), kept, setting.device, needs.relative)
 
 
 def _is_auto(value: object) -> bool:
@@ -136,7 +136,8 @@ class DefaultSurrogate(Surrogate):
         if known is None or not (known[0].equal(own.X) and known[1].equal(own.Y)):
             Y, warp = own.Y, setting.model_options.get("warp", "auto")
             if warp == "auto":
-                warp = "log" if (Y > 0).all() and (Y.amax(dim=0) / Y.amin(dim=0)).median() > _DECADE else None
+                spans_decades = (Y.amax(dim=0) / Y.amin(dim=0)).median() > _DECADE
+                warp = "log" if (Y > 0).all() and (spans_decades or self._recipes[output].prefers_logarithms) else None
             at_target = (setting.at_target(own.X[:, : setting.d]) == own.X).all(dim=-1)
             components = CurveComponents(Y, at_target, warp=None if warp in (False, "none") else warp)
             known = self._curves[output] = (own.X, Y, components)

@@ -13,6 +13,7 @@ from mfbo.display import text_table
 from mfbo.errors import StudyError
 from mfbo.goals import Accuracy
 from mfbo.goals.result import Result
+from mfbo.goals.scope import among
 from mfbo.gp.runs import Runs
 from mfbo.models import MultiLevelGP
 from mfbo.models.interpolator import Interpolator, interpolated
@@ -72,6 +73,8 @@ class Stacking(Policy):
     def propose(self, situation: Situation, n: int) -> Tensor:
         history, state = situation.history, situation.memory.state(Stages)
         state.sizes = state.sizes or self.pilots[:1]
+        if self._broken_mesh(situation) is not None:
+            return history.X[:0]
         runs = self._missing(situation, state.sizes)
         while len(runs) == 0 and len(history.pending) == 0 and history.finished:
             stack = self._stack(situation)
@@ -88,7 +91,9 @@ class Stacking(Policy):
         stack, state = self._stack(situation), situation.memory.state(Stages)
         sizes = state.sizes or self.pilots[:1]
         reason = None if stack.error <= self._goal.tolerance else "the design is still under way"
-        if reason and not (len(situation.history.pending) or len(self._missing(situation, sizes))):
+        if reason and (broken := self._broken_mesh(situation)) is not None:
+            reason = f"every run with {self._mesh_named(broken)} has failed"
+        elif reason and not (len(situation.history.pending) or len(self._missing(situation, sizes))):
             reason = self._next_sizes(situation, stack, sizes)[1] or reason
         stages = [*state.stages[: len(stack.levels) - 1], self._row(situation, stack)]
         favours = self._favours(situation, stack)
@@ -127,6 +132,15 @@ class Stacking(Policy):
             points = points[~failed & (ran | failures.allowed(with_fidelity(points, self._steps[0])))]
         costs = situation.level_costs(self._steps)
         return Sizing(points, self._steps, costs, self.pilots, self._goal.tolerance, history.left)
+
+    def _broken_mesh(self, situation: Situation) -> float | None:
+        """The first mesh on which no run has finished, and three have failed where a coarser one finished."""
+        X, failed = situation.history.X, situation.history.failed
+        elsewhere = failed[among(failed[:, :-1], X[:, :-1]), -1] if len(failed) else failed[:, -1]
+        return next((h for h in self._steps if (elsewhere == h).sum() >= 3 and not (X[:, -1] == h).any()), None)
+
+    def _mesh_named(self, step: float) -> str:
+        return f"{self._setting.fidelity.name}={self._setting.fidelity.decode(step):g}"
 
     def _missing(self, situation: Situation, sizes: list[int]) -> Tensor:
         history = situation.history

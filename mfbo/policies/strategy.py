@@ -24,7 +24,6 @@ from mfbo.planning.situation import Situation, Surrogate
 from mfbo.planning.steps import Steps
 from mfbo.planning.surrogates import DefaultSurrogate, UsersSurrogate, default_recipe
 from mfbo.policies import criteria
-from mfbo.policies.allowance import Allowance
 from mfbo.policies.checks import CheckingOutliers
 from mfbo.policies.ending import Ending
 from mfbo.policies.failures import AvoidingFailures
@@ -36,7 +35,7 @@ from mfbo.policies.policy import Policy
 from mfbo.policies.stacking import Interpolation, Stacking
 from mfbo.policies.stopping import Stopping
 
-_PLAIN = {"jitter": False, "warp": None, "wild_runs": False, "wide_priors": False}
+_PLAIN = {"jitter": False, "warp": None, "wild_runs": False, "wide_priors": False, "hedged": False}
 
 
 class _Parts(NamedTuple):
@@ -114,7 +113,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
         steps, gamma = _steps(setting, goal)
         chooser = Increments(steps, criterion_of, gamma)
     elif setting.acquisition is None:
-        chooser = Allowance(on_trust, CheckingOutliers(chooser))
+        chooser = CheckingOutliers(chooser)
         if isinstance(goal, Pareto) or (isinstance(goal, Optimum) and goal.method is None):
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, needs))

@@ -1,6 +1,6 @@
 """The fidelity column of a tensor of points."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -22,6 +22,14 @@ def with_fidelity(inputs: Tensor, fidelity: Tensor | float, dim: int = -1) -> Te
     dim %= inputs.shape[-1] + 1
     column = (inputs.new_zeros(inputs.shape[:-1]) + fidelity).unsqueeze(-1)
     return torch.cat([inputs[..., :dim], column, inputs[..., dim:]], dim=-1)
+
+
+def is_at(X: Tensor, fidelities: Mapping[int, float]) -> Tensor:
+    """Whether each of `... x d` points has these `{column: value}`, to float32 accuracy."""
+    there = torch.ones_like(X[..., 0], dtype=torch.bool)
+    for column, value in fidelities.items():
+        there = there & ((X[..., column] - value).abs() <= 1e-6 * abs(value))
+    return there
 
 
 def nearest_level(fidelity: Tensor, levels: Tensor) -> Tensor:

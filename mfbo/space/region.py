@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ MAX_INEQUALITIES = 100
 _KEPT = 4096  # Points of a thin region, which samples are then drawn from.
 _TRIED = 2**18  # Before a region is searched for, and not merely sampled.
 _THICK = 0.05  # Of the box.
+_SEEN = 1e-4  # Of the box. Few of the points that are tried fall in a smaller region.
+_MOST_HALVINGS = 48
 _SEARCHES = 6
 _SWEEPS = 40
 _BISECTIONS = 36
@@ -81,6 +84,13 @@ class Region:
     def _holds(self, unit: Tensor) -> Tensor:
         return ((unit >= 0) & (unit <= 1)).all(dim=-1) & self.contains(self._from_unit(unit.clamp(0, 1)))
 
+    @cached_property
+    @on_cpu
+    def share_if_scattered(self) -> float | None:
+        """Its share of the box, if it is too small to be sampled and is not convex, so that a piece may be missing."""
+        is_convex = self.contains(self.sample(256, 0).lerp(self.sample(256, 1), 0.5)).double().mean() > 0.99
+        return self._share if 0 < self._share < _SEEN and not is_convex else None
+
     def _found(self) -> Tensor:
         """Points of the unit cube that are in the region, and even over it."""
         found: list[Tensor] = []
@@ -91,16 +101,40 @@ class Region:
             tried += len(unit)
         points = torch.cat(found)
         self._share = len(points) / tried
-        return points if self._share > _THICK else self._multiplied(points if len(points) else self._searched())
+        if self._share < _SEEN and (closed_in := self._closed_in()) is not None:
+            points, self._share = closed_in
+        if self._share > _THICK:
+            return points
+        points = points if len(points) else self._searched()
+        sweeps = _SWEEPS * (1 if len(points) > 100 else 3 + self.d)
+        return _spread(points[torch.arange(_KEPT) % len(points)], self._holds, sweeps, cpu_generator(0))
+
+    def _closed_in(self) -> tuple[Tensor, float] | None:
+        """Its points and its share of the box, by subset simulation on the least slack. Every piece keeps its weight."""
+        unit, generator, share = sobol(_KEPT, self.d, 0), cpu_generator(0), 1.0
+        slacks = self._scaled_slacks()
+        for _ in range(_MOST_HALVINGS):
+            values = slacks(unit).amin(dim=-1)
+            level = float(values.median().clamp_max(0))
+            passed = values >= level if level == 0 else values > level
+            if not passed.any():
+                return None
+            share *= float(passed.double().mean())
+            if level == 0:
+                return unit[passed & self._holds(unit)], share
+            unit = unit[passed][torch.arange(_KEPT) % int(passed.sum())]
+            unit = _spread(unit, partial(_exceeds, slacks, level), 2 * self.d, generator)
+        return None
+
+    def _scaled_slacks(self) -> Function:
+        """From points of the unit cube to the slacks, each in its own deviations over the box."""
+        usual = self._slacks(self._from_unit(sobol(4096, self.d, 0)))
+        scale = usual.nan_to_num(0, 1, -1).std(dim=0).nan_to_num(1, 1).clamp_min(1e-300)
+        return lambda unit: (self._slacks(self._from_unit(unit.clamp(0, 1))) / scale).nan_to_num(-1e3, 1e3, -1e3)
 
     def _searched(self) -> Tensor:
         """By raising the least of the slacks, from the few points where it is highest."""
-        unit = sobol(4096, self.d, 0)
-        scale = self._slacks(self._from_unit(unit)).nan_to_num(0, 1, -1).std(dim=0).nan_to_num(1, 1).clamp_min(1e-300)
-
-        def slacks(unit: Tensor) -> Tensor:
-            return (self._slacks(self._from_unit(unit.clamp(0, 1))) / scale).nan_to_num(-1e3, 1e3, -1e3)
-
+        unit, slacks = sobol(4096, self.d, 0), self._scaled_slacks()
         above = {"type": "ineq", "fun": lambda v: slacks(torch.from_numpy(v[None, :-1]))[0].numpy() - v[-1]}
         heights, rows = slacks(unit).amin(dim=-1).topk(_SEARCHES)
         for start in torch.cat([unit[rows], heights.unsqueeze(-1)], dim=-1).numpy():
@@ -115,16 +149,28 @@ class Region:
             "No point within the bounds satisfies all of allowed, so the region is empty or too thin to find."
         )
 
-    def _multiplied(self, points: Tensor) -> Tensor:
-        """By Metropolis moves along the differences between points, which suit a region of any shape."""
-        generator = cpu_generator(0)
-        unit = points[torch.arange(_KEPT) % len(points)]
-        for _ in range(_SWEEPS * (1 if len(points) > 100 else 3 + self.d)):
-            first, second = unit[torch.randint(_KEPT, (2, _KEPT), generator=generator)]
-            sizes = 10 ** (-8 * torch.rand(_KEPT, 1, generator=generator, dtype=torch.float64) - 1)
-            moved = unit + (first - second) / self.d**0.5 + sizes * normals(unit.shape, generator)
-            unit = moved.where(self._holds(moved).unsqueeze(-1), unit)
-        return unit
+
+def _exceeds(slacks: Function, level: float, unit: Tensor) -> Tensor:
+    return ((unit >= 0) & (unit <= 1)).all(dim=-1) & (slacks(unit).amin(dim=-1) > level)
+
+
+def _spread(unit: Tensor, holds: Function, sweeps: int, generator: torch.Generator) -> Tensor:
+    """Points of a set after Metropolis moves that leave an even distribution over it as it is.
+
+    Moves along the differences between points suit a piece of any shape. A whole difference, or a shuffle of the
+    inputs, can reach another piece, and so the pieces' weights settle too.
+    """
+    count, d = unit.shape
+    for sweep in range(sweeps):
+        if sweep % 4 == 3:
+            moved = unit.gather(-1, torch.rand(unit.shape, generator=generator).argsort(dim=-1))
+        else:
+            first, second = unit[torch.randint(count, (2, count), generator=generator)]
+            sizes = 10 ** (-8 * torch.rand(count, 1, generator=generator, dtype=torch.float64) - 1)
+            step = (first - second) * (1 if sweep % 4 == 1 else d**-0.5)
+            moved = unit + step + sizes * normals(unit.shape, generator)
+        unit = moved.where(holds(moved).unsqueeze(-1), unit)
+    return unit
 
 
 def pulled_back(

@@ -1,6 +1,7 @@
 """Reading a study's model: its answer, its predictions and its checks."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -41,8 +42,32 @@ def answer(strategy: Strategy, situation: Situation) -> Result:
     if result.X is not None and result.X.numel() == setting.bounds.shape[-1]:
         inputs = setting.fidelity.inputs_of(result.X.detach().cpu().double().flatten())
         result = replace(result, params=result.params or setting.params_at_target(inputs))
-    result = replace(result, warnings=[*result.warnings, *failure_warnings(setting, history, inputs)])
+    result = replace(
+        result, warnings=[*result.warnings, *failure_warnings(setting, history, inputs), *_omissions(situation)]
+    )
     return strategy.policy.report(situation, result).with_rows(partial(_in_user_units, setting))
+
+
+def _omissions(situation: Situation) -> Iterator[str]:
+    """What an answer does not rest on, though a reader would take it to."""
+    setting, needs = situation.setting, situation.needs
+    fidelity, levels = setting.fidelity, setting.fidelity.separate_levels
+    if len(levels) > 1 and levels[-1] not in situation.history.X[:, -1]:
+        yield (
+            f"No run with {fidelity.name}={fidelity.decode(levels[-1])!r}, the target, has finished. The answer rests "
+            "on the other levels alone, and its error bar on a guess at how far they are from the target."
+        )
+    if setting.region is not None and (share := setting.region.share_if_scattered) is not None:
+        yield (
+            f"The allowed region is only about {share:.1g} of the box, and is bent or in several pieces. A piece that "
+            "is far smaller than those that were found may have been missed."
+        )
+    if needs.signs and needs.measure is None and setting.inputs.marginals:
+        names = ", ".join(setting.inputs.names[column] for column in setting.inputs.marginals)
+        yield (
+            f"The goal has optimised {names} like any other input, far into the tails of the distribution. To "
+            f'average over a random input, ask for output="mean({needs.outputs[0]})".'
+        )
 
 
 def _in_user_units(setting: Setting, X: Tensor) -> Tensor:

@@ -76,6 +76,9 @@ class Beliefs:
             observed = first + points.nugget[..., :1] + (belief.noise(own[..., :1, :]) if noise is None else 0)
             columns.append((points.mean[..., 1:], second, covariance / second, observed))
         mean, variance, explained, observed = (self._joined(parts) for parts in zip(*columns, strict=True))
+        if noise is not None:
+            slopes = [warp.slope(warp.inverse(own)) for warp, own in zip(self.warps, mean.unbind(-1), strict=True)]
+            noise = noise * torch.stack(slopes, dim=-1).square()
         share = explained / (observed if noise is None else observed + noise)
         return Forecast(mean.squeeze(-2), variance.squeeze(-2).sqrt()), share.squeeze(-2)
 

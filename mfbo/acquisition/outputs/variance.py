@@ -23,7 +23,7 @@ class TotalVarianceSUR(AcquisitionFunction):
         integration_points: `M x d`, with the fidelity column.
         output_weights: The default is one for each, which suits the components of a curve. Outputs in different
             units need the reciprocals of their variances.
-        future_noise: For each output, as for `VarianceSUR`.
+        future_noise, relative: For each output, as for `VarianceSUR`.
         log: Return the logarithm.
         X_pending: Runs under way. The value is then what X adds to their gain.
     """
@@ -35,6 +35,7 @@ class TotalVarianceSUR(AcquisitionFunction):
         output_weights: Sequence[float] | None = None,
         *,
         future_noise: Sequence[Noise] | None = None,
+        relative: Sequence[bool] | None = None,
         log: bool = True,
         X_pending: Tensor | None = None,
     ) -> None:
@@ -57,6 +58,7 @@ class TotalVarianceSUR(AcquisitionFunction):
                 stacked([members[i] for i in group]) if len(group) > 1 else members[group[0]],
                 integration_points,
                 future_noise=noises[group[0]],
+                relative=relative is not None and relative[group[0]],
             )
             for group in groups
         ]

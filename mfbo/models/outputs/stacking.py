@@ -92,7 +92,7 @@ def _table(X: torch.Tensor, *columns: torch.Tensor) -> torch.Tensor:
 
 def _is_stackable(model: Any) -> bool:
     keywords = getattr(model, "keywords", None)
-    if keywords is None or keywords.get("covar_module") is not None or model.has_fantasies:
+    if keywords is None or keywords.get("covar_module") is not None or model.has_fantasies or model.censoring:
         return False
     return all(parameter.requires_grad for parameter in model.parameters())
 

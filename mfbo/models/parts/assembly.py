@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
 
+import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
@@ -16,6 +17,7 @@ from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
 from mfbo.gp.warp import Warp, warp_named
 from mfbo.kernels.categorical import Categories, checked_categories, refuse_ordering
+from mfbo.kernels.hedged import HedgedKernel
 from mfbo.models.tools.transforms import warp_for
 from mfbo.space.columns import check_levels
 
@@ -40,6 +42,7 @@ class SharedArguments:
     wide_priors: bool = False
     categorical_features: Sequence[int] | Categories | None = None
     anova: bool = False
+    hedged: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **fixed: Any) -> Self:
@@ -61,6 +64,7 @@ class FidelityColumn(NamedTuple):
         span: The least and the greatest value, `batch x 2`.
         step_sizes: The levels share one mean, and variances are interpolated between them.
         converging: The closer two step sizes, the more alike their noise is expected to be.
+        target: The value that questions are about.
     """
 
     dim: int | None
@@ -68,29 +72,37 @@ class FidelityColumn(NamedTuple):
     span: Tensor | None = None
     step_sizes: bool = False
     converging: bool = False
+    target: float = 0.0
 
     @classmethod
     def of_levels(cls, X: Tensor, dim: int, levels: Sequence[float]) -> Self:
         """For separate codes, after checking that each run is at one of them."""
         check_levels(X[..., dim], levels, "train_X")
-        return cls(dim, X.new_tensor(levels), X.new_tensor([min(levels), max(levels)]))
+        return cls(dim, X.new_tensor(levels), X.new_tensor([min(levels), max(levels)]), target=levels[-1])
 
 
 class Assembly:
     """A model's parts, but for its kernel, which the model builds from `new_kernel`."""
 
     def __init__(self, shared: SharedArguments, runs: Runs, warp: Warp, column: FidelityColumn | None = None) -> None:
-        dim, levels, span, step_sizes, converging = column or FidelityColumn(None, runs.X.new_zeros(1))
+        dim, levels, span, step_sizes, converging, target = column or FidelityColumn(None, runs.X.new_zeros(1))
+        self.targets = {} if dim is None else {dim: target}
         self.shared, self.runs, self.warp = shared, runs, warp
         self.scales = DataScales(runs, shared.bounds, dim, span)
         box, batch_shape = self.scales.box, runs.X.shape[:-2]
         self.categories = checked_categories(shared.categorical_features, runs.X, box, dim)
         refuse_ordering(self.categories, trend=shared.trend, noise=shared.noise)
+        if shared.trend == "learned" and shared.covar_module is not None:
+            raise ValueError('trend="learned" is part of the default kernel. Add a LinearKernel to your covar_module.')
         self.trend = TrendBasis(shared.trend, dim, None if dim is None or step_sizes else levels, runs.X, box)
         self.noise = LevelNoise(runs, levels.clone(), dim, batch_shape, shared.noise, box, step_sizes, converging)
         self.jitter = Jitter(levels, dim, self.scales.bounds, step_sizes) if shared.jitter else None
 
     def new_kernel(self, further_inputs: int = 0) -> Kernel:
         """A default kernel over the inputs without the fidelity, and so many more."""
-        d = self.scales.box.shape[-1] + further_inputs
-        return default_kernel(d, self.runs.X.shape[:-2], self.shared.nu, self.categories, self.shared.anova)
+        shared, d = self.shared, self.scales.box.shape[-1]
+        kernel = default_kernel(d + further_inputs, self.runs.X.shape[:-2], shared.nu, self.categories, shared.anova)
+        rough = shared.hedged and shared.nu is None
+        sloped = [column for column in range(d) if column not in self.categories and shared.trend == "learned"]
+        box = torch.nn.functional.pad(self.scales.box, (0, further_inputs))
+        return HedgedKernel(kernel.base_kernel, box, rough, sloped) if rough or sloped else kernel

@@ -2,19 +2,22 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfbo.checks import one_of
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.stages import thinned
+from mfbo.gp.censoring import Censoring
 from mfbo.gp.runs import checked_runs
 from mfbo.gp.warp import WARPS, warp_named
 from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.joint import JointGP
+from mfbo.models.kriging import KrigingGP
 from mfbo.models.nonlinear import NonlinearGP
 from mfbo.numerics.normal import TINY
 
@@ -72,7 +75,8 @@ class Family:
     """Some data, and how to build a model of them in each form.
 
     Args:
-        options: The constructor's keywords. Any of `CHOICES` among them is fixed, unless it is "auto".
+        options: The constructor's keywords. Any of `CHOICES` among them is fixed, unless it is "auto". With `hedged`,
+            jitter, slopes and the strength of a link are hyperparameters, and so are no choices.
         thresholds: Values that a warp must be able to take, beside the data's.
         device: For the models, if it is not the data's. Building them first saves a wait for each check.
 
@@ -94,7 +98,11 @@ class Family:
         self.device = device or X.device
         fixed = {name: value for name, value in options.items() if name in CHOICES and value != "auto"}
         self.runs = checked_runs(X, Y, Yvar, options.get("noise_scale"))
-        self._is_exact = not (self.runs.share.any() or self.runs.known.any())
+        self._is_hedged = bool(options.get("hedged"))
+        self._is_exact = not (self.runs.share.any() or (self.runs.known.any() and not self._is_hedged))
+        if self._is_hedged:
+            is_plain = options.get("covar_module") is not None or options.get("nu") is not None
+            fixed = {"jitter": self._is_exact, "trend": "constant" if is_plain else "learned", "unlinked": ()} | fixed
         self.first = Form.of(fixed)
         self.levels = [float(level) for level in options["levels"]] if model_class is AutoregressiveGP else []
         self._class = model_class
@@ -104,9 +112,7 @@ class Family:
         self.free = self._open_choices() - set(fixed)
         if not self.levels and (self.first.link != "linear" or self.first.unlinked):
             raise ValueError("link and unlinked are for separate Levels, and so for AutoregressiveGP.")
-        if self.first.link == "nonlinear" and (
-            self.first.trend != "constant" or {"rho", "covar_module"} & set(options)
-        ):
+        if self.first.link == "nonlinear" and (self.first.trend == "linear" or {"rho", "covar_module"} & set(options)):
             raise ValueError("A nonlinear link takes no rho, trend or covar_module.")
         if not set(self.first.wild_runs) < set(range(X.shape[-2])):
             raise ValueError(
@@ -115,9 +121,10 @@ class Family:
         if self.first.warp is not None:
             warp_named(self.first.warp, self.runs.y).check(self._values, "the output")
 
-    def allows(self, form: Form) -> bool:
-        """Whether a form that was chosen on fewer runs still suits the data."""
-        return warp_named(form.warp, self.runs.y).covers(self._values)
+    def carried(self, form: Form) -> Form:
+        """As much of a form that was chosen on fewer runs as still suits the data."""
+        form = replace(self.first, **{name: getattr(form, name) for name in self.free})
+        return form if warp_named(form.warp, self.runs.y).covers(self._values) else replace(form, warp=self.first.warp)
 
     def kept(self, form: Form) -> list[int]:
         """The rows that a model in this form has."""
@@ -166,13 +173,13 @@ class Family:
         """
         target = LogPosterior(model, "map")
         warp, observed = model.warp, self.runs.y.to(self.device, torch.float64)
-        sites = model.sites()
+        sites = model.told_sites()
         # Exact repeats of a run count once.
         counted = torch.where(sites.runs.share > 0, 1.0, sites.weight)
         jacobian = (counted * warp.slope(observed[..., self.kept(form)]).log()).sum(dim=-1)
         # The trend's flat priors have no scale of their own, so they are given that of the warped output.
         trend = model.trend.flat.shape[-1] * model.scales.output_range.log()
-        value = float((target(target.hyperparameters.read()) + jacobian - trend).mean())
+        value = float((target(target.hyperparameters.read()) + model.log_censoring() + jacobian - trend).mean())
         # A wild run could have been as far out as it is, on either side.
         usual = observed[..., self.kept(form)]
         reach = (observed[..., list(form.wild_runs)] - usual.median()).abs() + usual.max() - usual.min()
@@ -201,6 +208,13 @@ class Family:
         return float(densities.where(self._groups()[..., rows, -1] & densities.isfinite(), 0.0).sum(dim=-1).mean())
 
     @torch.no_grad()
+    def keeps_the_mean(self, model: JointGP) -> bool:
+        """Whether a warped model's noise is so slight that its median is within a standard error of the mean."""
+        runs, at_target = model.runs.double(), self._groups()[..., -1].sum(dim=-1).double().mean()
+        noise = (runs.known + runs.share * model.belief().noise(runs.X))[runs.present]
+        return float(noise.mean()) * float(at_target) <= 4
+
+    @torch.no_grad()
     def misplaced(self, model: JointGP) -> float:
         """How many runs the others put on the wrong side of a threshold: the sum of their Brier scores."""
         mean, variance = model.left_out(True)
@@ -216,18 +230,20 @@ class Family:
         return torch.isclose(X[..., self._options.get("fidelity_dim", -1), None], X.new_tensor(self.levels))
 
     def _open_choices(self) -> set[str]:
-        """A warp would change what the mean of a noisy run is, and inferred noise already covers jitter."""
+        """Inferred noise already covers jitter, and a censored response is no smooth function of another."""
         own_kernel = self._options.get("covar_module") is not None
+        is_censored = self._is_hedged and self._is_exact and Censoring.found_in(self.runs, self._targets()) is not None
+        may_warp = not own_kernel or (self._is_hedged and _suits_any_scale(self._options["covar_module"]))
         linear_only = (
             own_kernel
             or self._options.get("anova")
             or self._options.get("rho", "constant") != "constant"
-            or self.first.trend != "constant"
+            or self.first.trend == "linear"
         )
         conditions = {
             "jitter": self._is_exact,
-            "warp": self._is_exact and not own_kernel,
-            "link": len(self.levels) > 1 and not linear_only,
+            "warp": (self._is_exact or self._is_hedged) and may_warp and not is_censored,
+            "link": len(self.levels) > 1 and not (linear_only or is_censored),
             "trend": self._is_exact
             and not own_kernel
             and self.first.link == "linear"
@@ -236,6 +252,17 @@ class Family:
             "wild_runs": self.runs.X.dim() == 2,
         }
         return {name for name, is_open in conditions.items() if is_open}
+
+    def _targets(self) -> dict[int, float]:
+        if self._class is KrigingGP:
+            return {}
+        target = self.levels[-1] if self.levels else float(self._options.get("target", 0.0))
+        return {self._options.get("fidelity_dim", -1): target}
+
+
+def _suits_any_scale(kernel: Kernel) -> bool:
+    """Whether a user's kernel says nothing of the output's units, by a prior or by a fixed value."""
+    return not list(kernel.named_priors()) and all(parameter.requires_grad for parameter in kernel.parameters())
 
 
 def _normal_fit(z: Tensor, slope: Tensor, groups: Tensor) -> float:

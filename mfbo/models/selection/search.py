@@ -50,7 +50,6 @@ class Selection:
 
     Attributes:
         best: The form chosen so far.
-        support: For each cheap level, the log evidence for linking it to the target.
         doubted: The rows among `keep` that do look wild.
     """
 
@@ -62,7 +61,6 @@ class Selection:
         self._seed = seed
         self._keep = keep
         self.best = Candidate(form, model, family.evidence(form, model))
-        self.support: dict[float, float] = {}
         self.doubted: list[int] = []
         self._tried = {form: self.best}
 
@@ -83,35 +81,30 @@ class Selection:
             if self.best.form == before:
                 break
 
-    def judge_levels(self, proven: Mapping[float, float]) -> None:
+    def judge_levels(self) -> None:
         """Weigh each cheap level's link against none, and cut those that do not earn their place."""
-        self.support = dict(proven)
-        cheap = self._family.levels[:-1]
-        in_doubt = [level for level in cheap if level not in proven]
-        if not in_doubt or "unlinked" not in self._family.free:
+        if "unlinked" not in self._family.free:
             return
         target = self._family.levels[-1]
         if target in self.best.form.unlinked:
             self.best = self._fitted(self._with_link(target, True)) or self.best
-        for level in in_doubt:
-            self.support[level] = self._weigh(level)
+        cheap = self._family.levels[:-1]
+        for level in cheap:
+            self._weigh(level)
         # Cheap levels can bear each other out, and still say nothing about the target.
         if len(cheap) - len(self.best.form.unlinked) > 1:
-            overall = self._weigh(target)
-            self.support = {level: min(support, overall) for level, support in self.support.items()}
+            self._weigh(target)
 
-    def _weigh(self, level: float) -> float:
-        """Link a level to the others or cut it off, and return the log evidence for the link."""
+    def _weigh(self, level: float) -> None:
+        """Link a level to the others, or cut it off."""
         was_cut = level in self.best.form.unlinked
         linked, cut = (self._fitted(self._with_link(level, is_linked)) for is_linked in (True, False))
         if linked is None or cut is None:
-            return 0.0
+            return
         if was_cut and self._may_bend(linked.form):
             bent = self._fitted(replace(linked.form, link="nonlinear", trend="constant"))
             linked = bent if bent and bent.evidence > linked.evidence else linked
-        support = linked.evidence - cut.evidence
-        self.best = cut if self._can_judge() and support < _LINK else linked
-        return support
+        self.best = cut if self._can_judge() and linked.evidence - cut.evidence < _LINK else linked
 
     def _with_link(self, level: float, is_linked: bool) -> Form:
         """The best form, with one level linked or cut off. With no link left, there is no nonlinear one."""
@@ -134,6 +127,7 @@ class Selection:
             for candidate in warped
             if family.target_score(candidate.form, candidate.model) > least_score
             and family.misplaced(candidate.model) < most_misplaced
+            and family.keeps_the_mean(candidate.model)
         ]
         self.best = max([plain, *suitable], key=lambda candidate: candidate.evidence)
 
@@ -152,9 +146,9 @@ class Selection:
             self._try(before.form)
 
     def _try_link(self) -> None:
-        form = self.best.form
+        form, trend = self.best.form, self._family.first.trend
         if form.link == "nonlinear" or self._may_bend(form):
-            self._try(replace(form, link="linear" if form.link == "nonlinear" else "nonlinear", trend="constant"))
+            self._try(replace(form, link="linear" if form.link == "nonlinear" else "nonlinear", trend=trend))
 
     def _try_wild_runs(self) -> None:
         """Let back the runs that no longer look wild, and then try the model without its worst."""
@@ -184,7 +178,7 @@ class Selection:
 
     def _can_judge(self) -> bool:
         model = self.best.model
-        at_target = model.sites().merged.X[..., model.fidelity_dim] == model.target
+        at_target = model.told_sites().merged.X[..., model.fidelity_dim] == model.target
         return float(at_target.sum(dim=-1).double().mean()) >= _FEWEST_TO_JUDGE
 
     def _has_link(self, form: Form) -> bool:
@@ -214,32 +208,15 @@ class Selection:
 
 
 class Choice(NamedTuple):
-    """A model and its form. If that form is new, the model is only near its best fit. The other fields are those of
-    `Selection`.
-    """
+    """A model and its form. If that form is new, the model is only near its best fit. `Selection` has `doubted`."""
 
     form: Form
     model: JointGP
-    support: dict[float, float]
     doubted: list[int]
 
 
-def choose_form(
-    family: Family,
-    form: Form,
-    model: JointGP,
-    seed: int,
-    keep: Collection[int] = (),
-    *,
-    links_only: bool = False,
-    proven: Mapping[float, float] | None = None,
-) -> Choice:
-    """The best form that a search from a fitted model finds. With many runs, it searches on some of them.
-
-    Args:
-        links_only: Weigh the cheap levels, and try nothing else.
-        proven: The support of levels that need not be weighed again.
-    """
+def choose_form(family: Family, form: Form, model: JointGP, seed: int, keep: Collection[int] = ()) -> Choice:
+    """The best form that a search from a fitted model finds. With many runs, it searches on some of them."""
     count = family.runs.y.shape[-1]
     rows, some, start, start_model = list(range(count)), family, form, model
     if count > _MOST_RUNS:
@@ -251,9 +228,8 @@ def choose_form(
     selection = Selection(
         some, start, start_model, seed, [rows.index(row) for row in keep], _STARTS if some is family else 1
     )
-    if not links_only:
-        selection.search()
-    selection.judge_levels(proven or {})
+    selection.search()
+    selection.judge_levels()
     best = selection.best
     chosen = replace(best.form, wild_runs=tuple(rows[row] for row in best.form.wild_runs))
     if chosen != form:
@@ -261,7 +237,7 @@ def choose_form(
         if some is not family:
             model = family.build(chosen)
             copy_values(best.model, model)
-    return Choice(chosen, model, selection.support, [rows[row] for row in selection.doubted])
+    return Choice(chosen, model, [rows[row] for row in selection.doubted])
 
 
 def select_model(

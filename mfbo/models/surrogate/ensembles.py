@@ -90,4 +90,4 @@ def most_probable(model: BeliefModel) -> BeliefModel:
 
 def count_points(model: BeliefModel) -> int:
     """The distinct points of its largest part."""
-    return max(part.sites().count for part in model.parts_to_fit())
+    return max(part.told_sites().count for part in model.parts_to_fit())

@@ -114,6 +114,12 @@ def _as_returned(model: Model) -> _Origin | None:
     return origin if model.runs.y.shape[-1] + len(model.wild_runs) == origin.runs.y.shape[-1] else None
 
 
+def told_runs(model: BeliefModel) -> Runs:
+    """A model's runs in the output's units. Those of `fit_surrogate`'s include any that it has left out."""
+    origin = _as_returned(model)
+    return model.warp.unwarped(model.runs) if origin is None or not model.wild_runs else origin.runs
+
+
 def covering(model: Model, thresholds: Sequence[float]) -> Model:
     """A model whose warp can take these values. One of `fit_surrogate`'s that has another warp is fitted again."""
     origin = _as_returned(model)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mfbo.gp.runs import Runs
+from mfbo.gp.warp import LogWarp
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
@@ -42,6 +43,7 @@ class Recipe:
         thresholds: Values that a warp must be able to take, beside the runs' own.
         kept: The rows that stay in the model however far out they are.
         device: For the models. The default is that of the runs.
+        prefers_logarithms: Unless the options name a warp, values of one sign are taken in logarithms.
     """
 
     model_class: type[BeliefModel]
@@ -49,6 +51,7 @@ class Recipe:
     thresholds: Sequence[float] = ()
     kept: Callable[[Runs], list[int]] = field(default=lambda runs: [], compare=False)
     device: torch.device | None = None
+    prefers_logarithms: bool = False
 
     def family(self, runs: Runs) -> Family | None:
         """The forms that the model may take, if there is a choice."""
@@ -71,5 +74,7 @@ class Recipe:
 
     def _family(self, runs: Runs) -> Family:
         Y, known, share = (column.unsqueeze(-1) for column in runs[1:])
-        options = {"noise_scale": share, **copy.deepcopy(dict(self.options))}
+        options = {"noise_scale": share, "hedged": True, **copy.deepcopy(dict(self.options))}
+        if self.prefers_logarithms and options.get("warp", "auto") == "auto" and LogWarp(runs.y).covers(runs.y):
+            options["warp"] = "log"
         return Family(cast(type[JointGP], self.model_class), runs.X, Y, known, options, self.thresholds, self.device)

@@ -120,11 +120,11 @@ class Refitter:
         """Choose the fitted model's form."""
         assert refit.model is not None
         model, fit, is_afresh = refit.model, refit.fit, refit.starts not in (0, 1)
-        if refit.choice is not None and refit.starts != 0:
+        if refit.choice is not None and is_afresh:
             seed, keep = derive(self._seed, 1, observed.made), self.recipe.kept(observed.runs)
-            model, verdict = refit.choice.chosen(cast(JointGP, model), fit.counts[-1], seed, keep, is_afresh)
+            model, verdict = refit.choice.chosen(cast(JointGP, model), seed, keep)
             # A response that the model keeps misjudging would be searched at every step, so each search raises the bar.
-            if is_afresh and before is not None and verdict.form == form_of(before.verdict):
+            if before is not None and verdict.form == form_of(before.verdict):
                 fit = replace(fit, surprise=refit.surprise)
             fit = replace(fit, verdict=verdict)
         if model is not refit.model or (is_afresh and count_points(model) > MANY_POINTS):
@@ -187,7 +187,7 @@ class Refitter:
         model = known[3]
         if new.y.numel() == 0:
             return model
-        if not model.warp.covers(new.y) or (new.share.any() and not model.noise_model.inferred):
+        if model.censoring or not model.warp.covers(new.y) or (new.share.any() and not model.noise_model.inferred):
             return None
         return model.extended(Runs(*(column.to(family.device) for column in model.warp.warped(new, "a run"))))
 

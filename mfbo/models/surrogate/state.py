@@ -81,14 +81,10 @@ class Verdict:
 
     Attributes:
         doubted: The runs that look like outliers, and were kept all the same.
-        support: Each cheap level, with the log Bayes factor for its link to the target.
-        at_target: The runs at the target when a link was last weighed.
     """
 
     form: Form = Form()
     doubted: list[int] = field(default_factory=list)
-    support: list[tuple[float, float]] = field(default_factory=list)
-    at_target: int = 0
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,58 @@
+"""Error bars that are wide where the response is rough, and narrow where it is smooth."""
+
+import torch
+from torch import Tensor
+
+from mfbo.gp.belief import Belief, Projection
+from mfbo.gp.conditioning import Conditioned
+
+_MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
+_RESOLVED = 0.025  # Of the output's range. A larger deviation is never narrowed, since the runs say little there.
+
+
+class LocallyScaled(Belief):
+    """An ensemble whose covariance is `s(x) s(x')` times that of a stationary one. The means are the same.
+
+    `s^2` follows the squared leave-one-out errors of the nearest runs, in their deviations. It falls below one only
+    as far as the typical error at the target does, and so only where a few errors have set the stationary scale.
+
+    Args:
+        base: Of exact runs, with its samples in the first dimension.
+        per_side: `batch x 1 x d`. It turns points into shares of the box, and is zero for a fidelity.
+        at_target: `batch x n`, for each of the base's sites.
+    """
+
+    def __init__(self, base: Conditioned, per_side: Tensor, at_target: Tensor, output_range: Tensor) -> None:
+        self.base, self.batch_shape = base, base.batch_shape
+        errors, variances = base.solved.leave_one_out()
+        self._squares = errors.mean(dim=0).square() / (variances.mean(dim=0) + errors.var(dim=0))
+        self._per_side, self._sites = per_side, base.sites.merged.X * per_side
+        self._typical = (_above_the_median(self._squares, at_target) / _MEDIAN_SQUARE).clamp_max(1)
+        self._resolved = (_RESOLVED * output_range.unsqueeze(-1)).square()
+
+    def project(self, X: Tensor) -> Projection:
+        before = self.base.project(X)
+        nearness = (torch.cdist(X * self._per_side, self._sites).square() + 1e-12) ** -2
+        nearby = (nearness * self._squares.unsqueeze(-2)).sum(dim=-1) / nearness.sum(dim=-1)
+        least = torch.maximum(self._typical, (before.variance / self._resolved).clamp_max(1))
+        factor = torch.maximum(nearby, least)
+        nugget, parts = before.nugget * factor.clamp_min(1), (*before.parts, factor.sqrt().unsqueeze(-1))
+        return Projection(X, before.mean, before.variance * factor, nugget, parts)
+
+    def covariance(self, left: Projection, right: Projection) -> Tensor:
+        before = self.base.covariance(left._replace(parts=left.parts[:-1]), right._replace(parts=right.parts[:-1]))
+        return before * left.parts[-1] * right.parts[-1].mT
+
+    def mean(self, X: Tensor) -> Tensor:
+        return self.base.mean(X)
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self.base.noise(X)
+
+
+def _above_the_median(values: Tensor, counted: Tensor) -> Tensor:
+    """The order statistic three standard errors above the median of those `counted`. Infinite if they are too few."""
+    count = counted.sum(dim=-1, keepdim=True)
+    rank = (count / 2 + 1.5 * count.sqrt()).long()
+    ordered = torch.nn.functional.pad(values.where(counted, torch.inf).sort(dim=-1).values, (0, 1), value=torch.inf)
+    return ordered.gather(-1, rank.minimum(count))
