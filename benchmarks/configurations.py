@@ -23,6 +23,7 @@ def _small_design(setting, costs, *others):
 
 RULES = {
     "design": ("mfbo.planning.initial.default_sizes", _small_design),
+    "pace": ("mfbo.policies.strategy.KeepingPace", lambda inner: inner),
     "trust": ("mfbo.goals.exceedance._ON_TRUST", 0.0),
     "checks": ("mfbo.policies.strategy.CheckingOutliers", lambda inner: inner),
     "ending": ("mfbo.policies.strategy.Ending", lambda inner: inner),

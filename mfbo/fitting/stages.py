@@ -42,4 +42,4 @@ def some_sites(model: Part, count: int) -> Sites:
     X = sites.merged.X.reshape(-1, *sites.merged.X.shape[-2:])[0]
     levels = level_weights(X, noise.levels.to(X), noise.fidelity_dim, False).argmax(dim=-1)
     rows = np.flatnonzero(np.isin(sites.labels, thinned(levels.cpu().numpy(), count)))
-    return Sites(sites.runs.rows(rows.tolist()), model.scales.bounds[..., 0, :], model.scales.side)
+    return model.scales.sites_of(sites.runs.rows(rows.tolist()))

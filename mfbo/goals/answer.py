@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.goals.limits import CONFIDENT, SAFETY, Tradeoff, leaders, place
-from mfbo.goals.regret import regret_bound
+from mfbo.goals.regret import regret_bound, stated
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Scope, among
 from mfbo.models.adapter import warp_of
@@ -50,9 +50,10 @@ def optimum_result(model: Model, scope: Scope, factor: float, seed: int) -> Resu
 
 def _free(found: Result, tradeoff: Tradeoff, best: Tensor, seed: int) -> Result:
     name = "" if tradeoff.scope.space.outputs.given is None else f"{tradeoff.names[0]} = "
-    margin = regret_bound(tradeoff, best, best[None], seed)
-    message = f"The best so far is {name}{found.value:.6g} +/- {found.std:.2g}, at {place(found.params or {})}"
-    message += f". {_how_much_better(tradeoff, margin)}"
+    margin, better = _how_much_better(tradeoff, best, best, seed)
+    message = (
+        f"The best so far is {name}{found.value:.6g} +/- {found.std:.2g}, at {place(found.params or {})}. {better}"
+    )
     return replace(found, message=message, details={"may_improve_by": margin}, feasibility=None)
 
 
@@ -62,22 +63,20 @@ def _under_limits(found: Result, tradeoff: Tradeoff, best: Tensor, seed: int) ->
         details = found.details | {"feasible": False, "may_improve_by": math.inf}
         return replace(found, message=tradeoff.unmet(found), details=details, warnings=[warning])
     at_the_limits = _without_margins(tradeoff, best)
-    margin = regret_bound(tradeoff, best, at_the_limits[None], seed)
+    margin, better = _how_much_better(tradeoff, best, at_the_limits, seed)
     active = _active(tradeoff, at_the_limits, found.details["active"])
     binding = f"Active: {', '.join(active)}" if active else "No limit is active"
     message = (
-        f"The best so far has {found.message}. {_how_much_better(tradeoff, margin)}.\n"
+        f"The best so far has {found.message}. {better}.\n"
         f"It meets the limits with probability {found.feasibility:.3g}. {binding}"
     )
     details = found.details | {"active": active, "feasible": True, "may_improve_by": margin}
     return replace(found, message=message, details=details)
 
 
-def _how_much_better(tradeoff: Tradeoff, margin: float) -> str:
-    optimum, better = ("maximum", "higher") if tradeoff.signs > 0 else ("minimum", "lower")
-    if margin == math.inf:
-        return f"The runs are too few, so the study cannot tell how much {better} the {optimum} may be"
-    return f"The {optimum} may be {better} by up to {margin:.2g}, with 95% probability"
+def _how_much_better(tradeoff: Tradeoff, best: Tensor, rival: Tensor, seed: int) -> tuple[float, str]:
+    claim = "The maximum may be higher" if tradeoff.signs > 0 else "The minimum may be lower"
+    return stated(tradeoff.scope, regret_bound(tradeoff, best, rival.unsqueeze(0), seed), claim)
 
 
 def _about_the_runs(tradeoff: Tradeoff, best: Tensor, factor: float) -> dict[str, object]:

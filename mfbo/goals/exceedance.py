@@ -93,7 +93,8 @@ class Exceedance(ScopedGoal):
         event, d = self._event(model, scope), scope.space.d
         particles = follow(event, None, _PARTICLES, seed)
         inflation = _inflation(particles).clamp_min(scope.inflation)
-        if (inflation > 1).any():
+        # A run far beyond a floor leaves the latent response as doubtful as before, so inflation would keep asking.
+        if (inflation > 1).any() and getattr(event.model, "censoring", None) is None:
             event = replace(event, inflation=inflation)
             particles = follow(event, particles.mixture, _PARTICLES, seed, explore=True)
         count, enough = min(_INTEGRATION_POINTS, 64 * d**2), min(_ENOUGH_IN_DOUBT, 4 * d**3)

@@ -18,7 +18,7 @@ from mfbo.checks import finite, known_name
 from mfbo.display import text_table
 from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.limits import Tradeoff
-from mfbo.goals.regret import hypervolume_bound
+from mfbo.goals.regret import hypervolume_bound, stated
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope, among
 from mfbo.models.adapter import warp_of
@@ -106,10 +106,8 @@ class Pareto(ScopedGoal):
         front = [found[row] for row in kept]
         volume = float(DominatedPartitioning(reference * signs, heights).compute_hypervolume())
         table = _table(front, scope.space.inputs.names[:6])
-        margin = hypervolume_bound(reported, inputs[kept], reference, seed)
-        better = f"The true front's may be larger by up to {margin:.2g}, with 95% probability"
-        if margin == np.inf:
-            better = "The runs are too few, so the study cannot tell how much larger the true front's may be"
+        bound = hypervolume_bound(reported, inputs[kept], reference, seed)
+        margin, better = stated(scope, bound, "The true front's may be larger")
         summary = f"The front has {len(front)} point(s), and a hypervolume of {volume:.4g}"
         return Result(
             message=f"{summary}. {better}. Along it:\n{table}",

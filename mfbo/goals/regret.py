@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfbo.acquisition.outputs.beliefs import Forecast
 from mfbo.goals.limits import Tradeoff, leaders
-from mfbo.goals.scope import among
+from mfbo.goals.scope import Scope, among
 from mfbo.models.adapter import belief_of, device_of, warp_of
 from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import cpu_generator, derive, normals, sobol
@@ -22,13 +22,11 @@ _LATEST = 256  # Of the runs.
 
 
 def regret_bound(tradeoff: Tradeoff, best: Tensor, others: Tensor, seed: int) -> float:
-    """The 95% quantile of how far the best feasible point is ahead of `best`. Infinite if the runs cannot tell.
+    """The 95% quantile of how far the best feasible point is ahead of `best`.
 
     Args:
         others: `n x d` inputs that must be among the rivals.
     """
-    if _are_too_few(tradeoff):
-        return math.inf
     mark = tradeoff.forecast(best.unsqueeze(0)).mean[0, 0]
 
     def log_gain(forecast: Forecast) -> Tensor:
@@ -42,8 +40,6 @@ def regret_bound(tradeoff: Tradeoff, best: Tensor, others: Tensor, seed: int) ->
 
 def hypervolume_bound(tradeoff: Tradeoff, front: Tensor, reference: Tensor, seed: int) -> float:
     """The 95% quantile of the hypervolume that other points would add to that of some `n x d` inputs."""
-    if _are_too_few(tradeoff):
-        return math.inf
     count, signs = len(tradeoff.signs), tradeoff.signs
     ahead = tradeoff.forecast(front).mean[:, :count] * signs
 
@@ -62,9 +58,17 @@ def hypervolume_bound(tradeoff: Tradeoff, front: Tensor, reference: Tensor, seed
     return float(torch.stack(gains).quantile(_CONFIDENCE))
 
 
-def _are_too_few(tradeoff: Tradeoff) -> bool:
+def stated(scope: Scope, bound: float, claim: str) -> tuple[float, str]:
+    """A bound and the sentence that gives it. If the runs are too few it is infinite, and the sentence says so."""
+    claim += f" by up to {bound:.2g}"
+    if _are_too_few(scope):
+        return math.inf, f"{claim} if the model is right, but the runs are too few, so the study cannot tell"
+    return bound, f"{claim}, with 95% probability"
+
+
+def _are_too_few(scope: Scope) -> bool:
     """Whether the runs could not even fix a parabola along each input. A pool that was run in full needs no model."""
-    space, runs = tradeoff.scope.space, tradeoff.scope.runs
+    space, runs = scope.space, scope.runs
     if space.pool is not None and runs.at_target.any() and among(space.pool.points, runs.inputs[runs.at_target]).all():
         return False
     return len(runs.inputs.unique(dim=0)) <= 2 * int((~space.inputs.is_held).sum())

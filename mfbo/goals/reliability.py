@@ -71,7 +71,8 @@ def reliability_result(scope: Scope, event: Event, cloud: Cloud, found: Probabil
         details["failing"] = failing
         doubts.append(
             f"Runs give no result on about {100 * failing['share']:.2g}% of the inputs' distribution. {name} is "
-            f"{failing['without']:.3g} if those inputs never count as the event, and {failing['with']:.3g} if they all do."
+            f"{failing['without']:.3g} if those inputs never count as the event, and "
+            f"{failing['with']:.3g} if they all do."
         )
     message = f"{name} = {value:.4g} +/- {std:.2g}, with a 95% interval from {lower:.3g} to {upper:.3g}"
     if not resolved:

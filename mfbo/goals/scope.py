@@ -29,7 +29,7 @@ class Needs:
         thresholds: By output, the values that it is compared with.
         measure: The inputs' distribution, if the question is about one.
         runs_per_input: The default size of the initial design at the cheapest level.
-        on_trust: The share of the budget that cheap levels may spend in the initial design.
+        on_trust: The share of the budget that cheap levels may spend before runs at the target keep pace with them.
         relative: Whether errors count as shares of the outputs, so that these are best modelled in logarithms.
         tolerance: If there is one, the study may stop early. So many `confirming_runs` must first bear its answer out.
     """
@@ -154,7 +154,7 @@ class Scope:
         return self.space.contains(self.space.fidelity.inputs_of(X))
 
     def finishes(self, inputs: Tensor) -> Tensor:
-        """Whether a run at each of `... x d` inputs is likely to give a result, at the target or at a level that ran."""
+        """Whether a run at each of `... x d` inputs is likely to finish, at the target if any has there."""
         if self.failures is None:
             return torch.ones_like(inputs[..., 0], dtype=torch.bool)
         if self.runs.at_target.any():

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfbo.gp.runs import Runs
+from mfbo.gp.runs import Runs, Sites
 from mfbo.space.columns import split_fidelity, with_fidelity
 
 _ROUNDING = 4  # Numbers this many units in the last place apart differ by rounding alone.
@@ -61,6 +61,10 @@ class DataScales(torch.nn.Module):
     def side(self) -> Tensor:
         """The width of each column, `batch x d`."""
         return _or_one(self.bounds[..., 1, :] - self.bounds[..., 0, :])
+
+    def sites_of(self, runs: Runs) -> Sites:
+        """Runs merged where they are at the same point of the box."""
+        return Sites(runs, self.bounds[..., 0, :], self.side)
 
     @property
     def box(self) -> Tensor:

@@ -46,8 +46,8 @@ class HedgedKernel(BindingKernel, ScaleKernel):
     def default_priors(self, scales: Scales) -> Iterator[Prior]:
         yield from kernel_priors(self.base_kernel, scales)
         yield Prior(self, "raw_outputscale", scales.log_variance, scales.variance_std, parent=scales.parent)
-        yield Prior(self, "raw_roughness", -8.0, 4.5, wall=7.0)
-        yield Prior(self, "raw_slopes", 2 * (0.3 * scales.output_range).log(), 3.0, wall=7.0)
+        yield Prior(self, "raw_roughness", -10.0, 7.0)
+        yield Prior(self, "raw_slopes", scales.log_variance, 4.0, wall=7.0, parent=(self, "raw_outputscale"))
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         smooth, variance = bind(self.base_kernel, values, origin), values(self, "raw_outputscale")[..., None, None]

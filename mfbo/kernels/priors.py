@@ -46,7 +46,7 @@ class Scales:
     A lengthscale's median is `side * reach`.
     `wide` priors let a difference between levels be tiny, and a response be all but perfectly smooth. They
     also tie the lengthscales together, so that a few runs do not single out an input by chance.
-    `hedged` ones trust a link between levels only as far as there are runs to vouch for it.
+    `hedged` says that the model has its optional terms whether or not the runs show them.
     """
 
     side: Tensor
@@ -77,23 +77,21 @@ def kriging_scales(side: Tensor, output_range: Tensor, wide: bool = False) -> Sc
     )
 
 
-def gap_scales(first: Scales, runs: int, hedged: bool = False) -> Scales:
+def gap_scales(first: Scales, runs: int) -> Scales:
     """For the difference between a level and the one below, which has `runs` runs.
 
     The level's mean and rho fit two runs exactly, whatever the difference looks like, and the
     likelihood would then shrink it to nothing. Until there are runs to spare, the prior holds it
-    large and curved. One or two spare runs can agree by chance, so a `hedged` prior lets go gradually.
+    large and curved.
     """
-    spare = max(runs - 2, 0)
-    trust = spare / (spare + 2) if hedged else float(spare > 0)
-    shift, variance_std = (-2, 5.0) if first.wide else (0, first.variance_std)
+    if runs > 2:
+        return (
+            replace(first, log_variance=first.log_variance - 2, variance_std=5.0, lengthscale_correlation=0.8)
+            if first.wide
+            else first
+        )
     return replace(
-        first,
-        log_variance=first.log_variance + (1 - trust) + trust * shift,
-        variance_std=(1 - trust) * 0.5 + trust * variance_std,
-        reach=first.reach / 2 ** (1 - trust),
-        lengthscale_std=(1 - trust) * 0.3 + trust * first.lengthscale_std,
-        lengthscale_correlation=0.8 if first.wide and spare else first.lengthscale_correlation,
+        first, log_variance=first.log_variance + 1, variance_std=0.5, reach=first.reach / 2, lengthscale_std=0.3
     )
 
 

@@ -9,13 +9,16 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mfbo.gp.belief import Belief
-from mfbo.gp.censoring import Censoring
 from mfbo.gp.conditioning import LeaveOneOut
+from mfbo.gp.hedges.censoring import Censoring
 from mfbo.gp.noise import LevelLikelihood, LevelNoise
-from mfbo.gp.runs import Runs
+from mfbo.gp.runs import Runs, Sites
 from mfbo.gp.scales import DataScales
 from mfbo.gp.warp import Warp
 from mfbo.kernels.binding import frozen
+
+MOST_ROUNDS = 4
+"""Of fitting, where the likelihood holds something fixed that depends on the hyperparameters."""
 
 
 class ModelCore(ExactGP, GPyTorchModel):
@@ -29,11 +32,13 @@ class ModelCore(ExactGP, GPyTorchModel):
         censoring: The floor and the ceiling that a hedged model has found in its runs, if any.
         wild_runs: The rows of its data that `select_model` left out.
         is_screened: Whether its data were searched for such rows.
+        rounds: Those that the present fit has finished.
     """
 
     _num_outputs = 1
     fidelity_dim: int | None = None
     target: float
+    rounds = 0
 
     def __init__(self, runs: Runs, scales: DataScales, noise: LevelNoise, warp: Warp | None = None) -> None:
         super().__init__(runs.X, runs.y, LevelLikelihood(noise))
@@ -43,6 +48,7 @@ class ModelCore(ExactGP, GPyTorchModel):
         self.wild_runs: list[int] = []
         self.is_screened = False
         self.fit_diagnostics: dict[str, float] = {}
+        self._sites_cache: tuple[Runs, Sites] | None = None
 
     @property
     def num_mcmc_samples(self) -> int:
@@ -101,14 +107,27 @@ class ModelCore(ExactGP, GPyTorchModel):
 
     def parts_to_fit(self) -> Sequence[Any]:
         """The processes that are fitted separately."""
-        raise NotImplementedError
+        return [self]
 
     def prepare_fit(self) -> None:
         """Bring what the likelihoods hold fixed up to date with the runs and the starting values."""
+        self.rounds = 0
+        if self.censoring is not None:
+            self.censoring.forget()
 
     def refine(self, index: int, /) -> bool:
         """Update what a part's likelihood holds fixed, and say whether to fit that part again."""
-        return False
+        self.rounds += 1
+        if self.censoring is None:
+            return False
+        self.censoring.forget()
+        return self.rounds < MOST_ROUNDS
+
+    def told_sites(self) -> Sites:
+        """The runs, with replicates merged."""
+        if self._sites_cache is None or self._sites_cache[0] is not self.runs:
+            self._sites_cache = (self.runs, self.scales.sites_of(self.runs))
+        return self._sites_cache[1]
 
     def left_out(self, observation_noise: bool) -> LeaveOneOut:
         """`leave_one_out`, in float64."""

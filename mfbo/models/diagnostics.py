@@ -13,7 +13,6 @@ from torch import Tensor
 
 from mfbo.checks import positive
 from mfbo.display import Printable, cell, text_table
-from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.gp.runs import Runs
 from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.base import BeliefModel
@@ -27,7 +26,6 @@ from mfbo.space.columns import nearest_level, split_fidelity, with_fidelity
 _MOST_LEVELS = 12
 _FEWEST_TO_COMPARE = 8
 _TOLERABLE, _BY_CHANCE = 0.9, 0.002  # Intervals are too narrow if this coverage would so seldom give so few hits.
-_SHOWN = 10.0  # The log likelihood that a term must add, at fixed hyperparameters, to be worth a mention.
 _TRIFLE = 2.5  # A level that has cost less than so many runs at the target is not judged on its cost.
 _TIE = 0.1  # In the logarithm of the variance that is left. Within this, a level is as good as the target.
 _CLOSE = 0.9  # A level that correlates better with the target, at under half its cost, is always worth it.
@@ -153,7 +151,7 @@ def examined(
                 )
                 findings.append(Finding("value", text, i))
     observed, predictions, stds, positions = (t.cpu().numpy() for t in (y, mean, std, position))
-    warnings, choices = [finding.text for finding in findings], _choices(single, values, names)
+    warnings, choices = [finding.text for finding in findings], _choices(single, values, names, position)
     return Diagnostics(rows, correlation, warnings, observed, predictions, stds, positions, choices), findings
 
 
@@ -198,7 +196,7 @@ def _far_out(y: Tensor, mean: Tensor) -> list[str]:
     return [f"The run with the value {float(y[worst]):g} is far from all others. If it is wild, it spoils this model."]
 
 
-def _choices(model: BeliefModel, values: list[float], names: list[Any]) -> list[str]:
+def _choices(model: BeliefModel, values: list[float], names: list[Any], position: Tensor) -> list[str]:
     """How the model departs from the plain one."""
     choices = []
     if model.warp.name is not None:
@@ -219,7 +217,7 @@ def _choices(model: BeliefModel, values: list[float], names: list[Any]) -> list[
             for std, name in zip(stds.tolist(), names, strict=True)
         ]
         scale = "" if model.warp.name is None else ", on the warped scale"
-        if not model.hedged or _jitter_matters(model):
+        if not model.hedged or _jitter_shows(model, stds[position]):
             choices.append(
                 f"The runs have jitter, with a standard deviation of {', '.join(sizes)}{scale}. It is detail that is "
                 "too fine for them to resolve, whether of the response or of the solver."
@@ -227,15 +225,11 @@ def _choices(model: BeliefModel, values: list[float], names: list[Any]) -> list[
     return choices
 
 
-def _jitter_matters(model: JointGP) -> bool:
-    """Whether the runs are far less likely without it. A hedged model has the term in any case."""
-    target = LogPosterior(model, "map")
-    plain = copy.deepcopy(model)
-    assert plain.jitter is not None
-    plain.jitter.raw_variance.data.fill_(2 * math.log(1e-7 * float(model.scales.output_range)))
-    with torch.no_grad():
-        with_it, without = (target.log_likelihood(each.hyperparameters().read()) for each in (model, plain))
-    return bool(with_it - without > _SHOWN)
+def _jitter_shows(model: JointGP, stds: Tensor) -> bool:
+    """Whether it is a fair share of the leave-one-out variance at several runs. A hedged model has it in any case."""
+    variance = model.left_out(False).variance.flatten()
+    shows = (stds.square() > variance / 4) & (stds > 1e-4 * model.scales.output_range)
+    return bool(shows.sum() >= _FEWEST_TO_COMPARE)
 
 
 def _is_worth(model: JointGP, own: Tensor, level: float, instead: float) -> bool:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -15,9 +15,9 @@ from torch.nn import Module
 from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.gp.belief import Belief, SamplesLast, Updated
-from mfbo.gp.censoring import Censoring, Latent
 from mfbo.gp.conditioning import Conditioned, LeaveOneOut, Process
-from mfbo.gp.local_scale import LocallyScaled
+from mfbo.gp.hedges.censoring import Censoring, Latent
+from mfbo.gp.hedges.local_scale import LocallyScaled, locally_scaled
 from mfbo.gp.runs import Runs, Sites, column
 from mfbo.kernels.binding import Values, bind, current, frozen
 from mfbo.kernels.categorical import categorical_columns
@@ -26,10 +26,6 @@ from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import UnflooredNormal
 from mfbo.models.parts.assembly import Assembly
 from mfbo.models.tools.transforms import InputWarping, bends_inputs
-from mfbo.space.columns import is_at
-
-MOST_ROUNDS = 4
-"""Of fitting, where the likelihood holds something fixed that depends on the hyperparameters."""
 
 _DEEPEST_UPDATE = 8  # Each update slows predictions a little, so a long chain is factorised afresh.
 _LONGEST_UPDATE = 64
@@ -44,13 +40,11 @@ class JointGP(BeliefModel):
 
     Attributes:
         is_unchanging: Set while nothing changes the hyperparameters, which then need not be checked.
-        rounds: Those that the present fit has finished.
     """
 
     samples: Tensor | None
     input_warping: InputWarping | None = None
     is_unchanging = False
-    rounds = 0
     unlinked: Sequence[float] = ()
 
     def __init__(self, parts: Assembly, kernel: Kernel) -> None:
@@ -65,8 +59,6 @@ class JointGP(BeliefModel):
         self.to(runs.X)
         self._cache: tuple[Tensor, Runs, Belief] | None = None
         self.fit_state: dict[str, Any] = {}
-        self._sites_cache: tuple[Runs, Sites] | None = None
-        self._latent_cache: tuple[Runs, Latent, Sites] | None = None
         self.told_sites().warn_if_inconsistent(scales.output_range)
         if shared.hedged and not parts.noise.inferred:
             self.censoring = Censoring.found_in(runs, parts.targets)
@@ -119,7 +111,7 @@ class JointGP(BeliefModel):
         return -target(target.hyperparameters.read()) / self.runs.X.shape[-2]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": None, "_sites_cache": None, "_latent_cache": None, "is_unchanging": False}
+        return {**self.__dict__, "_cache": None, "_sites_cache": None, "is_unchanging": False}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         samples, levels = (state_dict.get(prefix + key) for key in ("samples", "likelihood.noise_covar.levels"))
@@ -134,7 +126,7 @@ class JointGP(BeliefModel):
             runs = self.warp.unwarped(self.runs)
             self.warp.load_state_dict(own)
             self.set_runs(self.warp.warped(runs, "train_Y"))
-        self._sites_cache = self._latent_cache = None
+        self._sites_cache = None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def with_runs(self, runs: Runs) -> Self:
@@ -194,42 +186,14 @@ class JointGP(BeliefModel):
         hyperparameters = self.hyperparameters()
         return hyperparameters.values(hyperparameters.unpack(self.samples))
 
-    def told_sites(self) -> Sites:
-        """The runs, with replicates merged."""
-        if self._sites_cache is None or self._sites_cache[0] is not self.runs:
-            self._sites_cache = (self.runs, self._merged(self.runs))
-        return self._sites_cache[1]
-
     def sites(self) -> Sites:
         """What the process is conditioned on: `told_sites`, with a stand-in for each run that is censored."""
-        return self.told_sites() if self.censoring is None else self._latent(self.censoring)[1]
+        return self.latent().sites
 
-    def log_censoring(self) -> Tensor | float:
-        """What the log likelihood of `sites` lacks of that of the runs."""
-        return 0.0 if self.censoring is None else self._latent(self.censoring)[0].log_correction
-
-    def prepare_fit(self) -> None:
-        self.rounds = 0
-        self._forget_stand_ins()
-
-    def refine(self, index: int, /) -> bool:
-        self.rounds += 1
-        self._forget_stand_ins()
-        return self.censoring is not None and self.rounds < MOST_ROUNDS
-
-    def _forget_stand_ins(self) -> None:
-        if self.censoring is not None:
-            self._cache = self._latent_cache = None
-
-    def _latent(self, censoring: Censoring) -> tuple[Latent, Sites]:
-        if self._latent_cache is None or self._latent_cache[0] is not self.runs:
-            with torch.no_grad():
-                latent = censoring.latent(self.process_family()(frozen), self.told_sites(), self.scales.output_range)
-            self._latent_cache = (self.runs, latent, self._merged(latent.runs))
-        return self._latent_cache[1:]
-
-    def _merged(self, runs: Runs) -> Sites:
-        return Sites(runs, self.scales.bounds[..., 0, :], self.scales.side)
+    def latent(self) -> Latent:
+        if self.censoring is None:
+            return Latent(self.told_sites(), self.runs.y.new_zeros(()))
+        return self.censoring.latent(lambda: self.process_family()(frozen), self.told_sites(), self.scales)
 
     def process_family(self) -> Callable[[Values], Process]:
         """The prior process, as a function of the hyperparameters' values."""
@@ -256,9 +220,6 @@ class JointGP(BeliefModel):
         origin = self.scales.bounds.double().mean(dim=-2, keepdim=True)
         return lambda values: Process(bind(self.covar_module, values, origin), trend, self.noise_model.bind(values))
 
-    def parts_to_fit(self) -> list[Self]:
-        return [self]
-
     def cache_belief(self, belief: Belief) -> None:
         """Use `belief` until the runs or the hyperparameters change."""
         self._cache = (self._fingerprint(), self.runs, belief)
@@ -279,23 +240,16 @@ class JointGP(BeliefModel):
             or not (self.is_unchanging or cache[0].equal(self._fingerprint()))
         ):
             self._cache = cache = None  # The old factor is freed before the new one is made.
-            cache = self._cache = (self._fingerprint(), self.runs, self._scaled(self._factorised()))
+            belief: Belief = Conditioned(self.process_family()(self.values()), self.sites())
+            if self.hedged and self._is_ensemble and not self.has_fantasies:
+                belief = locally_scaled(cast(Conditioned, belief), self.scales, self.target_fidelities)
+            cache = self._cache = (self._fingerprint(), self.runs, belief)
         return cache[2]
-
-    def _factorised(self) -> Conditioned:
-        return Conditioned(self.process_family()(self.values()), self.sites())
-
-    def _scaled(self, belief: Conditioned) -> Belief:
-        """The ensemble of a hedged model of exact runs has a scale that varies with the inputs."""
-        X, _, known, share = belief.sites.merged
-        if not (self.hedged and self._is_ensemble) or self.has_fantasies or (known + share).any():
-            return belief
-        per_side = self.scales.side.double().reciprocal().unsqueeze(-2)
-        per_side[..., list(self.target_fidelities)] = 0
-        return LocallyScaled(belief, per_side, is_at(X, self.target_fidelities), self.scales.output_range.double())
 
     def conditioned(self) -> Conditioned:
         """The belief as one factorisation of all the runs."""
         belief = self._cached()
         belief = belief.base if isinstance(belief, LocallyScaled) else belief
-        return belief if isinstance(belief, Conditioned) else self._factorised()
+        if isinstance(belief, Conditioned):
+            return belief
+        return Conditioned(self.process_family()(self.values()), self.sites())

@@ -34,8 +34,8 @@ class KrigingGP(JointGP):
             numbers, which otherwise follow from `bounds` or the data.
         anova: Use a kernel that separates each input's own effect from their interactions. It is slower, and far
             more accurate where the response is nearly a sum of terms.
-        hedged: Allow for what the runs have not yet shown, as a study does: a rough term in the default kernel, doubt
-            about a link that few runs vouch for, a floor or a ceiling, and in an ensemble a scale that varies.
+        hedged: Allow for more than a smooth response, as a study does: a rough term in the default kernel, a floor or
+            a ceiling that runs tie at, and in an ensemble a scale that varies with the inputs.
     """
 
     can_be_stacked = True

@@ -30,6 +30,7 @@ from mfbo.policies.failures import AvoidingFailures
 from mfbo.policies.first_runs import FirstRuns
 from mfbo.policies.gain_per_cost import GainPerCost
 from mfbo.policies.increments import Increments
+from mfbo.policies.keeping_pace import KeepingPace
 from mfbo.policies.pairs import OwedPartners, Pairs, UpperDesign
 from mfbo.policies.policy import Policy
 from mfbo.policies.stacking import Interpolation, Stacking
@@ -113,7 +114,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
         steps, gamma = _steps(setting, goal)
         chooser = Increments(steps, criterion_of, gamma)
     elif setting.acquisition is None:
-        chooser = CheckingOutliers(chooser)
+        chooser = KeepingPace(CheckingOutliers(chooser))
         if isinstance(goal, Pareto) or (isinstance(goal, Optimum) and goal.method is None):
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, needs))

@@ -21,7 +21,7 @@ _KEPT = 4096  # Points of a thin region, which samples are then drawn from.
 _TRIED = 2**18  # Before a region is searched for, and not merely sampled.
 _THICK = 0.05  # Of the box.
 _SEEN = 1e-4  # Of the box. Few of the points that are tried fall in a smaller region.
-_MOST_HALVINGS = 48
+_MOST_LEVELS = 24  # Each keeps a quarter of the last.
 _SEARCHES = 6
 _SWEEPS = 40
 _BISECTIONS = 36
@@ -106,16 +106,16 @@ class Region:
         if self._share > _THICK:
             return points
         points = points if len(points) else self._searched()
-        sweeps = _SWEEPS * (1 if len(points) > 100 else 3 + self.d)
+        sweeps = _SWEEPS * (1 if self._share >= _SEEN and len(points) > 100 else 3 + self.d)
         return _spread(points[torch.arange(_KEPT) % len(points)], self._holds, sweeps, cpu_generator(0))
 
     def _closed_in(self) -> tuple[Tensor, float] | None:
-        """Its points and its share of the box, by subset simulation on the least slack. Every piece keeps its weight."""
+        """Its points and its share of the box, by subset simulation on the least slack."""
         unit, generator, share = sobol(_KEPT, self.d, 0), cpu_generator(0), 1.0
         slacks = self._scaled_slacks()
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_MOST_LEVELS):
             values = slacks(unit).amin(dim=-1)
-            level = float(values.median().clamp_max(0))
+            level = float(values.quantile(0.75).clamp_max(0))
             passed = values >= level if level == 0 else values > level
             if not passed.any():
                 return None
@@ -123,7 +123,7 @@ class Region:
             if level == 0:
                 return unit[passed & self._holds(unit)], share
             unit = unit[passed][torch.arange(_KEPT) % int(passed.sum())]
-            unit = _spread(unit, partial(_exceeds, slacks, level), 2 * self.d, generator)
+            unit = _spread(unit, partial(_exceeds, slacks, level), 4 * self.d, generator)
         return None
 
     def _scaled_slacks(self) -> Function:
@@ -157,13 +157,17 @@ def _exceeds(slacks: Function, level: float, unit: Tensor) -> Tensor:
 def _spread(unit: Tensor, holds: Function, sweeps: int, generator: torch.Generator) -> Tensor:
     """Points of a set after Metropolis moves that leave an even distribution over it as it is.
 
-    Moves along the differences between points suit a piece of any shape. A whole difference, or a shuffle of the
-    inputs, can reach another piece, and so the pieces' weights settle too.
+    Moves along an input, or along the differences between points, suit most shapes. A whole difference, or a shuffle
+    of the inputs, can reach another piece, and so the pieces' weights settle too.
     """
     count, d = unit.shape
     for sweep in range(sweeps):
         if sweep % 4 == 3:
             moved = unit.gather(-1, torch.rand(unit.shape, generator=generator).argsort(dim=-1))
+        elif sweep % 4 == 2:
+            sizes = 10 ** (-4 * torch.rand(count, 1, generator=generator, dtype=torch.float64) ** 2)
+            is_moved = torch.randint(d, (count, 1), generator=generator) == torch.arange(d)
+            moved = unit + is_moved * sizes * normals(unit.shape, generator)
         else:
             first, second = unit[torch.randint(count, (2, count), generator=generator)]
             sizes = 10 ** (-8 * torch.rand(count, 1, generator=generator, dtype=torch.float64) - 1)

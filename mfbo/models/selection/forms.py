@@ -12,7 +12,7 @@ from torch import Tensor
 from mfbo.checks import one_of
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.stages import thinned
-from mfbo.gp.censoring import Censoring
+from mfbo.gp.hedges.censoring import Censoring
 from mfbo.gp.runs import checked_runs
 from mfbo.gp.warp import WARPS, warp_named
 from mfbo.models.autoregressive import AutoregressiveGP
@@ -179,7 +179,7 @@ class Family:
         jacobian = (counted * warp.slope(observed[..., self.kept(form)]).log()).sum(dim=-1)
         # The trend's flat priors have no scale of their own, so they are given that of the warped output.
         trend = model.trend.flat.shape[-1] * model.scales.output_range.log()
-        value = float((target(target.hyperparameters.read()) + model.log_censoring() + jacobian - trend).mean())
+        value = float((target(target.hyperparameters.read()) + model.latent().log_correction + jacobian - trend).mean())
         # A wild run could have been as far out as it is, on either side.
         usual = observed[..., self.kept(form)]
         reach = (observed[..., list(form.wild_runs)] - usual.median()).abs() + usual.max() - usual.min()

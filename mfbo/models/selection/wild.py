@@ -17,7 +17,7 @@ _SUSPECT, _ROBUSTLY_SUSPECT = 3.0, 5.0  # Leave-one-out errors in the model's de
 _LEAST_DEVIATIONS, _LEAST_SIZE, _WILDNESS = 6.0, 0.05, 8.0
 _ENORMOUS = 1e3
 _NO_PEAK = 1e6  # Of the other runs' range.
-_FARTHEST_WITNESS = 0.15  # Of the box.
+_SAME_PLACE, _FARTHEST_WITNESS = 0.01, 0.15  # Of the box.
 
 
 def is_wild(deviations: Tensor, size: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def suspects(model: JointGP) -> list[int]:
     deviations, size = left_out_errors(model)
     robust = torch.zeros_like(deviations)
     for own in _levels(model, model.runs.X):
-        if own.sum() >= _FEWEST:
+        if _places(model, own) >= _FEWEST:
             robust[own] = deviations[own] / (1.4826 * deviations[own].median()).clamp_min(TINY)
     outlying = (robust > _ROBUSTLY_SUSPECT) | ((robust > 0) & (deviations > _SUSPECT))
     scores = robust * outlying * (size > _LEAST_SIZE / 2)
@@ -77,6 +77,11 @@ def distances(model: JointGP, A: Tensor, B: Tensor) -> Tensor:
     """Between the inputs of m points and k others, `m x k`, as the largest share of a side of the box."""
     gaps = (A.unsqueeze(-2) - B).abs() / model.scales.side
     return (gaps if model.fidelity_dim is None else split_fidelity(gaps, model.fidelity_dim)[0]).amax(dim=-1)
+
+
+def _places(model: JointGP, rows: Tensor) -> int:
+    """How many places some runs are at. A tight cluster says no more about the rest of the box than one run."""
+    return len((model.runs.X[rows] / model.scales.side / _SAME_PLACE).round().unique(dim=0))
 
 
 def _enormous(model: JointGP) -> list[int]:

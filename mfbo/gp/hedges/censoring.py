@@ -4,6 +4,7 @@ The Gaussian process is then a latent response, and a run at the floor says only
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +14,22 @@ from torch import Tensor
 
 from mfbo.gp.conditioning import Factorization, Process, System
 from mfbo.gp.runs import Runs, Sites
+from mfbo.gp.scales import DataScales
 from mfbo.numerics.linalg import cholesky_with_nugget
 from mfbo.space.columns import is_at
 
 _FEWEST_TIES = 3
-_FARTHEST = 1 / 3  # Of the other values' range. A value that stands further apart is a placeholder, not a floor.
+# A value that is in a smaller share of the runs, and further from the others than this share of their range, is a
+# placeholder for a run that went wrong.
+_COMMON, _FARTHEST = 1 / 4, 1 / 3
 _SWEEPS, _DAMPING = 24, 0.6
 _VAGUEST = 1e6  # The most that a stand-in's variance may be, in variances of its prediction from the other runs.
 
 
 class Latent(NamedTuple):
-    """Runs in which Gaussian stand-ins replace the censored ones, and what the log likelihood lacks for that."""
+    """Sites in which Gaussian stand-ins replace the censored runs, and what the log likelihood lacks for that."""
 
-    runs: Runs
+    sites: Sites
     log_correction: Tensor
 
 
@@ -45,6 +49,7 @@ class Censoring(torch.nn.Module):
     def __init__(self, table: Tensor, targets: dict[int, float]) -> None:
         super().__init__()
         self._targets = targets
+        self._last: tuple[Sites, Latent] | None = None
         for name, columns in zip(("ends", "edges", "is_shared"), table.split(2, dim=-1), strict=True):
             self.register_buffer(name, columns, persistent=False)
 
@@ -70,13 +75,26 @@ class Censoring(torch.nn.Module):
         clipped = torch.where(latent <= edges[0], ends[0], torch.where(latent >= edges[1], ends[1], latent))
         return clipped.where(self._applies(X).to(latent.device), latent)
 
-    def latent(self, process: Process, sites: Sites, output_range: Tensor) -> Latent:
+    def latent(self, process: Callable[[], Process], sites: Sites, scales: DataScales) -> Latent:
+        """The stand-ins for these sites. They hold until `forget`, whatever becomes of the process."""
+        if self._last is None or self._last[0] is not sites:
+            self._last = (sites, self._propagated(process(), sites, scales))
+        return self._last[1]
+
+    def forget(self) -> None:
+        self._last = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_last": None}
+
+    @torch.no_grad()
+    def _propagated(self, process: Process, sites: Sites, scales: DataScales) -> Latent:
         """By expectation propagation (Minka 2001), with all the stand-ins updated at once."""
         X, y, known, share = sites.merged
         ends, edges = (t.to(y).split(1, dim=-1) for t in (self.ends, self.edges))
         side = ((y == ends[1]).to(y) - (y == ends[0]).to(y)) * (self._applies(X) & (known + share == 0))
-        is_censored, edge = side != 0, torch.where(side < 0, *edges).where(side != 0, y)
-        system, spread = System.of(process, sites), output_range.to(y).unsqueeze(-1) / 2
+        is_censored, edge = side != 0, torch.where(side < 0, edges[0], edges[1]).where(side != 0, y)
+        system, spread = System.of(process, sites), scales.output_range.to(y).unsqueeze(-1) / 2
         matrix, (basis, precision, centered) = process.covariance.gram(process.augment(X)), system.least_squares
         value, variance = edge + side * spread, spread.square().expand_as(y)
         for _ in range(_SWEEPS):
@@ -100,7 +118,7 @@ class Censoring(torch.nn.Module):
             y=value[..., index].where(is_replaced, runs.y),
             known=(variance[..., index] / sites.weight).where(is_replaced, runs.known),
         )
-        return Latent(stand_ins, terms.where(is_censored, 0.0).sum(dim=-1))
+        return Latent(scales.sites_of(stand_ins), terms.where(is_censored, 0.0).sum(dim=-1))
 
     def _applies(self, X: Tensor) -> Tensor:
         return is_at(X, self._targets) | (self.is_shared > 0).to(X.device)
@@ -118,7 +136,8 @@ def _ends(y: np.ndarray) -> list[float] | None:
     if len(values) == 2 and counts.min() > 1:
         return [*values, values.mean(), values.mean()]
     enough = max(_FEWEST_TIES, 2 * counts[1:-1].max(initial=0) + 1)
-    has_floor = counts[0] >= enough and values[1] - values[0] <= _FARTHEST * np.ptp(values[1:])
-    has_ceiling = counts[-1] >= enough and values[-1] - values[-2] <= _FARTHEST * np.ptp(values[:-1])
+    is_common = counts >= _COMMON * len(y)
+    has_floor = counts[0] >= enough and (is_common[0] or values[1] - values[0] <= _FARTHEST * np.ptp(values[1:]))
+    has_ceiling = counts[-1] >= enough and (is_common[-1] or values[-1] - values[-2] <= _FARTHEST * np.ptp(values[:-1]))
     ends = [values[0] if has_floor else -math.inf, values[-1] if has_ceiling else math.inf]
     return ends * 2 if has_floor or has_ceiling else None

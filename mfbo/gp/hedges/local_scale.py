@@ -1,10 +1,14 @@
 """Error bars that are wide where the response is rough, and narrow where it is smooth."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
 from mfbo.gp.belief import Belief, Projection
 from mfbo.gp.conditioning import Conditioned
+from mfbo.gp.scales import DataScales
+from mfbo.space.columns import is_at
 
 _MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
 _RESOLVED = 0.025  # Of the output's range. A larger deviation is never narrowed, since the runs say little there.
@@ -48,6 +52,16 @@ class LocallyScaled(Belief):
 
     def noise(self, X: Tensor) -> Tensor:
         return self.base.noise(X)
+
+
+def locally_scaled(base: Conditioned, scales: DataScales, targets: Mapping[int, float]) -> Belief:
+    """Noise would hide the response's own errors, so only an ensemble of exact runs is scaled."""
+    X, _, known, share = base.sites.merged
+    if (known + share).any():
+        return base
+    per_side = scales.side.double().reciprocal().unsqueeze(-2)
+    per_side[..., list(targets)] = 0
+    return LocallyScaled(base, per_side, is_at(X, targets), scales.output_range.double())
 
 
 def _above_the_median(values: Tensor, counted: Tensor) -> Tensor:

@@ -1,0 +1,39 @@
+"""Runs at the target keep pace with those at separate cheap levels."""
+
+from torch import Tensor
+
+from mfbo.optim.search import Preference
+from mfbo.planning.situation import Situation
+from mfbo.policies.policy import Wrapper
+
+_ENOUGH = 8  # Runs at the target. Beyond these, the cheap levels' allowance grows with their square.
+
+
+class KeepingPace(Wrapper):
+    """The cheap levels together may spend what the target has.
+
+    A criterion counts what a run tells about the response, and not what it tells about the link between levels. Only
+    runs at the target test that link. If it is sound this rule costs at most half of a small budget, and if it is not,
+    the cheap levels waste at most that.
+    """
+
+    def propose(self, situation: Situation, n: int) -> Tensor:
+        codes = situation.setting.fidelity.separate_levels
+        has_a_choice = len(codes) > 1 and codes[-1] in (situation.levels or codes)
+        return self.inner.propose(situation.preferring(_within(situation, codes)) if has_a_choice else situation, n)
+
+
+def _within(situation: Situation, codes: list[float]) -> Preference:
+    history = situation.history
+    levels, prices = history.X.new_tensor(codes), history.X.new_tensor(situation.level_costs(codes))
+    tried, added = ((X[..., -1:] == levels).sum(dim=-2) for X in (history.tried, history.X[..., history.added, :]))
+    dear = tried[..., -1]
+    allowance = prices[-1] * dear * (dear / _ENOUGH).clamp_min(1)
+    allowance = allowance.clamp_min(situation.needs.on_trust * situation.setting.budget)
+    room, at_first = allowance - (tried - added)[..., :-1].to(prices) @ prices[:-1], prices.new_tensor(history.left)
+
+    def preferred(X: Tensor, left: Tensor) -> Tensor:
+        price = (X[..., -1:] == levels).to(prices) @ prices
+        return (X[..., -1] == levels[-1]) | (price + (at_first - left).relu() <= room + 1e-9 * prices[-1])
+
+    return preferred
