@@ -70,8 +70,8 @@ def reliability_result(scope: Scope, event: Event, cloud: Cloud, found: Probabil
     if (failing := _where_runs_fail(scope, cloud, value)) is not None:
         details["failing"] = failing
         doubts.append(
-            f"Runs give no result on about {100 * failing['share']:.2g}% of the inputs' distribution. {name} is "
-            f"{failing['without']:.3g} if those inputs never count as the event, and "
+            f"As far as the runs show, about {100 * failing['share']:.2g}% of the inputs' distribution gives no result. "
+            f"{name} is {failing['without']:.3g} if those inputs never count as the event, and "
             f"{failing['with']:.3g} if they all do."
         )
     message = f"{name} = {value:.4g} +/- {std:.2g}, with a 95% interval from {lower:.3g} to {upper:.3g}"
@@ -98,8 +98,7 @@ def _where_runs_fail(scope: Scope, cloud: Cloud, value: float) -> dict[str, floa
     """Their share of the distribution, and the event's probability with them all counted, and with none."""
     if not (share := scope.failing_share()):
         return None
-    is_closed = ~scope.finishes(cloud.inputs)
-    rarer = float((cloud.weights * cloud.margin.probability) @ is_closed.double())
+    rarer = float((cloud.weights * cloud.margin.probability) @ scope.chance_of_failing(cloud.inputs))
     without = max(value - (rarer if cloud.sign > 0 else share - rarer), 0.0)
     return {"share": share, "without": without, "with": min(without + share, 1.0)}
 

@@ -84,10 +84,13 @@ class Trusted(NamedTuple):
 
 
 class Failing(Protocol):
-    """Where the simulator fails. Both methods take a model's `... x d` points."""
+    """Where the simulator fails. All its methods take a model's `... x d` points."""
 
     def allowed(self, X: Tensor) -> Tensor:
         """Whether a run there is more likely to finish than to fail."""
+
+    def chance(self, X: Tensor) -> Tensor:
+        """The chance that it fails."""
 
     def safe(self, X: Tensor) -> Tensor:
         """Whether a point is fit to be an answer."""
@@ -153,19 +156,23 @@ class Scope:
         """Whether the inputs of a model's `... x d` points may be run."""
         return self.space.contains(self.space.fidelity.inputs_of(X))
 
-    def finishes(self, inputs: Tensor) -> Tensor:
-        """Whether a run at each of `... x d` inputs is likely to finish, at the target if any has there."""
+    def chance_of_failing(self, inputs: Tensor) -> Tensor:
+        """Of a run at each of `... x d` inputs: at the target if any has finished there, or else where most have."""
         if self.failures is None:
-            return torch.ones_like(inputs[..., 0], dtype=torch.bool)
+            return torch.zeros_like(inputs[..., 0])
         if self.runs.at_target.any():
-            return self.failures.allowed(self.space.at_target(inputs))
-        return self.failures.allowed(with_fidelity(inputs, self.runs.codes.mode().values))
+            return self.failures.chance(self.space.at_target(inputs))
+        return self.failures.chance(with_fidelity(inputs, self.runs.codes.mode().values))
+
+    def finishes(self, inputs: Tensor) -> Tensor:
+        """Whether such a run is likelier to finish than to fail."""
+        return self.chance_of_failing(inputs) < 0.5
 
     def failing_share(self) -> float:
-        """That of the question's inputs where they do not."""
+        """The chance that a run fails, over the question's inputs."""
         if self.failures is None:
             return 0.0
-        return float((~self.finishes((self.needs.measure or self.space).sample(4096, 0))).double().mean())
+        return float(self.chance_of_failing((self.needs.measure or self.space).sample(4096, 0)).mean())
 
     def usable(self, inputs: Tensor) -> Tensor:
         """Whether each of `... x d` inputs is fit to be an answer, whatever its outputs."""

@@ -74,7 +74,7 @@ class AutoregressiveKernel(BindingKernel):
         first = kriging_scales(side, scales.output_range, scales.wide)
         counts = runs_at_each_level(scales.sites, self.level_values, self.fidelity_dim)
         for part, parent, runs in zip(self.kernels, self.parents, counts, strict=True):
-            yield from kernel_priors(part, first if parent is None else gap_scales(first, runs))
+            yield from kernel_priors(part, first if parent is None else gap_scales(first, runs, scales.hedged))
         yield Prior(self, "rho", 1.0, 1.0)
         yield Prior(self, "rho_slope", 0.0, 1.0, unit=side.reciprocal().unsqueeze(-2))
 

@@ -28,6 +28,7 @@ class HedgedKernel(BindingKernel, ScaleKernel):
     """
 
     per_side: Tensor
+    middle: Tensor
 
     def __init__(self, base_kernel: Kernel, box: Tensor, rough: bool, sloped: Sequence[int]) -> None:
         super().__init__(base_kernel, batch_shape=box.shape[:-2], outputscale_constraint=log_scale())
@@ -35,6 +36,7 @@ class HedgedKernel(BindingKernel, ScaleKernel):
         per_side = torch.zeros_like(box[..., :1, :])
         per_side[..., sloped] = box.diff(dim=-2)[..., sloped].reciprocal()
         self.register_buffer("per_side", per_side)
+        self.register_buffer("middle", box.mean(dim=-2, keepdim=True))
         for name in ["raw_roughness"] * self.is_rough + ["raw_slopes"] * self.is_sloped:
             self.register_parameter(name, torch.nn.Parameter(torch.zeros(box.shape[:-2])))
             self.register_constraint(name, log_scale())
@@ -47,16 +49,18 @@ class HedgedKernel(BindingKernel, ScaleKernel):
         yield from kernel_priors(self.base_kernel, scales)
         yield Prior(self, "raw_outputscale", scales.log_variance, scales.variance_std, parent=scales.parent)
         yield Prior(self, "raw_roughness", -10.0, 7.0)
-        yield Prior(self, "raw_slopes", scales.log_variance, 4.0, wall=7.0, parent=(self, "raw_outputscale"))
+        std = 1 + 3 * scales.trust
+        yield Prior(self, "raw_slopes", scales.log_variance + std - 4, std, wall=7.0, parent=(self, "raw_outputscale"))
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         smooth, variance = bind(self.base_kernel, values, origin), values(self, "raw_outputscale")[..., None, None]
         rough = variance * values(self, "raw_roughness")[..., None, None] if self.is_rough else None
         slopes = values(self, "raw_slopes")[..., None, None].sqrt() * self.per_side if self.is_sloped else None
+        middle = self.middle.to(variance, copy=True)
 
         def embed(X: Tensor) -> Features:
             z = smooth.embed(X)
-            return z, z * _SHORTER, z[..., :0] if slopes is None else (X - origin) * slopes
+            return z, z * _SHORTER, z[..., :0] if slopes is None else (X - middle) * slopes
 
         def cross(a: Features, b: Features) -> Tensor:
             total = torch.addcmul(a[2] @ b[2].mT, smooth.cross(a[0], b[0]), variance)

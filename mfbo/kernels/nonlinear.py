@@ -61,7 +61,7 @@ class LinearisedKernel(BindingKernel):
                 yield from kernel_priors(part, kriging_scales(side, scales.output_range, wide=True))
                 continue
             sides = torch.cat([side, scales.level_ranges[..., parent, None]], dim=-1)
-            own = gap_scales(kriging_scales(sides, scales.output_range, wide=True), runs)
+            own = gap_scales(kriging_scales(sides, scales.output_range, wide=True), runs, scales.hedged)
             # A level is expected to depend more on the one below than on the inputs, which alone are tied.
             is_input = (torch.arange(side.shape[-1] + 1, device=side.device) < side.shape[-1]).to(side)
             tied = own.lengthscale_correlation * is_input * is_input.unsqueeze(-1)

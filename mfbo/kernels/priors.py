@@ -47,6 +47,7 @@ class Scales:
     `wide` priors let a difference between levels be tiny, and a response be all but perfectly smooth. They
     also tie the lengthscales together, so that a few runs do not single out an input by chance.
     `hedged` says that the model has its optional terms whether or not the runs show them.
+    `trust` runs from 0 to 1, as there come to be enough runs to tell a straight response from a curved one.
     """
 
     side: Tensor
@@ -61,6 +62,7 @@ class Scales:
     sites: Tensor | None = None
     level_ranges: Tensor | None = None
     hedged: bool = False
+    trust: float = 1.0
 
 
 def kriging_scales(side: Tensor, output_range: Tensor, wide: bool = False) -> Scales:
@@ -77,22 +79,27 @@ def kriging_scales(side: Tensor, output_range: Tensor, wide: bool = False) -> Sc
     )
 
 
-def gap_scales(first: Scales, runs: int) -> Scales:
+def gap_scales(first: Scales, runs: int, hedged: bool = False) -> Scales:
     """For the difference between a level and the one below, which has `runs` runs.
 
     The level's mean and rho fit two runs exactly, whatever the difference looks like, and the
     likelihood would then shrink it to nothing. Until there are runs to spare, the prior holds it
-    large and curved.
+    large and curved. A nearly linear difference fits one more run for each input, so a `hedged` prior
+    lets it straighten only gradually.
     """
-    if runs > 2:
-        return (
-            replace(first, log_variance=first.log_variance - 2, variance_std=5.0, lengthscale_correlation=0.8)
-            if first.wide
-            else first
-        )
-    return replace(
-        first, log_variance=first.log_variance + 1, variance_std=0.5, reach=first.reach / 2, lengthscale_std=0.3
+    spare = max(runs - 2, 0)
+    trust = 1 - 0.5 ** (spare / first.side.shape[-1]) if hedged else float(spare > 0)
+    shape = replace(
+        first,
+        reach=first.reach / 2 ** (1 - trust),
+        lengthscale_std=(1 - trust) * 0.3 + trust * first.lengthscale_std,
+        trust=trust,
     )
+    if not spare:
+        return replace(shape, log_variance=first.log_variance + 1, variance_std=0.5)
+    if not first.wide:
+        return shape
+    return replace(shape, log_variance=first.log_variance - 2, variance_std=5.0, lengthscale_correlation=0.8)
 
 
 @runtime_checkable

@@ -89,7 +89,7 @@ class BeliefModel(ModelCore, FantasizeMixin):
 
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
         X = inputs[0].unsqueeze(-1) if inputs[0].dim() == 1 else inputs[0]
-        return self.forward(X) if self.training else in_output_units(self._predict(X, False), self.warp)
+        return self.forward(X) if self.training else in_output_units(self._predict(X, False), self.warp_at(X))
 
     def leave_one_out(self, *, observation_noise: bool = False) -> LeaveOneOut:
         """Predict each run from the others, in closed form and at the present hyperparameters.
@@ -197,7 +197,8 @@ class BeliefModel(ModelCore, FantasizeMixin):
             )
 
     def _posterior(self, X: Tensor, observation_noise: bool | Tensor) -> GPyTorchPosterior:
-        return posterior_of(self._predict(self._with_sample_dim(X), observation_noise), self.warp, self._is_ensemble)
+        X = self._with_sample_dim(X)
+        return posterior_of(self._predict(X, observation_noise), self.warp_at(X), self._is_ensemble)
 
     def _predict(self, X: Tensor, observation_noise: bool | Tensor) -> MultivariateNormal:
         self.check_points(X, "X")

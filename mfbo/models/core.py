@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfbo.gp.belief import Belief
 from mfbo.gp.conditioning import LeaveOneOut
-from mfbo.gp.hedges.censoring import Censoring
+from mfbo.gp.hedges.censoring import Censoring, Clipped
 from mfbo.gp.noise import LevelLikelihood, LevelNoise
 from mfbo.gp.runs import Runs, Sites
 from mfbo.gp.scales import DataScales
@@ -81,7 +81,7 @@ class ModelCore(ExactGP, GPyTorchModel):
 
     @property
     def _supports_cache_root(self) -> bool:
-        return self.warp.name is None
+        return self.warp.name is None and self.censoring is None
 
     @property
     def runs(self) -> Runs:
@@ -101,9 +101,9 @@ class ModelCore(ExactGP, GPyTorchModel):
         """The posterior at the present hyperparameters."""
         raise NotImplementedError
 
-    def in_output_units(self, X: Tensor, latent: Tensor) -> Tensor:
-        """The output at `... x n x d` points where the Gaussian process has these `... x n` values."""
-        return self.warp.inverse(latent if self.censoring is None else self.censoring.observed(X, latent))
+    def warp_at(self, X: Tensor) -> Warp:
+        """The warp whose inverse gives the output at `... x n x d` points, with any floor or ceiling."""
+        return self.warp if self.censoring is None else Clipped(self.warp, self.censoring, X)
 
     def parts_to_fit(self) -> Sequence[Any]:
         """The processes that are fitted separately."""

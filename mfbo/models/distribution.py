@@ -111,18 +111,21 @@ class _WarpedPosterior(GPyTorchPosterior):
         self._warp = warp
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
-        return self._warp.inverse(self._warped.rsample_from_base_samples(sample_shape, base_samples))
+        return self._unwarped(self._warped.rsample_from_base_samples(sample_shape, base_samples))
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
-        return self._warp.inverse(self._warped.rsample(sample_shape))
+        return self._unwarped(self._warped.rsample(sample_shape))
 
     def quantile(self, value: Tensor) -> Tensor:
-        return self._warp.inverse(self._warped.quantile(value))
+        return self._unwarped(self._warped.quantile(value))
+
+    def _unwarped(self, columns: Tensor) -> Tensor:
+        return self._warp.inverse(columns.squeeze(-1)).unsqueeze(-1)
 
 
 class _WarpedMixturePosterior(_WarpedPosterior, GaussianMixturePosterior):
     def quantile(self, value: Tensor) -> Tensor:
-        return self._warp.inverse(GaussianMixturePosterior(self._warped.distribution).quantile(value))
+        return self._unwarped(GaussianMixturePosterior(self._warped.distribution).quantile(value))
 
 
 def posterior_of(normal: MultivariateNormal, warp: Warp, is_ensemble: bool) -> GPyTorchPosterior:

@@ -99,9 +99,9 @@ def estimate(model: Model, X: Tensor) -> Estimate:
     means, variances, _ = moments(model, X)
     mean, variance = mixture_moments(means, variances)
     lower, upper = (mixture_quantile(means, variances.sqrt(), share) for share in (0.025, 0.975))
-    if not isinstance(model, BeliefModel) or (model.warp.name is None and model.censoring is None):
+    if not isinstance(model, BeliefModel) or model.warp_at(X).name is None:
         return Estimate(mean, variance.sqrt(), lower, upper)
-    mean, lower, upper = (model.in_output_units(X, latent) for latent in (mean, lower, upper))
+    mean, lower, upper = map(model.warp_at(X).inverse, (mean, lower, upper))
     return Estimate(mean, (upper - lower) / (2 * _NORMAL.inv_cdf(0.975)), lower, upper)
 
 

@@ -66,6 +66,10 @@ class Failures:
         """Whether a run at each of `... x d` points is more likely to finish than to fail."""
         return self._margin(X) > 0
 
+    def chance(self, X: Tensor) -> Tensor:
+        """The chance that it fails, which is none where a point is `safe`."""
+        return (0.5 - self._margin(X)).clamp(0, 1)
+
     def safe(self, X: Tensor) -> Tensor:
         """Whether each point is fit to be an answer: a run there has finished, or is three times as likely to."""
         finished = (X.unsqueeze(-2) == self._good).all(dim=-1).any(dim=-1)

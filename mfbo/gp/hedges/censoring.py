@@ -15,6 +15,7 @@ from torch import Tensor
 from mfbo.gp.conditioning import Factorization, Process, System
 from mfbo.gp.runs import Runs, Sites
 from mfbo.gp.scales import DataScales
+from mfbo.gp.warp import Warp
 from mfbo.numerics.linalg import cholesky_with_nugget
 from mfbo.space.columns import is_at
 
@@ -122,6 +123,23 @@ class Censoring(torch.nn.Module):
 
     def _applies(self, X: Tensor) -> Tensor:
         return is_at(X, self._targets) | (self.is_shared > 0).to(X.device)
+
+
+class Clipped(Warp):
+    """A model's warp together with its censoring, at some `... x n x d` points. It can only be inverted."""
+
+    name = "clipped"
+
+    def __init__(self, warp: Warp, censoring: Censoring, X: Tensor) -> None:
+        super().__init__()
+        self._warp, self._censoring, self._X = warp, censoring, X
+
+    def inverse(self, z: Tensor) -> Tensor:
+        return self._warp.inverse(self._censoring.observed(self._X, z))
+
+    def secant(self, mean: Tensor, variance: Tensor) -> Tensor:
+        reach = 1.96 * variance.sqrt()
+        return ((self.inverse(mean + reach) - self.inverse(mean - reach)) / (2 * reach)).clamp_min(1e-6)
 
 
 def _ends(y: np.ndarray) -> list[float] | None:

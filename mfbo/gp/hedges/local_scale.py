@@ -65,8 +65,8 @@ def locally_scaled(base: Conditioned, scales: DataScales, targets: Mapping[int, 
 
 
 def _above_the_median(values: Tensor, counted: Tensor) -> Tensor:
-    """The order statistic three standard errors above the median of those `counted`. Infinite if they are too few."""
+    """The order statistic two standard errors above the median of those `counted`. Infinite if they are too few."""
     count = counted.sum(dim=-1, keepdim=True)
-    rank = (count / 2 + 1.5 * count.sqrt()).long()
+    rank = (count / 2 + count.sqrt()).long()
     ordered = torch.nn.functional.pad(values.where(counted, torch.inf).sort(dim=-1).values, (0, 1), value=torch.inf)
     return ordered.gather(-1, rank.minimum(count))
