@@ -70,7 +70,7 @@ def reliability_result(scope: Scope, event: Event, cloud: Cloud, found: Probabil
     if (failing := _where_runs_fail(scope, cloud, value)) is not None:
         details["failing"] = failing
         doubts.append(
-            f"As far as the runs show, about {100 * failing['share']:.2g}% of the inputs' distribution gives no result. "
+            f"As far as the runs show, {100 * failing['share']:.2g}% of the inputs' distribution gives no result. "
             f"{name} is {failing['without']:.3g} if those inputs never count as the event, and "
             f"{failing['with']:.3g} if they all do."
         )

@@ -188,12 +188,9 @@ class JointGP(BeliefModel):
 
     def sites(self) -> Sites:
         """What the process is conditioned on: `told_sites`, with a stand-in for each run that is censored."""
-        return self.latent().sites
-
-    def latent(self) -> Latent:
         if self.censoring is None:
-            return Latent(self.told_sites(), self.runs.y.new_zeros(()))
-        return self.censoring.latent(lambda: self.process_family()(frozen), self.told_sites(), self.scales)
+            return self.told_sites()
+        return self.censoring.sites(lambda: self.process_family()(frozen), self.told_sites(), self.scales)
 
     def process_family(self) -> Callable[[Values], Process]:
         """The prior process, as a function of the hyperparameters' values."""
@@ -240,7 +237,7 @@ class JointGP(BeliefModel):
             or not (self.is_unchanging or cache[0].equal(self._fingerprint()))
         ):
             self._cache = cache = None  # The old factor is freed before the new one is made.
-            belief: Belief = Conditioned(self.process_family()(self.values()), self.sites())
+            belief: Belief = self._factorised()
             if self.hedged and self._is_ensemble and not self.has_fantasies:
                 belief = locally_scaled(cast(Conditioned, belief), self.scales, self.target_fidelities)
             cache = self._cache = (self._fingerprint(), self.runs, belief)
@@ -250,6 +247,11 @@ class JointGP(BeliefModel):
         """The belief as one factorisation of all the runs."""
         belief = self._cached()
         belief = belief.base if isinstance(belief, LocallyScaled) else belief
-        if isinstance(belief, Conditioned):
-            return belief
-        return Conditioned(self.process_family()(self.values()), self.sites())
+        return belief if isinstance(belief, Conditioned) else self._factorised()
+
+    def _factorised(self) -> Conditioned:
+        """Each member of an ensemble has its own stand-ins for censored runs."""
+        process = self.process_family()(self.values())
+        if self.censoring is None or not self._is_ensemble:
+            return Conditioned(process, self.sites())
+        return Conditioned(process, self.censoring.propagated(process, self.told_sites(), self.scales).sites)

@@ -76,11 +76,17 @@ class Censoring(torch.nn.Module):
         clipped = torch.where(latent <= edges[0], ends[0], torch.where(latent >= edges[1], ends[1], latent))
         return clipped.where(self._applies(X).to(latent.device), latent)
 
-    def latent(self, process: Callable[[], Process], sites: Sites, scales: DataScales) -> Latent:
+    def sites(self, process: Callable[[], Process], sites: Sites, scales: DataScales) -> Sites:
         """The stand-ins for these sites. They hold until `forget`, whatever becomes of the process."""
         if self._last is None or self._last[0] is not sites:
-            self._last = (sites, self._propagated(process(), sites, scales))
-        return self._last[1]
+            self._last = (sites, self.propagated(process(), sites, scales))
+        return self._last[1].sites
+
+    @property
+    def log_correction(self) -> Tensor:
+        """That of the present stand-ins."""
+        assert self._last is not None
+        return self._last[1].log_correction
 
     def forget(self) -> None:
         self._last = None
@@ -89,7 +95,7 @@ class Censoring(torch.nn.Module):
         return {**self.__dict__, "_last": None}
 
     @torch.no_grad()
-    def _propagated(self, process: Process, sites: Sites, scales: DataScales) -> Latent:
+    def propagated(self, process: Process, sites: Sites, scales: DataScales) -> Latent:
         """By expectation propagation (Minka 2001), with all the stand-ins updated at once."""
         X, y, known, share = sites.merged
         ends, edges = (t.to(y).split(1, dim=-1) for t in (self.ends, self.edges))

@@ -179,7 +179,8 @@ class Family:
         jacobian = (counted * warp.slope(observed[..., self.kept(form)]).log()).sum(dim=-1)
         # The trend's flat priors have no scale of their own, so they are given that of the warped output.
         trend = model.trend.flat.shape[-1] * model.scales.output_range.log()
-        value = float((target(target.hyperparameters.read()) + model.latent().log_correction + jacobian - trend).mean())
+        censored = 0.0 if model.censoring is None else model.censoring.log_correction
+        value = float((target(target.hyperparameters.read()) + censored + jacobian - trend).mean())
         # A wild run could have been as far out as it is, on either side.
         usual = observed[..., self.kept(form)]
         reach = (observed[..., list(form.wild_runs)] - usual.median()).abs() + usual.max() - usual.min()

@@ -151,24 +151,29 @@ class Selection:
             self._try(replace(form, link="linear" if form.link == "nonlinear" else "nonlinear", trend=trend))
 
     def _try_wild_runs(self) -> None:
-        """Let back the runs that no longer look wild, and then try the model without its worst."""
-        form, kept = self.best.form, self._family.kept(self.best.form)
-        if form.wild_runs:
-            self.best = self._cleaned(form.wild_runs) or self.best
-            kept = self._family.kept(self.best.form)
-        rows = [kept[row] for row in suspects(self.best.model)]
-        cleaned = self._cleaned([*self.best.form.wild_runs, *rows]) if rows else None
-        if cleaned and cleaned.evidence > self.best.evidence:
-            self.best = cleaned
+        """A warp can hide outliers in its tail, so they are also looked for without it."""
+        starts: list[Candidate | None] = [self.best]
+        if self.best.form.warp is not None and "warp" in self._family.free:
+            starts.append(self._fitted(replace(self.best.form, warp=None)))
+        self.best = max(map(self._screened, filter(None, starts)), key=lambda candidate: candidate.evidence)
         if doubted := [row for row in self.best.form.wild_runs if row in self._keep]:
             self.doubted = doubted
             rest = tuple(row for row in self.best.form.wild_runs if row not in doubted)
             self.best = self._fitted(replace(self.best.form, wild_runs=rest)) or self.best
 
-    def _cleaned(self, rows: Sequence[int]) -> Candidate | None:
+    def _screened(self, start: Candidate) -> Candidate:
+        """Let back the runs that no longer look wild, and then try the model without its worst."""
+        if start.form.wild_runs:
+            start = self._cleaned(start.form, start.form.wild_runs) or start
+        kept = self._family.kept(start.form)
+        rows = [kept[row] for row in suspects(start.model)]
+        cleaned = self._cleaned(start.form, [*start.form.wild_runs, *rows]) if rows else None
+        return cleaned if cleaned and cleaned.evidence > start.evidence else start
+
+    def _cleaned(self, form: Form, rows: Sequence[int]) -> Candidate | None:
         """The model without those of these rows that it finds wild."""
         while True:
-            candidate = self._fitted(replace(self.best.form, wild_runs=tuple(sorted(rows))))
+            candidate = self._fitted(replace(form, wild_runs=tuple(sorted(rows))))
             if candidate is None or not rows:
                 return candidate
             wild = still_wild(candidate.model, self._family.runs, rows)

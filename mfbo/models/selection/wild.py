@@ -15,7 +15,7 @@ _FEWEST = 8  # Runs at a level, for any of them to be called wild.
 _MOST_SHARE = 0.15  # Of the runs. More than that are the simulator's real behaviour.
 _SUSPECT, _ROBUSTLY_SUSPECT = 3.0, 5.0  # Leave-one-out errors in the model's deviations, and in their own median's.
 _LEAST_DEVIATIONS, _LEAST_SIZE, _WILDNESS = 6.0, 0.05, 8.0
-_ENORMOUS = 1e3
+_APART, _ENORMOUS = 6.0, 1e3  # Distances from a level's median, in that of the nearest three fifths of its values.
 _NO_PEAK = 1e6  # Of the other runs' range.
 _SAME_PLACE, _FARTHEST_WITNESS = 0.01, 0.15  # Of the box.
 
@@ -33,16 +33,22 @@ def left_out_errors(model: JointGP, latest: int | None = None) -> tuple[Tensor, 
 
 
 def suspects(model: JointGP) -> list[int]:
-    """The rows with outlying leave-one-out errors or enormous values. They hide each other, so the test is loose."""
+    """The rows that are far from what the others predict, or from the other values.
+
+    Outliers hide each other, so the test is loose. No fit can see past an enormous value, so all of those are named.
+    """
     deviations, size = left_out_errors(model)
-    robust = torch.zeros_like(deviations)
+    y = model.warp.inverse(model.runs.y.double())
+    robust, apart = torch.zeros_like(y), torch.zeros_like(y)
     for own in _levels(model, model.runs.X):
         if _places(model, own) >= _FEWEST:
             robust[own] = deviations[own] / (1.4826 * deviations[own].median()).clamp_min(TINY)
-    outlying = (robust > _ROBUSTLY_SUSPECT) | ((robust > 0) & (deviations > _SUSPECT))
-    scores = robust * outlying * (size > _LEAST_SIZE / 2)
+            distance = (y[own] - y[own].median()).abs()
+            apart[own] = (distance / distance.quantile(0.6, interpolation="lower")).nan_to_num(0.0, 0.0)
+    outlying = (robust > _ROBUSTLY_SUSPECT) | ((robust > 0) & (deviations > _SUSPECT)) | (apart > _APART)
+    scores = torch.maximum(robust, apart) * outlying * (size > _LEAST_SIZE / 2)
     worst = scores.argsort(descending=True, stable=True)[: max(1, int(_MOST_SHARE * len(scores)))]
-    return sorted({*worst[scores[worst] > 0].tolist(), *_enormous(model)})
+    return sorted({*worst[scores[worst] > 0].tolist(), *(apart > _ENORMOUS).nonzero()[:, 0].tolist()})
 
 
 def still_wild(model: JointGP, runs: Runs, rows: Sequence[int]) -> list[int]:
@@ -82,18 +88,6 @@ def distances(model: JointGP, A: Tensor, B: Tensor) -> Tensor:
 def _places(model: JointGP, rows: Tensor) -> int:
     """How many places some runs are at. A tight cluster says no more about the rest of the box than one run."""
     return len((model.runs.X[rows] / model.scales.side / _SAME_PLACE).round().unique(dim=0))
-
-
-def _enormous(model: JointGP) -> list[int]:
-    """The rows whose values dwarf the spread of their level's nearest three fifths. No fit can see past them."""
-    y = model.warp.inverse(model.runs.y.double())
-    found = torch.zeros_like(y, dtype=torch.bool)
-    for own in _levels(model, model.runs.X):
-        if own.sum() >= _FEWEST:
-            distance = (y[own] - y[own].median()).abs()
-            usual = distance.quantile(0.6, interpolation="lower")
-            found[own] = (distance > _ENORMOUS * usual) & (usual > 0)
-    return found.nonzero()[:, 0].tolist()
 
 
 def _levels(model: JointGP, X: Tensor) -> list[Tensor]:

@@ -38,8 +38,6 @@ def sampling(inference: str, model: BeliefModel) -> tuple[str, int]:
     """The sampler, and the size of the ensemble. Zero keeps the point estimate."""
     if inference != "auto":
         return inference, _SAMPLES if inference in ("smc", "nuts") else 0
-    if model.censoring is not None:  # The stand-ins of its censored runs hold only near the point estimate.
-        return "smc", 0
     sizes = (*_AUTO_SAMPLES, _WITH_FEW) if _runs_at_the_target(model) < _FEW_AT_THE_TARGET else _AUTO_SAMPLES
     return "smc", next((count for most, count in sizes if count_points(model) <= most), 0)
 

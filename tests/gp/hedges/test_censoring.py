@@ -41,7 +41,7 @@ def test_the_latent_posterior_and_the_likelihood_agree_with_rejection_sampling()
     close(found.mean, draws[is_kept, 3:].mean(dim=0), atol=0.01)
     close(found.variance.sqrt(), draws[is_kept, 3:].std(dim=0), rtol=0.1)
     whole, rest = (each.conditioned().solved.log_likelihood(True) for each in (model, exact))
-    close(whole + model.latent().log_correction - rest, is_kept.double().mean().log(), atol=0.05)
+    close(whole + model.censoring.log_correction - rest, is_kept.double().mean().log(), atol=0.05)
 
 
 def test_the_posterior_is_clipped_too():
