@@ -20,7 +20,7 @@ from benchmarks.solvers.panel_deck import deck
 class Design:
     """Minimise the first output. `limits` has each other's least and greatest value."""
 
-    allowed = None
+    allowed, levels = None, ("one", "all")
 
     @property
     def subject_to(self):

@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
@@ -13,17 +13,16 @@ from mfbo import acquisition
 from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.improvement import ImprovementOnRuns, quantile_factor
 from mfbo.acquisition.incumbent import IncumbentAcquisition
-from mfbo.acquisition.rate import FromTheCpu
 from mfbo.acquisition.switch import switched
 from mfbo.acquisition.targets import promising_in
-from mfbo.checks import finite, one_of, whole
+from mfbo.checks import finite, one_of, positive, whole
 from mfbo.fidelities import Precision
-from mfbo.goals.answer import optimum_result
 from mfbo.goals.goal import ScopedGoal
-from mfbo.goals.limits import Tradeoff, leaders
+from mfbo.goals.optima.answer import optimum_result
+from mfbo.goals.optima.limits import Tradeoff
+from mfbo.goals.optima.search import Improvement, allowed_runs, is_check
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope
-from mfbo.space.columns import with_fidelity
 from mfbo.space.outputs import checked_texts
 from mfbo.space.space import Space
 
@@ -48,6 +47,7 @@ class Optimum(ScopedGoal):
         initial_steps: int | None = None,
         output: str | None = None,
         subject_to: Sequence[str] | None = None,
+        tolerance: float | None = None,
     ) -> None:
         one_of(method, _METHODS, "method")
         one_of(allocation, ("online", "constant"), "allocation")
@@ -63,6 +63,7 @@ class Optimum(ScopedGoal):
         self.initial_steps = None if initial_steps is None else whole(initial_steps, "initial_steps", 1)
         self.output = output
         self.subject_to = checked_texts(subject_to)
+        self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
         if self.subject_to and method is not None:
             raise ValueError(f"subject_to has a criterion of its own, so it takes no method; got {method!r}.")
 
@@ -74,29 +75,49 @@ class Optimum(ScopedGoal):
         elif self.method in ("entropy", "knowledge-gradient"):
             raise ValueError('With Precision, method must be "eqi", "aei" or "ei".')
         outputs = tuple(dict.fromkeys([output, *limits]))
-        return Needs(outputs, {output: self._sign}, limits, limits, runs_per_input=5)
+        return Needs(outputs, {output: self._sign}, limits, limits, runs_per_input=1, tolerance=self.tolerance)
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
-        if scope.needs.limits:
-            return _under_limits(Tradeoff(model, scope), seed)
-        (model,), space = scope.members(model, *scope.needs.outputs), scope.space
+        """Exact runs take turns: one looks anywhere for a better basin, and the next converges in the best so far."""
+        is_exact_default = self.method is None and not scope.is_noisy
+        checks, space = is_check(scope), scope.space
+        is_local = is_exact_default and space.pool is None and (scope.runs.inputs.shape[-2] % 2 == 1 or checks.all())
+        if is_local or scope.needs.limits:
+            improvement = Improvement(Tradeoff(model, scope), seed)
+            if is_local and (nearby := improvement.nearby()) is not None:
+                return nearby
+            if scope.needs.limits:
+                return improvement.anywhere()
+        (model,) = scope.members(model, *scope.needs.outputs)
         if scope.future_noise is not None:  # Monte Carlo runs go back to earlier points.
-            starts = _allowed_runs(scope)
+            starts = allowed_runs(scope)
         else:
             starts = promising_in(model, space, self._sign > 0, getattr(scope.failures, "allowed", None), seed)
         gain = self._criterion(model, scope, starts)
         if isinstance(gain, IncumbentAcquisition) and not space.contains(scope.runs.inputs).all():
             gain.keep_to(scope.contains, starts[..., :1, :])
-        if self.method is not None or scope.is_noisy:
-            return Guided(gain, starts)
         # A pool's best row is there to be run, and a last dear run has no later one to inform.
-        is_check = _is_check(scope) | (space.pool is not None)
-        if is_check.any():
-            gain = switched(is_check, _on_dear_runs(model, scope, self._sign > 0), gain)
+        checks = checks | (space.pool is not None)
+        if is_exact_default and checks.any():
+            gain = switched(checks, _on_dear_runs(model, scope, self._sign > 0), gain)
         return Guided(gain, starts)
 
     def result(self, model: Model, scope: Scope, seed: int) -> Result:
-        return optimum_result(model, scope, quantile_factor(self.beta), seed)
+        found = optimum_result(model, scope, quantile_factor(self.beta), seed)
+        if self.tolerance is None:
+            return found
+        is_met = found.details["may_improve_by"] <= self.tolerance
+        verdict = f"That {'meets' if is_met else 'does not meet'} the tolerance of {self.tolerance:g}"
+        first, *rest = found.message.split("\n")
+        message = "\n".join([f"{first.removesuffix('.')}. {verdict}", *rest])
+        return replace(found, message=message, details=found.details | {"met": is_met})
+
+    def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
+        """The point estimate is asked first, because it is quick and seldom the more cautious."""
+        if not self.result(model, replace(scope, reported=lambda: model), seed).details["met"]:
+            return None
+        found = self.result(model, scope, seed)
+        return found.value if found.details["met"] else None
 
     def _criterion(self, model: Model, scope: Scope, points: Tensor) -> AcquisitionFunction:
         name, maximize, targets = scope.needs.outputs[0], self._sign > 0, scope.space.targets
@@ -123,7 +144,7 @@ class Minimize(Optimum):
 
     Args:
         method: "eqi", "entropy", "knowledge-gradient", "aei" or "ei", each per unit of cost. The default
-            is "entropy", and ends with a dear run that checks what the cheap ones suggest.
+            takes turns between "entropy" and improvement within a trust region, and ends with a dear run.
             For a noisy simulator it is the knowledge gradient, and with `Precision`, EQI.
         beta: The answer is the point whose quantile at this level is best. It is also EQI's.
         levels: The fidelity values allowed after the initial design. The default is all.
@@ -134,6 +155,7 @@ class Minimize(Optimum):
         output: The one to optimise, if the study has several.
         subject_to: Inequalities such as "stress <= 200", each between an output and a number. They must hold
             at the target fidelity.
+        tolerance: Stop once `may_improve_by` is no more than this, in the output's units.
     """
 
     _sign = -1.0
@@ -145,51 +167,8 @@ class Maximize(Optimum):
     _sign = 1.0
 
 
-def _is_check(scope: Scope) -> Tensor:
-    """For each model of a batch, whether a run at the dearest level should check what only cheap ones vouch for."""
-    if scope.closing is None:
-        return torch.zeros(scope.runs.inputs.shape[:-2], dtype=torch.bool, device="cpu")
-    return scope.closing.is_last | (scope.space.pool is not None)
-
-
-def _allowed_runs(scope: Scope, at_target: bool = True) -> Tensor:
-    """The runs whose inputs may be run again, as a model's points. If there is none, any point stands in."""
-    space, runs = scope.space, scope.runs
-    X = space.at_target(runs.inputs) if at_target or scope.closing is None else with_fidelity(runs.inputs, runs.codes)
-    if (inside := space.contains(runs.inputs)).all():
-        return X
-    return X[inside] if inside.any() else space.at_target(space.sample(1, 0))
-
-
 def _on_dear_runs(model: Model, scope: Scope, maximize: bool) -> AcquisitionFunction:
     runs, space = scope.runs, scope.space
     counts = space.contains(runs.inputs) & runs.values[scope.needs.outputs[0]].isfinite()
     counts &= runs.at_target if scope.closing is None else runs.codes == scope.closing.level
     return ImprovementOnRuns(model, space.at_target(runs.inputs), counts, maximize, space.targets)
-
-
-def _under_limits(tradeoff: Tradeoff, seed: int) -> Guided:
-    """Constrained improvement, and the inputs where it is largest at the dearest level."""
-    scope, space, is_check = tradeoff.scope, tradeoff.scope.space, _is_check(tradeoff.scope)
-    level = 0.0 if scope.closing is None else scope.closing.level
-
-    def improvement(checks: bool) -> AcquisitionFunction:
-        return acquisition.ConstrainedImprovement(
-            tradeoff.model,
-            tradeoff.constraints,
-            maximize=bool(tradeoff.signs > 0),
-            X_baseline=_allowed_runs(scope, at_target=False),
-            target_fidelities=space.targets,
-            check_at={-1: level} if checks else None,
-            future_noise=scope.noises_of(tradeoff.names),
-        )
-
-    gain = switched(is_check, improvement(True), improvement(False)) if is_check.any() else improvement(False)
-
-    @torch.no_grad()
-    def worth(inputs: Tensor) -> Tensor:
-        X = space.at_target(inputs)
-        X = with_fidelity(inputs, level).where(is_check[..., None, None], X) if is_check.any() else X
-        return FromTheCpu(gain)(X.movedim(-2, 0).unsqueeze(-2)).movedim(0, -1)
-
-    return Guided(gain, space.at_target(leaders(worth, space, scope.runs.inputs, (0.1, 0.01), 16, seed)))

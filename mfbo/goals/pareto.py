@@ -17,8 +17,8 @@ from mfbo.acquisition.outputs.improvement import MAX_OBJECTIVES
 from mfbo.checks import finite, known_name
 from mfbo.display import text_table
 from mfbo.goals.goal import ScopedGoal
-from mfbo.goals.limits import Tradeoff
-from mfbo.goals.regret import hypervolume_bound, stated
+from mfbo.goals.optima.limits import Tradeoff
+from mfbo.goals.optima.regret import hypervolume_bound, stated
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope, among
 from mfbo.models.adapter import warp_of

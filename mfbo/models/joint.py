@@ -16,7 +16,7 @@ from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.gp.belief import Belief, SamplesLast, Updated
 from mfbo.gp.conditioning import Conditioned, LeaveOneOut, Process
-from mfbo.gp.hedges.censoring import Censoring, Latent
+from mfbo.gp.hedges.censoring import Censoring
 from mfbo.gp.hedges.local_scale import LocallyScaled, locally_scaled
 from mfbo.gp.runs import Runs, Sites, column
 from mfbo.kernels.binding import Values, bind, current, frozen

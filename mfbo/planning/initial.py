@@ -17,6 +17,7 @@ from mfbo.planning.setting import Setting
 from mfbo.space.columns import with_fidelity
 
 _CHOICE, _SAMPLE = 12, 2048  # A design in a region or a pool is chosen among so many points for each, and in all.
+_SMALL_UP_TO = 10  # Inputs. With more, a search's design grows as the root of their number.
 _POOL_INPUTS = 2  # A search among rows starts as small as one in so many inputs, however many features they have.
 _SHARE = 0.4  # Of the budget, at most, unless that leaves too few runs to fit a model.
 _UNPROVEN_SHARE = 0.1  # Of the budget, for cheap levels that may turn out useless.
@@ -145,15 +146,24 @@ class InitialDesign:
 def default_sizes(
     setting: Setting, costs: Sequence[float], per_input: int, paired: bool, unproven_share: float
 ) -> list[int]:
-    """Runs per level: `per_input` for each input at the cheapest, fewer above, cut to suit the budget."""
+    """Runs per level: `per_input` for each input at the cheapest, fewer above, cut to suit the budget.
+
+    One for each input asks for a search's design, which is just large enough to fit a slope. Noise needs five.
+    """
     d, count = max(1, setting.d - int(setting.inputs.is_held.sum())), len(costs)
     if setting.pool is not None and per_input < 10:
         d = min(d, _POOL_INPUTS)
-    cheapest = max([per_input * d, *setting.inputs.category_counts.values()]) * (2 if setting.noisy else 1)
+    is_search = per_input == 1 and not setting.noisy
+    if is_search:
+        d = min(d, round((_SMALL_UP_TO * d) ** 0.5))
+    wanted = (max(4, d + 2) if count == 1 else 2 * d + 2) if is_search else max(per_input, 5) * d
+    cheapest = max([wanted, *setting.inputs.category_counts.values()]) * (2 if setting.noisy else 1)
     if count == 1:
         return _cut_to_budget(setting, costs, [cheapest], enough=[min(cheapest, d + 1)], least=[2])
     few = max(3, d + 1)
     sizes = [max(few, round(cheapest / 3**level)) for level in range(count)]
+    if is_search:
+        sizes[1:] = [3] * (count - 1)
     # There is no sense in many cheap runs if they are hardly cheaper.
     sizes[0] = max(sizes[1], min(sizes[0], round(sizes[1] * costs[1] / costs[0])))
     # The additive model reaches the meshes that were not run; unrelated levels need their own runs.

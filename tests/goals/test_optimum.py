@@ -81,3 +81,28 @@ def test_the_answer_does_not_stray_along_an_input_that_few_dear_runs_found_irrel
         params = {"a": i / 9, "b": 0.1 + 0.2 * (i % 2), "code": "full"}
         study.add(params, simulator(**params))
     assert study.result().params["b"] < 0.5
+
+
+def test_a_tolerance_stops_the_study_once_little_can_be_gained_and_says_so():
+    def study(budget):
+        return mfbo.Study({"x": (0, 1), "y": (0, 1)}, goal=mfbo.Minimize(tolerance=1e-3), budget=budget, seed=0)
+
+    ample, scant = study(60), study(5)
+    met, unmet = (each.run(lambda x, y: (x - 0.3) ** 2 + (y - x) ** 2) for each in (ample, scant))
+    assert met.details["met"] and "meets the tolerance" in met.message and ample.spent < 30
+    assert (met.params["x"] - 0.3) ** 2 + (met.params["y"] - met.params["x"]) ** 2 < 1e-3
+    assert not unmet.details["met"] and "does not meet" in unmet.message
+
+
+def test_an_optimum_just_under_a_ceiling_meets_its_limit():
+    goal = mfbo.Minimize(output="f", subject_to=["g >= 0.99"])
+    study = mfbo.Study({"x": (0, 1), "y": (0, 1)}, goal=goal, outputs=["f", "g"], budget=20, seed=0)
+    result = study.run(lambda x, y: {"f": x + y, "g": min(1, 4 * x * y)})
+    assert 4 * result.params["x"] * result.params["y"] >= 0.99 and result.value < 1.001 * 0.99**0.5
+
+
+def test_an_optimum_where_three_limits_meet_is_reached_with_four_runs_for_each_input():
+    goal = mfbo.Minimize(output="f", subject_to=["p >= 0.3", "q >= 0.3", "r >= 0.3"])
+    study = mfbo.Study(dict.fromkeys("abcde", (0.1, 1)), goal=goal, outputs=list("fpqr"), budget=20, seed=0)
+    result = study.run(lambda a, b, c, d, e: {"f": a + b + c + d + e, "p": a * b, "q": c * d, "r": e**2})
+    assert 1 <= result.value / (5 * 0.3**0.5) < 1.005 and len(result.details["active"]) == 3

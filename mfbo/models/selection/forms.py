@@ -30,6 +30,7 @@ _LINEAR_TREND = 1.0
 _NONLINEAR_LINK = 3.0
 _WILD_RUN = 6.0
 _WARP, _WARP_PER_RUN = 4.0, 0.15  # A slight gain at each of many runs does not repay a warp's bolder extrapolation.
+_LOGARITHM = 1 / 3  # Of that. Outputs of one sign are often products of powers, as in most of engineering.
 
 
 @dataclass(frozen=True)
@@ -57,14 +58,15 @@ class Form:
             own[name] = tuple(sorted(own.get(name) or ()))
         return cls(**own)
 
-    def penalty(self, runs: int) -> float:
+    def penalty(self, runs: int, hedged: bool) -> float:
         """The logarithm of how much less likely it is than the plain form, before the data are seen."""
+        warp = (self.warp is not None) * (_LOGARITHM if hedged and self.warp == "log" else 1)
         return (
             _JITTER * self.jitter
             + _LINEAR_TREND * (self.trend == "linear")
             + _NONLINEAR_LINK * (self.link == "nonlinear")
             + _WILD_RUN * len(self.wild_runs)
-            + (_WARP + _WARP_PER_RUN * runs) * (self.warp is not None)
+            + (_WARP + _WARP_PER_RUN * runs) * warp
         )
 
     def as_data(self) -> dict[str, Any]:
@@ -185,10 +187,10 @@ class Family:
         usual = observed[..., self.kept(form)]
         reach = (observed[..., list(form.wild_runs)] - usual.median()).abs() + usual.max() - usual.min()
         wild = float((2 * reach + TINY).log().sum())
-        return value - wild - form.penalty(sites.merged.y.shape[-1])
+        return value - wild - form.penalty(sites.merged.y.shape[-1], self._is_hedged)
 
     def hopeful_warps(self, form: Form) -> list[str]:
-        """The warps under which the values look more like a normal sample. Only these are worth a fit."""
+        """The warps under which the values look more like a normal sample. A hedged model also tries a logarithm."""
         rows = self.kept(form)
         y, groups = self.runs.y[..., rows].double(), self._groups()[..., rows, :]
         warps = {name: warp_named(name, y) for name in (None, *WARPS)}
@@ -197,7 +199,8 @@ class Family:
             for name, warp in warps.items()
             if warp.covers(self._values)
         }
-        return [name for name, fit in fits.items() if name is not None and fit > fits[None] + 1]
+        always = "log" if self._is_hedged else None
+        return [name for name, fit in fits.items() if name and (name == always or fit > fits[None] + 1)]
 
     @torch.no_grad()
     def target_score(self, form: Form, model: JointGP) -> float:

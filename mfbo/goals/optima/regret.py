@@ -8,7 +8,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.outputs.beliefs import Forecast
-from mfbo.goals.limits import Tradeoff, leaders
+from mfbo.goals.optima.limits import Tradeoff, leaders
 from mfbo.goals.scope import Scope, among
 from mfbo.models.adapter import belief_of, device_of, warp_of
 from mfbo.numerics.normal import log_expected_improvement

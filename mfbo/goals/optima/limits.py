@@ -64,6 +64,12 @@ class Tradeoff:
         """How far each point is inside each limit, less so many deviations, as a share of the output's range."""
         return self.limits.slacks(forecast, deviations) / self.ranges[..., None, self.limits.outputs]
 
+    def height_and_slacks(self, inputs: Tensor, factor: float, safety: float) -> Tensor:
+        """The objective less `factor` deviations and each slack less `safety`, as shares of the outputs' ranges."""
+        forecast = self.forecast(inputs)
+        height = (self.signs * forecast.mean[..., :1] - factor * forecast.std[..., :1]) / self.ranges[..., None, :1]
+        return torch.cat([height, self.slacks(forecast, safety)], dim=-1)
+
     def shortfall(self, forecast: Forecast) -> Tensor:
         """By how much each point misses its limits and their safety margins, in all."""
         return (-self.slacks(forecast, SAFETY)).relu().sum(dim=-1)

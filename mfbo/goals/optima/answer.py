@@ -8,17 +8,16 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.goals.limits import CONFIDENT, SAFETY, Tradeoff, leaders, place
-from mfbo.goals.regret import regret_bound, stated
+from mfbo.goals.optima.limits import CONFIDENT, SAFETY, Tradeoff, leaders, place
+from mfbo.goals.optima.regret import regret_bound, stated
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Scope, among
 from mfbo.models.adapter import warp_of
 from mfbo.models.moments import leading_points
-from mfbo.models.outputs.multi_output import joined, members_of
-from mfbo.models.surrogate.lengthscales import with_capped_lengthscales
 from mfbo.optim.domain import Domain
 from mfbo.optim.polish import polish
 
+_SURELY = 2.0  # Standard deviations.
 _CONTENDERS = 512  # Of the runs.
 _TIE = 1e-7  # Of the objective's range. A point that gains less than this on a run gives way to it.
 _AT_THE_LIMIT, _WORTH_SAYING = 1e-3, 5e-3  # Of an output's range.
@@ -33,12 +32,8 @@ def optimum_result(model: Model, scope: Scope, factor: float, seed: int) -> Resu
         scope = replace(scope, failures=None)  # If the target fails everywhere, the cheap levels still give an answer.
     reported = Tradeoff(scope.reported(), scope)
     # The point estimate is quick to search. Only a limit needs all the doubt there is, since it must not be broken.
-    searched = (
-        reported
-        if scope.needs.limits
-        else Tradeoff(joined(list(map(with_capped_lengthscales, members_of(model)))), scope)
-    )
-    best = _best_point(searched, factor, seed)
+    searched = reported if scope.needs.limits else Tradeoff(model, scope)
+    best = _or_best_run(_best_point(searched, factor, seed), reported)
     found, name = reported.results_at(best.unsqueeze(0))[0], reported.names[0]
     found = replace(
         found, value=found.values[name], std=found.details["stds"][name], interval=found.details["intervals"][name]
@@ -101,7 +96,7 @@ def _best_point(tradeoff: Tradeoff, factor: float, seed: int) -> Tensor:
     """The best quantile among the points that meet the limits with a margin, or else the point that comes nearest."""
     scope, space = tradeoff.scope, tradeoff.scope.space
     known, inputs = tradeoff.known_feasible(scope.runs), scope.runs.inputs
-    columns = partial(_height_and_slacks, tradeoff, factor=factor, safety=SAFETY)
+    columns = partial(tradeoff.height_and_slacks, factor=factor, safety=SAFETY)
     if not tradeoff.constraints:
         ahead = leading_points(tradeoff.model, space.at_target(inputs), _CONTENDERS, float(tradeoff.signs))
         inputs = space.fidelity.inputs_of(ahead)
@@ -129,16 +124,22 @@ def _best_point(tradeoff: Tradeoff, factor: float, seed: int) -> Tensor:
     return pool[rank(pool).argmax()]
 
 
-def _height_and_slacks(tradeoff: Tradeoff, inputs: Tensor, factor: float, safety: float) -> Tensor:
-    """The objective less `factor` deviations and each slack less `safety`, as shares of the outputs' ranges."""
-    forecast = tradeoff.forecast(inputs)
-    height = (tradeoff.signs * forecast.mean[:, :1] - factor * forecast.std[:, :1]) / tradeoff.ranges[0]
-    return torch.cat([height, tradeoff.slacks(forecast, safety)], dim=-1)
+def _or_best_run(point: Tensor, tradeoff: Tradeoff) -> Tensor:
+    """The best exact run that meets the limits, unless the model is confident that the point beats it."""
+    known = tradeoff.known_feasible(tradeoff.scope.runs)
+    known = known[tradeoff.scope.usable(known)] if len(known) else known
+    if len(known) == 0:
+        return point
+    space = tradeoff.scope.space
+    ahead = leading_points(tradeoff.members[0], space.at_target(known), 1, float(tradeoff.signs))
+    run = space.fidelity.inputs_of(ahead)
+    heights = tradeoff.height_and_slacks(torch.cat([point.unsqueeze(0), run]), _SURELY, 0.0)[:, 0]
+    return point if heights[0] > heights[1] else run[0]
 
 
 def _without_margins(tradeoff: Tradeoff, best: Tensor) -> Tensor:
     """The local optimum of the means, from the answer."""
-    space, columns = tradeoff.scope.space, partial(_height_and_slacks, tradeoff, factor=0.0, safety=0.0)
+    space, columns = tradeoff.scope.space, partial(tradeoff.height_and_slacks, factor=0.0, safety=0.0)
     if space.pool is not None:
         return best
     # With jitter, a run's own value is a spike that a local search cannot leave.
@@ -153,7 +154,7 @@ def _active(tradeoff: Tradeoff, at_the_limits: Tensor, near: list[str]) -> list[
     texts = [limit.text(name) for name, limit in tradeoff.scope.needs.limits.items()]
     if tradeoff.scope.space.pool is not None:
         return near
-    slacks = _height_and_slacks(tradeoff, at_the_limits.unsqueeze(0), 0.0, 0.0)[0, 1:].tolist()
+    slacks = tradeoff.height_and_slacks(at_the_limits.unsqueeze(0), 0.0, 0.0)[0, 1:].tolist()
     reached = {i for i, slack in zip(tradeoff.limits.outputs, slacks, strict=True) if slack < _AT_THE_LIMIT}
     return [text for i, text in zip(tradeoff.constraints, texts, strict=True) if text in near or i in reached]
 

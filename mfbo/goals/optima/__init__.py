@@ -1,0 +1,1 @@
+"""What `Minimize`, `Maximize` and `Pareto` share: limits, the search, the answer and its regret."""

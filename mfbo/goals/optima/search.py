@@ -1,0 +1,112 @@
+"""Expected improvement under any limits, over the whole space or within a trust region."""
+
+import math
+from functools import partial
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from mfbo.acquisition import ConstrainedImprovement
+from mfbo.acquisition.guided import Guided
+from mfbo.acquisition.rate import FromTheCpu
+from mfbo.acquisition.switch import switched
+from mfbo.goals.optima.limits import Tradeoff, leaders
+from mfbo.goals.optima.trust import TrustRegion
+from mfbo.goals.scope import Scope
+from mfbo.numerics.linalg import take_rows
+from mfbo.optim.domain import Domain
+from mfbo.optim.polish import polish
+from mfbo.space.columns import with_fidelity
+
+_STARTS = 16
+_PENALTY = 5.0  # What a broken limit counts against a run, with both as shares of their outputs' ranges.
+_CONVERGED = 1e-5  # Of the objective's range. A trust region that promises less is left alone.
+
+
+class Improvement:
+    """`ConstrainedImprovement` for one step, and where to look for its maximum."""
+
+    def __init__(self, tradeoff: Tradeoff, seed: int) -> None:
+        self._tradeoff, self._scope, self._seed = tradeoff, tradeoff.scope, seed
+        self._is_check = is_check(self._scope)
+        self._level = 0.0 if self._scope.closing is None else self._scope.closing.level
+        self.gain = self._criterion(checks=bool(self._is_check.all()))
+        if self._is_check.any() and not self._is_check.all():
+            self.gain = switched(self._is_check, self._criterion(checks=True), self.gain)
+
+    def anywhere(self) -> Guided:
+        space = self._scope.space
+        starts = leaders(self._worth, space, self._scope.runs.inputs, (0.1, 0.01), _STARTS, self._seed)
+        return Guided(self.gain, space.at_target(self._with_optimum(starts, self._best_run(), space.inputs.bounds)))
+
+    def nearby(self) -> Guided | None:
+        """Within the trust region, unless that has converged."""
+        space, runs = self._scope.space, self._scope.runs.inputs
+        region = TrustRegion.around(self._best_run(), runs, space.inputs)
+        radius = float(region.radius.median())
+
+        def worth(inputs: Tensor) -> Tensor:
+            return self._worth(inputs).where(region.contains(inputs), -torch.inf)
+
+        def preferred(X: Tensor) -> Tensor:
+            inputs = space.fidelity.inputs_of(X).movedim(0, -2).cpu()
+            return (region.contains(inputs) | ~is_live).movedim(-1, 0).to(X.device)
+
+        starts = leaders(worth, space, runs, (radius, radius / 4), _STARTS, self._seed)
+        starts = self._with_optimum(starts, region.center, torch.cat([region.low, region.high], dim=-2))
+        enough = math.log(_CONVERGED) + self._tradeoff.ranges[..., :1].log()
+        is_live = (worth(starts).amax(dim=-1, keepdim=True) > enough) | self._is_check.unsqueeze(-1)
+        return Guided(self.gain, space.at_target(starts), preferred) if is_live.any() else None
+
+    def _criterion(self, checks: bool) -> AcquisitionFunction:
+        tradeoff, scope = self._tradeoff, self._scope
+        return ConstrainedImprovement(
+            tradeoff.model,
+            tradeoff.constraints,
+            maximize=bool(tradeoff.signs > 0),
+            X_baseline=allowed_runs(scope, at_target=False),
+            target_fidelities=scope.space.targets,
+            check_at={-1: self._level} if checks else None,
+            future_noise=scope.noises_of(tradeoff.names),
+        )
+
+    @torch.no_grad()
+    def _worth(self, inputs: Tensor) -> Tensor:
+        """The log gain of a run at the target, or of a check."""
+        X = self._scope.space.at_target(inputs)
+        if self._is_check.any():
+            X = with_fidelity(inputs, self._level).where(self._is_check[..., None, None], X)
+        return FromTheCpu(self.gain)(X.movedim(-2, 0).unsqueeze(-2)).movedim(0, -1)
+
+    def _best_run(self) -> Tensor:
+        """The inputs, run at any level, that look best at the target. `batch x 1 x d`."""
+        runs = self._scope.runs.inputs
+        columns = self._tradeoff.height_and_slacks(runs, 0.0, 0.0)
+        merit = columns[..., 0] + _PENALTY * columns[..., 1:].clamp_max(0).sum(dim=-1)
+        return take_rows(runs, merit.where(self._scope.space.contains(runs), -torch.inf).argmax(dim=-1, keepdim=True))
+
+    def _with_optimum(self, starts: Tensor, first: Tensor, box: Tensor) -> Tensor:
+        """Add the model's own local optimum, which random points miss where limits meet. A batch does without."""
+        space = self._scope.space
+        if space.pool is not None or starts.dim() > 2:
+            return starts
+        columns = partial(self._tradeoff.height_and_slacks, factor=-0.5, safety=0.5)
+        optimum = polish(columns, first[0].clamp(*box), Domain.of_runs(space, box, None), iterations=15)
+        return torch.cat([starts, optimum.unsqueeze(0)])
+
+
+def is_check(scope: Scope) -> Tensor:
+    """For each model of a batch, whether a run at the dearest level should check what only cheap ones vouch for."""
+    if scope.closing is None:
+        return torch.zeros(scope.runs.inputs.shape[:-2], dtype=torch.bool, device="cpu")
+    return scope.closing.is_last | (scope.space.pool is not None)
+
+
+def allowed_runs(scope: Scope, at_target: bool = True) -> Tensor:
+    """The runs whose inputs may be run again, as a model's points. If there is none, any point stands in."""
+    space, runs = scope.space, scope.runs
+    X = space.at_target(runs.inputs) if at_target or scope.closing is None else with_fidelity(runs.inputs, runs.codes)
+    if (inside := space.contains(runs.inputs)).all():
+        return X
+    return X[inside] if inside.any() else space.at_target(space.sample(1, 0))
