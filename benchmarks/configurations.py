@@ -27,6 +27,7 @@ RULES = {
     "trust": ("mfbo.goals.exceedance._ON_TRUST", 0.0),
     "checks": ("mfbo.policies.strategy.CheckingOutliers", lambda inner: inner),
     "ending": ("mfbo.policies.strategy.Ending", lambda inner: inner),
+    "cap": ("mfbo.goals.optima.answer.with_capped_lengthscales", lambda model: model),
     "region": ("mfbo.goals.optimum.Improvement.nearby", lambda self: None),
     "inflation": ("mfbo.goals.exceedance._INFLATIONS", (1.0,)),
     "witness": ("mfbo.goals.exceedance._reaching_the_threshold", lambda *arguments: None),

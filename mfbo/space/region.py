@@ -101,13 +101,15 @@ class Region:
             tried += len(unit)
         points = torch.cat(found)
         self._share = len(points) / tried
-        if self._share < _SEEN and (closed_in := self._closed_in()) is not None:
+        closed_in = self._closed_in() if self._share < _SEEN else None
+        if closed_in is not None:
             points, self._share = closed_in
         if self._share > _THICK:
             return points
         points = points if len(points) else self._searched()
         sweeps = _SWEEPS * (1 if self._share >= _SEEN and len(points) > 100 else 3 + self.d)
-        return _spread(points[torch.arange(_KEPT) % len(points)], self._holds, sweeps, cpu_generator(0))
+        points = points[torch.arange(_KEPT) % len(points)]
+        return _spread(points, self._holds, sweeps, cpu_generator(0), closed_in is not None)
 
     def _closed_in(self) -> tuple[Tensor, float] | None:
         """Its points and its share of the box, by subset simulation on the least slack."""
@@ -123,7 +125,7 @@ class Region:
             if level == 0:
                 return unit[passed & self._holds(unit)], share
             unit = unit[passed][torch.arange(_KEPT) % int(passed.sum())]
-            unit = _spread(unit, partial(_exceeds, slacks, level), 4 * self.d, generator)
+            unit = _spread(unit, partial(_exceeds, slacks, level), min(4 * self.d, 20), generator, True)
         return None
 
     def _scaled_slacks(self) -> Function:
@@ -154,24 +156,25 @@ def _exceeds(slacks: Function, level: float, unit: Tensor) -> Tensor:
     return ((unit >= 0) & (unit <= 1)).all(dim=-1) & (slacks(unit).amin(dim=-1) > level)
 
 
-def _spread(unit: Tensor, holds: Function, sweeps: int, generator: torch.Generator) -> Tensor:
+def _spread(unit: Tensor, holds: Function, sweeps: int, generator: torch.Generator, jumps: bool) -> Tensor:
     """Points of a set after Metropolis moves that leave an even distribution over it as it is.
 
-    Moves along an input, or along the differences between points, suit most shapes. A whole difference, or a shuffle
-    of the inputs, can reach another piece, and so the pieces' weights settle too.
+    Moves along the differences between points suit a piece of any shape. With `jumps`, others take their turns: along
+    one input, by a whole difference, and a shuffle of the inputs. Those can reach another piece.
     """
     count, d = unit.shape
     for sweep in range(sweeps):
-        if sweep % 4 == 3:
+        turn = sweep % 4 * jumps
+        if turn == 3:
             moved = unit.gather(-1, torch.rand(unit.shape, generator=generator).argsort(dim=-1))
-        elif sweep % 4 == 2:
+        elif turn == 2:
             sizes = 10 ** (-4 * torch.rand(count, 1, generator=generator, dtype=torch.float64) ** 2)
             is_moved = torch.randint(d, (count, 1), generator=generator) == torch.arange(d)
             moved = unit + is_moved * sizes * normals(unit.shape, generator)
         else:
             first, second = unit[torch.randint(count, (2, count), generator=generator)]
             sizes = 10 ** (-8 * torch.rand(count, 1, generator=generator, dtype=torch.float64) - 1)
-            step = (first - second) * (1 if sweep % 4 == 1 else d**-0.5)
+            step = (first - second) * (1 if turn == 1 else d**-0.5)
             moved = unit + step + sizes * normals(unit.shape, generator)
         unit = moved.where(holds(moved).unsqueeze(-1), unit)
     return unit

@@ -94,7 +94,7 @@ def test_runs_at_one_point_merge_by_their_precisions():
     runs = {"apart": [(0.2, 1, 4.0), (0.2, 3, 0.0)], "merged": [(0.2, 4, 1.0)]}
     predictions = []
     for first in runs.values():
-        study = study_of(mfbo.Precision("steps", lambda x: 0.1 + x), mfbo.Minimize())
+        study = study_of(mfbo.Precision("steps", lambda x: 0.1 + x), mfbo.Minimize(), model_options={"hedged": False})
         for x, steps, value in [*first, (0.5, 2, -9.0), (0.9, 1, 9.0)]:
             study.add({"x": x, "steps": steps}, value)
         predictions.append(study.predict([0.2, 0.4]))

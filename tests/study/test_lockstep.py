@@ -113,14 +113,14 @@ def test_eqi_goes_back_to_good_points_and_its_batch_is_each_repetitions_own_mode
         return (X[..., 0] - 0.3) ** 2 + noise
 
     steps, goal = mfbo.Precision("steps", variance, resumes=resumes), mfbo.Minimize(increment=2, initial_steps=2)
-    curves, models = with_models(simulator, {"x": (0, 1)}, steps, goal=goal, budget=40, initial=6, refit=refit)
-    assert (curves.cost[:, -1] == 40).all() and len({len(np.unique(X[:, 0])) for X in curves.X}) > 1
+    curves, models = with_models(simulator, {"x": (0, 1)}, steps, goal=goal, budget=48, initial=6, refit=refit)
+    assert (curves.cost[:, -1] == 48).all() and len({len(np.unique(X[:, 0])) for X in curves.X}) > 1
     for row, (X, y) in enumerate(zip(curves.X, curves.y, strict=True)):
         assert len(np.unique(X[:, 0])) < len(X) and abs(np.median(X[6:, 0]) - 0.3) < 0.3
         rows = list({x: i for i, x in enumerate(X[:, 0])}.values()) if resumes else slice(None)
         X, Y = torch.tensor(X[rows]), torch.tensor(y[rows])[:, None]
         noise = {"train_Yvar": variance / X[:, 1:]} if variance else {"noise_scale": 1 / X[:, 1:]}
-        single = same_hyperparameters(KrigingGP(X[:, :1], Y, **noise), models[-1], row)
+        single = same_hyperparameters(KrigingGP(X[:, :1], Y, hedged=True, trend="learned", **noise), models[-1], row)
         close(models[-1].posterior(grid(9)).mean[row], single.posterior(grid(9)).mean, atol=1e-6)
 
 

@@ -14,6 +14,8 @@ from mfbo.goals.result import Result
 from mfbo.goals.scope import Scope, among
 from mfbo.models.adapter import warp_of
 from mfbo.models.moments import leading_points
+from mfbo.models.outputs.multi_output import joined, members_of
+from mfbo.models.surrogate.lengthscales import with_capped_lengthscales
 from mfbo.optim.domain import Domain
 from mfbo.optim.polish import polish
 
@@ -32,15 +34,19 @@ def optimum_result(model: Model, scope: Scope, factor: float, seed: int) -> Resu
         scope = replace(scope, failures=None)  # If the target fails everywhere, the cheap levels still give an answer.
     reported = Tradeoff(scope.reported(), scope)
     # The point estimate is quick to search. Only a limit needs all the doubt there is, since it must not be broken.
-    searched = reported if scope.needs.limits else Tradeoff(model, scope)
-    best = _or_best_run(_best_point(searched, factor, seed), reported)
+    capped = joined(list(map(with_capped_lengthscales, members_of(model))))
+    searched = reported if scope.needs.limits else Tradeoff(capped, scope)
+    best = _best_point(searched, factor, seed)
+    closed_off = _closed_off(searched, best, seed)
+    # Beside failed runs, only a finished one shows where the simulator works.
+    best = _or_best_run(best, reported, math.inf if closed_off else _SURELY)
     found, name = reported.results_at(best.unsqueeze(0))[0], reported.names[0]
     found = replace(
         found, value=found.values[name], std=found.details["stds"][name], interval=found.details["intervals"][name]
     )
     found = (_under_limits if scope.needs.limits else _free)(found, reported, best, seed)
     details = found.details | _about_the_runs(reported, best, factor)
-    return replace(found, details=details, warnings=found.warnings or _closed_off(searched, best, seed))
+    return replace(found, details=details, warnings=found.warnings or closed_off)
 
 
 def _free(found: Result, tradeoff: Tradeoff, best: Tensor, seed: int) -> Result:
@@ -124,8 +130,8 @@ def _best_point(tradeoff: Tradeoff, factor: float, seed: int) -> Tensor:
     return pool[rank(pool).argmax()]
 
 
-def _or_best_run(point: Tensor, tradeoff: Tradeoff) -> Tensor:
-    """The best exact run that meets the limits, unless the model is confident that the point beats it."""
+def _or_best_run(point: Tensor, tradeoff: Tradeoff, deviations: float) -> Tensor:
+    """The best exact run that meets the limits, unless the point beats it by so many deviations."""
     known = tradeoff.known_feasible(tradeoff.scope.runs)
     known = known[tradeoff.scope.usable(known)] if len(known) else known
     if len(known) == 0:
@@ -133,8 +139,8 @@ def _or_best_run(point: Tensor, tradeoff: Tradeoff) -> Tensor:
     space = tradeoff.scope.space
     ahead = leading_points(tradeoff.members[0], space.at_target(known), 1, float(tradeoff.signs))
     run = space.fidelity.inputs_of(ahead)
-    heights = tradeoff.height_and_slacks(torch.cat([point.unsqueeze(0), run]), _SURELY, 0.0)[:, 0]
-    return point if heights[0] > heights[1] else run[0]
+    mean, std = (t[:, 0] for t in tradeoff.forecast(torch.cat([point.unsqueeze(0), run])))
+    return point if tradeoff.signs * (mean[0] - mean[1]) > deviations * std[0] else run[0]
 
 
 def _without_margins(tradeoff: Tradeoff, best: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ from mfbo.numerics.normal import TINY
 CHOICES = ("jitter", "warp", "link", "trend", "unlinked", "wild_runs")
 """The options that are chosen from the data, unless they are given."""
 
+_NEGLIGIBLE = 1e-8  # A known variance, as a share of the values' own.
+
 # By how much each departure from the plain model must raise the log evidence.
 _JITTER = 1.0
 _LINEAR_TREND = 1.0
@@ -101,7 +103,9 @@ class Family:
         fixed = {name: value for name, value in options.items() if name in CHOICES and value != "auto"}
         self.runs = checked_runs(X, Y, Yvar, options.get("noise_scale"))
         self._is_hedged = bool(options.get("hedged"))
-        self._is_exact = not (self.runs.share.any() or (self.runs.known.any() and not self._is_hedged))
+        known, y = self.runs.known[self.runs.present], self.runs.y[self.runs.present]
+        is_noisy = known.median() > _NEGLIGIBLE * y.var(correction=0) if self._is_hedged else self.runs.known.any()
+        self._is_exact = not (self.runs.share.any() or is_noisy)
         if self._is_hedged:
             is_plain = options.get("covar_module") is not None or options.get("nu") is not None
             fixed = {"jitter": self._is_exact, "trend": "constant" if is_plain else "learned", "unlinked": ()} | fixed
@@ -236,7 +240,9 @@ class Family:
     def _open_choices(self) -> set[str]:
         """Inferred noise already covers jitter, and a censored response is no smooth function of another."""
         own_kernel = self._options.get("covar_module") is not None
-        is_censored = self._is_hedged and self._is_exact and Censoring.found_in(self.runs, self._targets()) is not None
+        is_censored = (
+            self._is_hedged and not self.runs.share.any() and Censoring.found_in(self.runs, self._targets()) is not None
+        )
         may_warp = not own_kernel or (self._is_hedged and _suits_any_scale(self._options["covar_module"]))
         linear_only = (
             own_kernel
