@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfbo.acquisition.sensitivity import Sensitivity, sobol_indices
+    from mfbo.fidelities.combined import Fidelities
     from mfbo.fidelities.discretization import Discretization
+    from mfbo.fidelities.fraction import Fraction
     from mfbo.fidelities.levels import Levels
     from mfbo.fidelities.precision import Precision
     from mfbo.fitting.fit import fit
@@ -36,6 +38,8 @@ __all__ = [
     "Discretization",
     "Emulate",
     "Exceedance",
+    "Fidelities",
+    "Fraction",
     "Goal",
     "Integer",
     "Levels",
@@ -76,6 +80,8 @@ _HOMES = {
     "fitting.fit": ["fit"],
     "space.marginals": ["Normal"],
     "fidelities.discretization": ["Discretization"],
+    "fidelities.combined": ["Fidelities"],
+    "fidelities.fraction": ["Fraction"],
     "fidelities.levels": ["Levels"],
     "fidelities.precision": ["Precision"],
     "space.inputs": ["Categorical", "Integer", "Real"],

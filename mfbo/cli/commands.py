@@ -171,7 +171,7 @@ def _extremes(space: Space) -> list[dict[str, Any]]:
     inputs, fidelity = space.inputs, space.fidelity
     ends = [inputs.decode(corner) for corner in inputs.bounds]
     ends += [ends[0] | {inputs.names[i]: value} for i, item in inputs.categories.items() for value in item.values]
-    levels = [{name: fidelity.decode(code) for name in fidelity.names} for code in fidelity.codes or [1]]
+    levels = [fidelity.params_at(code) for code in fidelity.codes or [1]]
     return [end | level for end, level in itertools.product(ends, levels)]
 
 

@@ -7,14 +7,15 @@ import shlex
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import mfbo
 from mfbo.cli.distributions import named_distribution
 from mfbo.cli.document import FILE_NOTE, fingerprint, parse, store_path
-from mfbo.fidelities import FIDELITIES
+from mfbo.fidelities import FIDELITIES, Fidelities
 from mfbo.goals import GOALS
 from mfbo.models.selection.forms import CHOICES
+from mfbo.space.fidelity import Fidelity
 from mfbo.store.store import Store
 from mfbo.study.study import Study
 from mfbo.tables.text import folded, number
@@ -41,8 +42,21 @@ _VERBATIM = (
     "minimize",
     "maximize",
     "reference",
+    "uses",
 )
-_FLAGS = ("noisy", "log", "integer", "above", "latent", "resumes", "same_level", "published", "bends")
+_FLAGS = (
+    "noisy",
+    "log",
+    "integer",
+    "above",
+    "latent",
+    "resumes",
+    "same_level",
+    "published",
+    "bends",
+    "ordered",
+    "relative",
+)
 
 
 @dataclass(frozen=True)
@@ -89,8 +103,8 @@ def load(path: Path) -> Config:
             arguments["candidates"] = path.parent / str(top["candidates"])
         names = list(arguments["inputs"])
         if "fidelity" in top:
-            arguments["fidelity"] = _build(top["fidelity"], FIDELITIES, "[fidelity]")
-            names.append(arguments["fidelity"].name)
+            arguments["fidelity"] = _fidelity(top["fidelity"])
+            names += arguments["fidelity"].names
         if len(set(map(folded, names))) < len(names):
             raise ValueError(f"Two of the names {names} are the same, but for letter case.")
         if "outputs" in top:
@@ -177,6 +191,13 @@ def _input(name: str, item: Any) -> Any:
     return mfbo.Integer(spec["low"], spec["high"])
 
 
+def _fidelity(section: Any) -> Fidelity:
+    """One section, or several that are written `[[fidelity]]`."""
+    kinds = [kind for kind in FIDELITIES if kind is not Fidelities]
+    parts = [_build(each, kinds, "[fidelity]") for each in (section if isinstance(section, list) else [section])]
+    return cast(Fidelity, parts[0]) if len(parts) == 1 else Fidelities(parts)
+
+
 def _outputs(section: Any) -> Any:
     """A list of names, or a table in which a curve has a size."""
     if not isinstance(section, dict):
@@ -207,7 +228,7 @@ def _build(section: Any, classes: Sequence[Any], where: str, names: Sequence[str
     del arguments["kind"]
     if "name" in arguments:
         arguments["name"] = str(arguments["name"]).strip()
-    if cls is mfbo.Discretization and "values" in arguments:
+    if cls in (mfbo.Discretization, mfbo.Fraction) and "values" in arguments:
         arguments["values"] = _typed(arguments["values"])
     if "distribution" in arguments:
         arguments["distribution"] = _distribution(arguments["distribution"], names)

@@ -37,6 +37,7 @@ class Discretization(LevelledFidelity):
         finer: "larger" for a whole number of cells or steps. A model then sees its reciprocal, `bounds` are
             `(fewest, most)`, and the exact solution is `target=math.inf`. It is the default where stated costs
             rise with whole values.
+        resumes: For epochs or iterations: going further at the inputs of a finished run costs only the difference.
     """
 
     model_class = AdditiveFidelityGP
@@ -50,7 +51,9 @@ class Discretization(LevelledFidelity):
         bounds: tuple[float, float] | None = None,
         target: float | None = None,
         finer: str | None = None,
+        resumes: bool = False,
     ) -> None:
+        self.resumes = bool(resumes)
         one_of(finer, (None, "smaller", "larger"), "finer")
         self.finer = finer or ("larger" if _rises(values if bounds is None else bounds, costs) else None)
         self._counts: list[int] = []
@@ -76,6 +79,7 @@ class Discretization(LevelledFidelity):
         if self.target < 0:
             raise ValueError(f"target cannot be negative; got {target}.")
         self.target_code = 1 / self.target if self._counts else self.target
+        self.exact_codes = [0.0] if self.codes[-1] and not self.resumes else []
         table = list(self.cost_table().values()) if self.costs_known else [0.0]
         if table[-1] < table[0]:
             raise ValueError(
@@ -127,6 +131,9 @@ class Discretization(LevelledFidelity):
             return {1 / count: self.cost(1 / count) for count in self._counts}
         # A range is tabulated, so that any Python callable gives a cost with a gradient.
         return {code: self.cost(code) for code in np.geomspace(*self.bounds[::-1], _TABULATED).tolist()}
+
+    def distances(self, codes: Tensor) -> Tensor:
+        return codes / self.codes[0]
 
     def model_arguments(self) -> dict[str, Any]:
         return {"target": self.target_code, "levels": list(self.codes)}

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mfbo.checks import positive
@@ -43,6 +44,40 @@ class LevelledFidelity(Fidelity):
         table = like.new_tensor(sorted(self.cost_table().items()))
         knots, log_costs = table[:, 0], table[:, 1].log()
         return lambda X: (hat_weights(X[..., -1], knots) @ log_costs).exp()
+
+    def charges(self, runs: Tensor, finished: Tensor, pending: Tensor) -> list[float]:
+        charges = super().charges(runs, finished, pending)
+        if not self.resumes or len(runs) == 0:
+            return charges
+        return (runs.new_tensor(charges) - self.already_paid(runs, finished)).tolist()
+
+    def already_paid(self, X: Tensor, finished: Tensor) -> Tensor:
+        """For `... x D` runs, the cost of the furthest of `n x D` finished runs that each would go on from."""
+        cost, X = self.cost_function(X), X.detach()
+        earlier = torch.cat([cost(finished), X.new_zeros(1)])
+        is_short = earlier[:-1] < cost(X).unsqueeze(-1) * (1 - 1e-9)
+        is_start = (X[..., None, :-1] == finished[:, :-1]).all(dim=-1) & is_short
+        return (earlier * torch.nn.functional.pad(is_start, (0, 1))).amax(dim=-1)
+
+    def distances(self, codes: Tensor) -> Tensor:
+        """How far each code is from having no error, from zero there to one at the cheapest."""
+        raise NotImplementedError
+
+    def as_step_sizes(self, codes: Tensor) -> Tensor:
+        """Positive numbers that a run's cost is expected to be inversely proportional to."""
+        return codes
+
+    def refinements(self) -> dict[str, tuple[float, float]]:
+        """For each parameter that converges, and last for all of them, a code and the one that it converges to.
+
+        The first is the target, or the finest that can be run if the target is exact.
+        """
+        start = self.codes[-1] if self.target_code in self.exact_codes else self.target_code
+        return {self.name: (start, self.exact_codes[0])} if self.exact_codes else {}
+
+    def nearest_code(self, code: float) -> float:
+        """The code that a run is counted under in a summary."""
+        return code
 
     def model_bounds(self, box: Tensor) -> Tensor:
         return with_fidelity(box, box.new_tensor([min(self.codes), max(self.codes)]))

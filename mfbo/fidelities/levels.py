@@ -1,12 +1,19 @@
 """Separate codes or settings as a fidelity."""
 
-from collections.abc import Sequence
+import copy
+import itertools
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
-from mfbo.checks import finite
+import torch
+from torch import Tensor
+
+from mfbo.checks import finite, known_name
 from mfbo.fidelities.levelled import LevelledFidelity, checked_costs, checked_list, checked_name, distinct, position_of
 from mfbo.models import AutoregressiveGP
+from mfbo.space.columns import nearest_level
+from mfbo.space.inputs import Inputs
 
 
 class Levels(LevelledFidelity):
@@ -16,16 +23,32 @@ class Levels(LevelledFidelity):
         name: The simulator's keyword argument.
         values: Numbers or labels. Models see the numbers, or 0, 1, 2, ... for labels.
         costs: The cost of one run at each level. With `None` a study learns them.
+        ordered: With `False`, the cheap codes are in no order, and the target is a weighted sum of them.
+        uses: For a cheap code that takes only some of the inputs, their names. A simulator gets only those.
     """
 
     model_class = AutoregressiveGP
 
-    def __init__(self, name: str, values: Sequence[Any], costs: Sequence[float] | None = None) -> None:
-        self.name = checked_name(name)
+    def __init__(
+        self,
+        name: str,
+        values: Sequence[Any],
+        costs: Sequence[float] | None = None,
+        *,
+        ordered: bool = True,
+        uses: Mapping[Any, Sequence[str]] | None = None,
+    ) -> None:
+        self.name, self.ordered = checked_name(name), bool(ordered)
         self.values = distinct(checked_list(values, "values"))
         self.costs = None if costs is None else checked_costs(costs, self.values)
+        if not self.ordered:  # One order is settled on, so that nothing can depend on the one that was given.
+            prices = dict(zip(self.values, self.costs or [0.0] * len(self.values), strict=True))
+            self.values[:-1] = sorted(self.values[:-1], key=lambda value: (prices[value], str(value)))
+            self.costs = self.costs and [prices[value] for value in self.values]
         if self.costs is not None and self.costs != sorted(self.costs):
             raise ValueError(f"List the levels cheapest first, ending with the target; got costs {self.costs}.")
+        self.uses = None if uses is None else self._checked_uses(uses)
+        self._inputs: list[str] = []
         numeric = all(isinstance(v, Real) for v in self.values)
         self.codes = [finite(v if numeric else i, "A level") for i, v in enumerate(self.values)]
         self.target_code = self.codes[-1]
@@ -49,4 +72,33 @@ class Levels(LevelledFidelity):
         return float(self.costs[self.codes.index(code)])
 
     def model_arguments(self) -> dict[str, Any]:
-        return {"levels": list(self.codes)}
+        uses = {self.encode(level): list(map(self._inputs.index, own)) for level, own in (self.uses or {}).items()}
+        further = {"ordered": self.ordered, "uses": uses} if uses or not self.ordered else {}
+        return {"levels": list(self.codes), **further}
+
+    def distances(self, codes: Tensor) -> Tensor:
+        return 1 - nearest_level(codes, codes.new_tensor(self.codes)).to(codes) / max(len(self.codes) - 1, 1)
+
+    def among(self, inputs: Inputs) -> Self:
+        for name in itertools.chain(*(self.uses or {}).values()):
+            known_name(name, inputs.names, "an input, but uses names it")
+        own = copy.copy(self)
+        own._inputs = inputs.names
+        return own
+
+    def unused_by(self, params: Mapping[str, Any]) -> list[str]:
+        """The inputs that the level of a run does not take."""
+        used = (self.uses or {}).get(self.decode(self.encode(params[self.name])), self._inputs)
+        return [name for name in self._inputs if name not in used]
+
+    def filled_in(self, params: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
+        if not self.uses or self.name not in params:
+            return params
+        middle = inputs.decode(inputs.from_unit(torch.full_like(inputs.side, 0.5)))
+        return {name: middle[name] for name in self.unused_by(params)} | params
+
+    def _checked_uses(self, uses: Mapping[Any, Sequence[str]]) -> dict[Any, list[str]]:
+        if not isinstance(uses, Mapping) or not all(isinstance(own, list | tuple) and own for own in uses.values()):
+            raise TypeError(f"uses must be a dict from a level to a list of its inputs' names; got {uses!r}.")
+        spelled = {str(value): value for value in self.values[:-1]}
+        return {spelled[known_name(str(level), spelled, "a cheap level")]: list(own) for level, own in uses.items()}

@@ -99,10 +99,10 @@ class Precision(Fidelity):
             steps[tuple(point)] = max(before, count) if self.resumes else before + count
         return steps
 
-    def charges(self, runs: Tensor, earlier: Tensor) -> list[float]:
+    def charges(self, runs: Tensor, finished: Tensor, pending: Tensor) -> list[float]:
         if not self.resumes:
-            return super().charges(runs, earlier)
-        steps, charges = self.steps_by_point(earlier), []
+            return super().charges(runs, finished, pending)
+        steps, charges = self.steps_by_point(finished, pending), []
         for *point, count in runs.tolist():
             charges.append(self.cost(max(count - steps.get(tuple(point), 0.0), 0.0)))
             steps[tuple(point)] = count

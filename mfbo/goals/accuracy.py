@@ -56,7 +56,10 @@ class Accuracy(ScopedGoal):
         is_met = stack.error <= self.tolerance
         details = {"met": is_met, "alpha": stack.alpha}
         message = self.verdict(stack, "met" if is_met else "not met")
-        return Result(error=stack.error, message=message, details=details, warnings=failure_warning(scope))
+        warnings = failure_warning(scope)
+        if not stack.is_steady:
+            warnings.append("The meshes are not yet converging at a steady order, so the bound has a factor of safety.")
+        return Result(error=stack.error, message=message, details=details, warnings=warnings)
 
     def prediction(self, scope: Scope, output: str, inputs: Tensor) -> Prediction:
         mean, std, bound = self.stack(scope.reported(), scope, 0).at(inputs)

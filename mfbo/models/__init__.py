@@ -2,6 +2,7 @@
 
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.autoregressive import AutoregressiveGP
+from mfbo.models.convergent.fraction import FractionGP
 from mfbo.models.cost import LogCostGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.multi_level import MultiLevelGP
@@ -15,6 +16,7 @@ __all__ = [
     "AdditiveFidelityGP",
     "AutoregressiveGP",
     "CurveComponents",
+    "FractionGP",
     "KrigingGP",
     "LogCostGP",
     "MultiLevelGP",

@@ -9,14 +9,14 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.checks import finite, one_of
+from mfbo.checks import one_of
 from mfbo.errors import DataWarning
-from mfbo.kernels import AdditiveFidelityKernel
+from mfbo.kernels import AdditiveFidelityKernel, ConvergenceKernel
 from mfbo.kernels.autoregressive import checked_levels
 from mfbo.kernels.categorical import Categories
 from mfbo.models.joint import JointGP
 from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
-from mfbo.space.columns import checked_fidelity_dim
+from mfbo.space.columns import checked_targets
 
 _MOST_NOISE_LEVELS = 12
 
@@ -34,8 +34,8 @@ class AdditiveFidelityGP(JointGP):
     It predicts at any step size of zero or more, run or not.
 
     Args:
-        fidelity_dim: The column that holds the step size.
-        target: The step size that questions are about. The default is the exact solution.
+        fidelity_dim: The column that holds the step size, or a list of several. Those share one noise variance.
+        target: The step size that questions are about, or one for each column. The default is the exact solution.
         levels: The step sizes that have a noise variance of their own, which is interpolated
             between them. The default is the target and up to 12 sizes in the data.
         bends: Let the error level off at coarse steps; see `AdditiveFidelityKernel`. The papers'
@@ -44,7 +44,8 @@ class AdditiveFidelityGP(JointGP):
             "exchangeable": all are equally alike, as in Stroh et al.
         covar_module: An `AdditiveFidelityKernel`, or any kernel over all the columns.
 
-    The other arguments are those of `KrigingGP`. The trend belongs to the exact solution.
+    The other arguments are those of `KrigingGP`. The trend belongs to the exact solution. With several columns, or
+    if it is `hedged` and `nu` is not given, its kernel is a `ConvergenceKernel`, which extrapolates as Richardson does.
     """
 
     can_be_stacked = True
@@ -59,8 +60,8 @@ class AdditiveFidelityGP(JointGP):
         input_transform: Module | None = None,
         outcome_transform: Module | None = None,
         *,
-        fidelity_dim: int = -1,
-        target: float = _EXACT,
+        fidelity_dim: int | Sequence[int] = -1,
+        target: float | Sequence[float] = _EXACT,
         levels: Sequence[float] | Tensor | None = None,
         bounds: Tensor | None = None,
         trend: str = "constant",
@@ -79,30 +80,42 @@ class AdditiveFidelityGP(JointGP):
         shared = SharedArguments.among(locals())
         runs, warping = shared.warped_runs()
         X = runs.X
-        dim = checked_fidelity_dim(fidelity_dim, X)
-        _check_steps(X[..., dim], "train_X")
+        targets = checked_targets(fidelity_dim, target, X)
         one_of(noise_prior, ("converging", "exchangeable"), "noise_prior")
-        if finite(target, "target") < 0:
-            raise ValueError(f"target is a step size and cannot be negative; got {target}.")
+        for column, value in targets.items():
+            _check_steps(X[..., column], "train_X")
+            if value < 0:
+                raise ValueError(f"target is a step size and cannot be negative; got {value}.")
+        dim, coarsest = next(iter(targets)), X[..., list(targets)].amax(dim=-2)
         if isinstance(target, _Default) and levels is None:
             _warn_if_larger_looks_better(X[..., dim])
-        steps = X[..., dim].unique() if levels is None else X.new_tensor(checked_levels(levels))
-        if levels is None and len(steps) > _MOST_NOISE_LEVELS:
-            steps = steps[torch.linspace(0, len(steps) - 1, 6, device=X.device).round().long()]
-        knots = torch.cat([steps, X.new_tensor([target])]).unique()
-        coarsest = X[..., dim].amax(dim=-1)
-        span = torch.stack([torch.zeros_like(coarsest), coarsest], dim=-1)
-        column = FidelityColumn(dim, knots, span, True, noise_prior == "converging", float(target))
-        parts = Assembly(shared, runs, warping, column)
-        kernel = covar_module or AdditiveFidelityKernel(
-            parts.new_kernel(), parts.new_kernel(), dim, reference_step=parts.scales.side[..., dim], bends=bends
-        )
-        super().__init__(parts, kernel)
-        self.fidelity_dim, self.target = dim, float(target)
+        span = torch.stack([torch.zeros_like(coarsest[..., 0]), coarsest[..., 0]], dim=-1)
+        fidelity = FidelityColumn.pooled(X, targets, span)
+        if len(targets) == 1:
+            knots = _noise_levels(X[..., dim], levels, targets[dim])
+            fidelity = FidelityColumn(dim, knots, span, True, noise_prior == "converging", targets)
+        parts = Assembly(shared, runs, warping, fidelity)
+        ideal, errors = parts.new_kernel(), [parts.new_kernel() for _ in targets]
+        kernel: Kernel
+        if len(targets) > 1 or (hedged and bends and nu is None):
+            worst = coarsest.where(coarsest > 0, 1.0)
+            kernel = ConvergenceKernel(ideal, errors, list(targets), [0.0] * len(targets), worst)
+        else:
+            reference = parts.scales.side[..., dim]
+            kernel = AdditiveFidelityKernel(ideal, errors[0], dim, reference_step=reference, bends=bends)
+        super().__init__(parts, covar_module or kernel)
 
     def check_points(self, X: Tensor, what: str) -> None:
         super().check_points(X, what)
-        _check_steps(X[..., self.fidelity_dim], what)
+        for column in self.targets:
+            _check_steps(X[..., column], what)
+
+
+def _noise_levels(steps: Tensor, levels: Sequence[float] | Tensor | None, target: float) -> Tensor:
+    own = steps.unique() if levels is None else steps.new_tensor(checked_levels(levels))
+    if levels is None and len(own) > _MOST_NOISE_LEVELS:
+        own = own[torch.linspace(0, len(own) - 1, 6, device=steps.device).round().long()]
+    return torch.cat([own, steps.new_tensor([target])]).unique()
 
 
 def _warn_if_larger_looks_better(steps: Tensor) -> None:

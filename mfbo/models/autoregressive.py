@@ -1,6 +1,7 @@
 """The autoregressive model of Kennedy and O'Hagan (2000)."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -10,6 +11,7 @@ from mfbo.checks import one_of
 from mfbo.kernels import AutoregressiveKernel
 from mfbo.kernels.autoregressive import checked_levels
 from mfbo.kernels.categorical import Categories, refuse_ordering
+from mfbo.kernels.unordered import OnSomeInputs, UnorderedKernel
 from mfbo.models.joint import JointGP
 from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.space.columns import check_levels, checked_fidelity_dim
@@ -26,6 +28,8 @@ class AutoregressiveGP(JointGP):
         rho: "constant", or "linear" in the inputs.
         covar_module: An `AutoregressiveKernel`, or any kernel over all the columns.
         unlinked: Levels to model on their own, so that they say nothing about the others.
+        ordered: With `False` the cheap levels are in no order, and the target is a weighted sum of them.
+        uses: For a cheap level that depends on only some of the inputs, their columns.
 
     The other arguments are those of `KrigingGP`.
     """
@@ -43,7 +47,7 @@ class AutoregressiveGP(JointGP):
         outcome_transform: Module | None = None,
         *,
         levels: Sequence[float] | Tensor,
-        fidelity_dim: int = -1,
+        fidelity_dim: int | Sequence[int] = -1,
         rho: str = "constant",
         bounds: Tensor | None = None,
         trend: str = "constant",
@@ -57,6 +61,8 @@ class AutoregressiveGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
         hedged: bool = False,
+        ordered: bool = True,
+        uses: Mapping[float, Sequence[int]] | None = None,
     ) -> None:
         shared = SharedArguments.among(locals())
         runs, warping = shared.warped_runs()
@@ -66,19 +72,33 @@ class AutoregressiveGP(JointGP):
         dim, listed = checked_fidelity_dim(fidelity_dim, runs.X), checked_levels(levels)
         parts = Assembly(shared, runs, warping, FidelityColumn.of_levels(runs.X, dim, listed))
         refuse_ordering(parts.categories, rho=rho)
-        kernel = covar_module or AutoregressiveKernel(
-            [parts.new_kernel() for _ in listed],
-            listed,
-            dim,
-            rho_origin=parts.scales.box.mean(dim=-2) if rho == "linear" else None,
-            unlinked=unlinked,
-        )
-        super().__init__(parts, kernel)
+        if (uses or not ordered) and (covar_module is not None or len(unlinked) or rho != "constant"):
+            raise ValueError("With ordered=False or uses, give no covar_module, unlinked or rho.")
+        used = _used_inputs(uses or {}, listed, dim, runs.X.shape[-1], ordered)
+        kernels = [parts.new_kernel() if all(own) else OnSomeInputs(parts.new_kernel(), own) for own in used]
+        origin = parts.scales.box.mean(dim=-2) if rho == "linear" else None
+        kernel: Kernel
+        if ordered or len(listed) < 3:
+            kernel = AutoregressiveKernel(kernels, listed, dim, rho_origin=origin, unlinked=unlinked)
+        else:
+            kernel = UnorderedKernel([parts.new_kernel(), *kernels], listed, dim, list(map(all, used[:-1])))
+        super().__init__(parts, covar_module or kernel)
         self.levels = listed
-        self.fidelity_dim = dim
-        self.target = listed[-1]
         self.unlinked = [float(level) for level in unlinked]
 
     def check_points(self, X: Tensor, what: str) -> None:
         super().check_points(X, what)
         check_levels(X[..., self.fidelity_dim], self.levels, what)
+
+
+def _used_inputs(
+    uses: Mapping[float, Sequence[int]], levels: list[float], dim: int, width: int, ordered: bool
+) -> list[list[bool]]:
+    """For each level, whether it depends on each of the inputs."""
+    inputs = [column for column in range(width) if column != dim]
+    if not (set(uses) <= set(levels[:-1]) and all(set(own) <= set(inputs) for own in uses.values())):
+        raise ValueError(f"uses must be a dict from cheap levels to some of the columns {inputs}; got {uses}.")
+    used = [set(uses.get(level, inputs)) for level in levels]
+    if ordered and not all(below <= above for below, above in itertools.pairwise(used)):
+        raise ValueError("In a chain, each level must use all the inputs of the one below. Pass ordered=False.")
+    return [[column in own for column in inputs] for own in used]

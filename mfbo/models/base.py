@@ -164,11 +164,11 @@ class BeliefModel(ModelCore, FantasizeMixin):
         elif "categorical_features" not in inspect.signature(cls).parameters:
             raise UnsupportedError(f"{cls.__name__} does not model categorical features.")
         features = kwargs.pop("fidelity_features", None) or []
-        if len(features) > 1:
+        is_step = "target" in inspect.signature(cls).parameters
+        if len(features) > 1 and not is_step:
             raise UnsupportedError(f"{cls.__name__} takes at most one fidelity feature; got {features}.")
-        column = {"fidelity_dim": features[0]} if features else {}
-        if features:
-            is_step = "target" in inspect.signature(cls).parameters
+        column = {"fidelity_dim": features if features[1:] else features[0]} if features else {}
+        if len(features) == 1 and "levels" in inspect.signature(cls).parameters:
             kwargs |= levels_on_data_scale(training_data.X[..., features[0]], kwargs, is_step)
         return {**GPyTorchModel.construct_inputs(training_data), **column, **kwargs}
 

@@ -1,6 +1,6 @@
 """What mfbo's other layers use of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -32,12 +32,15 @@ class ModelCore(ExactGP, GPyTorchModel):
         censoring: The floor and the ceiling that a hedged model has found in its runs, if any.
         wild_runs: The rows of its data that `select_model` left out.
         is_screened: Whether its data were searched for such rows.
+        targets: `target_fidelities`, if it has several fidelity columns. `fidelity_dim` and `target` are the first's.
         rounds: Those that the present fit has finished.
     """
 
     _num_outputs = 1
     fidelity_dim: int | None = None
     target: float
+    targets: Mapping[int, float] = {}
+    default_target = 0.0
     rounds = 0
 
     def __init__(self, runs: Runs, scales: DataScales, noise: LevelNoise, warp: Warp | None = None) -> None:
@@ -71,7 +74,7 @@ class ModelCore(ExactGP, GPyTorchModel):
     @property
     def target_fidelities(self) -> dict[int, float]:
         """`{column: value}` of the fidelity that questions are about; empty for a single fidelity."""
-        return {} if self.fidelity_dim is None else {self.fidelity_dim: self.target}
+        return {} if self.fidelity_dim is None else {**self.targets, self.fidelity_dim: self.target}
 
     @property
     def _is_ensemble(self) -> bool:  # type: ignore[override]

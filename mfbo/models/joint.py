@@ -50,6 +50,9 @@ class JointGP(BeliefModel):
     def __init__(self, parts: Assembly, kernel: Kernel) -> None:
         runs, scales, jitter, shared = parts.runs, parts.scales, parts.jitter, parts.shared
         super().__init__(runs, scales, parts.noise, parts.warp)
+        self.targets = parts.targets
+        if parts.targets:
+            self.fidelity_dim, self.target = next(iter(parts.targets.items()))
         self.covar_module = kernel
         self.trend = parts.trend
         self.jitter = jitter
@@ -68,7 +71,7 @@ class JointGP(BeliefModel):
         self._adopt(shared.input_transform)
         if bends_inputs(shared.input_transform):
             dim = scales.fidelity_dim
-            kept = categorical_columns(kernel, dim) + ([] if dim is None else [dim])
+            kept = categorical_columns(kernel, dim) + list(parts.targets)
             self.input_warping = InputWarping(self.input_transform, kept)
 
     @property

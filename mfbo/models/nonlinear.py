@@ -70,8 +70,6 @@ class NonlinearGP(JointGP):
         kernels = [parts.new_kernel(further_inputs=has_parent) for has_parent in linked]
         super().__init__(parts, LinearisedKernel(kernels, listed, dim, unlinked))
         self.levels = listed
-        self.fidelity_dim = dim
-        self.target = listed[-1]
         self.unlinked = [float(level) for level in unlinked]
         self.estimates: Any = torch.nn.ModuleList(LevelEstimate(nu, has_parent) for has_parent in linked).to(X.device)
         self._linearise()

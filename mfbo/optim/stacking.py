@@ -23,6 +23,7 @@ from mfbo.space.space import Space
 MAX_RUNS = 2000  # At one level.
 _GROWTH = 2  # A level grows by at most this factor before its kernel is chosen again.
 _SLOWEST = 0.15  # Levels that converge more slowly than this, twice running, are taken not to.
+_ALIKE, _SAFETY = 0.9, 3.0
 
 
 def norm_points(space: Space, norm: str, seed: int) -> Tensor:
@@ -51,6 +52,8 @@ class Stack:
     Attributes:
         rates: The order of convergence that each three meshes in a row show.
         beyond: The finest mesh's error, as a multiple of its difference from the one before.
+        is_steady: Whether the last two differences have one shape, as they do once a single order holds. Until then
+            `beyond` has Roache's factor of safety, and a point's own difference may vanish by chance.
     """
 
     levels: list[Interpolator]
@@ -61,6 +64,7 @@ class Stack:
     beyond: float
     emulation: float
     simulation: float
+    is_steady: bool
 
     @classmethod
     def of(cls, model: MultiLevelGP, points: Tensor, norm: str, alpha: float | None) -> Self:
@@ -72,9 +76,11 @@ class Stack:
         # The coarsest levels may converge faster than the finest, which are the ones that count.
         alpha = alpha or (min(float(np.mean(rates)), rates[-1]) if rates else None)
         beyond = math.inf if len(steps) < 2 else error_beyond(steps[-2], steps[-1], alpha or 0.0)
+        is_steady = len(steps) < 3 or _are_alike(levels[-2], levels[-1])
+        beyond *= 1 if is_steady else _SAFETY
         last, emulation = (float(_norm(values, norm)) for values in (means[-1], torch.stack(bounds).sum(dim=0)))
         simulation = 0.0 if len(steps) > 2 and last == 0 else beyond * (last or TINY)
-        return cls(levels, points, norm, rates, alpha, beyond, emulation, simulation)
+        return cls(levels, points, norm, rates, alpha, beyond, emulation, simulation, is_steady)
 
     @property
     def error(self) -> float:
@@ -85,8 +91,16 @@ class Stack:
         means, bounds = (torch.stack(t) for t in zip(*(level.at(inputs) for level in self.levels), strict=True))
         counts = means.new_tensor([level.squared_norm for level in self.levels]).unsqueeze(-1)
         unresolved = (means[-1].abs() * self.beyond).nan_to_num(math.inf, math.inf)
+        unresolved = unresolved if self.is_steady else unresolved.clamp_min(self.simulation)
         std = ((bounds.square() / counts).sum(dim=0) + unresolved.square()).sqrt()
         return means.sum(dim=0), std, bounds.sum(dim=0) + unresolved
+
+
+def _are_alike(coarser: Interpolator, finer: Interpolator) -> bool:
+    """Whether two differences are nearly multiples of each other, on the finer one's runs."""
+    X, y, *_ = finer.model.runs
+    before = coarser.at(X)[0].to(y)
+    return bool((before @ y).abs() >= _ALIKE * before.norm() * y.norm())
 
 
 def _rate(coarser: Interpolator, finer: Interpolator, steps: list[float]) -> float:

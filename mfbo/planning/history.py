@@ -123,7 +123,7 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
 
     def points(some: Sequence[Trial]) -> Tensor:
         rows = [encoded[trial.id] for trial in some]
-        return tensor(rows).reshape(len(rows), len(setting.names))
+        return tensor(rows).reshape(len(rows), setting.width)
 
     sizes = {name: setting.outputs.size(name) for name in setting.modelled}
     ends = list(itertools.accumulate(size or 1 for size in sizes.values()))

@@ -167,7 +167,7 @@ def default_sizes(
     # There is no sense in many cheap runs if they are hardly cheaper.
     sizes[0] = max(sizes[1], min(sizes[0], round(sizes[1] * costs[1] / costs[0])))
     # The additive model reaches the meshes that were not run; unrelated levels need their own runs.
-    needed = count if paired or setting.fidelity.separate_levels else 2
+    needed = count if paired or setting.fidelity.separate_levels or len(setting.fidelity.names) > 1 else 2
     if not setting.fidelity.costs_known:
         return [n if level <= needed else 0 for level, n in enumerate(sizes)]
     if setting.fidelity.separate_levels and not paired:

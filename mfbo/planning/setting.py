@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mfbo.checks import one_of, positive, whole
+from mfbo.fidelities import Fidelities
 from mfbo.fitting.fit import METHODS
 from mfbo.numerics.devices import working_device
 from mfbo.numerics.random import Seed, as_integer
@@ -109,6 +110,8 @@ def _checked_setting(
         surrogate=surrogate,
         acquisition=acquisition,
     )
+    if space.fidelity.resumes and not space.fidelity.costs_known:
+        raise ValueError("With resumes=True, state the costs. A run is charged the difference between two of them.")
     if 0 < setting.budget < setting.cheapest:
         raise ValueError(f"The budget of {budget:g} is below the cost of the cheapest run, {setting.cheapest:g}.")
     return setting
@@ -118,4 +121,6 @@ def setting_of(arguments: Mapping[str, Any]) -> Setting:
     """The setting of `Study`'s arguments by name."""
     given = {name: value for name, value in arguments.items() if name != "goal"}
     inputs, fidelity, *rest = (given.pop(name) for name in ("inputs", "fidelity", "outputs", "allowed", "candidates"))
+    if isinstance(fidelity, list | tuple):
+        fidelity = fidelity[0] if len(fidelity) == 1 else Fidelities(fidelity)
     return _checked_setting(checked_space(inputs, fidelity, *rest), **given)

@@ -178,7 +178,7 @@ class Situation:
         """Call one of the goal's two methods, with those of the keywords that it takes."""
         setting, scope = self.setting, self.scope()
         keywords |= {
-            "inputs": setting.names[: setting.bounds.shape[-1]],
+            "inputs": [*setting.inputs.names, *[setting.fidelity.name for _ in setting.targets]],
             "outputs": list(scope.outputs),
             "scope": scope,
         }

@@ -167,7 +167,7 @@ class DefaultSurrogate(Surrogate):
         """Build each model on two runs, so that a faulty option is refused before any real one."""
         setting = self._setting
         X = setting.inputs.bounds
-        X = torch.nn.functional.pad(X, (0, len(setting.fidelity.names)), value=[*setting.fidelity.codes, 1.0][0])
+        X = torch.nn.functional.pad(X, (0, setting.width - setting.d), value=[*setting.fidelity.codes, 1.0][0])
         for output, recipe in self._recipes.items():
             y = X.new_tensor([1.0, 2.0]) * math.copysign(1, sum(recipe.thresholds))
             runs = setting.fidelity.model_runs(Told(output, X, y, y * math.nan, setting.noisy), setting.inputs)

@@ -71,7 +71,7 @@ def runs_by_level(study: Study, output: str) -> list[tuple[Level, np.ndarray, np
     """The finished runs' inputs, in the user's units, and their values, at the level nearest to each."""
     space, levels = study.space, levels_of(study)
     done = [trial for trial in study.trials if trial.state == "done" and output in trial.values]
-    runs = np.array([space.point(trial.params) for trial in done]).reshape(len(done), len(space.names))
+    runs = np.array([space.point(trial.params) for trial in done]).reshape(len(done), space.width)
     X, y = (
         space.inputs.to_user(torch.from_numpy(runs[:, : space.d])).numpy(),
         np.array([trial.values[output] for trial in done]),

@@ -23,7 +23,7 @@ def plot_front(study: Study) -> Any:
     size = (max(6.4, 3.8 * columns), 4.0 if len(pairs) < 4 else 7.0)
     figure, grid = pyplot().subplots(len(pairs) // columns, columns, figsize=size, layout="constrained", squeeze=False)
     fidelity = study.space.fidelity
-    finest = {name: fidelity.decode(fidelity.codes[-1]) for name in fidelity.names}
+    finest = fidelity.params_at(fidelity.codes[-1]) if fidelity.codes else {}
     runs = [t.values for t in study.trials if t.state == "done" and finest.items() <= t.params.items()]
     for ax, (across, up) in zip(grid.flat, pairs, strict=True):
         x, y = (np.array([point.values[name] for point in front]) for name in (across, up))

@@ -23,12 +23,13 @@ class Ending(Wrapper):
         situation = replace(
             situation, closing=Closing(situation.dearest_level, torch.zeros_like(left, dtype=torch.bool))
         )
-        if len(situation.levels or ()) < 2 or not setting.fidelity.costs_known:
+        levels = situation.levels or setting.fidelity.codes
+        if len(levels) < 2 or not setting.fidelity.costs_known:
             return self.inner.propose(situation, n)
         cost, cheapest, dearest = (
             situation.costs.expected,
             setting.cheapest,
-            max(situation.level_costs(situation.levels or ())),
+            max(situation.level_costs(levels)),
         )
 
         def in_turn(X: Tensor, left: Tensor) -> Tensor:

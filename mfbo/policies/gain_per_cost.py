@@ -9,12 +9,15 @@ from mfbo.acquisition import MaxRateSUR
 from mfbo.acquisition.rate import Cost
 from mfbo.fitting.stages import MANY_POINTS
 from mfbo.models.adapter import unchanging
+from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.random import forked
 from mfbo.optim.domain import Domain
 from mfbo.optim.search import Effort, Search, preferences_of
 from mfbo.planning.situation import Situation
 from mfbo.policies.criteria import Criterion, CriterionOf
 from mfbo.policies.policy import Policy, one_by_one
+
+_RESUMED = 128  # The latest runs, which a search considers going on with.
 
 
 class GainPerCost(Policy):
@@ -64,6 +67,9 @@ def search(
         [*situation.preferences, *preferences_of(hints)],
     )
     starts = None if hints.starts is None else domain.starts_from(hints.starts.cpu(), setting.fidelity.codes)
+    if setting.fidelity.resumes and setting.fidelity.codes:  # Only a run at exactly the same inputs is cheaper.
+        again = domain.starts_from(history.X[..., -_RESUMED:, :], setting.fidelity.codes)
+        starts = again if starts is None else concatenate([starts, again], dim=-2)
     effort = _effort(situation) if criterion.has_gradient else replace(_effort(situation), restarts=0)
     with unchanging(criterion.acquisition), forked(situation.seed(3)):
         return runs.runs(n, starts, effort, situation.seed())
@@ -91,6 +97,9 @@ def _effort(situation: Situation) -> Effort:
     """A point costs the square of the number of runs to score, so a large study scores fewer."""
     d, levels = situation.setting.d, situation.levels
     free_columns = situation.setting.bounds.shape[-1] if levels is None else d
-    per_level = max(64, (256 if situation.history.finished > MANY_POINTS else 512) // len(levels or [0]))
+    per_level = max(
+        32 if len(levels or ()) > 8 else 64,
+        (256 if situation.history.finished > MANY_POINTS else 512) // len(levels or [0]),
+    )
     evaluations = min(2 + 2 * d, 6 + d // 2, 20)
     return Effort(min(32 * free_columns**2, per_level), restarts=4, iterations=evaluations, tolerance=1e-3)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from mfbo.fidelities import Discretization, Precision
+from mfbo.fidelities import Discretization, Levels, Precision
 from mfbo.goals import Accuracy, Emulate, Pareto
 from mfbo.goals.goal import Goal
 from mfbo.goals.optimum import Optimum
@@ -160,7 +160,9 @@ def _es_loo(setting: Setting, goal: Emulate, needs: Needs) -> _Parts:
 
 def _stacking(setting: Setting, goal: Accuracy) -> _Parts:
     if not isinstance(setting.fidelity, Discretization):
-        raise ValueError("Accuracy needs a Discretization, whose values are the meshes that it may use.")
+        raise ValueError(
+            "Accuracy needs one Discretization, with the meshes that it may use. Try Emulate(tolerance=...)."
+        )
     if setting.model_options or setting.surrogate or setting.acquisition:
         raise ValueError(
             "Accuracy chooses its own kernels and runs, so it takes no model_options, surrogate or acquisition."
@@ -173,8 +175,11 @@ def _stacking(setting: Setting, goal: Accuracy) -> _Parts:
 
 def _paired_levels(setting: Setting, what: str) -> list[float]:
     """The levels, cheapest first, or an error if differences between them cannot be modelled."""
-    if setting.fidelity.choices is None:
+    fidelity = setting.fidelity
+    if fidelity.choices is None:
         raise ValueError(f"{what} needs a list of fidelity values, not a range.")
+    if len(fidelity.names) > 1 or (isinstance(fidelity, Levels) and (fidelity.uses or not fidelity.ordered)):
+        raise ValueError(f"{what} needs one chain of levels that all take every input. Use Emulate(tolerance=...).")
     if setting.noisy:
         raise ValueError(f'{what} is for deterministic simulators. For a noisy one use Emulate("variance").')
-    return setting.fidelity.choices
+    return fidelity.choices

@@ -4,6 +4,7 @@ from mfbo.problems.base import Problem
 from mfbo.problems.beam import Beam
 from mfbo.problems.convergent import MultiLevelCurrin, Poisson
 from mfbo.problems.fire import FireStandIn
+from mfbo.problems.heated_plate import HeatedPlate
 from mfbo.problems.oscillator import Oscillator
 from mfbo.problems.reliability import DampedOscillator, FourBranch, GaytonHat, NonlinearOscillator, NormalSum
 from mfbo.problems.sample_path import SamplePath
@@ -21,6 +22,7 @@ __all__ = [
     "FourBranch",
     "GaytonHat",
     "Hartmann",
+    "HeatedPlate",
     "MisleadingHartmann",
     "MultiLevelCurrin",
     "NonlinearOscillator",

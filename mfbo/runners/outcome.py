@@ -200,11 +200,18 @@ def _listed(item: float | list[float]) -> list[float]:
 
 
 class Order(NamedTuple):
-    """One run to be made. `stamp` tells it from an earlier try at the trial, or from another study's."""
+    """One run to be made. `stamp` tells it from an earlier try at the trial, or from another study's.
+
+    Attributes:
+        unused: The inputs that its level does not take.
+        resumed: The id and the stamp of the run that it goes on from.
+    """
 
     id: int
     params: dict[str, Any]
     stamp: str
+    unused: Sequence[str] = ()
+    resumed: tuple[int, str] | None = None
 
 
 Run = Callable[[Order], Outcome]
@@ -214,7 +221,8 @@ def call(simulator: Callable[..., Any], keywords: Sequence[str], sizes: Sizes, o
     """Run the simulator, here or in a worker. The order's id also keeps an executor's cache from merging replicates."""
     start = time.perf_counter()
     try:
-        outcome = checked(sizes, simulator(**{name: order.params[name] for name in keywords}))
+        params = {name: order.params[name] for name in keywords if name not in order.unused}
+        outcome = checked(sizes, simulator(**params))
     except (Exception, SystemExit) as error:
         frames = traceback.format_tb(error.__traceback__)[1:][-6:]
         outcome = failure(f"{type(error).__name__}: {error}\n{''.join(frames)}".strip())

@@ -11,6 +11,7 @@ from typing import Any
 
 from mfbo.checks import positive
 from mfbo.runners import supervisor
+from mfbo.runners.folders import latest_folder
 from mfbo.runners.outcome import Order, Outcome, checked, failure
 from mfbo.runners.results import Reader, last_lines
 from mfbo.runners.templates import Templates
@@ -18,7 +19,7 @@ from mfbo.store.trial import Sizes
 from mfbo.tables.text import folded
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
-_OWN = ("id", "study", "params", "python")
+_OWN = ("id", "study", "params", "python", "earlier")
 
 
 class Program:
@@ -117,7 +118,10 @@ class Program:
         return str(self._home / word) if os.path.isfile(self._home / word) else word
 
     def _values(self, folder: Path, order: Order) -> dict[str, Any]:
-        own = dict(zip(_OWN, (order.id, str(self._home), str(folder / "params.json"), sys.executable), strict=True))
+        resumed = order.resumed and Order(order.resumed[0], {}, order.resumed[1])
+        earlier = resumed and latest_folder([self.root, *self.former_roots], resumed)
+        values = (order.id, str(self._home), str(folder / "params.json"), sys.executable, str(earlier or ""))
+        own = dict(zip(_OWN, values, strict=True))
         return own | {folded(name): value for name, value in order.params.items()}
 
     def _filled(self, word: str, values: Mapping[str, Any]) -> str:

@@ -1,11 +1,13 @@
 """The fidelity column of a tensor of points."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.checks import finite
 from mfbo.numerics.interpolation import hat_weights
 
 
@@ -49,8 +51,21 @@ def check_levels(fidelity: Tensor, levels: Sequence[float], what: str) -> None:
         )
 
 
-def checked_fidelity_dim(fidelity_dim: int, X: Tensor) -> int:
-    """The fidelity column's position, counted from the left."""
+def checked_targets(dims: int | Sequence[int], targets: float | Sequence[float], X: Tensor) -> dict[int, float]:
+    """`{column: value}` for one fidelity column or several. One value may stand for all."""
+    columns = [checked_fidelity_dim(dim, X) for dim in np.atleast_1d(dims).tolist()]
+    values = [finite(value, "target") for value in np.atleast_1d(targets).tolist()]
+    if not 0 < len(set(columns)) == len(columns) < X.shape[-1] or len(values) not in (1, len(columns)):
+        raise ValueError(f"Give different fidelity columns, and one target for all or for each; got {dims}, {targets}.")
+    return dict(zip(columns, itertools.cycle(values)))
+
+
+def checked_fidelity_dim(fidelity_dim: int | Sequence[int], X: Tensor) -> int:
+    """The only fidelity column's position, counted from the left."""
+    if isinstance(fidelity_dim, Sequence):
+        if len(fidelity_dim) != 1:
+            raise ValueError("Only AdditiveFidelityGP and FractionGP take several fidelity columns.")
+        (fidelity_dim,) = fidelity_dim
     d = X.shape[-1]
     if d < 2:
         raise ValueError(f"train_X needs at least one input beside its fidelity column; got shape {tuple(X.shape)}.")

@@ -1,7 +1,7 @@
 """What the rest of mfbo asks of a fidelity. The kinds are in `mfbo.fidelities`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -11,8 +11,8 @@ from mfbo.space.inputs import Inputs
 if TYPE_CHECKING:
     from botorch.models.model import Model
 
-Level = float | str
-"""A fidelity's value, as the simulator takes it."""
+Level = float | str | tuple["Level", ...]
+"""A fidelity's value, as the simulator takes it. Several parameters have a tuple."""
 
 
 class Told(NamedTuple):
@@ -40,17 +40,26 @@ class Fidelity:
         codes: The levels that give different responses, cheapest first. A range is represented by a few.
         model_class: What models its runs, if plain kriging does not.
         is_noisy: Whether every run has noise, whatever the study was told.
+        resumes: Whether the simulator goes on from an earlier run at the same inputs.
+        exact_codes: The one at which it has no error, if no run can have that.
     """
 
     name: str
     codes: Sequence[float] = ()
     model_class: "type[Model] | None" = None
     is_noisy = False
+    resumes = False
+    exact_codes: Sequence[float] = ()
 
     @property
     def names(self) -> list[str]:
         """The keywords that it adds to the simulator's."""
         return [self.name]
+
+    @property
+    def parts(self) -> list["Fidelity"]:
+        """The fidelity of each of those keywords."""
+        return [self] if self.names else []
 
     @property
     def choices(self) -> list[float] | None:
@@ -83,21 +92,37 @@ class Fidelity:
         """The stated cost of one run."""
         raise NotImplementedError
 
-    def charges(self, runs: Tensor, earlier: Tensor) -> list[float]:
-        """The stated cost of each of `n x D` runs, if they follow the `earlier` ones."""
+    def charges(self, runs: Tensor, finished: Tensor, pending: Tensor) -> list[float]:
+        """The stated cost of each of `n x D` runs, if they follow these others."""
         return [self.cost(code) for code in runs[:, -1].tolist()]
 
     def cost_function(self, like: Tensor) -> Callable[[Tensor], Tensor]:
         """From a model's `... x d` points to their `...` stated costs, with a gradient."""
         return lambda X: X.new_ones(X.shape[:-1])
 
+    def among(self, inputs: Inputs) -> "Fidelity":
+        """The same fidelity, in a study of these inputs."""
+        return self
+
+    def filled_in(self, params: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
+        """A run's parameters, with a value for any input that its level does not take."""
+        return params
+
+    def level_of(self, params: Mapping[str, Level]) -> Level:
+        """Its value among a run's parameters."""
+        return params[self.name]
+
+    def params_at(self, code: float) -> dict[str, Level]:
+        """The simulator's keyword arguments for a code."""
+        return {name: self.decode(code) for name in self.names}
+
     def encoded(self, params: Mapping[str, Level]) -> dict[str, float]:
-        """The fidelity among a run's parameters, as a code by name."""
+        """The fidelity among a run's parameters as it is stored, which is a code by name."""
         return {name: self.encode(params[name]) for name in self.names}
 
     def decoded(self, stored: Mapping[str, Level]) -> dict[str, Level]:
         """A run's stored parameters, with the fidelity as the simulator takes it."""
-        return {**stored, **{name: self.decode(float(stored[name])) for name in self.names}}
+        return {**stored, **{part.name: part.decode(cast(float, stored[part.name])) for part in self.parts}}
 
     def in_user_units(self, codes: Tensor) -> Tensor:
         """Codes as the numbers that a simulator of tensors takes."""
@@ -135,10 +160,6 @@ class Fidelity:
     def design_codes(self, count: int | None) -> list[float]:
         """The fidelities of an initial design that was given `count` sizes, or none."""
         return list(self.codes)
-
-    def nearest_code(self, code: float) -> float:
-        """The code that a run is counted under in a summary."""
-        return code
 
 
 class SingleFidelity(Fidelity):

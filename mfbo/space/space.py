@@ -43,6 +43,11 @@ class Space:
         return self.inputs.names + self.fidelity.names
 
     @property
+    def width(self) -> int:
+        """The columns of a run: the inputs, and the fidelity's code if there is one."""
+        return self.d + bool(self.fidelity.names)
+
+    @property
     def other_names(self) -> list[str]:
         """The candidates' further columns, which a trial's parameters have too."""
         return [] if self.pool is None else self.pool.others
@@ -105,13 +110,12 @@ class Space:
         """The simulator's keyword arguments as a point."""
         row = None if self.pool is None else self.pool.row_of(params)
         inputs = self.inputs.encode(params) if row is None or self.pool is None else self.pool.point_of(row)
-        return [*inputs, *self.fidelity.encoded(params).values()]
+        return [*inputs, *([self.fidelity.encode(self.fidelity.level_of(params))] if self.fidelity.names else [])]
 
     def params(self, point: Tensor) -> dict[str, Any]:
         """The inverse of `point`. Inputs alone give inputs alone."""
-        codes = zip(self.fidelity.names, point[self.d :].tolist(), strict=False)
         inputs = (self.pool and self.pool.params_at(point[: self.d])) or self.inputs.decode(point[: self.d])
-        return inputs | {name: self.fidelity.decode(code) for name, code in codes}
+        return inputs | (self.fidelity.params_at(float(point[self.d])) if len(point) > self.d else {})
 
     def in_user_units(self, X: Tensor) -> Tensor:
         """Runs or a model's points, `... x d`, as a simulator of tensors takes them. A label is its position."""
@@ -131,6 +135,7 @@ class Space:
                 for (name, value), is_held in zip(held.items(), self.inputs.is_held, strict=False)
                 if is_held
             } | dict(params)
+            params = self.fidelity.filled_in(params, self.inputs)
         if not isinstance(params, Mapping) or set(params) - set(self.other_names) != set(self.names):
             given = list(params) if isinstance(params, Mapping) else params
             raise ValueError(f"params must be a dict with exactly the keys {self.names}; got {given!r}.")
@@ -155,9 +160,12 @@ def checked_space(
     checked = Inputs(inputs)  # type: ignore[arg-type]
     fidelity = SingleFidelity() if fidelity is None else fidelity
     if not isinstance(fidelity, Fidelity):
-        raise TypeError(f"fidelity must be Levels, Discretization, Precision or None; got {fidelity!r}.")
-    if set(fidelity.names) & {*checked.names, *(columns or ())}:
-        raise ValueError(f"{fidelity.name!r} names both an input, or a column of candidates, and the fidelity.")
+        raise TypeError(
+            f"fidelity must be Levels, Discretization, Fraction, Precision, a list or None; got {fidelity!r}."
+        )
+    fidelity = fidelity.among(checked)
+    if both := set(fidelity.names) & {*checked.names, *(columns or ())}:
+        raise ValueError(f"{min(both)!r} names both an input, or a column of candidates, and the fidelity.")
     named = Outputs(outputs)
     if shared := [name for name in named.given or () if folded(name) in map(folded, [*checked.names, *fidelity.names])]:
         raise ValueError(f"{shared[0]!r} names both an output and an input or the fidelity.")

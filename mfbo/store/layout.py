@@ -18,32 +18,36 @@ class Layout:
 
     def __init__(self, definition: dict[str, Any]) -> None:
         self._definition = definition
-        self._fidelity = definition["fidelity"] or {}
+        fidelity = definition["fidelity"] or {}
+        self._parameters = fidelity.get("parameters", [fidelity] if fidelity else [])
         outputs = definition.get("outputs")
         self.sizes: Sizes = outputs and {name: item["size"] for name, item in outputs["items"]}
-        self.costs_known = self._fidelity.get("costs", True) is not None
+        self.costs_known = bool(fidelity.get("costs")) or all(
+            each.get("costs", True) is not None for each in self._parameters
+        )
         self.main_output = main_output(definition["goal"].get("output"), self.sizes) or ""
 
     @property
     def names(self) -> list[str]:
         pool = self._definition.get("candidates")
         inputs = [name for name, _ in self._definition["inputs"]["items"]]
-        fidelity = [self._fidelity["name"]] if self._fidelity else []
+        fidelity = [each["name"] for each in self._parameters]
         return list(dict.fromkeys([*inputs, *fidelity, *(json.loads(pool["columns"]) if pool else ())]))
 
     def decoded(self, stored: dict[str, Any]) -> dict[str, Any]:
         """A run's stored parameters, with the fidelity as the simulator takes it."""
-        if not self._fidelity:
-            return dict(stored)
-        name, values = self._fidelity["name"], self._fidelity.get("values") or []
-        code = stored[name]
-        if self._fidelity["kind"] == "Precision":
-            return stored | {name: round(code)}
-        if self._fidelity.get("finer") == "larger":
-            return stored | {name: round(1 / code) if code else math.inf}
-        if all(isinstance(value, Real) for value in values) and isinstance(values, list):
-            return stored | {name: next((value for value in values if value == code), code)}
-        return stored | {name: values[round(code)] if isinstance(values, list) else code}
+        return stored | {each["name"]: _decoded(each, stored[each["name"]]) for each in self._parameters}
+
+
+def _decoded(fidelity: dict[str, Any], code: float) -> Any:
+    values = fidelity.get("values") or []
+    if fidelity["kind"] == "Precision":
+        return round(code)
+    if fidelity.get("finer") == "larger":
+        return round(1 / code) if code else math.inf
+    if all(isinstance(value, Real) for value in values) and isinstance(values, list):
+        return next((value for value in values if value == code), code)
+    return values[round(code)] if isinstance(values, list) else code
 
 
 def main_output(of_the_goal: Any, sizes: Sizes) -> str | None:

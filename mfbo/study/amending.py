@@ -51,11 +51,11 @@ def amend(store: Store, before: Strategy, new: Setting, goal: Goal) -> Strategy:
 def _carried(trial: Trial, old: Space, new: Space) -> dict[str, Any]:
     """A trial's parameters, as the new space stores them. Runs that had no fidelity are taken to be at the target."""
     params = {name: value for name, value in trial.params.items() if name in (*new.names, *new.other_names)}
-    if new.fidelity.names and new.fidelity.name not in params:
-        if old.fidelity.names:
-            params[new.fidelity.name] = trial.params[old.fidelity.name]
-        elif new.fidelity.codes:
-            params[new.fidelity.name] = new.fidelity.decode(new.fidelity.codes[-1])
+    for part in (part for part in new.fidelity.parts if part.name not in params):
+        if len(old.fidelity.names) == len(new.fidelity.names) == 1:
+            params[part.name] = trial.params[old.fidelity.name]
+        elif part.codes:
+            params[part.name] = part.decode(part.codes[-1])
     for i, name in enumerate(new.inputs.names):
         if name not in params and not new.inputs.is_held[i]:
             raise ValueError(
@@ -70,9 +70,8 @@ def _carried(trial: Trial, old: Space, new: Space) -> dict[str, Any]:
 
 
 def _check_dropped(old: Space, new: Space, trials: Sequence[Trial]) -> None:
-    dropped = [name for name in old.inputs.names if name not in new.names] + (
-        [] if new.fidelity.names else old.fidelity.names
-    )
+    is_renamed = len(old.fidelity.names) == len(new.fidelity.names) == 1
+    dropped = [name for name in (old.inputs.names if is_renamed else old.names) if name not in new.names]
     for name in dropped:
         if len({trial.params[name] for trial in trials if trial.state != "abandoned"}) > 1:
             raise ValueError(f"The runs differ in {name!r}, so it cannot be dropped. Hold it at one value instead.")

@@ -35,7 +35,8 @@ _UNFINISHED = ("pending", "abandoned")
 def parameter_column(space: Space, table: Table, name: str) -> list[Any]:
     """The checked values of an input or of the fidelity."""
     if name in space.fidelity.names:
-        return table.column(name, lambda cell: _fidelity_value(space.fidelity, table, cell))
+        fidelity = space.fidelity.parts[space.fidelity.names.index(name)]
+        return table.column(name, lambda cell: _fidelity_value(fidelity, table, cell))
     column = space.inputs.names.index(name)
     if space.inputs.is_held[column] and not table.has(name):
         return [space.inputs.decode(space.inputs.bounds[0])[name]] * len(table.rows)
@@ -177,8 +178,10 @@ def _rounded_level(fidelity: Fidelity, number: float) -> Any:
 
 def _warn_of_unlisted(space: Space, table: Table) -> None:
     fidelity = space.fidelity
-    if fidelity.choices and (
-        unlisted := [v for v in parameter_column(space, table, fidelity.name) if v not in _levels(space)]
+    if (
+        len(fidelity.names) == 1
+        and fidelity.choices
+        and (unlisted := [v for v in parameter_column(space, table, fidelity.name) if v not in _levels(space)])
     ):
         warnings.warn(
             f"{len(unlisted)} run(s) have {fidelity.name} = {', '.join(f'{v:g}' for v in sorted(set(unlisted))[:5])}, "
@@ -196,7 +199,7 @@ def read_runs(
     With no `output` that is the column "value", or else the only one that has no other use.
     """
     sizes = space.outputs.sizes
-    if space.fidelity.names and not table.has(space.fidelity.name):
+    if len(space.fidelity.names) == 1 and not table.has(space.fidelity.name):
         _unstacked(space, table, output)
     own = field_names([*space.names, *(sizes or ())])
     is_export = table.has(own["state"]) and table.has(own["added"])

@@ -49,12 +49,13 @@ class LackingOutputs:
 
     def _has_tried_the_dear_level(self) -> bool:
         """A cheap code may not compute every output, so its runs in the initial design prove nothing."""
-        design, records = self._ledger.strategy.design, self._ledger.store.records
+        design, trials = self._ledger.strategy.design, self._ledger.store.trials
         if not design.codes or sum(id_ >= sum(design.sizes) for id_ in self._done) >= _RUNS:
             return True
         dearest = [code for code, size in zip(design.codes, design.sizes, strict=True) if size][-1:]
-        fidelity = self._ledger.strategy.setting.fidelity.name
-        return sum(records[id_].params[fidelity] in dearest for id_ in self._done) >= _DEAR_RUNS
+        fidelity = self._ledger.strategy.setting.fidelity
+        codes = [fidelity.encode(fidelity.level_of(trials[id_].params)) for id_ in self._done]
+        return sum(code in dearest for code in codes) >= _DEAR_RUNS
 
     def _cause(self, name: str) -> str:
         if name in self._misspelt:

@@ -13,6 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from mfbo.errors import DataWarning, FitError, StudyError
+from mfbo.fidelities import Levels
 from mfbo.numerics.random import on_cpu
 from mfbo.planning.history import history_of
 from mfbo.planning.memory import Memory
@@ -141,7 +142,20 @@ class Ledger:
 
     def order(self, id_: int) -> Order:
         """What a runner needs to make a pending trial."""
-        return Order(id_, dict(self.store.trials[id_].params), stamp(self.store.records[id_]))
+        params, fidelity = dict(self.store.trials[id_].params), self._setting.fidelity
+        unused = fidelity.unused_by(params) if isinstance(fidelity, Levels) else []
+        return Order(id_, params, stamp(self.store.records[id_]), unused, self._resumed(params))
+
+    def _resumed(self, params: Mapping[str, Any]) -> tuple[int, str] | None:
+        """The id and the stamp of the finished trial that a run goes on from, if there is one."""
+        setting, trials = self._setting, self.store.trials
+        if not setting.fidelity.resumes:
+            return None
+        same = [t for t in trials if t.state == "done" and all(t.params[x] == params[x] for x in setting.inputs.names)]
+        costs = {t.id: setting.fidelity.cost(setting.point(t.params)[-1]) for t in same if not t.added}
+        shorter = [id_ for id_, cost in costs.items() if cost < setting.fidelity.cost(setting.point(params)[-1])]
+        id_ = max(shorter, key=costs.__getitem__, default=None)
+        return None if id_ is None else (id_, stamp(self.store.records[id_]))
 
     def add(self, params: Mapping[str, Any], outcome: Outcome) -> Trial:
         """Record an earlier run, unless it is the stored one that this call stands for."""
@@ -246,7 +260,8 @@ class Ledger:
 
     def _insert(self, transaction: Transaction, run: dict[str, Any], outcome: Outcome, source: str) -> int:
         fidelity = self._setting.fidelity
-        stated = fidelity.cost([*run.values()][-1]) if fidelity.costs_known else 0.0
+        code = fidelity.encode(fidelity.level_of(fidelity.decoded(run))) if fidelity.names else 1.0
+        stated = fidelity.cost(code) if fidelity.costs_known else 0.0
         id_ = transaction.insert(run, 0.0, source)
         source_of_cost = "reported" if outcome.cost else None
         transaction.finish(

@@ -60,7 +60,7 @@ class Curves(Printable):
 def run_lockstep(
     simulator: Callable[[Tensor], Tensor],
     inputs: InputSpec,
-    fidelity: Fidelity | None = None,
+    fidelity: Fidelity | Sequence[Fidelity] | None = None,
     *,
     goal: Goal,
     budget: float,

@@ -104,6 +104,7 @@ def _detached(ledger: Ledger, simulator: Run | Program, slurm: Slurm | None) -> 
     if slurm is None:
         assert isinstance(simulator, Program)
         return Detached(simulator.root, simulator, Local())
+    fidelity = next(iter(fidelity.parts), fidelity)  # A job's resources go by the first parameter.
     levels: list[Level | None] = [fidelity.decode(code) for code in fidelity.choices or fidelity.codes]
     for level in levels or [None]:
         slurm.parameters(level)

@@ -18,6 +18,7 @@ from mfbo.planning.history import History
 from mfbo.planning.setting import Setting
 from mfbo.planning.situation import Situation
 from mfbo.policies.strategy import Strategy
+from mfbo.study.convergence import with_convergence
 
 
 class Answers:
@@ -29,12 +30,12 @@ class Answers:
 
     def given(self, situation: Situation) -> Result:
         if self._last is None or not self._last[0].has_the_runs_of(situation.history):
-            self._last = (situation.history, answer(self._strategy, situation))
+            self._last = (situation.history, answer(self._strategy, situation, thorough=True))
         return copy.deepcopy(self._last[1])
 
 
-def answer(strategy: Strategy, situation: Situation) -> Result:
-    """The goal's answer, with what the policy and the failures add to it."""
+def answer(strategy: Strategy, situation: Situation, thorough: bool = False) -> Result:
+    """The goal's answer, with what the policy and the failures add, and if `thorough` the discretization's error."""
     setting, history, result = situation.setting, situation.history, situation.answer()
     if not isinstance(result, Result):
         raise TypeError(f"A goal's answer must be an mfbo.Result; got {type(result).__name__}.")
@@ -45,6 +46,7 @@ def answer(strategy: Strategy, situation: Situation) -> Result:
     result = replace(
         result, warnings=[*result.warnings, *failure_warnings(setting, history, inputs), *_omissions(situation)]
     )
+    result = with_convergence(situation, result) if thorough else result
     return strategy.policy.report(situation, result).with_rows(partial(_in_user_units, setting))
 
 

@@ -58,7 +58,8 @@ class Study(Printable):
     Args:
         inputs: For each name, `(low, high)`, `Real`, `Integer`, `Categorical`, a distribution, or a value to hold
             it at. With `candidates`, a list of its columns' names will do.
-        fidelity: `Levels`, `Discretization` or `Precision`. With `None` each run costs 1.
+        fidelity: `Levels`, `Discretization`, `Fraction` or `Precision`, or a list of several. With `None` each
+            run costs 1.
         goal: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Emulate`, `Accuracy`, or a `Goal` of your own.
         budget: For all runs asked for: the initial design, pending runs and failed ones too. With 0, a study only
             models the runs that are added.
@@ -85,7 +86,7 @@ class Study(Printable):
     def __init__(
         self,
         inputs: InputSpec | Sequence[str],
-        fidelity: Fidelity | None = None,
+        fidelity: Fidelity | Sequence[Fidelity] | None = None,
         *,
         goal: Goal,
         budget: float,
@@ -164,8 +165,9 @@ class Study(Printable):
 
     @property
     def fidelity(self) -> Fidelity | None:
-        """The fidelity, as it was given."""
-        return self._arguments["fidelity"]
+        """The fidelity, as it was given. A list of several is a `Fidelities`."""
+        given = self._arguments["fidelity"]
+        return self._setting.fidelity if isinstance(given, list | tuple) else given
 
     @property
     def trials(self) -> list[Trial]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mfbo.fidelities.levelled import LevelledFidelity
 from mfbo.goals.goal import Goal
 from mfbo.goals.result import Result
 from mfbo.planning.history import LARGEST_VALUE, history_of, overflowing
@@ -22,13 +23,15 @@ from mfbo.study.reading import answer
 
 def spend(fidelity: Fidelity, trials: Sequence[Trial]) -> dict[Any, tuple[int, float]]:
     """The runs and the charges at each level, cheapest first."""
-    if not fidelity.codes:
+    if not isinstance(fidelity, LevelledFidelity):
         return {}
     charges: dict[float, list[float]] = defaultdict(list)
     for trial in trials:
-        code = fidelity.nearest_code(fidelity.encode(trial.params[fidelity.name]))
+        code = fidelity.nearest_code(fidelity.encode(fidelity.level_of(trial.params)))
         charges[code].append(0.0 if trial.added else trial.cost)
-    order = sorted(charges, key=fidelity.codes.index) if fidelity.separate_levels else sorted(charges, reverse=True)
+    order = sorted(charges, reverse=fidelity.codes[0] > fidelity.codes[-1])
+    if fidelity.separate_levels:
+        order.sort(key=fidelity.codes.index)
     return {fidelity.decode(code): (len(charges[code]), math.fsum(charges[code])) for code in order}
 
 
@@ -38,7 +41,7 @@ def status(space: Space, goal: Goal, trials: Sequence[Trial], budget: float) -> 
     counts = ", ".join(
         f"{states[state]} {state}" for state in ("done", "pending", "failed", *{"abandoned"} & set(states))
     )
-    fidelity = "".join(f", with the fidelity {name}" for name in space.fidelity.names)
+    fidelity = f", with the fidelity {space.fidelity.name}" if space.fidelity.names else ""
     return (
         f"{type(goal).__name__} over {', '.join(space.inputs.names)}{fidelity}\n"
         f"Spent {spent(budget, trials):.6g} of {budget:.6g}. Runs: {counts}"

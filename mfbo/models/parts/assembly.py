@@ -64,7 +64,7 @@ class FidelityColumn(NamedTuple):
         span: The least and the greatest value, `batch x 2`.
         step_sizes: The levels share one mean, and variances are interpolated between them.
         converging: The closer two step sizes, the more alike their noise is expected to be.
-        target: The value that questions are about.
+        targets: `{column: value}` of the fidelity that questions are about, with any further columns.
     """
 
     dim: int | None
@@ -72,21 +72,27 @@ class FidelityColumn(NamedTuple):
     span: Tensor | None = None
     step_sizes: bool = False
     converging: bool = False
-    target: float = 0.0
+    targets: Mapping[int, float] = {}
 
     @classmethod
     def of_levels(cls, X: Tensor, dim: int, levels: Sequence[float]) -> Self:
         """For separate codes, after checking that each run is at one of them."""
         check_levels(X[..., dim], levels, "train_X")
-        return cls(dim, X.new_tensor(levels), X.new_tensor([min(levels), max(levels)]), target=levels[-1])
+        return cls(dim, X.new_tensor(levels), X.new_tensor([min(levels), max(levels)]), targets={dim: levels[-1]})
+
+    @classmethod
+    def pooled(cls, X: Tensor, targets: Mapping[int, float], span: Tensor) -> Self:
+        """For fidelities that all share one mean, one noise variance and one jitter. `span` is the first column's."""
+        dim, target = next(iter(targets.items()))
+        return cls(dim, X.new_tensor([target]), span, targets=targets)
 
 
 class Assembly:
     """A model's parts, but for its kernel, which the model builds from `new_kernel`."""
 
     def __init__(self, shared: SharedArguments, runs: Runs, warp: Warp, column: FidelityColumn | None = None) -> None:
-        dim, levels, span, step_sizes, converging, target = column or FidelityColumn(None, runs.X.new_zeros(1))
-        self.targets = {} if dim is None else {dim: target}
+        dim, levels, span, step_sizes, converging, targets = column or FidelityColumn(None, runs.X.new_zeros(1))
+        self.targets = dict(targets)
         self.shared, self.runs, self.warp = shared, runs, warp
         self.scales = DataScales(runs, shared.bounds, dim, span)
         box, batch_shape = self.scales.box, runs.X.shape[:-2]
@@ -94,6 +100,8 @@ class Assembly:
         refuse_ordering(self.categories, trend=shared.trend, noise=shared.noise)
         if shared.trend == "learned" and shared.covar_module is not None:
             raise ValueError('trend="learned" is part of the default kernel. Add a LinearKernel to your covar_module.')
+        if shared.trend == "linear" and len(targets) > 1:
+            raise ValueError('With several fidelity columns, trend must be "constant" or "learned".')
         self.trend = TrendBasis(shared.trend, dim, None if dim is None or step_sizes else levels, runs.X, box)
         self.noise = LevelNoise(runs, levels.clone(), dim, batch_shape, shared.noise, box, step_sizes, converging)
         self.jitter = Jitter(levels, dim, self.scales.bounds, step_sizes) if shared.jitter else None

@@ -20,10 +20,12 @@ from mfbo.models.joint import JointGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.nonlinear import NonlinearGP
 from mfbo.numerics.normal import TINY
+from mfbo.space.columns import checked_targets
 
 CHOICES = ("jitter", "warp", "link", "trend", "unlinked", "wild_runs")
 """The options that are chosen from the data, unless they are given."""
 
+_OF_A_LINEAR_LINK = ("wide_priors", "anova", "ordered", "uses")
 _NEGLIGIBLE = 1e-8  # A known variance, as a share of the values' own.
 
 # By how much each departure from the plain model must raise the log evidence.
@@ -32,7 +34,7 @@ _LINEAR_TREND = 1.0
 _NONLINEAR_LINK = 3.0
 _WILD_RUN = 6.0
 _WARP, _WARP_PER_RUN = 4.0, 0.15  # A slight gain at each of many runs does not repay a warp's bolder extrapolation.
-_LOGARITHM = 1 / 3  # Of that. Outputs of one sign are often products of powers, as in most of engineering.
+_LOGARITHM = 1.0  # In place of `_WARP` if it is hedged. Outputs of one sign are often products of powers.
 
 
 @dataclass(frozen=True)
@@ -62,13 +64,13 @@ class Form:
 
     def penalty(self, runs: int, hedged: bool) -> float:
         """The logarithm of how much less likely it is than the plain form, before the data are seen."""
-        warp = (self.warp is not None) * (_LOGARITHM if hedged and self.warp == "log" else 1)
+        warp = _LOGARITHM if hedged and self.warp == "log" else _WARP
         return (
             _JITTER * self.jitter
             + _LINEAR_TREND * (self.trend == "linear")
             + _NONLINEAR_LINK * (self.link == "nonlinear")
             + _WILD_RUN * len(self.wild_runs)
-            + (_WARP + _WARP_PER_RUN * runs) * warp
+            + (warp + _WARP_PER_RUN * runs) * (self.warp is not None)
         )
 
     def as_data(self) -> dict[str, Any]:
@@ -161,8 +163,7 @@ class Family:
         if form.link == "linear":
             options = {"wide_priors": self._is_exact, "trend": form.trend} | options
         else:
-            options.pop("wide_priors", None)
-            options.pop("anova", None)
+            options = {name: value for name, value in options.items() if name not in _OF_A_LINEAR_LINK}
         if form.unlinked:
             options["unlinked"] = form.unlinked
         constructor: Any = NonlinearGP if form.link == "nonlinear" else self._class
@@ -194,7 +195,7 @@ class Family:
         return value - wild - form.penalty(sites.merged.y.shape[-1], self._is_hedged)
 
     def hopeful_warps(self, form: Form) -> list[str]:
-        """The warps under which the values look more like a normal sample. A hedged model also tries a logarithm."""
+        """The warps under which the values look more like a normal sample. Only these are worth a fit."""
         rows = self.kept(form)
         y, groups = self.runs.y[..., rows].double(), self._groups()[..., rows, :]
         warps = {name: warp_named(name, y) for name in (None, *WARPS)}
@@ -203,8 +204,7 @@ class Family:
             for name, warp in warps.items()
             if warp.covers(self._values)
         }
-        always = "log" if self._is_hedged else None
-        return [name for name, fit in fits.items() if name and (name == always or fit > fits[None] + 1)]
+        return [name for name, fit in fits.items() if name is not None and fit > fits[None] + 1]
 
     @torch.no_grad()
     def target_score(self, form: Form, model: JointGP) -> float:
@@ -235,11 +235,12 @@ class Family:
         X = self.runs.X
         if not self.levels:
             return torch.ones_like(X[..., :1], dtype=torch.bool)
-        return torch.isclose(X[..., self._options.get("fidelity_dim", -1), None], X.new_tensor(self.levels))
+        return torch.isclose(X[..., list(self._targets())], X.new_tensor(self.levels))
 
     def _open_choices(self) -> set[str]:
         """Inferred noise already covers jitter, and a censored response is no smooth function of another."""
         own_kernel = self._options.get("covar_module") is not None
+        is_chain = len(self.levels) > 1 and self._options.get("ordered", True) and not self._options.get("uses")
         is_censored = (
             self._is_hedged and not self.runs.share.any() and Censoring.found_in(self.runs, self._targets()) is not None
         )
@@ -253,12 +254,12 @@ class Family:
         conditions = {
             "jitter": self._is_exact,
             "warp": (self._is_exact or self._is_hedged) and may_warp and not is_censored,
-            "link": len(self.levels) > 1 and not (linear_only or is_censored),
+            "link": is_chain and not (linear_only or is_censored),
             "trend": self._is_exact
             and not own_kernel
             and self.first.link == "linear"
             and not self._options.get("categorical_features"),
-            "unlinked": len(self.levels) > 1 and not own_kernel,
+            "unlinked": is_chain and not own_kernel,
             "wild_runs": self.runs.X.dim() == 2,
         }
         return {name for name, is_open in conditions.items() if is_open}
@@ -266,8 +267,8 @@ class Family:
     def _targets(self) -> dict[int, float]:
         if self._class is KrigingGP:
             return {}
-        target = self.levels[-1] if self.levels else float(self._options.get("target", 0.0))
-        return {self._options.get("fidelity_dim", -1): target}
+        target = self.levels[-1] if self.levels else self._options.get("target", self._class.default_target)
+        return checked_targets(self._options.get("fidelity_dim", -1), target, self.runs.X)
 
 
 def _suits_any_scale(kernel: Kernel) -> bool:

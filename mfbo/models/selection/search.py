@@ -15,6 +15,7 @@ from mfbo.fitting.stages import FIRST_STAGE, MANY_POINTS
 from mfbo.gp.warp import WARPS
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.autoregressive import AutoregressiveGP
+from mfbo.models.convergent.fraction import FractionGP
 from mfbo.models.joint import JointGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.outputs.multi_output import by_output, has_several_outputs
@@ -263,7 +264,8 @@ def select_model(
     Each of several outputs gets its own form.
 
     Args:
-        model_class: `KrigingGP`, `AutoregressiveGP` or `AdditiveFidelityGP`. A nonlinear link gives a `NonlinearGP`.
+        model_class: `KrigingGP`, `AutoregressiveGP`, `AdditiveFidelityGP` or `FractionGP`. A nonlinear link gives a
+            `NonlinearGP`.
         keep: Rows that stay in the model however wild they look, such as the best run of an optimisation.
         **options: These choices, and the constructor's other keywords.
     """
@@ -280,8 +282,10 @@ def select_model(
 
 def check_selection(model_class: type, train_Y: Tensor, keep: Sequence[int], options: Mapping[str, object]) -> None:
     """Raise an error for arguments that no search of forms can take."""
-    if model_class not in (KrigingGP, AutoregressiveGP, AdditiveFidelityGP):
-        raise TypeError(f"model_class must be KrigingGP, AutoregressiveGP or AdditiveFidelityGP; got {model_class!r}.")
+    if model_class not in (KrigingGP, AutoregressiveGP, AdditiveFidelityGP, FractionGP):
+        raise TypeError(
+            f"model_class must be KrigingGP, AutoregressiveGP, AdditiveFidelityGP or FractionGP; got {model_class!r}."
+        )
     if model_class is AutoregressiveGP and "levels" not in options:
         raise TypeError("AutoregressiveGP needs levels=, the values in the fidelity column.")
     if keep and has_several_outputs(train_Y) and train_Y.isnan().any():

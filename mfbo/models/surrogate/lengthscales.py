@@ -18,7 +18,9 @@ def with_capped_lengthscales(model: Model) -> Model:
     A few runs can make an input look irrelevant, and an answer would then be free to drift along it.
     The model passed in is left as it is.
     """
-    if not isinstance(model, AutoregressiveGP) or (model.keywords or {}).get("covar_module") is not None:
+    keywords = getattr(model, "keywords", None) or {}
+    is_plain_chain = keywords.get("ordered", True) and not (keywords.get("uses") or keywords.get("covar_module"))
+    if not (isinstance(model, AutoregressiveGP) and is_plain_chain):
         return model
     side = split_fidelity(model.scales.side, model.fidelity_dim)[0]
     scales = kriging_scales(side, model.scales.output_range)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,7 +69,8 @@ class Recipe:
         levels = cast(Sequence[float] | None, self.options.get("levels"))
         if levels is None:
             return [X.shape[-2]]
-        column, values = X[..., cast(int, self.options.get("fidelity_dim", -1)), None], X.new_tensor(list(levels))
+        dim = np.ravel(cast(int, self.options.get("fidelity_dim", -1)))[0]
+        column, values = X[..., dim, None], X.new_tensor(list(levels))
         at_level = column <= values * (1 + 1e-9) if self.model_class is AdditiveFidelityGP else column.isclose(values)
         return [round(total / X.shape[:-2].numel()) for total in at_level.flatten(0, -2).sum(dim=0).tolist()]
 

@@ -1,0 +1,145 @@
+"""A response that converges in one or several fidelity parameters, each at an order of its own."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, current, log_scale
+from mfbo.kernels.priors import LOG_100, Prior, Scales, kernel_priors, kriging_scales
+from mfbo.space.columns import split_fidelity
+
+
+class ConvergenceKernel(BindingKernel):
+    """`k_ideal(u, u') + sum_i c_i(h_i, h_i') k_i(u, u')`, where `h_i` is how far parameter i is from its best value.
+
+    With `s = h^order`, `c(h, h') = (1 - w) s s' exp(-(h - h')^2 / 2 l^2) + w min(s, s')^2`. The first term is an error
+    that is `h^order` times a smooth function, as in Richardson's extrapolation (Oates et al. 2024). The second is
+    the Brownian error of Tuo, Wu and Yu (2014), which suits meshes that are unlike each other. The share w is learned.
+    As in `AdditiveFidelityKernel`, the error may level off at coarse steps. One parameter's error depends a little on
+    another's, so the product of each two of those terms is added too, with a learned weight.
+
+    Args:
+        ideal_kernel: The covariance of the response at the best values.
+        error_kernels: That of each parameter's error at its worst value. All see the inputs without the first
+            fidelity column, and with the others held fixed.
+        fidelity_dims: The parameters' columns.
+        best, worst: Each one's value where it has no error, and where h is one. `worst` may be `batch x parameters`.
+        table: `rows x parameters`. If given, the only fidelity column holds a row's position, and that row the values.
+
+    Attributes:
+        order: `batch x parameters`.
+    """
+
+    best: Tensor
+    worst: Tensor
+    table: Tensor | None
+    usual_order = 2.0
+
+    def __init__(
+        self,
+        ideal_kernel: Kernel,
+        error_kernels: Sequence[Kernel],
+        fidelity_dims: Sequence[int],
+        best: Sequence[float],
+        worst: Sequence[float] | Tensor,
+        *,
+        table: Tensor | None = None,
+    ) -> None:
+        super().__init__(batch_shape=ideal_kernel.batch_shape)
+        if not len(error_kernels) == len(best) == (len(fidelity_dims) if table is None else table.shape[-1]):
+            raise ValueError("Give an error kernel, a column and a best value for each fidelity parameter.")
+        self.ideal_kernel, self.error_kernels = ideal_kernel, torch.nn.ModuleList(error_kernels)
+        self.fidelity_dims = list(fidelity_dims)
+        self.register_buffer("best", torch.tensor(best, dtype=torch.float64), persistent=False)
+        self.register_buffer("worst", torch.as_tensor(worst, dtype=torch.float64))
+        self.register_buffer("table", table, persistent=False)
+        for name in ("raw_order", "raw_reach", "raw_brownian", "raw_bend"):
+            start = math.log(self.usual_order) if name == "raw_order" else 0.0
+            self.register_parameter(name, torch.nn.Parameter(torch.full((*self.batch_shape, len(best)), start)))
+            self.register_constraint(name, log_scale() if name in ("raw_order", "raw_reach") else Interval(0.0, 1.0))
+        if len(best) > 1:
+            self.register_parameter("raw_interaction", torch.nn.Parameter(torch.zeros(self.batch_shape)))
+            self.register_constraint("raw_interaction", log_scale())
+
+    @property
+    def order(self) -> Tensor:
+        return current(self, "raw_order")
+
+    def default_priors(self, scales: Scales) -> Iterator[Prior]:
+        side = split_fidelity(scales.side, self.fidelity_dims[0])[0]
+        ideal = kriging_scales(side, scales.output_range, scales.wide)
+        yield from kernel_priors(self.ideal_kernel, ideal)
+        for kernel in self.error_kernels:
+            yield from kernel_priors(kernel, replace(ideal, log_variance=ideal.log_variance - 2, variance_std=LOG_100))
+        yield Prior(self, "raw_interaction", -2 * (0.3 * scales.output_range).log(), 2.0)
+        yield Prior(self, "raw_order", math.log(self.usual_order), 0.5)
+        yield Prior(self, "raw_reach", 0.5, 1.0)
+        yield Prior(self, "raw_brownian", -1.0, 4.0, on_logit=True)
+        yield Prior(self, "raw_bend", -1.0, 2.0, on_logit=True)
+
+    def bind(self, values: Values, origin: Tensor) -> Covariance:
+        first, *others = (dim % origin.shape[-1] for dim in self.fidelity_dims)
+        is_input = torch.ones_like(origin[..., :1, :], dtype=torch.bool)
+        is_input[..., others] = False
+        ideal, *errors = (
+            bind(kernel, values, split_fidelity(origin, first)[0])
+            for kernel in (self.ideal_kernel, *self.error_kernels)
+        )
+        order, reach, bend = (values(self, name).unsqueeze(-2) for name in ("raw_order", "raw_reach", "raw_bend"))
+        brownian = values(self, "raw_brownian").unsqueeze(-2).split(1, dim=-1)
+        best, worst = self.best.to(order), self.worst.to(order, copy=True).unsqueeze(-2)
+        weight = values(self, "raw_interaction")[..., None, None] if len(errors) > 1 else 0.0
+
+        def embed(X: Tensor) -> Features:
+            inputs = split_fidelity(X.where(is_input, origin) if others else X, first)[0]
+            own = X[..., [first, *others]] if self.table is None else self.table.to(X)[X[..., first].round().long()]
+            h = (own - best) / (worst - best)
+            # Zero is kept out of the logarithm, whose gradient there is not finite.
+            size = (order * (h.where(h > 0, 1.0).log() + bend * (1 - h).relu())).exp() * (h > 0)
+            each = zip(errors, size.split(1, dim=-1), (h / reach).split(1, dim=-1), strict=True)
+            return ideal.embed(inputs), *((error.embed(inputs), s, z) for error, s, z in each)
+
+        def total(exact: Tensor, terms: list[Tensor]) -> Tensor:
+            products = [weight * first * second for first, second in itertools.combinations(terms, 2)]
+            return sum([*terms, *products], exact)
+
+        def cross(left: Features, right: Features) -> Tensor:
+            terms = []
+            for error, share, (a, s, y), (b, t, z) in zip(errors, brownian, left[1:], right[1:], strict=True):
+                smooth = s * t.mT * ((y - z.mT).square() / -2).exp()
+                terms.append(smooth.lerp(torch.minimum(s, t.mT).square(), share) * error.cross(a, b))
+            return total(ideal.cross(left[0], right[0]), terms)
+
+        def diagonal(features: Features) -> Tensor:
+            pairs = zip(errors, features[1:], strict=True)
+            terms = [error.diagonal(a).unsqueeze(-1) * s.square() for error, (a, s, _) in pairs]
+            return total(ideal.diagonal(features[0]).unsqueeze(-1), terms).squeeze(-1)
+
+        return Covariance(embed, cross, diagonal)
+
+
+class FractionKernel(ConvergenceKernel):
+    """`ConvergenceKernel` for BoTorch's kind of fidelity, which is best at one and worst at zero.
+
+    Its error is expected to fall about linearly, where a mesh's falls as the square.
+    """
+
+    usual_order = 1.0
+
+    def __init__(
+        self,
+        ideal_kernel: Kernel,
+        error_kernels: Sequence[Kernel],
+        fidelity_dims: Sequence[int] = (-1,),
+        best: Sequence[float] | None = None,
+        worst: Sequence[float] | Tensor | None = None,
+    ) -> None:
+        count = len(fidelity_dims)
+        best, worst = best or [1.0] * count, [0.0] * count if worst is None else worst
+        super().__init__(ideal_kernel, error_kernels, fidelity_dims, best, worst)

@@ -1,0 +1,1 @@
+"""Models of fidelity parameters whose error vanishes at a best value, beside `AdditiveFidelityGP`."""
