@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import RBFKernel
 
 import mfbo
-from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, KrigingGP, MultiLevelGP, NonlinearGP
+from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, FractionGP, KrigingGP, MultiLevelGP, NonlinearGP
 
 # tests/test_device.py sets this, in a process of its own.
 SIMULATED = "MFBO_SIMULATED_DEVICE" in os.environ
@@ -68,6 +68,7 @@ KINDS = {
     "autoregressive": (functools.partial(AutoregressiveGP, levels=[1, 2]), [1.0, 2.0]),
     "linear rho": (functools.partial(AutoregressiveGP, levels=[1, 2], rho="linear"), [1.0, 2.0]),
     "additive": (functools.partial(AdditiveFidelityGP, target=0.25), [1.0, 0.25]),
+    "fraction": (functools.partial(FractionGP, hedged=True, trend="learned"), [0.25, 1.0]),
     "jitter": (functools.partial(AutoregressiveGP, levels=[1, 2], jitter=True, wide_priors=True), [1.0, 2.0]),
     "additive jitter": (functools.partial(AdditiveFidelityGP, target=0.25, jitter=True), [1.0, 0.25]),
     "unlinked": (functools.partial(AutoregressiveGP, levels=[1, 2], unlinked=[1]), [1.0, 2.0]),

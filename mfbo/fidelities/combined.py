@@ -173,7 +173,7 @@ def _checked(parameters: Sequence[Fidelity]) -> list[Fidelity]:
         raise ValueError(
             "Among several parameters there may be one Precision, with max_steps and one variance or none."
         )
-    if any(each.resumes or not getattr(each, "ordered", True) or getattr(each, "uses", None) for each in own):
+    if any(each.resumes or not getattr(each, "ordered", True) or each.uses for each in own):
         raise ValueError("Among several parameters, none can have resumes=True, ordered=False or uses.")
     return own
 

@@ -1,19 +1,15 @@
 """Separate codes or settings as a fidelity."""
 
-import copy
-import itertools
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from mfbo.checks import finite, known_name
 from mfbo.fidelities.levelled import LevelledFidelity, checked_costs, checked_list, checked_name, distinct, position_of
 from mfbo.models import AutoregressiveGP
 from mfbo.space.columns import nearest_level
-from mfbo.space.inputs import Inputs
 
 
 class Levels(LevelledFidelity):
@@ -48,7 +44,6 @@ class Levels(LevelledFidelity):
         if self.costs is not None and self.costs != sorted(self.costs):
             raise ValueError(f"List the levels cheapest first, ending with the target; got costs {self.costs}.")
         self.uses = None if uses is None else self._checked_uses(uses)
-        self._inputs: list[str] = []
         numeric = all(isinstance(v, Real) for v in self.values)
         self.codes = [finite(v if numeric else i, "A level") for i, v in enumerate(self.values)]
         self.target_code = self.codes[-1]
@@ -72,30 +67,10 @@ class Levels(LevelledFidelity):
         return float(self.costs[self.codes.index(code)])
 
     def model_arguments(self) -> dict[str, Any]:
-        uses = {self.encode(level): list(map(self._inputs.index, own)) for level, own in (self.uses or {}).items()}
-        further = {"ordered": self.ordered, "uses": uses} if uses or not self.ordered else {}
-        return {"levels": list(self.codes), **further}
+        return {"levels": list(self.codes)} | ({} if self.ordered else {"ordered": False})
 
     def distances(self, codes: Tensor) -> Tensor:
         return 1 - nearest_level(codes, codes.new_tensor(self.codes)).to(codes) / max(len(self.codes) - 1, 1)
-
-    def among(self, inputs: Inputs) -> Self:
-        for name in itertools.chain(*(self.uses or {}).values()):
-            known_name(name, inputs.names, "an input, but uses names it")
-        own = copy.copy(self)
-        own._inputs = inputs.names
-        return own
-
-    def unused_by(self, params: Mapping[str, Any]) -> list[str]:
-        """The inputs that the level of a run does not take."""
-        used = (self.uses or {}).get(self.decode(self.encode(params[self.name])), self._inputs)
-        return [name for name in self._inputs if name not in used]
-
-    def filled_in(self, params: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
-        if not self.uses or self.name not in params:
-            return params
-        middle = inputs.decode(inputs.from_unit(torch.full_like(inputs.side, 0.5)))
-        return {name: middle[name] for name in self.unused_by(params)} | params
 
     def _checked_uses(self, uses: Mapping[Any, Sequence[str]]) -> dict[Any, list[str]]:
         if not isinstance(uses, Mapping) or not all(isinstance(own, list | tuple) and own for own in uses.values()):

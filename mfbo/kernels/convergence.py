@@ -39,7 +39,7 @@ class ConvergenceKernel(BindingKernel):
     best: Tensor
     worst: Tensor
     table: Tensor | None
-    usual_order = 2.0
+    usual_order = 1.5
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class ConvergenceKernel(BindingKernel):
         yield Prior(self, "raw_order", math.log(self.usual_order), 0.5)
         yield Prior(self, "raw_reach", 0.5, 1.0)
         yield Prior(self, "raw_brownian", -1.0, 4.0, on_logit=True)
-        yield Prior(self, "raw_bend", -1.0, 2.0, on_logit=True)
+        yield Prior(self, "raw_bend", -3.0, 2.5, on_logit=True)
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         first, *others = (dim % origin.shape[-1] for dim in self.fidelity_dims)
@@ -127,7 +127,7 @@ class ConvergenceKernel(BindingKernel):
 class FractionKernel(ConvergenceKernel):
     """`ConvergenceKernel` for BoTorch's kind of fidelity, which is best at one and worst at zero.
 
-    Its error is expected to fall about linearly, where a mesh's falls as the square.
+    Its error is expected to fall about linearly, where a mesh's may as well fall as the square.
     """
 
     usual_order = 1.0

@@ -224,6 +224,9 @@ def _draw_paths(
     is_ensemble, transform = model.num_mcmc_samples > 0, copy.deepcopy(getattr(model, "input_transform", None))
     box = box.unsqueeze(-3) if is_ensemble and box.dim() > 2 else box
     members, levels = belief.batch_shape.numel(), model.noise_model.levels
+    if len(levels) == 1 and model.fidelity_dim is not None:  # All its fidelities share one noise variance.
+        own = model.runs.X[..., model.fidelity_dim].unique()
+        levels = own[torch.linspace(0, len(own) - 1, min(len(own), 4), device=own.device).long()]
     anchors = spread_anchors(box, members, model.target_fidelities, levels, not bends_inputs(transform), seed)
     warp = copy.deepcopy(model.warp)
     return PosteriorPaths(belief, anchors, box, sample_shape, seed, warp, is_ensemble, partial(queried, transform))

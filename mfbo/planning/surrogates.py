@@ -46,6 +46,9 @@ _ONE_FORM = {"warp": None, "link": "linear", "wild_runs": False}
 def default_recipe(setting: Setting, needs: Needs, output: str) -> Recipe:
     """The fidelity's model, in the form that an output's runs support. A curve's components all have one form."""
     fidelity, defaults, given = setting.fidelity, setting.fidelity.model_arguments(), setting.options()
+    if fidelity.uses:
+        column_of = setting.inputs.names.index
+        defaults["uses"] = {fidelity.encode(level): list(map(column_of, own)) for level, own in fidelity.uses.items()}
     if setting.pool is not None and setting.pool.has_twins and not setting.noisy:
         defaults["jitter"] = True  # It is all that can differ between rows with equal inputs.
     if given.get("wild_runs") not in (None, False, "auto"):

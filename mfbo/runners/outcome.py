@@ -23,7 +23,8 @@ class Outcome(NamedTuple):
     """The values and their noise variances by output. A run that failed has none, and `reason` says why.
 
     `missing` lists the outputs that were given as NaN. `misspelt` has, for an output that a program did not print,
-    the label that it printed and may have meant.
+    the label that it printed and may have meant. `stages` has the fidelities that it passed on its way, each with
+    the values there.
     """
 
     values: dict[str, Any]
@@ -33,6 +34,7 @@ class Outcome(NamedTuple):
     seconds: float | None = None
     missing: Sequence[str] = ()
     misspelt: Mapping[str, str] = {}
+    stages: Sequence[tuple[float, dict[str, Any]]] = ()
 
 
 class Printed(dict[str, Any]):
@@ -57,6 +59,9 @@ def checked(sizes: Sizes, value: Any, variance: Any = None, cost: Any = None) ->
     `value` may be whatever a simulator may return, so it may hold the variance and the cost too. A variance that is
     NaN was not reported.
     """
+    if isinstance(value, Mapping) and "stages" in value and "stages" not in (sizes or ()):
+        rest = {key: item for key, item in value.items() if key != "stages"}
+        return checked(sizes, rest, variance, cost)._replace(stages=_checked_stages(sizes, value["stages"]))
     value, own_variance, own_cost = _parts(sizes, value)
     variance, cost = _given_once(variance, own_variance, "variance"), _given_once(cost, reported_cost(own_cost), "cost")
     cost = None if cost is None else positive(cost, "cost")
@@ -77,6 +82,12 @@ def checked(sizes: Sizes, value: Any, variance: Any = None, cost: Any = None) ->
                 raise ValueError(f"variance cannot be negative; got {item!r}.")
     misspelt = value.misspelt if isinstance(value, Printed) else {}
     return Outcome(values, variances, cost, missing=missing, misspelt=misspelt)
+
+
+def _checked_stages(sizes: Sizes, stages: object) -> list[tuple[float, dict[str, Any]]]:
+    if not isinstance(stages, Mapping):
+        raise TypeError(f"stages must be a dict from earlier fidelities to the results there; got {stages!r}.")
+    return [(finite(level, "A stage"), checked(sizes, value).values) for level, value in stages.items()]
 
 
 def reported_cost(cost: T) -> T | None:

@@ -41,6 +41,7 @@ class Fidelity:
         model_class: What models its runs, if plain kriging does not.
         is_noisy: Whether every run has noise, whatever the study was told.
         resumes: Whether the simulator goes on from an earlier run at the same inputs.
+        uses: For each value that takes only some of the inputs, their names.
         exact_codes: The one at which it has no error, if no run can have that.
     """
 
@@ -49,6 +50,7 @@ class Fidelity:
     model_class: "type[Model] | None" = None
     is_noisy = False
     resumes = False
+    uses: Mapping[Any, list[str]] | None = None
     exact_codes: Sequence[float] = ()
 
     @property
@@ -99,14 +101,6 @@ class Fidelity:
     def cost_function(self, like: Tensor) -> Callable[[Tensor], Tensor]:
         """From a model's `... x d` points to their `...` stated costs, with a gradient."""
         return lambda X: X.new_ones(X.shape[:-1])
-
-    def among(self, inputs: Inputs) -> "Fidelity":
-        """The same fidelity, in a study of these inputs."""
-        return self
-
-    def filled_in(self, params: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
-        """A run's parameters, with a value for any input that its level does not take."""
-        return params
 
     def level_of(self, params: Mapping[str, Level]) -> Level:
         """Its value among a run's parameters."""

@@ -1,5 +1,6 @@
 """A simulator's inputs and its fidelity together."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfbo.checks import known_name
 from mfbo.numerics.random import cpu_generator, normals, sobol
 from mfbo.space.fidelity import Fidelity, SingleFidelity
 from mfbo.space.inputs import Inputs, InputSpec
@@ -126,6 +128,14 @@ class Space:
         """The simulator's keyword arguments for an answer."""
         return self.params(torch.cat([inputs, inputs.new_tensor(list(self.targets.values()))]))
 
+    def unused_by(self, params: Mapping[str, Any]) -> list[str]:
+        """The inputs that the level of a run does not take."""
+        fidelity = self.fidelity
+        if not fidelity.uses or fidelity.name not in params:
+            return []
+        used = fidelity.uses.get(fidelity.decode(fidelity.encode(params[fidelity.name])), self.inputs.names)
+        return [name for name in self.inputs.names if name not in used]
+
     def stored(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """A run's parameters, checked and in order, as plain values. The fidelity becomes its code."""
         if isinstance(params, Mapping):
@@ -135,7 +145,9 @@ class Space:
                 for (name, value), is_held in zip(held.items(), self.inputs.is_held, strict=False)
                 if is_held
             } | dict(params)
-            params = self.fidelity.filled_in(params, self.inputs)
+            if unused := self.unused_by(params):
+                middle = self.inputs.decode(self.inputs.from_unit(torch.full_like(self.inputs.side, 0.5)))
+                params = {name: middle[name] for name in unused} | params
         if not isinstance(params, Mapping) or set(params) - set(self.other_names) != set(self.names):
             given = list(params) if isinstance(params, Mapping) else params
             raise ValueError(f"params must be a dict with exactly the keys {self.names}; got {given!r}.")
@@ -163,7 +175,8 @@ def checked_space(
         raise TypeError(
             f"fidelity must be Levels, Discretization, Fraction, Precision, a list or None; got {fidelity!r}."
         )
-    fidelity = fidelity.among(checked)
+    for name in itertools.chain(*(fidelity.uses or {}).values()):
+        known_name(name, checked.names, "an input, but uses names it")
     if both := set(fidelity.names) & {*checked.names, *(columns or ())}:
         raise ValueError(f"{min(both)!r} names both an input, or a column of candidates, and the fidelity.")
     named = Outputs(outputs)

@@ -13,7 +13,6 @@ from typing import Any
 from torch import Tensor
 
 from mfbo.errors import DataWarning, FitError, StudyError
-from mfbo.fidelities import Levels
 from mfbo.numerics.random import on_cpu
 from mfbo.planning.history import history_of
 from mfbo.planning.memory import Memory
@@ -133,6 +132,19 @@ class Ledger:
     def tell(self, id_: int, outcome: Outcome) -> None:
         with self.store.writing() as transaction:
             records.tell(transaction, id_, outcome, self._setting.fidelity.costs_known)
+            if outcome.stages:
+                self._insert_stages(transaction, id_, outcome)
+
+    def _insert_stages(self, transaction: Transaction, id_: int, outcome: Outcome) -> None:
+        """Record what a run passed on its way as runs of their own, which are free. Those that are here stay."""
+        setting, own = self._setting, transaction.record(id_).params
+        if not setting.fidelity.codes or len(setting.fidelity.names) > 1:
+            raise ValueError("Only a study with one Discretization, Fraction or Levels takes a run's stages.")
+        made = [own, *(record.params for record in self.store.records if record.state == "done")]
+        for level, values in outcome.stages:
+            run = own | setting.fidelity.encoded({setting.fidelity.name: level})
+            if values and run not in made:
+                self._insert(transaction, run, Outcome(values, {}), f"trial {id_}")
 
     def retry(self, ids: Sequence[int] | None) -> list[Trial]:
         """Have failed trials handed out again. The default is all those that may still be run."""
@@ -142,8 +154,8 @@ class Ledger:
 
     def order(self, id_: int) -> Order:
         """What a runner needs to make a pending trial."""
-        params, fidelity = dict(self.store.trials[id_].params), self._setting.fidelity
-        unused = fidelity.unused_by(params) if isinstance(fidelity, Levels) else []
+        params = dict(self.store.trials[id_].params)
+        unused = self._setting.unused_by(params)
         return Order(id_, params, stamp(self.store.records[id_]), unused, self._resumed(params))
 
     def _resumed(self, params: Mapping[str, Any]) -> tuple[int, str] | None:
@@ -152,7 +164,7 @@ class Ledger:
         if not setting.fidelity.resumes:
             return None
         same = [t for t in trials if t.state == "done" and all(t.params[x] == params[x] for x in setting.inputs.names)]
-        costs = {t.id: setting.fidelity.cost(setting.point(t.params)[-1]) for t in same if not t.added}
+        costs = {t.id: setting.fidelity.cost(setting.point(t.params)[-1]) for t in same}
         shorter = [id_ for id_, cost in costs.items() if cost < setting.fidelity.cost(setting.point(params)[-1])]
         id_ = max(shorter, key=costs.__getitem__, default=None)
         return None if id_ is None else (id_, stamp(self.store.records[id_]))
