@@ -100,11 +100,12 @@ class Emulate(ScopedGoal):
 
     def result(self, model: Model, scope: Scope, seed: int) -> Result:
         errors, tolerance = _errors(scope.reported(), scope, seed), self.tolerance
-        message = f"The emulator's estimated root mean squared {'relative ' if self.relative else ''}error is "
+        shared = [name for name in errors if _has_shares(scope, name)]
+        message = f"The emulator's estimated root mean squared {'relative ' if shared else ''}error is "
         warned = [*_about_signs(scope), *failure_warning(scope)]
         if len(errors) > 1:
             listed = ", ".join(f"{error:.3g} for {name}" for name, error in errors.items())
-            shares = [error / (1 if self.relative else _spread(model, scope, name)) for name, error in errors.items()]
+            shares = [error / (1 if name in shared else _spread(model, scope, name)) for name, error in errors.items()]
             overall = float(np.sqrt(np.mean(np.square(shares))))
             return Result(error=overall, message=message + listed, details={"errors": errors}, warnings=warned)
         (error,) = errors.values()
@@ -160,16 +161,22 @@ def _errors(model: Model, scope: Scope, seed: int) -> dict[str, float]:
     if (finishes := scope.finishes(inputs)).any():
         inputs = inputs[finishes]
     found = {name: scope.estimate(model, name, inputs) for name in scope.needs.outputs}
-    errors = {name: each.std / (each.mean.abs() if scope.needs.relative else 1) for name, each in found.items()}
+    errors = {name: each.std / (each.mean.abs() if _has_shares(scope, name) else 1) for name, each in found.items()}
     return {name: float(each.square().mean().sqrt()) for name, each in errors.items()}
+
+
+def _has_shares(scope: Scope, name: str) -> bool:
+    """Whether an output's error counts as a share of it, which it cannot if the output reaches zero."""
+    y = scope.runs.values[name]
+    return scope.needs.relative and not ((y <= 0).any() and (y >= 0).any())
 
 
 def _about_signs(scope: Scope) -> list[str]:
     return [
         f"The {scope.space.outputs.label(name)} reaches zero, where a relative error has no meaning. So the runs aim "
-        "at its absolute error."
-        for name, y in scope.runs.values.items()
-        if scope.needs.relative and name in scope.needs.outputs and (y <= 0).any() and (y >= 0).any()
+        "at its absolute error, and that is the one given."
+        for name in scope.needs.outputs
+        if scope.needs.relative and not _has_shares(scope, name)
     ]
 
 

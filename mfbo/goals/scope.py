@@ -17,6 +17,7 @@ from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
 from mfbo.space.outputs import Limit
 from mfbo.space.space import Space
+from mfbo.space.statistics import Requirement, Statistic
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Needs:
         runs_per_input: The default size of the initial design at the cheapest level.
         on_trust: The share of the budget that cheap levels may spend before runs at the target keep pace with them.
         relative: Whether errors count as shares of the outputs, so that these are best modelled in logarithms.
+        designed, aims, requirements: For objectives and limits that are statistics: the columns that are not random,
+            the objectives with larger being better, and the limits.
         tolerance: If there is one, the study may stop early. So many `confirming_runs` must first bear its answer out.
     """
 
@@ -44,6 +47,9 @@ class Needs:
     confirming_runs: int = 0
     on_trust: float = 0.0
     relative: bool = False
+    designed: tuple[int, ...] = ()
+    aims: tuple[Statistic, ...] = ()
+    requirements: tuple[Requirement, ...] = ()
 
     def thresholds_of(self, output: str) -> list[float]:
         """The finite values that an output is compared with. Its warp must be able to take them."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mfbo.goals.scope import Scope
 from mfbo.models.base import BeliefModel
-from mfbo.space.outputs import Limit
+from mfbo.space.outputs import Limit, Open
 
 _HAIR = 1e-4  # Of the values' range. It is far more than a model's deviation at an exact run.
 
@@ -53,6 +53,9 @@ def _counts(y: Tensor, inputs: Tensor, scope: Scope) -> bool:
 
 
 def untied_limit(model: Model, scope: Scope, output: str) -> Limit:
-    """The same for an output's limits, which a tie meets."""
+    """The same for an output's limits, which a tie meets unless they are strict."""
     lower, upper = scope.needs.limits[output]
-    return Limit(untied(model, scope, output, lower, False), untied(model, scope, output, upper, True))
+    return Limit(
+        untied(model, scope, output, lower, isinstance(lower, Open)),
+        untied(model, scope, output, upper, not isinstance(upper, Open)),
+    )

@@ -83,6 +83,11 @@ def warp_of(model: Model) -> Warp:
     return model.warp if isinstance(model, BeliefModel) else Warp()
 
 
+def output_warp(model: Model, X: Tensor) -> Warp:
+    """The same at some points, with any floor or ceiling. It can only be inverted."""
+    return model.warp_at(X) if isinstance(model, BeliefModel) else Warp()
+
+
 def belief_of(model: Model) -> Belief:
     """The conditioning core of an mfbo model, or an adapter for any other."""
     return model.belief() if isinstance(model, BeliefModel) else PosteriorBelief(model)

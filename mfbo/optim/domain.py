@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from mfbo.numerics.random import sobol
-from mfbo.space.columns import checked_box, split_fidelity, with_fidelity
+from mfbo.space.columns import checked_box, rounded, split_fidelity, with_fidelity
 from mfbo.space.region import Region
 from mfbo.space.space import Space
 
@@ -25,6 +25,7 @@ class Domain:
         categories: Those of the integer columns that have no order, with their numbers of categories.
         region: Limits the first columns.
         pool: The only values that the columns before the fidelity's may have.
+        whole_logs: Those of the integer columns that hold logarithms.
     """
 
     def __init__(
@@ -36,7 +37,9 @@ class Domain:
         categories: Mapping[int, int] | None = None,
         region: Region | None = None,
         pool: Tensor | None = None,
+        whole_logs: Sequence[int] = (),
     ) -> None:
+        self._whole_logs = list(whole_logs)
         self.bounds = checked_box(bounds)
         d = bounds.shape[1]
         self.dim = fidelity_dim % d
@@ -58,7 +61,7 @@ class Domain:
     def of_runs(cls, space: Space, bounds: Tensor, levels: Sequence[float] | None) -> Self:
         """The same, with a last column at these levels or within its bounds."""
         inputs, pool = space.inputs, None if space.pool is None else space.pool.points
-        return cls(bounds, levels, -1, inputs.integers, inputs.category_counts, space.region, pool)
+        return cls(bounds, levels, -1, inputs.integers, inputs.category_counts, space.region, pool, inputs.whole_logs)
 
     def spread(self, n: int, seed: int) -> Tensor:
         """n points over the free columns, each at every level. A pool gives all of its own."""
@@ -108,10 +111,7 @@ class Domain:
 
     def rounded(self, X: Tensor) -> Tensor:
         """The nearest points whose integer columns are whole."""
-        if self.integers:
-            X = X.clone()
-            X[..., self.integers] = X[..., self.integers].round()
-        return X
+        return rounded(X, self.integers, self._whole_logs) if self.integers else X
 
     def repeats(self, X: Tensor, earlier: Tensor) -> Tensor:
         """Which of `N x batch x d` points are among the `batch x m x d` earlier ones."""

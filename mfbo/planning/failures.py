@@ -35,14 +35,18 @@ def failure_warnings(setting: Setting, history: History, answer: Tensor | None) 
     texts = []
     if len(latest := [id_ for id_ in history.failed_ids if id_ > max(history.ids, default=-1)]) > 1:
         texts.append(f"The last {len(latest)} runs failed. If the cause has passed, retry has them made again.")
-    if answer is not None and len(history.failed):
-        d, side = setting.d, setting.inputs.side
-        to_failed, to_finished = (
-            ((runs[:, :d] - answer[:d]) / side).norm(dim=-1) for runs in (history.failed, history.X)
-        )
-        if to_failed.min() < to_finished.min() / 2:
-            texts.append(f"The run nearest to the answer, trial {history.failed_ids[int(to_failed.argmin())]}, failed.")
+    if (trial := nearest_if_failed(setting, history, answer)) is not None:
+        texts.append(f"The run nearest to the answer, trial {trial}, failed.")
     return texts
+
+
+def nearest_if_failed(setting: Setting, history: History, answer: Tensor | None) -> int | None:
+    """The id of the run that is nearest to an answer's inputs, if it failed."""
+    if answer is None or not len(history.failed):
+        return None
+    d, side = setting.d, setting.inputs.side
+    to_failed, to_finished = (((runs[:, :d] - answer[:d]) / side).norm(dim=-1) for runs in (history.failed, history.X))
+    return history.failed_ids[int(to_failed.argmin())] if to_failed.min() < to_finished.min() else None
 
 
 class Failures:

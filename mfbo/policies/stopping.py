@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from mfbo.numerics.random import derive
+from mfbo.planning.failures import nearest_if_failed
 from mfbo.planning.memory import State
 from mfbo.planning.situation import Situation
 from mfbo.policies.policy import Wrapper
@@ -27,10 +28,10 @@ class Stopping(Wrapper):
     def propose(self, situation: Situation, n: int) -> Tensor:
         history, needs, met = situation.history, situation.needs, situation.memory.state(Met)
         value = situation.goal.settled_value(situation.model(), situation.scope(), derive(situation.setting.seed, 3))
-        if value is None:
+        if value is None or _is_beside_a_failure(situation):
             met.runs = None
             return self.inner.propose(situation, n)
-        if met.runs is None or abs(value - met.value) > (needs.tolerance or 0) * value:
+        if met.runs is None or abs(value - met.value) > (needs.tolerance or 0) * abs(value):
             met.runs, met.value = history.finished, value
         to_come = met.runs + needs.confirming_runs - history.finished
         if to_come <= 0:
@@ -39,3 +40,13 @@ class Stopping(Wrapper):
             dearest = situation.dearest_level
             situation = situation.preferring(lambda X, _: X[..., -1] == dearest)
         return self.inner.propose(replace(situation, inflation=_PROBING_INFLATION), n)
+
+
+def _is_beside_a_failure(situation: Situation) -> bool:
+    """Whether the answer is a point at which the simulator may not work at all."""
+    if not (situation.needs.signs and len(situation.history.failed)):
+        return False
+    point = situation.answer().X
+    return (
+        point is not None and nearest_if_failed(situation.setting, situation.history, point.cpu().flatten()) is not None
+    )

@@ -1,12 +1,13 @@
 """Which surrogate and which policies answer a goal in a setting."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from mfbo.fidelities import Discretization, Levels, Precision
-from mfbo.goals import Accuracy, Emulate, Pareto
+from mfbo.goals import Accuracy, Emulate
 from mfbo.goals.goal import Goal
 from mfbo.goals.optimum import Optimum
 from mfbo.goals.scope import Needs
@@ -60,6 +61,10 @@ class Strategy:
         if not isinstance(goal, Goal):
             raise TypeError(f"goal must be a goal such as mfbo.Minimize() or mfbo.Exceedance(threshold); got {goal!r}.")
         self.goal, self.needs = goal, goal.needs(setting)
+        if self.needs.aims:
+            setting = replace(setting, inputs=setting.inputs.widened())
+        elif setting.inputs.scatters:
+            warnings.warn("scatter applies only to an optimum with statistics, so it is ignored.", stacklevel=5)
         self.setting = setting = setting.about(*_modelled(setting, self.needs))
         self.levels = _levels(setting, goal)
         self.surrogate, self.design, self.policy, self.chooser, self._steps = _parts(setting, goal, self.needs)
@@ -111,11 +116,11 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
     )
     chooser: Policy = GainPerCost(criterion_of)
     if isinstance(setting.fidelity, Precision):
-        steps, gamma = _steps(setting, goal)
+        steps, gamma = _steps(setting, goal, not needs.aims)
         chooser = Increments(steps, criterion_of, gamma)
     elif setting.acquisition is None:
         chooser = KeepingPace(CheckingOutliers(chooser))
-        if isinstance(goal, Pareto) or (isinstance(goal, Optimum) and goal.method is None):
+        if needs.signs and getattr(goal, "method", None) is None:
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, needs))
     design = steps.initial() if steps else InitialDesign(setting, needs.runs_per_input, unproven_share=on_trust)
@@ -123,9 +128,9 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
     return _Parts(surrogate, design, FirstRuns(design, chooser), chooser, steps)
 
 
-def _steps(setting: Setting, goal: Goal) -> tuple[Steps, float | None]:
+def _steps(setting: Setting, goal: Goal, is_plain: bool) -> tuple[Steps, float | None]:
     """How Monte Carlo steps are spent, and on-line allocation's gamma if it is used."""
-    if not isinstance(goal, Optimum):
+    if not (isinstance(goal, Optimum) and is_plain):
         return Steps(setting, 100), None
     is_on_line = goal.allocation == "online" and goal.method in (None, "eqi") and setting.acquisition is None
     return Steps(setting, 200, goal.increment, goal.initial_steps), goal.gamma if is_on_line else None

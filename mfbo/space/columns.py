@@ -83,6 +83,13 @@ def level_weights(X: Tensor, levels: Tensor, dim: int | None, interpolate: bool)
     return (nearest_level(X[..., dim], levels).unsqueeze(-1) == torch.arange(len(levels), device=X.device)).to(X)
 
 
+def rounded(X: Tensor, integers: Sequence[int], logs: Sequence[int] = ()) -> Tensor:
+    """The nearest points whose `integers` are whole. Those among `logs` hold a whole number's logarithm."""
+    X, plain = X.clone(), [column for column in integers if column not in logs]
+    X[..., plain], X[..., logs] = X[..., plain].round(), X[..., logs].exp().round().clamp_min(1).log()
+    return X
+
+
 def floating(X: Tensor) -> Tensor:
     """The same, or in float64 if it holds integers."""
     return X if X.is_floating_point() else X.double()

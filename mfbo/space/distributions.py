@@ -13,6 +13,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from mfbo.numerics.random import forked, on_cpu, sobol_normals
+from mfbo.space.copula import Copula
 from mfbo.space.inputs import Inputs
 from mfbo.space.marginals import FARTHEST_SCORE, Marginal, Normal, as_array, cpu_copy, marginals_of
 from mfbo.space.space import Space
@@ -116,6 +117,10 @@ def _block(columns: list[int], source: Any) -> _Block:
         return _from_table(columns, [[source] * len(columns)])
     if isinstance(source, Normal):
         return _gaussian(columns, source.mean, source.correlation * np.outer(source.std, source.std))
+    if isinstance(source, Copula):
+        scores = _gaussian(columns, np.zeros(len(source.marginals)), source.correlation)
+        each = _independent(columns, source.parts())
+        return replace(scores, values=lambda z: each.values(scores.values(z)), marginals=each.marginals)
     if isinstance(source, td.MultivariateNormal):
         return _gaussian(columns, source.mean, source.covariance_matrix)
     if type(source).__name__ == "multivariate_normal_frozen":
@@ -175,6 +180,7 @@ class Measure:
     Attributes:
         is_exact: False if sample points stand in for the real distribution, so that their own error counts.
         is_independent: Whether the inputs are.
+        uniform: The columns that have no distribution but that over their bounds.
         resolution: The least probability that it can show, which is above zero where it rests on sample points.
     """
 
@@ -203,9 +209,9 @@ class Measure:
                     f"The distribution of {names} must have {len(names)} dimensions; it has {block.width}."
                 )
             self._blocks.append(block)
-        self._uniform = [i for i in free if i not in inputs.marginals]
-        own = [i for i in free if i in inputs.marginals and i not in inputs.scored]
-        self._blocks += [_independent([i], [inputs.marginals[i]]) for i in own]
+        laws = inputs.marginals | inputs.weighted
+        self.uniform = [i for i in free if i not in laws]
+        self._blocks += [_independent([i], [laws[i]]) for i in free if i in laws and i not in inputs.scored]
         sizes = [len(block.table) for block in self._blocks if block.table is not None and len(block.table) > 1]
         self.resolution = 0.0 if points is not None and is_exact else 1 / min(sizes, default=math.inf)
         self.is_exact = is_exact and _DRAWN not in sizes
@@ -216,8 +222,8 @@ class Measure:
         """The inputs, in model coordinates, that `... x d` independent standard normal variables stand for."""
         z = scores.reshape(-1, scores.shape[-1])
         X = z.clone()
-        if self._uniform:
-            X[:, self._uniform] = self.inputs.from_unit(torch.special.ndtr(z))[:, self._uniform]
+        if self.uniform:
+            X[:, self.uniform] = self.inputs.from_unit(torch.special.ndtr(z))[:, self.uniform]
         for block in self._blocks:
             values = torch.from_numpy(block.values(z[:, block.columns].numpy()))
             X[:, block.columns] = self._coordinates(block, values)

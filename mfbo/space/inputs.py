@@ -1,16 +1,18 @@
 """A simulator's inputs, and the coordinates that models see."""
 
+import copy
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 
-from mfbo.checks import finite, suggestion, whole
+from mfbo.checks import finite, positive, suggestion, whole
 from mfbo.space.marginals import FARTHEST_SCORE, Marginal, marginals_of
 from mfbo.tables.text import matching
 
@@ -18,30 +20,37 @@ MAX_INPUTS = 100
 MAX_CATEGORIES = 64
 _LARGEST_INTEGER = 2**53 - 1
 _REACH = 7.0  # The normal score up to which an input with a distribution may be run. Beyond it lies 1e-12.
+_SCATTER_REACH = 5.0  # The same, for the scatter beyond a designed input's bounds.
 _QUARTILE, _HEAVY = 0.6745, 50.0  # A tail is heavy if the range is so many times the interquartile one.
 _DESIGN_RADIUS, _LEAST_DESIGN_REACH = 6.0, 2.0
 
 
 @dataclass(frozen=True)
 class Real:
-    """A continuous input on `[low, high]`. With `log=True` it is designed and modelled in logarithms."""
+    """A continuous input on `[low, high]`. With `log=True` it is designed and modelled in logarithms.
+
+    Attributes:
+        scatter: For a goal with statistics, the error with which it is made: a normal deviation, or a distribution.
+    """
 
     low: float
     high: float
     log: bool = False
+    scatter: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _set_bounds(self, finite(self.low, "low"), finite(self.high, "high"))
-        if self.log and self.low <= 0:
-            raise ValueError(f"A log-scale input needs positive bounds; got low={self.low}.")
+        if self.scatter is not None:
+            _scatter_of(self.scatter)
 
 
 @dataclass(frozen=True)
 class Integer:
-    """A whole-number input from `low` to `high`, both included."""
+    """A whole-number input from `low` to `high`, both included. With `log=True` it is modelled in logarithms."""
 
     low: int
     high: int
+    log: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         _set_bounds(self, whole(self.low, "low"), whole(self.high, "high"))
@@ -51,9 +60,13 @@ class Integer:
 
 @dataclass(frozen=True)
 class Categorical:
-    """An input that takes one of some values, in no order, such as a material. A model sees the value's position."""
+    """An input that takes one of some values, in no order, such as a material. A model sees the value's position.
+
+    With `probabilities`, one for each value, it is random.
+    """
 
     values: Sequence[Any]
+    probabilities: Sequence[float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.values, str | Mapping | set | frozenset) or not hasattr(self.values, "__len__"):
@@ -67,6 +80,11 @@ class Categorical:
             if value in values[:i]:
                 raise ValueError(f"The category {value!r} is listed twice.")
         object.__setattr__(self, "values", values)
+        if self.probabilities is not None:
+            shares = [finite(share, "A probability") for share in self.probabilities]
+            if len(shares) != len(values) or min(shares) < 0 or not math.isclose(sum(shares), 1, abs_tol=1e-6):
+                raise ValueError(f"Give a probability for each category, with a sum of one; got {shares}.")
+            object.__setattr__(self, "probabilities", shares)
 
     def position(self, value: Any, name: str) -> int:
         if value not in self.values:
@@ -88,8 +106,22 @@ class _Range(NamedTuple):
 def _set_bounds(item: Real | Integer, low: float, high: float) -> None:
     if low >= high:
         raise ValueError(f"The lower bound must be below the upper bound; got ({low}, {high}).")
+    if item.log and low <= 0:
+        raise ValueError(f"A log-scale input needs positive bounds; got low={low}.")
     object.__setattr__(item, "low", low)
     object.__setattr__(item, "high", high)
+
+
+def _scatter_of(scatter: Any) -> Marginal:
+    law = stats.norm(0, positive(scatter, "scatter")) if isinstance(scatter, numbers.Real) else scatter
+    if len(marginals := marginals_of(law) or []) != 1:
+        raise TypeError(f"scatter must be a deviation, or a distribution of one variable; got {scatter!r}.")
+    return marginals[0]
+
+
+def _law_of(probabilities: Sequence[float]) -> Marginal:
+    """Of a category's position."""
+    return Marginal(stats.rv_discrete(values=(range(len(probabilities)), np.divide(probabilities, sum(probabilities)))))
 
 
 InputSpec = Mapping[str, Any]
@@ -129,7 +161,7 @@ def _range_of(item: Any) -> _Range:
     if isinstance(item, Categorical):
         return _Range(0, len(item.values) - 1, True)
     if isinstance(item, Real | Integer):
-        return _Range(item.low, item.high, isinstance(item, Integer), isinstance(item, Real) and item.log)
+        return _Range(item.low, item.high, isinstance(item, Integer), item.log)
     return _Range(item, item, isinstance(item, int))
 
 
@@ -148,6 +180,8 @@ class Inputs:
         categories: The categorical ones, by column.
         marginals: The distributions of those that were given one, by column.
         integers, logs, scored: The columns that are whole numbers or categories, logarithms, and normal scores.
+        scatters, weighted: By column, the errors of those that have scatter, and the laws of random categories.
+        nominal_bounds: `bounds`, before any widening for scatter.
         is_held, side: Whether each has only one value, and its range in model coordinates, or else one.
     """
 
@@ -164,8 +198,34 @@ class Inputs:
         ranges = list(map(_range_of, parsed.values()))
         self.integers = [i for i, each in enumerate(ranges) if each.is_whole]
         self.logs = [i for i, each in enumerate(ranges) if each.log]
+        self.whole_logs = [i for i in self.logs if i in self.integers]
         self.scored = [i for i, marginal in self.marginals.items() if _is_scored(marginal)]
-        self.user_bounds = torch.tensor([each[:2] for each in ranges], dtype=torch.float64, device="cpu").T
+        items = list(enumerate(parsed.values()))
+        self.scatters = {i: _scatter_of(x.scatter) for i, x in items if isinstance(x, Real) and x.scatter is not None}
+        self.weighted = {i: _law_of(x.probabilities) for i, x in self.categories.items() if x.probabilities}
+        self._set_box(torch.tensor([each[:2] for each in ranges], dtype=torch.float64, device="cpu").T)
+        self.nominal_bounds = self.bounds
+
+    def widened(self) -> "Inputs":
+        """The same, with room for runs where scatter takes a design. A logarithmic input keeps half of its least."""
+        other, box = copy.copy(self), self.user_bounds.clone()
+        for i, scatter in self.scatters.items():
+            errors = box.new_tensor(scatter.quantile(np.array([-_SCATTER_REACH, _SCATTER_REACH])))
+            box[:, i] = (box[:, i] + errors).clamp_min(box[0, i] / 2 if i in self.logs else -math.inf)
+        other._set_box(torch.stack([box[0].minimum(self.user_bounds[0]), box[1].maximum(self.user_bounds[1])]))
+        return other
+
+    def scattered(self, designs: Tensor, scores: Tensor) -> Tensor:
+        """`... x 1 x d` designs as they are made, for `M x d` normal scores of their errors: `... x M x d`."""
+        X = designs + torch.zeros_like(scores)
+        for i, scatter in self.scatters.items():
+            error = torch.from_numpy(scatter.quick_quantile(scores[:, i].numpy()))
+            least = float(self.user_bounds[0, i]) / 2
+            X[..., i] = (X[..., i].exp() + error).clamp_min(least).log() if i in self.logs else X[..., i] + error
+        return X
+
+    def _set_box(self, user_bounds: Tensor) -> None:
+        self.user_bounds = user_bounds
         self.bounds = self.to_model(self.user_bounds).nan_to_num(neginf=-_REACH, posinf=_REACH)
         self.is_held = self.bounds[0] == self.bounds[1]
         self.side = (self.bounds[1] - self.bounds[0]).masked_fill(self.is_held, 1.0)
@@ -200,6 +260,7 @@ class Inputs:
         """The inverse of `to_model`."""
         X = X.clone()
         X[..., self.logs] = X[..., self.logs].exp()
+        X[..., self.whole_logs] = X[..., self.whole_logs].round()
         for i in self.scored:
             X[..., i] = X.new_tensor(self.marginals[i].quantile(X[..., i].cpu().numpy()))
         return X
@@ -212,7 +273,8 @@ class Inputs:
         """
         low, high = self.bounds.to(U)
         X = low + U * (high - low)
-        i = self.integers
+        i = [column for column in self.integers if column not in self.logs]
+        X[..., self.whole_logs] = X[..., self.whole_logs].exp().round().log()
         X[..., i] = (low[i] + U[..., i] * (high[i] - low[i] + 1)).floor().minimum(high[i])
         for column, marginal in self.marginals.items():
             if marginal.is_discrete or not np.isfinite(marginal.support).all():
@@ -256,7 +318,7 @@ class Inputs:
         if column in self.categories:
             return float(self.categories[column].position(value, name))
         if column in self.integers and not self.is_held[column]:
-            return float(whole(value, f"Input {name!r}"))
+            value = whole(value, f"Input {name!r}")
         value = finite(value, f"Input {name!r}")
         if column in self.logs and value <= 0:
             raise ValueError(f"Input {name!r} is on a log scale and must be positive; got {value}.")
@@ -268,8 +330,8 @@ class Inputs:
         """The inputs among `params`, checked, as plain Python values."""
         coordinates = self.encode(params)
         return {
-            name: self.value_of(i, coordinates[i])
-            if i in self.integers and coordinates[i].is_integer()
+            name: self.value_of(i, math.exp(coordinates[i]) if i in self.whole_logs else coordinates[i])
+            if i in self.whole_logs or (i in self.integers and coordinates[i].is_integer())
             else float(params[name])
             for i, name in enumerate(self.names)
         }

@@ -34,6 +34,10 @@ class Output:
 OutputSpec = Sequence[str] | Mapping[str, Output | None] | None
 
 
+class Open(float):
+    """The end of a range that a strict inequality gave, which is not itself in the range."""
+
+
 class Limit(NamedTuple):
     """The range that an output must stay in. Either end may be infinite."""
 
@@ -116,12 +120,13 @@ def _parsed(outputs: Any) -> dict[str, Output]:
 
 
 def checked_texts(texts: Any) -> list[str] | None:
-    """A goal's `subject_to` as a list, once the form of each inequality has been checked."""
+    """A goal's `subject_to` as a list. An inequality's form is checked now, unless it may have a statistic."""
     if isinstance(texts, Mapping) or not isinstance(texts, str | Sequence | None):
         raise TypeError(f'subject_to must be a list of inequalities such as "stress <= 200"; got {texts!r}.')
     listed = [texts] if isinstance(texts, str) else list(texts or ())
     for text in listed:
-        comparisons(text)
+        if not (isinstance(text, str) and "(" in text):
+            comparisons(text)
     return listed or None
 
 
@@ -135,6 +140,7 @@ def comparisons(text: Any) -> list[tuple[str, Limit]]:
             break
         name, bound = (left, second) if first is None else (right, first)
         assert bound is not None
+        bound = Open(bound) if sign in "<>" else bound
         is_upper = (sign in _AT_MOST) == (first is None)
         found.append((name, Limit(-math.inf, bound) if is_upper else Limit(bound, math.inf)))
     if not found or 2 * len(found) + 1 != len(parts):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mfbo.checks import known_name
 from mfbo.numerics.random import cpu_generator, normals, sobol
+from mfbo.space.columns import rounded
 from mfbo.space.fidelity import Fidelity, SingleFidelity
 from mfbo.space.inputs import Inputs, InputSpec
 from mfbo.space.outputs import Outputs, OutputSpec
@@ -104,9 +105,7 @@ class Space:
 
     def snapped(self, X: Tensor) -> Tensor:
         """The nearest points whose integers and categories are whole."""
-        X = X.clone()
-        X[..., self.inputs.integers] = X[..., self.inputs.integers].round()
-        return X
+        return rounded(X, self.inputs.integers, self.inputs.whole_logs)
 
     def point(self, params: Mapping[str, Any]) -> list[float]:
         """The simulator's keyword arguments as a point."""

@@ -185,6 +185,8 @@ class Ledger:
                 ]
                 unmatched = same[self._added[key] :]
                 id_ = unmatched[0] if unmatched else self._insert(transaction, run, outcome, "add")
+                if outcome.stages:
+                    self._insert_stages(transaction, id_, outcome)
             self._added[key] += 1
         return self.store.trials[id_]
 

@@ -64,7 +64,16 @@ def _omissions(situation: Situation) -> Iterator[str]:
             f"The allowed region is only about {share:.1g} of the box, and is bent or in several pieces. A piece that "
             "is far smaller than those that were found may have been missed."
         )
-    if needs.signs and needs.measure is None and setting.inputs.marginals:
+    for name in needs.thresholds if setting.noisy else ():
+        values = situation.scope().runs.told[name]
+        for threshold in needs.thresholds_of(name):
+            if (ties := int((values == threshold).sum())) > 1:
+                yield (
+                    f"{ties} runs have a {setting.outputs.label(name)} of exactly {threshold:g}. A noisy model counts "
+                    "a tie as half above and half below, so do not trust the answer. Compare with a value that "
+                    "no run gives."
+                )
+    if needs.signs and setting.inputs.marginals:
         names = ", ".join(setting.inputs.names[column] for column in setting.inputs.marginals)
         yield (
             f"The goal has optimised {names} like any other input, far into the tails of the distribution. To "

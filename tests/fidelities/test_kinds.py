@@ -185,3 +185,9 @@ def test_a_study_file_takes_several_parameters(tmp_path, capsys):
 def test_a_mistake_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_an_added_run_keeps_its_stages():
+    study = mfbo.Study(LINE, mfbo.Discretization("e", [3, 9, 27], [3, 9, 27]), goal=mfbo.Minimize(), budget=100)
+    study.add({"x": 0.5, "e": 27}, {"value": 1, "stages": {3: 3, 9: 2}})
+    assert [(trial.params["e"], trial.value) for trial in study.trials] == [(27, 1), (3, 3), (9, 2)]

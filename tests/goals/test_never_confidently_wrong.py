@@ -199,3 +199,38 @@ def test_relative_emulation_spends_its_runs_where_the_output_is_small_too():
     assert errors[True] < 0.7 * errors[False] and 0.2 < result.error / errors[True] < 5
     x = np.linspace(0, 1, 9)
     assert "no meaning" in told(LINE, {"x": x, "value": x - 0.3}, goal).result().warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("limit", "simulator", "edge"),
+    [("g > 0", lambda x: max(0, 0.5 - x), 0.5), ("g < 1", lambda x: float(x > 0.5), 0.5)],
+)
+def test_a_tie_does_not_meet_a_strict_limit(limit, simulator, edge):
+    x = sobol(16, 1, 0)[:, 0].tolist()
+    table = {"x": x, "f": x, "g": list(map(simulator, x))}
+    found = told(LINE, table, mfbo.Maximize(output="f", subject_to=[limit]), outputs=["f", "g"]).result()
+    assert edge - 0.1 < found.params["x"] <= edge
+
+
+def test_a_study_does_not_stop_at_an_answer_beyond_its_failed_runs():
+    study = mfbo.Study(LINE, goal=mfbo.Maximize(tolerance=0.01), budget=12, seed=1, inference="map")
+    assert 0.6 < study.run(lambda x: x if x < 0.75 else math.nan).params["x"] < 0.76
+
+
+def test_noisy_runs_that_tie_with_a_threshold_get_a_warning():
+    x = np.linspace(0, 1, 20)
+    table = {"x": x, "value": np.maximum(0, x - 0.7 + 0.05 * np.random.default_rng(0).normal(size=20))}
+    found = told(LINE, table, mfbo.Exceedance(0), noisy=True, inference="map").result()
+    assert any("of exactly 0" in text for text in found.warnings)
+
+
+def test_an_output_that_changes_sign_has_an_absolute_error():
+    x = np.linspace(0, 1, 8)
+    table = {"x": x, "value": 1e-3 * (np.sin(7 * x) + 0.3)}
+    assert told(LINE, table, mfbo.Emulate(relative=True), inference="map").result().error < 1e-4
+
+
+def test_a_space_that_was_run_in_full_leaves_no_doubt():
+    table = {"n": [1, 1, 2, 2], "c": list("abab"), "value": [3.0, 1.0, 2.0, 5.0]}
+    inputs = {"n": mfbo.Integer(1, 2), "c": mfbo.Categorical(["a", "b"])}
+    assert told(inputs, table, mfbo.Minimize(), inference="map").result().details["may_improve_by"] < 0.01

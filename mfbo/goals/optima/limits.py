@@ -19,6 +19,7 @@ from mfbo.models.outputs.multi_output import joined
 from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import cpu_generator
+from mfbo.space.outputs import Open
 from mfbo.space.space import Space
 
 CONFIDENT = 0.95
@@ -86,8 +87,9 @@ class Tradeoff:
     def met_the_limits(self, runs: Trusted) -> Tensor:
         """Which runs are at the target and within the space, with values that meet the limits."""
         met = runs.at_target & self.scope.space.contains(runs.inputs)
-        for name, (lower, upper) in self.scope.needs.limits.items():
-            met = met & (lower <= runs.values[name]) & (runs.values[name] <= upper)
+        for name, limit in self.scope.needs.limits.items():
+            y, ends = runs.values[name], [end for end in limit if isinstance(end, Open)]
+            met = met & (limit.lower <= y) & (y <= limit.upper) & ~torch.isin(y, y.new_tensor(ends))
         return met
 
     def known_feasible(self, runs: Trusted) -> Tensor:
@@ -137,14 +139,22 @@ def place(params: dict[str, object]) -> str:
 
 
 def leaders(
-    score: Callable[[Tensor], Tensor], space: Space, known: Tensor, radii: Sequence[float], count: int, seed: int
+    score: Callable[[Tensor], Tensor],
+    space: Space,
+    known: Tensor,
+    radii: Sequence[float],
+    count: int,
+    seed: int,
+    spread: int = 256,
 ) -> Tensor:
     """The inputs with the best scores, among `known` ones, an even spread, and shrinking clouds around the best."""
     generator = cpu_generator(seed)
-    pool = concatenate([space.survey(256, seed), known], dim=-2)
+    pool = concatenate([space.survey(spread, seed), known], dim=-2) if spread else known
     scores = score(pool).where(space.contains(pool), -torch.inf)
     for radius in radii if space.pool is None else ():
-        cloud = space.near(take_rows(pool, scores.topk(_LEADERS).indices.tile(32)), radius, generator)
+        cloud = space.near(
+            take_rows(pool, scores.topk(min(_LEADERS, scores.shape[-1])).indices.tile(32)), radius, generator
+        )
         pool = torch.cat([pool, cloud], dim=-2)
         scores = torch.cat([scores, score(cloud).where(space.contains(cloud), -torch.inf)], dim=-1)
     usable = int((scores > -torch.inf).sum(dim=-1).min())

@@ -67,9 +67,12 @@ def stated(scope: Scope, bound: float, claim: str) -> tuple[float, str]:
 
 
 def _are_too_few(scope: Scope) -> bool:
-    """Whether the runs could not even fix a parabola along each input. A pool that was run in full needs no model."""
+    """Whether the runs could not even fix a parabola along each input. A space that was run in full needs no model."""
     space, runs = scope.space, scope.runs
     if space.pool is not None and runs.at_target.any() and among(space.pool.points, runs.inputs[runs.at_target]).all():
+        return False
+    points = (space.inputs.user_bounds.diff(dim=0) + 1).prod() if len(space.inputs.integers) == space.d else math.inf
+    if len(runs.inputs[runs.at_target].unique(dim=0)) >= points:
         return False
     return len(runs.inputs.unique(dim=0)) <= 2 * int((~space.inputs.is_held).sum())
 
