@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mfbo.fitting.fit import fit
     from mfbo.goals.accuracy import Accuracy
     from mfbo.goals.emulate import Emulate
+    from mfbo.goals.estimate import Estimate
     from mfbo.goals.exceedance import Exceedance
     from mfbo.goals.goal import Goal
     from mfbo.goals.optimum import Maximize, Minimize
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from mfbo.models.diagnostics import Diagnostics, diagnose
     from mfbo.planning.step import Step
     from mfbo.runners.slurm import Slurm
+    from mfbo.space.copula import Copula
     from mfbo.space.inputs import Categorical, Integer, Real
     from mfbo.space.marginals import Normal
     from mfbo.space.outputs import Output
@@ -33,10 +35,12 @@ __version__ = "0.1.0"
 __all__ = [
     "Accuracy",
     "Categorical",
+    "Copula",
     "Curves",
     "Diagnostics",
     "Discretization",
     "Emulate",
+    "Estimate",
     "Exceedance",
     "Fidelities",
     "Fraction",
@@ -67,6 +71,8 @@ __all__ = [
 _HOMES = {
     "goals.accuracy": ["Accuracy"],
     "goals.emulate": ["Emulate"],
+    "goals.estimate": ["Estimate"],
+    "space.copula": ["Copula"],
     "goals.exceedance": ["Exceedance"],
     "goals.goal": ["Goal"],
     "planning.step": ["Step"],

@@ -13,6 +13,7 @@ from mfbo.acquisition.knowledge import KnowledgeGradientSUR
 from mfbo.acquisition.outputs.improvement import ConstrainedImprovement, HypervolumeImprovement
 from mfbo.acquisition.outputs.variance import TotalVarianceSUR
 from mfbo.acquisition.rate import MaxRateSUR
+from mfbo.acquisition.statistic import StatisticSUR
 from mfbo.acquisition.sur import ExceedanceSUR, VarianceSUR
 from mfbo.acquisition.targets import promising_points
 
@@ -28,6 +29,7 @@ __all__ = [
     "MultiLevelPseudoExpectedImprovement",
     "PlugInExpectedImprovement",
     "PseudoExpectedImprovement",
+    "StatisticSUR",
     "TotalVarianceSUR",
     "VarianceSUR",
     "exceedance_points",

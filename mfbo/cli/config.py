@@ -43,6 +43,7 @@ _VERBATIM = (
     "maximize",
     "reference",
     "uses",
+    "statistic",
 )
 _FLAGS = (
     "noisy",
@@ -174,7 +175,7 @@ def _input(name: str, item: Any) -> Any:
     if isinstance(item, list) and item and all(isinstance(_typed(value), str) for value in item):
         return mfbo.Categorical(item)
     if isinstance(item, dict) and "values" in map(folded, item):
-        return mfbo.Categorical(_table(item, ("values",), f"the input {name}")["values"])
+        return mfbo.Categorical(**_table(item, ("values", "probabilities"), f"the input {name}"))
     if isinstance(item, list):
         if len(item) != 2:
             raise ValueError(
@@ -183,12 +184,10 @@ def _input(name: str, item: Any) -> Any:
         return tuple(_typed(item))
     if (distribution := _named(item, f"the input {name}")) is not None:
         return distribution
-    spec = _table(item, ("low", "high", "log", "integer"), f"the input {name}", ("low", "high"))
-    if not spec.pop("integer", False):
-        return mfbo.Real(**spec)
-    if spec.get("log"):
-        raise ValueError(f"The input {name} cannot be both integer and log.")
-    return mfbo.Integer(spec["low"], spec["high"])
+    spec = _table(item, ("low", "high", "log", "integer", "scatter"), f"the input {name}", ("low", "high"))
+    if "scatter" in spec:
+        spec["scatter"] = _named(spec["scatter"], f"the scatter of {name}") or spec["scatter"]
+    return mfbo.Integer(**spec) if spec.pop("integer", False) else mfbo.Real(**spec)
 
 
 def _fidelity(section: Any) -> Fidelity:

@@ -23,6 +23,8 @@ from mfbo.goals.optima.limits import Tradeoff
 from mfbo.goals.optima.search import Improvement, allowed_runs, is_check
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope
+from mfbo.goals.statistics.answers import robust_result
+from mfbo.goals.statistics.robust import Robust, has_statistics, robust_needs
 from mfbo.space.outputs import checked_texts
 from mfbo.space.space import Space
 
@@ -48,6 +50,7 @@ class Optimum(ScopedGoal):
         output: str | None = None,
         subject_to: Sequence[str] | None = None,
         tolerance: float | None = None,
+        distribution: Any = None,
     ) -> None:
         one_of(method, _METHODS, "method")
         one_of(allocation, ("online", "constant"), "allocation")
@@ -64,10 +67,16 @@ class Optimum(ScopedGoal):
         self.output = output
         self.subject_to = checked_texts(subject_to)
         self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
+        self.distribution = distribution
         if self.subject_to and method is not None:
             raise ValueError(f"subject_to has a criterion of its own, so it takes no method; got {method!r}.")
 
     def needs(self, space: Space) -> Needs:
+        if has_statistics([self.output, *(self.subject_to or ())], space, self.distribution):
+            if self.method is not None:
+                raise ValueError(f"A statistic has a criterion of its own, so it takes no method; got {self.method!r}.")
+            objectives = {self.output or space.outputs.named(None): self._sign}
+            return robust_needs(space, objectives, self.subject_to or (), self.distribution, self.tolerance)
         output, limits = space.outputs.scalar(self.output), space.outputs.limits(self.subject_to)
         if not isinstance(space.fidelity, Precision):
             if given := [name for name, default in _FOR_PRECISION.items() if getattr(self, name) != default]:
@@ -79,6 +88,8 @@ class Optimum(ScopedGoal):
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
         """Exact runs take turns: one looks anywhere for a better basin, and the next converges in the best so far."""
+        if scope.needs.aims:
+            return Robust(model, scope, seed).gain()
         is_exact_default = self.method is None and not scope.is_noisy
         checks, space = is_check(scope), scope.space
         is_local = is_exact_default and space.pool is None and (scope.runs.inputs.shape[-2] % 2 == 1 or checks.all())
@@ -103,7 +114,8 @@ class Optimum(ScopedGoal):
         return Guided(gain, starts)
 
     def result(self, model: Model, scope: Scope, seed: int) -> Result:
-        found = optimum_result(model, scope, quantile_factor(self.beta), seed)
+        factor = quantile_factor(self.beta)
+        found = robust_result(model, scope, seed) if scope.needs.aims else optimum_result(model, scope, factor, seed)
         if self.tolerance is None:
             return found
         is_met = found.details["may_improve_by"] <= self.tolerance
@@ -152,10 +164,11 @@ class Minimize(Optimum):
             "online" stays at a point until its EQI falls to `gamma` times what it was.
         increment: With `Precision`, the steps in each run. The default is 1/200 of the budget.
         initial_steps: Those in each initial run. By default these take a quarter of the budget.
-        output: The one to optimise, if the study has several.
+        output: The one to optimise, if the study has several. Or a statistic, such as "mean(cost) + 2 * std(cost)".
         subject_to: Inequalities such as "stress <= 200", each between an output and a number. They must hold
-            at the target fidelity.
+            at the target fidelity. A statistic may stand for the output, as in "P(stress > 200) <= 1e-4".
         tolerance: Stop once `may_improve_by` is no more than this, in the output's units.
+        distribution: For statistics, a dict from some inputs' names, or tuples of them, to their distribution.
     """
 
     _sign = -1.0

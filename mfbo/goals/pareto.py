@@ -21,6 +21,8 @@ from mfbo.goals.optima.limits import Tradeoff
 from mfbo.goals.optima.regret import hypervolume_bound, stated
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope, among
+from mfbo.goals.statistics.answers import robust_front
+from mfbo.goals.statistics.robust import Robust, has_statistics, robust_needs
 from mfbo.models.adapter import warp_of
 from mfbo.numerics.linalg import stack_ragged
 from mfbo.numerics.random import cpu_generator
@@ -38,8 +40,8 @@ class Pareto(ScopedGoal):
     """The points at which no objective can be improved without giving up some of another, at the target fidelity.
 
     Args:
-        minimize, maximize: Outputs, two to four in all.
-        subject_to: As for `Minimize`.
+        minimize, maximize: Outputs or statistics, two to four in all.
+        subject_to, distribution: As for `Minimize`.
         reference: The worst value of interest for each objective, as a dict by name or a list with those to minimise
             first. The hypervolume is measured from it. The default is a little beyond the front's own ends.
         levels: The fidelity values allowed after the initial design. The default is all.
@@ -53,6 +55,7 @@ class Pareto(ScopedGoal):
         subject_to: Sequence[str] | None = None,
         reference: Mapping[str, float] | Sequence[float] | None = None,
         levels: Sequence[Any] | None = None,
+        distribution: Any = None,
     ) -> None:
         self.minimize, self.maximize = (
             [names] if isinstance(names, str) else list(names) for names in (minimize, maximize)
@@ -63,8 +66,14 @@ class Pareto(ScopedGoal):
         self.subject_to = checked_texts(subject_to)
         self.reference = None if reference is None else _checked_reference(reference, names)
         self.levels = None if levels is None else list(levels)
+        self.distribution = distribution
 
     def needs(self, space: Space) -> Needs:
+        if has_statistics([*self.minimize, *self.maximize, *(self.subject_to or ())], space, self.distribution):
+            if self.reference is not None:
+                raise ValueError("A front of statistics has no hypervolume, so it takes no reference.")
+            objectives = dict.fromkeys(self.minimize, -1.0) | dict.fromkeys(self.maximize, 1.0)
+            return robust_needs(space, objectives, self.subject_to or (), self.distribution, None)
         signs = {
             space.outputs.scalar(name): 1.0 if name in self.maximize else -1.0
             for name in (*self.minimize, *self.maximize)
@@ -76,6 +85,8 @@ class Pareto(ScopedGoal):
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
         """The model's own front is the one to beat, so a run is worth only what is not yet known."""
+        if scope.needs.aims:
+            return Robust(model, scope, seed).gain()
         tradeoff, space = Tradeoff(model, scope), scope.space
         count = _POINTS_IN_A_STEP[len(tradeoff.signs)]
         inputs, heights = self._front(tradeoff, tradeoff, count, _RADII_IN_A_STEP, seed)
@@ -91,6 +102,8 @@ class Pareto(ScopedGoal):
         return Guided(gain, space.at_target(inputs))
 
     def result(self, model: Model, scope: Scope, seed: int) -> Result:
+        if scope.needs.aims:
+            return robust_front(model, scope, seed)
         # The point estimate traces the front, which is quick. The ensemble then has the last word on each point.
         fitted, reported = Tradeoff(model, scope), Tradeoff(scope.reported(), scope)
         inputs = self._front(fitted, reported if scope.needs.limits else fitted, _POINTS, _RADII, seed)[0]

@@ -38,15 +38,7 @@ class Level(NamedTuple):
 
 def goal_outputs(study: Study) -> list[str]:
     """The outputs that the goal is about, with its own or its objectives first."""
-    goal, outputs = study.goal, study.space.outputs
-    own = (
-        getattr(goal, "output", None)
-        or [*getattr(goal, "minimize", ()), *getattr(goal, "maximize", ())]
-        or outputs.names
-    )
-    return list(
-        dict.fromkeys([*([own] if isinstance(own, str) else own), *outputs.limits(getattr(goal, "subject_to", None))])
-    )
+    return list(study.needs.outputs)
 
 
 def output_of(study: Study, output: str | None) -> str:

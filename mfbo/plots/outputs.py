@@ -1,4 +1,4 @@
-"""Fronts and curves."""
+"""Fronts, curves and the scatter of outputs."""
 
 import itertools
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfbo.goals.pareto import Pareto
+from mfbo.numerics.random import sobol_normals
 from mfbo.plots.canvas import INK, axes, literal, output_of, pyplot, runs_by_level
 from mfbo.study.study import Study
 
@@ -66,3 +67,22 @@ def plot_curve(study: Study, at: Mapping[str, Any] | None = None, *, output: str
     ax.set(xlabel="position in the curve", ylabel=literal(output))
     ax.legend(fontsize="small")
     return ax.figure
+
+
+def plot_scatter(study: Study) -> Any:
+    """The distribution of each of a goal's outputs over the random inputs, at the answer. Noise is left out."""
+    needs, inputs, answer = study.needs, study.space.inputs, study.result().X
+    assert needs.measure is not None
+    scores, designed = sobol_normals(4096, len(inputs), 0), list(needs.designed)
+    X = needs.measure.at(scores)
+    if answer is not None:
+        X[:, designed] = inputs.scattered(inputs.to_model(answer[None, : len(inputs)].cpu()), scores)[:, designed]
+    rows = list(map(inputs.decode, X))
+    columns = {name: [row[name] for row in rows] for name in inputs.names}
+    names = needs.outputs[:4]
+    size = (max(5.0, 3.2 * len(names)), 3.0)
+    figure, grid = pyplot().subplots(1, len(names), figsize=size, layout="constrained", squeeze=False)
+    for ax, name in zip(grid.flat, names, strict=True):
+        ax.hist(study.predict(columns, name).mean, bins=50, density=True, color=INK)
+        ax.set(xlabel=literal(study.space.outputs.label(name)), yticks=[])
+    return figure

@@ -12,6 +12,7 @@ from typing import Any
 from mfbo.display import cell
 from mfbo.errors import StudyError
 from mfbo.files import replacing
+from mfbo.goals.estimate import Estimate
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.pareto import Pareto
 from mfbo.plots import costs, outputs, response
@@ -72,6 +73,8 @@ def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
     names, of = varying(study), {name: f" of {name}" * bool(study.outputs) for name in goal_outputs(study)}
     if isinstance(study.goal, Pareto):
         yield "The front", outputs.plot_front
+    elif study.needs.aims or isinstance(study.goal, Estimate):
+        yield "The outputs' scatter" + " at the answer" * bool(study.needs.aims), outputs.plot_scatter
     if len(names) > 1:
         names = response.ranked_inputs(study, first)
         with contextlib.suppress(ValueError):  # Correlated inputs have no indices.

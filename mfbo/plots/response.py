@@ -325,7 +325,7 @@ def _draw_slice(study: Study, ax: Any, column: int, center: Tensor, output: str 
         )
     if isinstance(study.goal, Exceedance) and output == output_of(study, None):
         ax.axhline(study.goal.threshold, color="0.3", linestyle="--", linewidth=1, label="threshold")
-    for end in filter(math.isfinite, space.outputs.limits(getattr(study.goal, "subject_to", None)).get(output, ())):
+    for end in filter(math.isfinite, study.needs.limits.get(output, ())):
         ax.axhline(end, color="0.3", linestyle="--", linewidth=1, label="limit")
     label_input(study, ax.xaxis, column)
     ax.set_ylabel(literal(space.outputs.label(output)))

@@ -53,4 +53,4 @@ def _decoded(fidelity: dict[str, Any], code: float) -> Any:
 def main_output(of_the_goal: Any, sizes: Sizes) -> str | None:
     """The output that is meant where none is named: the goal's, or the only one."""
     names = list(sizes or [SINGLE_OUTPUT])
-    return of_the_goal if isinstance(of_the_goal, str) else names[0] if len(names) == 1 else None
+    return of_the_goal if of_the_goal in names else names[0] if len(names) == 1 else None

@@ -13,12 +13,15 @@ import torch
 from mfbo.errors import StudyError
 from mfbo.fidelities import FIDELITIES
 from mfbo.goals import GOALS
+from mfbo.space.copula import Copula
 from mfbo.space.distributions import quantile_bands
 from mfbo.space.inputs import Categorical, Integer, Real
 from mfbo.space.marginals import Normal
 from mfbo.space.outputs import Output
 
-_OWN: dict[str, Any] = {cls.__name__: cls for cls in (Real, Integer, Categorical, Normal, Output, *FIDELITIES, *GOALS)}
+_OWN: dict[str, Any] = {
+    cls.__name__: cls for cls in (Real, Integer, Categorical, Normal, Copula, Output, *FIDELITIES, *GOALS)
+}
 _UNIVARIATE = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
 _OPAQUE = {"kind": "object"}
 

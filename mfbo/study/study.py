@@ -24,6 +24,7 @@ from mfbo.extras import import_extra
 from mfbo.goals import Emulate
 from mfbo.goals.goal import Goal
 from mfbo.goals.result import Prediction, Result
+from mfbo.goals.scope import Needs
 from mfbo.models.diagnostics import Diagnostics
 from mfbo.numerics.random import Seed, derive, on_cpu
 from mfbo.planning.setting import setting_of
@@ -60,7 +61,7 @@ class Study(Printable):
             it at. With `candidates`, a list of its columns' names will do.
         fidelity: `Levels`, `Discretization`, `Fraction` or `Precision`, or a list of several. With `None` each
             run costs 1.
-        goal: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Emulate`, `Accuracy`, or a `Goal` of your own.
+        goal: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Estimate`, `Emulate`, `Accuracy`, or your own `Goal`.
         budget: For all runs asked for: the initial design, pending runs and failed ones too. With 0, a study only
             models the runs that are added.
         noisy: Whether a repeated run can give another value.
@@ -162,6 +163,11 @@ class Study(Printable):
     def space(self) -> Space:
         """Its inputs, fidelity and outputs together, for mfbo's plots and commands. Internal."""
         return self._setting
+
+    @property
+    def needs(self) -> Needs:
+        """What its goal asks of the runs, for the same. Internal."""
+        return self._strategy.needs
 
     @property
     def fidelity(self) -> Fidelity | None:

@@ -26,6 +26,10 @@ def targets(kind):
 MAKERS = {
     "exceedance": ("additive", lambda m, **k: acq.ExceedanceSUR(m, 2.0, targets("additive"), **k)),
     "variance": ("autoregressive", lambda m, **k: acq.VarianceSUR(m, targets("autoregressive"), **k)),
+    "statistic": (
+        "autoregressive",
+        lambda m, **k: acq.StatisticSUR(m, targets("autoregressive"), targets("autoregressive")[:, 0] - 0.3, **k),
+    ),
     "rate": (
         "multi-level",
         lambda m, **k: acq.MaxRateSUR(acq.VarianceSUR(m, targets("multi-level")), lambda X: 1 + X[..., 0], **k),
