@@ -28,7 +28,11 @@ MAKERS = {
     "variance": ("autoregressive", lambda m, **k: acq.VarianceSUR(m, targets("autoregressive"), **k)),
     "statistic": (
         "autoregressive",
-        lambda m, **k: acq.StatisticSUR(m, targets("autoregressive"), targets("autoregressive")[:, 0] - 0.3, **k),
+        lambda m, **k: acq.StatisticSUR(m, targets("autoregressive"), targets("autoregressive")[:, 0], **k),
+    ),
+    "tail": (
+        "kriging",
+        lambda m, **k: acq.StatisticSUR(m, targets("kriging"), targets("kriging")[:, 0] - 0.3, pointwise=True, **k),
     ),
     "rate": (
         "multi-level",
