@@ -15,6 +15,8 @@ from mfbo.numerics.linalg import with_entries
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import level_weights
 
+_MOST_DECIMALS = 4
+
 
 class Jitter(Module):
     """A white component of the response, with one variance for each level.
@@ -28,13 +30,17 @@ class Jitter(Module):
         step_sizes: The levels are increasing step sizes. The variance is interpolated between them, and is zero
             at zero. Otherwise two levels may share part of their jitter at the same inputs, as they do where
             it is really a detail of the response that is too fine for the runs to resolve.
+        rounding: The standard deviation of the error with which the values were printed.
     """
 
     levels: Tensor
     multipliers: Tensor
 
-    def __init__(self, levels: Tensor, fidelity_dim: int | None, bounds: Tensor, step_sizes: bool = False) -> None:
+    def __init__(
+        self, levels: Tensor, fidelity_dim: int | None, bounds: Tensor, step_sizes: bool = False, rounding: float = 0.0
+    ) -> None:
         super().__init__()
+        self.rounding = rounding
         self.fidelity_dim = fidelity_dim
         self.step_sizes = step_sizes
         self.is_shared = len(levels) > 1 and not step_sizes
@@ -70,7 +76,8 @@ class Jitter(Module):
             size[-1] = 1e-3 if self.is_shared else 1e-2
         # A hedged model always has jitter, whether or not its runs show any.
         size, std = (size / (10 if len(levels) > 1 else 100), 6.0) if scales.hedged else (size, 5.0)
-        yield Prior(self, "raw_variance", 2 * (scales.output_range.unsqueeze(-1) * size).log(), std, 0.3, wall=7.0)
+        size = (scales.output_range.unsqueeze(-1) * size).clamp_min(self.rounding)
+        yield Prior(self, "raw_variance", 2 * size.log(), std, 0.3, wall=7.0)
         yield Prior(self, "raw_sharing", -1.0, 3.0, on_logit=True)
 
     def added_to(self, smooth: Covariance, values: Values, low: Tensor, side: Tensor) -> Covariance:
@@ -103,6 +110,14 @@ class Jitter(Module):
     def _variances(self, values: Values) -> Tensor:
         variances = values(self, "raw_variance")
         return variances * (self.levels > 0) if self.step_sizes else variances
+
+
+def rounding_of(y: Tensor) -> float:
+    """The standard deviation of the error in values that all have the same few decimals, or else zero."""
+    scaled = y.detach().reshape(-1, 1) * 10.0 ** torch.arange(_MOST_DECIMALS + 1, device=y.device, dtype=y.dtype)
+    fits = ((scaled - scaled.round()).nan_to_num().abs() < 1e-6).all(dim=0).tolist()
+    # Whole numbers are likelier to be counts.
+    return 10.0 ** -fits.index(True) / 12**0.5 if any(fits) and not fits[0] else 0.0
 
 
 def _markov_root(sharing: Tensor, count: int) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfbo.fitting.priors import default_kernel
-from mfbo.gp.jitter import Jitter
+from mfbo.gp.jitter import Jitter, rounding_of
 from mfbo.gp.noise import LevelNoise
 from mfbo.gp.runs import Runs, checked_runs
 from mfbo.gp.scales import DataScales
@@ -104,7 +104,8 @@ class Assembly:
             raise ValueError('With several fidelity columns, trend must be "constant" or "learned".')
         self.trend = TrendBasis(shared.trend, dim, None if dim is None or step_sizes else levels, runs.X, box)
         self.noise = LevelNoise(runs, levels.clone(), dim, batch_shape, shared.noise, box, step_sizes, converging)
-        self.jitter = Jitter(levels, dim, self.scales.bounds, step_sizes) if shared.jitter else None
+        rounding = rounding_of(runs.y.where(runs.present, 0.0)) if shared.jitter and shared.hedged else 0.0
+        self.jitter = Jitter(levels, dim, self.scales.bounds, step_sizes, rounding) if shared.jitter else None
 
     def new_kernel(self, further_inputs: int = 0) -> Kernel:
         """A default kernel over the inputs without the fidelity, and so many more."""
