@@ -1,7 +1,7 @@
 """Two configurations on the same problems: the paired ratio of their errors, their coverage and the worst cases.
 
 python -m benchmarks.compare default release --range report
-python -m benchmarks.compare without-allowance default --kinds optimum
+python -m benchmarks.compare without-pace default --kinds optimum
 """
 
 import argparse

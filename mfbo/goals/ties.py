@@ -48,7 +48,8 @@ def _far_from(model: BeliefModel, threshold: float, sign: float) -> float:
 
 def _counts(y: Tensor, inputs: Tensor, scope: Scope) -> bool:
     """Whether an output takes only whole values, and not just because its runs have round inputs."""
-    is_discrete = len(scope.space.inputs.integers) == scope.space.d
+    own = scope.space.inputs
+    is_discrete = len({*own.integers, *(i for i, law in own.marginals.items() if law.is_discrete)}) == len(own)
     return bool((y == y.round()).all() and (is_discrete or (inputs - inputs.round(decimals=3)).abs().max() > 1e-9))
 
 

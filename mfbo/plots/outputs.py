@@ -83,6 +83,8 @@ def plot_scatter(study: Study) -> Any:
     size = (max(5.0, 3.2 * len(names)), 3.0)
     figure, grid = pyplot().subplots(1, len(names), figsize=size, layout="constrained", squeeze=False)
     for ax, name in zip(grid.flat, names, strict=True):
-        ax.hist(study.predict(columns, name).mean, bins=50, density=True, color=INK)
+        values = study.predict(columns, name).mean
+        room = 1e-4 * abs(values).max()  # An output may not scatter at all.
+        ax.hist(values, bins=51, range=(values.min() - room, values.max() + room), density=True, color=INK)
         ax.set(xlabel=literal(study.space.outputs.label(name)), yticks=[])
     return figure

@@ -285,7 +285,7 @@ def _center(study: Study, at: Mapping[str, float] | None) -> Tensor:
     best = study.result().params if isinstance(study.goal, Minimize | Maximize) and len(inputs) > 1 else None
     if isinstance(study.goal, Exceedance) and len(inputs) > 2:
         best = next((region["params"] for region in study.result().details["regions"] if region["distance"] > 1), None)
-    return center.new_tensor(inputs.encode((best or inputs.decode(study.space.snapped(center))) | given))
+    return center.new_tensor(inputs.encode(inputs.decode(study.space.snapped(center)) | (best or {}) | given))
 
 
 def _line(study: Study, center: Tensor, column: int, count: int) -> Tensor:

@@ -127,7 +127,7 @@ def requirements_of(text: str, outputs: Sequence[str]) -> list[Requirement]:
             (left, right.constant, sign < 0) if left.terms else (right, left.constant, sign > 0)
         )
         if statistic.event and not LEAST_PROBABILITY <= bound <= 1 - LEAST_PROBABILITY:
-            parser.fail(f"a probability between {LEAST_PROBABILITY:g} and 1", place)
+            parser.fail(f"a probability at least {LEAST_PROBABILITY:g} from both 0 and 1", place)
         found.append(Requirement(statistic, Limit(-math.inf, bound) if is_upper else Limit(bound, math.inf)))
         left = right
     return found
@@ -194,7 +194,7 @@ class _Parser:
             self.expect(",")
             place, term = self.place, term._replace(level=self._number())
             if not LEAST_PROBABILITY <= term.level <= 1 - LEAST_PROBABILITY:
-                self.fail(f"a level between {LEAST_PROBABILITY:g} and 1", place)
+                self.fail(f"a level at least {LEAST_PROBABILITY:g} from both 0 and 1", place)
         self.expect(")")
         return term
 

@@ -9,6 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.errors import StudyError
+from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.result import Result
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, Finding, examined
@@ -19,6 +20,8 @@ from mfbo.planning.setting import Setting
 from mfbo.planning.situation import Situation
 from mfbo.policies.strategy import Strategy
 from mfbo.study.convergence import with_convergence
+
+_UNEVEN_NOISE = 4.0
 
 
 class Answers:
@@ -73,6 +76,13 @@ def _omissions(situation: Situation) -> Iterator[str]:
                     "a tie as half above and half below, so do not trust the answer. Compare with a value that "
                     "no run gives."
                 )
+    if needs.measure is not None and not fidelity.is_noisy and not isinstance(situation.goal, Exceedance):
+        told = situation.history.variance[situation.history.variance > 0]
+        if len(told) and told.max() > _UNEVEN_NOISE * told.min():
+            yield (
+                "The runs' reported variances differ widely, but a statistic takes the noise to be of one size "
+                "everywhere. A deviation, a quantile or a probability may be far out. Make the noise's cause an input."
+            )
     if needs.signs and setting.inputs.marginals:
         names = ", ".join(setting.inputs.names[column] for column in setting.inputs.marginals)
         yield (

@@ -115,6 +115,38 @@ def test_a_simulators_own_noise_is_part_of_its_deviation():
     assert study.result().value == pytest.approx((1 + 1 / 12) ** 0.5, rel=0.15)
 
 
+@pytest.mark.parametrize(
+    ("law", "text", "truth"),
+    [
+        (mfbo.Integer(1, 6), "P(value >= 5)", 1 / 3),
+        (mfbo.Integer(1, 6), "P(value > 5 or value < 2)", 1 / 3),
+        (stats.poisson(3), "P(value >= 5 and value <= 6)", stats.poisson(3).pmf([5, 6]).sum()),
+    ],
+)
+def test_a_tie_counts_as_the_comparison_says(law, text, truth):
+    study = mfbo.Study({"n": law}, goal=mfbo.Estimate(text), budget=0, seed=0, inference="map")
+    study.add_table({"n": range(1, 7), "value": range(1, 7)})
+    assert study.result().value == pytest.approx(truth, rel=0.03)
+
+
+def test_a_moment_includes_its_tails():
+    skewed = on_a_grid({"a": stats.norm()}, lambda a: a * a, [(-6, 6)], mfbo.Estimate("std(value)"), 12)
+    assert skewed.result().value == pytest.approx(2**0.5, rel=0.003)
+    inputs = {"a": stats.norm(), "c": mfbo.Categorical(["x", "z"], probabilities=[0.9999, 0.0001])}
+    study = mfbo.Study(inputs, goal=mfbo.Estimate("mean(value)"), budget=0, seed=0, inference="map")
+    for a in range(-4, 5):
+        study.add({"a": a, "c": "x"}, a)
+        study.add({"a": a, "c": "z"}, a + 1e4)
+    assert holds(study.result(), 1.0, 0.2)
+
+
+def test_noise_of_uneven_size_gets_a_warning():
+    study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Estimate("std(value)"), budget=0, noisy=True, seed=0, inference="map")
+    for x in np.linspace(0, 1, 8):
+        study.add({"x": x}, x, variance=(1.05 - x) ** 2)
+    assert any("of one size" in text for text in study.result().warnings)
+
+
 def bar(area, load):
     return {"mass": area, "margin": area - load}
 
@@ -132,6 +164,13 @@ def test_a_limit_on_a_probability_is_met_and_no_more(probability):
     assert reliability["index"] == pytest.approx(index, abs=0.1)
     assert reliability["likeliest"]["load"] == pytest.approx(10 + index, abs=0.1)
     assert found.details["price_of_safety"] == pytest.approx(index, abs=0.15)
+
+
+@pytest.mark.slow
+def test_a_report_is_drawn_with_a_random_input(tmp_path):
+    goal = mfbo.Minimize(output="mean(mass)", subject_to=["P(margin < 0) <= 0.01"])
+    mfbo.plots.report(on_a_grid(BAR, bar, [(5, 20), (4, 16)], goal, outputs=["mass", "margin"]), tmp_path / "r.html")
+    assert "scatter at the answer" in (tmp_path / "r.html").read_text()
 
 
 def test_a_limit_that_cannot_be_met_is_said_so():

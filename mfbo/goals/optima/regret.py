@@ -58,12 +58,12 @@ def hypervolume_bound(tradeoff: Tradeoff, front: Tensor, reference: Tensor, seed
     return float(torch.stack(gains).quantile(_CONFIDENCE))
 
 
-def stated(scope: Scope, bound: float, claim: str) -> tuple[float, str]:
+def stated(scope: Scope, bound: float, claim: str, sureness: str = "with 95% probability") -> tuple[float, str]:
     """A bound and the sentence that gives it. If the runs are too few it is infinite, and the sentence says so."""
     claim += f" by up to {bound:.2g}"
     if _are_too_few(scope):
         return math.inf, f"{claim} if the model is right, but the runs are too few, so the study cannot tell"
-    return bound, f"{claim}, with 95% probability"
+    return bound, f"{claim}, {sureness}"
 
 
 def _are_too_few(scope: Scope) -> bool:

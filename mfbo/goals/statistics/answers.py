@@ -19,7 +19,6 @@ from mfbo.goals.scope import Scope
 from mfbo.goals.statistics.doubt import Summary, posterior_of
 from mfbo.goals.statistics.field import Field
 from mfbo.goals.statistics.robust import Robust
-from mfbo.goals.statistics.terms import subject_of
 from mfbo.numerics.random import sobol
 from mfbo.space.statistics import Requirement, Statistic, statistic_of
 
@@ -39,7 +38,8 @@ def robust_result(model: Model, scope: Scope, seed: int) -> Result:
     samples, sign = robust.samples_at(design, _SCORES[-1]), _sign_of(aim, scope)
     cautious, hopeful = robust.field.statistic(aim, design, samples, -_CAUTION), robust.best(_CAUTION, scores=_SCORES)
     bound = float((robust.field.statistic(aim, hopeful, samples, _CAUTION) - cautious).relu())
-    margin, better = stated(scope, bound, "The maximum may be higher" if sign > 0 else "The minimum may be lower")
+    claim = "The maximum may be higher" if sign > 0 else "The minimum may be lower"
+    margin, better = stated(scope, bound, claim, "if the model errs by two deviations")
     first, *rest = found.message.split("\n")
     details = found.details | {"may_improve_by": margin if found.details["feasible"] else math.inf}
     if (price := _price_of_safety(robust, aim, sign * value)) is not None:
@@ -120,7 +120,7 @@ def _reliability(field: Field, limit: Requirement, design: Tensor, probability: 
     """The reliability index, and the likeliest of many drawn inputs at which the rarer outcome happens."""
     ((_, term),), sign = limit.statistic.terms, 1.0 if probability < 0.5 else -1.0
     scores = field.sample(term, design, 4 * _SCORES[-1], seed).scores
-    happens = sign * subject_of(term, field.values(term, design, scores, 0.0), field.scales, 0.0)[0] > 0
+    happens = sign * field.subject(term, field.values(term, design, scores, 0.0), 0.0)[0] > 0
     likeliest = field.points(design, scores[scores.norm(dim=-1).where(happens, math.inf).argmin(), None])[0]
     space = field.scope.space
     point = space.inputs.decode(space.fidelity.inputs_of(likeliest)) if happens.any() else None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfbo.acquisition.statistic import StatisticSUR
 from mfbo.goals.statistics.field import BLUR, Field, Sample, Samples, drawn
-from mfbo.goals.statistics.terms import subject_of, value_of
+from mfbo.goals.statistics.terms import value_of
 from mfbo.gp.belief import Draws
 from mfbo.models.adapter import belief_of, device_of
 from mfbo.numerics.linalg import take_rows
@@ -39,7 +39,7 @@ def slopes_of(field: Field, term: Term, design: Tensor, sample: Sample, seed: in
         errors = normals((_PERTURBED, *[1] * (mean.dim() - 1), count), generator) * (term.kind in ("P", "quantile"))
         values[name] = field.in_units(name, X, mean + std * errors, count)[..., 0, :].requires_grad_()
     with torch.enable_grad():
-        subject = subject_of(term, lambda name, _: values[name], field.scales, 0.0)
+        subject = field.subject(term, lambda name, _: values[name], 0.0)
         slopes = torch.autograd.grad(value_of(term, subject, sample.weights, BLUR).sum(), list(values.values()))
     return Slopes(X, {name: own.mean(dim=0) for name, own in zip(values, slopes, strict=True)})
 
@@ -102,7 +102,7 @@ def posterior_of(field: Field, reported: Field, statistic: Statistic, design: Te
         scores, weights = samples[term]
         X = field.points(design, scores)
         values = {name: _paths(reported, name, X, scores, anchors, seed) for name in term.outputs}
-        subject = subject_of(term, lambda name, _, own=values: own[name], field.scales, 0.0)  # type: ignore[misc]
+        subject = field.subject(term, lambda name, _, own=values: own[name], 0.0)  # type: ignore[misc]
         each_set = value_of(term, subject[:32].unflatten(-1, (_SETS, -1)), weights.view(_SETS, -1) * _SETS)
         quadrature = each_set.mean(dim=0).std() / _SETS**0.5 * normals([_DRAWS], generator)
         value = value_of(term, subject, _resampled(weights, field, seed)) + quadrature

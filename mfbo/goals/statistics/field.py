@@ -9,16 +9,18 @@ from torch import Tensor
 
 from mfbo.goals.scope import Scope
 from mfbo.goals.statistics.terms import Values, subject_of, value_of
+from mfbo.goals.ties import untied
 from mfbo.inference.mixture import Mixture
 from mfbo.models.adapter import output_warp
 from mfbo.models.moments import mixture_moments, moments, output_variance_of
 from mfbo.numerics.random import derive, sobol_normals
-from mfbo.space.statistics import Statistic, Term
+from mfbo.space.statistics import Comparison, Event, Statistic, Term
 
 BLUR = 0.02
 """Of an output's deviation. A search counts an event in part within this margin."""
 
 _PILOT, _ELITE, _MOST_ROUNDS = 512, 0.1, 10
+_STRETCH = 4.0
 
 
 class Sample(NamedTuple):
@@ -46,6 +48,7 @@ class Field:
         self._columns = [i for i in range(len(inputs)) if i not in self.designed or i in inputs.scatters]
         # Monte Carlo noise is an error of the simulator's, and no part of what it simulates.
         self._noisy = list(self.members) if scope.is_noisy and not scope.space.fidelity.is_noisy else []
+        self._events: dict[Event, Event] = {}
         self.width = max(1, len(self._columns) + len(self._noisy))
         self.middle = self._measure.at(torch.zeros(1, len(inputs), dtype=torch.float64))[0]
 
@@ -84,6 +87,25 @@ class Field:
 
         return leaning
 
+    def subject(self, term: Term, values: Values, direction: float) -> Tensor:
+        """A term's output, or the margin by which its event happens."""
+        if not isinstance(term.subject, str):
+            if term.subject not in self._events:
+                self._events[term.subject] = self._untied(term.subject)
+            term = term._replace(subject=self._events[term.subject])
+        return subject_of(term, values, self.scales, direction)
+
+    def _untied(self, event: Event) -> Event:
+        """The same event, with each threshold that an output can equal moved to the side where a tie counts."""
+        if not isinstance(event, Comparison):
+            return event._replace(parts=tuple(map(self._untied, event.parts)))
+        larger, smaller, is_strict = event
+        if isinstance(larger, str) and not isinstance(smaller, str):
+            return event._replace(smaller=untied(self.members[larger], self.scope, larger, smaller, is_strict))
+        if isinstance(smaller, str) and not isinstance(larger, str):
+            return event._replace(larger=untied(self.members[smaller], self.scope, smaller, larger, not is_strict))
+        return event
+
     def statistic(self, statistic: Statistic, designs: Tensor, samples: Samples, optimism: float) -> Tensor:
         """At `... x N x d` designs, with each output so many deviations to the side that raises it."""
         total = designs.new_tensor(statistic.constant)
@@ -91,10 +113,10 @@ class Field:
             scores, weights = samples[term]
             values, direction = self.values(term, designs, scores, optimism), 1.0 if coefficient > 0 else -1.0
             if term.kind == "std":  # An error at each point could move it by that error's own size.
-                plain, leaning = (subject_of(term, values, self.scales, lean) for lean in (0.0, direction))
+                plain, leaning = (self.subject(term, values, lean) for lean in (0.0, direction))
                 value = value_of(term, plain, weights) + (leaning - plain) @ weights / weights.sum()
             else:
-                value = value_of(term, subject_of(term, values, self.scales, direction), weights, BLUR)
+                value = value_of(term, self.subject(term, values, direction), weights, BLUR)
             total = total + coefficient * value
         return total
 
@@ -112,7 +134,7 @@ class Field:
         mixture, sign = None, 1.0 if term.level >= 0.5 else -1.0
         for attempt in range(_MOST_ROUNDS):
             scores, weights = drawn(mixture, term, _PILOT, self.width, derive(seed, attempt))
-            subject = subject_of(term, self.values(term, design, scores, 1.0), self.scales, sign)
+            subject = self.subject(term, self.values(term, design, scores, 1.0), sign)
             subject = subject.reshape(-1, _PILOT).mean(dim=0)
             if term.kind == "P" and attempt == 0 and subject.median() > 0:
                 sign = -1.0
@@ -129,6 +151,10 @@ def drawn(proposal: Mixture | None, term: Term, count: int, width: int, seed: in
     """From a proposal, or from the scores' own distribution. A nominal value needs only its center."""
     if term.kind == "nominal":
         return Sample(torch.zeros(1, width, dtype=torch.float64), torch.ones(1, dtype=torch.float64))
+    if term.kind in ("mean", "std") and count >= _PILOT:
+        # Much of a moment can lie in a tail, so the scores reach further, as far as their number of dimensions allows.
+        scores = sobol_normals(count, width, seed) * (stretch := (1 + _STRETCH / width) ** 0.5)
+        return Sample(scores, (scores.square().sum(dim=-1) * (stretch**-2 - 1) / 2).softmax(dim=0))
     if proposal is None:
         return Sample(sobol_normals(count, width, seed), torch.full((count,), 1 / count, dtype=torch.float64))
     scores, log_weights = proposal.draw(count, seed)
