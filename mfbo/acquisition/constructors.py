@@ -29,6 +29,7 @@ from mfbo.acquisition.knowledge import KnowledgeGradientSUR
 from mfbo.acquisition.outputs.improvement import ConstrainedImprovement, HypervolumeImprovement
 from mfbo.acquisition.outputs.variance import TotalVarianceSUR
 from mfbo.acquisition.rate import Cost, MaxRateSUR
+from mfbo.acquisition.statistic import StatisticSUR
 from mfbo.acquisition.sur import ExceedanceSUR, VarianceSUR
 from mfbo.acquisition.targets import promising_points
 from mfbo.models import MultiLevelGP
@@ -267,6 +268,21 @@ def _variance(
 ) -> dict[str, Any]:
     points = _spread(model, bounds, target_fidelities) if integration_points is None else integration_points
     return {"model": model, "integration_points": points, "weights": weights, "X_pending": X_pending}
+
+
+@acqf_input_constructor(StatisticSUR)
+def _statistic(
+    model: Model,
+    bounds: Bounds,
+    points: Tensor | None = None,
+    coefficients: Tensor | None = None,
+    target_fidelities: Targets = None,
+    X_pending: Tensor | None = None,
+) -> dict[str, Any]:
+    """The default is the mean over the box."""
+    points = _spread(model, bounds, target_fidelities) if points is None else points
+    coefficients = points.new_full(points.shape[-2:-1], 1 / points.shape[-2]) if coefficients is None else coefficients
+    return {"model": model, "points": points, "coefficients": coefficients, "X_pending": X_pending}
 
 
 @acqf_input_constructor(TotalVarianceSUR)

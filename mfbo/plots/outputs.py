@@ -87,4 +87,5 @@ def plot_scatter(study: Study) -> Any:
         room = 1e-4 * abs(values).max()  # An output may not scatter at all.
         ax.hist(values, bins=51, range=(values.min() - room, values.max() + room), density=True, color=INK)
         ax.set(xlabel=literal(study.space.outputs.label(name)), yticks=[])
+        ax.locator_params("x", nbins=4)
     return figure

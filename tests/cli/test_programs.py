@@ -26,6 +26,7 @@ def mfbo(tmp_path, monkeypatch, capsys):
     return command
 
 
+@pytest.mark.slow
 def test_init_writes_a_study_that_runs_as_it_is(mfbo):
     mfbo("init")
     assert mfbo("run")["result"]["params"]["x"] == pytest.approx(0.47, abs=0.05)

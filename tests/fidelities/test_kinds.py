@@ -42,11 +42,13 @@ def test_two_parameters_extrapolate_and_share_out_the_error():
     assert errors["steps"] == pytest.approx(np.sqrt(np.mean((1 + x) ** 2)) / 16, rel=0.2) and errors["cells"] < 0.01
 
 
+@pytest.mark.slow
 def test_the_exact_solutions_other_probability_is_a_warning():
     result = with_a_star(mesh_and_step(), mfbo.Exceedance(1.02)).result()
     assert result.value > 0.2 and "For the exact solution the probability would be" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_limit_that_the_exact_solution_breaks_is_a_warning():
     goal = mfbo.Minimize(output="mass", subject_to=["load >= 1"])
     study = mfbo.Study(
@@ -59,6 +61,7 @@ def test_a_limit_that_the_exact_solution_breaks_is_a_warning():
     assert "likely to break load >= 1" in result.warnings[0] and "exact solution" in result.message
 
 
+@pytest.mark.slow
 def test_several_parameters_are_stored_resumed_amended_exported_and_drawn(tmp_path):
     costs = mfbo.Fidelities(mesh_and_step(), costs=lambda cells, steps: cells + steps)
     study = with_a_star(costs, mfbo.Maximize(), budget=100, path=tmp_path / "s.db", inference="map")
@@ -144,6 +147,7 @@ def test_a_run_that_resumes_is_charged_the_difference_and_its_stages_are_free():
     assert any(trial.cost < trial.params["epochs"] for trial in study.trials if not trial.added)
 
 
+@pytest.mark.slow
 def test_a_program_gets_the_folder_that_it_goes_on_from(tmp_path):
     script = "import sys; x, s, earlier = sys.argv[1:]; open('from', 'w').write(earlier); print(float(x) + float(s))"
     (tmp_path / "study.toml").write_text(f"""

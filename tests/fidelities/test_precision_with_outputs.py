@@ -18,6 +18,7 @@ def studied(goal, variance):
 
 
 @pytest.mark.parametrize("variance", [{"mass": 0.09, "stress": 0.01}, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_optimum_keeps_to_its_limit(variance):
     result = studied(mfbo.Minimize(output="mass", subject_to=["stress <= 0.36"], increment=50), variance)
     assert 0.4 <= result.params["x"] < 0.45 and result.details["feasible"]

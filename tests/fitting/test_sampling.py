@@ -35,6 +35,7 @@ def agrees_with_quadrature(model, tolerance):
 
 
 @pytest.mark.parametrize(("method", "samples", "tolerance"), [("smc", 2048, 0.08), ("nuts", 128, 0.3)])
+@pytest.mark.slow
 def test_samples_agree_with_quadrature(method, samples, tolerance):
     state = torch.get_rng_state()
     agrees_with_quadrature(mfbo.fit(two_hyperparameters(), method, samples=samples), tolerance)

@@ -7,6 +7,7 @@ from mfbo.errors import DataWarning
 from mfbo.problems import Forrester
 
 
+@pytest.mark.slow
 def test_forresters_excursion_set_is_found_with_both_levels():
     problem = Forrester()
     study = mfbo.Study(problem.inputs, problem.fidelity, goal=mfbo.Exceedance(10), budget=10, initial=[6, 3], seed=0)

@@ -62,11 +62,13 @@ def test_a_loop_finds_the_optimum():
     assert result.value == pytest.approx(10 - 6.02074, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_a_loop_finds_the_probability():
     result, truth = looped(mfbo.Exceedance(10.5))[1], float((forrester(at(GRID, 2)) > 10.5).double().mean())
     assert result.value == pytest.approx(truth, rel=0.03) and result.interval[0] < truth < result.interval[1]
 
 
+@pytest.mark.slow
 def test_a_loop_makes_an_emulator_that_knows_its_error():
     model, result = looped(mfbo.Emulate())
     error = float((model.posterior(at(GRID, 2)[::10]).mean - forrester(at(GRID, 2))[::10]).square().mean().sqrt())
@@ -82,6 +84,7 @@ def test_a_rare_events_probability_needs_no_study():
     assert result.value == pytest.approx(stats.norm.sf(6), rel=0.05)
 
 
+@pytest.mark.slow
 def test_limits_and_fronts_name_the_models_outputs():
     X = torch.linspace(0, 1, 9, dtype=torch.float64).unsqueeze(-1)
     Y = torch.cat([X, (1 - X).square()], dim=-1)

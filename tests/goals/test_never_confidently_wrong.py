@@ -26,6 +26,7 @@ def coverage(prediction, truth):
     return np.mean((prediction.lower <= truth) & (truth <= prediction.upper))
 
 
+@pytest.mark.slow
 def test_five_dear_runs_in_three_inputs_give_intervals_that_hold():
     def response(X, level):
         cheap = np.sin(3 * X[:, 0] + X[:, 1]) + X[:, 1] * X[:, 2]
@@ -77,6 +78,7 @@ def test_a_diverged_run_is_not_taken_for_a_feasible_one():
     assert result.params["t"] == pytest.approx(2, abs=1e-3) and result.details["may_improve_by"] < 0.01
 
 
+@pytest.mark.slow
 def test_a_run_that_broke_a_limit_is_never_the_answer_in_a_pool_a_box_or_a_loop():
     x = np.linspace(0, 1, 21)
     table = {"x": x, "f": (x - 0.5) ** 2, "g": np.where(x == 0.5, 50, 3 * x)}
@@ -90,6 +92,7 @@ def test_a_run_that_broke_a_limit_is_never_the_answer_in_a_pool_a_box_or_a_loop(
     assert all(0.024 < abs(result.params["x"] - 0.5) < 0.051 for result in results)
 
 
+@pytest.mark.slow
 def test_both_of_two_tiny_balls_are_found():
     balls = " or ".join(f"hypot({', '.join(f'{name} - {m}' for name in 'abcd')}) <= 0.02" for m in (0.25, 0.75))
     study = mfbo.Study(dict.fromkeys("abcd", (0, 1)), goal=mfbo.Maximize(), allowed=[balls], budget=12, seed=0)
@@ -105,6 +108,7 @@ def test_ten_thin_pieces_have_their_right_weights():
     assert (study.space.sample(4096, 0) > 0.5).double().mean(dim=0).tolist() == pytest.approx([0.2] * 5, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_probability_says_what_share_of_the_inputs_gave_no_result():
     study = mfbo.Study({"a": stats.norm(), "b": stats.norm()}, goal=mfbo.Exceedance(4), budget=30, seed=0)
     result = study.run(lambda a, b: math.nan if a < -1.5 else a + b)
@@ -113,6 +117,7 @@ def test_a_probability_says_what_share_of_the_inputs_gave_no_result():
     assert failing["with"] == pytest.approx(failing["share"] + failing["without"]) and "no result" in str(result)
 
 
+@pytest.mark.slow
 def test_accuracy_says_what_it_leaves_out_and_stops_at_a_mesh_that_always_fails():
     def study():
         meshes = mfbo.Discretization("h", [0.4, 0.2, 0.1, 0.05], [1, 4, 16, 64])
@@ -131,6 +136,7 @@ def test_a_target_with_no_run_is_named_and_the_cheap_level_still_answers():
     assert any("No run with level=1" in text for text in result.warnings) and abs(result.params["x"] - 0.94) < 0.1
 
 
+@pytest.mark.slow
 def test_a_target_that_turns_out_the_cheaper_is_used():
     study = mfbo.Study(LINE, mfbo.Levels("level", [0, 1]), goal=mfbo.Minimize(), budget=22, seed=0)
     result = study.run(lambda x, level: {"value": math.sin(5 * x) + 0.3 * x * (1 - level), "cost": 1 if level else 5})
@@ -168,6 +174,7 @@ def test_too_few_runs_cannot_bound_the_regret_and_the_first_line_says_so():
     assert result.details["may_improve_by"] == math.inf and "cannot tell" in result.message.splitlines()[0]
 
 
+@pytest.mark.slow
 def test_a_front_says_how_much_hypervolume_may_be_missing():
     def margin(n):
         X = sobol(n, 2, 0).numpy()
@@ -186,6 +193,7 @@ def test_optimising_a_random_input_is_named():
     assert "mean(value)" in study.run(lambda x, e: (x - 0.5) ** 2 + e).warnings[0]
 
 
+@pytest.mark.slow
 def test_relative_emulation_spends_its_runs_where_the_output_is_small_too():
     def response(x, y):
         return np.exp(8 * x + np.sin(7 * x * y) - 2 * y)

@@ -94,6 +94,7 @@ def test_a_tolerance_stops_the_study_once_little_can_be_gained_and_says_so():
     assert not unmet.details["met"] and "does not meet" in unmet.message
 
 
+@pytest.mark.slow
 def test_an_optimum_just_under_a_ceiling_meets_its_limit():
     goal = mfbo.Minimize(output="f", subject_to=["g >= 0.99"])
     study = mfbo.Study({"x": (0, 1), "y": (0, 1)}, goal=goal, outputs=["f", "g"], budget=20, seed=0)
@@ -101,6 +102,7 @@ def test_an_optimum_just_under_a_ceiling_meets_its_limit():
     assert 4 * result.params["x"] * result.params["y"] >= 0.99 and result.value < 1.001 * 0.99**0.5
 
 
+@pytest.mark.slow
 def test_an_optimum_where_three_limits_meet_is_reached_with_four_runs_for_each_input():
     goal = mfbo.Minimize(output="f", subject_to=["p >= 0.3", "q >= 0.3", "r >= 0.3"])
     study = mfbo.Study(dict.fromkeys("abcde", (0.1, 1)), goal=goal, outputs=list("fpqr"), budget=20, seed=0)

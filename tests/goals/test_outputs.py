@@ -41,6 +41,7 @@ def constrained():
     return study
 
 
+@pytest.mark.slow
 def test_a_constrained_optimum_is_found_from_no_feasible_run_and_meets_its_limit():
     result, trials = constrained().result(), constrained().trials
     assert all(trial.values["gap"] > 0.0225 for trial in trials[:11] if trial.params["level"])
@@ -86,6 +87,7 @@ def test_limits_that_nothing_meets_give_the_nearest_miss():
     assert [result.params["a"], result.params["b"]] == pytest.approx([0.8, 0.8], abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_front_is_traced_between_the_runs_and_keeps_to_its_limit(tmp_path):
     goal = mfbo.Pareto(
         minimize="total", maximize="spare", subject_to=["gap >= 0.09"], reference={"spare": 0, "total": 2}
@@ -177,6 +179,7 @@ def test_a_programs_outputs_are_read_by_name(tmp_path, name, text, encoding):
     assert found == ({"mass": 1.5, "curve": [1, 2, 3]}, {"mass": 0.25}, 7)
 
 
+@pytest.mark.slow
 def test_the_command_line_runs_tells_predicts_and_reports_by_name(tmp_path, capsys):
     code = "import sys; x = float(sys.argv[1]); print('f =', x); print('g =', x * x)"
     toml = tmp_path / "s.toml"

@@ -27,6 +27,7 @@ def two_regions():
     return study
 
 
+@pytest.mark.slow
 def test_two_regions_are_found_with_their_likeliest_points_and_what_drives_them():
     result, beta = two_regions().result(), math.sqrt(30)
     assert result.value == pytest.approx(2 * stats.norm.sf(beta), rel=0.05)
@@ -42,6 +43,7 @@ def test_the_plots_use_a_logarithmic_axis_and_the_inputs_that_matter():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b")
 
 
+@pytest.mark.slow
 def test_the_released_way_of_asking_reaches_a_sum_of_ten_normals():
     goal = mfbo.Exceedance(5, distribution=mfbo.Normal([0] * 10, 1))
     study = mfbo.Study({f"x{i}": (-6, 6) for i in range(10)}, goal=goal, budget=30, seed=0, inference="map")

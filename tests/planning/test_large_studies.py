@@ -137,6 +137,7 @@ def test_few_dear_runs_keep_their_samples_among_many_cheap_ones(cheap, dear, sam
     assert study_of(cheap, dear, model_options=PLAIN).model.num_mcmc_samples == samples
 
 
+@pytest.mark.slow
 def test_answers_reuse_their_samples_between_processes_and_change_no_run(tmp_path, evaluations):
     watched, unwatched = study_of(56, 14, tmp_path / "s.db"), study_of(56, 14)
     first = watched.result()

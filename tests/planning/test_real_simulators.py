@@ -75,6 +75,7 @@ def test_a_smooth_response_keeps_the_plain_model_and_raises_no_warning():
     assert study.diagnose().choices == [] and study.result().warnings == [] and scores(study, dearer)[0] < 1e-3
 
 
+@pytest.mark.slow
 def test_an_output_that_spans_decades_is_as_good_as_its_logarithm_by_hand_and_stays_in_its_units():
     def logs(X):
         return 3.2 * smooth(X) + 0.4 * X[..., 1]
@@ -103,6 +104,7 @@ def test_a_warp_can_be_forbidden_and_gives_way_to_a_value_that_it_cannot_take():
     assert "log" not in (warp_of(-1e-3), warp_of(-1e-3, refit=0), warp_of(threshold=-1.0))
 
 
+@pytest.mark.slow
 def test_a_diverged_run_is_named_by_its_trial_and_changes_nothing():
     study, clean = (study_of(smooth, dearer, (40, 10)) for _ in range(2))
     study.tell(study.ask()[0], math.nan)
@@ -165,6 +167,7 @@ def test_the_battery_model_that_misleads_is_named_and_costs_little():
     assert result.spend[3][0] >= 12 and "Level 1 is not worth its cost" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_three_dear_runs_that_follow_the_cheap_level_closely_give_error_bars_to_match():
     def dear(X):
         return 1.02 * smooth(X) + 1e-3 * (4 * X[..., 0] + 3 * X[..., 1]).sin()
@@ -243,6 +246,7 @@ def test_a_cheap_level_that_looks_perfect_is_still_checked_at_the_end():
     assert result.details["best_run"]["params"]["x"] == pytest.approx(0.3, abs=0.01)
 
 
+@pytest.mark.slow
 def test_runs_that_diverge_to_any_size_are_all_left_out():
     study = study_of(smooth, dearer, (20, 8), inference="map")
     values = {0.11: 1e30, 0.12: 1e30, 0.5: -1e12, 0.7: 4e5, 0.9: 15.0}
@@ -258,6 +262,7 @@ def test_a_check_may_take_the_last_of_the_budget(n):
     assert [trial.params["x"] for trial in study.ask(n)] == [pytest.approx(0.251)]
 
 
+@pytest.mark.slow
 def test_an_emulator_does_not_trust_an_unrelated_level_for_want_of_dear_runs():
     """With no allowance, cheap runs take the budget, and the intervals hold none of the points."""
     problem = suite.problem_named("Unrelated")

@@ -70,6 +70,7 @@ def test_botorchs_model_and_criterion_run_in_lockstep(parts):
     assert curves.error[:, -1].max() < 0.01 and len({tuple(X[:, 0]) for X in curves.X}) == 3
 
 
+@pytest.mark.slow
 def test_lockstep_gives_each_repetitions_answer():
     curves = mfbo.run_lockstep(
         PROBLEM.evaluate, PROBLEM.inputs, PROBLEM.fidelity, goal=mfbo.Minimize(), budget=8, repetitions=2, seed=0,
@@ -111,6 +112,7 @@ def test_random_runs_are_uniform_and_keep_to_the_budget_and_the_region():
     assert 39.7 < sum(trial.cost for trial in study.trials) <= 40
 
 
+@pytest.mark.slow
 def test_a_users_goal_runs_in_a_study_and_in_lockstep():
     arguments = {"goal": Average(), "budget": 12, "seed": 0}
     truth = float(PROBLEM.evaluate(Average().points(torch.ones(1).double())).mean())

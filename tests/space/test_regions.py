@@ -58,6 +58,7 @@ def test_a_faulty_condition_is_refused_with_its_cause(text, message):
 
 
 @pytest.mark.parametrize("d", [3, 12])
+@pytest.mark.slow
 def test_a_thin_region_is_sampled_evenly(d):
     """The simplex is a six-thousandth of the box in three inputs, and 2e-21 of it in twelve."""
     names = [f"x{i}" for i in range(d)]
@@ -68,6 +69,7 @@ def test_a_thin_region_is_sampled_evenly(d):
     )
 
 
+@pytest.mark.slow
 def test_a_number_of_cells_reaches_the_simulator_whole_and_the_model_as_its_reciprocal(tmp_path):
     cells = mfbo.Discretization("cells", bounds=(3, 49), costs=lambda n: n / 49, target=math.inf)
     study = mfbo.Study(

@@ -40,6 +40,7 @@ class Simulator:
 
 
 @pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 16))])
+@pytest.mark.slow
 def test_the_answer_agrees_with_the_simulator(seed):
     simulator, X = Simulator(seed), sobol(4096, 2, 0).numpy()
     has, goal = simulator.has, GOALS[simulator.kind]

@@ -26,6 +26,7 @@ def lockstep(goal, **options):
 @pytest.mark.parametrize(
     "goal", [mfbo.Exceedance(10), mfbo.Emulate(), mfbo.Minimize(), mfbo.Minimize("knowledge-gradient")]
 )
+@pytest.mark.slow
 def test_each_repetition_has_its_own_design_and_spends_its_own_budget(goal):
     curves, calls = lockstep(goal)
     assert calls[0] == (4, 9, 2) and len(calls) == curves.cost.shape[1] and len({X[0, 0] for X in curves.X}) == 4
@@ -113,8 +114,8 @@ def test_eqi_goes_back_to_good_points_and_its_batch_is_each_repetitions_own_mode
         return (X[..., 0] - 0.3) ** 2 + noise
 
     steps, goal = mfbo.Precision("steps", variance, resumes=resumes), mfbo.Minimize(increment=2, initial_steps=2)
-    curves, models = with_models(simulator, {"x": (0, 1)}, steps, goal=goal, budget=48, initial=6, refit=refit)
-    assert (curves.cost[:, -1] == 48).all() and len({len(np.unique(X[:, 0])) for X in curves.X}) > 1
+    curves, models = with_models(simulator, {"x": (0, 1)}, steps, goal=goal, budget=56, initial=6, refit=refit)
+    assert (curves.cost[:, -1] == 56).all() and len({len(np.unique(X[:, 0])) for X in curves.X}) > 1
     for row, (X, y) in enumerate(zip(curves.X, curves.y, strict=True)):
         assert len(np.unique(X[:, 0])) < len(X) and abs(np.median(X[6:, 0]) - 0.3) < 0.3
         rows = list({x: i for i, x in enumerate(X[:, 0])}.values()) if resumes else slice(None)

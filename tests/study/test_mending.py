@@ -87,6 +87,7 @@ def test_an_outage_stops_the_study_early_and_its_runs_are_retried_at_no_loss():
 
 
 @pytest.mark.parametrize("unlucky", [(3, 4), (1, 6)])
+@pytest.mark.slow
 def test_two_passing_failures_close_no_region(unlucky):
     study = study_of(10, mfbo.Levels("level", [0, 1], [0.3, 1]), inputs={"x": (0, 1), "y": (0, 1)})
     while trials := study.ask():

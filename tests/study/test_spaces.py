@@ -65,6 +65,7 @@ def test_no_run_or_answer_leaves_a_random_space_and_none_is_repeated(goal, seed)
 
 
 @pytest.mark.parametrize("allowed", ["a^2 + b^2 <= 1", lambda a, b: math.hypot(a, b) <= 1], ids=["text", "function"])
+@pytest.mark.slow
 def test_an_optimum_on_the_edge_of_a_small_region_is_reached_despite_a_better_run_outside(allowed):
     study = mfbo.Study(
         dict.fromkeys("ab", (-30, 30)), allowed=allowed, goal=mfbo.Maximize(), budget=11, seed=0, inference="map"
@@ -151,6 +152,7 @@ def test_the_indices_deviations_cover_what_the_model_smooths_away():
     assert abs(found.total["b"] - 12 / 31) < 2 * found.total_std["b"] < 0.02
 
 
+@pytest.mark.slow
 def test_few_runs_leave_the_indices_in_doubt_and_correlated_inputs_are_refused():
     table = {"a": [0.1, 0.5, 0.9, 0.3], "b": [0.4, 0.9, 0.2, 0.6], "value": [1, 0, 3, 2]}
     study = mfbo.Study(dict.fromkeys("ab", (0, 1)), goal=mfbo.Emulate(), budget=0, seed=0)

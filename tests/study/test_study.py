@@ -62,7 +62,7 @@ def test_three_asks_give_three_runs_that_can_be_told_in_reverse(goal):
         ({"budjet": 3}, "budjet"),
         ({"model_options": {"smoothness": 2.5}}, "smoothness"),
         ({"goal": mfbo.Minimize}, "goal must be a goal"),
-        ({"goal": mfbo.Accuracy(1)}, "needs a Discretization"),
+        ({"goal": mfbo.Accuracy(1)}, "needs one Discretization"),
         ({"goal": mfbo.Minimize(levels=[3])}, "not one of the levels"),
         ({"inputs": {"u": (0, 1)}}, "must take the keywords"),
     ],
@@ -113,6 +113,7 @@ def test_every_goal_takes_log_scale_and_integer_inputs(goal, fidelity):
     assert study.predict({"n": 2, "k": 1e-15}).mean[0] == pytest.approx(math.sin(-7.5) + 0.25, abs=0.3)
 
 
+@pytest.mark.slow
 def test_no_run_on_a_small_grid_is_repeated_at_a_level():
     inputs = dict.fromkeys("abc", mfbo.Integer(1, 3))
     study = mfbo.Study(
@@ -126,6 +127,7 @@ def test_no_run_on_a_small_grid_is_repeated_at_a_level():
     assert study.result().params == {"a": 2, "b": 1, "c": 3, "level": 2}
 
 
+@pytest.mark.slow
 def test_memory_levels_off():
     study, counts = mfbo.Study({"x": (0, 1)}, goal=mfbo.Emulate(), budget=60, noisy=True, initial=5, seed=0), []
     for step in range(55):
@@ -188,6 +190,7 @@ def test_a_study_prints_and_converts(capsys):
     assert frame["value"].tolist() == [trial.value for trial in study.trials] and frame["added"].sum() == 9
 
 
+@pytest.mark.slow
 def test_a_study_changes_no_global_state():
     script = """
 import logging, random, warnings, botorch, numpy, scipy.stats, torch

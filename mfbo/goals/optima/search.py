@@ -54,9 +54,16 @@ class Improvement:
             return (region.contains(inputs) | ~is_live).movedim(-1, 0).to(X.device)
 
         starts = leaders(worth, space, runs, (radius, radius / 4), _STARTS, self._seed)
-        starts = self._with_optimum(starts, region.center, torch.cat([region.low, region.high], dim=-2))
         enough = math.log(_CONVERGED) + self._tradeoff.ranges[..., :1].log()
-        is_live = (worth(starts).amax(dim=-1, keepdim=True) > enough) | self._is_check.unsqueeze(-1)
+
+        def promises(inputs: Tensor) -> Tensor:
+            return (worth(inputs).amax(dim=-1, keepdim=True) > enough) | self._is_check.unsqueeze(-1)
+
+        # Only between limits can all that is left to gain lie in a corner that random points miss.
+        if not (self._tradeoff.constraints or promises(starts).any()):
+            return None
+        starts = self._with_optimum(starts, region.center, torch.cat([region.low, region.high], dim=-2))
+        is_live = promises(starts)
         return Guided(self.gain, space.at_target(starts), preferred) if is_live.any() else None
 
     def _criterion(self, checks: bool) -> AcquisitionFunction:
