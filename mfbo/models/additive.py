@@ -45,7 +45,8 @@ class AdditiveFidelityGP(JointGP):
         covar_module: An `AdditiveFidelityKernel`, or any kernel over all the columns.
 
     The other arguments are those of `KrigingGP`. The trend belongs to the exact solution. With several columns, or
-    if it is `hedged` and `nu` is not given, its kernel is a `ConvergenceKernel`, which extrapolates as Richardson does.
+    if it is `hedged` with no inferred noise or `nu`, its kernel is a `ConvergenceKernel`, which extrapolates as
+    Richardson does. Noise would hide the small differences between fine steps that show whether that is right.
     """
 
     can_be_stacked = True
@@ -97,7 +98,7 @@ class AdditiveFidelityGP(JointGP):
         parts = Assembly(shared, runs, warping, fidelity)
         ideal, errors = parts.new_kernel(), [parts.new_kernel() for _ in targets]
         kernel: Kernel
-        if len(targets) > 1 or (hedged and bends and nu is None):
+        if len(targets) > 1 or (hedged and bends and nu is None and not runs.share.any()):
             worst = coarsest.where(coarsest > 0, 1.0)
             kernel = ConvergenceKernel(ideal, errors, list(targets), [0.0] * len(targets), worst)
         else:

@@ -242,3 +242,11 @@ def test_a_space_that_was_run_in_full_leaves_no_doubt():
     table = {"n": [1, 1, 2, 2], "c": list("abab"), "value": [3.0, 1.0, 2.0, 5.0]}
     inputs = {"n": mfbo.Integer(1, 2), "c": mfbo.Categorical(["a", "b"])}
     assert told(inputs, table, mfbo.Minimize(), inference="map").result().details["may_improve_by"] < 0.01
+
+
+@pytest.mark.slow
+def test_noisy_runs_are_not_extrapolated_from_coarse_steps_with_confidence():
+    problem = mfbo.problems.Oscillator(seed=0)
+    options = {"goal": mfbo.Exceedance(-3), "budget": 16, "noisy": True, "initial": problem.initial, "seed": 0}
+    found = mfbo.Study(problem.inputs, problem.fidelity, **options).run(problem)
+    assert abs(found.value - 0.83) < 3 * found.std < 0.3
