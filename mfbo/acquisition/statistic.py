@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfbo.acquisition.base import Candidates, Noise
 from mfbo.acquisition.rate import log_value
 from mfbo.acquisition.sur import VarianceSUR
+from mfbo.acquisition.switch import JoinedGains
 from mfbo.numerics.normal import TINY
 
 
@@ -61,24 +61,12 @@ class StatisticSUR(VarianceSUR):
         return (loadings @ self._slopes.unsqueeze(-1)).square().sum(dim=(-2, -1)).clamp_min(TINY).log()
 
 
-class SumOfGains(AcquisitionFunction):
+class SumOfGains(JoinedGains):
     """The logarithm of the sum of some gains. Internal."""
 
-    _log = True
-
     def __init__(self, model: Model, gains: Sequence[AcquisitionFunction]) -> None:
-        super().__init__(model)
-        self._gains, self._submodules = list(gains), torch.nn.ModuleList(gains)
-
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        super().set_X_pending(X_pending)
-        for gain in self._gains:
-            gain.set_X_pending(X_pending)
-
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `batch x q x d` candidates to `batch` values."""
-        return self.log_value(X).to(X.dtype)
+        super().__init__(model, gains)
+        self._submodules = torch.nn.ModuleList(gains)
 
     def log_value(self, X: Tensor) -> Tensor:
         return torch.stack([log_value(gain, X) for gain in self._gains]).logsumexp(dim=0)

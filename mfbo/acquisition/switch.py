@@ -1,6 +1,10 @@
 """A different criterion for each model of a batch."""
 
+from abc import abstractmethod
+from collections.abc import Sequence
+
 from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
@@ -12,12 +16,14 @@ def switched(choice: Tensor, chosen: AcquisitionFunction, other: AcquisitionFunc
     return chosen if choice.all() else _Switch(choice, chosen, other)
 
 
-class _Switch(AcquisitionFunction):
+class JoinedGains(AcquisitionFunction):
+    """A log gain that is made of several others, which share their pending runs."""
+
     _log = True
 
-    def __init__(self, choice: Tensor, chosen: AcquisitionFunction, other: AcquisitionFunction) -> None:
-        super().__init__(chosen.model)
-        self._choice, self._gains = choice, (chosen, other)
+    def __init__(self, model: Model, gains: Sequence[AcquisitionFunction]) -> None:
+        super().__init__(model)
+        self._gains = tuple(gains)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(X_pending)
@@ -28,6 +34,16 @@ class _Switch(AcquisitionFunction):
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x q x d` candidates to `batch` values."""
         return self.log_value(X).to(X.dtype)
+
+    @abstractmethod
+    def log_value(self, X: Tensor) -> Tensor:
+        """The same, in double precision."""
+
+
+class _Switch(JoinedGains):
+    def __init__(self, choice: Tensor, chosen: AcquisitionFunction, other: AcquisitionFunction) -> None:
+        super().__init__(chosen.model, (chosen, other))
+        self._choice = choice
 
     def log_value(self, X: Tensor) -> Tensor:
         chosen, other = (log_value(gain, X) for gain in self._gains)
