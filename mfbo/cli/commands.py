@@ -22,11 +22,12 @@ from mfbo.plots import page
 from mfbo.runners.detached import require_posix
 from mfbo.runners.program import Program
 from mfbo.runners.slurm import Slurm
+from mfbo.space.cells import parameter_column
 from mfbo.space.space import Space
 from mfbo.store.definition import differences
 from mfbo.store.store import Store
 from mfbo.study.definition import DifferentStudy
-from mfbo.study.importing import parameter_column, read_runs, required_inputs, table_of
+from mfbo.study.importing import read_runs, required_inputs, table_of
 from mfbo.study.study import Study
 from mfbo.tables.trials import output_columns
 

@@ -2,11 +2,10 @@
 
 import difflib
 import itertools
-import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from torch import Tensor
 from mfbo.checks import finite, known_name, suggestion
 from mfbo.errors import DataWarning
 from mfbo.runners.outcome import Outcome, checked, failure
-from mfbo.space.fidelity import Fidelity
+from mfbo.space.cells import curve_columns, level_named, number_column, parameter_column
 from mfbo.space.space import Space
 from mfbo.store.trial import SINGLE_OUTPUT
 from mfbo.tables.table import Table
@@ -30,24 +29,6 @@ _BOOKKEEPING = re.compile(
 )
 _SPREAD = re.compile(r"[\[(] *(std|sd|st\.? ?dev|s\.?e\.?m?|err(or)?|var(iance)?|sigma|uncertainty|ci|\u00b1|\+/-)\W*$")
 _UNFINISHED = ("pending", "abandoned")
-
-
-def parameter_column(space: Space, table: Table, name: str) -> list[Any]:
-    """The checked values of an input or of the fidelity."""
-    if name in space.fidelity.names:
-        fidelity = space.fidelity.parts[space.fidelity.names.index(name)]
-        return table.column(name, lambda cell: _fidelity_value(fidelity, table, cell))
-    column = space.inputs.names.index(name)
-    if space.inputs.is_held[column] and not table.has(name):
-        return [space.inputs.decode(space.inputs.bounds[0])[name]] * len(table.rows)
-
-    def read(cell: str) -> Any:
-        category = space.inputs.categories.get(column)
-        value = table.number(cell) if category is None else _category(category.values, table, cell)
-        space.inputs.coordinate(column, value)
-        return value
-
-    return table.column(name, read)
 
 
 def required_inputs(space: Space) -> list[str]:
@@ -111,7 +92,7 @@ def _unstacked(space: Space, table: Table, output: str | None) -> None:
             around = rf"(?:(?:{re.escape(folded(stem))}|{re.escape(folded(fidelity.name))})[ _=@-]*)"
             match = re.fullmatch(rf"{around}{{0,2}}(.+?)(?:[ _]{re.escape(folded(stem))})?", column)
             if match and (len(stems) == 1 or folded(stem) in column):
-                level = _level_named(fidelity, match[1])
+                level = level_named(fidelity, match[1])
                 if level is not None and found.setdefault((level, name), column) != column:
                     raise ValueError(f"Both {found[level, name]!r} and {column!r} are named after the level {level!r}.")
     if not found:
@@ -135,45 +116,6 @@ def _unstacked(space: Space, table: Table, output: str | None) -> None:
         [*map(folded, (*kept, fidelity.name)), *(folded(stem) for (stem,) in stems.values())],
         rows,
     )
-
-
-def _category(values: Sequence[Any], table: Table, cell: str) -> Any:
-    spelled = {"" if value is None else str(value): value for value in values}
-    if (label := matching(table.text(cell), spelled)) is not None:
-        return spelled[label]
-    return cell.strip() if any(isinstance(value, str) for value in values) else table.number(cell)
-
-
-def _fidelity_value(fidelity: Fidelity, table: Table, cell: str) -> Any:
-    if any(isinstance(fidelity.decode(code), str) for code in fidelity.codes):
-        level = _level_named(fidelity, table.text(cell))
-        return fidelity.decode(fidelity.encode(table.text(cell) if level is None else level))
-    number = table.number(cell)
-    level = _rounded_level(fidelity, number)
-    return fidelity.decode(fidelity.encode(number if level is None else level))
-
-
-def _level_named(fidelity: Fidelity, text: str) -> Any:
-    levels = {str(level): level for level in map(fidelity.decode, fidelity.choices or ())}
-    if (label := matching(text.strip(), levels)) is not None:
-        return levels[label]
-    try:
-        return _rounded_level(fidelity, float(text.replace(",", ".")))
-    except ValueError:
-        return None
-
-
-def _rounded_level(fidelity: Fidelity, number: float) -> Any:
-    """The level that a number is, or is to three significant digits or more, as 0.333 is a third."""
-    levels = [level for level in map(fidelity.decode, fidelity.choices or ()) if isinstance(level, int | float)]
-    if number in levels:
-        return levels[levels.index(number)]
-    alike = [
-        level
-        for level in levels
-        if isinstance(level, float) and any(float(f"{level:.{digits}g}") == number for digits in range(3, 17))
-    ]
-    return alike[0] if len(alike) == 1 else None
 
 
 def _warn_of_unlisted(space: Space, table: Table) -> None:
@@ -210,7 +152,7 @@ def read_runs(
     table.skipped += kept.count(False)
     if sizes is None:
         output = own["value"] if is_export else output or _only_output(space, table, own, cost)
-        values: list[Any] = _numbers(table, output)
+        values: list[Any] = number_column(table, output)
         variances: list[Any] = _amounts(table, own["variance"], folded(own["variance"]) != folded(output))
     else:
         if output is not None:
@@ -274,10 +216,12 @@ def _named_outputs(space: Space, table: Table) -> tuple[list[dict[str, Any]], li
     for name in space.outputs.names:
         size = space.outputs.size(name)
         if size is None and table.has(name):
-            values[name] = _numbers(table, name)
+            values[name] = number_column(table, name)
             variances[name] = _amounts(table, variance_column(name))
-        elif size is not None and (columns := _curve_columns(table, name, size)):
-            values[name] = [list(row) for row in zip(*(_numbers(table, column) for column in columns), strict=True)]
+        elif size is not None and (columns := curve_columns(table, name, size)):
+            values[name] = [
+                list(row) for row in zip(*(number_column(table, column) for column in columns), strict=True)
+            ]
         elif near := difflib.get_close_matches(folded(name), spare, 1, 0.75):
             raise ValueError(f"The table has no column for the output {name!r}, but has {near[0]!r}. Rename it.")
     if not values:
@@ -286,22 +230,6 @@ def _named_outputs(space: Space, table: Table) -> tuple[list[dict[str, Any]], li
         warnings.warn(f"The table has no column for {absent}, so its runs lack them.", DataWarning, stacklevel=4)
     rows = range(len(table.rows))
     return tuple([{name: column[row] for name, column in each.items()} for row in rows] for each in (values, variances))  # type: ignore[return-value]
-
-
-def _curve_columns(table: Table, name: str, size: int) -> list[str]:
-    """Those that are the name and a number, such as `power[3]` or `power_03`, in the order of their numbers."""
-    pattern = re.compile(re.escape(folded(name)) + r"[ _.\[]?(\d+)\]?")
-    numbered = sorted((int(match[1]), match[0]) for match in map(pattern.fullmatch, table.header) if match)
-    if numbered and [number - numbered[0][0] for number, _ in numbered] != list(range(size)):
-        raise ValueError(
-            f"The curve {name!r} needs {size} columns numbered in a row, but the table has {len(numbered)}: "
-            f"{numbered[0][1]} to {numbered[-1][1]}."
-        )
-    return [column for _, column in numbered]
-
-
-def _numbers(table: Table, name: str) -> list[float]:
-    return table.column(name, lambda cell: math.nan if folded(cell) in MISSING else table.number(cell))
 
 
 def _amounts(table: Table, name: str, wanted: bool = True) -> list[float | None]:
