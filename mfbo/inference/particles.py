@@ -17,7 +17,7 @@ _FORGOTTEN = 0.25  # Chains stop when their correlation with their starts is bel
 _ACCEPTANCE = 0.3
 _SURPLUS = 4
 _MOST_STAGES = 40
-_IMPOSSIBLE = torch.finfo(torch.float64).min  # The log weight of no chance. Unlike -inf, it can be multiplied by zero.
+IMPOSSIBLE = torch.finfo(torch.float64).min  # The log weight of no chance. Unlike -inf, it can be multiplied by zero.
 
 
 class Particles:
@@ -44,8 +44,8 @@ class Particles:
         """Points drawn from `shape` in surplus, and then resampled as far towards the target as leaves enough apart."""
         many = cls.around(shape, _SURPLUS * count, generator)
         many.values = _finite(target(many.points))
-        log_ratios = (many.values + shape.whiten(many.points).square().sum(dim=-1) / 2).clamp_min(_IMPOSSIBLE)
-        power = _longest_step(log_ratios, torch.ones_like(log_ratios[0]), 1 / (2 * _SURPLUS))
+        log_ratios = (many.values + shape.whiten(many.points).square().sum(dim=-1) / 2).clamp_min(IMPOSSIBLE)
+        power = longest_step(log_ratios, torch.ones_like(log_ratios[0]), 1 / (2 * _SURPLUS))
         rows = systematic((power * log_ratios).softmax(dim=0).movedim(0, -1), count, 0.5).movedim(-1, 0)
         return cls(many.points.take_along_dim(rows.unsqueeze(-1), dim=0), shape, generator)
 
@@ -77,8 +77,8 @@ class Particles:
         while reached.min() < 1:
             stages += 1
             before, after = _finite(old(self.points)), _finite(new(self.points))
-            surprise = torch.where(before.isfinite(), after - before, -math.inf).clamp_min(_IMPOSSIBLE)
-            step = 1 - reached if stages == _MOST_STAGES else _longest_step(surprise, 1 - reached)
+            surprise = torch.where(before.isfinite(), after - before, -math.inf).clamp_min(IMPOSSIBLE)
+            step = 1 - reached if stages == _MOST_STAGES else longest_step(surprise, 1 - reached)
             reached = torch.where(step >= 1 - reached, 1.0, reached + step)
             least = min(least, float(effective_share(step * surprise).min()))
             self.values = _finite(torch.lerp(before, after, reached))
@@ -134,7 +134,7 @@ def effective_share(log_weights: Tensor) -> Tensor:
     return 1 / (log_weights.softmax(dim=0).square().sum(dim=0) * len(log_weights))
 
 
-def _longest_step(surprise: Tensor, most: Tensor, least_share: float = 0.5) -> Tensor:
+def longest_step(surprise: Tensor, most: Tensor, least_share: float = 0.5) -> Tensor:
     lengths = most * 0.8 ** torch.arange(120, device=most.device).view(-1, *[1] * most.dim()).to(most)
     fine = effective_share(surprise.unsqueeze(1) * lengths) >= least_share
     return torch.where(fine, lengths, lengths[-1]).amax(dim=0)

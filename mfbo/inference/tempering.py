@@ -1,0 +1,157 @@
+"""From a standard normal prior to a posterior of any shape, by tempering (Del Moral, Doucet and Jasra 2006).
+
+Particles are `S x batch x P`. Each half of them is moved with proposals that are made from the other half, so that
+no particle's proposal depends on where it is.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfbo.inference.particles import IMPOSSIBLE, longest_step
+from mfbo.numerics.random import cpu_generator, derive, normals, sobol_normals
+from mfbo.numerics.resampling import systematic
+
+LogLikelihood = Callable[[Tensor], Tensor]
+
+_SURPLUS = 4  # Of the first draws from the prior, so that a narrow mode is less easily missed.
+_MOST_STAGES, _MOST_MOVES = 60, 8
+_MOST_CLUSTERS, _EM_STEPS = 8, 5
+
+
+class Draws(NamedTuple):
+    """Equally weighted points, and the log likelihood at each."""
+
+    points: Tensor
+    values: Tensor
+
+
+@torch.no_grad()
+def tempered(log_likelihood: LogLikelihood, count: int, shape: tuple[int, ...], seed: int, renewals: float) -> Draws:
+    """`count` draws, an even number, for each posterior of a batch. `shape` is `batch x P`.
+
+    Args:
+        renewals: How many times each particle should be replaced at the last stage, on average.
+    """
+
+    def evaluate(points: Tensor) -> Tensor:
+        return log_likelihood(points).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
+
+    generator = cpu_generator(derive(seed, 1))
+    points = sobol_normals(_SURPLUS * count, shape[-1], seed).view(-1, *[1] * len(shape[1:]), shape[-1])
+    points = points.expand(-1, *shape)
+    draws, power = Draws(points, evaluate(points)), points.new_zeros(shape[:-1])
+    for stage in range(_MOST_STAGES):
+        possible = (draws.values > IMPOSSIBLE).double().mean(dim=0)
+        values = draws.values - draws.values.amax(dim=0)
+        step = longest_step(values, 1 - power, float(possible.min()) * count / len(values) / 2)
+        step = 1 - power if stage == _MOST_STAGES - 1 else step
+        power = (power + step).where(step < 1 - power, 1.0)
+        shares = (step * values).where(draws.values > IMPOSSIBLE, IMPOSSIBLE).softmax(dim=0)
+        rows = systematic(shares.movedim(0, -1), count, float(_uniform((), generator))).movedim(-1, 0)
+        draws = Draws(draws.points.take_along_dim(rows.unsqueeze(-1), dim=0), draws.values.take_along_dim(rows, dim=0))
+        draws = _moved(draws, evaluate, power, generator)
+        if (power == 1).all():
+            break
+    for _ in range(math.ceil(renewals) - 1):
+        draws = _moved(draws, evaluate, power, generator)
+    return draws
+
+
+def _moved(draws: Draws, evaluate: LogLikelihood, power: Tensor, generator: torch.Generator) -> Draws:
+    """Metropolis steps, until each particle has been replaced by an independent one about once."""
+
+    def stepped(now: Draws, points: Tensor, log_odds: Tensor | float) -> tuple[Draws, Tensor]:
+        values = evaluate(points)
+        prior = (now.points.square() - points.square()).sum(dim=-1) / 2
+        taken = _uniform(values.shape, generator).log() < power * (values - now.values) + prior + log_odds
+        taken &= values > IMPOSSIBLE
+        return Draws(points.where(taken.unsqueeze(-1), now.points), values.where(taken, now.values)), taken
+
+    renewed = torch.zeros_like(power)
+    for move in range(_MOST_MOVES):
+        if move % 2 == 0:
+            proposal = _Clusters(_halves(draws.points).flip(0))
+        points = proposal.draw(generator)
+        log_odds = proposal.log_density(_halves(draws.points)) - proposal.log_density(points)
+        draws, taken = stepped(draws, _whole(points), _whole(log_odds.unsqueeze(-1)).squeeze(-1))
+        renewed += taken.double().mean(dim=0)
+        draws, _ = stepped(draws, draws.points + _differences(draws.points, generator), 0.0)
+        if renewed.min() >= 1:
+            break
+    return draws
+
+
+def _halves(points: Tensor) -> Tensor:
+    """From `S x batch x P` to `2 x batch x S/2 x P`."""
+    return points.unflatten(0, (2, -1)).movedim(1, -2)
+
+
+def _whole(halves: Tensor) -> Tensor:
+    return halves.movedim(-2, 1).flatten(0, 1)
+
+
+def _uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+
+def _differences(points: Tensor, generator: torch.Generator) -> Tensor:
+    """Steps of differential evolution (ter Braak 2006), of many lengths, since a ridge may be thin and bent."""
+    others = _halves(points).flip(0)
+    first, second = (others[..., torch.randperm(others.shape[-2], generator=generator), :] for _ in range(2))
+    lengths = 30 ** -_uniform((*others.shape[:-1], 1), generator)
+    return _whole(lengths * (first - second))
+
+
+class _Clusters:
+    """A mixture of normals that is fitted to `... x n x P` points, with a wide one over all of them."""
+
+    def __init__(self, points: Tensor) -> None:
+        self._count, size = points.shape[-2:]
+        clusters = max(1, min(_MOST_CLUSTERS, self._count // (6 * (size + 2))))
+        shares = _nearest_seeds(points, clusters)
+        for _ in range(_EM_STEPS if clusters > 1 else 0):
+            self._fit(points, shares)
+            shares = self._log_parts(points).softmax(dim=-2)
+        self._fit(points, torch.cat([shares, torch.full_like(shares[..., :1, :], 0.1)], dim=-2))
+        self._factors[..., -1, :, :] *= 1.5
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        marks = _uniform((*self._log_shares.shape[:-1], self._count, 1), generator)
+        which = (marks > self._log_shares.exp().cumsum(dim=-1)[..., None, :-1]).sum(dim=-1)
+        z = normals((*which.shape, self._means.shape[-1]), generator).unsqueeze(-3)
+        each = self._means + z @ self._factors.mT
+        return each.take_along_dim(which[..., None, :, None], dim=-3).squeeze(-3)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        return self._log_parts(points).logsumexp(dim=-2)
+
+    def _fit(self, points: Tensor, shares: Tensor) -> None:
+        """A cluster of few points takes its shape from the others."""
+        size, counts = points.shape[-1], shares.sum(dim=-1)[..., None, None] + 1e-9
+        self._means = shares.unsqueeze(-2) @ points.unsqueeze(-3) / counts
+        centred = points.unsqueeze(-3) - self._means
+        sums = (shares.unsqueeze(-1) * centred).mT @ centred
+        pooled = sums[..., : max(1, sums.shape[-3] - 1), :, :].sum(dim=-3, keepdim=True) / self._count
+        covariances = (sums + pooled) / (counts - size).clamp_min(1)
+        floor = 1e-10 * covariances.diagonal(dim1=-2, dim2=-1) + 1e-20
+        self._factors = torch.linalg.cholesky(covariances + floor.diag_embed())
+        self._log_shares = counts[..., 0, 0].log().log_softmax(dim=-1)
+
+    def _log_parts(self, points: Tensor) -> Tensor:
+        z = torch.linalg.solve_triangular(self._factors, (points.unsqueeze(-3) - self._means).mT, upper=False)
+        heights = self._log_shares - self._factors.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
+        return heights.unsqueeze(-1) - z.square().sum(dim=-2) / 2
+
+
+def _nearest_seeds(points: Tensor, count: int) -> Tensor:
+    """`... x count x n`: one where a point is nearest to that one of some points that lie far apart."""
+    z = points / points.std(dim=-2, keepdim=True).clamp_min(1e-12)
+    distances = (z - z[..., :1, :]).norm(dim=-1).unsqueeze(-2)
+    for _ in range(count - 1):
+        farthest = z.take_along_dim(distances.amin(dim=-2).argmax(dim=-1)[..., None, None], dim=-2)
+        distances = torch.cat([distances, (z - farthest).norm(dim=-1).unsqueeze(-2)], dim=-2)
+    return torch.nn.functional.one_hot(distances.argmin(dim=-2), count).mT.to(points)
