@@ -10,6 +10,7 @@ from mfbo.acquisition.improvement import (
     PlugInExpectedImprovement,
 )
 from mfbo.acquisition.knowledge import KnowledgeGradientSUR
+from mfbo.acquisition.outputs.calibration import CalibrationSUR
 from mfbo.acquisition.outputs.improvement import ConstrainedImprovement, HypervolumeImprovement
 from mfbo.acquisition.outputs.variance import TotalVarianceSUR
 from mfbo.acquisition.rate import MaxRateSUR
@@ -30,6 +31,7 @@ __all__ = [
     "PlugInExpectedImprovement",
     "PseudoExpectedImprovement",
     "StatisticSUR",
+    "CalibrationSUR",
     "TotalVarianceSUR",
     "VarianceSUR",
     "exceedance_points",

@@ -26,6 +26,7 @@ from mfbo.acquisition.improvement import (
     PlugInExpectedImprovement,
 )
 from mfbo.acquisition.knowledge import KnowledgeGradientSUR
+from mfbo.acquisition.outputs.calibration import CalibrationSUR
 from mfbo.acquisition.outputs.improvement import ConstrainedImprovement, HypervolumeImprovement
 from mfbo.acquisition.outputs.variance import TotalVarianceSUR
 from mfbo.acquisition.rate import Cost, MaxRateSUR
@@ -296,6 +297,11 @@ def _total_variance(
 ) -> dict[str, Any]:
     points = _spread(model, bounds, target_fidelities) if integration_points is None else integration_points
     return {"model": model, "integration_points": points, "output_weights": output_weights, "X_pending": X_pending}
+
+
+@acqf_input_constructor(CalibrationSUR)
+def _calibration(model: Model, points: Tensor, slopes: Tensor, X_pending: Tensor | None = None) -> dict[str, Any]:
+    return {"model": model, "points": points, "slopes": slopes, "X_pending": X_pending}
 
 
 @acqf_input_constructor(ExceedanceSUR)

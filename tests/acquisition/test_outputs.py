@@ -19,6 +19,12 @@ MAKERS = {
     "variance": lambda m, **k: acq.TotalVarianceSUR(
         m, points("additive", 20, seed=8) * tensor([1, 1, 8]), [1, 2, 3], **k
     ),
+    "calibration": lambda m, **k: acq.CalibrationSUR(
+        m,
+        (points("additive", 20, seed=8) * tensor([1, 1, 8])).view(10, 2, 3),
+        points("additive", 20, seed=9).view(10, 2, 3) - 0.5,
+        **k,
+    ),
 }
 each_criterion = pytest.mark.parametrize("name", MAKERS)
 

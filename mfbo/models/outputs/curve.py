@@ -1,6 +1,7 @@
 """Curves, through their principal components."""
 
 from statistics import NormalDist
+from typing import NamedTuple
 
 import torch
 from botorch.models.model import Model
@@ -8,13 +9,35 @@ from torch import Tensor
 
 from mfbo.checks import whole
 from mfbo.gp.runs import check_finite
-from mfbo.gp.warp import warp_named
+from mfbo.gp.warp import Warp, warp_named
 from mfbo.models.moments import Estimate, predicted
+from mfbo.numerics.normal import TINY
 from mfbo.space.outputs import MAX_CURVE
 
 _LEFT_OUT = 1e-7  # Of the variance, at which no further component is needed.
 _ROTATIONS = 50
+_SHAPES = 4  # Beyond the components, to say how what these leave out is correlated along the curve.
 _Z = NormalDist().inv_cdf(0.975)
+
+
+class Expansion(NamedTuple):
+    """How an output follows from its k modelled numbers: `warp(output) = center + numbers @ basis`, and a rest.
+
+    Attributes:
+        shapes: `r x size`. Most of the rest is a sum of these, with standard normal weights.
+        scatter: `size`. The variance of what remains of it.
+    """
+
+    center: Tensor
+    basis: Tensor
+    shapes: Tensor
+    scatter: Tensor
+    warp: Warp
+
+    @classmethod
+    def of_a_number(cls, warp: Warp) -> "Expansion":
+        zero = torch.zeros(1, dtype=torch.float64)
+        return cls(zero, zero.new_ones(1, 1), zero.new_zeros(0, 1), zero, warp)
 
 
 class CurveComponents:
@@ -52,6 +75,13 @@ class CurveComponents:
         unseen = (residual / (1 - leverage).clamp_min(0.05)).square()
         own = unseen if at_target is None or not at_target.any() else unseen[at_target]
         self._left_out = torch.maximum(own.mean(dim=0), unseen.mean(dim=0))
+        shapes = sizes[k : k + _SHAPES, None] * right[k : k + _SHAPES]
+        self._shapes = shapes * (self._left_out / residual.square().sum(dim=0).clamp_min(TINY)).sqrt()
+
+    def expansion(self) -> Expansion:
+        """The way from the components to the curve. Internal."""
+        scatter = (self._left_out - self._shapes.square().sum(dim=0)).clamp_min(0)
+        return Expansion(self._center, self._basis, self._shapes, scatter, self._warp)
 
     def estimate(self, model: Model, X: Tensor) -> Estimate:
         """The curves at `n x d` points: `mean`, `std`, `lower` and `upper`, each `n x size`.

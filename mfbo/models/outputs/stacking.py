@@ -6,9 +6,11 @@ given the warped values.
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from botorch.models.model import Model
+from botorch.utils.transforms import is_ensemble
 
 from mfbo.fitting.fit import fit
 from mfbo.numerics.linalg import concatenate
@@ -101,3 +103,22 @@ def _same(a: Any, b: Any) -> bool:
     if isinstance(a, torch.Tensor) or isinstance(b, torch.Tensor):
         return type(a) is type(b) and a.equal(b)
     return bool(a == b)
+
+
+class Group(NamedTuple):
+    """Some outputs' positions, and one model of them. If they are several, they are its last batch dimension."""
+
+    outputs: list[int]
+    model: Model
+
+    @property
+    def is_stacked(self) -> bool:
+        return len(self.outputs) > 1
+
+
+def grouped(members: Sequence[Model], may_stack: Sequence[bool]) -> list[Group]:
+    """Models of one output each, in as few groups as can be computed at once."""
+    plain = [i for i, member in enumerate(members) if may_stack[i] and not is_ensemble(member)]
+    groups = [[plain[i] for i in group] for group in alike([members[i] for i in plain])]
+    groups += [[i] for i in range(len(members)) if i not in plain]
+    return [Group(own, stacked([members[i] for i in own]) if len(own) > 1 else members[own[0]]) for own in groups]

@@ -1,0 +1,95 @@
+"""What a run tells about the posterior of a simulator's unknowns."""
+
+from collections.abc import Sequence
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.acquisition.base import BeliefAcquisition, Candidates, Noise
+from mfbo.acquisition.outputs.beliefs import checked_noises, output_models
+from mfbo.acquisition.outputs.summed import OutputGains
+from mfbo.gp.runs import check_finite
+from mfbo.models.adapter import warp_of
+from mfbo.models.outputs.stacking import grouped
+from mfbo.numerics.normal import TINY
+
+
+class CalibrationSUR(OutputGains):
+    """The information that runs are expected to give about a simulator's unknowns, in nats and to first order.
+
+    A run moves the emulator's mean, and with it the log likelihood of each sample of the unknowns. A move that is the
+    same for all samples leaves the posterior as it was. So the value is half the variance of the move over the
+    samples, in expectation over the run's result. That is the expected Kullback-Leibler divergence from today's
+    posterior to the next, and it does not depend on how small the posterior is beside the prior.
+
+    Args:
+        points: `S x E x d`, with the fidelity column: S samples of the posterior, each at E experiments' settings.
+        slopes: `S x E x m`. The derivative of each sample's log likelihood by the mean of each of the model's m
+            outputs at each point, on the scale of any warp. For a measurement y with noise s, and a prediction with
+            mean f and variance v, it is `(y - f) / (s**2 + v)`. It is zero for what was not measured.
+        future_noise: For each output, as for `VarianceSUR`.
+        log: Return the logarithm.
+        X_pending: Runs under way. The value is then what X adds to their gain.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        points: Tensor,
+        slopes: Tensor,
+        *,
+        future_noise: Sequence[Noise] | None = None,
+        log: bool = True,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        members = output_models(model, range(model.num_outputs))
+        if points.dim() < 3 or points.shape[-3] < 2 or slopes.shape != (*points.shape[:-1], len(members)):
+            raise ValueError(
+                f"points must be S x E x d with two samples or more, and slopes S x E x {len(members)}; got "
+                f"{tuple(points.shape)} and {tuple(slopes.shape)}."
+            )
+        check_finite(slopes, "slopes")
+        noises = [None] * len(members) if future_noise is None else checked_noises(future_noise, model)
+        groups = grouped(members, [future_noise is None and warp_of(member).name is None for member in members])
+        parts = [
+            _OneOutput(group.model, points.unsqueeze(-4), slopes[..., group.outputs].movedim(-1, -3), None)
+            if group.is_stacked
+            else _OneOutput(group.model, points, slopes[..., group.outputs[0]], noises[group.outputs[0]])
+            for group in groups
+        ]
+        super().__init__(model, groups, parts, [1.0] * len(members), log, X_pending)
+        self._parts = parts
+
+    def uncertainty(self) -> Tensor:
+        """What an exact knowledge of the simulator would tell, in the same measure. Pending runs do not count."""
+        parts = zip(self._parts, self._is_stacked, strict=True)
+        each = [part.uncertainty().sum(dim=-1) if is_stacked else part.uncertainty() for part, is_stacked in parts]
+        return torch.stack(each).sum(dim=0)
+
+
+class _OneOutput(BeliefAcquisition):
+    def __init__(self, model: Model, points: Tensor, slopes: Tensor, noise: Noise) -> None:
+        super().__init__(model, True, noise)
+        with torch.no_grad():
+            self._all = self._today.project(self._points(points.flatten(-3, -2), "points"))
+        self._slopes = self._with_sample_dim(slopes.detach().to(self._device, torch.float64))
+        self._width = self._all.X.shape[-2]
+        self.set_X_pending(None)
+
+    @torch.no_grad()
+    def uncertainty(self) -> Tensor:
+        by_sample = self._moves(self._moves(self._today.joint(self._all)).mT)
+        spread = by_sample.diagonal(dim1=-2, dim2=-1).mean(dim=-1) - by_sample.mean(dim=(-2, -1))
+        return self._mean_over_samples(spread.clamp_min(0) / 2)
+
+    def _prepare(self) -> None:
+        self._targets = self._given_pending(self._all)
+
+    def _log_value(self, X: Tensor) -> Tensor:
+        moves = self._moves(Candidates(self._belief, X, self._pending_noise).loadings(self._targets))
+        return (moves.var(dim=-1, correction=0).sum(dim=-1) / 2).clamp_min(TINY).log()
+
+    def _moves(self, rows: Tensor) -> Tensor:
+        """From `... x k x SE` moves of the mean to `... x k x S` of the log likelihood."""
+        return (rows.unflatten(-1, self._slopes.shape[-2:]) * self._slopes.unsqueeze(-3)).sum(dim=-1)
