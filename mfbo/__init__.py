@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mfbo.fidelities.precision import Precision
     from mfbo.fitting.fit import fit
     from mfbo.goals.accuracy import Accuracy
+    from mfbo.goals.calibrate import Calibrate
     from mfbo.goals.emulate import Emulate
     from mfbo.goals.estimate import Estimate
     from mfbo.goals.exceedance import Exceedance
@@ -34,6 +35,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Accuracy",
+    "Calibrate",
     "Categorical",
     "Copula",
     "Curves",
@@ -70,6 +72,7 @@ __all__ = [
 # Names are imported on first use, because importing torch takes seconds.
 _HOMES = {
     "goals.accuracy": ["Accuracy"],
+    "goals.calibrate": ["Calibrate"],
     "goals.emulate": ["Emulate"],
     "goals.estimate": ["Estimate"],
     "space.copula": ["Copula"],

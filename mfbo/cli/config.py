@@ -13,7 +13,7 @@ import mfbo
 from mfbo.cli.distributions import named_distribution
 from mfbo.cli.document import FILE_NOTE, fingerprint, parse, store_path
 from mfbo.fidelities import FIDELITIES, Fidelities
-from mfbo.goals import GOALS
+from mfbo.goals import GOALS, Calibrate
 from mfbo.models.selection.forms import CHOICES
 from mfbo.space.fidelity import Fidelity
 from mfbo.store.store import Store
@@ -44,6 +44,7 @@ _VERBATIM = (
     "reference",
     "uses",
     "statistic",
+    "observed",
 )
 _FLAGS = (
     "noisy",
@@ -57,6 +58,7 @@ _FLAGS = (
     "bends",
     "ordered",
     "relative",
+    "discrepancy",
 )
 
 
@@ -111,6 +113,8 @@ def load(path: Path) -> Config:
         if "outputs" in top:
             arguments["outputs"] = _outputs(top["outputs"])
         arguments["goal"] = _build(top["goal"], GOALS, "[goal]", names)
+        if isinstance(arguments["goal"], Calibrate) and isinstance(arguments["goal"].observed, str):
+            arguments["goal"].observed = path.parent / arguments["goal"].observed
         arguments["model_options"] = _table(
             top.get("model", {}),
             ("nu", "wide_priors", "hedged", "anova", "rho", "bends", "noise", "noise_prior", *CHOICES),

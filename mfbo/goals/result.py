@@ -48,6 +48,7 @@ class Result(Printable):
         front: For `Pareto`, a result for each point of the front.
         X: `params` as a row of numbers in the same units, with any fidelity at its target. A label is its position.
             A front has a row for each point.
+        samples: For `Calibrate`, an array for each unknown, of equally weighted draws from the posterior.
     """
 
     value: float | None = None
@@ -64,11 +65,15 @@ class Result(Printable):
     front: list["Result"] | None = None
     if TYPE_CHECKING:
         X: Tensor | None = None
+        samples: dict[str, np.ndarray] | None = None
     else:
-        X: InitVar[Tensor | None] = None  # Not a field, so that a result can still be compared, and written as JSON.
+        # These are not fields, so that a result can still be compared, and written as JSON.
+        X: InitVar[Tensor | None] = None
+        samples: InitVar[dict[str, np.ndarray] | None] = None
 
-        def __post_init__(self, X: Tensor | None) -> None:
+        def __post_init__(self, X: Tensor | None, samples: dict[str, np.ndarray] | None) -> None:
             object.__setattr__(self, "X", X)
+            object.__setattr__(self, "samples", samples)
 
     def with_rows(self, change: Callable[[Tensor], Tensor]) -> "Result":
         """The same, with a change to its `X` and to that of each point of its front. Internal."""

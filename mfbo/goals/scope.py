@@ -15,6 +15,7 @@ from mfbo.models.moments import Estimate, estimate
 from mfbo.models.outputs.multi_output import joined, members_of
 from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
+from mfbo.space.measurements import Measurements
 from mfbo.space.outputs import Limit
 from mfbo.space.space import Space
 from mfbo.space.statistics import Requirement, Statistic
@@ -34,6 +35,7 @@ class Needs:
         relative: Whether errors count as shares of the outputs, so that these are best modelled in logarithms.
         designed, aims, requirements: For objectives and limits that are statistics: the columns that are not random,
             the objectives with larger being better, and the limits.
+        measurements: What a calibration has to explain.
         tolerance: If there is one, the study may stop early. So many `confirming_runs` must first bear its answer out.
     """
 
@@ -50,6 +52,7 @@ class Needs:
     designed: tuple[int, ...] = ()
     aims: tuple[Statistic, ...] = ()
     requirements: tuple[Requirement, ...] = ()
+    measurements: Measurements | None = None
 
     def thresholds_of(self, output: str) -> list[float]:
         """The finite values that an output is compared with. Its warp must be able to take them."""

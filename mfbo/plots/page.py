@@ -15,7 +15,7 @@ from mfbo.files import replacing
 from mfbo.goals.estimate import Estimate
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.pareto import Pareto
-from mfbo.plots import costs, outputs, response
+from mfbo.plots import calibration, costs, outputs, response
 from mfbo.plots.canvas import goal_outputs, pyplot, varying
 from mfbo.study.study import Study
 from mfbo.tables.trials import trial_table
@@ -71,6 +71,13 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo stu
 def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
     first, *others = goal_outputs(study)[:_MOST_OUTPUTS]
     names, of = varying(study), {name: f" of {name}" * bool(study.outputs) for name in goal_outputs(study)}
+    if study.needs.measurements:
+        # The emulator is only good near the posterior, so pictures of it over all the inputs would mislead.
+        yield "The posterior", calibration.plot_pairs
+        for name in (first, *others):
+            yield f"The fit{of[name]}", partial(calibration.plot_fit, output=name)
+        yield "Spend at each level", costs.plot_spend
+        return
     if isinstance(study.goal, Pareto):
         yield "The front", outputs.plot_front
     elif study.needs.aims or isinstance(study.goal, Estimate):

@@ -16,6 +16,7 @@ from mfbo.numerics.random import forked, on_cpu, sobol_normals
 from mfbo.space.copula import Copula
 from mfbo.space.inputs import Inputs
 from mfbo.space.marginals import FARTHEST_SCORE, Marginal, Normal, as_array, cpu_copy, marginals_of
+from mfbo.space.samples import with_joint_samples
 from mfbo.space.space import Space
 
 _DRAWN = 2**17  # Sample points that stand for a distribution which can only be sampled.
@@ -139,7 +140,7 @@ def _block(columns: list[int], source: Any) -> _Block:
 
 def _by_name(source: Any, names: list[str]) -> Mapping[Any, Any]:
     if source is None or isinstance(source, Mapping):
-        return source or {}
+        return with_joint_samples(source or {})
     if hasattr(source, "columns"):
         return {tuple(source.columns): source.to_numpy()}
     plain = (Real, Sequence, np.ndarray, Tensor)

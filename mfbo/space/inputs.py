@@ -359,8 +359,7 @@ class Inputs:
 
     def _columns(self, X: Any, what: str) -> list[np.ndarray]:
         """Labels that are text are matched with the names, and never read by position. A held input may be left out."""
-        if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
-            X = {key: [row.get(key, math.nan) for row in X] for key in dict.fromkeys(key for row in X for key in row)}
+        X = as_columns(X)
         labels = [label for label in X.keys() if isinstance(label, str)] if hasattr(X, "keys") else []  # noqa: SIM118
         if labels or isinstance(X, Mapping):
             held = self.decode(self.bounds[0])
@@ -383,3 +382,10 @@ class Inputs:
         if array.ndim != 2 or array.shape[1] != len(self):
             raise ValueError(f"{what} must be n x {len(self)}, with columns {self.names}; got shape {array.shape}.")
         return list(array.T)
+
+
+def as_columns(X: Any) -> Any:
+    """A list of dicts as a dict of lists, and anything else as it is."""
+    if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
+        return {key: [row.get(key, math.nan) for row in X] for key in dict.fromkeys(key for row in X for key in row)}
+    return X

@@ -82,8 +82,8 @@ class Outputs:
         name = self.named(name)
         if self.size(name) is not None:
             raise ValueError(
-                f"The output {name!r} is a curve, which only Emulate() takes. Return its peak or its mean as "
-                "another output."
+                f"The output {name!r} is a curve, which only Emulate and Calibrate take. Return its peak or its "
+                "mean as another output."
             )
         return name
 

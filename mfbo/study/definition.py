@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from mfbo.errors import StudyError
+from mfbo.goals import Calibrate
 from mfbo.goals.goal import Goal
 from mfbo.planning.setting import Setting
 from mfbo.policies.strategy import Strategy
@@ -91,3 +92,8 @@ def described(setting: Setting, goal: Goal) -> dict[str, Any]:
         "model_options": options,
         "candidates": pool,
     }
+
+
+def with_data(goal: Goal, setting: Setting) -> Goal:
+    """The goal, with any table that it names read, so that the study stores the numbers."""
+    return goal.read_for(setting) if isinstance(goal, Calibrate) else goal

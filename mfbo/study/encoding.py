@@ -18,6 +18,7 @@ from mfbo.space.distributions import quantile_bands
 from mfbo.space.inputs import Categorical, Integer, Real
 from mfbo.space.marginals import Normal
 from mfbo.space.outputs import Output
+from mfbo.space.samples import with_joint_samples
 
 _OWN: dict[str, Any] = {
     cls.__name__: cls for cls in (Real, Integer, Categorical, Normal, Copula, Output, *FIDELITIES, *GOALS)
@@ -74,7 +75,8 @@ def _describe(value: Any, name: str) -> Any:
     if hasattr(value, "columns"):
         value = {tuple(value.columns): value.to_numpy()}
     if isinstance(value, Mapping):
-        return {"kind": "dict", "items": [[_describe(k, name), _describe(v, name)] for k, v in value.items()]}
+        pairs = with_joint_samples(value).items()
+        return {"kind": "dict", "items": [[_describe(k, name), _describe(v, name)] for k, v in pairs]}
     family = getattr(value, "dist", None)
     if isinstance(family, _UNIVARIATE) and type(getattr(scipy.stats, value.dist.name, None)) is type(family):
         return {

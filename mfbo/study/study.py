@@ -61,7 +61,8 @@ class Study(Printable):
             it at. With `candidates`, a list of its columns' names will do.
         fidelity: `Levels`, `Discretization`, `Fraction` or `Precision`, or a list of several. With `None` each
             run costs 1.
-        goal: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Estimate`, `Emulate`, `Accuracy`, or your own `Goal`.
+        goal: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Estimate`, `Emulate`, `Accuracy`, `Calibrate`, or
+            your own `Goal`.
         budget: For all runs asked for: the initial design, pending runs and failed ones too. With 0, a study only
             models the runs that are added.
         noisy: Whether a repeated run can give another value.
@@ -123,8 +124,9 @@ class Study(Printable):
             "surrogate": surrogate,
             "acquisition": acquisition,
         }
-        store = Store(path)
-        self._use(store, definition.open_or_create(store, setting_of(self._arguments), goal, Study, seed is None))
+        store, setting = Store(path), setting_of(self._arguments)
+        self._arguments["goal"] = goal = definition.with_data(goal, setting)
+        self._use(store, definition.open_or_create(store, setting, goal, Study, seed is None))
 
     @classmethod
     def load(cls, path: Path, *, device: str | torch.device | None = None, **callables: Any) -> Self:
@@ -256,7 +258,9 @@ class Study(Printable):
             kept = {"budget": self.budget, "seed": self._setting.seed}
             amended: dict[str, Any] = self._arguments | kept | arguments
             amended["seed"] = kept["seed"] if amended["seed"] is None else amended["seed"]
-            strategy = amending.amend(self._ledger.store, self._strategy, setting_of(amended), amended["goal"])
+            setting = setting_of(amended)
+            amended["goal"] = definition.with_data(amended["goal"], setting)
+            strategy = amending.amend(self._ledger.store, self._strategy, setting, amended["goal"])
             self._arguments = amended
             self._use(self._ledger.store, strategy)
 
@@ -331,14 +335,13 @@ class Study(Printable):
     def predict(self, X: Any, output: str | None = None) -> Prediction:
         """The model at the target fidelity. X is `n x d` in the order of `inputs`, or a table with their names.
 
+        After `Calibrate`, a table that names no unknown gets predictions under the posterior.
+
         Args:
             output: The default is the goal's own, or the only one.
         """
-        points = self._setting.inputs.points(X)
-        warn_if_far_outside(self._setting, points, "points")
         with self._looking_at(output) as (situation, name):
-            goal = situation.goal if name in situation.needs.outputs else Emulate()
-            return goal.prediction(situation.scope(), name, points)
+            return reading.prediction(situation, name, X)
 
     @on_cpu
     def result(self) -> Result:

@@ -28,7 +28,7 @@ SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0-9]+[!?]|FORMULA.*)")
 T = TypeVar("T")
 
 
-class _NoHeader(ValueError):
+class NoHeader(ValueError):
     pass
 
 
@@ -130,7 +130,7 @@ class Table:
                     renamed,
                     found,
                 )
-            except _NoHeader as error:
+            except NoHeader as error:
                 errors.append(str(error))
         if len(tables) > 1:
             raise ValueError(f"{path} has the columns on the sheets {list(tables)}. Name one, with --sheet or sheet=.")
@@ -328,13 +328,13 @@ class Table:
                 # A title that happens to hold the names is split only by spaces, so those come last.
                 found.append((-len(wanted & set(header)), separator == " ", line, -len(header), rank, header))
         if not found:
-            raise _NoHeader(f"{self._path} is empty.")
+            raise NoHeader(f"{self._path} is empty.")
         matched, _, line, _, rank, header = min(found)
         if -matched < len(wanted):
             missing = ", ".join(repr(name) for name in names if folded(name) not in header)
             near = suggestion(next(name for name in names if folded(name) not in header), header or [""])
             hint = f" {near} Rename it, or map it with --column or columns=." if near.startswith("Did") else ""
-            raise _NoHeader(f"{self._path} has no column named {missing}. Line {line} has {header[:30]}.{hint}")
+            raise NoHeader(f"{self._path} has no column named {missing}. Line {line} has {header[:30]}.{hint}")
         # One column shows no separator, and then a comma in a cell is part of its number.
         return ";" if len(header) == 1 and "," in text else _SEPARATORS[rank], line, header
 

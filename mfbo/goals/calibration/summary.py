@@ -1,0 +1,219 @@
+"""A posterior in figures and in words."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.stats import chi2, norm
+from torch import Tensor
+
+from mfbo.display import text_table
+from mfbo.goals.calibration.likelihood import Fit, Likelihood
+from mfbo.goals.calibration.posterior import Posterior, thinned
+from mfbo.goals.result import Result
+from mfbo.inference.tempering import Draws
+from mfbo.space.samples import Samples
+
+_NODES, _NEIGHBOURS = 512, 10
+_VALLEY = 3.0  # A drop of the log density, between two samples, that puts them in different modes.
+_LEAST_MODE = 0.02
+_DETERMINED = 0.25  # Of an unknown's deviation: what is left of it once the others are known, if it is confounded.
+_UNINFORMED = 0.9  # Of the prior's deviation.
+_AT_BOUND = 0.09  # Of the samples, within a quarter of a deviation of a bound. A flat posterior has 0.072 there.
+_UNLIKELY = 1e-3
+
+
+def summarised(posterior: Posterior, draws: Draws, error: float) -> Result:
+    """The answer. `error` is what more runs could still change."""
+    samples = _samples(posterior, draws.points)
+    nodes = Draws(*(thinned(part, _NODES) for part in draws))
+    modes = [nodes.points[rows] for rows in _modes(posterior, nodes)]
+    centers = [_centers(posterior, _samples(posterior, points)) for points in modes]
+    shares = [len(points) / sum(map(len, modes)) for points in modes]
+    numbers = {name: column for name, column in samples.items() if column.dtype != object}
+    fits = posterior.fits(thinned(draws.points, 128))
+    details: dict[str, Any] = {
+        "mean": {name: float(column.mean()) for name, column in numbers.items()},
+        "std": {name: float(column.std()) for name, column in numbers.items()},
+        "interval": {name: tuple(np.quantile(column, [0.025, 0.975]).tolist()) for name, column in numbers.items()},
+        "correlation": _correlations(numbers),
+        "modes": [{"share": share, "params": center} for share, center in zip(shares, centers, strict=True)],
+        "confounded": _confounded(list(samples), posterior, draws.points if len(modes) == 1 else modes[0]),
+        "uninformed": [name for name, z in zip(samples, draws.points.T, strict=False) if _is_like_the_prior(z)],
+    }
+    for name, own in posterior.likelihoods.items():
+        scores = posterior.scores(name, draws.points)
+        if not own.measured.noise_is_known:
+            details.setdefault("noise", {})[name] = float(own.noise(scores).median())
+        if own.discrepancy:
+            details.setdefault("discrepancy", {})[name] = float(own.amplitude(scores).median())
+    params = _centers(posterior, samples) if len(modes) == 1 else centers[0]
+    warned = [text for name, fit in fits.items() for text in _about_the_fit(posterior, name, fit)]
+    warned += _about_the_prior(posterior, draws.points)
+    message = "\n".join(_sentences(posterior, samples, params, details, error))
+    return Result(params=params, error=error, message=message, details=details, warnings=warned, samples=samples)
+
+
+def _samples(posterior: Posterior, points: Tensor) -> Samples:
+    inputs, columns = posterior.scope.space.inputs, {}
+    values = inputs.in_user_units(posterior.inputs(points)).numpy()
+    for i in posterior.measurements.unknown:
+        kind = object if i in inputs.categories else int if i in inputs.integers else float
+        columns[inputs.names[i]] = np.array([inputs.value_of(i, number) for number in values[:, i]], dtype=kind)
+    return Samples(columns)
+
+
+def _centers(posterior: Posterior, samples: Samples) -> dict[str, Any]:
+    """The means, or the commonest values where a mean may be none, with held inputs and the target fidelity."""
+    space = posterior.scope.space
+    params = space.params_at_target(space.inputs.bounds[0])
+    for name, column in samples.items():
+        params[name] = float(column.mean()) if column.dtype == float else Counter(column.tolist()).most_common(1)[0][0]
+    settings = [space.inputs.names[i] for i in posterior.measurements.known]
+    return {name: value for name, value in params.items() if name not in settings}
+
+
+def _correlations(numbers: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
+    z = {name: (column - column.mean()) / (column.std() or 1.0) for name, column in numbers.items()}
+    return {a: {b: 1.0 if a == b else float((z[a] * z[b]).mean()) for b in z} for a in z}
+
+
+def _modes(posterior: Posterior, nodes: Draws) -> list[Tensor]:
+    """The rows of each mode, the largest first. Neighbours are in one mode unless a valley lies between them."""
+    points, unknowns = nodes.points, len(posterior.measurements.unknown)
+    z = points[:, :unknowns] / points[:, :unknowns].std(dim=0).clamp_min(1e-12)
+    ends = torch.cdist(z, z).topk(_NEIGHBOURS + 1, largest=False).indices.flatten()
+    starts = torch.arange(len(z)).repeat_interleave(_NEIGHBOURS + 1)
+    # Thin parts of a ridge hold few samples, so some long links are tried too.
+    far = torch.arange(len(z))
+    starts, ends = torch.cat([starts, far, far]), torch.cat([ends, far.roll(len(z) // 3), far.roll(len(z) // 7)])
+    is_linked = torch.ones_like(starts, dtype=torch.bool)
+    for share in (0.5, 0.25, 0.75):
+        between = points[starts[is_linked]].lerp(points[ends[is_linked]], share)
+        floor = torch.minimum(nodes.values[starts], nodes.values[ends])[is_linked] - _VALLEY
+        is_linked[is_linked.clone()] = posterior.log_likelihood(between) > floor
+    graph = coo_array((np.ones(int(is_linked.sum())), (starts[is_linked], ends[is_linked])), shape=(len(z), len(z)))
+    labels = torch.from_numpy(connected_components(graph, directed=False)[1]).long()
+    sizes = labels.bincount()
+    kept = [label for label in sizes.argsort(descending=True, stable=True) if sizes[label] >= _LEAST_MODE * len(z)]
+    return [(labels == label).nonzero()[:, 0] for label in kept] or [far]
+
+
+def _confounded(names: list[str], posterior: Posterior, points: Tensor) -> list[list[str]]:
+    """Groups in which one unknown nearly follows from the others, by a quadratic where there are samples enough."""
+    x = posterior.inputs(points)[:, posterior.measurements.unknown]
+    z = (x - x.mean(dim=0)) / x.std(dim=0).clamp_min(1e-300)
+
+    def left(i: int, others: list[int]) -> float:
+        terms = torch.cat([torch.ones_like(z[:, :1]), z[:, others]], dim=-1)
+        if len(z) > 5 * terms.shape[-1] ** 2:
+            first, second = torch.triu_indices(terms.shape[-1], terms.shape[-1])
+            terms = terms[:, first] * terms[:, second]
+        fitted = terms @ torch.linalg.lstsq(terms, z[:, i : i + 1], driver="gelsd").solution
+        return float((z[:, i] - fitted[:, 0]).std())
+
+    links = np.zeros((len(names), len(names)))
+    for i in range(len(names)):
+        others = [j for j in range(len(names)) if j != i]
+        if 0 < left(i, others) < _DETERMINED:
+            for j in sorted(others, key=lambda j: abs(float(z[:, i] @ z[:, j]))):
+                if left(i, [k for k in others if k != j]) < _DETERMINED:
+                    others.remove(j)
+            links[i, others] = 1
+    labels = connected_components(links, directed=False)[1]
+    groups = [[name for name, own in zip(names, labels, strict=True) if own == label] for label in np.unique(labels)]
+    return [group for group in groups if len(group) > 1]
+
+
+def _is_like_the_prior(scores: Tensor) -> bool:
+    """By the Kolmogorov distance, which a normal narrowed to `_UNINFORMED` has at about 0.03."""
+    shares = torch.special.ndtr(scores).sort().values
+    return bool(scores.std() > _UNINFORMED and (shares - torch.linspace(0, 1, len(shares))).abs().max() < 0.1)
+
+
+def _about_the_fit(posterior: Posterior, name: str, fit: Fit) -> Iterator[str]:
+    likelihood, label = posterior.likelihoods[name], posterior.scope.space.outputs.label(name)
+    measured, unknowns = likelihood.measured, len(posterior.measurements.unknown)
+    advice = "Check the units, the bounds and the noise" + (
+        "." if likelihood.discrepancy else ", or pass discrepancy=True."
+    )
+    unfit = f"No value of the unknowns fits the measurements of the {label}, so the intervals are too narrow:"
+    if chi2.sf(fit.misfit.numpy(), measured.count).mean() < _UNLIKELY:
+        ratio = float(fit.misfit.median() / measured.count) ** 0.5
+        yield f"{unfit} the best miss them by {ratio:.3g} times the noise. {advice}"
+    elif _has_a_pattern(likelihood, posterior.measurements.settings[measured.rows], fit.left.mean(dim=0)):
+        yield f"{unfit} what is left has a pattern, which independent noise has not. {advice}"
+    elif not measured.noise_is_known and measured.count <= unknowns + 1:
+        yield (
+            f"{measured.count} measurement(s) of the {label} are too few to infer their noise, so the intervals rest "
+            "on a guess of it. Pass noise=."
+        )
+    elif not measured.noise_is_known and _is_one_sided(likelihood, fit.left.mean(dim=0)):
+        yield f"{unfit} they lie to one side of every prediction. {advice}"
+
+
+def _has_a_pattern(likelihood: Likelihood, settings: Tensor, left: Tensor) -> bool:
+    """Whether residuals are like their neighbours along a curve, or else in the order of any one setting."""
+    present = likelihood.measured.weight > 0
+    orders = [torch.arange(len(left))] if left.shape[-1] > 1 else [column.argsort(stable=True) for column in settings.T]
+    series = [left[order][present[order]] for order in orders]
+    scores = [float(r[1:] @ r[:-1] / (r @ r).clamp_min(1e-300)) * len(r) ** 0.5 for r in series]
+    # Residuals far below the noise have a pattern too, as when the measurements were simulated without any.
+    return bool(left[present].square().mean() > 0.5 and max(scores, default=0) > norm.isf(_UNLIKELY))
+
+
+def _is_one_sided(likelihood: Likelihood, left: Tensor) -> bool:
+    residuals = left[likelihood.measured.weight > 0]
+    return bool(residuals.sum().abs() / len(residuals) ** 0.5 > norm.isf(_UNLIKELY / 2))
+
+
+def _about_the_prior(posterior: Posterior, points: Tensor) -> Iterator[str]:
+    inputs, X = posterior.scope.space.inputs, posterior.inputs(points)
+    for scores, i in zip(points.T, posterior.measurements.unknown, strict=False):
+        name = inputs.names[i]
+        if i in inputs.marginals and scores.mean().abs() > norm.isf(_UNLIKELY):
+            yield f"The measurements put {name!r} far in the tail of its distribution, which holds it back. Widen that."
+        elif i not in inputs.marginals and i not in inputs.categories and i not in inputs.integers:
+            for side, word in enumerate(("lower", "upper")):
+                if ((X[:, i] - inputs.bounds[side, i]).abs() < X[:, i].std() / 4).double().mean() > _AT_BOUND:
+                    yield (
+                        f"The posterior of {name!r} is against its {word} bound of {inputs.user_bounds[side, i]:g}. "
+                        "Widen the bounds, unless it cannot lie beyond."
+                    )
+
+
+def _sentences(
+    posterior: Posterior, samples: Samples, params: dict[str, Any], details: dict[str, Any], error: float
+) -> Iterator[str]:
+    count = sum(measured.count for measured in posterior.measurements.outputs.values())
+    yield f"The unknowns, given {count} measurement(s). More runs could move them by about {error:.2g} deviations."
+    rows = []
+    for name, column in samples.items():
+        if name in details["std"]:
+            spread = {
+                "std": f"{details['std'][name]:.3g}",
+                "95% interval": "{:.5g} to {:.5g}".format(*details["interval"][name]),
+            }
+        else:
+            spread = {"std": "", "95% interval": f"probability {np.mean(column == params[name]):.2f}"}
+        rows.append({"unknown": name, "value": _short(params[name]), **spread})
+    yield text_table(rows)
+    if len(modes := details["modes"]) > 1:
+        yield f"There are {len(modes)} separate solutions. The values are the first's, and the intervals span all."
+        places = [{name: _short(mode["params"][name]) for name in samples} for mode in modes]
+        yield text_table([{"(share)": f"{mode['share']:.0%}", **own} for mode, own in zip(modes, places, strict=True)])
+    for group in details["confounded"]:
+        yield f"The measurements cannot tell {' and '.join(group)} apart: a change in one is made up by the rest."
+    if details["uninformed"]:
+        yield f"The measurements say next to nothing about {' and '.join(details['uninformed'])}."
+    for kind in ("noise", "discrepancy"):
+        for name, size in details.get(kind, {}).items():
+            yield f"The {kind} of the {posterior.scope.space.outputs.label(name)} is about {size:.3g}."
+
+
+def _short(value: Any) -> str:
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
