@@ -13,17 +13,15 @@ from torch import Tensor
 from mfbo.acquisition.guided import Guided
 from mfbo.checks import one_of, positive
 from mfbo.goals.calibration.posterior import Posterior, thinned
+from mfbo.goals.calibration.predictive import Predictive
 from mfbo.goals.calibration.summary import summarised
 from mfbo.goals.goal import ScopedGoal
-from mfbo.goals.result import Prediction, Result
+from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope
-from mfbo.models.moments import mixture_moments, mixture_quantile
-from mfbo.numerics.normal import TINY
-from mfbo.numerics.random import derive
 from mfbo.space.measurements import Measurements, read_columns
 from mfbo.space.space import Space
 
-_FOR_A_STEP, _FOR_THE_ANSWER = 256, 2048  # Samples of the posterior.
+_FOR_A_STEP = 256  # Samples of the posterior.
 
 
 class Calibrate(ScopedGoal):
@@ -73,52 +71,29 @@ class Calibrate(ScopedGoal):
         return Guided(*posterior.criterion(posterior.draw(_FOR_A_STEP, seed).points))
 
     def result(self, model: Model, scope: Scope, seed: int) -> Result:
-        posterior = self._cautious(model, scope, seed)
-        draws = posterior.draw(_FOR_THE_ANSWER, seed, renewals=3)
+        posterior = self._posterior(scope.reported(), scope)
+        draws = posterior.draw(2 * _FOR_A_STEP, seed, more=4)
         result = summarised(posterior, draws, _error(posterior, draws.points))
         details = result.details | ({} if self.tolerance is None else {"met": (result.error or 0) <= self.tolerance})
         return replace(result, details=details, warnings=[*result.warnings, *_about_failures(posterior, draws.points)])
 
     def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
-        """The point estimate is asked first, because it is quick and never the more cautious."""
-        posterior = self._posterior(model, scope)
-        points = posterior.draw(_FOR_A_STEP, seed).points
-        if _error(posterior, points) > (self.tolerance or 0):
-            return None
-        posterior.widen_to(scope.reported(), thinned(points, 64))
-        return 1.0 if _error(posterior, points) <= (self.tolerance or 0) else None
+        """The point estimate is asked first, because it is quick and seldom the more cautious."""
+
+        def is_settled(own: Model) -> bool:
+            posterior = self._posterior(own, scope)
+            return _error(posterior, posterior.draw(_FOR_A_STEP, seed).points) <= (self.tolerance or 0)
+
+        return 1.0 if is_settled(model) and is_settled(scope.reported()) else None
 
     @torch.no_grad()
-    def prediction_at_settings(self, model: Model, scope: Scope, output: str, inputs: Tensor, seed: int) -> Prediction:
-        """An output under the posterior, with any discrepancy, at the settings among `n x d` inputs. Internal."""
-        posterior = self._cautious(model, scope, seed)
-        points = thinned(posterior.draw(4 * _FOR_A_STEP, seed, renewals=2).points, _FOR_A_STEP)
-        unknowns, measurements = posterior.inputs(points), posterior.measurements
-        likelihood, parts = posterior.likelihoods.get(output), []
-        fit = posterior.fits(points)[output] if likelihood and likelihood.discrepancy else None
-        for settings in inputs[:, measurements.known].split(16):
-            found = scope.estimate(scope.reported(), output, measurements.at_settings(unknowns, settings).flatten(0, 1))
-            means, variances = (part.view(len(points), len(settings), -1) for part in (found.mean, found.std.square()))
-            if fit and likelihood and likelihood.discrepancy:
-                features = likelihood.discrepancy.features(posterior.shares(settings))
-                amplitudes = likelihood.amplitude(posterior.scores(output, points))[:, None, None]
-                means = means + torch.einsum("esm,nm->nes", features, fit.shift)
-                variances = variances + torch.einsum("esm,nmk->nesk", features, fit.shift_factor).square().sum(dim=-1)
-                variances = variances + amplitudes.square() * (1 - features.square().sum(dim=-1)).clamp_min(0)
-            mean, variance = mixture_moments(means, variances)
-            ends = [mixture_quantile(means, variances.clamp_min(TINY).sqrt(), share) for share in (0.025, 0.975)]
-            parts.append(torch.stack([mean, variance.sqrt(), *ends]))
-        joined = torch.cat(parts, dim=1)
-        mean, std, lower, upper = (joined if output in scope.curves else joined[..., 0]).numpy()
-        return Prediction(mean, std, lower=lower, upper=upper)
+    def predictive(self, scope: Scope, seed: int) -> Predictive:
+        """What predicts under the posterior. Internal."""
+        posterior = self._posterior(scope.reported(), scope)
+        return Predictive(posterior, posterior.draw(_FOR_A_STEP, seed, more=2).points)
 
     def _posterior(self, model: Model, scope: Scope) -> Posterior:
         return Posterior(model, scope, cast(Measurements, scope.needs.measurements), self.discrepancy)
-
-    def _cautious(self, model: Model, scope: Scope, seed: int) -> Posterior:
-        posterior = self._posterior(model, scope)
-        posterior.widen_to(scope.reported(), thinned(posterior.draw(_FOR_A_STEP, derive(seed, 1)).points, 64))
-        return posterior
 
 
 def _error(posterior: Posterior, points: Tensor) -> float:

@@ -4,7 +4,6 @@ Particles are `S x batch x P`. Each half of them is moved with proposals that ar
 no particle's proposal depends on where it is.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,11 +29,11 @@ class Draws(NamedTuple):
 
 
 @torch.no_grad()
-def tempered(log_likelihood: LogLikelihood, count: int, shape: tuple[int, ...], seed: int, renewals: float) -> Draws:
-    """`count` draws, an even number, for each posterior of a batch. `shape` is `batch x P`.
+def tempered(log_likelihood: LogLikelihood, count: int, shape: tuple[int, ...], seed: int, more: int) -> Draws:
+    """`count * more` draws for each posterior of a batch. `shape` is `batch x P`.
 
     Args:
-        renewals: How many times each particle should be replaced at the last stage, on average.
+        count: How many are tempered, an even number. Each then starts `more` chains on the posterior itself.
     """
 
     def evaluate(points: Tensor) -> Tensor:
@@ -56,7 +55,8 @@ def tempered(log_likelihood: LogLikelihood, count: int, shape: tuple[int, ...], 
         draws = _moved(draws, evaluate, power, generator)
         if (power == 1).all():
             break
-    for _ in range(math.ceil(renewals) - 1):
+    draws = Draws(*(part.repeat_interleave(more, dim=0) for part in draws))
+    for _ in range(2 * (more > 1)):
         draws = _moved(draws, evaluate, power, generator)
     return draws
 

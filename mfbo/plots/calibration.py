@@ -54,7 +54,9 @@ def plot_fit(study: Study, output: str | None = None, ax: Any = None) -> Any:
     X = inputs.to_user(measurements.at_settings(inputs.bounds[0], measurements.settings[measured.rows]))
     table = {inputs.names[i]: as_table(study, X)[inputs.names[i]] for i in measurements.known}
     found = study.predict(table, name)
-    mean, lower, upper = (np.reshape(part, measured.mean.shape) for part in (found.mean, found.lower, found.upper))
+    mean, lower, upper = (
+        np.asarray(part).reshape(measured.mean.shape) for part in (found.mean, found.lower, found.upper)
+    )
     y = measured.mean.where(measured.weight > 0, torch.nan).numpy()
     if study.space.outputs.size(name):
         for row in range(len(y)):

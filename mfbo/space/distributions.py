@@ -16,8 +16,8 @@ from mfbo.numerics.random import forked, on_cpu, sobol_normals
 from mfbo.space.copula import Copula
 from mfbo.space.inputs import Inputs
 from mfbo.space.marginals import FARTHEST_SCORE, Marginal, Normal, as_array, cpu_copy, marginals_of
-from mfbo.space.samples import with_joint_samples
 from mfbo.space.space import Space
+from mfbo.tables.samples import with_joint_samples
 
 _DRAWN = 2**17  # Sample points that stand for a distribution which can only be sampled.
 _IN_A_REGION = 2**15

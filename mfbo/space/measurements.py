@@ -35,13 +35,14 @@ class Measured(NamedTuple):
         mean, weight: `E x size`. The weighted mean, and the sum of the weights, which is zero at a gap. A weight is
             the reciprocal of a measurement's variance, or one if the noise is unknown.
         scatter: The weighted sum of the measurements' squared distances from their means.
+        total: How many there are.
     """
 
     rows: Tensor
     mean: Tensor
     weight: Tensor
     scatter: float
-    count: int
+    total: int
     noise_is_known: bool
 
 
@@ -75,7 +76,7 @@ class Measurements:
         names = [name for name in space.outputs.names if name in columns]
         deviations = _by_output(noise, names)
         outputs = {name: _pooled(space, name, columns[name], deviations.get(name), which) for name in names}
-        if (total := sum(each.count for each in outputs.values())) > MAX_MEASUREMENTS:
+        if (total := sum(each.total for each in outputs.values())) > MAX_MEASUREMENTS:
             raise ValueError(f"Calibrate takes up to {MAX_MEASUREMENTS:,} measured numbers; got {total:,}.")
         return cls(known, unknown, settings, outputs)
 

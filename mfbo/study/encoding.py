@@ -18,7 +18,7 @@ from mfbo.space.distributions import quantile_bands
 from mfbo.space.inputs import Categorical, Integer, Real
 from mfbo.space.marginals import Normal
 from mfbo.space.outputs import Output
-from mfbo.space.samples import with_joint_samples
+from mfbo.tables.samples import with_joint_samples
 
 _OWN: dict[str, Any] = {
     cls.__name__: cls for cls in (Real, Integer, Categorical, Normal, Copula, Output, *FIDELITIES, *GOALS)

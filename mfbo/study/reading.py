@@ -1,6 +1,7 @@
 """Reading a study's model: its answer, its predictions and its checks."""
 
 import copy
+import difflib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -11,9 +12,9 @@ from torch import Tensor
 
 from mfbo.checks import known_name
 from mfbo.errors import StudyError
-from mfbo.goals import Calibrate, Emulate
 from mfbo.goals.exceedance import Exceedance
-from mfbo.goals.result import Prediction, Result
+from mfbo.goals.result import Result
+from mfbo.goals.scope import Needs
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, Finding, examined
 from mfbo.models.outputs.multi_output import joined
@@ -24,7 +25,6 @@ from mfbo.planning.situation import Situation
 from mfbo.policies.strategy import Strategy
 from mfbo.space.inputs import as_columns
 from mfbo.study.convergence import with_convergence
-from mfbo.study.importing import warn_if_far_outside
 from mfbo.tables.text import matching
 
 _UNEVEN_NOISE = 4.0
@@ -59,23 +59,20 @@ def answer(strategy: Strategy, situation: Situation, thorough: bool = False) -> 
     return strategy.policy.report(situation, result).with_rows(partial(_in_user_units, setting))
 
 
-def prediction(situation: Situation, output: str, X: Any) -> Prediction:
-    """At some inputs, or under a calibration's posterior if X is a table that names none of its unknowns."""
-    setting, goal, measurements = situation.setting, situation.goal, situation.needs.measurements
-    unknown = [setting.inputs.names[i] for i in measurements.unknown] if measurements else []
+def with_any_unknowns(setting: Setting, needs: Needs, X: Any) -> dict[str, Any] | None:
+    """If X is a table that names none of a calibration's unknowns, the same with some value for each."""
     table = as_columns(X)
-    labels = list(map(str, table.keys())) if hasattr(table, "keys") else None
-    is_posterior = labels is not None and unknown and not any(matching(name, labels) for name in unknown)
-    if is_posterior:
-        for label in labels or ():
-            known_name(matching(label, setting.names) or label, setting.names, "an input of this study")
-        anywhere = setting.inputs.decode(setting.inputs.bounds[0])
-        X = dict(table.items()) | {name: anywhere[name] for name in unknown}
-    points = setting.inputs.points(X)
-    warn_if_far_outside(setting, points, "points")
-    if is_posterior and isinstance(goal, Calibrate):
-        return goal.prediction_at_settings(situation.model(), situation.scope(), output, points, setting.seed)
-    return (goal if output in situation.needs.outputs else Emulate()).prediction(situation.scope(), output, points)
+    if needs.measurements is None or not hasattr(table, "keys"):
+        return None
+    labels = [label for label, _ in table.items()]
+    unknown = [setting.inputs.names[i] for i in needs.measurements.unknown]
+    if not all(isinstance(label, str) for label in labels) or any(matching(name, labels) for name in unknown):
+        return None
+    for label in labels:
+        if difflib.get_close_matches(label, unknown, 1, 0.75) and not matching(label, setting.names):
+            known_name(label, unknown, "an input of this study")
+    anywhere = setting.inputs.decode(setting.inputs.bounds[0])
+    return dict(table.items()) | {name: anywhere[name] for name in unknown}
 
 
 def _omissions(situation: Situation) -> Iterator[str]:

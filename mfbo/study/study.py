@@ -21,7 +21,7 @@ from mfbo.checks import known_name, whole
 from mfbo.display import Printable
 from mfbo.errors import StorageError, StudyError
 from mfbo.extras import import_extra
-from mfbo.goals import Emulate
+from mfbo.goals import Calibrate, Emulate
 from mfbo.goals.goal import Goal
 from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs
@@ -340,8 +340,17 @@ class Study(Printable):
         Args:
             output: The default is the goal's own, or the only one.
         """
+        settings = reading.with_any_unknowns(self._setting, self.needs, X)
+        points, predictive = self._setting.inputs.points(settings or X), None
+        warn_if_far_outside(self._setting, points, "points")
+        if settings and isinstance(self.goal, Calibrate):
+            with self._ledger.looking() as situation:
+                predictive = self.goal.predictive(situation.scope(), self._setting.seed)
         with self._looking_at(output) as (situation, name):
-            return reading.prediction(situation, name, X)
+            if predictive:
+                return predictive.at(situation.scope(), name, points)
+            goal = situation.goal if name in situation.needs.outputs else Emulate()
+            return goal.prediction(situation.scope(), name, points)
 
     @on_cpu
     def result(self) -> Result:
@@ -415,7 +424,8 @@ class Study(Printable):
     def _looking_at(self, output: str | None) -> Iterator[tuple[Situation, str]]:
         """The study's situation and an output's name. One that the goal ignores is modelled from now on."""
         setting = self._setting
-        name = setting.outputs.named(output or main_output(getattr(self.goal, "output", None), setting.outputs.sizes))
+        own = self.needs.outputs[0] if self.needs.measurements else getattr(self.goal, "output", None)
+        name = setting.outputs.named(output or main_output(own, setting.outputs.sizes))
         if name not in setting.modelled and name not in self._others:
             by_default = replace(setting, refit=1, surrogate=None, acquisition=None, initial=None)
             self._others[name] = Strategy(by_default, Emulate(output=name))

@@ -8,7 +8,7 @@ import torch
 
 import mfbo
 from mfbo import plots
-from mfbo.space.samples import Samples
+from mfbo.tables.samples import Samples
 
 BOX = {"a": (-2, 2), "b": (-2, 2), "x": (0, 1)}
 X = np.linspace(0, 1, 12)
@@ -181,3 +181,10 @@ def test_it_finds_a_tiny_posterior_of_a_curve_with_a_biased_cheap_level_and_stop
     assert study.spent < 25
     assert np.abs((np.array(list(result.details["mean"].values())) - [2, 1.3]) / std).max() < 0.25
     assert list(result.details["std"].values()) == pytest.approx(std, rel=0.15)
+
+
+def test_an_output_that_was_not_measured_is_predicted_under_the_posterior():
+    goal = mfbo.Calibrate({"seen": 0.5}, 0.05)
+    study = told(lambda a: {"seen": a, "hidden": 3 * a}, {"a": (0, 1)}, goal, 8, outputs=["seen", "hidden"])
+    found = study.predict({}, "hidden")
+    assert (found.mean[0], found.std[0]) == pytest.approx((1.5, 0.15), abs=0.025)

@@ -1,6 +1,7 @@
 """What a run tells about the posterior of a simulator's unknowns."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from botorch.models.model import Model
@@ -12,6 +13,7 @@ from mfbo.acquisition.outputs.summed import OutputGains
 from mfbo.gp.runs import check_finite
 from mfbo.models.adapter import warp_of
 from mfbo.models.outputs.stacking import grouped
+from mfbo.numerics.memory import chunk_rows
 from mfbo.numerics.normal import TINY
 
 
@@ -79,8 +81,15 @@ class _OneOutput(BeliefAcquisition):
 
     @torch.no_grad()
     def uncertainty(self) -> Tensor:
-        by_sample = self._moves(self._moves(self._today.joint(self._all)).mT)
+        settings = self._slopes.shape[-1]
+        step = settings * chunk_rows(settings * self._width * self._today.batch_shape.numel(), self._device)
+        blocks = (self._all.map_rows(partial(_rows, start=i, count=step)) for i in range(0, self._width, step))
+        moves = torch.cat([self._moves(self._today.covariance(block, self._all)) for block in blocks], dim=-2)
+        by_sample = self._moves(moves.mT)
         spread = by_sample.diagonal(dim1=-2, dim2=-1).mean(dim=-1) - by_sample.mean(dim=(-2, -1))
+        if self._ensemble:  # Its members also disagree about the mean.
+            apart = self._all.mean - self._all.mean.mean(dim=-2, keepdim=True)
+            spread = spread + self._moves(apart.unsqueeze(-2)).squeeze(-2).var(dim=-1, correction=0)
         return self._mean_over_samples(spread.clamp_min(0) / 2)
 
     def _prepare(self) -> None:
@@ -93,3 +102,7 @@ class _OneOutput(BeliefAcquisition):
     def _moves(self, rows: Tensor) -> Tensor:
         """From `... x k x SE` moves of the mean to `... x k x S` of the log likelihood."""
         return (rows.unflatten(-1, self._slopes.shape[-2:]) * self._slopes.unsqueeze(-3)).sum(dim=-1)
+
+
+def _rows(matrix: Tensor, start: int, count: int) -> Tensor:
+    return matrix[..., start : start + count, :]

@@ -142,7 +142,7 @@ class Likelihood:
         whitened = torch.linalg.solve_triangular(factor, prior.mT @ pull.unsqueeze(-1), upper=False)
         misfit = (precision * residual.square()).sum(dim=(-2, -1)) - whitened.square().sum(dim=(-2, -1))
         misfit = misfit.clamp_min(0) + measured.scatter / noise.square()
-        repeats = measured.count - int(self._present.sum())
+        repeats = measured.total - int(self._present.sum())
         log_volume = factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1) + repeats * noise.log()
         log_volume = log_volume - precision.where(self._present, 1).log().sum(dim=(-2, -1)) / 2
         value = (-misfit / 2 - log_volume).where(failed == 0, -math.inf)

@@ -15,12 +15,10 @@ from mfbo.goals.calibration.likelihood import Fit, Likelihood
 from mfbo.goals.scope import Scope
 from mfbo.inference.tempering import Draws, tempered
 from mfbo.models.adapter import belief_of, device_of, warp_of
-from mfbo.models.moments import predicted
 from mfbo.models.outputs.curve import Expansion
 from mfbo.models.outputs.multi_output import joined
 from mfbo.models.outputs.stacking import grouped
 from mfbo.numerics.memory import chunk_rows
-from mfbo.numerics.normal import TINY
 from mfbo.space.distributions import Measure
 from mfbo.space.measurements import Measured, Measurements
 
@@ -30,18 +28,15 @@ _CRITERION_POINTS, _LEAST_SAMPLES = 1024, 16
 
 
 class Emulator:
-    """The k modelled numbers of one output, at several points together.
+    """The k modelled numbers of one output, at several points together, with deviations `inflation` times their own."""
 
-    Attributes:
-        widening: `k`, a factor on each one's variance.
-    """
-
-    def __init__(self, members: Sequence[Model], widening: float) -> None:
+    def __init__(self, members: Sequence[Model], inflation: float) -> None:
         self.members = members
         self._groups = grouped(members, [True] * len(members))
         self._beliefs = [belief_of(group.model) for group in self._groups]
         self._order = torch.tensor([i for group in self._groups for i in group.outputs]).argsort()
-        self.widening = torch.full((len(members),), widening, dtype=torch.float64)
+        self._inflation = inflation
+        self.width = sum(belief.batch_shape.numel() for belief in self._beliefs)
 
     def at(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """From `S x batch x E x d` points to means, `S x batch x k x E`, and their covariances, on the CPU."""
@@ -57,14 +52,7 @@ class Emulator:
             means.append(mean if group.is_stacked else mean.unsqueeze(-2))
             covariances.append(covariance if group.is_stacked else covariance.unsqueeze(-3))
         mean, covariance = torch.cat(means, dim=-2).cpu(), torch.cat(covariances, dim=-3).cpu()
-        return mean[..., self._order, :], covariance[..., self._order, :, :] * self.widening[:, None, None]
-
-    def widen_to(self, cautious: Sequence[Model], X: Tensor) -> None:
-        """Be as unsure at `n x d` points, on average, as models that also doubt their own hyperparameters."""
-        for i, (own, other) in enumerate(zip(self.members, cautious, strict=True)):
-            (mean, variance), (other_mean, other_variance) = predicted(own, X), predicted(other, X)
-            ratio = (other_variance + (other_mean - mean).square()).mean() / variance.mean().clamp_min(TINY)
-            self.widening[i] = max(self.widening[i], ratio)
+        return mean[..., self._order, :], covariance[..., self._order, :, :] * self._inflation**2
 
 
 class Posterior:
@@ -73,9 +61,7 @@ class Posterior:
     def __init__(self, model: Model, scope: Scope, measurements: Measurements, discrepancy: bool) -> None:
         self.scope, self.measurements = scope, measurements
         self._prior = Measure(None, scope.space.inputs)
-        self.emulators = {
-            name: Emulator(scope.members(model, name), scope.inflation**2) for name in measurements.outputs
-        }
+        self.emulators = {name: Emulator(scope.members(model, name), scope.inflation) for name in measurements.outputs}
         self.likelihoods: dict[str, Likelihood] = {}
         self._columns: dict[str, slice] = {}
         self.size = len(measurements.unknown)
@@ -86,17 +72,12 @@ class Posterior:
             self._columns[name] = slice(self.size, self.size + own.scores)
             self.size += own.scores
 
-    def draw(self, count: int, seed: int, renewals: float = 1) -> Draws:
-        draws = tempered(self.log_likelihood, count, (*self.scope.runs.inputs.shape[:-2], self.size), seed, renewals)
+    def draw(self, count: int, seed: int, more: int = 1) -> Draws:
+        """`count` samples are tempered, and then made `more` times as many."""
+        draws = tempered(self.log_likelihood, count, (*self.scope.runs.inputs.shape[:-2], self.size), seed, more)
         if not self.log_likelihood(draws.points[:1]).isfinite().all():
             raise ValueError("No value of the unknowns is allowed at all the settings of the experiments.")
         return draws
-
-    def widen_to(self, cautious: Model, points: Tensor) -> None:
-        """Take on the error bars that another model has at some of the posterior's points."""
-        X = self._at_experiments(points, self.measurements.settings).flatten(0, -2)
-        for name, emulator in self.emulators.items():
-            emulator.widen_to(self.scope.members(cautious, name), X)
 
     def inputs(self, points: Tensor) -> Tensor:
         """In model coordinates, `... x d`. The columns that experiments set hold no meaning."""
@@ -141,7 +122,7 @@ class Posterior:
         X, slopes = self._at_experiments(points, settings), []
         for name, fit in self.fits(points).items():
             own = X.new_zeros(*X.shape[:-1], fit.slopes.shape[-1])
-            own[..., self.measurements.outputs[name].rows, :] = fit.slopes * self.emulators[name].widening.sqrt()
+            own[..., self.measurements.outputs[name].rows, :] = fit.slopes
             slopes.append(own)
         model = joined([member for emulator in self.emulators.values() for member in emulator.members])
         X, noises = X.movedim(0, -3), self.scope.noises_of(list(self.emulators))
@@ -156,8 +137,8 @@ class Posterior:
     ) -> list[T]:
         likelihood, emulator = self.likelihoods[name], self.emulators[name]
         X = X[..., likelihood.measured.rows, :]
-        width = likelihood.width + len(emulator.members) * X.shape[-2] * self.scope.runs.inputs.shape[-2]
-        rows = chunk_rows(width * X.shape[1:-2].numel(), X.device)
+        entries = emulator.width * X.shape[-2] * (X.shape[-2] + self.scope.runs.inputs.shape[-2])
+        rows = chunk_rows(likelihood.width * X.shape[1:-2].numel() + entries, X.device)
         chunks = zip(X.split(rows), self.scores(name, points).split(rows), strict=True)
         return [work(likelihood, *emulator.at(part), scores) for part, scores in chunks]
 

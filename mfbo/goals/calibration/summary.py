@@ -16,7 +16,7 @@ from mfbo.goals.calibration.likelihood import Fit, Likelihood
 from mfbo.goals.calibration.posterior import Posterior, thinned
 from mfbo.goals.result import Result
 from mfbo.inference.tempering import Draws
-from mfbo.space.samples import Samples
+from mfbo.tables.samples import Samples
 
 _NODES, _NEIGHBOURS = 512, 10
 _VALLEY = 3.0  # A drop of the log density, between two samples, that puts them in different modes.
@@ -142,14 +142,14 @@ def _about_the_fit(posterior: Posterior, name: str, fit: Fit) -> Iterator[str]:
         "." if likelihood.discrepancy else ", or pass discrepancy=True."
     )
     unfit = f"No value of the unknowns fits the measurements of the {label}, so the intervals are too narrow:"
-    if chi2.sf(fit.misfit.numpy(), measured.count).mean() < _UNLIKELY:
-        ratio = float(fit.misfit.median() / measured.count) ** 0.5
+    if chi2.sf(fit.misfit.numpy(), measured.total).mean() < _UNLIKELY:
+        ratio = float(fit.misfit.median() / measured.total) ** 0.5
         yield f"{unfit} the best miss them by {ratio:.3g} times the noise. {advice}"
     elif _has_a_pattern(likelihood, posterior.measurements.settings[measured.rows], fit.left.mean(dim=0)):
         yield f"{unfit} what is left has a pattern, which independent noise has not. {advice}"
-    elif not measured.noise_is_known and measured.count <= unknowns + 1:
+    elif not measured.noise_is_known and measured.total <= unknowns + 1:
         yield (
-            f"{measured.count} measurement(s) of the {label} are too few to infer their noise, so the intervals rest "
+            f"{measured.total} measurement(s) of the {label} are too few to infer their noise, so the intervals rest "
             "on a guess of it. Pass noise=."
         )
     elif not measured.noise_is_known and _is_one_sided(likelihood, fit.left.mean(dim=0)):
@@ -189,7 +189,7 @@ def _about_the_prior(posterior: Posterior, points: Tensor) -> Iterator[str]:
 def _sentences(
     posterior: Posterior, samples: Samples, params: dict[str, Any], details: dict[str, Any], error: float
 ) -> Iterator[str]:
-    count = sum(measured.count for measured in posterior.measurements.outputs.values())
+    count = sum(measured.total for measured in posterior.measurements.outputs.values())
     yield f"The unknowns, given {count} measurement(s). More runs could move them by about {error:.2g} deviations."
     rows = []
     for name, column in samples.items():
@@ -207,7 +207,7 @@ def _sentences(
         places = [{name: _short(mode["params"][name]) for name in samples} for mode in modes]
         yield text_table([{"(share)": f"{mode['share']:.0%}", **own} for mode, own in zip(modes, places, strict=True)])
     for group in details["confounded"]:
-        yield f"The measurements cannot tell {' and '.join(group)} apart: a change in one is made up by the rest."
+        yield f"The unknowns {', '.join(group)} are confounded: the measurements fix a combination far better than each."
     if details["uninformed"]:
         yield f"The measurements say next to nothing about {' and '.join(details['uninformed'])}."
     for kind in ("noise", "discrepancy"):
