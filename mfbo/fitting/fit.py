@@ -14,7 +14,7 @@ from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.protocols import Fittable, Part, SeveralOutputs
 from mfbo.fitting.replicates import Replicates
 from mfbo.fitting.stages import MANY_POINTS, some_sites, stage_sizes
-from mfbo.gp.runs import MAX_SITES
+from mfbo.gp.many.refined import CORE, MANY_SITES
 from mfbo.inference.bfgs import CURVATURE, maximize
 from mfbo.numerics.random import Seed, as_integer, derive, sobol
 
@@ -115,7 +115,8 @@ def find_mode(
     learned = state.get("inverse_hessian")
     learned = learned if learned is not None and learned.shape[:-1] == starts.shape[1:] else None
     reached = state.get("points") if count == 1 else None
-    sizes = stage_sizes(min(whole_target.sites.count, most_points or MAX_SITES), reached)
+    points = whole_target.sites.count
+    sizes = stage_sizes(min(points, most_points or (CORE if points > MANY_SITES else points)), reached)
     target = whole_target.given(some_sites(model, sizes[0]))
     replicates = Replicates(model.noise_model, target.sites, hyperparameters)
     if count > 1:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfbo.gp.belief import Belief, Projection
 from mfbo.gp.blocks import lower_gram, row_blocks
-from mfbo.gp.runs import Sites
+from mfbo.gp.runs import Sites, check_exact_size
 from mfbo.kernels.binding import Covariance, Features, rows_of
 from mfbo.numerics.linalg import Cholesky, cholesky_with_nugget, extended, subtract_product, whiten
 
@@ -141,6 +141,7 @@ class Conditioned(Belief):
 
     def __init__(self, process: Process, sites: Sites, head: "Conditioned | None" = None) -> None:
         self.process, self.sites = process, sites
+        check_exact_size(sites.count)
         system = System.of(process, sites)
         self._features, self._site_noise, self._inferred = system[:3]
         self._prior_variance = process.covariance.diagonal(self._features)
@@ -167,10 +168,10 @@ class Conditioned(Belief):
     def mean(self, X: Tensor) -> Tensor:
         # Several parts of a step ask about the same design.
         if not (X.is_cpu and self._last_means is not None and self._last_means[0].equal(X)):
-            self._last_means = (X.clone(), self._mean(X.detach()))
+            self._last_means = (X.clone(), self.mean_with_gradient(X.detach()))
         return self._last_means[1]
 
-    def _mean(self, X: Tensor) -> Tensor:
+    def mean_with_gradient(self, X: Tensor) -> Tensor:
         covariance, trend, _, augment = self.process
         weights, means = self.solved.unwhiten(self.solved.residual).mT, []
         for rows in row_blocks(X.shape[-2], weights.shape[-2] * self.batch_shape.numel(), X):
@@ -223,20 +224,40 @@ class Conditioned(Belief):
 
     def leave_one_out(self, observation_noise: bool = False, latest: int | None = None) -> LeaveOneOut:
         """The prediction of each original run from all the others. For the `latest` few alone it is far quicker."""
-        solved, sites, index = self.solved, self.sites, self.sites.index
-        error, total = solved.leave_one_out(int(sites.labels[-latest:].min()) if latest else 0)
-        nugget = self._prior_variance * solved.nugget.unsqueeze(-1)
-        mean = (sites.merged.y - error)[..., index]
-        variance = torch.maximum(total - self._site_noise - nugget, nugget / 100)[..., index]
+        first = int(self.sites.labels[-latest:].min()) if latest else 0
+        return run_by_run(self.sites, self.sites_left_out(first), observation_noise, latest)
 
-        # A run's replicates stay in, as one more run at its site.
-        rest = (1 - sites.weight).clamp_min(1e-300)
-        replicated = torch.as_tensor(np.bincount(sites.labels)[sites.labels] > 1, device=index.device)
-        rest_mean = sites.merged.y[..., index] - sites.weight * sites.residual / rest
-        rest_noise = self._site_noise[..., index] / rest + nugget[..., index]
-        pull = 1 / (1 + rest_noise / variance)
-        mean = torch.where(replicated, mean + pull * (rest_mean - mean), mean)
-        variance = torch.where(replicated, pull * rest_noise, variance)
-        if observation_noise:
-            variance = variance + sites.runs.known + sites.runs.share * self._inferred[..., index]
-        return LeaveOneOut(*(t[..., -(latest or 0) :, None] for t in torch.broadcast_tensors(mean, variance)))
+    def sites_left_out(self, first: int = 0) -> "LeftOut":
+        """Those before the `first` are passed over."""
+        error, total = self.solved.leave_one_out(first)
+        nugget = self._prior_variance * self.solved.nugget.unsqueeze(-1)
+        variance = torch.maximum(total - self._site_noise - nugget, nugget / 100)
+        return LeftOut(self.sites.merged.y - error, variance, self._site_noise, self._inferred, nugget)
+
+
+class LeftOut(NamedTuple):
+    """Each site's prediction from the others, with its noise as in `System`, and its nugget. All are `batch x n`."""
+
+    mean: Tensor
+    variance: Tensor
+    noise: Tensor
+    inferred: Tensor
+    nugget: Tensor
+
+
+def run_by_run(sites: Sites, left_out: LeftOut, observation_noise: bool, latest: int | None) -> LeaveOneOut:
+    """From the sites' predictions to those of the original runs."""
+    index = sites.index
+    mean, variance, noise, inferred, nugget = (part[..., index] for part in left_out)
+
+    # A run's replicates stay in, as one more run at its site.
+    rest = (1 - sites.weight).clamp_min(1e-300)
+    replicated = torch.as_tensor(np.bincount(sites.labels)[sites.labels] > 1, device=index.device)
+    rest_mean = sites.merged.y[..., index] - sites.weight * sites.residual / rest
+    rest_noise = noise / rest + nugget
+    pull = 1 / (1 + rest_noise / variance)
+    mean = torch.where(replicated, mean + pull * (rest_mean - mean), mean)
+    variance = torch.where(replicated, pull * rest_noise, variance)
+    if observation_noise:
+        variance = variance + sites.runs.known + sites.runs.share * inferred
+    return LeaveOneOut(*(t[..., -(latest or 0) :, None] for t in torch.broadcast_tensors(mean, variance)))

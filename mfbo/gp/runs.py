@@ -11,7 +11,10 @@ from torch import Tensor
 from mfbo.errors import DataWarning
 from mfbo.numerics.linalg import concatenate
 
-MAX_SITES = 10_000
+MAX_SITES = 200_000
+MAX_EXACT = 10_000
+"""The most distinct points in all, and in one matrix."""
+
 ABSENT = 1e100
 """The known variance of a row that only fills up a batch, whose models have different numbers of runs."""
 
@@ -49,6 +52,14 @@ def check_finite(tensor: Tensor, what: str) -> None:
     if not tensor.isfinite().all():
         index = (~tensor.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"Row {index[-2]} of {what} holds {tensor[tuple(index)].item()}. Remove failed runs first.")
+
+
+def check_exact_size(count: int) -> None:
+    if count > MAX_EXACT:
+        raise ValueError(
+            f"Exact conditioning is limited to {MAX_EXACT:,} distinct points; got {count:,}. More are taken only at "
+            "one fidelity, by a model with no batch dimension and no samples of its hyperparameters."
+        )
 
 
 def column(tensor: Tensor, X: Tensor, what: str, variance: bool = False) -> Tensor:
@@ -123,7 +134,7 @@ class Sites:
         kinds = [(runs.known > 0).unsqueeze(-1), (runs.share > 0).unsqueeze(-1)]
         first, inverse = label_rows([on_grid(runs.X, low, side), *kinds])
         if len(first) > MAX_SITES:
-            raise ValueError(f"Exact conditioning is limited to {MAX_SITES:,} distinct points; got {len(first):,}.")
+            raise ValueError(f"A model is limited to {MAX_SITES:,} distinct points; got {len(first):,}.")
         self._first = torch.as_tensor(np.sort(first), device=runs.X.device)
         self.labels = np.argsort(np.argsort(first))[inverse]
         self.index = torch.as_tensor(self.labels, device=runs.X.device)

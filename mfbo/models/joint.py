@@ -18,6 +18,7 @@ from mfbo.gp.belief import Belief, SamplesLast, Updated
 from mfbo.gp.conditioning import Conditioned, LeaveOneOut, Process
 from mfbo.gp.hedges.censoring import Censoring
 from mfbo.gp.hedges.local_scale import LocallyScaled, locally_scaled
+from mfbo.gp.many.refined import MANY_SITES, Refined, has_a_bulk
 from mfbo.gp.runs import Runs, Sites, column
 from mfbo.kernels.binding import Values, bind, current, frozen
 from mfbo.kernels.categorical import categorical_columns
@@ -149,8 +150,10 @@ class JointGP(BeliefModel):
         The two models share their kernel, so neither may be fitted.
         """
         shared = [module for module in self.children() if module is not self.likelihood]
-        head, model = self.conditioned(), self._copy_with(runs, shared)
-        sites = model.sites()
+        model = self._copy_with(runs, shared)
+        if (sites := model.sites()).count > MANY_SITES and has_a_bulk(sites, list(self.targets)):
+            return model
+        head = self.conditioned()
         are_new_sites = sites.labels[len(head.sites.labels) :].min() >= head.sites.count
         model.cache_belief(Conditioned(model.process_family()(model.values()), sites, head if are_new_sites else None))
         return model
@@ -161,7 +164,7 @@ class JointGP(BeliefModel):
         return model
 
     def left_out(self, observation_noise: bool, latest: int | None = None) -> LeaveOneOut:
-        result = self.conditioned().leave_one_out(observation_noise and self.censoring is None, latest)
+        result = self._solver().leave_one_out(observation_noise and self.censoring is None, latest)
         if self.censoring is not None:
             X = self.runs.X[..., -result.mean.shape[-2] :, :]
             result = result._replace(mean=self.censoring.observed(X, result.mean.squeeze(-1)).unsqueeze(-1))
@@ -247,14 +250,20 @@ class JointGP(BeliefModel):
         return cache[2]
 
     def conditioned(self) -> Conditioned:
-        """The belief as one factorisation of all the runs."""
+        """The belief as one factorisation of all the runs, or if they are too many, of those that are taken exactly."""
+        solver = self._solver()
+        return solver.core if isinstance(solver, Refined) else solver
+
+    def _solver(self) -> Conditioned | Refined:
         belief = self._cached()
         belief = belief.base if isinstance(belief, LocallyScaled) else belief
-        return belief if isinstance(belief, Conditioned) else self._factorised()
+        return belief if isinstance(belief, Conditioned | Refined) else self._factorised()
 
-    def _factorised(self) -> Conditioned:
+    def _factorised(self) -> Conditioned | Refined:
         """Each member of an ensemble has its own stand-ins for censored runs."""
         process = self.process_family()(self.values())
+        if not self._is_ensemble and self.sites().count > MANY_SITES and has_a_bulk(self.sites(), list(self.targets)):
+            return Refined(process, self.sites(), list(self.targets), self.scales.sites_of)
         if self.censoring is None or not self._is_ensemble:
             return Conditioned(process, self.sites())
         return Conditioned(process, self.censoring.propagated(process, self.told_sites(), self.scales).sites)

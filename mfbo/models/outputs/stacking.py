@@ -13,6 +13,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 
 from mfbo.fitting.fit import fit
+from mfbo.gp.many.refined import MANY_SITES
 from mfbo.numerics.linalg import concatenate
 
 _PER_OUTPUT = ("warp",)
@@ -95,6 +96,8 @@ def _table(X: torch.Tensor, *columns: torch.Tensor) -> torch.Tensor:
 def _is_stackable(model: Any) -> bool:
     keywords = getattr(model, "keywords", None)
     if keywords is None or keywords.get("covar_module") is not None or model.has_fantasies or model.censoring:
+        return False
+    if model.runs.y.shape[-1] > MANY_SITES and model.told_sites().count > MANY_SITES:
         return False
     return all(parameter.requires_grad for parameter in model.parameters())
 

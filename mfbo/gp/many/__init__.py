@@ -1,0 +1,1 @@
+"""Conditioning on more runs than one matrix can hold."""

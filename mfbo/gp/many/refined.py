@@ -1,0 +1,136 @@
+"""A process given many runs at one fidelity, called the bulk, and some at others.
+
+A core of the bulk and all the other runs are conditioned on exactly. The rest of the bulk then corrects each
+prediction, as one more run at the same inputs and the bulk's fidelity, whose value is kriged from its neighbours.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.gp.belief import Belief, Projection
+from mfbo.gp.conditioning import Conditioned, LeaveOneOut, LeftOut, Process, run_by_run
+from mfbo.gp.many.neighbours import Neighbours
+from mfbo.gp.runs import MAX_EXACT, Runs, Sites, label_rows
+from mfbo.numerics.normal import TINY
+
+MANY_SITES = 4000
+"""With more distinct points than this, a model that can do so leaves exact conditioning."""
+
+CORE = 2000
+
+
+def has_a_bulk(sites: Sites, columns: list[int]) -> bool:
+    """Whether these are one model's sites, and enough of them have the same values in the fidelity's `columns`."""
+    return sites.merged.y.dim() == 1 and _in_the_bulk(sites.merged.X, columns).sum() > 1.5 * CORE
+
+
+def _in_the_bulk(X: Tensor, columns: list[int]) -> np.ndarray:
+    if not columns:
+        return np.ones(len(X), dtype=bool)
+    labels = label_rows([X[:, columns]])[1]
+    return labels == np.bincount(labels).argmax()
+
+
+class Refined(Belief):
+    """Its covariance is that of its own errors, if the neighbours' are independent from one point to another.
+
+    Args:
+        columns: The fidelity's.
+        sites_of: Merges runs.
+
+    Attributes:
+        core: The process given the runs that are taken exactly, and the bulk's value at the inputs of the other levels'.
+    """
+
+    batch_shape = torch.Size()
+
+    def __init__(self, process: Process, sites: Sites, columns: list[int], sites_of: Callable[[Runs], Sites]) -> None:
+        self.process, self.sites, runs = process, sites, sites.merged
+        in_the_bulk = _in_the_bulk(runs.X, columns)
+        bulk, others = np.flatnonzero(in_the_bulk), np.flatnonzero(~in_the_bulk)
+        # Each site keeps its place in the queue for the core, so that new runs seldom change the core.
+        order = np.random.default_rng(0).random(sites.count)[bulk].argsort()
+        self._bulk, self._exact, self._spare = (
+            torch.as_tensor(rows, device=runs.X.device)
+            for rows in (bulk, np.sort(np.concatenate([bulk[order[:CORE]], others])), order[CORE:])
+        )
+        self._is_fidelity = torch.as_tensor(np.isin(range(runs.X.shape[-1]), columns), device=runs.X.device)
+        self._level = runs.X[bulk[0]]
+        self._has_one_level = not columns
+        self._first = first = Conditioned(process, sites_of(runs.rows(self._exact)))
+        self._neighbours = Neighbours(process, runs.rows(self._bulk), first.mean_with_gradient)
+        self._scale = self._neighbours.error_scale(self._spare)
+        self.core = first
+        if 0 < len(others) <= (MAX_EXACT - CORE) // 2:
+            stand_ins = self._stand_ins(self._lowered(runs.X[others]).unique(dim=0))
+            if len(stand_ins.y) and (longer := sites_of(first.sites.runs.join(stand_ins))).count > first.sites.count:
+                self.core = Conditioned(process, longer, first if not longer.has_replicates else None)
+
+    def project(self, X: Tensor) -> Projection:
+        own = self.core.project(X)
+        below = own if self._has_one_level else self.core.project(self._lowered(X))
+        value, variance = self._from_neighbours(below.X)
+        pair = (part.map_rows(lambda rows: rows.unsqueeze(-2)) for part in (own, below))
+        shared = own.variance if self._has_one_level else self.core.covariance(*pair)[..., 0, 0]
+        # The neighbours' error and the core's are not independent, so the two count for no more than the better.
+        trust = (1 - variance / below.variance).clamp_min(0)
+        weight = trust * shared / below.variance
+        apart = weight.square() * variance / trust.clamp_min(1e-12)
+        total = torch.maximum(own.variance - weight * shared, apart).clamp_min(own.nugget / 100)
+        parts = (own.parts, below.parts, weight.unsqueeze(-1), apart.clamp_min(TINY).sqrt().unsqueeze(-1))
+        return Projection(X, own.mean + weight * (value - below.mean), total, own.nugget, parts)
+
+    def covariance(self, left: Projection, right: Projection) -> Tensor:
+        (own_a, below_a, weight_a, apart_a), (own_b, below_b, weight_b, apart_b) = left.parts, right.parts
+        own_a, below_a = left._replace(parts=own_a), left._replace(parts=below_a)
+        own_b, below_b = right._replace(parts=own_b), right._replace(parts=below_b)
+        if self._has_one_level:
+            matrix = self.core.covariance(own_a, own_b) * (1 - weight_a) * (1 - weight_b).mT
+        else:
+            to_own, to_below = (
+                self.core.covariance(own_a, other) - weight_a * self.core.covariance(below_a, other)
+                for other in (own_b, below_b)
+            )
+            matrix = to_own - to_below * weight_b.mT
+        are_the_same = torch.cdist(*(self._lowered(side.X.detach()) for side in (left, right)), p=torch.inf) == 0
+        return matrix + are_the_same * apart_a * apart_b.mT
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self.process.noise(X)
+
+    @torch.no_grad()
+    def leave_one_out(self, observation_noise: bool = False, latest: int | None = None) -> LeaveOneOut:
+        """As for `Conditioned`. A run of the bulk that is outside the core is predicted by its neighbours alone."""
+        runs, first = self.sites.merged, int(self.sites.labels[-latest:].min()) if latest else 0
+        inferred = self.process.noise(runs.X).expand_as(runs.y)
+        mean, variance, nugget = runs.y.clone(), torch.ones_like(runs.y), torch.zeros_like(runs.y)
+        if (start := int((self._exact < first).sum())) < len(self._exact):
+            exact, count = self.core.sites_left_out(start), len(self._exact)
+            mean[self._exact], variance[self._exact] = exact.mean[:count], exact.variance[:count]
+            nugget[self._exact] = exact.nugget[:count]
+        spare = self._spare[self._bulk[self._spare] >= first]
+        if len(rows := self._bulk[spare]):
+            local = self._neighbours.at(runs.X[rows], leaving_out=True)
+            mean[rows] += local.shift - self._neighbours.residuals(spare)
+            variance[rows] = self._scale * local.of_the_process + local.of_the_noise
+        left_out = LeftOut(mean, variance, runs.known + runs.share * inferred, inferred, nugget)
+        return run_by_run(self.sites, left_out, observation_noise, latest)
+
+    def _lowered(self, X: Tensor) -> Tensor:
+        """The same inputs at the bulk's fidelity."""
+        return self._level.where(self._is_fidelity, X)
+
+    def _from_neighbours(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and its variance at `... x m x d` points of the bulk's fidelity."""
+        local = self._neighbours.at(X.reshape(-1, X.shape[-1]))
+        variance = self._scale * local.of_the_process + local.of_the_noise
+        return self._first.mean_with_gradient(X) + local.shift.view(X.shape[:-1]), variance.view(X.shape[:-1])
+
+    def _stand_ins(self, X: Tensor) -> Runs:
+        """Runs at those of the points where the neighbours know more than the core."""
+        (value, variance), known = self._from_neighbours(X), self._first.project(X).variance
+        noise = variance / (1 - variance / known)
+        return Runs(X, value, noise, torch.zeros_like(value)).rows((variance < 0.9 * known).nonzero()[:, 0])
