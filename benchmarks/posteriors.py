@@ -13,7 +13,7 @@ import mfbo
 from benchmarks.common import collect, options, pick, table
 from benchmarks.inverse_problems import PROBLEMS, pyvbmc, reference
 
-BUDGETS = {"banana": 24, "two modes": 40, "heat": 32, "beam": 32, "aquifer": 80}
+BUDGETS = {"banana": 24, "two modes": 40, "heat": 40, "beam": 64, "aquifer": 80}
 # The cheap level, the share of the budget, and whether the truth is drawn from the prior.
 PARTS = {
     "one level": (None, 1, False),

@@ -117,7 +117,11 @@ def status_command(args: Namespace) -> Reply:
 def predict_command(args: Namespace) -> Reply:
     study, store = _to_look_at(args.study)
     names, outputs = list(study.inputs), study.space.outputs
-    table = table_of(study.space, args.table, args.decimal, _mapped(args), args.sheet)
+    measurements = study.needs.measurements
+    settings = [names[i] for i in measurements.known] if measurements else None
+    table = table_of(study.space, args.table, args.decimal, _mapped(args), args.sheet, settings)
+    if measurements and settings and not any(table.has(names[i]) for i in measurements.unknown):
+        names = settings
     points = {name: parameter_column(study.space, table, name) for name in names}
     columns = dict(points)
     given = [name for name in outputs.names if any(name in trial.values for trial in study.trials)]

@@ -4,6 +4,7 @@ Particles are `S x batch x P`. Each half of them is moved with proposals that ar
 no particle's proposal depends on where it is.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from mfbo.numerics.resampling import systematic
 LogLikelihood = Callable[[Tensor], Tensor]
 
 _SURPLUS = 4  # Of the first draws from the prior, so that a narrow mode is less easily missed.
-_MOST_STAGES, _MOST_MOVES = 60, 8
+_MOST_STAGES, _MOST_ROUNDS, _MOST_MOVES = 60, 30, 8
 _MOST_CLUSTERS, _EM_STEPS = 8, 5
 
 
@@ -52,12 +53,22 @@ def tempered(log_likelihood: LogLikelihood, count: int, shape: tuple[int, ...], 
         shares = (step * values).where(draws.values > IMPOSSIBLE, IMPOSSIBLE).softmax(dim=0)
         rows = systematic(shares.movedim(0, -1), count, float(_uniform((), generator))).movedim(-1, 0)
         draws = Draws(draws.points.take_along_dim(rows.unsqueeze(-1), dim=0), draws.values.take_along_dim(rows, dim=0))
-        draws = _moved(draws, evaluate, power, generator)
+        draws = _settled(draws, evaluate, power, generator)
         if (power == 1).all():
             break
     draws = Draws(*(part.repeat_interleave(more, dim=0) for part in draws))
     for _ in range(2 * (more > 1)):
         draws = _moved(draws, evaluate, power, generator)
+    return draws
+
+
+def _settled(draws: Draws, evaluate: LogLikelihood, power: Tensor, generator: torch.Generator) -> Draws:
+    """Move the particles for as long as they climb. Down a funnel, as where a noise is unknown, that takes a while."""
+    for _ in range(_MOST_ROUNDS):
+        before, draws = draws.values, _moved(draws, evaluate, power, generator)
+        rises = draws.values - before
+        if (rises.mean(dim=0) <= 2.5 * rises.std(dim=0) / math.sqrt(len(rises))).all():
+            break
     return draws
 
 

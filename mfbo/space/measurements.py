@@ -131,7 +131,9 @@ def _file(space: Space, path: Path) -> Table:
     """The header is the row that names an output. A curve's may be its first column's name."""
     names = space.outputs.names
     curves = [name for name in names if space.outputs.size(name)]
-    firsts = [name + number for name in curves for number in ("[1]", "_1", "1", " 1", ".1", "_01", "01", "_001", "001")]
+    firsts = [
+        name + number for name in curves for number in ("[0]", "[1]", "_1", "1", " 1", ".1", "_01", "01", "_001", "001")
+    ]
     errors = []
     for name in (*names, *firsts, *space.inputs.names):
         try:
@@ -184,6 +186,8 @@ def _check_spare(space: Space, spare: list[str], found: list[str]) -> None:
             raise ValueError(f"The measurements have no column {name!r}, but have {near[0]!r}. Rename it.")
     if spare:
         message = f"The measurements' columns {spare[:30]} are neither inputs nor outputs, so they are ignored."
+        if any(map(space.outputs.size, space.outputs.names)):
+            message += " A curve's numbers must be at the simulator's own times or places, and in its order."
         warnings.warn(message, DataWarning, stacklevel=2)
 
 

@@ -37,12 +37,18 @@ def required_inputs(space: Space) -> list[str]:
 
 
 def table_of(
-    space: Space, source: Any, decimal: str | None, columns: Mapping[Any, str] | None, sheet: str | None
+    space: Space,
+    source: Any,
+    decimal: str | None,
+    columns: Mapping[Any, str] | None,
+    sheet: str | None,
+    required: list[str] | None = None,
 ) -> Table:
     """A file, a DataFrame or a dict of columns.
 
     Args:
         columns: From a study's names to the table's, or the other way round. A level counts as a name.
+        required: The columns that it must have. The default is the inputs.
     """
     own = [*space.names, *space.outputs.names, *space.other_names, "variance", "cost", *map(str, _levels(space))]
     own += [variance_column(name) for name in space.outputs.names]
@@ -51,9 +57,9 @@ def table_of(
         name, column = map(str, pair if matching(str(pair[0]), own) or not matching(str(pair[1]), own) else pair[::-1])
         renamed[column] = known_name(matching(name, own) or name, own, "a name in this study")
     if isinstance(source, str | os.PathLike):
-        table = Table.of_file(Path(source), required_inputs(space), decimal, renamed, sheet)
+        table = Table.of_file(Path(source), required or required_inputs(space), decimal, renamed, sheet)
     else:
-        table = Table.of_columns(source, required_inputs(space), renamed)
+        table = Table.of_columns(source, required or required_inputs(space), renamed)
     for column, name in renamed.items():
         if not table.has(name):
             raise ValueError(

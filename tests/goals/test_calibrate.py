@@ -188,3 +188,15 @@ def test_an_output_that_was_not_measured_is_predicted_under_the_posterior():
     study = told(lambda a: {"seen": a, "hidden": 3 * a}, {"a": (0, 1)}, goal, 8, outputs=["seen", "hidden"])
     found = study.predict({}, "hidden")
     assert (found.mean[0], found.std[0]) == pytest.approx((1.5, 0.15), abs=0.025)
+
+
+def test_a_measurement_at_an_outputs_floor_fits_all_the_inputs_that_give_it():
+    details = told(lambda a: max(0, a - 1.5), {"a": (0, 4)}, mfbo.Calibrate(0.0, 0.02), 16).result().details
+    assert (details["mean"]["a"], details["std"]["a"]) == pytest.approx((0.76, 0.44), abs=0.06)
+
+
+@pytest.mark.slow
+def test_a_noise_far_below_its_prior_is_found():
+    y = 1000 + np.random.default_rng(0).normal(0, 0.001, 10)
+    details = told(lambda a: a, {"a": (900, 1100)}, mfbo.Calibrate(y), 8).result().details
+    assert details["noise"]["value"] == pytest.approx(y.std(ddof=1), rel=0.25)

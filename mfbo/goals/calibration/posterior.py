@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from botorch.models.model import Model
@@ -19,12 +19,22 @@ from mfbo.models.outputs.curve import Expansion
 from mfbo.models.outputs.multi_output import joined
 from mfbo.models.outputs.stacking import grouped
 from mfbo.numerics.memory import chunk_rows
+from mfbo.numerics.normal import TINY
 from mfbo.space.distributions import Measure
 from mfbo.space.measurements import Measured, Measurements
 
 T = TypeVar("T")
 
 _CRITERION_POINTS, _LEAST_SAMPLES = 1024, 16
+_MARKS = 32  # Quantiles, for the moments of a clipped normal.
+
+
+class Predicted(NamedTuple):
+    """Means, `S x batch x k x E`, their covariances, and how far each moves with the latent response."""
+
+    mean: Tensor
+    covariance: Tensor
+    response: Tensor
 
 
 class Emulator:
@@ -38,8 +48,8 @@ class Emulator:
         self._inflation = inflation
         self.width = sum(belief.batch_shape.numel() for belief in self._beliefs)
 
-    def at(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """From `S x batch x E x d` points to means, `S x batch x k x E`, and their covariances, on the CPU."""
+    def at(self, X: Tensor) -> Predicted:
+        """At `S x batch x E x d` points, on the CPU. An output with a floor or a ceiling is clipped."""
         means, covariances, X = [], [], X.to(device_of(self.members[0]))
         for group, belief in zip(self._groups, self._beliefs, strict=True):
             has_samples = is_ensemble(group.model)
@@ -52,7 +62,15 @@ class Emulator:
             means.append(mean if group.is_stacked else mean.unsqueeze(-2))
             covariances.append(covariance if group.is_stacked else covariance.unsqueeze(-3))
         mean, covariance = torch.cat(means, dim=-2).cpu(), torch.cat(covariances, dim=-3).cpu()
-        return mean[..., self._order, :], covariance[..., self._order, :, :] * self._inflation**2
+        mean, covariance = mean[..., self._order, :], covariance[..., self._order, :, :] * self._inflation**2
+        if (censoring := getattr(self.members[0], "censoring", None)) is None or len(self.members) > 1:
+            return Predicted(mean, covariance, mean.new_ones(()))
+        std = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(TINY).sqrt()
+        marks = torch.special.ndtri((torch.arange(_MARKS, dtype=mean.dtype) + 0.5) / _MARKS)
+        latent = mean[..., 0, :] + std[..., 0, :] * marks.view(-1, *[1] * (mean.dim() - 1))
+        clipped = censoring.observed(X.cpu(), latent).unsqueeze(-2)
+        shrinkage = clipped.std(dim=0) / marks.std() / std
+        return Predicted(clipped.mean(dim=0), covariance * shrinkage.unsqueeze(-1) * shrinkage.unsqueeze(-2), shrinkage)
 
 
 class Posterior:
@@ -105,14 +123,14 @@ class Posterior:
     def log_likelihood(self, points: Tensor) -> Tensor:
         """Of `S x batch x P` points, up to a constant."""
         X = self._at_experiments(points, self.measurements.settings)
-        total = sum(torch.cat(self._in_chunks(name, X, points, Likelihood.log_likelihood)) for name in self.likelihoods)
+        total = sum(torch.cat(self._in_chunks(name, X, points, _log_likelihood)) for name in self.likelihoods)
         if self.scope.space.region is None:
             return torch.as_tensor(total)
         return torch.where(self.scope.contains(X).all(dim=-1), total, -math.inf)
 
     def fits(self, points: Tensor) -> dict[str, Fit]:
         X = self._at_experiments(points, self.measurements.settings)
-        parts = {name: self._in_chunks(name, X, points, Likelihood.fit) for name in self.likelihoods}
+        parts = {name: self._in_chunks(name, X, points, _fit) for name in self.likelihoods}
         return {name: Fit(*map(torch.cat, zip(*chunks, strict=True))) for name, chunks in parts.items()}
 
     def criterion(self, points: Tensor) -> tuple[CalibrationSUR, Tensor]:
@@ -133,19 +151,28 @@ class Posterior:
         return self.scope.space.at_target(self.measurements.at_settings(self.inputs(points), settings))
 
     def _in_chunks(
-        self, name: str, X: Tensor, points: Tensor, work: Callable[[Likelihood, Tensor, Tensor, Tensor], T]
+        self, name: str, X: Tensor, points: Tensor, work: Callable[[Likelihood, Predicted, Tensor], T]
     ) -> list[T]:
         likelihood, emulator = self.likelihoods[name], self.emulators[name]
         X = X[..., likelihood.measured.rows, :]
         entries = emulator.width * X.shape[-2] * (X.shape[-2] + self.scope.runs.inputs.shape[-2])
         rows = chunk_rows(likelihood.width * X.shape[1:-2].numel() + entries, X.device)
         chunks = zip(X.split(rows), self.scores(name, points).split(rows), strict=True)
-        return [work(likelihood, *emulator.at(part), scores) for part, scores in chunks]
+        return [work(likelihood, emulator.at(part), scores) for part, scores in chunks]
 
     def _expansion(self, name: str) -> Expansion:
         if name in self.scope.curves:
             return self.scope.curves[name].expansion()
         return Expansion.of_a_number(warp_of(self.emulators[name].members[0]))
+
+
+def _log_likelihood(likelihood: Likelihood, found: Predicted, scores: Tensor) -> Tensor:
+    return likelihood.log_likelihood(found.mean, found.covariance, scores)
+
+
+def _fit(likelihood: Likelihood, found: Predicted, scores: Tensor) -> Fit:
+    fit = likelihood.fit(found.mean, found.covariance, scores)
+    return fit._replace(slopes=fit.slopes * found.response.expand_as(found.mean).mT)
 
 
 def thinned(points: Tensor, count: int) -> Tensor:

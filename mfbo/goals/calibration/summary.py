@@ -23,7 +23,7 @@ _VALLEY = 3.0  # A drop of the log density, between two samples, that puts them 
 _LEAST_MODE = 0.02
 _DETERMINED = 0.25  # Of an unknown's deviation: what is left of it once the others are known, if it is confounded.
 _UNINFORMED = 0.9  # Of the prior's deviation.
-_AT_BOUND = 0.09  # Of the samples, within a quarter of a deviation of a bound. A flat posterior has 0.072 there.
+_AT_BOUND = 0.37  # The density beside a bound, for each deviation. A flat posterior has 0.29.
 _UNLIKELY = 1e-3
 
 
@@ -138,7 +138,7 @@ def _is_like_the_prior(scores: Tensor) -> bool:
 def _about_the_fit(posterior: Posterior, name: str, fit: Fit) -> Iterator[str]:
     likelihood, label = posterior.likelihoods[name], posterior.scope.space.outputs.label(name)
     measured, unknowns = likelihood.measured, len(posterior.measurements.unknown)
-    advice = "Check the units, the bounds and the noise" + (
+    advice = "Check their order, the units, the bounds and the noise" + (
         "." if likelihood.discrepancy else ", or pass discrepancy=True."
     )
     unfit = f"No value of the unknowns fits the measurements of the {label}, so the intervals are too narrow:"
@@ -179,7 +179,8 @@ def _about_the_prior(posterior: Posterior, points: Tensor) -> Iterator[str]:
             yield f"The measurements put {name!r} far in the tail of its distribution, which holds it back. Widen that."
         elif i not in inputs.marginals and i not in inputs.categories and i not in inputs.integers:
             for side, word in enumerate(("lower", "upper")):
-                if ((X[:, i] - inputs.bounds[side, i]).abs() < X[:, i].std() / 4).double().mean() > _AT_BOUND:
+                distances = (X[:, i] - inputs.bounds[side, i]).abs() / X[:, i].std()
+                if all((distances < reach).double().mean() > _AT_BOUND * reach for reach in (0.25, 0.05)):
                     yield (
                         f"The posterior of {name!r} is against its {word} bound of {inputs.user_bounds[side, i]:g}. "
                         "Widen the bounds, unless it cannot lie beyond."
@@ -194,20 +195,19 @@ def _sentences(
     rows = []
     for name, column in samples.items():
         if name in details["std"]:
-            spread = {
-                "std": f"{details['std'][name]:.3g}",
-                "95% interval": "{:.5g} to {:.5g}".format(*details["interval"][name]),
-            }
+            std = details["std"][name]
+            value, low, high = (_short(each, std) for each in (params[name], *details["interval"][name]))
+            rows.append({"unknown": name, "value": value, "std": f"{std:.3g}", "95% interval": f"{low} to {high}"})
         else:
-            spread = {"std": "", "95% interval": f"probability {np.mean(column == params[name]):.2f}"}
-        rows.append({"unknown": name, "value": _short(params[name]), **spread})
+            chance = f"probability {np.mean(column == params[name]):.2f}"
+            rows.append({"unknown": name, "value": str(params[name]), "std": "", "95% interval": chance})
     yield text_table(rows)
     if len(modes := details["modes"]) > 1:
         yield f"There are {len(modes)} separate solutions. The values are the first's, and the intervals span all."
         places = [{name: _short(mode["params"][name]) for name in samples} for mode in modes]
         yield text_table([{"(share)": f"{mode['share']:.0%}", **own} for mode, own in zip(modes, places, strict=True)])
     for group in details["confounded"]:
-        yield f"The unknowns {', '.join(group)} are confounded: the measurements fix a combination far better than each."
+        yield f"The measurements confound {', '.join(group)}: they fix a combination far better than each one."
     if details["uninformed"]:
         yield f"The measurements say next to nothing about {' and '.join(details['uninformed'])}."
     for kind in ("noise", "discrepancy"):
@@ -215,5 +215,8 @@ def _sentences(
             yield f"The {kind} of the {posterior.scope.space.outputs.label(name)} is about {size:.3g}."
 
 
-def _short(value: Any) -> str:
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
+def _short(value: Any, std: float = 0.0) -> str:
+    """With digits enough to show a tenth of its deviation."""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.{max(5, len(f'{abs(value) / std:.0f}') + 2) if std else 5}g}"
