@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
@@ -22,6 +23,7 @@ Preference = Callable[[Tensor, Tensor], Tensor]
 
 _CATEGORY_CHANGES = 3
 _EDGE_ITERATIONS = 8
+_CHOICE, _LEAST_POOL = 3, 256  # The points that are scored for each run of a block, and in all.
 _ROUNDING = 1e-12  # A run is affordable if it exceeds what is left by no more than this share.
 _LOWEST_SCORE = torch.finfo(torch.float64).min  # Of a run with no value. It still ranks above a forbidden one.
 
@@ -100,6 +102,26 @@ class Search:
             if q > 1 and chosen.shape[-2]:
                 self._acquisition.set_X_pending(pending)
         return chosen
+
+    @torch.no_grad()
+    def block(self, count: int, candidates: Tensor | None, seed: int) -> tuple[Tensor, Tensor]:
+        """Up to `count` runs for one model, and their values, which must be logarithms. Each point is scored once.
+
+        What a run adds to the earlier ones is taken as its own gain, times its squared distance from the nearest.
+        """
+        pool = self._pool(candidates, max(_CHOICE * count, _LEAST_POOL), seed)
+        values = self._scores(pool, self._preferences)
+        places, rows = (pool / self._domain.side).numpy(), []
+        weights, room = (values - values.max()).exp().nan_to_num(0).numpy(), np.full(len(pool), float(pool.shape[-1]))
+        while len(rows) < count and (merit := weights * room).max() > 0:
+            rows.append(int(merit.argmax()))
+            room = np.minimum(room, np.square(places - places[rows[-1]]).sum(axis=-1))
+        runs, costs = pool[rows], self._costs(pool[rows])
+        left = self._left - (costs.cumsum(dim=0) - costs)
+        permitted = costs <= left
+        for preference in self._preferences:
+            permitted &= preference(runs, left)
+        return runs[permitted], values[rows][permitted]
 
     def _pool(self, candidates: Tensor | None, count: int, seed: int) -> Tensor:
         """`N x batch x d` runs to score."""

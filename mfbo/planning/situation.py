@@ -59,6 +59,7 @@ class Situation:
         preferences: Conditions that they meet if any can. The last is given up first.
         avoided: Where runs fail, if a run there should count as dearer.
         closing, inflation: As for `Scope`.
+        takes_blocks: Whether more runs than were asked for are welcome, if they are nearly free.
     """
 
     setting: Setting
@@ -75,6 +76,7 @@ class Situation:
     avoided: Failures | None = None
     closing: Closing | None = None
     inflation: float = 1.0
+    takes_blocks: bool = False
 
     @property
     def costs(self) -> Costs:

@@ -49,6 +49,37 @@ def search(
         cost, reserve: What divides the gain, and what a run needs of the budget. The default is its own cost.
         avoid: Runs not to repeat. The default is all trials, or a noisy simulator's failed ones.
     """
+    effort = _effort(situation) if criterion.has_gradient else replace(_effort(situation), restarts=0)
+    with unchanging(criterion.acquisition), forked(situation.seed(3)):
+        runs = _search_of(situation, criterion, cost, reserve, avoid)
+        return runs.runs(n, _starts(situation, criterion), effort, situation.seed())
+
+
+def block(situation: Situation, criterion: Criterion, count: int) -> tuple[Tensor, Tensor]:
+    """Up to so many good runs that lie apart, from one search, and what they gain together.
+
+    Their gains overlap. So every other run is scored with the rest under way, and counts for two.
+    """
+    acquisition, expected = criterion.acquisition, situation.costs.expected
+    with torch.no_grad(), unchanging(acquisition), forked(situation.seed(3)):
+        runs, rates = _search_of(situation, criterion).block(count, _starts(situation, criterion), situation.seed())
+        alone = rates.exp() * expected(runs)
+        if len(runs) < 2 or not criterion.takes_pending:
+            return runs, alone.sum()
+        pending = acquisition.X_pending
+        acquisition.set_X_pending(runs[::2] if pending is None else torch.cat([pending.cpu(), runs[::2]]))
+        added = acquisition(runs[1::2].unsqueeze(-2)).exp().nan_to_num(0)
+        acquisition.set_X_pending(pending)
+    return runs, alone[0] + 2 * added.sum()
+
+
+def _search_of(
+    situation: Situation,
+    criterion: Criterion,
+    cost: Cost | None = None,
+    reserve: Cost | None = None,
+    avoid: Tensor | None = None,
+) -> Search:
     setting, history, costs, failures = situation.setting, situation.history, situation.costs, situation.avoided
     once, domain, hints = cost or costs.expected, _domain(situation), criterion.hints
 
@@ -57,7 +88,7 @@ def search(
 
     if avoid is None and (len(history.failed) or not setting.noisy):
         avoid = history.failed if setting.noisy else history.tried
-    runs = Search(
+    return Search(
         MaxRateSUR(criterion.acquisition, price) if criterion.per_cost else criterion.acquisition,
         domain,
         torch.float64,
@@ -66,13 +97,15 @@ def search(
         avoid,
         [*situation.preferences, *preferences_of(hints)],
     )
+
+
+def _starts(situation: Situation, criterion: Criterion) -> Tensor | None:
+    setting, history, domain, hints = situation.setting, situation.history, _domain(situation), criterion.hints
     starts = None if hints.starts is None else domain.starts_from(hints.starts.cpu(), setting.fidelity.codes)
     if setting.fidelity.resumes and setting.fidelity.codes:  # Only a run at exactly the same inputs is cheaper.
         again = domain.starts_from(history.X[..., -_RESUMED:, :], setting.fidelity.codes)
         starts = again if starts is None else concatenate([starts, again], dim=-2)
-    effort = _effort(situation) if criterion.has_gradient else replace(_effort(situation), restarts=0)
-    with unchanging(criterion.acquisition), forked(situation.seed(3)):
-        return runs.runs(n, starts, effort, situation.seed())
+    return starts
 
 
 @torch.no_grad()

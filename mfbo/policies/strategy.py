@@ -25,6 +25,7 @@ from mfbo.planning.situation import Situation, Surrogate
 from mfbo.planning.steps import Steps
 from mfbo.planning.surrogates import DefaultSurrogate, UsersSurrogate, default_recipe
 from mfbo.policies import criteria
+from mfbo.policies.blocks import InBlocks
 from mfbo.policies.checks import CheckingOutliers
 from mfbo.policies.ending import Ending
 from mfbo.policies.failures import AvoidingFailures
@@ -119,7 +120,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
         steps, gamma = _steps(setting, goal, not needs.aims)
         chooser = Increments(steps, criterion_of, gamma)
     elif setting.acquisition is None:
-        chooser = KeepingPace(CheckingOutliers(chooser))
+        chooser = KeepingPace(CheckingOutliers(InBlocks(chooser, criterion_of)))
         if needs.signs and getattr(goal, "method", None) is None:
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, needs))

@@ -104,8 +104,12 @@ class Ledger:
         return strategy.situation(history, Memory.read(transaction.memory(), self._setting.modelled))
 
     @on_cpu
-    def ask(self, n: int, owner: str | None = None) -> list[Trial]:
-        """Up to n new trials. They are chosen outside any transaction, so that results can be told meanwhile."""
+    def ask(self, n: int, owner: str | None = None, takes_blocks: bool = False) -> list[Trial]:
+        """Up to n new trials. They are chosen outside any transaction, so that results can be told meanwhile.
+
+        Args:
+            takes_blocks: As for `Situation`.
+        """
         store = self.store
         with self.planning, working("Choosing the next run"):
             if again := self._retried(n, owner):
@@ -113,7 +117,7 @@ class Ledger:
             while True:
                 with store.reading() as transaction:
                     known, mended = len(store.trials), transaction.changes("corrections")
-                situation = self.snapshot()
+                situation = replace(self.snapshot(), takes_blocks=takes_blocks)
                 history = situation.history
                 if not history.finished and len(lines := self.overflows()) >= _MOST_OVERFLOWS:
                     raise StudyError(f"No run has given a value that can be modelled. {lines[0]}")

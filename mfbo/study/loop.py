@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -26,6 +27,7 @@ from mfbo.study.ledger import Ledger
 
 # So many failures in a row are taken to be a fault in the set-up. A design goes blindly, so it is allowed more.
 _STREAK, _STREAK_IN_THE_DESIGN = 5, 8
+_SHOWN_EVERY = 50  # Runs of a block.
 
 
 def run(
@@ -52,13 +54,19 @@ def run(
     timeout = None if timeout is None else positive(timeout, "timeout")
     pools = _pool(ledger, simulator, spool, record, workers, executor, timeout)
     with lease(ledger.store.path) as owner, pools as pool, _progress_bar(ledger, progress) as show:
-        orphans = ledger.adopt_orphans(owner)
-        streak: list[int] = []
+        waiting, streak = deque(ledger.adopt_orphans(owner)), list[int]()
+        is_a_block = False
         while True:
-            while pool.running < pool.size and not (streak := _streak(ledger, told)) and not lacking.never_given():
-                if not (trials := orphans or ledger.ask(1, owner)):
+            while pool.running < pool.size and not lacking.never_given():
+                # A block goes blindly, and so may fail many times in a row. It is nearly free.
+                if not (is_a_block and waiting) and (streak := _streak(ledger, told)):
                     break
-                order = ledger.order(trials.pop(0).id)
+                if not waiting:
+                    waiting.extend(ledger.ask(1, owner, takes_blocks=True))
+                    is_a_block = len(waiting) > 1
+                if not waiting:
+                    break
+                order = ledger.order(waiting.popleft().id)
                 if (outcome := spool.kept(order)) is None:
                     pool.start(order)
                 else:
@@ -66,7 +74,8 @@ def run(
             if not pool.running:
                 break
             pool.wait()
-            show()
+            if not (is_a_block and len(waiting) % _SHOWN_EVERY):
+                show()
     _raise_if_failing(ledger, streak)
     lacking.report()
 

@@ -25,6 +25,7 @@ _DETERMINED = 0.25  # Of an unknown's deviation: what is left of it once the oth
 _UNINFORMED = 0.9  # Of the prior's deviation.
 _AT_BOUND = 0.37  # The density beside a bound, for each deviation. A flat posterior has 0.29.
 _UNLIKELY = 1e-3
+_UNSETTLED = 0.5  # Of `error`.
 
 
 def summarised(posterior: Posterior, draws: Draws, error: float) -> Result:
@@ -54,6 +55,10 @@ def summarised(posterior: Posterior, draws: Draws, error: float) -> Result:
     params = _centers(posterior, samples) if len(modes) == 1 else centers[0]
     warned = [text for name, fit in fits.items() for text in _about_the_fit(posterior, name, fit)]
     warned += _about_the_prior(posterior, draws.points)
+    if error > _UNSETTLED:
+        warned.append(
+            "The emulator is still in doubt about the posterior, and may have missed a solution. Make more runs."
+        )
     message = "\n".join(_sentences(posterior, samples, params, details, error))
     return Result(params=params, error=error, message=message, details=details, warnings=warned, samples=samples)
 

@@ -75,9 +75,8 @@ class Neighbours:
         places = X.detach() * self._scales
         if self._tree is not None:
             # Neighbours that are nearly the nearest serve as well, and in many inputs are far quicker to find.
-            return torch.from_numpy(
-                self._tree.query(places.numpy(), count, eps=0.5, workers=torch.get_num_threads())[1]
-            )
+            _, rows = self._tree.query(places.numpy(), count, eps=0.5, workers=torch.get_num_threads())
+            return torch.from_numpy(rows)
         blocks = places.split(chunk_rows(len(self._places), X.device))
         return torch.cat([torch.cdist(block, self._places).topk(count, largest=False).indices for block in blocks])
 

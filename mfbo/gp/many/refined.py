@@ -5,6 +5,7 @@ prediction, as one more run at the same inputs and the bulk's fidelity, whose va
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -42,7 +43,7 @@ class Refined(Belief):
         sites_of: Merges runs.
 
     Attributes:
-        core: The process given the runs that are taken exactly, and the bulk's value at the inputs of the other levels'.
+        core: The process given the runs that are taken exactly, and the bulk's value under each run at another level.
     """
 
     batch_shape = torch.Size()
@@ -101,10 +102,18 @@ class Refined(Belief):
     def noise(self, X: Tensor) -> Tensor:
         return self.process.noise(X)
 
-    @torch.no_grad()
     def leave_one_out(self, observation_noise: bool = False, latest: int | None = None) -> LeaveOneOut:
         """As for `Conditioned`. A run of the bulk that is outside the core is predicted by its neighbours alone."""
-        runs, first = self.sites.merged, int(self.sites.labels[-latest:].min()) if latest else 0
+        left_out = self._sites_left_out(int(self.sites.labels[-latest:].min())) if latest else self._all_left_out
+        return run_by_run(self.sites, left_out, observation_noise, latest)
+
+    @cached_property
+    def _all_left_out(self) -> LeftOut:
+        return self._sites_left_out(0)
+
+    @torch.no_grad()
+    def _sites_left_out(self, first: int) -> LeftOut:
+        runs = self.sites.merged
         inferred = self.process.noise(runs.X).expand_as(runs.y)
         mean, variance, nugget = runs.y.clone(), torch.ones_like(runs.y), torch.zeros_like(runs.y)
         if (start := int((self._exact < first).sum())) < len(self._exact):
@@ -116,8 +125,7 @@ class Refined(Belief):
             local = self._neighbours.at(runs.X[rows], leaving_out=True)
             mean[rows] += local.shift - self._neighbours.residuals(spare)
             variance[rows] = self._scale * local.of_the_process + local.of_the_noise
-        left_out = LeftOut(mean, variance, runs.known + runs.share * inferred, inferred, nugget)
-        return run_by_run(self.sites, left_out, observation_noise, latest)
+        return LeftOut(mean, variance, runs.known + runs.share * inferred, inferred, nugget)
 
     def _lowered(self, X: Tensor) -> Tensor:
         """The same inputs at the bulk's fidelity."""

@@ -226,7 +226,8 @@ def choose_form(family: Family, form: Form, model: JointGP, seed: int, keep: Col
     count = family.runs.y.shape[-1]
     rows, some, start, start_model = list(range(count)), family, form, model
     if count > _MOST_RUNS:
-        odd = [family.kept(form)[row] for row in suspects(model)] if "wild_runs" in family.free else []
+        kept = family.kept(form)
+        odd = [kept[row] for row in suspects(model)] if "wild_runs" in family.free else []
         rows = sorted({*family.thinned(min(FIRST_STAGE, _MOST_RUNS // 2)), *odd, *form.wild_runs, *keep})
         some = family.subset(rows)
         start = replace(form, wild_runs=tuple(rows.index(row) for row in form.wild_runs))

@@ -13,6 +13,7 @@ from mfbo.space.columns import split_fidelity
 
 _FEWEST = 8  # Runs at a level, for any of them to be called wild.
 _MOST_SHARE = 0.15  # Of the runs. More than that are the simulator's real behaviour.
+_MOST_SUSPECTS = 300  # Each one joins the subset on which forms are compared.
 _SUSPECT, _ROBUSTLY_SUSPECT = 3.0, 5.0  # Leave-one-out errors in the model's deviations, and in their own median's.
 _LEAST_DEVIATIONS, _LEAST_SIZE, _WILDNESS = 6.0, 0.05, 8.0
 _APART, _ENORMOUS = 6.0, 1e3  # Distances from a level's median, in that of the nearest three fifths of its values.
@@ -47,7 +48,7 @@ def suspects(model: JointGP) -> list[int]:
             apart[own] = (distance / distance.quantile(0.6, interpolation="lower")).nan_to_num(0.0, 0.0)
     outlying = (robust > _ROBUSTLY_SUSPECT) | ((robust > 0) & (deviations > _SUSPECT)) | (apart > _APART)
     scores = torch.maximum(robust, apart) * outlying * (size > _LEAST_SIZE / 2)
-    worst = scores.argsort(descending=True, stable=True)[: max(1, int(_MOST_SHARE * len(scores)))]
+    worst = scores.argsort(descending=True, stable=True)[: max(1, min(int(_MOST_SHARE * len(scores)), _MOST_SUSPECTS))]
     return sorted({*worst[scores[worst] > 0].tolist(), *(apart > _ENORMOUS).nonzero()[:, 0].tolist()})
 
 
