@@ -25,6 +25,7 @@ from mfbo import acquisition
 from mfbo.designs import nested_lhs
 from mfbo.models import AutoregressiveGP, KrigingGP, MultiLevelGP
 from mfbo.numerics.random import sobol, sobol_in
+from mfbo.numerics.screening import screened
 from mfbo.optim import choose_runs
 from mfbo.problems import Forrester, Hartmann, TunableCurve, Waves
 
@@ -80,6 +81,27 @@ def scoring(device):
         f"at most 2.5 times the matrix product ({ours / product:.1f}), relative error under 1e-6 ({error:.0e})",
         ours <= 2.5 * product and error < 1e-6,
     )
+
+
+@torch.no_grad()
+def choosing(device):
+    """The best of the same candidates, screened in float32, on one thread and on two."""
+    model, X, Y = kriging(300, 6, device)
+    gain = acquisition.ExceedanceSUR(model, Y.median().item(), sobol(1024, 6, 1).to(device))
+    batch, (left, right) = sobol(1024, 6, 2).to(device).unsqueeze(-2), torch.rand(2, 1024, 300).to(X)
+    calls = {
+        "screened": lambda: screened(gain, batch),
+        "float64": lambda: gain(batch),
+        "product": lambda: left @ right.T,
+    }
+    before, rows = torch.get_num_threads(), []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        times = np.median([[seconds(call, 3) for call in calls.values()] for _ in range(9)], axis=0)
+        rows.append([threads, *(1e3 * times).tolist(), float(times[0] / times[-1])])
+    torch.set_num_threads(before)
+    table(["Threads", *(f"{name}, ms" for name in calls), "Screened, in products"], rows)
+    verdict("the same candidate is chosen", screened(gain, batch).argmax() == gain(batch).argmax())
 
 
 @torch.no_grad()
@@ -258,7 +280,7 @@ def compiled(device):
 
 PARTS = {
     f.__name__.replace("_", "-"): f
-    for f in (scale, scoring, variance, suggestion, step, es_loo, fit, lockstep, compiled)
+    for f in (scale, scoring, choosing, variance, suggestion, step, es_loo, fit, lockstep, compiled)
 }
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ aten, CPU, NAME = torch.ops.aten, torch.device("cpu"), "sim"
 _WAITS = {
     "_local_scalar_dense", "nonzero", "masked_select", "_unique2", "unique_dim", "unique_consecutive", "equal",
     "allclose", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_lstsq", "linalg_pinv", "bincount",
+    "cholesky_inverse",
 }  # fmt: skip
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _TAKE_SCALARS = {

@@ -10,15 +10,19 @@ from mfbo.acquisition.base import BeliefAcquisition, Candidates, Noise
 from mfbo.gp.belief import Projection
 from mfbo.models.adapter import warp_of
 from mfbo.numerics.exceedance import GainSum, log_gain
+from mfbo.numerics.linalg import NUGGET
 from mfbo.numerics.normal import TINY
+from mfbo.numerics.screening import is_screening
 
 MAX_POINTS = 100_000
+_LEAST_SHARE = 1e-4  # Of the prior variance, for float32 to leave two digits of a covariance.
 
 
 class _IntegralSUR(BeliefAcquisition):
     """A gain summed over weighted points, which depends on how far each one's variance falls."""
 
     _targets: Projection
+    _is_well_posed: bool | None = None
 
     def __init__(
         self, model: Model, integration_points: Tensor, weights: Tensor | None, future_noise: Noise, log: bool
@@ -42,9 +46,25 @@ class _IntegralSUR(BeliefAcquisition):
         weights = weights.to(points.device)
         return weights.unsqueeze(-2) if self._ensemble and weights.dim() > 1 else weights
 
+    @property
+    def _bears_single(self) -> bool:
+        """A posterior variance is what a subtraction leaves of the prior's, and must be well above its rounding."""
+        targets = self._targets
+        if self._belief.batch_shape or self._belief.in_single(targets.map_rows(lambda rows: rows[:1])) is None:
+            return False
+        if self._is_well_posed is None:
+            self._is_well_posed = bool((targets.variance / targets.nugget).median() > _LEAST_SHARE / NUGGET)
+        return self._is_well_posed
+
     def _variance_drop(self, X: Tensor) -> Tensor:
         """`nu_n(x, x; X)` of Proposition 1 at the targets, `batch x N x M`."""
-        loadings = Candidates(self._belief, X, self._pending_noise).loadings(self._targets)
+        candidates = Candidates(self._belief, X, self._pending_noise)
+        if X.dim() == 3 and X.shape[-2] == 1 and not X.requires_grad and self._bears_single and is_screening():
+            points, targets = (self._belief.in_single(each) for each in (candidates.points, self._targets))
+            assert points is not None and targets is not None
+            spread = (points.variance + points.nugget + candidates.noise()[:, 0]).rsqrt().float()
+            return self._belief.covariance(points, targets).mul_(spread.unsqueeze(-1)).square_()
+        loadings = candidates.loadings(self._targets)
         squares = loadings.square() if loadings.requires_grad else loadings.square_()
         return (squares.squeeze(-2) if X.shape[-2] == 1 else squares.sum(dim=-2)).movedim(0, -2)
 
@@ -88,7 +108,8 @@ class VarianceSUR(_IntegralSUR):
         self._targets = self._given_pending(self._all)
 
     def _log_value(self, X: Tensor) -> Tensor:
-        total = (self._variance_drop(X) @ self._weights.unsqueeze(-1)).squeeze(-1)
+        drops = self._variance_drop(X)
+        total = (drops @ self._weights.to(drops.dtype).unsqueeze(-1)).squeeze(-1).double()
         return total.clamp_min(TINY).log().movedim(-1, 0)
 
 

@@ -68,6 +68,10 @@ class Belief(ABC):
         """The means alone, which may be far quicker and have fewer exact digits. They may have no gradient."""
         return self.project(X).mean
 
+    def in_single(self, points: Projection) -> Projection | None:
+        """The same, such that the large product in `covariance` is in float32. `None` if there is no such form."""
+        return None
+
     def joint(self, points: Projection) -> Tensor:
         """The `... x m x m` covariance of a set of points, with their variances on its diagonal."""
         if points.X.shape[-2] == 1:

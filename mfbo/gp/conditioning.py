@@ -12,7 +12,7 @@ from mfbo.gp.belief import Belief, Projection
 from mfbo.gp.blocks import lower_gram, row_blocks
 from mfbo.gp.runs import Sites, check_exact_size
 from mfbo.kernels.binding import Covariance, Features, rows_of
-from mfbo.numerics.linalg import Cholesky, cholesky_with_nugget, extended, subtract_product, whiten
+from mfbo.numerics.linalg import Cholesky, cholesky_with_nugget, extended, inverse_from, subtract_product, whiten
 
 
 class Trend(NamedTuple):
@@ -85,7 +85,7 @@ class Factorization:
         """`inverse(L L')`, from its row and column `first` on. A factor that failed gives no error."""
         factor = self.factor[..., first:, first:]
         is_sound = factor.is_cpu and not factor[..., -1, -1].isnan().any()
-        return torch.cholesky_inverse(factor if is_sound else factor.nan_to_num(1.0))
+        return inverse_from(factor if is_sound else factor.nan_to_num(1.0))
 
     def leave_one_out(self, first: int = 0) -> tuple[Tensor, Tensor]:
         """Each value's error and its variance, in Dubrule's (1983) closed form, with the trend estimated again.
@@ -203,8 +203,13 @@ class Conditioned(Belief):
 
     def covariance(self, left: Projection, right: Projection) -> Tensor:
         (a, explained_a, trend_a), (b, explained_b, trend_b) = left.parts, right.parts
-        matrix = subtract_product(self.process.covariance.cross(a, b), explained_a, explained_b, fresh=True)
+        prior = self.process.covariance.cross(a, b).to(explained_a.dtype)
+        matrix = subtract_product(prior, explained_a, explained_b, fresh=True)
         return subtract_product(matrix, -trend_a, trend_b, fresh=True)
+
+    def in_single(self, points: Projection) -> Projection:
+        features, explained, unexplained = points.parts
+        return points._replace(parts=(features, explained.float(), unexplained.float()))
 
     def noise(self, X: Tensor) -> Tensor:
         return self.process.noise(X)
@@ -217,7 +222,7 @@ class Conditioned(Belief):
         trend = self.process.trend
         basis = trend.basis(points)
         flat = trend.precision == 0
-        posterior = torch.cholesky_inverse(self.solved.trend_factor).diagonal(dim1=-2, dim2=-1)
+        posterior = inverse_from(self.solved.trend_factor).diagonal(dim1=-2, dim2=-1)
         variance = torch.where(flat, width * posterior, trend.precision.reciprocal()).unsqueeze(-2)
         mean = trend.center(points) + (basis * self.solved.beta * flat.unsqueeze(-2)).sum(dim=-1)
         return mean, matrix + (basis * variance) @ basis.mT

@@ -4,6 +4,7 @@
 probabilities are ever subtracted and the result keeps its relative accuracy in the tails.
 """
 
+import copy
 import functools
 import math
 from typing import Any
@@ -13,7 +14,7 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from torch import Tensor
 
-from mfbo.numerics.memory import BLOCK
+from mfbo.numerics.memory import block_count
 from mfbo.numerics.normal import TINY
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -95,8 +96,18 @@ class GainSum:
         """Map `... x N x M` rises to `... x N` logarithms."""
         if not self._coefficients:
             return (log_gain(self._a, self._start, rise / self._unit) + self._log_weights).logsumexp(dim=-1)
-        total: Tensor = _PolynomialSum.apply(rise, self)
+        total: Tensor = _PolynomialSum.apply(rise, self if rise.dtype == torch.float64 else self._single).double()
         return total.clamp_min(TINY).log() + self._shift.squeeze(-1)
+
+    @functools.cached_property
+    def _single(self) -> "GainSum":
+        """A copy whose `evaluate` is in float32."""
+        other = copy.copy(self)
+        other.to_share, other.largest_share = self.to_share.float(), self.largest_share.float().clamp_max(1 - 1e-6)
+        other._largest_z = self._largest_z.clamp_min(1e-15).float()
+        other._squared_z = other._largest_z.square()
+        other._coefficients = tuple(each.where(each.abs() > 1e-30, 0).float() for each in self._coefficients)
+        return other
 
     def slope(self, root: Tensor) -> Tensor:
         """The derivative of each weighted term in z, at `root = 1 - z`."""
@@ -142,7 +153,7 @@ class _PolynomialSum(torch.autograd.Function):
         ctx.save_for_backward(rise)
         # Some twenty passes are made, so on a CPU they go over blocks that stay in the nearest cache.
         if rise.is_cpu and not ctx.needs_input_grad[0]:
-            blocks = rise.chunk(max(1, round(rise.numel() / BLOCK)), dim=-2)
+            blocks = rise.chunk(block_count(rise), dim=-2)
             return torch.cat([gains.evaluate(block) for block in blocks], dim=-1)
         return gains.evaluate(rise)
 

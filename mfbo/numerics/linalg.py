@@ -101,6 +101,15 @@ def whiten(factor: Tensor, rows: Tensor) -> Tensor:
     return solved.movedim(-3, 0).unflatten(0, leading)
 
 
+def inverse_from(factor: Tensor) -> Tensor:
+    """`inverse(L L')`. On a device `cholesky_inverse` would wait to check its result, and two solves do not."""
+    if factor.is_cpu:
+        return torch.cholesky_inverse(factor)
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return root.mT @ root
+
+
 def concatenate(tensors: list[Tensor], dim: int) -> Tensor:
     """`torch.cat` along a negative `dim`, broadcasting the dimensions before it."""
     batch = broadcast_shapes(*(t.shape[:dim] for t in tensors))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfbo.numerics.memory import BLOCK
+from mfbo.numerics.memory import block_count
 
 _LOG2_E = math.log2(math.e)
 
@@ -68,7 +68,7 @@ def _in_place(exponent: Tensor, nu: float, blend: Tensor | None) -> Tensor:
         return exponent.exp2_()
     if blend is not None and blend.shape[:-2] not in ((), exponent.shape[:-2]):
         exponent = exponent + torch.zeros_like(blend)
-    count = round(exponent.numel() / BLOCK) if exponent.is_cpu else 1
+    count = block_count(exponent) if exponent.is_cpu else 1
     blocks: Sequence[Tensor] = [exponent]
     blends: Sequence[Tensor | None] = [blend]
     if count > 1:

@@ -4,14 +4,17 @@ import functools
 
 import torch
 
-BLOCK = 3 * 2**14
-"""So many float64 numbers, and a few temporaries of their size, fit in a CPU core's own cache."""
-
+_BLOCK_BYTES = 3 * 2**17  # So much, and a few temporaries of its size, fit in a CPU core's own cache.
 _CPU_ENTRIES = 2**19  # 4 MB of float64, so that a chain of elementwise steps stays in the cache.
 _CPU_LEAST_ROWS = 64  # Fewer rows starve the matrix product...
 _CPU_MOST_ENTRIES = 2**21  # ...but memory comes first.
 _LIVE_COPIES = 64  # A generous count of the arrays alive at once, with a gradient.
 _ASSUMED_BYTES = 2**33  # Of a device that cannot be asked.
+
+
+def block_count(tensor: torch.Tensor) -> int:
+    """How many blocks to make many passes over, so that each thread's share of one stays in its core's cache."""
+    return max(1, round(tensor.numel() * tensor.element_size() / (_BLOCK_BYTES * torch.get_num_threads())))
 
 
 def chunk_rows(width: int, device: torch.device) -> int:

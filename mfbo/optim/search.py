@@ -13,6 +13,7 @@ from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.rate import Cost, run_costs
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.random import derive
+from mfbo.numerics.screening import screened
 from mfbo.optim.climb import climb
 from mfbo.optim.domain import Domain
 from mfbo.optim.polish import polish
@@ -170,6 +171,9 @@ class Search:
         # mfbo's own acquisitions are optimised in logarithms, whatever they return.
         return getattr(self._acquisition, "log_value", self._acquisition)(X.to(self._dtype)).double()
 
+    def _each_value(self, X: Tensor) -> Tensor:
+        return torch.cat([self._value(part.unsqueeze(-2)) for part in X.split(4096)])
+
     @torch.no_grad()
     def _costs(self, X: Tensor) -> Tensor:
         return run_costs(self._cost, X.to(self._dtype).unsqueeze(-2)).squeeze(-1)
@@ -195,7 +199,8 @@ class Search:
         scores = X.new_full(X.shape[:-1], -math.inf)
         wanted = allowed.reshape(len(X), -1).any(dim=-1).nonzero()[:, 0]
         if len(wanted):
-            values = torch.cat([self._value(part.unsqueeze(-2)) for part in X[wanted].split(4096)])
+            levels = None if self._domain.levels is None else X[wanted, ..., self._domain.dim]
+            values = screened(self._each_value, X[wanted], levels)
             scores[wanted] = values.nan_to_num(_LOWEST_SCORE)
         return scores.masked_fill(~allowed, -math.inf)
 

@@ -200,3 +200,16 @@ def test_a_noise_far_below_its_prior_is_found():
     y = 1000 + np.random.default_rng(0).normal(0, 0.001, 10)
     details = told(lambda a: a, {"a": (900, 1100)}, mfbo.Calibrate(y), 8).result().details
     assert details["noise"]["value"] == pytest.approx(y.std(ddof=1), rel=0.25)
+
+
+@pytest.mark.slow
+def test_it_runs_in_lockstep():
+    def simulator(X):
+        return torch.stack([X[..., 0] ** 2 + X[..., 1], X[..., 0] - 0.3 * X[..., 1]], dim=-1)
+
+    def error(model, answer):
+        return torch.tensor([abs(each.params["a"] - 0.5) for each in answer])
+
+    goal = mfbo.Calibrate({"y": 0.75, "z": 0.35}, {"y": 0.01, "z": 0.01})
+    options = {"outputs": ["y", "z"], "budget": 10, "repetitions": 2, "error": error, "seed": 0}
+    assert mfbo.run_lockstep(simulator, {"a": (0, 1), "b": (0, 1)}, goal=goal, **options).error[:, -1].max() < 0.005
