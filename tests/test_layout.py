@@ -13,7 +13,7 @@ PACKAGE = Path(__file__).parents[1] / "mfbo"
 ROWS = [
     *("store", "tables", "runners", "numerics", "space", "kernels", "designs", "inference", "gp", "fitting"),
     *("models", "fidelities", "acquisition", "optim", "goals", "planning", "policies"),
-    *("study", "problems", "plots", "cli"),
+    *("export", "study", "problems", "plots", "cli"),
 ]
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -18,6 +18,7 @@ from mfbo.cli.reply import NOTHING_TO_ASK, Reply
 from mfbo.cli.writing import check_target, table_reply
 from mfbo.display import text_table
 from mfbo.errors import DataWarning, StudyError
+from mfbo.export.model import START as ONNX_START
 from mfbo.plots import page
 from mfbo.runners.detached import require_posix
 from mfbo.runners.program import Program
@@ -139,6 +140,14 @@ def report_command(args: Namespace) -> Reply:
     target = args.output or args.target or args.study.with_suffix(".html")
     check_target(args, store, target, page.START)
     page.report(study, target, title=args.study.stem)
+    return Reply(f"Wrote {target}.", {"file": str(target)})
+
+
+def export_model_command(args: Namespace) -> Reply:
+    study, store = _to_look_at(args.study)
+    target = args.output or args.target or args.study.with_suffix(".onnx")
+    check_target(args, store, target, ONNX_START)
+    study.export_model(target, args.of)
     return Reply(f"Wrote {target}.", {"file": str(target)})
 
 

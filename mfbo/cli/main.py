@@ -88,6 +88,9 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--of", metavar="NAME", help="the output to predict; default: all")
     writes(predict, "OUT.csv", "standard output")
     writes(command("report", "write one self-contained HTML page"), "REPORT.html", "beside the study")
+    model = command("export-model", "write the fitted model as an ONNX file")
+    model.add_argument("--of", metavar="NAME", help="the output; default: the goal's")
+    writes(model, "MODEL.onnx", "beside the study")
     demo = command("demo", "run MR-SUR on the random oscillator", nargs="?", help="keep the demo's study here")
     demo.add_argument("--picture", type=Path, default=Path("demo.png"))
     demo.add_argument("--budget", type=float, default=20.0)
@@ -110,7 +113,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = functools.partial(_show_once, set())
             warnings.filterwarnings("ignore", message=".*torch.jit.script")
             commands = importlib.import_module("mfbo.cli.quick" if args.command in _QUICK else "mfbo.cli.commands")
-            reply: Reply = getattr(commands, f"{args.command}_command")(args)
+            reply: Reply = getattr(commands, f"{args.command.replace('-', '_')}_command")(args)
         print(json.dumps(_plain(reply.data), indent=1) if as_json else reply.text)
         return reply.code
     except BrokenPipeError:

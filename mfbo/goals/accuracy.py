@@ -1,5 +1,7 @@
 """The cheapest emulator of the exact solution for a given accuracy: a stacking design."""
 
+from collections.abc import Callable
+
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs, Scope
 from mfbo.models import MultiLevelGP
+from mfbo.models.moments import Estimate
 from mfbo.optim.stacking import Stack, norm_points
 from mfbo.space.columns import with_fidelity
 from mfbo.space.space import Space
@@ -65,6 +68,16 @@ class Accuracy(ScopedGoal):
         mean, std, bound = self.stack(scope.reported(), scope, 0).at(inputs)
         fields = {"mean": mean, "std": std, "bound": bound, "lower": mean - 1.96 * std, "upper": mean + 1.96 * std}
         return Prediction(**{name: values.numpy() for name, values in fields.items()})
+
+    def estimator(self, model: Model, scope: Scope) -> Callable[[Tensor], Estimate]:
+        """From `n x d` inputs to the mean and the interval of `prediction`. Internal."""
+        stack = self.stack(model, scope, 0)
+
+        def estimate(inputs: Tensor) -> Estimate:
+            mean, std, _ = stack.at(inputs)
+            return Estimate(mean, std, mean - 1.96 * std, mean + 1.96 * std)
+
+        return estimate
 
     def stack(self, model: Model, scope: Scope, seed: int) -> Stack:
         """The model's interpolator, with its errors over the inputs where runs finish. Internal."""

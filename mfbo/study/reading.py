@@ -2,9 +2,10 @@
 
 import copy
 import difflib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 from botorch.models.model import Model
@@ -12,9 +13,11 @@ from torch import Tensor
 
 from mfbo.checks import known_name
 from mfbo.errors import StudyError
+from mfbo.goals import Accuracy
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs
+from mfbo.models.adapter import device_of
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, Finding, examined
 from mfbo.models.outputs.multi_output import joined
@@ -124,6 +127,14 @@ def model_of(situation: Situation, *outputs: str) -> Model:
     return (
         scope.reported() if outputs == situation.setting.modelled else joined(scope.members(scope.reported(), *outputs))
     )
+
+
+def intervals(situation: Situation, output: str) -> Callable[[Tensor], Sequence[Tensor]]:
+    """From `n x d` inputs to the mean, the lower end and the upper end that `predict` gives, on the CPU alone."""
+    scope, goal = situation.scope(), situation.goal
+    model = scope.reported() if device_of(scope.reported()).type == "cpu" else copy.deepcopy(scope.reported()).cpu()
+    estimate = goal.estimator(model, scope) if isinstance(goal, Accuracy) else partial(scope.estimate, model, output)
+    return lambda inputs: attrgetter("mean", "lower", "upper")(estimate(inputs))
 
 
 def diagnostics(situation: Situation, output: str) -> Diagnostics:

@@ -20,6 +20,7 @@ from mfbo.acquisition.sensitivity import Sensitivity, indices_over, with_separat
 from mfbo.checks import known_name, whole
 from mfbo.display import Printable
 from mfbo.errors import StorageError, StudyError
+from mfbo.export.model import write_model
 from mfbo.extras import import_extra
 from mfbo.goals import Calibrate, Emulate
 from mfbo.goals.goal import Goal
@@ -351,6 +352,17 @@ class Study(Printable):
                 return predictive.at(situation.scope(), name, points)
             goal = situation.goal if name in situation.needs.outputs else Emulate()
             return goal.prediction(situation.scope(), name, points)
+
+    @on_cpu
+    def export_model(self, path: Path, output: str | None = None) -> None:
+        """Write an output's model at the target fidelity as an ONNX file. It needs the `onnx` extra.
+
+        The file's input "X" is `n x d` in float64, in the order of `inputs`, with a category as its position. Its
+        outputs "mean", "lower" and "upper" are those of `predict`.
+        """
+        import_extra("onnx", "onnx")
+        with self._looking_at(output) as (situation, name):
+            write_model(path, reading.intervals(situation, name), self._setting.inputs, name)
 
     @on_cpu
     def result(self) -> Result:

@@ -1,0 +1,48 @@
+"""An ONNX graph under construction."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.extras import import_extra
+
+if TYPE_CHECKING:
+    from onnx import NodeProto, TensorProto
+
+
+class Graph:
+    """Its nodes and constants. A value is known by its name."""
+
+    def __init__(self) -> None:
+        self.onnx = import_extra("onnx", "onnx")
+        self.nodes: list[NodeProto] = []
+        self.constants: list[TensorProto] = []
+        self._known: dict[tuple[str, tuple[int, ...], bytes], str] = {}
+
+    def __call__(self, operator: str, *inputs: str, **attributes: object) -> str:
+        """Add a node, and return its output."""
+        name = f"v{len(self.nodes)}"
+        self.nodes.append(self.onnx.helper.make_node(operator, inputs, [name], **attributes))
+        return name
+
+    def constant(self, value: Tensor | float | Sequence[int], dtype: torch.dtype | None = None) -> str:
+        array = torch.as_tensor(value, dtype=dtype).detach().numpy()
+        key = (array.dtype.str, array.shape, array.tobytes())
+        if key not in self._known:
+            self._known[key] = f"c{len(self.constants)}"
+            self.constants.append(self.onnx.numpy_helper.from_array(np.array(array), self._known[key]))
+        return self._known[key]
+
+    def whole(self, numbers: Sequence[int]) -> str:
+        return self.constant(list(numbers), torch.int64)
+
+    def cast(self, value: str, dtype: torch.dtype) -> str:
+        return self(
+            "Cast", value, to=self.onnx.helper.np_dtype_to_tensor_dtype(torch.empty(0, dtype=dtype).numpy().dtype)
+        )
+
+    def reshaped(self, value: str, shape: Sequence[int]) -> str:
+        return self("Reshape", value, self.whole(shape), allowzero=1)

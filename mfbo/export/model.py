@@ -1,0 +1,97 @@
+"""The file: one row's prediction, in a loop over the rows, with what the inputs mean."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.errors import StudyError
+from mfbo.export.graph import Graph
+from mfbo.export.recorder import Recorder
+from mfbo.files import replacing
+from mfbo.space.inputs import Inputs
+from mfbo.space.marginals import FARTHEST_SCORE
+
+START = "\x08\x08\x12\x04mfbo"
+"""How a file begins: with the format's version, and its producer."""
+
+_OUTPUTS = ("mean", "lower", "upper")
+_OPSET, _IR_VERSION = 18, 8
+_KNOTS = 8001  # Of the table that stands in for a distribution's function.
+
+
+@torch.no_grad()
+def write_model(
+    path: str | os.PathLike[str], predict: Callable[[Tensor], Sequence[Tensor]], inputs: Inputs, output: str
+) -> None:
+    """Write `predict`, which takes `n x d` points in model coordinates to the mean and the interval's two ends."""
+    to_model = _coordinates(inputs)
+    (graph, names, shape), (other, *_) = (
+        _recorded(
+            lambda X: predict(to_model(X)),
+            inputs.to_user(inputs.from_unit(inputs.bounds.new_full((1, len(inputs)), share))),
+        )
+        for share in (0.3, 0.8)
+    )
+    # What a model works out beyond torch's sight would be taken for a constant, and so differs between two points.
+    if graph.nodes != other.nodes or graph.constants != other.constants:
+        raise StudyError(
+            "This model cannot be exported, because part of its prediction is not computed in torch. That is so of "
+            "one with several thousand runs at a level, which looks up their neighbours."
+        )
+    helper = graph.onnx.helper
+
+    def described(name: str, sizes: Sequence[int | str]) -> object:
+        return helper.make_tensor_value_info(name, graph.onnx.TensorProto.DOUBLE, sizes)
+
+    own = [described("row", [len(inputs)])], [described(name, shape) for name in names]
+    loop = helper.make_node(
+        "Scan", ["X"], _OUTPUTS, body=helper.make_graph(graph.nodes, "row", *own, graph.constants), num_scan_inputs=1
+    )
+    whole = [described("X", ["n", len(inputs)])], [described(name, ["n", *shape]) for name in _OUTPUTS]
+    model = helper.make_model(
+        helper.make_graph([loop], "model", *whole),
+        producer_name="mfbo",
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_IR_VERSION,
+    )
+    helper.set_model_props(model, {"inputs": json.dumps(_described(inputs), default=str), "output": output})
+    with replacing(path) as temporary:
+        temporary.write_bytes(model.SerializeToString())
+
+
+def _recorded(predict: Callable[[Tensor], Sequence[Tensor]], row: Tensor) -> tuple[Graph, list[str], list[int]]:
+    """The graph of one row's prediction, the names of its results, and their shape."""
+    graph = Graph()
+    predict(row)  # Whatever is cached is made now, and is a constant afterwards.
+    with Recorder(graph, row, "row") as recorder:
+        results = [part[0] for part in predict(row)]
+    return graph, [graph("Identity", recorder.read(part)) for part in results], list(results[0].shape)
+
+
+def _described(inputs: Inputs) -> list[dict[str, object]]:
+    return [
+        {"name": name, "bounds": inputs.user_bounds[:, i].tolist()}
+        | ({"categories": list(inputs.categories[i].values)} if i in inputs.categories else {})
+        for i, name in enumerate(inputs.names)
+    ]
+
+
+def _coordinates(inputs: Inputs) -> Callable[[Tensor], Tensor]:
+    """`Inputs.to_model` in torch alone."""
+    tables, scores = {}, np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, _KNOTS)
+    for i in inputs.scored:
+        knots, rows = np.unique(inputs.marginals[i].quantile(scores), return_index=True)
+        is_finite = np.isfinite(knots)
+        tables[i] = torch.from_numpy(knots[is_finite]), torch.from_numpy(scores[rows][is_finite])
+
+    def column(i: int, x: Tensor) -> Tensor:
+        if i not in tables:
+            return x.log() if i in inputs.logs else x
+        knots, values = tables[i]
+        return values[0] + ((x - knots[:-1]) / knots.diff()).clamp(0, 1) @ values.diff().unsqueeze(-1)
+
+    return lambda X: torch.cat([column(i, x) for i, x in enumerate(X.split(1, dim=-1))], dim=-1)
