@@ -1,7 +1,7 @@
 """Error bars and accuracy on fixed designs, against Emukit and SMT: python -m benchmarks.calibration
 
-MFBO_PEERS names a Python that has both, and MFBO_RELEASED a folder with the first release of mfbo. They are needed only
-where their results are not cached. MFBO_DATA names a folder with the real data sets of docs/benchmarks.md.
+MFBO_PEERS names a Python that has both, which is needed only where their results are not cached. MFBO_DATA names a
+folder with the real data sets of docs/benchmarks.md.
 """
 
 import json
@@ -31,12 +31,13 @@ SMOOTH = {
 }
 SPLITS = {"cofs": (100, 10), "concrete": (100, 15)}
 FIXED = ("plate", "cosmo bin10", "cosmo bin45")
+PUBLISHED = [*SMOOTH, "Forrester", "Branin", "Bohachevsky", "Booth", "Himmelblau", "Six-hump camel", "Park 91b"]
 GROUPS = {
-    "design": [*suite.DESIGN, "Park", "Borehole"],
-    "held-out": list(suite.HELD_OUT),
+    "published": PUBLISHED,
     "real": [*FIXED, *SPLITS] if "MFBO_DATA" in os.environ else [],
+    "others": [name for name in (*suite.DESIGN, *suite.HELD_OUT) if name not in PUBLISHED],
 }
-PEERS = ("released", "Emukit", "NARGP", "SMT")
+PEERS = ("Emukit", "NARGP", "SMT")
 
 
 class Data(NamedTuple):
@@ -124,12 +125,9 @@ def run_peer(peer, name, seeds):
     """For each design, its scores and the seconds that its fit took, or `None` if it failed."""
     sets, jobs = [data(name, seed) for seed in seeds], []
     for found in sets:
-        meshes = {"steps": found.fidelity.values, "target": found.fidelity.target} if name == "plate" else {}
-        jobs.append({"peer": peer, "meshes": meshes, **{k: getattr(found, k) for k in ("designs", "values", "test")}})
-    python = sys.executable if peer == "released" else os.environ.get("MFBO_PEERS", sys.executable)
+        jobs.append({"peer": peer, **{k: getattr(found, k) for k in ("designs", "values", "test")}})
+    python = os.environ.get("MFBO_PEERS", sys.executable)
     environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(torch.get_num_threads()))
-    if peer == "released":
-        environment["PYTHONPATH"] = os.environ["MFBO_RELEASED"]
     command, text = [python, str(HERE / "peer_models.py")], json.dumps(jobs, default=np.ndarray.tolist)
     output = subprocess.run(command, input=text, capture_output=True, text=True, check=True, env=environment).stdout
 
@@ -154,7 +152,10 @@ def peers_results(args):
 
 
 def intervals(args):
-    groups, theirs = {group: names for group, names in GROUPS.items() if names}, peers_results(args)
+    groups, theirs = (
+        {group: names for group, names in GROUPS.items() if names and group in args.only},
+        peers_results(args),
+    )
     cases = [(n, seed, args.device) for names in groups.values() for n in names for seed in range(designs(n, args))]
     results = collect("calibration", ours, cases, args)
     for group, names in groups.items():
@@ -193,8 +194,7 @@ def fish(args):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, 5, ("intervals", "fish"))
-    if "intervals" in args.only:
-        intervals(args)
+    args = options(__doc__, 5, (*GROUPS, "fish"))
+    intervals(args)
     if "fish" in args.only and "MFBO_DATA" in os.environ:
         fish(args)

@@ -59,27 +59,12 @@ def nargp(designs, values):
     return time.perf_counter() - start, lambda X: model.predict(np.column_stack([X, np.full(len(X), count - 1)]))
 
 
-def released(designs, values, steps=None, target=None):
-    import mfbo
-
-    start, levels = time.perf_counter(), steps or list(range(len(designs)))
-    fidelity = mfbo.Discretization("level", steps, target=target) if steps else mfbo.Levels("level", levels)
-    inputs = {f"x{i}": (0, 1) for i in range(designs[0].shape[1])}
-    study = mfbo.Study(inputs, fidelity, goal=mfbo.Emulate(), budget=1e3, seed=0)
-    for level, X, Y in zip(levels, designs, values, strict=True):
-        for x, y in zip(X, Y[:, 0], strict=True):
-            study.add({**dict(zip(inputs, x, strict=True)), "level": level}, y)
-    study.predict(designs[0][:1])
-    return time.perf_counter() - start, lambda X: (study.predict(X).mean, study.predict(X).std ** 2)
-
-
 def answer(job):
     np.random.seed(0)
     center, scale = np.mean(job["values"][0]), np.std(job["values"][0])
     values = [(np.array(y)[:, None] - center) / scale for y in job["values"]]
-    peer = {"Emukit": emukit, "SMT": smt, "NARGP": nargp, "released": released}[job["peer"]]
-    options = job["meshes"] if peer is released else {}
-    seconds, predict = peer([np.array(X) for X in job["designs"]], values, **options)
+    peer = {"Emukit": emukit, "SMT": smt, "NARGP": nargp}[job["peer"]]
+    seconds, predict = peer([np.array(X) for X in job["designs"]], values)
     mean, variance = predict(np.array(job["test"]))
     std = np.sqrt(np.maximum(variance.ravel(), 0))
     return {"mean": (center + scale * mean.ravel()).tolist(), "std": (scale * std).tolist(), "seconds": seconds}

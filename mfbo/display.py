@@ -23,6 +23,13 @@ def cell(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+def within(value: Any, low: float, high: float) -> str:
+    """An input's value, with digits enough to tell apart a ten-thousandth of its range."""
+    if not isinstance(value, float) or not (value and high > low and math.isfinite(value)):
+        return cell(value)
+    return f"{value:.{min(17, 4 + max(0, math.floor(math.log10(abs(value) / (high - low)))))}g}"
+
+
 def text_table(rows: Sequence[Mapping[str, Any]]) -> str:
     """Rows with the same keys, as aligned columns under a header."""
     columns = [[name, *(cell(row[name]) for row in rows)] for name in (rows[0] if rows else ())]

@@ -30,7 +30,7 @@ from mfbo.space.inputs import Inputs, Integer
 _MEMBERS = 8  # Of an ensemble.
 _DRAWS = 64
 _SETS = 8  # Independent sets of points, whose scatter gives the quadrature's error.
-_EVALUATIONS = 8192  # In each set, about.
+_EVALUATIONS, _ROUGH_EVALUATIONS = 8192, 512  # In each set, about.
 _ANCHORS = 192
 _ANOVA_INPUTS, _ANOVA_RUNS = 12, 500  # Beyond, its fit would take too long.
 _CLEAR_LEAD = 5.0
@@ -141,7 +141,7 @@ def _log_posterior(model: Any) -> float:
 
 @torch.no_grad()
 def indices_over(
-    models: Sequence[Any], measure: Measure, at_target: Callable[[Tensor], Tensor], seed: int
+    models: Sequence[Any], measure: Measure, at_target: Callable[[Tensor], Tensor], seed: int, rough: bool = False
 ) -> Sensitivity:
     """Saltelli's and Jansen's estimators, for responses drawn from the posterior. Several models' variances are summed.
 
@@ -152,7 +152,8 @@ def indices_over(
         raise ValueError("Sobol' indices need independent inputs, and the distribution ties some together.")
     anchors = at_target(measure.sample(_ANCHORS, seed))
     drawn = [_posterior_response(model, anchors, derive(seed, 0, i)) for i, model in enumerate(models)]
-    designs = [at_target(_pick_and_freeze(measure, derive(seed, 1, i))) for i in range(_SETS)]
+    evaluations = _ROUGH_EVALUATIONS if rough else _EVALUATIONS
+    designs = [at_target(_pick_and_freeze(measure, evaluations, derive(seed, 1, i))) for i in range(_SETS)]
     d = len(measure.inputs)
     indices = torch.stack([_indices(drawn, X, d) for X in designs])
     spread = indices.mean(dim=0).var(dim=0) + indices.mean(dim=1).var(dim=0) / _SETS
@@ -163,10 +164,10 @@ def indices_over(
     return Sensitivity(*(dict(zip(measure.inputs.names, column.tolist(), strict=True)) for column in columns))
 
 
-def _pick_and_freeze(measure: Measure, seed: int) -> Tensor:
+def _pick_and_freeze(measure: Measure, evaluations: int, seed: int) -> Tensor:
     """Two independent sets of inputs, and then the first with each input in turn taken from the second."""
     d = len(measure.inputs)
-    count = 2 ** max(7, (_EVALUATIONS // (d + 2)).bit_length() - 1)
+    count = 2 ** max(7, (evaluations // (d + 2)).bit_length() - 1)
     first, second = (measure.at(scores) for scores in sobol_normals(count, 2 * d, seed).chunk(2, dim=-1))
     mixed = second.where(torch.eye(d, dtype=torch.bool, device="cpu").unsqueeze(-2), first)
     return torch.cat([first, second, *mixed])

@@ -112,7 +112,7 @@ class Search:
         """
         pool = self._pool(candidates, max(_CHOICE * count, _LEAST_POOL), seed)
         values = self._scores(pool, self._preferences)
-        places, rows = (pool / self._domain.side).numpy(), []
+        places, rows = (pool / self._domain.side).numpy(), list[int]()
         weights, room = (values - values.max()).exp().nan_to_num(0).numpy(), np.full(len(pool), float(pool.shape[-1]))
         while len(rows) < count and (merit := weights * room).max() > 0:
             rows.append(int(merit.argmax()))

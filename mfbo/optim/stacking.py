@@ -1,7 +1,7 @@
 """Stacking designs (Sung et al. 2024): how many runs each mesh needs for a tolerance."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -117,6 +117,7 @@ class Sizing:
     Attributes:
         steps, costs, pilots: For each mesh, coarsest first, its size, the cost of a run, and its first runs.
         left: Of the budget.
+        named: A mesh in a message.
     """
 
     sequence: Tensor
@@ -125,6 +126,7 @@ class Sizing:
     pilots: Sequence[int]
     tolerance: float
     left: float
+    named: Callable[[float], str] = "{:g}".format
 
     def missing(self, sizes: Sequence[int], tried: Tensor) -> Tensor:
         """The runs of a design of these sizes that are not among those tried."""
@@ -144,12 +146,12 @@ class Sizing:
         if stack.emulation > half:
             return self._refined(stack, sizes, self.tolerance - min(stack.simulation, half))
         if len(sizes) == len(self.steps):
-            return sizes, f"the study has no mesh finer than {self.steps[-1]:g}"
+            return sizes, f"the study has no mesh finer than {self.named(self.steps[-1])}"
         pilot = self.pilots[len(sizes)]
         grown = [*(max(n, pilot) for n in sizes), pilot]
         prices = dict(zip(self.steps, self.costs, strict=True))
         if sum(prices[step] for step in self.missing(grown, tried)[:, -1].tolist()) > self.left:
-            return sizes, f"the budget cannot pay for a pilot on the next mesh, {self.steps[len(sizes)]:g}"
+            return sizes, f"the budget cannot pay for a pilot on the next mesh, {self.named(self.steps[len(sizes)])}"
         return grown, None
 
     def _refined(self, stack: Stack, sizes: list[int], allowed: float) -> tuple[list[int], str | None]:

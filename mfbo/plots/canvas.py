@@ -28,6 +28,11 @@ def literal(value: Any) -> str:
     return cell(value).replace("$", r"\$")
 
 
+def spans_decades(values: np.ndarray) -> bool:
+    """Whether a linear axis would squeeze most of these values against zero."""
+    return bool(values.min() > 0 and values.max() > 100 * values.min() and values.max() > 10 * np.median(values))
+
+
 class Level(NamedTuple):
     """How a level is drawn. `code` is `None` for a single fidelity."""
 

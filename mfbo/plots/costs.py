@@ -84,11 +84,14 @@ def plot_pareto(study: Study, *, ax: Any = None) -> Any:
 def plot_curves(curves: Curves | Mapping[str, Curves], *, share: float = 0.8, ax: Any = None) -> Any:
     """The median error against cost of one batch experiment or several, with the central `share` of repetitions."""
     ax, named = axes(ax), curves if isinstance(curves, Mapping) else {"median": curves}
+    least, most = np.inf, 0.0
     for name, each in named.items():
-        costs = np.linspace(each.cost[:, 0].max(), each.cost.max(), 100)
+        costs = np.linspace(each.cost[:, 0].max(), each.cost.max(), 400)
         low, middle, high = each.band(costs, share)
-        (line,) = ax.plot(costs, middle, label=literal(name))
-        ax.fill_between(costs, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
-    ax.set(xlabel="cost", ylabel="error")
-    ax.legend(fontsize="small")
+        (line,) = ax.step(costs, middle, where="post", label=literal(name))
+        ax.fill_between(costs, low, high, step="post", color=line.get_color(), alpha=0.18, linewidth=0)
+        least, most = min(least, low.min()), max(most, high.max())
+    ax.fill_between([], [], color="0.5", alpha=0.18, linewidth=0, label=f"central {share:.0%} of repetitions")
+    ax.set(xlabel="cost", ylabel="median error", yscale="log" if 0 < 10 * least < most else "linear")
+    ax.legend(fontsize="small", frameon=False)
     return ax.figure

@@ -16,6 +16,7 @@ from mfbo.goals.estimate import Estimate
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.pareto import Pareto
 from mfbo.plots import calibration, costs, outputs, response
+from mfbo.plots.answer import answer_tables, binding_outputs
 from mfbo.plots.canvas import goal_outputs, pyplot, varying
 from mfbo.study.study import Study
 from mfbo.tables.trials import trial_table
@@ -32,6 +33,7 @@ img { max-width: 100%; height: auto } pre, .table { overflow-x: auto }
 .answer { font-size: 1.2rem; background: #eef3f9; padding: .8rem 1rem; border-radius: 6px }
 .warning { background: #fdf3dc; padding: .5rem 1rem; border-radius: 6px }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
+.table { margin: 1rem 0 } td { white-space: nowrap }
 th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #e6e9ee }
 """
 
@@ -53,6 +55,7 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo stu
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>",
         f'<p class="answer">{escape(answer)}</p>',
         *(f'<p class="warning">{escape(warning)}</p>' for warning in result.warnings),
+        *(_table(list(rows[0]), [list(row.values()) for row in rows]) for rows in answer_tables(study, result)),
         "<pre>" + escape("\n".join(rest)) + "</pre>" if is_table else _lines(rest),
         _lines(str(study).split("\n")),
         *(
@@ -69,7 +72,9 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo stu
 
 
 def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
-    first, *others = goal_outputs(study)[:_MOST_OUTPUTS]
+    first, *others = goal_outputs(study)
+    binding = binding_outputs(study, study.result())
+    others = sorted(others, key=lambda name: name not in binding)[: _MOST_OUTPUTS - 1]
     names, of = varying(study), {name: f" of {name}" * bool(study.outputs) for name in goal_outputs(study)}
     if study.needs.measurements:
         # The emulator is only good near the posterior, so pictures of it over all the inputs would mislead.
@@ -85,9 +90,11 @@ def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
     if len(names) > 1:
         names = response.ranked_inputs(study, first)
         with contextlib.suppress(ValueError):  # Correlated inputs have no indices.
-            study.sensitivity(first)
-            # The inputs that drive a rare event can be others, so the title says what these shares are of.
-            yield f"Each input's share of the variance{of[first]}", partial(response.plot_sensitivity, output=first)
+            for name in (first, *(name for name in others if name in binding)):
+                study.sensitivity(name, rough=True)
+                # The inputs that drive a rare event can be others, so the title says what these shares are of.
+                bars = partial(response.plot_sensitivity, output=name, rough=True)
+                yield f"Each input's share of the variance{of[name]}", bars
     for name in (first, *others):
         slices = partial(response.plot_slices, along=names[:_MOST_SLICES]) if len(names) > 1 else response.plot_model
         yield (
@@ -98,8 +105,6 @@ def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
         yield "The probability", response.plot_probability
     elif len(names) > 1 and not study.space.outputs.size(first):
         yield "The two inputs that matter most", partial(response.plot_contour, output=first)
-    if any(not trial.added for trial in study.trials):
-        yield "Progress", partial(costs.plot_progress, points=7)
     if study.spend:
         yield "Spend at each level", costs.plot_spend
         if any(t.cost for t in study.trials if t.state == "done") and study.gains() is not None:

@@ -1,5 +1,6 @@
 """The model, and how well it predicts."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
 from mfbo.models.adapter import device_of
 from mfbo.models.moments import estimate
+from mfbo.plots.answer import limit_in_words
 from mfbo.plots.canvas import (
     INK,
     as_table,
@@ -24,6 +26,7 @@ from mfbo.plots.canvas import (
     output_of,
     pyplot,
     runs_by_level,
+    spans_decades,
     varying,
 )
 from mfbo.space.columns import with_fidelity
@@ -33,6 +36,7 @@ from mfbo.study.study import Study
 _MOST_CURVES = 4
 _MOST_BARS = 12
 _PIXELS = 64
+_LIMIT_COLORS = ("#d1495b", "#e08e0b", "#6a4c93", "black")
 
 
 def plot_model(
@@ -138,7 +142,9 @@ def plot_contour(
     output: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """The model at the target fidelity over two inputs, with the runs projected on it. What is not allowed is hatched.
+    """The model at the target fidelity over two inputs, with the runs projected on it.
+
+    What is not allowed is hatched, and what breaks a limit is greyed out.
 
     Args:
         along: The default is the two inputs that matter most. The other arguments are those of `plot_model`.
@@ -154,6 +160,7 @@ def plot_contour(
     shading = ax.contourf(x, y, mean.view(len(x), -1).T.cpu().numpy(), 14, cmap="GnBu")
     if space.region is not None and not (inside := space.region.contains(grid)).all():
         ax.contourf(x, y, (~inside).T.double().numpy(), [0.5, 2], colors="none", hatches=["///"])
+    _draw_limits(study, ax, grid, x, y)
     _scatter_runs(ax, runs_by_level(study, output), i, j)
     if isinstance(study.goal, Minimize | Maximize):
         best = space.inputs.to_user(center)
@@ -171,9 +178,9 @@ def plot_contour(
     return ax.figure
 
 
-def plot_sensitivity(study: Study, *, output: str | None = None, ax: Any = None) -> Any:
+def plot_sensitivity(study: Study, *, output: str | None = None, ax: Any = None, rough: bool = False) -> Any:
     """The Sobol' indices of the inputs that matter most, with two standard deviations."""
-    found, ax = study.sensitivity(output_of(study, output)), axes(ax)
+    found, ax = study.sensitivity(output_of(study, output), rough=rough), axes(ax)
     names = [name for name in found.ranking if name in varying(study)][:_MOST_BARS]
     bars = (
         (found.total, found.total_std, "with its interactions", INK),
@@ -199,7 +206,7 @@ def plot_sensitivity(study: Study, *, output: str | None = None, ax: Any = None)
 def ranked_inputs(study: Study, output: str) -> list[str]:
     """Those that vary, from the one that matters most. Correlated inputs are ranked by their part in the event."""
     try:
-        ranking = study.sensitivity(output).ranking
+        ranking = study.sensitivity(output, rough=True).ranking
     except ValueError:
         shares = study.result().details["importance"]
         ranking = sorted(shares, key=lambda name: -shares[name])
@@ -217,12 +224,28 @@ def plot_leave_one_out(study: Study, *, output: str | None = None) -> Any:
                 y, mean, 1.96 * std, fmt="o", markersize=3.5, elinewidth=0.6, color=level.color, label=level.label
             )
             right.plot(np.flatnonzero(here), (y - mean) / std, "o", markersize=3.5, color=level.color)
-    left.axline((found.observed.mean(),) * 2, slope=1, color="0.5", linewidth=0.8)
+    ends = [found.observed.min(), found.observed.max()]
+    left.plot(ends, ends, color="0.5", linewidth=0.8)
+    if spans_decades(found.observed):
+        left.set(xscale="log", yscale="log", ylim=(ends[0] / 3, ends[1] * 3))
     left.set(xlabel="run's value", ylabel="prediction from the others, with 95% interval")
     left.legend(fontsize="small")
     right.axhspan(-1.96, 1.96, color="0.92", zorder=0)
     right.set(xlabel="run", ylabel="error in standard deviations")
     return figure
+
+
+def _draw_limits(study: Study, ax: Any, grid: Tensor, x: np.ndarray, y: np.ndarray) -> None:
+    """A line where the model meets each limit, and a veil beyond it."""
+    X = study.space.fidelity.at_target(grid.flatten(0, 1))
+    for (name, limit), color in zip(study.needs.limits.items(), itertools.cycle(_LIMIT_COLORS)):
+        mean = estimate(study.model_of(name), X).mean.view(len(x), -1).T.cpu().numpy()
+        margin = np.minimum(mean - limit[0], limit[1] - mean)
+        if margin.min() < 0:
+            ax.contourf(x, y, margin, [2 * margin.min(), 0], colors="0.35", alpha=0.45)
+            ax.plot([], color=color, label=literal(f"{name} {limit_in_words(limit)}"))
+        if margin.min() < 0 < margin.max():
+            ax.contour(x, y, margin, [0], colors=color, linewidths=1.5)
 
 
 def _scatter_runs(ax: Any, groups: Any, i: int, j: int) -> None:
@@ -247,11 +270,11 @@ def _finish_map(study: Study, ax: Any, i: int, j: int, shading: Any, label: str)
     ax.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1.01),
-        ncols=5,
+        ncols=4,
         fontsize="x-small",
         frameon=False,
         columnspacing=0.6,
-        handletextpad=0,
+        handletextpad=0.3,
     )
 
 
@@ -329,3 +352,6 @@ def _draw_slice(study: Study, ax: Any, column: int, center: Tensor, output: str 
         ax.axhline(end, color="0.3", linestyle="--", linewidth=1, label="limit")
     label_input(study, ax.xaxis, column)
     ax.set_ylabel(literal(space.outputs.label(output)))
+    values = np.concatenate([*(y for *_, y in groups), study.needs.thresholds_of(output)])
+    if spans_decades(values):
+        ax.set(yscale="log", ylim=(values.min() / 3, values.max() * 3))

@@ -131,7 +131,7 @@ class Stacking(Policy):
             )
             points = points[~failed & (ran | failures.allowed(with_fidelity(points, self._steps[0])))]
         costs = situation.level_costs(self._steps)
-        return Sizing(points, self._steps, costs, self.pilots, self._goal.tolerance, history.left)
+        return Sizing(points, self._steps, costs, self.pilots, self._goal.tolerance, history.left, self._mesh_named)
 
     def _broken_mesh(self, situation: Situation) -> float | None:
         """The first mesh on which no run has finished, and three have failed where a coarser one finished."""
@@ -148,7 +148,7 @@ class Stacking(Policy):
 
     def _next_sizes(self, situation: Situation, stack: Stack, sizes: list[int]) -> tuple[list[int], str | None]:
         if len(stack.levels) < len(sizes):
-            return sizes, f"too few runs have finished on the mesh {self._steps[len(stack.levels)]:g}"
+            return sizes, f"too few runs have finished on the mesh {self._mesh_named(self._steps[len(stack.levels)])}"
         return self._sizing(situation).next_sizes(stack, sizes, situation.history.tried)
 
     def _stack(self, situation: Situation) -> Stack:

@@ -13,6 +13,7 @@ from scipy import stats
 from torch import Tensor
 
 from mfbo.checks import finite, positive, suggestion, whole
+from mfbo.display import cell, within
 from mfbo.space.marginals import FARTHEST_SCORE, Marginal, marginals_of
 from mfbo.tables.text import matching
 
@@ -307,6 +308,12 @@ class Inputs:
         if column in self.categories:
             return self.categories[column].values[round(number)]
         return round(number) if column in self.integers else number
+
+    def shown(self, name: str, value: Any) -> str:
+        """A value in a message or a table. A name that is no input's gets the usual digits."""
+        return (
+            within(value, *self.user_bounds[:, self.names.index(name)].tolist()) if name in self.names else cell(value)
+        )
 
     def encode(self, params: Mapping[str, Any]) -> list[float]:
         """The inverse of `decode`. A point outside the bounds is accepted."""

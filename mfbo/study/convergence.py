@@ -46,7 +46,7 @@ def with_convergence(situation: Situation, result: Result) -> Result:
         inputs = setting.fidelity.inputs_of(result.X.detach().cpu().double().reshape(-1, result.X.shape[-1]))[:_POINTS]
     errors = {name: {key: _change(own, inputs, *pair) for key, pair in pairs.items()} for name, own in members.items()}
     start, exact = list(pairs.values())[-1]
-    where = place(dict(setting.fidelity.params_at(start)))
+    where = place(dict(setting.fidelity.params_at(start)), setting)
     sizes = "; ".join(_described(setting.outputs.label(name), each) for name, each in errors.items())
     message = f"{result.message}\nAt {where}, the distance from the exact solution is about {sizes}"
     warnings = []

@@ -27,6 +27,7 @@ from mfbo.goals.goal import Goal
 from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs
 from mfbo.models.diagnostics import Diagnostics
+from mfbo.models.outputs.multi_output import members_of
 from mfbo.numerics.random import Seed, derive, on_cpu
 from mfbo.planning.setting import setting_of
 from mfbo.planning.situation import Situation
@@ -380,16 +381,22 @@ class Study(Printable):
             return replace(found, warnings=[*self._ledger.overflows([name]), *found.warnings])
 
     @on_cpu
-    def sensitivity(self, output: str | None = None) -> Sensitivity:
-        """Sobol' indices of the model at the target fidelity, over the inputs' distribution or else their box."""
+    def sensitivity(self, output: str | None = None, *, rough: bool = False) -> Sensitivity:
+        """Sobol' indices of the model at the target fidelity, over the inputs' distribution or else their box.
+
+        Args:
+            rough: Use far fewer points, and fit no further model. The deviations show what the points cost.
+        """
         setting, seed = self._setting, derive(self._setting.seed, 6)
         measure = Measure(getattr(self.goal, "distribution", None), setting.inputs)
         with self._ledger.planning:
             model = self.model_of(output)
-            if model not in self._indices:
-                models = list(model.models) if hasattr(model, "models") else [with_separate_effects(model, seed)]
-                self._indices[model] = indices_over(models, measure, setting.at_target, seed)
-            return self._indices[model]
+            known = self._indices.setdefault(model, {})
+            if rough not in known:
+                is_as_it_is = rough or hasattr(model, "models")
+                models = members_of(model) if is_as_it_is else [with_separate_effects(model, seed)]
+                known[rough] = indices_over(models, measure, setting.at_target, seed, rough)
+            return known[rough]
 
     @on_cpu
     def progress(self, points: int = 10) -> list[tuple[float, Result]]:
@@ -428,7 +435,7 @@ class Study(Printable):
         self._ledger = Ledger(store, strategy)
         self._answers = reading.Answers(strategy)
         self._others: dict[str, Strategy] = {}
-        self._indices: WeakKeyDictionary[Any, Sensitivity] = WeakKeyDictionary()
+        self._indices: WeakKeyDictionary[Any, dict[bool, Sensitivity]] = WeakKeyDictionary()
         with store.reading():
             pass
 

@@ -68,7 +68,7 @@ KINDS = {
 
 def designed(simulator, inputs, fidelity, options):
     study = mfbo.Study(inputs, fidelity, seed=0, **{"goal": mfbo.Emulate(), "budget": 28} | options)
-    for _ in range(2):
+    for _ in range(20 if isinstance(study.goal, mfbo.Accuracy) else 2):
         for trial in study.ask(12):
             study.tell(trial, simulator(**trial.params))
     return study

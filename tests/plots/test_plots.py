@@ -71,3 +71,23 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         plots.plot_model(forrester())
+
+
+def test_a_report_tables_the_design_and_draws_its_limit(tmp_path):
+    goal = mfbo.Minimize(output="mass", subject_to=["load >= 1.5", "heat <= 9"])
+    inputs, outputs = {"a": (1e9, 1e9 + 1), "b": (0, 1)}, ["mass", "load", "heat"]
+    study = mfbo.Study(inputs, goal=goal, outputs=outputs, budget=12, seed=0, inference="map")
+    study.run(lambda a, b: {"mass": a - 1e9 + b, "load": 5 * (a - 1e9), "heat": b}, progress=False)
+    plots.report(study, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "<td>0 to 1</td><td>at its lower bound</td>" in page
+    assert "<td>\u2265 1.5</td><td>binds</td>" in page
+    assert "<td>\u2264 9</td><td>has room</td>" in page
+    assert "a=1000000000.3" in study.result().message
+    assert "load \u2265 1.5" in plots.plot_contour(study).axes[0].get_legend_handles_labels()[1]
+
+
+def test_an_output_that_spans_decades_gets_a_logarithmic_axis():
+    study = mfbo.Study({"x": (0, 12)}, goal=mfbo.Exceedance(20), budget=9, seed=0, inference="map")
+    study.run(lambda x: 2.7**x, progress=False)
+    assert plots.plot_model(study).axes[0].get_yscale() == "log"

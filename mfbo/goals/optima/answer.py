@@ -52,9 +52,8 @@ def optimum_result(model: Model, scope: Scope, factor: float, seed: int) -> Resu
 def _free(found: Result, tradeoff: Tradeoff, best: Tensor, seed: int) -> Result:
     name = "" if tradeoff.scope.space.outputs.given is None else f"{tradeoff.names[0]} = "
     margin, better = _how_much_better(tradeoff, best, best, seed)
-    message = (
-        f"The best so far is {name}{found.value:.6g} +/- {found.std:.2g}, at {place(found.params or {})}. {better}"
-    )
+    where = place(found.params or {}, tradeoff.scope.space)
+    message = f"The best so far is {name}{found.value:.6g} +/- {found.std:.2g}, at {where}. {better}"
     return replace(found, message=message, details={"may_improve_by": margin}, feasibility=None)
 
 
@@ -177,6 +176,6 @@ def _closed_off(tradeoff: Tradeoff, best: Tensor, seed: int) -> list[str]:
         return []
     better = tradeoff.results_at(point)[0]
     return [
-        f"Failed runs keep the study from {place(better.params or {})}, which looks better: about "
+        f"Failed runs keep the study from {place(better.params or {}, scope.space)}, which looks better: about "
         f"{better.values[tradeoff.names[0]]:.4g}. If the failures may have passed, retry them."
     ]

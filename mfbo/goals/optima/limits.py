@@ -9,7 +9,6 @@ from torch import Tensor
 
 from mfbo.acquisition.outputs.beliefs import Forecast
 from mfbo.acquisition.outputs.limits import Limits
-from mfbo.display import cell
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Scope, Trusted, among
 from mfbo.goals.ties import untied_limit
@@ -110,7 +109,7 @@ class Tradeoff:
             details = {"stds": stds, "intervals": intervals, "active": self._near_limits(means, stds)}
             params = space.params_at_target(point)
             shown = ", ".join(f"{name} = {means[name]:.6g} +/- {stds[name]:.2g}" for name in names)
-            result = Result(params=params, message=f"{shown}, at {place(params)}", details=details, values=means)
+            result = Result(params=params, message=f"{shown}, at {place(params, space)}", details=details, values=means)
             results.append(replace(result, feasibility=float(feasibility), X=space.at_target(point)))
         return results
 
@@ -133,9 +132,9 @@ class Tradeoff:
         return texts
 
 
-def place(params: dict[str, object]) -> str:
+def place(params: dict[str, object], space: Space) -> str:
     """A point's parameters, for a message."""
-    return ", ".join(f"{name}={cell(x)}" for name, x in params.items())
+    return ", ".join(f"{name}={space.inputs.shown(name, x)}" for name, x in params.items())
 
 
 def leaders(

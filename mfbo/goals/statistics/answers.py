@@ -99,7 +99,7 @@ def _at(robust: Robust, reported: Field, design: Tensor, seed: int) -> Result:
         },
     }
     shown = ", ".join(f"{text} = {summary.value:.6g} +/- {summary.std:.2g}" for text, summary in summaries.items())
-    lines, warnings = [f"{shown}, at {place(params)}"], failure_warning(scope)
+    lines, warnings = [f"{shown}, at {place(params, scope.space)}"], failure_warning(scope)
     if feasibility is not None:
         binding = f"Active: {', '.join(active)}" if active else "No limit is active"
         lines.append(f"It meets the limits with probability {feasibility:.3g}. {binding}")

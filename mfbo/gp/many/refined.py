@@ -96,7 +96,8 @@ class Refined(Belief):
                 for other in (own_b, below_b)
             )
             matrix = to_own - to_below * weight_b.mT
-        are_the_same = torch.cdist(*(self._lowered(side.X.detach()) for side in (left, right)), p=torch.inf) == 0
+        here, there = (self._lowered(side.X.detach()) for side in (left, right))
+        are_the_same = torch.cdist(here, there, p=torch.inf) == 0
         return matrix + are_the_same * apart_a * apart_b.mT
 
     def noise(self, X: Tensor) -> Tensor:

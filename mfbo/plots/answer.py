@@ -1,0 +1,72 @@
+"""A study's answer as tables."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from mfbo.goals.result import Result
+from mfbo.space.outputs import Limit
+from mfbo.study.study import Study
+
+_NEAR = 1e-3  # Of an input's range, to be at its bound.
+
+Rows = list[dict[str, Any]]
+
+
+def answer_tables(study: Study, result: Result) -> Iterator[Rows]:
+    """Its figures, its inputs and its outputs, as far as it has any. A front and a posterior have their own."""
+    if result.front is not None or result.samples is not None:
+        return
+    inputs = study.space.inputs
+    tables = [
+        _figures(result),
+        [_input(study, name, value) for name, value in (result.params or {}).items() if name in inputs.names],
+        [_output(study, result, name) for name in result.values if study.needs.limits],
+    ]
+    yield from filter(None, tables)
+
+
+def binding_outputs(study: Study, result: Result) -> list[str]:
+    """Those whose limits the answer breaks, or is held back by."""
+    return [name for name in study.needs.limits if name in result.values and _state(study, result, name) != "has room"]
+
+
+def limit_in_words(limit: Limit) -> str:
+    ends = zip(("\u2265", "\u2264"), limit, strict=True)
+    return " and ".join(f"{sign} {end:g}" for sign, end in ends if math.isfinite(end))
+
+
+def _figures(result: Result) -> Rows:
+    figures = {
+        "value": None if result.value is None else f"{result.value:.6g}",
+        "standard deviation": result.std,
+        "95% interval": result.interval and "{:.6g} to {:.6g}".format(*result.interval),
+        "chance that the limits hold": result.feasibility,
+        "estimated error": result.error if result.value is None else None,
+    }
+    known = {name: figure for name, figure in figures.items() if figure is not None}
+    return [known] if known else []
+
+
+def _input(study: Study, name: str, value: Any) -> dict[str, Any]:
+    inputs, note = study.space.inputs, ""
+    column = inputs.names.index(name)
+    low, high = (inputs.shown(name, end) for end in inputs.user_bounds[:, column].tolist())
+    has_a_range = column not in inputs.categories and not inputs.is_held[column]
+    for end, word in zip(inputs.bounds[:, column], ("lower", "upper"), strict=True):
+        if has_a_range and abs(inputs.coordinate(column, value) - end) <= _NEAR * inputs.side[column]:
+            note = f"at its {word} bound"
+    return {"input": name, "value": inputs.shown(name, value), "range": f"{low} to {high}" * has_a_range, "": note}
+
+
+def _output(study: Study, result: Result, name: str) -> dict[str, Any]:
+    limit = study.needs.limits.get(name)
+    row = {"output": name, "value": f"{result.values[name]:.6g}", "limit": limit_in_words(limit) if limit else ""}
+    return row | {"": _state(study, result, name) if limit else ""}
+
+
+def _state(study: Study, result: Result, name: str) -> str:
+    (lower, upper), value = study.needs.limits[name], result.values[name]
+    if min(value - lower, upper - value) < -1e-9 * abs(value):
+        return "is broken"
+    return "binds" if any(f" {name} " in f" {text} " for text in result.details.get("active", ())) else "has room"
