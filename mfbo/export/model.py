@@ -48,12 +48,18 @@ def write_model(
         return helper.make_tensor_value_info(name, graph.onnx.TensorProto.DOUBLE, sizes)
 
     own = [described("row", [len(inputs)])], [described(name, shape) for name in names]
-    loop = helper.make_node(
-        "Scan", ["X"], _OUTPUTS, body=helper.make_graph(graph.nodes, "row", *own, graph.constants), num_scan_inputs=1
-    )
+    body, longer = helper.make_graph(graph.nodes, "row", *own, graph.constants), [f"{name}+" for name in _OUTPUTS]
+    # A loop over no rows fails, so one is added and dropped again.
+    extra = {"extra": inputs.to_user(inputs.bounds[:1]).numpy(), "first": np.array([0]), "last": np.array([-1])}
+    constants = [graph.onnx.numpy_helper.from_array(value, name) for name, value in extra.items()]
+    nodes = [
+        helper.make_node("Concat", ["X", "extra"], ["X+"], axis=0),
+        helper.make_node("Scan", ["X+"], longer, body=body, num_scan_inputs=1),
+        *(helper.make_node("Slice", [f"{name}+", "first", "last"], [name]) for name in _OUTPUTS),
+    ]
     whole = [described("X", ["n", len(inputs)])], [described(name, ["n", *shape]) for name in _OUTPUTS]
     model = helper.make_model(
-        helper.make_graph([loop], "model", *whole),
+        helper.make_graph(nodes, "model", *whole, constants),
         producer_name="mfbo",
         opset_imports=[helper.make_opsetid("", _OPSET)],
         ir_version=_IR_VERSION,

@@ -66,6 +66,13 @@ def _reduced(operator: str, c: Call) -> str:
     return value if dtype is None else c.g.cast(value, torch.bool)
 
 
+def _summed(c: Call) -> str:
+    """onnxruntime sums whole numbers in floating point, which would spoil a hash."""
+    if c.args[0].dtype != torch.int64 or c.given(1, "dim") != [-1]:
+        return _reduced("ReduceSum", c)
+    return functools.reduce(functools.partial(c.g, "Add"), map(c.read, c.args[0].unbind(-1)))
+
+
 def _where(c: Call, condition: Tensor, chosen: Tensor | float, otherwise: Tensor) -> str:
     dtype = torch.int32 if c.result.dtype == torch.bool else None
     value = c.g("Where", c.read(condition), c.of(chosen, dtype), c.of(otherwise, dtype))
@@ -155,13 +162,14 @@ _PLAIN = {
 }  # fmt: skip
 _COMPARISONS = {"eq": "Equal", "lt": "Less", "le": "LessOrEqual", "gt": "Greater", "ge": "GreaterOrEqual"}
 _REDUCTIONS = {
-    "sum": "ReduceSum", "mean": "ReduceMean", "prod": "ReduceProd", "amax": "ReduceMax", "amin": "ReduceMin",
+    "mean": "ReduceMean", "prod": "ReduceProd", "amax": "ReduceMax", "amin": "ReduceMin",
     "any": "ReduceMax", "all": "ReduceMin",
 }  # fmt: skip
 _OPERATORS: dict[str, Callable[[Call], str]] = {
     **{name: functools.partial(_plain, operator) for name, operator in _PLAIN.items()},
     **{name: functools.partial(_compared, operator) for name, operator in _COMPARISONS.items()},
     **{name: functools.partial(_reduced, operator) for name, operator in _REDUCTIONS.items()},
+    "sum": _summed,
     "add": lambda c: c.g("Add", c[0], c.times(c[1], "alpha")),
     "sub": lambda c: c.g("Sub", c[0], c.times(c[1], "alpha")),
     "rsub": lambda c: c.g("Sub", c[1], c.times(c[0], "alpha")),
@@ -195,5 +203,6 @@ _OPERATORS: dict[str, Callable[[Call], str]] = {
     "argmax": lambda c: c.g("ArgMax", c.read(c.args[0]), axis=c.args[1]),
     "linalg_solve_triangular": _solved,
     "_cdist_forward": _distances,
+    "_euclidean_dist": _distances,
     "_softmax": _softmax,
 }

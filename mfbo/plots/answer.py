@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from mfbo.goals.result import Result
+from mfbo.space.inputs import Inputs
 from mfbo.space.outputs import Limit
 from mfbo.study.study import Study
 
@@ -49,7 +50,7 @@ def _figures(result: Result) -> Rows:
 
 
 def _input(study: Study, name: str, value: Any) -> dict[str, Any]:
-    inputs, note = study.space.inputs, ""
+    inputs, note = Inputs(study.inputs), ""  # As they were given, before any scatter widened them.
     column = inputs.names.index(name)
     low, high = (inputs.shown(name, end) for end in inputs.user_bounds[:, column].tolist())
     has_a_range = column not in inputs.categories and not inputs.is_held[column]

@@ -9,10 +9,12 @@ from operator import attrgetter
 from typing import Any
 
 from botorch.models.model import Model
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from mfbo.checks import known_name
 from mfbo.errors import StudyError
+from mfbo.fitting.stages import MANY_POINTS
 from mfbo.goals import Accuracy
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.result import Result
@@ -20,7 +22,7 @@ from mfbo.goals.scope import Needs
 from mfbo.models.adapter import device_of
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, Finding, examined
-from mfbo.models.outputs.multi_output import joined
+from mfbo.models.outputs.multi_output import joined, members_of
 from mfbo.planning.failures import failure_warnings
 from mfbo.planning.history import History
 from mfbo.planning.setting import Setting
@@ -86,6 +88,17 @@ def _omissions(situation: Situation) -> Iterator[str]:
         yield (
             f"No run with {fidelity.name}={fidelity.decode(levels[-1])!r}, the target, has finished. The answer rests "
             "on the other levels alone, and its error bar on a guess at how far they are from the target."
+        )
+    scope = situation.scope()
+    is_extrapolated = fidelity.codes and not levels and not scope.runs.at_target.any()
+    if (
+        is_extrapolated
+        and situation.history.finished > MANY_POINTS
+        and not any(map(is_ensemble, members_of(scope.reported())))
+    ):
+        yield (
+            "No run is at the target, and with so many runs the model takes its order of convergence as known. "
+            "So the error bar is too narrow. Make the finest mesh the target, or use fewer cheap runs."
         )
     if setting.region is not None and (share := setting.region.share_if_scattered) is not None:
         yield (

@@ -40,6 +40,7 @@ def kind(simulator, fidelity=None, inputs=BOX, slow=True, **options):
 
 KINDS = {
     "ensemble": kind(wave, slow=False),
+    "more runs": kind(wave, budget=40, initial=40),
     "levels": kind(linked, LEVELS, inference="map", slow=False),
     "nonlinear": kind(linked, LEVELS, model_options={"link": "nonlinear"}),
     "unordered": kind(linked, mfbo.Levels("level", [-1, 0, 1], [0.2, 0.25, 1], ordered=False)),
@@ -69,7 +70,7 @@ KINDS = {
 def designed(simulator, inputs, fidelity, options):
     study = mfbo.Study(inputs, fidelity, seed=0, **{"goal": mfbo.Emulate(), "budget": 28} | options)
     for _ in range(20 if isinstance(study.goal, mfbo.Accuracy) else 2):
-        for trial in study.ask(12):
+        for trial in study.ask(options.get("initial", 12)):
             study.tell(trial, simulator(**trial.params))
     return study
 
@@ -80,8 +81,11 @@ def test_it_agrees_with_predict(simulator, inputs, fidelity, options, tmp_path):
     study = designed(simulator, inputs, fidelity, options)
     study.export_model(tmp_path / "model.onnx")
     own = study.space.inputs
-    X = own.to_user(study.space.sample(30, 1)).numpy()
-    found = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(["mean", "lower", "upper"], {"X": X})
+    made = own.points([trial.params for trial in study.trials[:3]])
+    X = own.to_user(torch.cat([study.space.sample(30, 1), made])).numpy()
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    assert len(session.run(["mean"], {"X": X[:0]})[0]) == 0
+    found = session.run(["mean", "lower", "upper"], {"X": X})
     expected = study.predict({name: [own.value_of(i, x) for x in X[:, i]] for i, name in enumerate(own.names)})
     for values, name in zip(found, ("mean", "lower", "upper"), strict=True):
         assert values.shape == expected.mean.shape

@@ -58,7 +58,7 @@ def test_each_stage_is_one_nested_batch_and_a_known_rate_saves_a_level():
     ("simulator", "options", "reason"),
     [
         (second_order, {"budget": 700}, "budget"),
-        (second_order, {"fidelity": meshes(3)}, "no mesh finer than 0.125"),
+        (second_order, {"fidelity": meshes(3)}, "no mesh finer than h=0.125"),
         (lambda x, h: x + math.log(h), {}, "does not seem to converge"),
     ],
 )

@@ -72,6 +72,7 @@ def test_a_limit_is_active_when_it_holds_back_an_answer_that_was_run_well_inside
     assert result.params["x"] == 0.5 and result.details["active"] == ["g <= 0"]
 
 
+@pytest.mark.slow
 def test_every_output_can_be_predicted_diagnosed_and_drawn(tmp_path):
     study = constrained()
     assert study.predict([0.7, 0.7]).mean == pytest.approx([1.4], abs=0.02) and study.model.num_outputs == 3

@@ -116,5 +116,5 @@ def test_setting_a_parameter_changes_the_next_prediction():
 
 
 def test_too_many_points_are_refused():
-    with pytest.raises(ValueError, match="10,000 distinct points"):
-        KrigingGP(rand(10_001, 2), rand(10_001, 1))
+    with pytest.raises(ValueError, match="200,000 distinct points"):
+        KrigingGP(rand(200_001, 2), rand(200_001, 1))

@@ -73,6 +73,7 @@ def test_a_missing_extra_is_named(monkeypatch):
         plots.plot_model(forrester())
 
 
+@pytest.mark.slow
 def test_a_report_tables_the_design_and_draws_its_limit(tmp_path):
     goal = mfbo.Minimize(output="mass", subject_to=["load >= 1.5", "heat <= 9"])
     inputs, outputs = {"a": (1e9, 1e9 + 1), "b": (0, 1)}, ["mass", "load", "heat"]

@@ -41,3 +41,14 @@ def test_failures_within_a_block_do_not_stop_the_study():
     own.run(lambda x, y, level: math.nan if x > 0.6 and not level else simulator(x, y, level), progress=False)
     assert not [trial for trial in own.trials if trial.state == "pending"]
     assert own.spent > 7
+
+
+@pytest.mark.slow
+def test_a_fit_to_a_few_runs_does_not_mislead_the_one_after_a_block():
+    def meshed(x, y, h):
+        return math.sin(6 * x) + math.cos(9 * y) * x + h * h * (1 + x)
+
+    fidelity = mfbo.Discretization("h", [0.4, 0.1, 0.05], [2e-4, 0.3, 1], target=0)
+    own = mfbo.Study({"x": (0, 1), "y": (0, 1)}, fidelity, goal=mfbo.Estimate("mean(value)"), budget=4.2, seed=1)
+    exact = (1 - math.cos(6)) / 6 + math.sin(9) / 18
+    assert own.run(meshed, progress=False).value == pytest.approx(exact, abs=0.01)
