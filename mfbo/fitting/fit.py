@@ -13,7 +13,7 @@ from mfbo.fitting import sampling
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.protocols import Fittable, Part, SeveralOutputs
 from mfbo.fitting.replicates import Replicates
-from mfbo.fitting.stages import MANY_POINTS, some_sites, stage_sizes
+from mfbo.fitting.stages import MANY_POINTS, balanced_size, some_sites, stage_sizes
 from mfbo.gp.many.refined import CORE, MANY_SITES
 from mfbo.inference.bfgs import CURVATURE, maximize
 from mfbo.numerics.random import Seed, as_integer, derive, sobol
@@ -117,6 +117,8 @@ def find_mode(
     reached = state.get("points") if count == 1 else None
     points = whole_target.sites.count
     sizes = stage_sizes(min(points, most_points or (CORE if points > MANY_SITES else points)), reached)
+    if count > 1 and (balanced := balanced_size(model)) < sizes[0]:
+        sizes.insert(0, balanced)
     target = whole_target.given(some_sites(model, sizes[0]))
     replicates = Replicates(model.noise_model, target.sites, hyperparameters)
     if count > 1:

@@ -1,6 +1,7 @@
 """Ever larger subsets of a model's points. A search on few is quick, and leaves the next little to do."""
 
 import numpy as np
+from torch import Tensor
 
 from mfbo.fitting.protocols import Part
 from mfbo.gp.runs import Sites
@@ -11,6 +12,7 @@ MANY_POINTS = 400
 
 FIRST_STAGE = 160
 _GROWTH = 2.8
+_FOR_EACH_COLUMN = 10
 
 
 def stage_sizes(count: int, reached: int | None) -> list[int]:
@@ -21,6 +23,20 @@ def stage_sizes(count: int, reached: int | None) -> list[int]:
     while sizes[0] > _GROWTH * least * 1.3:
         sizes.insert(0, round(sizes[0] / _GROWTH))
     return sizes if reached else [FIRST_STAGE, *sizes]
+
+
+def balanced_size(model: Part) -> int:
+    """How many points a search from several starts should see, where one mesh has nearly all and the target has none.
+
+    To fit that mesh a little better, a search would lend its error a part of the response, which the target then lacks.
+    The other meshes are too few to object, unless the search sees them in proportion.
+    """
+    sites = model.sites()
+    if not getattr(model, "extrapolates", False) or sites.merged.X.dim() > 2:
+        return sites.count
+    rest = sites.count - int(_levels(model, sites).bincount().max())
+    size = 2 * rest + _FOR_EACH_COLUMN * sites.merged.X.shape[-1]
+    return size if rest and sites.count > _GROWTH * size else sites.count
 
 
 def thinned(groups: np.ndarray, count: int) -> list[int]:
@@ -36,10 +52,14 @@ def thinned(groups: np.ndarray, count: int) -> list[int]:
 
 def some_sites(model: Part, count: int) -> Sites:
     """About so many of a model's sites, shared between its levels, each with all its replicates."""
-    sites, noise = model.sites(), model.noise_model
+    sites = model.sites()
     if count >= sites.count:
         return sites
-    X = sites.merged.X.reshape(-1, *sites.merged.X.shape[-2:])[0]
-    levels = level_weights(X, noise.levels.to(X), noise.fidelity_dim, False).argmax(dim=-1)
-    rows = np.flatnonzero(np.isin(sites.labels, thinned(levels.cpu().numpy(), count)))
+    rows = np.flatnonzero(np.isin(sites.labels, thinned(_levels(model, sites).cpu().numpy(), count)))
     return model.scales.sites_of(sites.runs.rows(rows.tolist()))
+
+
+def _levels(model: Part, sites: Sites) -> Tensor:
+    """The position of each site's level."""
+    X, noise = sites.merged.X.reshape(-1, *sites.merged.X.shape[-2:])[0], model.noise_model
+    return level_weights(X, noise.levels.to(X), noise.fidelity_dim, False).argmax(dim=-1)

@@ -27,6 +27,7 @@ from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import UnflooredNormal
 from mfbo.models.parts.assembly import Assembly
 from mfbo.models.tools.transforms import InputWarping, bends_inputs
+from mfbo.space.columns import is_at
 
 _DEEPEST_UPDATE = 8  # Each update slows predictions a little, so a long chain is factorised afresh.
 _LONGEST_UPDATE = 64
@@ -78,6 +79,11 @@ class JointGP(BeliefModel):
     @property
     def num_mcmc_samples(self) -> int:
         return 0 if self.samples is None else len(self.samples)
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether its target is a limit of its fidelity, with no run there."""
+        return bool(self.targets) and not hasattr(self, "levels") and not is_at(self.runs.X, self.targets).any()
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """The prior at X, around the estimated trend and on the warped scale, for GPyTorch's and BoTorch's own tools.

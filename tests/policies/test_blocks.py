@@ -44,7 +44,7 @@ def test_failures_within_a_block_do_not_stop_the_study():
 
 
 @pytest.mark.slow
-def test_a_fit_to_a_few_runs_does_not_mislead_the_one_after_a_block():
+def test_a_block_on_a_coarse_mesh_does_not_lend_the_response_to_its_error():
     def meshed(x, y, h):
         return math.sin(6 * x) + math.cos(9 * y) * x + h * h * (1 + x)
 

@@ -26,7 +26,6 @@ from mfbo.numerics.random import derive
 
 _GROWTH, _SURPRISE = 1.4, 5.0  # Of a level's runs; and of a new run from what the others predict, in deviations.
 _FRESH_STARTS = 4
-_OUTGROWN = 3  # With so many times the runs, as after a block or a table, the last fit is a worse start than none.
 _SETTLED_FROM, _SETTLED_GROWTH = 64, 1.1  # With so many runs, even a fit that carries on waits for a level to grow so.
 _TOLERANCE = 0.02  # Of the log posterior. Each refit carries on from the last, so none need be exact.
 _TOLERANCE_PER_POINT = 0.003  # The same, for many points. It is as if each one's error bar were 0.3% wider.
@@ -99,8 +98,6 @@ class Refitter:
             return _Refit(model.eval(), before, choice, 0)
         self._as_fitted = None
         model = self._built(observed, choice)
-        if observed.made > _OUTGROWN * before.runs:
-            return _Refit(model, afresh, choice, None)
         before.values.restore(model, with_scales=False)
         if _has_grown(counts, before.searched, _GROWTH) or (choice is not None and not choice.is_carried):
             return _Refit(model, afresh, choice, _FRESH_STARTS)
