@@ -46,7 +46,6 @@ class _IntegralSUR(BeliefAcquisition):
         weights = weights.to(points.device)
         return weights.unsqueeze(-2) if self._ensemble and weights.dim() > 1 else weights
 
-    @property
     def _bears_single(self) -> bool:
         """A posterior variance is what a subtraction leaves of the prior's, and must be well above its rounding."""
         targets = self._targets
@@ -59,7 +58,7 @@ class _IntegralSUR(BeliefAcquisition):
     def _variance_drop(self, X: Tensor) -> Tensor:
         """`nu_n(x, x; X)` of Proposition 1 at the targets, `batch x N x M`."""
         candidates = Candidates(self._belief, X, self._pending_noise)
-        if X.dim() == 3 and X.shape[-2] == 1 and not X.requires_grad and self._bears_single and is_screening():
+        if X.dim() == 3 and X.shape[-2] == 1 and not X.requires_grad and is_screening(self._bears_single):
             points, targets = (self._belief.in_single(each) for each in (candidates.points, self._targets))
             assert points is not None and targets is not None
             spread = (points.variance + points.nugget + candidates.noise()[:, 0]).rsqrt().float()

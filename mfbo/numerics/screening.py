@@ -22,11 +22,12 @@ class Screen:
 _current: ContextVar[Screen | None] = ContextVar("screen", default=None)
 
 
-def is_screening() -> bool:
-    """Whether rough values will do. A criterion asks only if it is able to give them."""
-    if (screen := _current.get()) is not None:
-        screen.was_used = True
-    return screen is not None
+def is_screening(is_able: Callable[[], bool] = lambda: True) -> bool:
+    """Whether a criterion should give rough values. `is_able` may wait for a device, so it is asked only if they do."""
+    if (screen := _current.get()) is None or not is_able():
+        return False
+    screen.was_used = True
+    return True
 
 
 def screened(score: Callable[[Tensor], Tensor], X: Tensor, groups: Tensor | None = None) -> Tensor:

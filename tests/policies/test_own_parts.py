@@ -191,4 +191,4 @@ def test_a_report_is_written_with_a_users_parts(tmp_path, parts):
     study.run(lambda x, level, z=0: (x - 0.4) ** 2 + z + level, progress=False)
     mfbo.plots.report(study, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
-    assert "Progress" in page and ("predicted from the others" in page) == ("surrogate" not in parts)
+    assert "The model" in page and ("predicted from the others" in page) == ("surrogate" not in parts)

@@ -13,8 +13,8 @@ from mfbo.numerics.random import derive
 
 _SAMPLES = 128
 _AUTO_SAMPLES = ((60, 64), (100, 32), (250, 16))  # Up to so many distinct points, so many samples.
-_FEW_AT_THE_TARGET, _WITH_FEW = 50, (400, 16)  # However many cheap runs there are, these leave the target in doubt.
-_WITH_NONE = (1000, 12)  # An extrapolation's error bar is mostly the doubt about the order of convergence.
+_FEW_AT_THE_TARGET = 50  # However many cheap runs there are, these leave the target in doubt.
+_WITH_FEW = ((400, 16), (1000, 12))
 _SKEWED_UP_TO = 40  # Points. With more, the posterior nears the Gaussian that the chains start from.
 
 
@@ -39,8 +39,7 @@ def sampling(inference: str, model: BeliefModel) -> tuple[str, int]:
     """The sampler, and the size of the ensemble. Zero keeps the point estimate."""
     if inference != "auto":
         return inference, _SAMPLES if inference in ("smc", "nuts") else 0
-    sizes = (*_AUTO_SAMPLES, _WITH_FEW) if _runs_at_the_target(model) < _FEW_AT_THE_TARGET else _AUTO_SAMPLES
-    sizes = sizes if _runs_at_the_target(model) else (*sizes, _WITH_NONE)
+    sizes = _AUTO_SAMPLES + _WITH_FEW if _runs_at_the_target(model) < _FEW_AT_THE_TARGET else _AUTO_SAMPLES
     return "smc", next((count for most, count in sizes if count_points(model) <= most), 0)
 
 
