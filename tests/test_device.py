@@ -23,7 +23,13 @@ from tests.support import DEVICE, SIMULATED, build, close, off_the_cpu, points, 
 @pytest.mark.skipif(SIMULATED, reason="This is the process that it started.")
 @pytest.mark.parametrize(
     "suite",
-    ["models/test_conformance.py", "acquisition/test_contract.py", "acquisition/test_outputs.py", "test_device.py"],
+    [
+        "models/test_conformance.py",
+        "acquisition/test_contract.py",
+        "acquisition/test_outputs.py",
+        "gp/test_many_runs.py",
+        "test_device.py",
+    ],
 )
 def test_a_suite_passes_on_the_simulated_device(suite):
     # Registering a device cannot be undone, so it has a process of its own.

@@ -10,7 +10,7 @@ from mfbo import acquisition as acq
 from mfbo.gp.many import refined
 from mfbo.models import AutoregressiveGP, KrigingGP, joint
 from mfbo.numerics.random import sobol
-from tests.support import at, close
+from tests.support import DEVICE, at, close
 
 
 def cheap(x):
@@ -22,7 +22,7 @@ def dear(x):
 
 
 def points(n, seed):
-    return sobol(n, 2, seed).to(torch.get_default_device())
+    return sobol(n, 2, seed).to(DEVICE)
 
 
 @pytest.fixture(params=["one level", "two levels"])
@@ -30,10 +30,10 @@ def pair(request, monkeypatch):
     """The exact model, the same with the second solver, the response, and a way to the target."""
     low, high = points(500, 0), points(12, 1)
     if request.param == "one level":
-        exact, truth, lifted = KrigingGP(low, cheap(low), 0 * cheap(low)), cheap, lambda x: x
+        exact, truth, lifted = KrigingGP(low, cheap(low), 0 * cheap(low), nu=1.5), cheap, lambda x: x
     else:
         X, Y = torch.cat([at(low, 0), at(high, 1)]), torch.cat([cheap(low), dear(high)])
-        exact, truth, lifted = AutoregressiveGP(X, Y, 0 * Y, levels=[0, 1]), dear, lambda x: at(x, 1)
+        exact, truth, lifted = AutoregressiveGP(X, Y, 0 * Y, levels=[0, 1], nu=1.5), dear, lambda x: at(x, 1)
     mfbo.fit(exact, starts=1).belief()
     monkeypatch.setattr(joint, "MANY_SITES", 100)
     monkeypatch.setattr(refined, "CORE", 40)
@@ -60,7 +60,7 @@ def test_it_is_nearly_as_good_as_exact_conditioning_and_as_honest(pair):
 
     gain = acq.VarianceSUR(other, lifted(x), X_pending=lifted(x[:2]))
     candidates = points(3, 3).unsqueeze(-2).requires_grad_()
-    assert torch.autograd.gradcheck(lambda c: gain(lifted(c)), candidates, eps=1e-5, atol=0.05, rtol=0.05)
+    assert torch.autograd.gradcheck(lambda c: gain(lifted(c)), candidates, atol=1e-2, rtol=1e-3)
 
 
 def test_what_neither_solver_takes_is_refused():

@@ -6,10 +6,11 @@ from mfbo import acquisition as acq
 from mfbo.models import KrigingGP
 from mfbo.numerics.random import sobol
 from mfbo.numerics.screening import is_screening, screened
+from tests.support import DEVICE
 
 
 def points(n, seed):
-    return sobol(n, 3, seed).to(torch.get_default_device())
+    return sobol(n, 3, seed).to(DEVICE)
 
 
 @pytest.mark.parametrize(("waves", "scale"), [(9, 1), (9, 1e-30), (9, 1e30), (0.5, 1)], ids=str)
@@ -21,7 +22,7 @@ def test_the_same_candidate_is_chosen_at_any_scale_and_for_a_nearly_singular_mod
         with torch.no_grad():
             rough, exact = screened(gain, candidates), gain(candidates)
         assert rough.topk(4).indices.equal(exact.topk(4).indices)
-        assert rough.max() == pytest.approx(float(exact.max()), abs=1e-6)
+        assert float(rough.max()) == pytest.approx(float(exact.max()), abs=1e-6)
         if (waves, scale) == (9, 1):
             assert 1e-9 < (rough - exact).abs().median() < 1e-3
 
