@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Python compiles a module when it is first imported, and most of those installed never are.
+INSTALL := $(BIN)/pip install -q --no-compile -c requirements.txt
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-versions lint notebooks
 
@@ -30,13 +33,13 @@ notebooks: .venv/.dev
 
 .venv/.torch: requirements.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c requirements.txt torch
+	$(INSTALL) torch
 	touch $@
 
 .venv/.demo: .venv/.torch pyproject.toml
-	$(BIN)/pip install -q -c requirements.txt -e ".[plot]"
+	$(INSTALL) -e ".[plot]"
 	touch $@
 
 .venv/.dev: .venv/.torch pyproject.toml
-	$(BIN)/pip install -q -c requirements.txt -e ".[dev]"
+	$(INSTALL) -e ".[dev]"
 	touch $@
