@@ -22,6 +22,7 @@ Model = TypeVar("Model", bound=Fittable | SeveralOutputs)
 
 METHODS = ("map", "mle", "smc", "nuts")
 _STARTS, _DRAWS_PER_START = 6, 6
+_VANISHED = -2.0  # A rough term at its least, in deviations of its prior.
 _ROUGH = 3e-3  # The tolerance for each point, of a search that a larger one will carry on.
 
 
@@ -124,6 +125,9 @@ def find_mode(
     if count > 1:
         starts = replicates.settled(torch.cat([starts, _draws(starts, (count - 1) * _DRAWS_PER_START, seed)]))
         starts = torch.cat([starts[:1], _best(target, starts[1:], count - 1)])
+    if count > 2:
+        # Any one rough term hides the gain from removing the others, so only a start without them all finds it.
+        starts[-1] = starts[-1].lerp(starts.new_tensor(_VANISHED), hyperparameters.roughening)
     guess = replicates.information(starts)
     guess.diagonal(dim1=-2, dim2=-1).add_(CURVATURE)
     guess = guess.inverse()

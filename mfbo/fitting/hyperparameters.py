@@ -66,6 +66,9 @@ class Hyperparameters:
 
     A parameter with `requires_grad=False` is left out, and so stays fixed. A GPyTorch prior on a
     parameter replaces the default. One with neither gets a wide prior around its present value.
+
+    Attributes:
+        roughening: One for each entry of a vector whose prior `roughens`, and zero for the others.
     """
 
     def __init__(self, model: Module, priors: Iterable[Prior], batch_shape: torch.Size, like: Tensor) -> None:
@@ -84,6 +87,7 @@ class Hyperparameters:
         self._mean = like.new_zeros(*batch_shape, self.size, dtype=torch.float64)
         self._root = self._mean.new_zeros(self.size, self.size)
         self._default, self._wall = self._mean.new_ones(2, self.size)
+        self.roughening = self._mean.new_zeros(self.size)
         by_key = {(prior.module, prior.name): prior for prior in priors}
         spans: dict[tuple[Module, str], slice] = {}
         start = 0
@@ -103,6 +107,7 @@ class Hyperparameters:
             if prior.parent in spans:
                 self._root[span] += self._root[spans[prior.parent]]
             self._default[span], self._wall[span] = slot.own_prior is None, prior.wall
+            self.roughening[span] = prior.roughens
 
     def values(self, theta: Tensor) -> Values:
         """The constrained values at `theta`, with its leading dimensions."""

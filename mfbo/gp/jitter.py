@@ -77,7 +77,7 @@ class Jitter(Module):
         # A hedged model always has jitter, whether or not its runs show any.
         size, std = (size / (10 if len(levels) > 1 else 100), 6.0) if scales.hedged else (size, 5.0)
         size = (scales.output_range.unsqueeze(-1) * size).clamp_min(self.rounding)
-        yield Prior(self, "raw_variance", 2 * size.log(), std, 0.3, wall=7.0)
+        yield Prior(self, "raw_variance", 2 * size.log(), std, 0.3, wall=7.0, roughens=True)
         yield Prior(self, "raw_sharing", -1.0, 3.0, on_logit=True)
 
     def added_to(self, smooth: Covariance, values: Values, low: Tensor, side: Tensor) -> Covariance:

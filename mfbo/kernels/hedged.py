@@ -48,7 +48,7 @@ class HedgedKernel(BindingKernel, ScaleKernel):
     def default_priors(self, scales: Scales) -> Iterator[Prior]:
         yield from kernel_priors(self.base_kernel, scales)
         yield Prior(self, "raw_outputscale", scales.log_variance, scales.variance_std, parent=scales.parent)
-        yield Prior(self, "raw_roughness", -10.0, 7.0)
+        yield Prior(self, "raw_roughness", -10.0, 7.0, roughens=True)
         std = 1 + 3 * scales.trust
         yield Prior(self, "raw_slopes", scales.log_variance + std - 4, std, wall=7.0, parent=(self, "raw_outputscale"))
 

@@ -24,6 +24,7 @@ class Prior:
         unit: An unconstrained parameter is `unit` times the normal variable.
         parent: A scalar parameter whose deviation from its own mean is added to this one's.
         on_logit: It is meant for a bounded parameter. Any other gives way to a wide one if the parameter is bounded.
+        roughens: It is the size of a term that makes the response rougher, and that may vanish.
     """
 
     module: Module
@@ -35,6 +36,7 @@ class Prior:
     unit: Tensor | float = 1.0
     parent: tuple[Module, str] | None = None
     on_logit: bool = False
+    roughens: bool = False
 
 
 @dataclass(frozen=True)
@@ -141,4 +143,4 @@ def lengthscale_prior(kernel: Kernel, scales: Scales) -> Prior:
 def matern_priors(kernel: Kernel, scales: Scales) -> Iterator[Prior]:
     """For the lengthscales of a Matérn correlation, and for `raw_blend` if it learns its smoothness."""
     yield lengthscale_prior(kernel, scales)
-    yield Prior(kernel, "raw_blend", 0.0, 6.0 if scales.wide else 3.0, on_logit=True)
+    yield Prior(kernel, "raw_blend", 0.0, 6.0 if scales.wide else 3.0, on_logit=True, roughens=True)
