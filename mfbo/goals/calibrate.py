@@ -73,7 +73,7 @@ class Calibrate(ScopedGoal):
     def result(self, model: Model, scope: Scope, seed: int) -> Result:
         posterior = self._posterior(scope.reported(), scope)
         draws = posterior.draw(2 * _FOR_A_STEP, seed, more=4)
-        result = summarised(posterior, draws, _error(posterior, draws.points))
+        result = summarised(posterior, draws, _error(posterior, thinned(draws.points, _FOR_A_STEP)))
         details = result.details | ({} if self.tolerance is None else {"met": (result.error or 0) <= self.tolerance})
         return replace(result, details=details, warnings=[*result.warnings, *_about_failures(posterior, draws.points)])
 

@@ -96,6 +96,7 @@ def _modes(posterior: Posterior, nodes: Draws) -> list[Tensor]:
     # Thin parts of a ridge hold few samples, so some long links are tried too.
     far = torch.arange(len(z))
     starts, ends = torch.cat([starts, far, far]), torch.cat([ends, far.roll(len(z) // 3), far.roll(len(z) // 7)])
+    starts, ends = torch.stack([starts, ends]).sort(dim=0).values[:, starts != ends].unique(dim=1)
     is_linked = torch.ones_like(starts, dtype=torch.bool)
     for share in (0.5, 0.25, 0.75):
         between = points[starts[is_linked]].lerp(points[ends[is_linked]], share)
