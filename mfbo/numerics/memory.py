@@ -5,7 +5,7 @@ import functools
 import torch
 
 _BLOCK_BYTES = 3 * 2**17  # So much, and a few temporaries of its size, fit in a CPU core's own cache.
-_CPU_ENTRIES = 2**19  # 4 MB of float64, so that a chain of elementwise steps stays in the cache.
+_CPU_ENTRIES = 2**19  # For each thread: 4 MB of float64, so that a chain of elementwise steps stays in the cache.
 _CPU_LEAST_ROWS = 64  # Fewer rows starve the matrix product...
 _CPU_MOST_ENTRIES = 2**21  # ...but memory comes first.
 _LIVE_COPIES = 64  # A generous count of the arrays alive at once, with a gradient.
@@ -21,7 +21,7 @@ def chunk_rows(width: int, device: torch.device) -> int:
     """How many rows of `width` float64 numbers to process together on `device`."""
     if device.type != "cpu":
         return max(1, _device_entries(device) // width)
-    return max(1, _CPU_ENTRIES // width, min(_CPU_LEAST_ROWS, _CPU_MOST_ENTRIES // width))
+    return max(1, _CPU_ENTRIES * torch.get_num_threads() // width, min(_CPU_LEAST_ROWS, _CPU_MOST_ENTRIES // width))
 
 
 @functools.cache

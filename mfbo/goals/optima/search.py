@@ -14,12 +14,14 @@ from mfbo.acquisition.switch import switched
 from mfbo.goals.optima.limits import Tradeoff, leaders
 from mfbo.goals.optima.trust import TrustRegion
 from mfbo.goals.scope import Scope
+from mfbo.models.moments import leading_points
 from mfbo.numerics.linalg import take_rows
 from mfbo.optim.domain import Domain
 from mfbo.optim.polish import polish
 from mfbo.space.columns import with_fidelity
 
 _STARTS = 16
+_CONTENDERS = 64  # Runs that their means alone pick out, so that the others need no variance.
 _PENALTY = 5.0  # What a broken limit counts against a run, with both as shares of their outputs' ranges.
 _CONVERGED = 1e-5  # Of the objective's range. A trust region that promises less is left alone.
 
@@ -31,6 +33,9 @@ class Improvement:
         self._tradeoff, self._scope, self._seed = tradeoff, tradeoff.scope, seed
         self._is_check = is_check(self._scope)
         self._level = 0.0 if self._scope.closing is None else self._scope.closing.level
+        self._contenders = allowed_runs(self._scope)
+        if not tradeoff.constraints:
+            self._contenders = leading_points(tradeoff.members[0], self._contenders, _CONTENDERS, float(tradeoff.signs))
         self.gain = self._criterion(checks=bool(self._is_check.all()))
         if self._is_check.any() and not self._is_check.all():
             self.gain = switched(self._is_check, self._criterion(checks=True), self.gain)
@@ -47,7 +52,10 @@ class Improvement:
         radius = float(region.radius.median())
 
         def worth(inputs: Tensor) -> Tensor:
-            return self._worth(inputs).where(region.contains(inputs), -torch.inf)
+            inside = region.contains(inputs)
+            if inputs.dim() > 2 or not inside.any():
+                return self._worth(inputs).where(inside, -torch.inf)
+            return inputs.new_full(inside.shape, -torch.inf).masked_scatter(inside, self._worth(inputs[inside]))
 
         def preferred(X: Tensor) -> Tensor:
             inputs = space.fidelity.inputs_of(X).movedim(0, -2).cpu()
@@ -72,7 +80,7 @@ class Improvement:
             tradeoff.model,
             tradeoff.constraints,
             maximize=bool(tradeoff.signs > 0),
-            X_baseline=allowed_runs(scope, at_target=False),
+            X_baseline=allowed_runs(scope, at_target=False) if checks else self._contenders,
             target_fidelities=scope.space.targets,
             check_at={-1: self._level} if checks else None,
             future_noise=scope.noises_of(tradeoff.names),
@@ -88,10 +96,10 @@ class Improvement:
 
     def _best_run(self) -> Tensor:
         """The inputs, run at any level, that look best at the target. `batch x 1 x d`."""
-        runs = self._scope.runs.inputs
+        runs = self._scope.space.fidelity.inputs_of(self._contenders)
         columns = self._tradeoff.height_and_slacks(runs, 0.0, 0.0)
         merit = columns[..., 0] + _PENALTY * columns[..., 1:].clamp_max(0).sum(dim=-1)
-        return take_rows(runs, merit.where(self._scope.space.contains(runs), -torch.inf).argmax(dim=-1, keepdim=True))
+        return take_rows(runs, merit.argmax(dim=-1, keepdim=True))
 
     def _with_optimum(self, starts: Tensor, first: Tensor, box: Tensor) -> Tensor:
         """Add the model's own local optimum, which random points miss where limits meet. A batch does without."""

@@ -59,6 +59,8 @@ class Censoring(torch.nn.Module):
         """That of all the exact runs if they show any, or else of those at the target."""
         X, y, known, share = (t.detach().cpu().double() for t in runs)
         is_exact, at_target = known + share == 0, is_at(X, targets)
+        if not is_exact.any():
+            return None
         rows = []
         for index in np.ndindex(y.shape[:-1]):
             table = torch.cat([X[index], y[index].unsqueeze(-1)], dim=-1)
