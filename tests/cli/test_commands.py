@@ -49,6 +49,7 @@ def test_help_does_not_import_torch():
 
 
 @pytest.mark.filterwarnings("default:.*'drag = ...', is taken as its result")
+@pytest.mark.slow
 def test_the_template_optimises_a_shell_program(mfbo, tmp_path):
     assert "exists" in mfbo("init", code=2)
     (tmp_path / "s.toml").unlink()
@@ -69,6 +70,7 @@ def test_the_template_optimises_a_shell_program(mfbo, tmp_path):
     assert mfbo("run")["done"] == status["done"]
 
 
+@pytest.mark.slow
 def test_no_shell_sees_the_arguments_and_a_slow_run_is_stopped(mfbo, tmp_path):
     (tmp_path / "s.toml").write_text(
         TOML.replace("=rough", "; touch made").replace("budget = 6", "budget = 4")

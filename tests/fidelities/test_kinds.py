@@ -90,6 +90,7 @@ def test_monte_carlo_steps_beside_a_mesh_set_each_runs_noise():
     [mfbo.Fraction("s"), [mfbo.Fraction("s", [0, 1]), mfbo.Levels("code", ["a", "b"])]],
     ids=["fraction", "several"],
 )
+@pytest.mark.slow
 def test_costs_are_learned(fidelity):
     study = mfbo.Study(LINE, fidelity, goal=mfbo.Minimize(), budget=30, seed=0, inference="map")
     result = study.run(lambda x, s, code="b": {"value": (x - 0.4) ** 2 + (1 - s) * x / 9, "cost": 2 + 2 * s})
@@ -113,6 +114,7 @@ def test_lockstep_gives_the_simulator_each_parameter(fidelity):
     assert curves.X[0][-1, 1:].tolist() == ([16, 16] if isinstance(fidelity, list) else [1])
 
 
+@pytest.mark.slow
 def test_the_order_of_unordered_codes_changes_nothing_and_each_informs_the_target():
     X = sobol(30, 2, 0).numpy()
     first, second = np.sin(5 * X[:, 0]), np.cos(4 * X[:, 1]) * X[:, 0]

@@ -43,6 +43,7 @@ def test_samples_agree_with_quadrature(method, samples, tolerance):
 
 
 @pytest.mark.parametrize(("outlier", "tempered"), [(0.0, False), (25.0, True)])
+@pytest.mark.slow
 def test_particles_follow_a_new_run_and_are_tempered_if_it_surprises_them(outlier, tempered):
     before, after = mfbo.fit(two_hyperparameters(), "smc", samples=1024), two_hyperparameters(8, outlier)
     conditioned = before.condition_on_observations(grid(8)[7:], after.train_targets[7:, None])

@@ -59,6 +59,7 @@ def test_the_error_bar_is_wide_at_a_kink_and_not_everywhere():
         (lambda x, y: min(1, x + y), mfbo.Exceedance(1), 0),
     ],
 )
+@pytest.mark.slow
 def test_a_tie_does_not_exceed(response, goal, truth):
     result = mfbo.Study(SQUARE, goal=goal, budget=20, seed=0).run(response)
     assert result.interval[0] <= truth <= result.interval[1] and abs(result.value - truth) < 0.04

@@ -15,6 +15,7 @@ def run(simulator, fidelity, goal, budget, inputs=None, **options):
 
 
 @pytest.mark.parametrize("method", [None, "eqi", "knowledge-gradient"])
+@pytest.mark.slow
 def test_the_answer_is_at_the_target_and_never_a_cheap_levels_value(method):
     _, result = run(
         lambda x, code: (x - 0.7) ** 2 if code == "full" else (x - 0.3) ** 2 - 10, LEVELS, mfbo.Minimize(method), 8
@@ -24,6 +25,7 @@ def test_the_answer_is_at_the_target_and_never_a_cheap_levels_value(method):
     assert result.details["best_run"]["params"]["code"] == "full" and 0 <= result.details["best_run"]["value"] < 0.01
 
 
+@pytest.mark.slow
 def test_a_study_stops_paying_for_an_unrelated_cheap_level():
     def simulator(x, code):
         return math.sin(9 * x) * x if code == "full" else math.sin(200 * x * x + 1)
@@ -34,6 +36,7 @@ def test_a_study_stops_paying_for_an_unrelated_cheap_level():
     assert "Level rough is not worth its cost" in str(study.diagnose())
 
 
+@pytest.mark.slow
 def test_the_exact_solutions_optimum_is_found_from_a_range_of_step_sizes():
     fidelity = mfbo.Discretization("h", bounds=(0.05, 1), costs=lambda h: 1 / h, target=0)
     study, result = run(lambda x, h: (x - 0.6) ** 2 + 0.5 * h * h * x, fidelity, mfbo.Minimize(), 100)
@@ -83,6 +86,7 @@ def test_the_answer_does_not_stray_along_an_input_that_few_dear_runs_found_irrel
     assert study.result().params["b"] < 0.5
 
 
+@pytest.mark.slow
 def test_a_tolerance_stops_the_study_once_little_can_be_gained_and_says_so():
     def study(budget):
         return mfbo.Study({"x": (0, 1), "y": (0, 1)}, goal=mfbo.Minimize(tolerance=1e-3), budget=budget, seed=0)

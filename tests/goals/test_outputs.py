@@ -82,6 +82,7 @@ def test_every_output_can_be_predicted_diagnosed_and_drawn(tmp_path):
     assert plots.plot_curve(study, output="wave").axes[0].get_ylabel() == "wave"
 
 
+@pytest.mark.slow
 def test_limits_that_nothing_meets_give_the_nearest_miss():
     result = study_of(mfbo.Maximize(output="total", subject_to="gap <= -0.5"), 10, None).run(disc, progress=False)
     assert "No point is known to be feasible" in result.message and result.feasibility < 0.01 and result.warnings

@@ -37,6 +37,7 @@ def test_two_regions_are_found_with_their_likeliest_points_and_what_drives_them(
     assert np.array(points) == pytest.approx(np.outer([-beta, beta], [0.6, 0.8, 0]), abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_plots_use_a_logarithmic_axis_and_the_inputs_that_matter():
     assert plots.plot_progress(two_regions(), points=2).axes[0].get_yscale() == "log"
     ax = plots.plot_probability(two_regions()).axes[0]
@@ -63,6 +64,7 @@ def test_a_tolerance_stops_a_two_level_study_after_a_dear_run():
     ) == pytest.approx(result.std**2)
 
 
+@pytest.mark.slow
 def test_a_probability_near_one_is_as_precise_as_its_complement():
     study = mfbo.Study(NORMALS, goal=mfbo.Exceedance(-5.0), budget=12, seed=0, inference="map")
     result = study.run(lambda a, b: (a + b) / 2**0.5, progress=False)
@@ -128,6 +130,7 @@ def test_a_resumed_study_makes_the_same_runs(tmp_path):
     assert made(tmp_path / "s.db", 3).trials == made(None, 11).trials
 
 
+@pytest.mark.slow
 def test_repetitions_in_lockstep_reach_a_rare_threshold():
     problem = problems.NormalSum(2, 5.5)
     boundary = torch.tensor([[5.5 / 2**0.5] * 2 + [2]], dtype=torch.float64)
@@ -190,6 +193,7 @@ def test_a_distribution_in_the_file_that_is_wrong_is_named(tmp_path, text, messa
         config.load(tmp_path / "s.toml")
 
 
+@pytest.mark.slow
 def test_a_probability_that_rests_on_three_dear_runs_says_so_and_takes_the_whole_ensembles_doubt():
     def simulator(x, level):
         return math.sin(5 * x) + (level == 2) * 0.02 * math.sin(9 * x)

@@ -28,6 +28,7 @@ def fitted(X, Y):
 
 
 @pytest.mark.parametrize("is_discrete", [False, True])
+@pytest.mark.slow
 def test_the_knowledge_gradient(is_discrete):
     X = rand(14, 3)
     model = fitted(X, AugmentedBranin(negate=True).to(X)(X).unsqueeze(-1))

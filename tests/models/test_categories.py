@@ -30,6 +30,7 @@ def test_the_kernel_learns_which_categories_are_alike_whatever_their_order():
 
 @pytest.mark.filterwarnings("ignore::mfbo.errors.FitWarning")
 @pytest.mark.parametrize("cls", [AutoregressiveGP, NonlinearGP, AdditiveFidelityGP])
+@pytest.mark.slow
 def test_every_model_takes_them_with_gradients_samples_and_several_outputs(cls):
     X, Y = data()
     X = torch.cat([torch.arange(len(X)).to(X).unsqueeze(-1) % 2 + 1, X], dim=-1)

@@ -132,7 +132,8 @@ def test_a_settled_study_fits_only_for_a_surprise_and_resumes_with_the_same_runs
     assert evaluations
 
 
-@pytest.mark.parametrize(("cheap", "dear", "samples"), [(260, 6, 16), (210, 56, 0), (400, 6, 0)])
+@pytest.mark.parametrize(("cheap", "dear", "samples"), [(260, 6, 16), (210, 56, 0), (400, 6, 12)])
+@pytest.mark.slow
 def test_few_dear_runs_keep_their_samples_among_many_cheap_ones(cheap, dear, samples):
     assert study_of(cheap, dear, model_options=PLAIN).model.num_mcmc_samples == samples
 

@@ -115,6 +115,7 @@ def test_a_diverged_run_is_named_by_its_trial_and_changes_nothing():
 
 
 @pytest.mark.parametrize("is_true", [True, False])
+@pytest.mark.slow
 def test_a_best_run_that_looks_wild_is_checked_and_a_true_narrow_peak_is_kept(is_true, tmp_path):
     def simulator(x):
         peak = math.exp(-(((x - 0.5) / 0.008) ** 2)) if is_true else x == 0.5

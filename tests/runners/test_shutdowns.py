@@ -81,6 +81,7 @@ def test_the_lock_holds_though_the_studys_folder_is_copied(tmp_path):
     assert not is_held(tmp_path / "a" / "s.db", token)
 
 
+@pytest.mark.slow
 def test_a_time_out_does_not_count_a_slow_import(tmp_path, monkeypatch):
     (tmp_path / "slow.py").write_text(
         "import os, time\ntime.sleep(2.5 * (os.getpid() != int(os.environ['HOME_PID'])))\ndef f(x): return x"

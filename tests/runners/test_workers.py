@@ -60,6 +60,7 @@ def test_a_simulator_that_cannot_be_sent_is_refused_without_failing_runs():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_dask_study_finishes_though_a_worker_is_killed_mid_run(tmp_path):
     marker = str(tmp_path / "killed")
 

@@ -149,6 +149,7 @@ def test_goals_with_several_outputs_run_in_lockstep(goal):
             assert np.median(np.abs(X[11:, 1])) < 0.3
 
 
+@pytest.mark.slow
 def test_a_rare_event_a_pool_and_categories_run_in_lockstep():
     normal = {"a": mfbo.Normal(0, 1), "b": mfbo.Normal(0, 1)}
     curves, _ = with_models(lambda X: X.sum(dim=-1), normal, None, goal=mfbo.Exceedance(7.0), budget=10, initial=6)

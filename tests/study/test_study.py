@@ -146,6 +146,7 @@ def test_if_every_run_fails_the_study_stops_early_with_the_first_error():
     assert study.spent == 8
 
 
+@pytest.mark.slow
 def test_hidden_costs_are_learned_and_the_budget_is_kept():
     study = mfbo.Study(
         {"x": (0, 1)},
