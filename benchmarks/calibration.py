@@ -18,25 +18,20 @@ from scipy.stats import gmean
 import mfbo
 from benchmarks import suite
 from benchmarks.common import HERE, collect, options, pick, seconds, table, verdict
-from mfbo import problems
 from mfbo.designs import nested_lhs
 from mfbo.models import KrigingGP
 from mfbo.numerics.random import sobol
 
-SMOOTH = {
-    "Currin": (problems.Currin, (30, 8)),
-    "Park": (problems.Park, (40, 10)),
-    "Borehole": (problems.Borehole, (80, 16)),
-    "Hartmann 6": (problems.Hartmann, (150, 40)),
-}
+MF2 = (
+    "forrester", "bohachevsky", "booth", "branin", "currin", "himmelblau", "six_hump_camelback", "park91a", "park91b",
+    "hartmann6", "borehole",
+)  # fmt: skip
+SIZES = {"currin": (30, 8), "park91a": (40, 10), "borehole": (80, 16), "hartmann6": (150, 40)}
+"""The cheap and the dear runs. Any other function has 20 d and 5 d + 2."""
+
 SPLITS = {"cofs": (100, 10), "concrete": (100, 15)}
 FIXED = ("plate", "cosmo bin10", "cosmo bin45")
-PUBLISHED = [*SMOOTH, "Forrester", "Branin", "Bohachevsky", "Booth", "Himmelblau", "Six-hump camel", "Park 91b"]
-GROUPS = {
-    "published": PUBLISHED,
-    "real": [*FIXED, *SPLITS] if "MFBO_DATA" in os.environ else [],
-    "others": [name for name in (*suite.DESIGN, *suite.HELD_OUT) if name not in PUBLISHED],
-}
+GROUPS = {"mf2": MF2, "real": [*FIXED, *SPLITS] if "MFBO_DATA" in os.environ else []}
 PEERS = ("Emukit", "NARGP", "SMT")
 
 
@@ -55,13 +50,9 @@ def read(name, **options):
 
 
 def simulated(name, seed):
-    if name in SMOOTH:
-        problem, sizes = SMOOTH[name][0](), SMOOTH[name][1]
-    else:
-        problem = suite.problem_named(name)
-        sizes = np.geomspace(20 * len(problem.inputs), 5 * len(problem.inputs) + 2, len(problem.fidelity.values))
+    problem = suite.FromMf2(name)
     (low, high), d = problem.bounds, len(problem.inputs)
-    designs, test = nested_lhs(np.round(sizes).tolist(), d, seed), sobol(500, d, 1000 + seed)
+    designs, test = nested_lhs(SIZES.get(name, (20 * d, 5 * d + 2)), d, seed), sobol(500, d, 1000 + seed)
     values = [
         problem.evaluate(torch.nn.functional.pad(low + U * (high - low), (0, 1), value=level)).numpy()
         for level, U in zip(problem.fidelity.values, designs, strict=True)
@@ -170,6 +161,7 @@ def intervals(args):
         overall = {who: gmean(m[:, ::2] / own[:, ::2], nan_policy="omit") for who, m in means.items()}
         rows.append(["Over the default's, geometric mean", *(f"{a:.2f}, -, {b:.2f}" for a, b in overall.values()), ""])
         table([f"{group}: RMSE, coverage, interval score", *means, "Warned"], rows)
+        table(["Median coverage", *means], [[group, *(f"{np.nanmedian(m[:, 1]):.0%}" for m in means.values())]])
         verdict(f"{group}: 85% coverage on each (the least is {own[:, 1].min():.0%})", own[:, 1].min() >= 0.85)
         verdict(f"{group}: a better interval score than each peer", all(overall[peer][1] > 1 for peer in PEERS))
 

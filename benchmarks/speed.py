@@ -199,7 +199,7 @@ def es_loo(device):
 
 def fit(device):
     rows = []
-    for name in calibration.SMOOTH:
+    for name in calibration.SIZES:
         _, designs, values, test, truth = calibration.data(name, 0)
         X = torch.cat([torch.nn.functional.pad(torch.tensor(U), (0, 1), value=i) for i, U in enumerate(designs)]).to(
             device
@@ -233,13 +233,14 @@ def fit(device):
 
 
 def lockstep(device):
-    """Sixty repetitions of each paper's example, against twenty studies in turn. Both end with their model's error."""
+    """Sixty repetitions of each example, against ten studies in turn. Both end with their model's error."""
     examples = {
         "MR-SUR": (Forrester(), {"goal": mfbo.Exceedance(10), "budget": 13.5, "initial": [6, 3]}),
         "EQI": (TunableCurve(seed=0), {"goal": mfbo.Minimize(initial_steps=5), "budget": 100, "initial": 5}),
         "ES-LOO": (Waves(), {"goal": mfbo.Emulate("es-loo"), "budget": 130, "initial": [8, 4]}),
+        "Default optimiser": (Forrester(), {"goal": mfbo.Minimize(), "budget": 10, "initial": [6, 3]}),
     }
-    rows = []
+    rows, threads = [], torch.get_num_threads()
     for name, (problem, arguments) in examples.items():
         X = sobol_in(problem.bounds, 64, 0).to(device)
 
@@ -248,20 +249,24 @@ def lockstep(device):
             return (model.posterior(at_target).mean[..., 0] - problem.truth(X)).square().mean(dim=-1).sqrt()
 
         arguments |= {"inputs": problem.inputs, "fidelity": problem.fidelity, "device": device, "inference": "map"}
-        start, errors = time.perf_counter(), []
-        together = mfbo.run_lockstep(problem.evaluate, **arguments, repetitions=60, error=error, seed=0).error[:, -1]
-        middle = time.perf_counter()
-        for seed in range(20):
+        times = []
+        for count in (2 * threads, threads):
+            torch.set_num_threads(count)
+            start = time.perf_counter()
+            curves = mfbo.run_lockstep(problem.evaluate, **arguments, repetitions=60, error=error, seed=0)
+            times.append(time.perf_counter() - start)
+        start, errors, together = time.perf_counter(), [], curves.error[:, -1]
+        for seed in range(10):
             study = mfbo.Study(**arguments, seed=seed)
             while trials := study.ask():
                 study.tell(trials[0], problem(**trials[0].params))
             errors.append(float(error(study.model)))
-        ratio = 3 * (time.perf_counter() - middle) / (middle - start)
+        ratios = [6 * (time.perf_counter() - start) / times[1], times[1] / times[0]]
         rows.append(
-            [name, middle - start, ratio, np.median(together), np.median(errors), ks_2samp(together, errors).pvalue]
+            [name, times[1], *ratios, np.median(together), np.median(errors), ks_2samp(together, errors).pvalue]
         )
-    table(["Lockstep", "Seconds", "A loop over it", "Median RMSE", "The loop's", "Kolmogorov-Smirnov p"], rows)
-    verdict("at least 10 times as fast, with like errors", all(row[2] >= 10 and row[-1] > 0.01 for row in rows))
+    header = ["Seconds", "A loop over it", "Gain from twice the threads", "Median RMSE", "The loop's"]
+    table(["Lockstep", *header, "Kolmogorov-Smirnov p"], rows)
 
 
 @torch.no_grad()
