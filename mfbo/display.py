@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -23,11 +23,19 @@ def cell(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def within(value: Any, low: float, high: float) -> str:
-    """An input's value, with digits enough to tell apart a ten-thousandth of its range."""
-    if not isinstance(value, float) or not (value and high > low and math.isfinite(value)):
+def within(value: Any, low: float, high: float, digits: int = 4) -> str:
+    """A value with so many digits, and as many more as it takes to tell apart the values of its range."""
+    if not isinstance(value, float) or math.isnan(value):
         return cell(value)
-    return f"{value:.{min(17, 4 + max(0, math.floor(math.log10(abs(value) / (high - low)))))}g}"
+    if value and high > low and math.isfinite(value / (high - low)):
+        digits += max(0, math.floor(math.log10(abs(value) / (high - low))))
+    return f"{value:.{min(17, digits)}g}"
+
+
+def beside(value: Any, values: Iterable[Any]) -> str:
+    """An output's value, with digits enough to tell it from others."""
+    known = [each for each in values if isinstance(each, float) and math.isfinite(each)]
+    return within(value, min(known, default=0), max(known, default=0), 6)
 
 
 def text_table(rows: Sequence[Mapping[str, Any]]) -> str:

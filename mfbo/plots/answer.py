@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from mfbo.display import beside
 from mfbo.goals.result import Result
 from mfbo.space.inputs import Inputs
 from mfbo.space.outputs import Limit
@@ -20,7 +21,7 @@ def answer_tables(study: Study, result: Result) -> Iterator[Rows]:
         return
     inputs = study.space.inputs
     tables = [
-        _figures(result),
+        _figures(study, result),
         [_input(study, name, value) for name, value in (result.params or {}).items() if name in inputs.names],
         [_output(study, result, name) for name in result.values if study.needs.limits],
     ]
@@ -37,21 +38,32 @@ def limit_in_words(limit: Limit) -> str:
     return " and ".join(f"{sign} {end:g}" for sign, end in ends if math.isfinite(end))
 
 
-def _figures(result: Result) -> Rows:
+def _figures(study: Study, result: Result) -> Rows:
+    name = study.needs.outputs[0]
+
+    def shown(value: float) -> str:
+        return _shown(study, name, value) if result.params else f"{value:.6g}"
+
     figures = {
-        "value": None if result.value is None else f"{result.value:.6g}",
+        name if study.outputs and study.needs.signs and not study.needs.aims else "value": None
+        if result.value is None
+        else shown(result.value),
         "standard deviation": result.std,
-        "95% interval": result.interval and "{:.6g} to {:.6g}".format(*result.interval),
+        "95% interval": result.interval and " to ".join(map(shown, result.interval)),
         "chance that the limits hold": result.feasibility,
         "estimated error": result.error if result.value is None else None,
     }
-    known = {name: figure for name, figure in figures.items() if figure is not None}
-    return [known] if known else []
+    return [{"answer": what, "": figure} for what, figure in figures.items() if figure is not None]
+
+
+def _shown(study: Study, output: str, value: float) -> str:
+    return beside(value, (trial.values.get(output) for trial in study.trials))
 
 
 def _input(study: Study, name: str, value: Any) -> dict[str, Any]:
-    inputs, note = Inputs(study.inputs), ""  # As they were given, before any scatter widened them.
+    inputs = Inputs(study.inputs)  # As they were given, before any scatter widened them.
     column = inputs.names.index(name)
+    note = "held" if inputs.is_held[column] else ""
     low, high = (inputs.shown(name, end) for end in inputs.user_bounds[:, column].tolist())
     has_a_range = column not in inputs.categories and not inputs.is_held[column]
     for end, word in zip(inputs.bounds[:, column], ("lower", "upper"), strict=True):
@@ -62,7 +74,11 @@ def _input(study: Study, name: str, value: Any) -> dict[str, Any]:
 
 def _output(study: Study, result: Result, name: str) -> dict[str, Any]:
     limit = study.needs.limits.get(name)
-    row = {"output": name, "value": f"{result.values[name]:.6g}", "limit": limit_in_words(limit) if limit else ""}
+    row = {
+        "output": name,
+        "value": _shown(study, name, result.values[name]),
+        "limit": limit_in_words(limit) if limit else "",
+    }
     return row | {"": _state(study, result, name) if limit else ""}
 
 

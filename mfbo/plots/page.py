@@ -4,12 +4,13 @@ import base64
 import contextlib
 import io
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
 from typing import Any
 
-from mfbo.display import cell
+from mfbo.display import beside, cell
 from mfbo.errors import StudyError
 from mfbo.files import replacing
 from mfbo.goals.estimate import Estimate
@@ -25,6 +26,12 @@ START = '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name
 _MOST_ROWS, _OPEN_UP_TO = 1000, 60
 _MOST_OUTPUTS = 4
 _MOST_SLICES = 6
+_KEYS = {
+    "The model": "Lines are predictions, in their 95% bands. Dots are runs, and are fainter the further they lie from "
+    "the slice. Far from the runs, the model is a guess.",
+    "The two inputs": "Dots are runs, whatever their other inputs. Grey breaks a limit, and hatching is not allowed.",
+    "What the next run": "Each dot is a run that could be made next. It shows whether a cheap or a dear one would pay.",
+}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: white }
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -33,39 +40,30 @@ img { max-width: 100%; height: auto } pre, .table { overflow-x: auto }
 .answer { font-size: 1.2rem; background: #eef3f9; padding: .8rem 1rem; border-radius: 6px }
 .warning { background: #fdf3dc; padding: .5rem 1rem; border-radius: 6px }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
-.table { margin: 1rem 0 } td { white-space: nowrap }
+.table { margin: 1rem 0 } details td, .word { white-space: nowrap }
 th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #e6e9ee }
+.key { color: #4b5563; font-size: .9rem; margin: 0 }
+@media (max-width: 40rem) { th, td { padding: .15rem .4rem } .figure { overflow-x: auto } img { min-width: 36rem } }
 """
 
 
 def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo study") -> None:
     """Write the answer, its warnings, the plots and the trials as a page that needs no other file."""
-    result, trials, space = study.result(), study.trials, study.space
+    result = study.result()
     answer, *rest = result.message.split("\n")
     is_table = any("  " in line for line in rest)
-    header, rows = trial_table([*space.names, *space.other_names], space.outputs.sizes, trials)
-    shown = [
-        i
-        for i, name in enumerate(header)
-        if not name.endswith("]") and any(row[i] not in (None, False) or i == 0 for row in rows)
-    ]
-    count = f"The last {_MOST_ROWS} trials" if len(rows) > _MOST_ROWS else f"All {len(rows)} trials"
     parts = [
         f'{START}<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>",
-        f'<p class="answer">{escape(answer)}</p>',
+        f'<p class="answer">{_text(answer)}</p>',
         *(f'<p class="warning">{escape(warning)}</p>' for warning in result.warnings),
         *(_table(list(rows[0]), [list(row.values()) for row in rows]) for rows in answer_tables(study, result)),
         "<pre>" + escape("\n".join(rest)) + "</pre>" if is_table else _lines(rest),
         _lines(str(study).split("\n")),
-        *(
-            f'<h2>{escape(caption)}</h2><img alt="{escape(caption)}" src="{_embedded(plot(study))}">'
-            for caption, plot in _plots(study)
-        ),
+        *(_section(caption, plot(study)) for caption, plot in _plots(study)),
         *_diagnostics(study),
-        f"<h2>Trials</h2><details{' open' * (len(rows) <= _OPEN_UP_TO)}><summary>{count}</summary>",
-        _table([header[i] for i in shown], [[row[i] for i in shown] for row in rows[-_MOST_ROWS:]]),
-        "</details></body></html>\n",
+        _trials(study),
+        "</body></html>\n",
     ]
     with replacing(path) as temporary:
         temporary.write_text("\n".join(parts), encoding="utf-8", newline="")
@@ -87,12 +85,16 @@ def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
         yield "The front", outputs.plot_front
     elif study.needs.aims or isinstance(study.goal, Estimate):
         yield "The outputs' scatter" + " at the answer" * bool(study.needs.aims), outputs.plot_scatter
-    if len(names) > 1:
+    if isinstance(study.goal, Exceedance) and len(names) > 1:
+        # The inputs that drive an event can be others than those that drive the variance.
+        shares = study.result().details["importance"]
+        names = sorted(names, key=lambda name: -shares[name])
+        yield "Each input's part in the event", response.plot_importance
+    elif len(names) > 1:
         names = response.ranked_inputs(study, first)
         with contextlib.suppress(ValueError):  # Correlated inputs have no indices.
             for name in (first, *(name for name in others if name in binding)):
                 study.sensitivity(name, rough=True)
-                # The inputs that drive a rare event can be others, so the title says what these shares are of.
                 bars = partial(response.plot_sensitivity, output=name, rough=True)
                 yield f"Each input's share of the variance{of[name]}", bars
     for name in (first, *others):
@@ -122,6 +124,31 @@ def _diagnostics(study: Study) -> list[str]:
     return [_table(list(found.levels[0]), [list(row.values()) for row in found.levels]), _lines(found.choices)]
 
 
+def _trials(study: Study) -> str:
+    space, trials = study.space, study.trials[-_MOST_ROWS:]
+    header, rows = trial_table([*space.names, *space.other_names], space.outputs.sizes, trials)
+    columns = {}
+    for name, values in zip(header, zip(*rows, strict=True), strict=False):
+        if name in space.inputs.names:
+            columns[name] = [space.inputs.shown(name, value) for value in values]
+        elif not name.endswith("]") and (not columns or any(value not in (None, False) for value in values)):
+            columns[name] = [beside(value, values) for value in values]
+    count = f"The last {_MOST_ROWS} trials" if len(study.trials) > _MOST_ROWS else f"All {len(rows)} trials"
+    table = _table(list(columns), list(zip(*columns.values(), strict=True)))
+    return f"<h2>Trials</h2><details{' open' * (len(rows) <= _OPEN_UP_TO)}><summary>{count}</summary>{table}</details>"
+
+
+def _section(caption: str, figure: Any) -> str:
+    key = "".join(f'<p class="key">{text}</p>' for start, text in _KEYS.items() if caption.startswith(start))
+    image = f'<img alt="{escape(caption)}" src="{_embedded(figure)}">'
+    return f'<h2>{escape(caption)}</h2>{key}<div class="figure">{image}</div>'
+
+
+def _text(text: str) -> str:
+    """Escaped, and with no line break at the sign of an exponent."""
+    return re.sub(r"[\d.]+e-\d+", r'<span class="word">\g<0></span>', escape(text))
+
+
 def _lines(lines: Sequence[str]) -> str:
     return f"<p>{'<br>'.join(map(escape, lines))}</p>" if lines else ""
 
@@ -135,7 +162,7 @@ def _embedded(figure: Any) -> str:
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     def line(tag: str, cells: Sequence[Any]) -> str:
-        texts = (escape(cell(value).partition("\n")[0]) for value in cells)
+        texts = (_text(cell(value).partition("\n")[0]) for value in cells)
         return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
 
     lines = "\n".join([line("th", header), *(line("td", row) for row in rows)])

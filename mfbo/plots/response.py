@@ -36,7 +36,7 @@ from mfbo.study.study import Study
 _MOST_CURVES = 4
 _MOST_BARS = 12
 _PIXELS = 64
-_LIMIT_COLORS = ("#d1495b", "#e08e0b", "#6a4c93", "black")
+_LIMIT_COLORS = ("#d1495b", "black", "#2a9d5c", "#8c5a2b")
 
 
 def plot_model(
@@ -200,6 +200,15 @@ def plot_sensitivity(study: Study, *, output: str | None = None, ax: Any = None,
     ax.set_yticks(range(len(names)), list(map(literal, names)))
     ax.set(xlabel="share of the variance", xlim=(0, 1), ylim=(max(len(names), 3) - 0.5, -0.5))
     ax.legend(fontsize="small", loc="lower right")
+    return ax.figure
+
+
+def plot_importance(study: Study) -> Any:
+    """The inputs that matter most to the event of an `Exceedance`."""
+    shares, ax = study.result().details["importance"], axes()
+    names = sorted(varying(study), key=lambda name: -shares[name])[:_MOST_BARS]
+    ax.barh(range(len(names)), [shares[name] for name in names], 0.6, color=INK, tick_label=list(map(literal, names)))
+    ax.set(xlabel="importance", xlim=(0, 1), ylim=(max(len(names), 3) - 0.5, -0.5))
     return ax.figure
 
 

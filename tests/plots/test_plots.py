@@ -7,6 +7,7 @@ import pytest
 
 import mfbo
 from mfbo import plots
+from mfbo.plots.response import plot_importance
 from mfbo.problems import Forrester
 
 
@@ -84,6 +85,7 @@ def test_a_report_tables_the_design_and_draws_its_limit(tmp_path):
     assert "<td>0 to 1</td><td>at its lower bound</td>" in page
     assert "<td>\u2265 1.5</td><td>binds</td>" in page
     assert "<td>\u2264 9</td><td>has room</td>" in page
+    assert all(f"<td>{study.space.inputs.shown('a', trial.params['a'])}</td>" in page for trial in study.trials)
     assert "a=1000000000.3" in study.result().message
     assert "load \u2265 1.5" in plots.plot_contour(study).axes[0].get_legend_handles_labels()[1]
 
@@ -92,3 +94,19 @@ def test_an_output_that_spans_decades_gets_a_logarithmic_axis():
     study = mfbo.Study({"x": (0, 12)}, goal=mfbo.Exceedance(20), budget=9, seed=0, inference="map")
     study.run(lambda x: 2.7**x, progress=False)
     assert plots.plot_model(study).axes[0].get_yscale() == "log"
+
+
+def test_a_large_output_is_shown_with_the_digits_that_vary():
+    study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=6, seed=0, inference="map")
+    assert "is 1000000000.25 +/-" in study.run(lambda x: 1e9 + 0.25 + x, progress=False).message
+
+
+@pytest.mark.slow
+def test_a_probabilitys_report_charts_the_importance_that_its_text_gives(tmp_path):
+    inputs = dict.fromkeys("ab", mfbo.Normal(0, 1))
+    study = mfbo.Study(inputs, goal=mfbo.Exceedance(5), budget=9, seed=0, inference="map")
+    study.run(lambda a, b: a + 2 * b, progress=False)
+    plots.report(study, tmp_path / "page.html")
+    assert "part in the event" in (tmp_path / "page.html").read_text()
+    bars = plot_importance(study).axes[0].patches
+    assert [bar.get_width() for bar in bars] == pytest.approx([0.8, 0.2], abs=0.02)

@@ -53,7 +53,8 @@ def _free(found: Result, tradeoff: Tradeoff, best: Tensor, seed: int) -> Result:
     name = "" if tradeoff.scope.space.outputs.given is None else f"{tradeoff.names[0]} = "
     margin, better = _how_much_better(tradeoff, best, best, seed)
     where = place(found.params or {}, tradeoff.scope.space)
-    message = f"The best so far is {name}{found.value:.6g} +/- {found.std:.2g}, at {where}. {better}"
+    value = tradeoff.shown(tradeoff.names[0], found.value)
+    message = f"The best so far is {name}{value} +/- {found.std:.2g}, at {where}. {better}"
     return replace(found, message=message, details={"may_improve_by": margin}, feasibility=None)
 
 

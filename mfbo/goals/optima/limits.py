@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfbo.acquisition.outputs.beliefs import Forecast
 from mfbo.acquisition.outputs.limits import Limits
+from mfbo.display import beside
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Scope, Trusted, among
 from mfbo.goals.ties import untied_limit
@@ -108,10 +109,14 @@ class Tradeoff:
             intervals = {name: (lowers[name], uppers[name]) for name in names}
             details = {"stds": stds, "intervals": intervals, "active": self._near_limits(means, stds)}
             params = space.params_at_target(point)
-            shown = ", ".join(f"{name} = {means[name]:.6g} +/- {stds[name]:.2g}" for name in names)
+            shown = ", ".join(f"{name} = {self.shown(name, means[name])} +/- {stds[name]:.2g}" for name in names)
             result = Result(params=params, message=f"{shown}, at {place(params, space)}", details=details, values=means)
             results.append(replace(result, feasibility=float(feasibility), X=space.at_target(point)))
         return results
+
+    def shown(self, name: str, value: float | None) -> str:
+        """An output's value, for a message."""
+        return beside(value, self.scope.runs.values[name].tolist())
 
     def unmet(self, miss: Result) -> str:
         """The message of a study that has found no point that is likely to meet its limits."""
