@@ -96,6 +96,7 @@ class Stacking(Policy):
         elif reason and not (len(situation.history.pending) or len(self._missing(situation, sizes))):
             reason = self._next_sizes(situation, stack, sizes)[1] or reason
         stages = [*state.stages[: len(stack.levels) - 1], self._row(situation, stack)]
+        stages = [row | {"mesh": self._setting.fidelity.decode(cast(float, row["mesh"]))} for row in stages]
         favours = self._favours(situation, stack)
         lines = [self._goal.verdict(stack, "met" if reason is None else f"not met: {reason}"), text_table(stages)]
         lines += [f"The cost theorem favours {favours}."] if favours else []

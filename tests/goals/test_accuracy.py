@@ -102,3 +102,9 @@ def test_sizes_are_the_cheapest_nested_ones_for_their_bound():
         if bounds[rows, n].sum() <= bounds[rows, sizes].sum()
     ]
     assert bounds[rows, sizes].sum() <= 0.3 and sizes @ costs == min(n @ costs for n in np.array(peaks))
+
+
+def test_stages_name_each_mesh_by_its_cells():
+    cells = mfbo.Discretization("cells", [2, 4, 8], [1, 4, 16], finer="larger")
+    result = run(lambda x, cells: second_order(x, 1 / cells), mfbo.Accuracy(0.005), cells)[1]
+    assert result.details["stages"][-1]["mesh"] == 8 and "0.125" not in result.message
