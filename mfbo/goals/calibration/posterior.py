@@ -18,6 +18,7 @@ from mfbo.models.adapter import belief_of, device_of, warp_of
 from mfbo.models.outputs.curve import Expansion
 from mfbo.models.outputs.multi_output import joined
 from mfbo.models.outputs.stacking import grouped
+from mfbo.models.surrogate.ensembles import with_fewer_samples
 from mfbo.numerics.memory import chunk_rows
 from mfbo.numerics.normal import TINY
 from mfbo.space.distributions import Measure
@@ -26,6 +27,7 @@ from mfbo.space.measurements import Measured, Measurements
 T = TypeVar("T")
 
 _CRITERION_POINTS, _LEAST_SAMPLES = 1024, 16
+_ENSEMBLE = 16  # Members. Only their mean and covariance count, and each is evaluated at a great many points.
 _MARKS = 32  # Quantiles, for the moments of a clipped normal.
 
 
@@ -41,7 +43,7 @@ class Emulator:
     """The k modelled numbers of one output, at several points together, with deviations `inflation` times their own."""
 
     def __init__(self, members: Sequence[Model], inflation: float) -> None:
-        self.members = members
+        self.members = members = [with_fewer_samples(member, _ENSEMBLE) for member in members]
         self._groups = grouped(members, [True] * len(members))
         self._beliefs = [belief_of(group.model) for group in self._groups]
         self._order = torch.tensor([i for group in self._groups for i in group.outputs]).argsort()

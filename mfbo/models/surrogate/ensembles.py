@@ -3,6 +3,8 @@
 import copy
 from dataclasses import dataclass
 
+from botorch.models.model import Model
+
 from mfbo.fitting.fit import fit
 from mfbo.fitting.sampling import can_be_sampled, reuse, sample
 from mfbo.inference.particles import MOST_ROUNDS
@@ -13,7 +15,7 @@ from mfbo.numerics.random import derive
 
 _SAMPLES = 128
 _AUTO_SAMPLES = ((60, 64), (100, 32), (250, 16))  # Up to so many distinct points, so many samples.
-_FEW_AT_THE_TARGET = 50  # However many cheap runs there are, these leave the target in doubt.
+FEW_AT_THE_TARGET = 50  # However many cheap runs there are, these leave the target in doubt.
 _WITH_FEW = ((400, 16), (1000, 12))
 _SKEWED_UP_TO = 40  # Points. With more, the posterior nears the Gaussian that the chains start from.
 
@@ -39,7 +41,7 @@ def sampling(inference: str, model: BeliefModel) -> tuple[str, int]:
     """The sampler, and the size of the ensemble. Zero keeps the point estimate."""
     if inference != "auto":
         return inference, _SAMPLES if inference in ("smc", "nuts") else 0
-    sizes = _AUTO_SAMPLES + _WITH_FEW if _runs_at_the_target(model) < _FEW_AT_THE_TARGET else _AUTO_SAMPLES
+    sizes = _AUTO_SAMPLES + _WITH_FEW if _runs_at_the_target(model) < FEW_AT_THE_TARGET else _AUTO_SAMPLES
     return "smc", next((count for most, count in sizes if count_points(model) <= most), 0)
 
 
@@ -87,6 +89,16 @@ def most_probable(model: BeliefModel) -> BeliefModel:
     for part in single.parts_to_fit():
         part.samples = None
     return single
+
+
+def with_fewer_samples(model: Model, count: int) -> Model:
+    """One of mfbo's ensembles with about so many of its members. Any other model stays as it is."""
+    if not isinstance(model, BeliefModel) or model.num_mcmc_samples < 2 * count:
+        return model
+    smaller, step = copy.deepcopy(model), model.num_mcmc_samples // count
+    for part in smaller.parts_to_fit():
+        part.samples = None if part.samples is None else part.samples[::step]
+    return smaller
 
 
 def count_points(model: BeliefModel) -> int:
