@@ -5,7 +5,8 @@ import itertools
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from mfbo.checks import finite, known_name, suggestion
 from mfbo.errors import DataWarning
+from mfbo.gp.many.refined import check_sizes
 from mfbo.runners.outcome import Outcome, checked, failure
 from mfbo.space.cells import curve_columns, level_named, number_column, parameter_column
 from mfbo.space.space import Space
@@ -82,6 +84,12 @@ def warn_if_far_outside(space: Space, points: Tensor, what: str) -> None:
             DataWarning,
             stacklevel=3,
         )
+
+
+def check_room(space: Space, runs: Iterable[Mapping[str, Any]]) -> None:
+    """Refuse the parameters of more runs than a model can take."""
+    points = {tuple(params.get(name) for name in space.names) for params in runs}
+    check_sizes(Counter(point[len(space.inputs.names) :] for point in points).values())
 
 
 def _levels(space: Space) -> list[Any]:

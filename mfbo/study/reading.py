@@ -23,6 +23,7 @@ from mfbo.models.adapter import device_of
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, Finding, examined
 from mfbo.models.outputs.multi_output import joined, members_of
+from mfbo.models.surrogate.ensembles import FEW_AT_THE_TARGET
 from mfbo.planning.failures import failure_warnings
 from mfbo.planning.history import History
 from mfbo.planning.setting import Setting
@@ -73,6 +74,9 @@ def with_any_unknowns(setting: Setting, needs: Needs, X: Any) -> dict[str, Any] 
     unknown = [setting.inputs.names[i] for i in needs.measurements.unknown]
     if not all(isinstance(label, str) for label in labels) or any(matching(name, labels) for name in unknown):
         return None
+    settings = [setting.inputs.names[i] for i in needs.measurements.known if not setting.inputs.is_held[i]]
+    if not labels and settings:
+        raise ValueError(f"To predict under the posterior, give values for the settings: {', '.join(settings)}.")
     for label in labels:
         if difflib.get_close_matches(label, unknown, 1, 0.75) and not matching(label, setting.names):
             known_name(label, unknown, "an input of this study")
@@ -90,14 +94,14 @@ def _omissions(situation: Situation) -> Iterator[str]:
             "on the other levels alone, and its error bar on a guess at how far they are from the target."
         )
     scope = situation.scope()
-    is_extrapolated = fidelity.codes and not levels and not scope.runs.at_target.any()
-    if (
-        is_extrapolated
-        and situation.history.finished > MANY_POINTS
-        and not any(map(is_ensemble, members_of(scope.reported())))
-    ):
+    at_target = int(scope.runs.at_target.sum())
+    is_large = fidelity.codes and situation.history.finished > MANY_POINTS and at_target < FEW_AT_THE_TARGET
+    if is_large and not any(map(is_ensemble, members_of(scope.reported()))):
         yield (
-            "No run is at the target, and with so many runs the model takes its order of convergence as known. "
+            f"With so many runs the model takes its hyperparameters as known, though only {at_target} are at the "
+            "target. So the error bar may be too narrow. Make more runs there, or use fewer cheap ones."
+            if levels or at_target
+            else "No run is at the target, and with so many runs the model takes its order of convergence as known. "
             "So the error bar is too narrow. Make the finest mesh the target, or use fewer cheap runs."
         )
     if setting.region is not None and (share := setting.region.share_if_scattered) is not None:

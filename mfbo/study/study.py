@@ -48,7 +48,7 @@ from mfbo.store.layout import main_output
 from mfbo.store.store import Store
 from mfbo.store.trial import Trial
 from mfbo.study import amending, definition, encoding, loop, reading, records, summary
-from mfbo.study.importing import read_runs, table_of, warn_if_far_outside
+from mfbo.study.importing import check_room, read_runs, table_of, warn_if_far_outside
 from mfbo.study.ledger import Ledger
 from mfbo.tables.trials import trial_table
 
@@ -302,6 +302,9 @@ class Study(Printable):
             else f"table {hashlib.sha256(repr(rows.rows).encode()).hexdigest()[:16]}"
         )
         runs = read_runs(self._setting, rows, value, cost)[0]
+        if self._setting.surrogate is None:
+            known = [trial.params for trial in self.trials if trial.state == "done"]
+            check_room(self._setting, [*known, *(params for params, outcome in runs if outcome.values)])
         if runs:
             warn_if_far_outside(self._setting, self._setting.inputs.points([params for params, _ in runs]), "runs")
         return self._ledger.add_all(runs, source)

@@ -190,3 +190,17 @@ def test_a_run_on_a_finer_mesh_brings_a_fit_and_another_coarse_one_does_not(eval
     assert fits_after(0.4, 100) and fits_after(0.2, 20)
     assert not fits_after(0.4, 1)
     assert fits_after(0.1, 1)
+
+
+def test_a_table_that_no_model_could_take_is_refused_before_it_is_stored():
+    study, (X, Y) = study_of(9, 3), data(8100, 8050)
+    with pytest.raises(ValueError, match="at most 8,000 at all the others; got 8,100 and 8,050"):
+        study.add_table({"a": X[:, 0], "b": X[:, 1], "level": X[:, 2], "value": Y[:, 0]})
+    assert len(study.trials) == 12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dear", "warns"), [(10, True), (60, False)])
+def test_a_model_too_large_for_samples_warns_if_its_dear_runs_are_few(dear, warns):
+    warned = study_of(1000, dear, model_options=PLAIN).result().warnings
+    assert any("takes its hyperparameters as known" in text for text in warned) == warns

@@ -4,7 +4,7 @@ A core of the bulk and all the other runs are conditioned on exactly. The rest o
 prediction, as one more run at the same inputs and the bulk's fidelity, whose value is kriged from its neighbours.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property
 
 import numpy as np
@@ -14,18 +14,31 @@ from torch import Tensor
 from mfbo.gp.belief import Belief, Projection
 from mfbo.gp.conditioning import Conditioned, LeaveOneOut, LeftOut, Process, run_by_run
 from mfbo.gp.many.neighbours import Neighbours
-from mfbo.gp.runs import MAX_EXACT, Runs, Sites, label_rows
+from mfbo.gp.runs import MAX_EXACT, MAX_SITES, Runs, Sites, label_rows
 from mfbo.numerics.normal import TINY
 
 MANY_SITES = 4000
 """With more distinct points than this, a model that can do so leaves exact conditioning."""
 
 CORE = 2000
+_LEAST_BULK = 3 * CORE // 2
+
+
+def check_sizes(counts: Collection[int]) -> None:
+    """Refuse what neither solver can take, given the number of distinct points at each fidelity."""
+    total, bulk = sum(counts), max(counts, default=0)
+    if total > MAX_SITES:
+        raise ValueError(f"A model is limited to {MAX_SITES:,} distinct points; got {total:,}.")
+    if total > MAX_EXACT and (bulk <= _LEAST_BULK or total - bulk > MAX_EXACT - CORE):
+        raise ValueError(
+            f"A model of more than {MAX_EXACT:,} distinct points needs over {_LEAST_BULK:,} at one fidelity, and at "
+            f"most {MAX_EXACT - CORE:,} at all the others; got {bulk:,} and {total - bulk:,}."
+        )
 
 
 def has_a_bulk(sites: Sites, columns: list[int]) -> bool:
     """Whether these are one model's sites, and enough of them have the same values in the fidelity's `columns`."""
-    return sites.merged.y.dim() == 1 and _in_the_bulk(sites.merged.X, columns).sum() > 1.5 * CORE
+    return sites.merged.y.dim() == 1 and _in_the_bulk(sites.merged.X, columns).sum() > _LEAST_BULK
 
 
 def _in_the_bulk(X: Tensor, columns: list[int]) -> np.ndarray:
@@ -52,6 +65,7 @@ class Refined(Belief):
         self.process, self.sites, runs = process, sites, sites.merged
         in_the_bulk = _in_the_bulk(runs.X, columns)
         bulk, others = np.flatnonzero(in_the_bulk), np.flatnonzero(~in_the_bulk)
+        check_sizes([len(bulk), *[1] * len(others)])
         # Each site keeps its place in the queue for the core, so that new runs seldom change the core.
         order = np.random.default_rng(0).random(sites.count)[bulk].argsort()
         self._bulk, self._exact, self._spare = (
