@@ -1,12 +1,6 @@
-"""A study in five inputs that already has many runs. It uses only what every release has.
+"""A study in five inputs that already has many runs."""
 
-As a script, it prints the seconds of a step, of a first result and of one after a further run, with 120 runs.
-"""
-
-import json
-import sys
 import time
-import warnings
 
 import numpy as np
 import torch
@@ -47,23 +41,9 @@ class Growing:
         self.study.tell(trial, self.simulate(**trial.params))
         return taken
 
-    def result(self):
-        start = time.perf_counter()
-        self.study.result()
-        return time.perf_counter() - start
-
     def accuracy(self):
         """The RMSE, and the share of the truth that is within 1.96 deviations."""
         X = np.array(points(1000, 7))
         found = self.study.predict(X)
         errors = np.abs(found.mean - self.truth(*X.T))
         return float(np.sqrt(np.mean(errors**2))), float(np.mean(errors < 1.96 * found.std))
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    growing = Growing(sys.argv[1], "rough", 88, 25, sys.argv[2])
-    steps = [growing.step() for _ in range(7)]
-    first = growing.result()
-    later = [growing.result() for _ in range(5) if growing.step()]
-    print(json.dumps([np.median(steps[1:]), first, np.median(later)]))

@@ -1,4 +1,4 @@
-"""Emukit's and SMT's models, set up as in their tutorials, and the default of an earlier mfbo.
+"""Emukit's and SMT's models, set up as in their tutorials.
 
 This is a script of its own, with JSON in and out, so that it can run in an environment without torch.
 """

@@ -1,22 +1,22 @@
 """Whole steps and answers at every size, and on a device: python -m benchmarks.scaling
 
-Run it on an idle machine. The part "answers" needs MFBO_RELEASE, a checkout of the release to compare with.
-With a GPU, `--only devices --device cuda` compares it with the CPU.
+Run it on an idle machine. With a GPU, `--only devices --device cuda` compares it with the CPU.
 """
 
-import json
-import os
-import subprocess
-import sys
+import tempfile
 import time
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
 
 import mfbo
-from benchmarks.common import HERE, megabytes, options, seconds, table, verdict
+from benchmarks.common import megabytes, options, seconds, table, verdict
 from benchmarks.growing import GOALS, Growing
+from benchmarks.inverse_problems import PROBLEMS
+from mfbo import plots
 
 
 def inversion_seconds(n):
@@ -40,8 +40,8 @@ def large(device):
         unit = (before + inversion_seconds(1100)) / 2
         rows.append([f"{goal}, {response}", unit, first / unit, np.mean(later) / unit, *study.accuracy()])
     table(["1,100 runs", "Inversion, s", "First step over it", "Later ones", "RMSE", "Coverage"], rows)
-    verdict("the first step is at most 60 inversions", max(row[2] for row in rows) <= 60)
-    verdict("later ones are at most 5", max(row[3] for row in rows) <= 5)
+    verdict("the first step is at most 40 inversions", max(row[2] for row in rows) <= 40)
+    verdict("later ones are at most 4", max(row[3] for row in rows) <= 4)
 
 
 def limit(device):
@@ -52,22 +52,34 @@ def limit(device):
 
 
 def answers(device):
-    """Each side is timed in a process of its own, in turns."""
-
-    def timed(goal, folder):
-        command = [sys.executable, str(HERE / "growing.py"), goal, device]
-        environment = os.environ | {"PYTHONPATH": str(folder), "OMP_NUM_THREADS": "1"}
-        return json.loads(subprocess.check_output(command, env=environment))
-
-    rows = []
+    """The seconds of a step, of the answer after it, and then of the report."""
+    beam, inverse = mfbo.problems.Beam(), PROBLEMS["banana"]
+    measured = dict(zip("uv", inverse.measured(inverse.truth, 0), strict=True))
+    limited = mfbo.Minimize(output="mass", subject_to=["stress <= 200"])
+    options = {"budget": 99, "seed": 0, "device": device}
+    studies = {
+        "A design under limits": (
+            mfbo.Study(beam.inputs, beam.fidelity, outputs=beam.outputs, goal=limited, **options),
+            beam,
+        ),
+        "A calibration": (
+            mfbo.Study(inverse.inputs, outputs=list(measured), goal=mfbo.Calibrate(measured, 0.3), **options),
+            lambda a, b: dict(zip(measured, inverse.at([a, b]), strict=True)),
+        ),
+    }
     for goal in GOALS:
-        (step, old_first, _), (_, first, later) = (
-            timed(goal, path) for path in (os.environ["MFBO_RELEASE"], HERE.parent)
-        )
-        rows.append([goal, step, old_first / step, first / step, later / step])
-    table(["120 runs", "The release's step, s", "Its result over that", "First result", "After a further run"], rows)
-    verdict("a first result takes at most 3 steps", max(row[3] for row in rows) <= 3)
-    verdict("one after a further run at most one", max(row[4] for row in rows) <= 1)
+        growing = Growing(goal, "rough", 88, 25, device)
+        studies[goal] = growing.study, growing.simulate
+    rows = []
+    for name, (study, simulate) in studies.items():
+        steps = []
+        for _ in range(max(7, 30 - len(study.trials))):
+            steps.append(seconds(study.ask, 1, warm_up=False))
+            study.tell(study.trials[-1], simulate(**study.trials[-1].params))
+        with tempfile.TemporaryDirectory() as folder:
+            calls = study.result, partial(plots.report, study, Path(folder) / "report.html")
+            rows.append([name, len(study.trials), np.mean(steps[-6:]), *(seconds(f, 1, warm_up=False) for f in calls)])
+    table(["Seconds", "Runs", "A step", "The answer", "Then the report"], rows)
 
 
 def waits(device):
