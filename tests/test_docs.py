@@ -41,6 +41,17 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_to_sections_lead_to_headings(page):
+    links = re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text())
+    assert [link for link in links if link[1] not in anchors(page.parent / (link[0] or page.name))] == []
+
+
 @pytest.mark.parametrize("module", ["mfbo", *(f"mfbo.{name}" for name in mfbo._MODULES if name != "errors")])
 def test_every_exported_name_is_in_the_reference_and_has_a_docstring(module):
     module, reference = importlib.import_module(module), (ROOT / "docs" / "api.md").read_text()

@@ -127,7 +127,7 @@ def find_mode(
         starts = torch.cat([starts[:1], _best(target, starts[1:], count - 1)])
     if count > 2:
         # Any one rough term hides the gain from removing the others, so only a start without them all finds it.
-        starts[-1] = starts[-1].lerp(starts.new_tensor(_VANISHED), hyperparameters.roughening)
+        starts = torch.cat([starts, starts[-1:].lerp(starts.new_tensor(_VANISHED), hyperparameters.roughening)])
     guess = replicates.information(starts)
     guess.diagonal(dim1=-2, dim2=-1).add_(CURVATURE)
     guess = guess.inverse()

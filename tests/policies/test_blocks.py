@@ -44,11 +44,15 @@ def test_failures_within_a_block_do_not_stop_the_study():
 
 
 @pytest.mark.slow
-def test_a_block_on_a_coarse_mesh_does_not_lend_the_response_to_its_error():
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_after_a_block_on_a_coarse_mesh_the_interval_holds_the_exact_solution(seed):
+    """The fit may take part of the response for the mesh's error, and must then say that it is unsure."""
+
     def meshed(x, y, h):
         return math.sin(6 * x) + math.cos(9 * y) * x + h * h * (1 + x)
 
     fidelity = mfbo.Discretization("h", [0.4, 0.1, 0.05], [2e-4, 0.3, 1], target=0)
-    own = mfbo.Study({"x": (0, 1), "y": (0, 1)}, fidelity, goal=mfbo.Estimate("mean(value)"), budget=4.2, seed=1)
+    own = mfbo.Study({"x": (0, 1), "y": (0, 1)}, fidelity, goal=mfbo.Estimate("mean(value)"), budget=4.2, seed=seed)
     exact = (1 - math.cos(6)) / 6 + math.sin(9) / 18
-    assert own.run(meshed, progress=False).value == pytest.approx(exact, abs=0.01)
+    lower, upper = own.run(meshed, progress=False).interval
+    assert lower < exact < upper

@@ -21,24 +21,24 @@ MANY_SITES = 4000
 """With more distinct points than this, a model that can do so leaves exact conditioning."""
 
 CORE = 2000
-_LEAST_BULK = 3 * CORE // 2
+_LEAST_BULK = 1.5  # In cores.
 
 
 def check_sizes(counts: Collection[int]) -> None:
     """Refuse what neither solver can take, given the number of distinct points at each fidelity."""
-    total, bulk = sum(counts), max(counts, default=0)
+    total, bulk, least = sum(counts), max(counts, default=0), round(_LEAST_BULK * CORE)
     if total > MAX_SITES:
         raise ValueError(f"A model is limited to {MAX_SITES:,} distinct points; got {total:,}.")
-    if total > MAX_EXACT and (bulk <= _LEAST_BULK or total - bulk > MAX_EXACT - CORE):
+    if total > MAX_EXACT and (bulk <= least or total - bulk > MAX_EXACT - CORE):
         raise ValueError(
-            f"A model of more than {MAX_EXACT:,} distinct points needs over {_LEAST_BULK:,} at one fidelity, and at "
+            f"A model of more than {MAX_EXACT:,} distinct points needs over {least:,} at one fidelity, and at "
             f"most {MAX_EXACT - CORE:,} at all the others; got {bulk:,} and {total - bulk:,}."
         )
 
 
 def has_a_bulk(sites: Sites, columns: list[int]) -> bool:
     """Whether these are one model's sites, and enough of them have the same values in the fidelity's `columns`."""
-    return sites.merged.y.dim() == 1 and _in_the_bulk(sites.merged.X, columns).sum() > _LEAST_BULK
+    return sites.merged.y.dim() == 1 and _in_the_bulk(sites.merged.X, columns).sum() > _LEAST_BULK * CORE
 
 
 def _in_the_bulk(X: Tensor, columns: list[int]) -> np.ndarray:
