@@ -102,7 +102,10 @@ def table(header, rows):
     def line(cells):
         return "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |"
 
-    print("\n".join([line(header), "|" + "---|" * len(header), *map(line, rows)]), end="\n\n", flush=True)
+    print(line(header), "|" + "---|" * len(header), sep="\n")
+    for row in rows:
+        print(line(row), flush=True)
+    print()
 
 
 def verdict(claim, holds):

@@ -5,6 +5,7 @@
 Times are of the processor, on one thread.
 """
 
+import itertools
 import resource
 import time
 import warnings
@@ -46,7 +47,8 @@ def ours(X, y, test):
 
 
 def exact(X, y, test):
-    with mock.patch("mfbo.models.joint.MANY_SITES", 10_000), mock.patch("mfbo.fitting.fit.MANY_SITES", 10_000):
+    """Conditioned on every run. Its hyperparameters are fitted to the same subset, as a study's are."""
+    with mock.patch("mfbo.models.joint.MANY_SITES", 10_000):
         return ours(X, y, test)
 
 
@@ -78,9 +80,9 @@ def measured(solver, cheap):
     return [solver.__name__, f"{cheap:,}", *times, float(errors.square().mean().sqrt()), covered, peak]
 
 
-def study(goal, ratio, seed):
+def study(goal, ratio, seed, budget):
     fidelity = mfbo.Levels("level", [0, 1], [1 / ratio, 1])
-    own = mfbo.Study({f"x{i}": (0, 1) for i in range(6)}, fidelity, goal=goal, budget=40, seed=seed)
+    own = mfbo.Study({f"x{i}": (0, 1) for i in range(6)}, fidelity, goal=goal, budget=budget, seed=seed)
     start = time.process_time()
     result = own.run(lambda level, **x: float(response(torch.tensor([[*x.values()]]).double(), level)), progress=False)
     seconds, (*_, test, truth) = time.process_time() - start, data(1)
@@ -92,19 +94,20 @@ def study(goal, ratio, seed):
 
 
 def main():
-    args = options(__doc__, None, ["sizes", "exact", "peer", "blocks"], peer_size=100_000, seeds=1)
+    args = options(__doc__, None, ["sizes", "exact", "peer", "blocks"], peer_size=100_000, seeds=1, budget=20)
     warnings.simplefilter("ignore")
     cases = {
         "sizes": [(ours, 10_000), (ours, 100_000)],
         "exact": [(ours, 5000), (exact, 5000)],
         "peer": [(gpboost, args.peer_size)],
     }
-    if rows := [measured(*case) for part in args.only for case in cases.get(part, [])]:
-        table(["Solver", "Cheap runs", "Fit, s", "Predict, s", "RMSE", "Coverage", "Peak so far, GB"], rows)
+    if chosen := [case for part in args.only for case in cases.get(part, [])]:
+        header = ["Solver", "Cheap runs", "Fit, s", "Predict, s", "RMSE", "Coverage", "Peak so far, GB"]
+        table(header, itertools.starmap(measured, chosen))
     if "blocks" in args.only:
-        goals = [mfbo.Emulate(), mfbo.Maximize()]
-        rows = [study(goal, ratio, seed) for goal in goals for seed in range(args.seeds) for ratio in (10, 10_000)]
-        table(["Goal", "Ratio", "Seed", "Time, s", "Cheap runs", "Dear runs", "Spent", "RMSE, or -value"], rows)
+        chosen = itertools.product([mfbo.Emulate(), mfbo.Maximize()], (10, 10_000), range(args.seeds), [args.budget])
+        header = ["Goal", "Ratio", "Seed", "Time, s", "Cheap runs", "Dear runs", "Spent", "RMSE, or -value"]
+        table(header, itertools.starmap(study, chosen))
 
 
 if __name__ == "__main__":

@@ -56,6 +56,7 @@ def answers(device):
     beam, inverse = mfbo.problems.Beam(), PROBLEMS["banana"]
     measured = dict(zip("uv", inverse.measured(inverse.truth, 0), strict=True))
     limited = mfbo.Minimize(output="mass", subject_to=["stress <= 200"])
+    calibrated = mfbo.Calibrate(measured, dict(zip(measured, inverse.noise, strict=True)))
     options = {"budget": 99, "seed": 0, "device": device}
     studies = {
         "A design under limits": (
@@ -63,7 +64,7 @@ def answers(device):
             beam,
         ),
         "A calibration": (
-            mfbo.Study(inverse.inputs, outputs=list(measured), goal=mfbo.Calibrate(measured, 0.3), **options),
+            mfbo.Study(inverse.inputs, outputs=list(measured), goal=calibrated, **options),
             lambda a, b: dict(zip(measured, inverse.at([a, b]), strict=True)),
         ),
     }
