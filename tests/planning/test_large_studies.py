@@ -6,6 +6,7 @@ import sqlite3
 import numpy as np
 import pytest
 import torch
+from botorch.test_functions import Hartmann
 
 import mfbo
 from mfbo import progress
@@ -204,3 +205,18 @@ def test_a_table_that_no_model_could_take_is_refused_before_it_is_stored():
 def test_a_model_too_large_for_samples_warns_if_its_dear_runs_are_few(dear, warns):
     warned = study_of(1000, dear, model_options=PLAIN).result().warnings
     assert any("takes its hyperparameters as known" in text for text in warned) == warns
+
+
+@pytest.mark.slow
+def test_a_warp_that_suits_many_cheap_runs_is_refused_if_it_spoils_their_link_to_the_target():
+    """The dear runs are at some of the cheap ones' inputs, as in a study's design. A subset loses those pairs."""
+    cheap, peaks = sobol(700, 6, 0), Hartmann(6, negate=True)
+    dear = cheap[:19]
+
+    def target(x):
+        return 1.2 * peaks(x) + 0.3 * (2 * x[:, 0] + x[:, 1]).sin() * (1 + x[:, 2])
+
+    study = mfbo.Study(dict.fromkeys("abcdef", (0, 1)), LEVELS, goal=mfbo.Emulate(), budget=0, seed=0, inference="map")
+    columns = dict(zip("abcdef", torch.cat([cheap, dear]).T, strict=True))
+    study.add_table(columns | {"level": [1] * 700 + [2] * 19, "value": torch.cat([peaks(cheap), target(dear)])})
+    assert study.model.warp.name is None

@@ -96,6 +96,11 @@ class Selection:
         if len(cheap) - len(self.best.form.unlinked) > 1:
             self._weigh(target)
 
+    def without_warp(self) -> Candidate | None:
+        """The best form with no warp, if the search chose one."""
+        is_chosen = self.best.form.warp is not None and "warp" in self._family.free
+        return self._fitted(replace(self.best.form, warp=None)) if is_chosen else None
+
     def _weigh(self, level: float) -> None:
         """Link a level to the others, or cut it off."""
         was_cut = level in self.best.form.unlinked
@@ -221,6 +226,13 @@ class Choice(NamedTuple):
     doubted: list[int]
 
 
+def _target_score(family: Family, form: Form, fitted: JointGP) -> float:
+    """On all the family's runs, with the hyperparameters of a model of some of them."""
+    model = family.build(form)
+    copy_values(fitted, model)
+    return family.target_score(form, model)
+
+
 def choose_form(family: Family, form: Form, model: JointGP, seed: int, keep: Collection[int] = ()) -> Choice:
     """The best form that a search from a fitted model finds. With many runs, it searches on some of them."""
     count = family.runs.y.shape[-1]
@@ -238,7 +250,12 @@ def choose_form(family: Family, form: Form, model: JointGP, seed: int, keep: Col
     selection.search()
     selection.judge_levels()
     best = selection.best
-    chosen = replace(best.form, wild_runs=tuple(rows[row] for row in best.form.wild_runs))
+    wild_runs = tuple(rows[row] for row in best.form.wild_runs)
+    if some is not family and (plain := selection.without_warp()) is not None:
+        # A subset shows little of the link between the levels, which is what a warp can spoil.
+        scores = [_target_score(family, replace(each.form, wild_runs=wild_runs), each.model) for each in (best, plain)]
+        best = best if scores[0] > scores[1] - _TARGET_MARGIN else plain
+    chosen = replace(best.form, wild_runs=wild_runs)
     if chosen != form:
         model = best.model
         if some is not family:
