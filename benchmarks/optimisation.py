@@ -23,7 +23,7 @@ def outcome(problem, seed, device, alone=False, inference="auto"):
     result = suite.run_study(problem, goal, seed, alone, device=device, inference=inference)[1]
     truth = float(problem.truth(torch.tensor([result.params[name] for name in problem.inputs], dtype=torch.float64)))
     regret = abs(truth - problem.optimum) / suite.response_range(problem)
-    return [regret, abs(truth - result.value) / result.std, bool(result.warnings)]
+    return [regret, abs(truth - result.value) / max(result.std, 1e-12), bool(result.warnings)]
 
 
 def on_suite(who, name, seed, device):
