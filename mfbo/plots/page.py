@@ -26,6 +26,7 @@ START = '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name
 _MOST_ROWS, _OPEN_UP_TO = 1000, 60
 _MOST_OUTPUTS = 4
 _MOST_SLICES = 6
+_WIDE = 7.0  # Inches. On a phone a wider picture scrolls, since shrinking it would leave its text too small.
 _KEYS = {
     "The model": "Lines are predictions, in their 95% bands. Dots are runs, and are fainter the further they lie from "
     "the slice. Far from the runs, the model is a guess.",
@@ -43,7 +44,8 @@ table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabul
 .table { margin: 1rem 0 } details td, .word { white-space: nowrap }
 th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #e6e9ee }
 .key { color: #4b5563; font-size: .9rem; margin: 0 }
-@media (max-width: 40rem) { th, td { padding: .15rem .4rem } .figure { overflow-x: auto } img { min-width: 36rem } }
+@media (max-width: 40rem) { th, td { padding: .15rem .4rem } }
+@media (max-width: 40rem) { .wide { overflow-x: auto } .wide img { min-width: 36rem } }
 """
 
 
@@ -140,8 +142,9 @@ def _trials(study: Study) -> str:
 
 def _section(caption: str, figure: Any) -> str:
     key = "".join(f'<p class="key">{text}</p>' for start, text in _KEYS.items() if caption.startswith(start))
+    kind = "wide" if figure.get_figwidth() > _WIDE else "narrow"
     image = f'<img alt="{escape(caption)}" src="{_embedded(figure)}">'
-    return f'<h2>{escape(caption)}</h2>{key}<div class="figure">{image}</div>'
+    return f'<h2>{escape(caption)}</h2>{key}<div class="{kind}">{image}</div>'
 
 
 def _text(text: str) -> str:
