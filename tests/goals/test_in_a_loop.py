@@ -233,7 +233,7 @@ def test_one_single_task_model_may_hold_the_objective_and_its_limit():
 
 
 def test_integer_bounds_round_nothing():
-    X, whole = GRID[::400], torch.tensor([[0], [1]])
+    X, whole = GRID[::250], torch.tensor([[0], [1]])
     model, goal = fit_surrogate(KrigingGP, X, (X - 0.7).square(), 0 * X), mfbo.Minimize()
     assert float(goal.answer(model, whole, 0).X) == pytest.approx(0.7, abs=0.01)
     assert float(choose_runs(goal.acquisition(model, whole, seed=0), whole, seed=0)) == pytest.approx(0.7, abs=0.05)
