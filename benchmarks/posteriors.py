@@ -2,7 +2,8 @@
 
     python -m benchmarks.posteriors
 
-A posterior is right if each mean is within 0.2 of its deviation, and each deviation within 20%.
+A posterior is right if each mean is within 0.2 of its deviation, and each deviation within 20%. One repetition of all
+the parts takes about twenty minutes on one core, so choose some with --only.
 """
 
 import warnings
@@ -71,7 +72,7 @@ def runs_needed(steps, truth):
 
 
 def main():
-    args = options(__doc__, 20, ["peer", *PARTS], peer_repetitions=3)
+    args = options(__doc__, 2, ["peer", *PARTS], peer_repetitions=3)
     truths = collect("mcmc", reference, [(name,) for name in PROBLEMS], args, peer=True)
     if "peer" in args.only:
         cases = [(name, seed) for seed in range(args.peer_repetitions) for name in PROBLEMS]
