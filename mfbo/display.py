@@ -34,8 +34,13 @@ def within(value: Any, low: float, high: float, digits: int = 4) -> str:
 
 def beside(value: Any, values: Iterable[Any]) -> str:
     """An output's value, with digits enough to tell it from others."""
+    return within(value, *extremes(values), 6)
+
+
+def extremes(values: Iterable[Any]) -> tuple[float, float]:
+    """The least and the greatest of those that are finite floats."""
     known = [each for each in values if isinstance(each, float) and math.isfinite(each)]
-    return within(value, min(known, default=0), max(known, default=0), 6)
+    return min(known, default=0.0), max(known, default=0.0)
 
 
 def text_table(rows: Sequence[Mapping[str, Any]]) -> str:

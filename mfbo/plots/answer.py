@@ -44,10 +44,9 @@ def _figures(study: Study, result: Result) -> Rows:
     def shown(value: float) -> str:
         return _shown(study, name, value) if result.params else f"{value:.6g}"
 
+    label = name if study.outputs and study.needs.signs and not study.needs.aims else "value"
     figures = {
-        name if study.outputs and study.needs.signs and not study.needs.aims else "value": None
-        if result.value is None
-        else shown(result.value),
+        label: None if result.value is None else shown(result.value),
         "standard deviation": result.std,
         "95% interval": result.interval and " to ".join(map(shown, result.interval)),
         "chance that the limits hold": result.feasibility,

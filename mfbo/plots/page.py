@@ -10,7 +10,7 @@ from functools import partial
 from html import escape
 from typing import Any
 
-from mfbo.display import beside, cell
+from mfbo.display import beside, cell, extremes
 from mfbo.errors import StudyError
 from mfbo.files import replacing
 from mfbo.goals.estimate import Estimate
@@ -134,7 +134,8 @@ def _trials(study: Study) -> str:
         if name in space.inputs.names:
             columns[name] = [space.inputs.shown(name, value) for value in values]
         elif not name.endswith("]") and (not columns or any(value not in (None, False) for value in values)):
-            columns[name] = [beside(value, values) for value in values]
+            ends = extremes(values)
+            columns[name] = [beside(value, ends) for value in values]
     count = f"The last {_MOST_ROWS} trials" if len(study.trials) > _MOST_ROWS else f"All {len(rows)} trials"
     table = _table(list(columns), list(zip(*columns.values(), strict=True)))
     return f"<h2>Trials</h2><details{' open' * (len(rows) <= _OPEN_UP_TO)}><summary>{count}</summary>{table}</details>"
