@@ -8,6 +8,7 @@ from functools import partial
 
 import scipy.stats
 import torch
+from botorch.models.transforms import Warp
 
 import mfbo
 from mfbo import models
@@ -84,6 +85,14 @@ def with_categories(X):
     return torch.stack([X[:, 0], (3 * X[:, 1]).floor()], dim=-1)
 
 
+def with_a_third_level(X, Y):
+    """A level 0 that depends on the first input alone."""
+    first = X[:6] * X.new_tensor([1, 1, 0])
+    return torch.cat([first, X]), torch.cat([(6 * first[:, :1]).sin(), Y])
+
+
+HEDGED = {"hedged": True, "wide_priors": True, "trend": "learned"}
+
 # For each model: how it is built, its fidelities and how it was fitted.
 MODELS = {
     "kriging": (partial(exact, models.KrigingGP), None, "map"),
@@ -115,6 +124,29 @@ MODELS = {
         [1, 2],
         "map",
     ),
+    "kriging, hedged, sampled": (partial(exact, models.KrigingGP, **HEDGED), None, "smc"),
+    "kriging, floor": (lambda X, Y: exact(models.KrigingGP, X, Y.clamp_min(0.3), **HEDGED), None, "map"),
+    "kriging, warped inputs": (
+        lambda X, Y: exact(models.KrigingGP, X, Y, input_transform=Warp(2, [0, 1])),
+        None,
+        "map",
+    ),
+    "autoregressive, hedged": (partial(exact, models.AutoregressiveGP, levels=[1, 2], **HEDGED), [1, 2], "map"),
+    "autoregressive, unordered": (
+        lambda X, Y: exact(
+            models.AutoregressiveGP, *with_a_third_level(X, Y), levels=[0, 1, 2], ordered=False, uses={0: [0]}
+        ),
+        [1, 2],
+        "map",
+    ),
+    "additive, hedged": (partial(exact, models.AdditiveFidelityGP, target=0, **HEDGED), [1, 0.25], "map"),
+    "additive, two columns": (
+        partial(exact, models.AdditiveFidelityGP, fidelity_dim=[1, 2], target=[0, 0]),
+        [1, 0.25],
+        "map",
+    ),
+    "fraction": (partial(exact, models.FractionGP), [0.25, 1], "map"),
+    "fraction, sampled": (partial(models.FractionGP, **HEDGED), [0.25, 1], "smc"),
 }
 
 

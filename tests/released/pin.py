@@ -82,11 +82,13 @@ def pin_programs(folder):
         time.sleep(0.1)
     time.sleep(1)
     driver.kill()
-    os.kill(int(started.read_text()), signal.SIGTERM)
+    os.kill(json.loads(started.read_text())["process"], signal.SIGTERM)
     time.sleep(1)
     for path in waits:
         path.unlink()
     time.sleep(1)
+    for path in folder.glob("*/*/.mfbo-started"):  # No machine's name is to be stored.
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"host": "localhost"}))
 
 
 def pin_model(name):

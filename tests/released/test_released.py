@@ -74,7 +74,7 @@ def test_a_stored_study_with_features_opens_whole_and_goes_on(tmp_path, folder, 
     resumed.tell(pending, features.CASES[name].simulator(**pending.params))
     features.advance(name, resumed, 1)
     assert as_pinned(resumed, entry)[:-1] == entry["trials"][:-1]
-    assert [trial.state for trial in resumed.trials[pending.id :]] == ["done", "done"]
+    assert [trial.state for trial in resumed.trials[pending.id :] if not trial.added] == ["done", "done"]
     assert resumed.result().message
 
 
