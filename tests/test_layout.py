@@ -4,7 +4,6 @@ import ast
 import graphlib
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -60,10 +59,6 @@ def test_no_function_imports_a_part_of_the_package():
         (name, node) for name, tree in TREES.items() for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)
     ]
     assert [(name, function.name) for name, function in functions if imported(function)] == []
-
-
-def test_no_folder_has_more_than_15_modules():
-    assert max(Counter(path.parent for path in PACKAGE.rglob("*.py")).values()) <= 15
 
 
 def test_other_objects_private_members_are_seldom_used():

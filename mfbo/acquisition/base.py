@@ -5,12 +5,12 @@ from abc import abstractmethod
 from collections.abc import Callable
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
-from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.checks import finite
 from mfbo.gp.belief import Belief, Projection, Updated
 from mfbo.gp.runs import check_finite
@@ -23,7 +23,7 @@ from mfbo.numerics.memory import chunk_rows
 Noise = float | Callable[[Tensor], Tensor] | None
 
 
-class BeliefAcquisition(AcquisitionFunction):
+class BeliefAcquisition(LogAcquisition):
     """An acquisition computed in logarithms from a model's posterior as it is at construction.
 
     Subclasses prepare what does not depend on the candidates in `_prepare`, and end their
@@ -46,12 +46,17 @@ class BeliefAcquisition(AcquisitionFunction):
             raise ValueError(f"The future noise is a variance and cannot be negative; got {noise!r}.")
         self._log = bool(log)
         self._ensemble = is_ensemble(model)
-        self._device = device_of(model)
+        self._marker = torch.empty(0, device=device_of(model))
         with torch.no_grad():
             self._today = belief_of(model)
         self._batch_shape = self._today.batch_shape[: -1 if self._ensemble else None]
         inputs = training_points(model)
         self._runs = 0 if inputs is None else inputs.shape[-2]
+
+    @property
+    def _device(self) -> torch.device:
+        """Where its beliefs are. A tensor keeps that, so that it follows them when `torch.load` moves them."""
+        return self._marker.device
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Condition on runs that were started and have no result yet, `batch x p x d`."""
@@ -63,26 +68,19 @@ class BeliefAcquisition(AcquisitionFunction):
                 self._belief = Updated(self._today, pending, noise=self._pending_noise(pending))
             self._prepare()
 
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `batch x q x d` candidates to `batch` values."""
-        value = self.log_value(X)
-        return (value if self._log else value.exp()).to(X.dtype)
-
     def log_value(self, X: Tensor) -> Tensor:
-        """The logarithm of the value, in float64, whatever the `log` option."""
         X = with_task(self.model, X)
         if X.device.type == "cpu":  # Elsewhere the check would make every call wait for the device.
             self._check(X, "X")
         shape = broadcast_shapes(X.shape[:-2], self._batch_shape)
         own = shape[len(shape) - len(self._batch_shape) :]
-        candidates = X.double().expand(*shape, -1, -1).reshape(-1, *own, *X.shape[-2:])
+        candidates = X.to(self._device, torch.float64).expand(*shape, -1, -1).reshape(-1, *own, *X.shape[-2:])
         width = self._entries(X.shape[-2]) * max(own.numel(), self._today.batch_shape.numel())
-        chunks = candidates.chunk(max(1, math.ceil(len(candidates) / chunk_rows(width, X.device))))
+        chunks = candidates.chunk(max(1, math.ceil(len(candidates) / chunk_rows(width, candidates.device))))
         if len(chunks) == 1:
-            return self._averaged(chunks[0]).reshape(shape)
+            return self._averaged(chunks[0]).reshape(shape).to(X.device)
         evaluate = self._averaged_without_graph if candidates.requires_grad else self._averaged
-        return torch.cat([evaluate(chunk) for chunk in chunks]).reshape(shape)
+        return torch.cat([evaluate(chunk) for chunk in chunks]).reshape(shape).to(X.device)
 
     @abstractmethod
     def _log_value(self, X: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from botorch.acquisition import AcquisitionFunction
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfbo.acquisition.rate import MaxRateSUR, OfAGain, log_value
@@ -17,8 +16,6 @@ class Guided(OfAGain):
         preferred: From `N x batch x d` runs to whether each is of the kind wanted. One that is goes first.
     """
 
-    _log = True
-
     def __init__(
         self,
         gain: AcquisitionFunction,
@@ -28,13 +25,7 @@ class Guided(OfAGain):
         super().__init__(gain)
         self.starts, self.preferred = starts, preferred
 
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `batch x q x d` candidates to `batch` values."""
-        return self.log_value(X).to(X.dtype)
-
     def log_value(self, X: Tensor) -> Tensor:
-        """The same in float64."""
         return log_value(self.gain, X)
 
 

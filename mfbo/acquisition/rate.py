@@ -10,9 +10,9 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.deterministic import DeterministicModel
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.checks import one_of
 from mfbo.models.adapter import device_of
 from mfbo.numerics.devices import on_device
@@ -53,7 +53,7 @@ def log_value(acquisition: AcquisitionFunction, X: Tensor, is_log: bool = False)
     return value.clamp_min(TINY).log()
 
 
-class OfAGain(AcquisitionFunction):
+class OfAGain(LogAcquisition):
     """An acquisition that is made from another, which holds the pending runs."""
 
     def __init__(self, gain: AcquisitionFunction) -> None:
@@ -71,14 +71,15 @@ class OfAGain(AcquisitionFunction):
 class FromTheCpu(OfAGain):
     """The logarithm of an acquisition on any device, for points on the CPU. With `is_log`, its own value."""
 
-    _log = True
-
     def __init__(self, gain: AcquisitionFunction, is_log: bool = False) -> None:
         super().__init__(gain)
-        self.log_value = on_device(functools.partial(log_value, gain, is_log=is_log), device_of(gain.model))
+        self._from_the_cpu = on_device(functools.partial(log_value, gain, is_log=is_log), device_of(gain.model))
 
     def forward(self, X: Tensor) -> Tensor:
-        return self.log_value(X)
+        return self._from_the_cpu(X)
+
+    def log_value(self, X: Tensor) -> Tensor:
+        return self._from_the_cpu(X)
 
 
 class MaxRateSUR(OfAGain):
@@ -113,14 +114,7 @@ class MaxRateSUR(OfAGain):
         if X_pending is not None:
             self.set_X_pending(X_pending)
 
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `batch x q x d` candidates to `batch` values."""
-        value = self.log_value(X)
-        return (value if self._log else value.exp()).to(X.dtype)
-
     def log_value(self, X: Tensor) -> Tensor:
-        """The logarithm of the value, in float64, whatever the `log` option."""
         costs = run_costs(self.cost, X)
         total = costs.sum(dim=-1) if self.batch_cost == "sum" else costs.amax(dim=-1)
         return log_value(self.gain, X, self._gain_is_log) - total.log()

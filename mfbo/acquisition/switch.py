@@ -1,13 +1,12 @@
 """A different criterion for each model of a batch."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
 
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.acquisition.rate import log_value
 
 
@@ -16,10 +15,8 @@ def switched(choice: Tensor, chosen: AcquisitionFunction, other: AcquisitionFunc
     return chosen if choice.all() else _Switch(choice, chosen, other)
 
 
-class JoinedGains(AcquisitionFunction):
+class JoinedGains(LogAcquisition):
     """A log gain that is made of several others, which share their pending runs."""
-
-    _log = True
 
     def __init__(self, model: Model, gains: Sequence[AcquisitionFunction]) -> None:
         super().__init__(model)
@@ -29,15 +26,6 @@ class JoinedGains(AcquisitionFunction):
         super().set_X_pending(X_pending)
         for gain in self._gains:
             gain.set_X_pending(X_pending)
-
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `batch x q x d` candidates to `batch` values."""
-        return self.log_value(X).to(X.dtype)
-
-    @abstractmethod
-    def log_value(self, X: Tensor) -> Tensor:
-        """The same, in double precision."""
 
 
 class _Switch(JoinedGains):

@@ -30,6 +30,7 @@ from mfbo.models.outputs.multi_output import by_output, has_several_outputs
 from mfbo.models.tools.log_levels import levels_on_data_scale
 from mfbo.models.tools.paths import PosteriorPaths, spread_anchors
 from mfbo.models.tools.transforms import adopted, bends_inputs, queried, warp_for
+from mfbo.numerics.derivatives import check_reverse_mode
 
 _DATA = ("train_X", "train_Y", "train_Yvar", "noise_scale", "input_transform", "outcome_transform")
 
@@ -73,7 +74,7 @@ class BeliefModel(ModelCore, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Any:
-        """The Gaussian posterior at `batch x q x d` points, at any fidelity.
+        """The Gaussian posterior at `batch x q x d` points, at any fidelity. It is on the points' device.
 
         `observation_noise=True` adds each point's own level's noise; a `batch x q x 1` tensor is added as it is.
         With a warp, the samples are exact, `mean` is their median, and `variance` gives the 95% interval's width.
@@ -201,15 +202,16 @@ class BeliefModel(ModelCore, FantasizeMixin):
         return posterior_of(self._predict(X, observation_noise), self.warp_at(X), self._is_ensemble)
 
     def _predict(self, X: Tensor, observation_noise: bool | Tensor) -> MultivariateNormal:
+        check_reverse_mode(X, "The posterior")
         self.check_points(X, "X")
-        belief, points = self.belief(), X.double()
+        belief, points = self.belief(), X.to(self.runs.X.device, torch.float64)
         noise: Tensor | None
         if isinstance(observation_noise, Tensor):
-            noise = self._with_sample_dim(observation_noise).squeeze(-1).double()
+            noise = self._with_sample_dim(observation_noise).squeeze(-1).to(points)
             noise = warped_noise(belief, self.warp, points, noise)
         else:
             noise = belief.noise(points) if observation_noise else None
-        return distribution(belief, points, noise, self.runs.X.dtype)
+        return distribution(belief, points, noise, self.runs.X.dtype, X.device)
 
 
 @DrawMatheronPaths.register(BeliefModel)

@@ -83,7 +83,7 @@ class LogCostGP(DeterministicModel):
     def quantile(self, X: Tensor, deviations: float) -> Tensor:
         """The cost of a run at `... x d` points, so many standard deviations above its median in logarithms."""
         self._belief = belief = self._belief or self.process.belief()
-        points = self._with_effort(X.double().reshape(-1, X.shape[-1]))
+        points = self._with_effort(X.to(self.slope.device, torch.float64).reshape(-1, X.shape[-1]))
         effort = points[:, -1]
         known = belief.project(points)
         log_cost = self.slope * effort + known.mean
@@ -92,7 +92,7 @@ class LogCostGP(DeterministicModel):
             scatter = (known.variance + belief.noise(points)) * is_scattered
             beyond = (effort - self.points[:, -1].max()).relu()
             log_cost = log_cost + deviations * (scatter + (_DOUBT * beyond).square()).sqrt()
-        return log_cost.exp().reshape(X.shape[:-1]).to(X.dtype)
+        return log_cost.exp().reshape(X.shape[:-1]).to(X)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_belief": None}

@@ -60,8 +60,13 @@ class _Deferred(LinearOperator):
         return DenseLinearOperator(self.to_dense())._unsqueeze_batch(dim)
 
 
-def distribution(belief: Belief, X: Tensor, noise: Tensor | None, dtype: torch.dtype) -> MultivariateNormal:
-    """The joint distribution at `... x q x d` points, plus independent `noise` of shape `... x q`."""
+def distribution(
+    belief: Belief, X: Tensor, noise: Tensor | None, dtype: torch.dtype, device: torch.device
+) -> MultivariateNormal:
+    """The joint distribution at `... x q x d` points, plus independent `noise` of shape `... x q`.
+
+    The points and the noise are on the belief's device, and the result is on `device`.
+    """
     points = belief.project(X)
     mean = points.mean.expand(torch.broadcast_shapes(points.mean.shape, (*belief.batch_shape, 1)))
     variance = (points.variance if noise is None else points.variance + noise).expand(mean.shape)
@@ -69,11 +74,11 @@ def distribution(belief: Belief, X: Tensor, noise: Tensor | None, dtype: torch.d
     @cache
     def covariance() -> Tensor:
         matrix = belief.joint(points) + torch.diag_embed(variance - points.variance)
-        return ((matrix + matrix.mT) / 2).to(dtype)
+        return ((matrix + matrix.mT) / 2).to(device, dtype)
 
     if X.shape[-2] <= _DENSE_UP_TO or variance.requires_grad:
-        return UnflooredNormal(mean.to(dtype), DenseLinearOperator(covariance()))
-    return UnflooredNormal(mean.to(dtype), _Deferred(variance.to(dtype), covariance))
+        return UnflooredNormal(mean.to(device, dtype), DenseLinearOperator(covariance()))
+    return UnflooredNormal(mean.to(device, dtype), _Deferred(variance.to(device, dtype), covariance))
 
 
 def warped_noise(belief: Belief, warp: Warp, X: Tensor, noise: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import UnflooredNormal
 from mfbo.models.parts.assembly import Assembly
 from mfbo.models.tools.transforms import InputWarping, bends_inputs
+from mfbo.numerics.derivatives import differentiable_once
 from mfbo.space.columns import is_at
 
 _DEEPEST_UPDATE = 8  # Each update slows predictions a little, so a long chain is factorised afresh.
@@ -104,6 +105,7 @@ class JointGP(BeliefModel):
     def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
         """Replace the runs, keeping the hyperparameters. A new number of runs gets its levels' noise."""
         X = self.runs.X if inputs is None else inputs if isinstance(inputs, Tensor) else inputs[0]
+        X = X.to(self.runs.X.device)
         y = column((self.warp.inverse(self.runs.y) if targets is None else targets).unsqueeze(-1), X, "targets")
         self.warp.check(y, "targets")
         y = self.warp(y)
@@ -118,7 +120,8 @@ class JointGP(BeliefModel):
     def compute_custom_loss(self, mll: Any = None) -> Tensor:
         """Minus the log posterior per run, which BoTorch's own optimisers minimise."""
         target = LogPosterior(self, "map")
-        return -target(target.hyperparameters.read()) / self.runs.X.shape[-2]
+        theta = differentiable_once(target.hyperparameters.read(), "The loss")
+        return -target(theta) / self.runs.X.shape[-2]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": None, "_sites_cache": None, "is_unchanging": False}

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfbo.numerics.distances import differences, distances, gradients_along
 from mfbo.numerics.memory import block_count
 
 _LOG2_E = math.log2(math.e)
@@ -22,8 +23,7 @@ def correlation(z1: Tensor, z2: Tensor, nu: float, blend: Tensor | None = None) 
         blend: `... x 1 x 1`. If given, the result is `blend * Matérn + (1 - blend) * Gaussian`.
     """
     if nu == 0.5:
-        # The root would magnify the rounding in the expanded square below.
-        return torch.cdist(z1, z2, compute_mode="donot_use_mm_for_euclid_dist").neg().exp()
+        return distances(z1, z2, exact=True).neg().exp()
     if not (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (z1, z2, blend))):
         return _in_place(_exponent(z1, z2, nu, blend)[0], nu, blend)
     result: Tensor = _Correlation.apply(z1, z2, nu, blend)
@@ -105,12 +105,15 @@ class _Correlation(torch.autograd.Function):
                 gaussian = exponent.exp2_()
                 gap = value - gaussian
                 value, slope = torch.addcmul(gaussian, gap, blend), torch.lerp(gaussian, slope, blend)
-        ctx.save_for_backward(left, right, slope, gap)
+        ctx.nu = nu
+        ctx.save_for_backward(left, right, slope, gap, z1, z2, blend)
         return value
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        left, right, slope, gap = ctx.saved_tensors
+        left, right, slope, gap, z1, z2, blend = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return _differentiable_gradients(grads[0], z1, z2, ctx.nu, blend)
         pull, wanted = grads[0] * slope, ctx.needs_input_grad
         results: list[Tensor | None] = [None] * 4
         # The column of ones in each factor gives the sum of `pull` from the same product.
@@ -123,3 +126,27 @@ class _Correlation(torch.autograd.Function):
         if wanted[3]:
             results[3] = torch.mul(grads[0], gap, out=pull).sum(dim=(-2, -1), keepdim=True)
         return tuple(results)
+
+
+def _differentiable_gradients(
+    grad: Tensor, z1: Tensor, z2: Tensor, nu: float, blend: Tensor | None
+) -> tuple[Tensor | None, ...]:
+    """`_Correlation.backward` in operations that autograd can follow, for second derivatives.
+
+    It takes the differences themselves, since the slope's derivative would magnify an expanded square's rounding.
+    """
+    gaps = differences(z1, z2)
+    squares = gaps.square().sum(dim=-1)
+    gaussian = (-squares / 2).exp()
+    slope, for_blend = gaussian, None
+    if nu != math.inf:
+        t = -_LOG2_E * (2 * nu * squares.clamp_min(1e-60)).sqrt()
+        slope = nu / (nu - 1) * _differentiable_matern(t, int(nu) - 1)
+        if blend is not None:
+            slope = torch.lerp(gaussian, slope, blend)
+            for_blend = (grad * (_differentiable_matern(t, int(nu)) - gaussian)).sum(dim=(-2, -1), keepdim=True)
+    return *gradients_along(gaps, -grad * slope), None, for_blend
+
+
+def _differentiable_matern(t: Tensor, p: int) -> Tensor:
+    return sum(coefficient * t**k for k, coefficient in enumerate(_coefficients(p))) * t.exp2()

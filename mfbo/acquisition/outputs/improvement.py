@@ -5,14 +5,14 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.multi_objective.box_decompositions.non_dominated import FastNondominatedPartitioning
-from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from mfbo.acquisition.base import Noise
+from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.acquisition.outputs.beliefs import Beliefs, Forecast, checked_noises, output_models
 from mfbo.acquisition.outputs.limits import Constraints, Limits
 from mfbo.models.adapter import device_of, resolved_targets, training_points
@@ -27,7 +27,7 @@ _OPEN_END = 1e100  # Infinity would leave the gradient undefined.
 _BEYOND_REACH = 1e4  # Standard deviations.
 
 
-class _FeasibleImprovement(AcquisitionFunction):
+class _FeasibleImprovement(LogAcquisition):
     """`V(x) * sum_k w_k rho_k^2 / sum_k w_k`, where `w_k = (s_k d log V / d m_k)^2`.
 
     V is the expected volume that the objectives at the target fidelity would add to some boxes, times the
@@ -95,22 +95,15 @@ class _FeasibleImprovement(AcquisitionFunction):
             feasible = self._limits.log_probabilities(forecast)[0].sum(dim=-1) > _LIKELY
             self._prepare(baseline, self._objectives(forecast).mean, feasible)
 
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `batch x q x d` candidates to `batch` values."""
-        value = self.log_value(X)
-        return (value if self._log else value.exp()).to(X.dtype)
-
     def log_value(self, X: Tensor) -> Tensor:
         """The logarithm of the value, in float64. A batch is the sum of its runs, each less sure than those before."""
         if X.shape[-1] != len(self._target):
             raise ValueError(f"X must be q x {len(self._target)}, with the columns of train_X; got {tuple(X.shape)}.")
         shape = broadcast_shapes(X.shape[:-2], self._batch_shape)
-        candidates = (
-            X.double().expand(*shape, -1, -1).reshape(-1, *shape[len(shape) - len(self._batch_shape) :], *X.shape[-2:])
-        )
-        rows = chunk_rows(2 * X.shape[-2] * (self._runs + self._lower.numel()), X.device)
-        return torch.cat([self._summed(chunk) for chunk in candidates.split(rows)]).reshape(shape)
+        own = shape[len(shape) - len(self._batch_shape) :]
+        candidates = X.to(self._target).expand(*shape, -1, -1).reshape(-1, *own, *X.shape[-2:])
+        rows = chunk_rows(2 * X.shape[-2] * (self._runs + self._lower.numel()), candidates.device)
+        return torch.cat([self._summed(chunk) for chunk in candidates.split(rows)]).reshape(shape).to(X.device)
 
     def _summed(self, X: Tensor) -> Tensor:
         X = X.unsqueeze(-3) if self._ensemble else X

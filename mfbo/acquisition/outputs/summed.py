@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition
+from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.models.adapter import device_of
 from mfbo.models.outputs.stacking import Group
 
 
-class OutputGains(AcquisitionFunction):
+class OutputGains(LogAcquisition):
     """A weighted sum over the outputs. The gain of a group of several has them as its last batch dimension."""
 
     def __init__(
@@ -37,16 +36,10 @@ class OutputGains(AcquisitionFunction):
         for gain, is_stacked in zip(self._gains, self._is_stacked, strict=True):
             gain.set_X_pending(X_pending.unsqueeze(-3) if is_stacked and X_pending is not None else X_pending)
 
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `batch x q x d` candidates to `batch` values."""
-        value = self.log_value(X)
-        return (value if self._log else value.exp()).to(X.dtype)
-
     def log_value(self, X: Tensor) -> Tensor:
-        """The logarithm of the value, in float64."""
+        points = X.to(self._log_weights.device)
         values = [
-            gain.log_value(X.unsqueeze(-3)) if is_stacked else gain.log_value(X).unsqueeze(-1)
+            gain.log_value(points.unsqueeze(-3)) if is_stacked else gain.log_value(points).unsqueeze(-1)
             for gain, is_stacked in zip(self._gains, self._is_stacked, strict=True)
         ]
-        return (torch.cat(values, dim=-1) + self._log_weights).logsumexp(dim=-1)
+        return (torch.cat(values, dim=-1) + self._log_weights).logsumexp(dim=-1).to(X.device)

@@ -8,6 +8,7 @@ from torch import Tensor
 from mfbo.gp.belief import Belief, Projection
 from mfbo.gp.conditioning import Conditioned
 from mfbo.gp.scales import DataScales
+from mfbo.numerics.distances import distances
 from mfbo.space.columns import is_at
 
 _MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
@@ -36,7 +37,7 @@ class LocallyScaled(Belief):
 
     def project(self, X: Tensor) -> Projection:
         before = self.base.project(X)
-        nearness = (torch.cdist(X * self._per_side, self._sites).square() + 1e-12) ** -2
+        nearness = (distances(X * self._per_side, self._sites).square() + 1e-12) ** -2
         nearby = (nearness * self._squares.unsqueeze(-2)).sum(dim=-1) / nearness.sum(dim=-1)
         least = torch.maximum(self._typical, (before.variance / self._resolved).clamp_max(1))
         factor = torch.maximum(nearby, least)

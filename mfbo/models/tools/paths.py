@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfbo.gp.belief import Belief, Draws, Projection
 from mfbo.gp.warp import Warp
+from mfbo.numerics.derivatives import check_reverse_mode
 from mfbo.numerics.linalg import broadcast_shapes
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import cpu_generator, derive, normals, sobol
@@ -64,7 +65,8 @@ class PosteriorPaths(SamplePath):
     def forward(self, X: Tensor) -> Tensor:
         if X.dim() < 2 or X.shape[-1] != self._origin.shape[-1]:
             raise ValueError(f"X must be q x {self._origin.shape[-1]}; got shape {tuple(X.shape)}.")
-        points = (X.unsqueeze(-3) if self._adds_sample_dim else X).double()
+        check_reverse_mode(X, "A path")
+        points = (X.unsqueeze(-3) if self._adds_sample_dim else X).to(self._origin)
         # Leading dimensions that the belief lacks are folded into the rows, so that nothing is copied for each.
         dims = len(self._belief.batch_shape) + 2
         points = points[(None,) * (dims + 1 - points.dim())]

@@ -64,6 +64,10 @@ def adopted(transform: Module | None, X: Tensor, bounds: Tensor) -> Module | Non
 
 def queried(transform: Module | None, X: Tensor) -> Tensor:
     """The points, in the runs' units, that X stands for under such transforms as `InputPerturbation`."""
+    if transform is None:
+        return X
+    device = X.device
+    X = X.to(next((buffer.device for buffer in transform.buffers()), device))
     earlier: list[InputTransform] = []
     for part in _parts(transform):
         if not _is_for_queries(part):
@@ -74,7 +78,7 @@ def queried(transform: Module | None, X: Tensor) -> Tensor:
         X = copy.deepcopy(part).eval()(X)  # It may keep its last points, which would count as a change to the model.
         for affine in reversed(earlier):
             X = affine.untransform(X)
-    return X
+    return X.to(device)
 
 
 def bends_inputs(transform: Module | None) -> bool:
