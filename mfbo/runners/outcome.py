@@ -1,19 +1,22 @@
 """What a run returned, checked."""
 
+import contextlib
 import difflib
 import math
 import sys
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from mfbo.checks import finite, known_name, positive
 from mfbo.errors import DataWarning
 from mfbo.store.trial import SINGLE_OUTPUT, Sizes
+from mfbo.tables.status import claims, field_named
 
 _PARTS = ("value", "variance", "cost")
 T = TypeVar("T")
@@ -22,9 +25,11 @@ T = TypeVar("T")
 class Outcome(NamedTuple):
     """The values and their noise variances by output. A run that failed has none, and `reason` says why.
 
-    `missing` lists the outputs that were given as NaN. `misspelt` has, for an output that a program did not print,
-    the label that it printed and may have meant. `stages` has the fidelities that it passed on its way, each with
-    the values there.
+    Attributes:
+        missing: The outputs that were given as NaN.
+        misspelt: For an output that the run did not give, the name that it gave and may have meant.
+        stages: The fidelities that it passed on its way, each with the values and then the variances there.
+        doubts: Warnings, to be given once the result is stored.
     """
 
     values: dict[str, Any]
@@ -34,7 +39,16 @@ class Outcome(NamedTuple):
     seconds: float | None = None
     missing: Sequence[str] = ()
     misspelt: Mapping[str, str] = {}
-    stages: Sequence[tuple[float, dict[str, Any]]] = ()
+    stages: Sequence[Sequence[Any]] = ()
+    doubts: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Disowned:
+    """What stands for the value of a run that says that it failed, with any cost that it reported."""
+
+    reason: str
+    cost: object = None
 
 
 class Printed(dict[str, Any]):
@@ -53,41 +67,122 @@ def failure(reason: str, seconds: float | None = None, cost: float | None = None
     return Outcome({}, {}, cost, reason, seconds)
 
 
-def checked(sizes: Sizes, value: Any, variance: Any = None, cost: Any = None) -> Outcome:
+class _Faults:
+    """Raises the error about a part of a result, or keeps it and lets the rest be read."""
+
+    def __init__(self, is_tolerant: bool) -> None:
+        self._is_tolerant = is_tolerant
+        self.errors: list[Exception] = []
+
+    @contextlib.contextmanager
+    def of_a_part(self) -> Iterator[None]:
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            if not self._is_tolerant:
+                raise
+            self.errors.append(error)
+
+
+def checked(
+    sizes: Sizes,
+    value: Any,
+    variance: Any = None,
+    cost: Any = None,
+    *,
+    inputs: Collection[str] = (),
+    is_final: bool = False,
+) -> Outcome:
     """A run's result, or an error that names the part at fault. An output that is NaN or masked is left out.
 
-    `value` may be whatever a simulator may return, so it may hold the variance and the cost too. A variance that is
-    NaN was not reported.
+    `value` may be whatever a simulator may return, so it may hold the variance, the cost, stages and a status too.
+    A variance that is NaN was not reported.
+
+    Args:
+        inputs: The study's. A key that is one of them is no status.
+        is_final: Nobody could mend the result and give it again. So a faulty part only gets a warning.
     """
-    if isinstance(value, Mapping) and "stages" in value and "stages" not in (sizes or ()):
-        rest = {key: item for key, item in value.items() if key != "stages"}
-        return checked(sizes, rest, variance, cost)._replace(stages=_checked_stages(sizes, value["stages"]))
+    faults, fields = _Faults(is_final), _fields(sizes, value)
+    said = claims(fields, [*(sizes or ()), *inputs])
+    if said.failure is not None:
+        value = Disowned(said.failure, None if "cost" in (sizes or ()) else fields.get("cost"))
+    if isinstance(value, Disowned):
+        amount = _as_float(value.cost if cost is None else cost)
+        return failure(value.reason, cost=amount if 0 < amount < math.inf else None)
+    stages, doubts = [], said.doubts
+    if "stages" in fields and "stages" not in (sizes or ()):
+        rest = {key: item for key, item in fields.items() if key != "stages"}
+        value = (rest, *value[1:]) if isinstance(value, tuple) and not _is_named(sizes, value) else rest
+        stages = _checked_stages(sizes, fields["stages"], doubts)
+    outcome = _checked_parts(sizes, value, variance, cost, faults)
+    if faults.errors and not outcome.values:
+        raise faults.errors[0]
+    doubts += [f"Part of a run's result is left out, and the rest is kept. {error}" for error in faults.errors]
+    return outcome._replace(stages=stages if outcome.values else (), doubts=doubts)
+
+
+def _checked_parts(sizes: Sizes, value: Any, variance: Any, cost: Any, faults: _Faults) -> Outcome:
+    misspelt = value.misspelt if isinstance(value, Printed) else {}
     value, own_variance, own_cost = _parts(sizes, value)
     variance, cost = _given_once(variance, own_variance, "variance"), _given_once(cost, reported_cost(own_cost), "cost")
-    cost = None if cost is None else positive(cost, "cost")
-    given = _by_output(sizes, value, "value")
-    read = {name: _read(item, (sizes or {}).get(name), _subject(sizes, name)) for name, item in given.items()}
+    read, amount = {}, None
+    for name, item in _by_output(sizes, value, "value", faults).items():
+        with faults.of_a_part():
+            read[name] = _read(item, (sizes or {}).get(name), _subject(sizes, name))
+    with faults.of_a_part():
+        amount = None if cost is None else positive(cost, "cost")
     values = {name: item for name, item in read.items() if all(map(math.isfinite, _listed(item)))}
     missing = [name for name in read if name not in values]
     if not values:
-        reason = f"The value was {read[SINGLE_OUTPUT]}." if sizes is None else "No output has a finite value."
-        return Outcome({}, {}, cost, reason, missing=missing)
-    variances = {}
-    for name, item in ({} if variance is None else _by_output(sizes, variance, "variance")).items():
-        if name in values and not math.isnan(_as_float(item)):
-            if (sizes or {}).get(name):
-                raise ValueError(f"The curve {name!r} takes no variance. With noisy=True its noise is inferred.")
-            variances[name] = finite(item, "variance")
-            if variances[name] < 0:
-                raise ValueError(f"variance cannot be negative; got {item!r}.")
-    misspelt = value.misspelt if isinstance(value, Printed) else {}
-    return Outcome(values, variances, cost, missing=missing, misspelt=misspelt)
+        reason = f"The value was {read.get(SINGLE_OUTPUT)}." if sizes is None else "No output has a finite value."
+        return Outcome({}, {}, amount, reason, missing=missing)
+    given, variances = {}, {}
+    with faults.of_a_part():
+        given = {} if variance is None else _by_output(sizes, variance, "variance", faults)
+    for name, item in given.items():
+        with faults.of_a_part():
+            if name in values and not math.isnan(_as_float(item)):
+                variances[name] = _checked_variance(name, item, (sizes or {}).get(name))
+    return Outcome(values, variances, amount, missing=missing, misspelt=misspelt)
 
 
-def _checked_stages(sizes: Sizes, stages: object) -> list[tuple[float, dict[str, Any]]]:
-    if not isinstance(stages, Mapping):
-        raise TypeError(f"stages must be a dict from earlier fidelities to the results there; got {stages!r}.")
-    return [(finite(level, "A stage"), checked(sizes, value).values) for level, value in stages.items()]
+def _checked_variance(name: str, item: Any, size: int | None) -> float:
+    if size:
+        raise ValueError(f"The curve {name!r} takes no variance. With noisy=True its noise is inferred.")
+    if (variance := finite(item, "variance")) < 0:
+        raise ValueError(f"variance cannot be negative; got {item!r}.")
+    return variance
+
+
+def _checked_stages(sizes: Sizes, stages: object, doubts: list[str]) -> list[Sequence[Any]]:
+    """The stages that can be read. Each of the others adds to `doubts`."""
+    if stages is None:
+        return []
+    if not hasattr(stages, "items"):
+        doubts.append(f"A run's stages are skipped: they must be a dict by fidelity; got {repr(stages)[:200]}.")
+        return []
+    kept: list[Sequence[Any]] = []
+    for level, value in stages.items():
+        try:
+            stage = checked(sizes, value)
+            kept.append((level if isinstance(level, str) else finite(level, "Its key"), stage.values, stage.variances))
+        except (TypeError, ValueError) as error:
+            doubts.append(f"A run's stage {level!r} is skipped. {error}")
+    return kept
+
+
+def _fields(sizes: Sizes, returned: Any) -> Mapping[Any, Any]:
+    """A result's parts by name, if they have names."""
+    if isinstance(returned, tuple):
+        is_named = _is_named(sizes, returned)
+        return cast(NamedTuple, returned)._asdict() if is_named else _fields(sizes, next(iter(returned), None))
+    return {key: returned[key] for key in returned.keys()} if hasattr(returned, "keys") else {}  # noqa: SIM118
+
+
+def _is_named(sizes: Sizes, items: tuple[Any, ...]) -> bool:
+    """Whether a tuple's fields have names that a dict of a run's results could have."""
+    names = getattr(items, "_fields", None)
+    return names is not None and all(name in (*_PARTS, "stages", *(sizes or ())) or field_named(name) for name in names)
 
 
 def reported_cost(cost: T) -> T | None:
@@ -101,8 +196,8 @@ def _parts(sizes: Sizes, returned: Any) -> tuple[Any, Any, Any]:
     A dict of named outputs may hold `variance` and `cost` too.
     """
     names = set(sizes or ())
-    if isinstance(returned, tuple) and hasattr(returned, "_asdict") and set(returned._asdict()) <= {*_PARTS, *names}:
-        returned = returned._asdict()
+    if isinstance(returned, tuple) and _is_named(sizes, returned):
+        returned = _fields(sizes, returned)
     if isinstance(returned, tuple) and not _is_the_curve(sizes, returned):
         if not 1 <= len(returned) <= len(_PARTS):
             raise TypeError(f"A tuple must hold a run's value, then its variance and cost; got {repr(returned)[:200]}.")
@@ -161,7 +256,7 @@ def _marks_a_failure(item: Any) -> bool:
     return _is_masked(item) or (is_number and not math.isfinite(item))
 
 
-def _by_output(sizes: Sizes, given: Any, what: str) -> dict[str, Any]:
+def _by_output(sizes: Sizes, given: Any, what: str, faults: _Faults) -> dict[str, Any]:
     if sizes is None:
         if isinstance(given, Mapping):
             raise TypeError(f"A run's {what} must be one number; got {given!r}. For several, give the study outputs=.")
@@ -169,9 +264,11 @@ def _by_output(sizes: Sizes, given: Any, what: str) -> dict[str, Any]:
     if hasattr(given, "keys"):
         keys = list(given.keys())
         # A further key is taken for a slip only if an output is lacking.
-        keys = list(sizes) if what == "value" and set(sizes) <= set(keys) else keys
-        named = {known_name(name, sizes, "one of the outputs"): given[name] for name in keys}
-        return {name: named[name] for name in sizes if named.get(name) is not None}
+        for key in () if what == "value" and set(sizes) <= set(keys) else keys:
+            with faults.of_a_part():
+                if not field_named(key):
+                    known_name(key, sizes, "one of the outputs")
+        return {name: given[name] for name in sizes if name in keys and given[name] is not None}
     if _marks_a_failure(given) if what == "value" else math.isnan(_as_float(given)):
         return {}
     if len(sizes) > 1:
@@ -233,7 +330,7 @@ def call(simulator: Callable[..., Any], keywords: Sequence[str], sizes: Sizes, o
     start = time.perf_counter()
     try:
         params = {name: order.params[name] for name in keywords if name not in order.unused}
-        outcome = checked(sizes, simulator(**params))
+        outcome = checked(sizes, simulator(**params), inputs=keywords, is_final=True)
     except (Exception, SystemExit) as error:
         frames = traceback.format_tb(error.__traceback__)[1:][-6:]
         outcome = failure(f"{type(error).__name__}: {error}\n{''.join(frames)}".strip())

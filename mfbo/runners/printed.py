@@ -34,7 +34,9 @@ _SECOND_UNIT = re.compile(
     r"(?i) *(?:d|days?|h|hrs?|hours?|m|mins?|minutes?|ft|lbs?|deg|\u00b0)[ ,]*(?:and )?[\d.]+ *"
     r"(?:(?:h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?|cm|in|oz)\b|')"
 )
-_DISOWNED = re.compile(r"(?i)[^\d=\n]*\b(?:(?:not?|non|un|never)[ -]?converge\w*|diverged|failed|invalid)\b(?! *[=:])")
+_DISOWNED = re.compile(
+    r"(?i)[^\d=\n]*\b(?:(?:not?|non|un|never)[ -]?converge\w*|diverged|failed|invalid)\b(?![\"']? *[=:])"
+)
 _LONGEST_STATEMENT = 1000  # Characters.
 _STATEMENT = re.compile(
     r"(?:(?P<label>.*?)\s*(?:[-=>]>|[=:]|\sis\s)|(?P<words>(?:[^\W\d]\S*\s+)+)|\[1\]\s)?\s*(?P<rest>[^=:>]*)"

@@ -11,6 +11,7 @@ from typing import Any
 
 from mfbo.checks import positive
 from mfbo.runners import supervisor
+from mfbo.runners.alarms import warn_of_alarm
 from mfbo.runners.folders import latest_folder
 from mfbo.runners.outcome import Order, Outcome, checked, failure
 from mfbo.runners.results import Reader, last_lines
@@ -20,6 +21,7 @@ from mfbo.tables.text import folded
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 _OWN = ("id", "study", "params", "python", "earlier")
+_LAST_LINES = 50  # Of a log that does not hold the result, which are searched for an error message.
 
 
 class Program:
@@ -75,7 +77,7 @@ class Program:
         self._timeout = positive(options["timeout"], "timeout") if "timeout" in options else None
         self._file: str = options.get("file", "stdout.log")
         self._sizes = sizes
-        self._reader = Reader(sizes, options.get("pattern"))
+        self._reader = Reader(sizes, options.get("pattern"), [*names, *inputs, *others])
 
     def check(self, params: Mapping[str, Any]) -> None:
         """Raise an error if the templates' formats cannot show these parameters."""
@@ -107,9 +109,14 @@ class Program:
                 raise ValueError(f"It ended with exit code {ending['code']}{': ' * bool(ends)}{' | '.join(ends)}")
             if self.shares_its_file() and _modified(folder / self._file) < _modified(folder / supervisor.STARTED):
                 raise ValueError(f"It did not write {self._file}, which is older than the run")
-            return checked(self._sizes, *self._reader.read(folder / self._file))._replace(seconds=ending["seconds"])
+            outcome = checked(self._sizes, *self._reader.read(folder / self._file), is_final=True)
         except (ValueError, TypeError, OSError) as error:
-            return failure(f"{str(error).rstrip('.')}. See {folder}", ending["seconds"])
+            outcome = failure(str(error))
+        if outcome.reason is not None:
+            outcome = outcome._replace(reason=f"{outcome.reason.rstrip('.')}. See {folder}")
+        for log in (folder / name for name in ("stderr.log", "stdout.log") if name != self._file and outcome.values):
+            warn_of_alarm(last_lines(log, _LAST_LINES) if log.exists() else (), log)
+        return outcome._replace(seconds=ending["seconds"])
 
     def _located(self, word: str) -> str:
         """The program or its script may be named from the study's folder, unless it is a template."""

@@ -7,7 +7,7 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,11 @@ from typing import Any
 from mfbo.checks import known_name
 from mfbo.errors import DataWarning
 from mfbo.runners import printed
-from mfbo.runners.outcome import Printed, reported_cost
+from mfbo.runners.alarms import Statements, last_alarm, warn_of_alarm
+from mfbo.runners.outcome import Disowned, Printed, reported_cost
 from mfbo.store.trial import SINGLE_OUTPUT, Sizes
-from mfbo.tables.text import MAX_BYTES, encoding_of, folded, read_text
+from mfbo.tables.status import claims
+from mfbo.tables.text import MAX_BYTES, encoding_of, folded, is_number, number, read_text
 from mfbo.tables.trials import variance_column
 
 _BLOCK = 2**22  # Bytes.
@@ -39,8 +41,11 @@ class _Log:
         labelled, matched: The last text after each of the study's labels, and the last that each pattern took.
         restated: For an output, the last line after its labelled one that has its name and a number in another form.
         ending: Its last two lines that are not blank.
+        alarm: The last error message after the last result.
     """
 
+    statements: Statements
+    alarm: str = ""
     labelled: dict[str, str] = field(default_factory=dict)
     matched: dict[str, str] = field(default_factory=dict)
     restated: dict[str, re.Match[str]] = field(default_factory=dict)
@@ -52,9 +57,11 @@ class Reader:
 
     Args:
         pattern: A regular expression, or one for each of some outputs by name.
+        inputs: The study's. A label that is one of them is no status.
     """
 
-    def __init__(self, sizes: Sizes, pattern: str | Mapping[str, str] | None) -> None:
+    def __init__(self, sizes: Sizes, pattern: str | Mapping[str, str] | None, inputs: Collection[str] = ()) -> None:
+        self._inputs = inputs
         self._sizes = {SINGLE_OUTPUT: None} if sizes is None else dict(sizes)
         self._is_named = sizes is not None
         if isinstance(pattern, str) and len(self._sizes) > 1:
@@ -83,9 +90,15 @@ class Reader:
     def read(self, path: Path) -> tuple[Any, Any, Any]:
         """The value, its variance and the run's cost, as `tell` takes them. Raises an error if there is no value."""
         found = _document(read_text(path)[0], path.name) if path.suffix.lower() == ".json" else self._from_text(path)
+        if isinstance(found, Disowned):
+            return found, None, None
         if not isinstance(found, dict):
             found = dict.fromkeys(self._sizes, found) if len(self._sizes) == 1 else {}
-        keys, found = list(found), self._own(found)
+        said, keys, found = claims(found, [*self._sizes, *self._inputs]), list(found), self._own(found)
+        cost = None if "cost" in map(folded, self._sizes) else reported_cost(found.get("cost"))
+        if said.failure is not None:
+            return Disowned(said.failure, cost), None, None
+        _warn(said.doubts)
         values = {name: found[name] for name in self._sizes if found.get(name) is not None}
         misspelt = self._misspelt([name for name in self._sizes if name not in found], keys, path)
         if not values:
@@ -94,7 +107,6 @@ class Reader:
                 f"{path.name} gives none of {list(self._sizes)}. {hints}Print lines of name = value, or set pattern"
             )
         variances = {name: found[label] for name, label in self._variances.items() if label in found}
-        cost = None if "cost" in map(folded, self._sizes) else reported_cost(found.get("cost"))
         if self._is_named:
             return Printed(values, misspelt), variances, cost
         return values[SINGLE_OUTPUT], variances.get(SINGLE_OUTPUT), cost
@@ -112,7 +124,7 @@ class Reader:
         return {name: others[near[0]] for name, near in nearest.items() if near}
 
     def _scanned(self, path: Path) -> _Log:
-        log, earlier = _Log(), ""
+        log, earlier = _Log(Statements(self._sizes, self._inputs)), ""
         for block in _blocks(path):
             plain = printed.plain(block)
             ends = {}
@@ -129,13 +141,34 @@ class Reader:
             for name, pattern in self._patterns.items():
                 if (text := _last_match(pattern, earlier + block)) is not None:
                     log.matched[name] = text
+            log.statements.take_in(plain)
+            log.alarm = self._alarm_after_the_results(plain, ends, log.alarm)
             earlier = block[-_OVERLAP:].partition("\n")[2] if len(block) > _OVERLAP else block
             rest, _, last = plain.rstrip().rpartition("\n")
             log.ending = [*log.ending, *filter(None, (rest.rstrip().rpartition("\n")[2].strip(), last.strip()))][-2:]
         return log
 
+    def _alarm_after_the_results(self, block: str, ends: Mapping[str, int], earlier: str) -> str:
+        """The last error message since the last result, given a block of a log and where its labelled lines end."""
+        results = [end for label, end in ends.items() if label in self._sizes]
+        results += [match.end() for pattern in self._patterns.values() for match in pattern.finditer(block)]
+        alarm = last_alarm(block[max(results, default=0) :][-_OVERLAP:])
+        return alarm[0] if alarm else "" if results else earlier
+
     def _from_text(self, path: Path) -> Any:
         log = self._scanned(path)
+        has_results = bool((log.labelled | log.matched).keys() & self._sizes.keys())
+        said = log.statements.claims(with_quoted=has_results)
+        if said.failure is not None:
+            cost = log.labelled.get("cost", "") if "cost" not in self._sizes else ""
+            return Disowned(said.failure, number(cost, ".", grouped=True) if is_number(cost) else None)
+        found = self._results_in(log, path)
+        _warn(said.doubts)
+        if has_results:
+            warn_of_alarm([log.alarm], path)
+        return found
+
+    def _results_in(self, log: _Log, path: Path) -> Any:
         if self._patterns and not log.matched and set(self._patterns) == set(self._sizes):
             raise ValueError("Its output does not match the pattern")
         before, last = log.ending
@@ -184,6 +217,11 @@ class Reader:
         if not later and not any(printed.starts_with_a_number(texts[name]) for name in outputs):
             raise ValueError(f"The last {outputs[0]} that it gave, {texts[outputs[0]][:200]!r}, is not a number")
         return found | later
+
+
+def _warn(doubts: list[str]) -> None:
+    for text in doubts:
+        warnings.warn(text, DataWarning, stacklevel=1)
 
 
 def _document(text: str, where: str) -> Any:
