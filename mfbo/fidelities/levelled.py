@@ -49,10 +49,12 @@ class LevelledFidelity(Fidelity):
         charges = super().charges(runs, finished, pending)
         if not self.resumes or len(runs) == 0:
             return charges
-        return (runs.new_tensor(charges) - self.already_paid(runs, finished)).tolist()
+        earlier, before = torch.cat([finished, pending, runs]), len(finished) + len(pending)
+        paid = [float(self.already_paid(run, earlier[: before + i])) for i, run in enumerate(runs)]
+        return [charge - part for charge, part in zip(charges, paid, strict=True)]
 
     def already_paid(self, X: Tensor, finished: Tensor) -> Tensor:
-        """For `... x D` runs, the cost of the furthest of `n x D` finished runs that each would go on from."""
+        """For `... x D` runs, the cost of the furthest of `n x D` earlier runs that each would go on from."""
         cost, X = self.cost_function(X), X.detach()
         earlier = torch.cat([cost(finished), X.new_zeros(1)])
         is_short = earlier[:-1] < cost(X).unsqueeze(-1) * (1 - 1e-9)

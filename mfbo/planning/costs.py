@@ -32,7 +32,9 @@ class Costs:
         self._setting = setting
         self._fidelity = setting.fidelity
         none = setting.bounds.new_empty(0, setting.width)
-        self._finished, self._pending = (none, none) if history is None else (history.X, history.pending)
+        self._finished, self._pending = none, none
+        if history is not None and setting.fidelity.resumes:
+            self._finished, self._pending = history.own_runs, history.pending
         self._smooth = smooth or setting.fidelity.cost_function(setting.bounds)
 
     def updated(self, history: History) -> "Costs":
@@ -56,8 +58,10 @@ class Costs:
 
     def affordable(self, runs: Tensor, left: float) -> Tensor:
         """Those of `runs` that can be paid for, taken in order."""
-        kept = []
+        kept: list[int] = []
         for i, price in enumerate(self._reserves(runs)):
+            if len(kept) < i and self._setting.fidelity.resumes:  # The run that it was to go on from may be left out.
+                price = self.charges(runs[[*kept, i]])[-1]
             if price <= left:
                 kept.append(i)
                 left -= price

@@ -59,6 +59,11 @@ class History:
         return concatenate([self.X, self.pending, self.failed], dim=-2)
 
     @property
+    def own_runs(self) -> Tensor:
+        """The finished runs that the study asked for. Only those can be resumed."""
+        return self.X[sorted(set(range(self.finished)).difference(self.added))] if self.added else self.X
+
+    @property
     def is_batch(self) -> bool:
         return self.X.dim() > 2
 

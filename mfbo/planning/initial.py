@@ -65,7 +65,8 @@ class InitialDesign:
         setting = self._setting
         if history.asked or not setting.fidelity.costs_known or (history.finished and setting.initial is None):
             return
-        cost = sum(Costs(setting).charges(self._unmade(history))) if history.finished else self._cost
+        is_as_planned = not (history.finished or setting.fidelity.resumes)
+        cost = self._cost if is_as_planned else sum(Costs(setting).charges(self._unmade(history)))
         if cost > history.left:
             raise ValueError(
                 f"The budget of {setting.budget:g} is below the cost of the initial design, {cost:g} for "
@@ -125,11 +126,19 @@ class InitialDesign:
             return [cost + below for cost, below in zip(costs, [0.0, *costs], strict=False)]
         return costs
 
+    def _with_the_held(self, inputs: Tensor) -> Tensor:
+        return inputs.where(~self._setting.inputs.is_held, self._setting.inputs.bounds[0])
+
     def _unmade(self, history: History) -> Tensor:
-        """Any trial within the space counts towards it, and stands in for the design point nearest to it."""
+        """A trial stands in for the design point nearest to it. An added one counts only if it is within the space.
+
+        The study's own count wherever they are, so that narrower bounds do not begin the design again.
+        """
         d, tried, runs = self._setting.d, history.tried, []
         side = self._setting.inputs.side.to(tried)
-        tried = tried[self._setting.contains(tried[:, :d])]
+        is_own = torch.ones(len(tried), dtype=torch.bool)
+        is_own[list(history.added)] = False
+        tried = tried[is_own | self._setting.contains(self._with_the_held(tried[:, :d]))]
         for level, points in enumerate(self.points):
             here = tried[tried[:, -1] == self.codes[level]] if self._setting.fidelity.codes else tried
             missing = max(len(points) - len(here), 0)

@@ -73,8 +73,10 @@ class Steps:
         """The points that cannot have a further run now."""
         capped = self.at_each_point(history.X, history.pending) if self._cap < math.inf else {}
         full = {point for point, count in capped.items() if count >= self._cap}
-        busy = self.at_each_point(history.pending) if self._precision.resumes else ()
-        return {*self.at_each_point(history.failed), *full, *busy}
+        if self._precision.resumes:  # It cannot go on from a run that is under way, or from an added one.
+            own, longest = self.at_each_point(history.own_runs), self.at_each_point(history.X, history.pending)
+            full |= {point for point, count in longest.items() if count != own.get(point)}
+        return {*self.at_each_point(history.failed), *full}
 
     def future_noise(
         self, model: Model, output: str, history: History, all_that_is_left: bool
