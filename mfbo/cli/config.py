@@ -4,6 +4,7 @@ import difflib
 import inspect
 import re
 import shlex
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from mfbo.goals import GOALS, Calibrate
 from mfbo.models.selection.forms import CHOICES
 from mfbo.space.fidelity import Fidelity
 from mfbo.store.store import Store
+from mfbo.study.encoding import revive
 from mfbo.study.study import Study
 from mfbo.tables.text import folded, number
 
@@ -94,7 +96,7 @@ def load(path: Path) -> Config:
         known = (*_STUDY, *_SECTIONS, "output", "path", "allowed", "candidates")
         document = parse(path)
         top = _table(document, known, "the top of the file", ("budget", "inputs", "goal"))
-        arguments = {key: top[key] for key in _STUDY if key in top}
+        arguments, stored = {key: top[key] for key in _STUDY if key in top}, store_path(path, document)
         if "candidates" in top and isinstance(top["inputs"], list):
             arguments["inputs"] = [str(name).strip() for name in top["inputs"]]
         else:
@@ -103,7 +105,7 @@ def load(path: Path) -> Config:
         if "allowed" in top:
             arguments["allowed"] = top["allowed"]
         if "candidates" in top:
-            arguments["candidates"] = path.parent / str(top["candidates"])
+            arguments["candidates"] = _table_in(path.parent / str(top["candidates"]), stored, "candidates")
         names = list(arguments["inputs"])
         if "fidelity" in top:
             arguments["fidelity"] = _fidelity(top["fidelity"])
@@ -114,7 +116,7 @@ def load(path: Path) -> Config:
             arguments["outputs"] = _outputs(top["outputs"])
         arguments["goal"] = _build(top["goal"], GOALS, "[goal]", names)
         if isinstance(arguments["goal"], Calibrate) and isinstance(arguments["goal"].observed, str):
-            arguments["goal"].observed = path.parent / arguments["goal"].observed
+            arguments["goal"].observed = _table_in(path.parent / arguments["goal"].observed, stored, "goal", "observed")
         arguments["model_options"] = _table(
             top.get("model", {}),
             ("nu", "wide_priors", "hedged", "anova", "rho", "bends", "noise", "noise_prior", *CHOICES),
@@ -127,9 +129,21 @@ def load(path: Path) -> Config:
             {folded(key): value for key, value in _dict(top["slurm"], "[slurm]").items()} if "slurm" in top else None
         )
         output = str(top.get("output", "value"))
-        return Config(arguments, store_path(path, document), output, simulator, slurm, fingerprint(document))
+        return Config(arguments, stored, output, simulator, slurm, fingerprint(document))
     except (ValueError, TypeError) as error:
         raise ValueError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+
+
+def _table_in(file: Path, study: Path, *keys: str) -> Any:
+    """A table's file. If that is gone, its columns as the study stored them, under these keys of its definition."""
+    header = None if file.exists() else Store(study).header()
+    data: Any = header and header.definition
+    for key in keys:
+        data = data and data.get(key)
+    if not data:
+        return file
+    warnings.warn(f"{file} is not there, so the study's own copy of its table is used.", stacklevel=1)
+    return revive(data, {})
 
 
 def _dict(value: Any, where: str) -> dict[str, Any]:

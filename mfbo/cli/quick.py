@@ -6,6 +6,7 @@ import importlib
 import os
 import sys
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from importlib import resources
@@ -16,7 +17,7 @@ from mfbo.cli.reply import Reply
 from mfbo.cli.values import told
 from mfbo.cli.writing import table_reply
 from mfbo.display import cell, text_table
-from mfbo.errors import StudyError
+from mfbo.errors import DataWarning, StudyError
 from mfbo.files import replacing
 from mfbo.runners import detached, jobs, outcome
 from mfbo.runners.folders import latest_folder
@@ -28,6 +29,7 @@ from mfbo.store.store import Store
 from mfbo.store.transaction import Transaction
 from mfbo.store.trial import Trial, shown
 from mfbo.study import records
+from mfbo.study.resuming import Resuming
 from mfbo.tables.text import folded
 from mfbo.tables.trials import trial_table
 
@@ -57,11 +59,13 @@ class Stored:
         if fault is not None or self.store.note(document.FILE_NOTE) not in (None, document.fingerprint(self.document)):
             warn_of_edit(toml)
 
-    def changed(self, id_: int, change: Callable[[Transaction], None]) -> Reply:
-        """Make one change to a trial, and say what it now is."""
+    def changed(self, id_: int, change: Callable[[Transaction], list[str] | None]) -> Reply:
+        """Make one change to a trial, and say what it now is. The change may return warnings."""
         with self.store.changing() as transaction:
-            change(transaction)
+            doubts = change(transaction)
             record = transaction.record(id_)
+        for text in doubts or ():
+            warnings.warn(text, DataWarning, stacklevel=1)
         return Reply(f"Trial {id_} is {record.state}.", dataclasses.asdict(self._trial(record)))
 
     def _trial(self, record: Record) -> Trial:
@@ -94,15 +98,16 @@ def init_command(args: Namespace) -> Reply:
 
 def tell_command(args: Namespace) -> Reply:
     study = Stored(args.study)
-    result = outcome.checked(study.layout.sizes, *told(args, study.layout.sizes))
+    result, prices = told(args, study.layout), study.layout.resumed_prices()
+    resuming = None if prices is None else Resuming(*prices)
     return study.changed(
-        args.id, lambda transaction: records.tell(transaction, args.id, result, study.layout.costs_known)
+        args.id, lambda transaction: records.tell(transaction, args.id, result, study.layout.costs_known, resuming)
     )
 
 
 def correct_command(args: Namespace) -> Reply:
     study = Stored(args.study)
-    result = outcome.checked(study.layout.sizes, *told(args, study.layout.sizes))
+    result = told(args, study.layout)
     return study.changed(args.id, lambda transaction: records.correct(transaction, args.id, result))
 
 

@@ -6,20 +6,22 @@ from pathlib import Path
 from typing import Any
 
 from mfbo.checks import known_name
+from mfbo.runners.outcome import Outcome, checked
 from mfbo.runners.results import Reader
+from mfbo.store.layout import Layout
 from mfbo.store.trial import Sizes
 from mfbo.tables.text import folded, number
 
 
-def told(args: Namespace, sizes: Sizes) -> tuple[Any, Any, Any]:
-    """The value, the variance and the cost: from a number, from words such as `mass=1.2`, or from `@file`."""
-    words = [args.value, *args.more]
+def told(args: Namespace, layout: Layout) -> Outcome:
+    """A run's result: from a number, from words such as `mass=1.2`, or from `@file`."""
+    words, sizes = [args.value, *args.more], layout.sizes
     variance = None if args.variance is None else _by_name(args.variance.split(), sizes)
     cost = None if args.cost is None else number(args.cost, ".")
     if len(words) == 1 and words[0].startswith("@"):
-        value, in_file, its_cost = Reader(sizes, None).read(Path(words[0][1:]))
-        return value, in_file if variance is None else variance, its_cost if cost is None else cost
-    return _by_name(words, sizes), variance, cost
+        value, in_file, its_cost = Reader(sizes, None, layout.names).read(Path(words[0][1:]))
+        return checked(sizes, value, in_file if variance is None else variance, its_cost if cost is None else cost)
+    return checked(sizes, _by_name(words, sizes), variance, cost)
 
 
 def _by_name(words: Sequence[str], sizes: Sizes) -> Any:

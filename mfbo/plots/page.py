@@ -94,7 +94,7 @@ def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
         yield "Each input's part in the event", response.plot_importance
     elif len(names) > 1:
         names = response.ranked_inputs(study, first)
-        with contextlib.suppress(ValueError):  # Correlated inputs have no indices.
+        with contextlib.suppress(ValueError, StudyError):  # Correlated inputs have no indices, nor have two runs.
             for name in (first, *(name for name in others if name in binding)):
                 study.sensitivity(name, rough=True)
                 bars = partial(response.plot_sensitivity, output=name, rough=True)

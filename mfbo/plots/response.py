@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mfbo.checks import one_of
+from mfbo.errors import StudyError
 from mfbo.extras import import_extra
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
@@ -216,8 +217,8 @@ def ranked_inputs(study: Study, output: str) -> list[str]:
     """Those that vary, from the one that matters most. Correlated inputs are ranked by their part in the event."""
     try:
         ranking = study.sensitivity(output, rough=True).ranking
-    except ValueError:
-        shares = study.result().details["importance"]
+    except (ValueError, StudyError):
+        shares = study.result().details.get("importance") or dict.fromkeys(study.inputs, 0.0)
         ranking = sorted(shares, key=lambda name: -shares[name])
     return [name for name in ranking if name in varying(study)]
 

@@ -60,6 +60,11 @@ class Space:
         """`{column: value}` of the fidelity that questions are about, in a model's points."""
         return self.fidelity.target_fidelities(self.d)
 
+    @property
+    def middle(self) -> dict[str, Any]:
+        """The inputs in the middle of the box, which stand in for those that a level does not use."""
+        return self.inputs.decode(self.inputs.from_unit(torch.full_like(self.inputs.side, 0.5)))
+
     def at_target(self, inputs: Tensor) -> Tensor:
         """`... x d` inputs as a model's points at that fidelity."""
         return self.fidelity.at_target(inputs)
@@ -145,8 +150,8 @@ class Space:
                 if is_held
             } | dict(params)
             if unused := self.unused_by(params):
-                middle = self.inputs.decode(self.inputs.from_unit(torch.full_like(self.inputs.side, 0.5)))
-                params = {name: middle[name] for name in unused} | params
+                lacking = [name for name in unused if params.get(name) is None or params[name] != params[name]]
+                params |= {name: self.middle[name] for name in lacking}
         if not isinstance(params, Mapping) or set(params) - set(self.other_names) != set(self.names):
             given = list(params) if isinstance(params, Mapping) else params
             raise ValueError(f"params must be a dict with exactly the keys {self.names}; got {given!r}.")

@@ -60,6 +60,17 @@ def stamp(record: Record) -> str:
     return f"{round(record.asked_at * 1e6):x}"
 
 
+def stage_source(id_: int) -> str:
+    """The `source` of a run's stages."""
+    return f"trial {id_}"
+
+
+def stage_of(record: Record) -> int | None:
+    """The trial that a record is a stage of."""
+    kind, _, id_ = (record.source or "").partition(" ")
+    return int(id_) if kind == "trial" else None
+
+
 def parsed(text: str) -> Any:
     """Stored JSON. Anything else counts as damage."""
     try:

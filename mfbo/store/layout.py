@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -33,6 +34,16 @@ class Layout:
         inputs = [name for name, _ in self._definition["inputs"]["items"]]
         fidelity = [each["name"] for each in self._parameters]
         return list(dict.fromkeys([*inputs, *fidelity, *(json.loads(pool["columns"]) if pool else ())]))
+
+    def resumed_prices(self) -> tuple[str, Callable[[float], float]] | None:
+        """If runs resume at listed costs: the fidelity's name, and from its stored value to a whole run's cost."""
+        fidelity = self._definition["fidelity"] or {}
+        if fidelity.get("resumes") and fidelity["kind"] == "Precision":
+            return fidelity["name"], lambda steps: steps * fidelity["step_cost"]
+        if not (fidelity.get("resumes") and isinstance(fidelity["costs"], list) and fidelity["values"]):
+            return None
+        prices = dict(zip(fidelity["values"], fidelity["costs"], strict=True))
+        return fidelity["name"], lambda code: prices.get(_decoded(fidelity, code), 0.0)
 
     def decoded(self, stored: dict[str, Any]) -> dict[str, Any]:
         """A run's stored parameters, with the fidelity as the simulator takes it."""

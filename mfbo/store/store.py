@@ -187,3 +187,4 @@ class Store:
         trial.variance = record.variances.get(self.main_output)
         trial.cost = record.cost
         trial.reason = record.reason
+        trial.stage_of = formats.stage_of(record)

@@ -48,8 +48,8 @@ class Transaction:
         return record
 
     def ids(self, column: str, value: str) -> list[int]:
-        """The trials whose "state", "owner" or "cost_source" has this value."""
-        assert column in ("state", "owner", "cost_source")
+        """The trials whose "state", "owner", "source" or "cost_source" has this value."""
+        assert column in ("state", "owner", "source", "cost_source")
         return [id_ for (id_,) in self.db.execute(f"SELECT id FROM trials WHERE {column} = ? ORDER BY id", (value,))]
 
     def corrections(self) -> list[Record]:

@@ -29,6 +29,7 @@ class Trial:
         reason: Why it failed.
         values: The outputs by name. A study's single output is called "value", and a curve is a list.
         variances: The noise variances that were reported, by name.
+        stage_of: The id of the run that passed this one on its way, if it is a stage.
     """
 
     id: int
@@ -41,6 +42,7 @@ class Trial:
     reason: str | None = None
     values: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
     variances: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    stage_of: int | None = field(default=None, compare=False, repr=False)
 
 
 def shown(values: Mapping[str, Any]) -> str:

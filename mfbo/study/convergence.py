@@ -1,7 +1,6 @@
 """How far a study's target may be from the exact solution, and whether that could change its answer."""
 
 import copy
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -23,7 +22,8 @@ from mfbo.planning.situation import Situation
 from mfbo.space.columns import with_fidelity
 
 _POINTS = 128
-_OF_A_LIMIT, _OF_A_PROBABILITY = 0.01, 0.1  # A change by a smaller share of either gets no warning.
+# A change by a smaller share of the output's standard deviation, or of the probability, gets no warning.
+_OF_THE_SPREAD, _OF_A_PROBABILITY = 0.003, 0.1
 
 
 def with_convergence(situation: Situation, result: Result) -> Result:
@@ -79,8 +79,8 @@ def _broken_limits(scope: Scope, members: Mapping[str, Model], X: Tensor) -> lis
     for name, limit in scope.needs.limits.items():
         found = estimate(members[name], X)
         beyond = torch.maximum(limit.lower - found.mean, found.mean - limit.upper)
-        size = min(abs(end) for end in limit if math.isfinite(end)) or float(scope.runs.values[name].nan_to_num().std())
-        if beyond.max() > _OF_A_LIMIT * size:
+        values = scope.runs.values[name]
+        if beyond.max() > _OF_THE_SPREAD * values[values.isfinite()].std(correction=0):
             worst = int(beyond.argmax())
             texts.append(
                 f"The exact solution is likely to break {limit.text(name)}: it has {name} = {found.mean[worst]:.4g} "

@@ -1,12 +1,11 @@
 """From a table's columns to a study's runs."""
 
 import difflib
-import itertools
 import os
 import re
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +13,12 @@ from torch import Tensor
 
 from mfbo.checks import finite, known_name, suggestion
 from mfbo.errors import DataWarning
-from mfbo.gp.many.refined import check_sizes
 from mfbo.runners.outcome import Outcome, checked, failure
 from mfbo.space.cells import curve_columns, level_named, number_column, parameter_column
 from mfbo.space.space import Space
 from mfbo.store.trial import SINGLE_OUTPUT
+from mfbo.tables.sifting import is_a_status, sift
+from mfbo.tables.status import field_named
 from mfbo.tables.table import Table
 from mfbo.tables.text import MISSING, folded, matching
 from mfbo.tables.trials import field_names, variance_column
@@ -30,7 +30,8 @@ _BOOKKEEPING = re.compile(
     r"run|row|case|trial|iter(ations?)?|.*[ _]id"
 )
 _SPREAD = re.compile(r"[\[(] *(std|sd|st\.? ?dev|s\.?e\.?m?|err(or)?|var(iance)?|sigma|uncertainty|ci|\u00b1|\+/-)\W*$")
-_UNFINISHED = ("pending", "abandoned")
+
+Run = tuple[dict[str, Any], Outcome]
 
 
 def required_inputs(space: Space) -> list[str]:
@@ -86,12 +87,6 @@ def warn_if_far_outside(space: Space, points: Tensor, what: str) -> None:
         )
 
 
-def check_room(space: Space, runs: Iterable[Mapping[str, Any]]) -> None:
-    """Refuse the parameters of more runs than a model can take."""
-    points = {tuple(params.get(name) for name in space.names) for params in runs}
-    check_sizes(Counter(point[len(space.inputs.names) :] for point in points).values())
-
-
 def _levels(space: Space) -> list[Any]:
     return list(map(space.fidelity.decode, space.fidelity.choices or ()))
 
@@ -116,7 +111,7 @@ def _unstacked(space: Space, table: Table, output: str | None) -> None:
         )
     kept = [
         name
-        for name in dict.fromkeys((*space.inputs.names, *space.other_names, "state"))
+        for name in dict.fromkeys((*space.inputs.names, *space.other_names, *filter(field_named, table.header)))
         if table.has(name) and folded(name) not in found.values()
     ]
     cells = {name: table.column(name, str) for name in (*kept, *found.values())}
@@ -147,9 +142,7 @@ def _warn_of_unlisted(space: Space, table: Table) -> None:
         )
 
 
-def read_runs(
-    space: Space, table: Table, output: str | None, cost: str | None
-) -> tuple[list[tuple[dict[str, Any], Outcome]], str]:
+def read_runs(space: Space, table: Table, output: str | None, cost: str | None) -> tuple[list[Run], str]:
     """The runs, and the name of the column that was taken for the output.
 
     With no `output` that is the column "value", or else the only one that has no other use.
@@ -159,13 +152,15 @@ def read_runs(
         _unstacked(space, table, output)
     own = field_names([*space.names, *(sizes or ())])
     is_export = table.has(own["state"]) and table.has(own["added"])
-    has_states = table.has(own["state"]) and own["state"] not in map(folded, space.other_names)
-    states = table.column(own["state"], folded) if has_states else [""] * len(table.rows)
-    kept = [state in ("done", "failed") if is_export else state not in _UNFINISHED for state in states]
-    table.rows, states = list(itertools.compress(table.rows, kept)), list(itertools.compress(states, kept))
-    table.skipped += kept.count(False)
     if sizes is None:
         output = own["value"] if is_export else output or _only_output(space, table, own, cost)
+    used = [*space.names, *space.other_names, *(sizes or [output or ""]), cost or ""]
+    reasons = sift(table, [own["state"]] if is_export else table.others(used), is_export)
+    # A run that failed may have anything in place of its results.
+    results = [column for name, size in (sizes or {}).items() if size for column in curve_columns(table, name, size)]
+    _blank(table, [*results, *(sizes or [output or ""])], reasons)
+    if sizes is None:
+        assert output is not None
         values: list[Any] = number_column(table, output)
         variances: list[Any] = _amounts(table, own["variance"], folded(own["variance"]) != folded(output))
     else:
@@ -175,25 +170,58 @@ def read_runs(
     if cost is not None and not table.has(cost):
         table.column(cost, str)
     costs = _amounts(table, cost or own["cost"], cost is not None or folded(own["cost"]) != folded(output))
-    columns = [parameter_column(space, table, name) for name in space.names]
+    columns = _parameters(space, table)
     _warn_of_unlisted(space, table)
     rows = zip(values, variances, costs, strict=True)
     outcomes = [checked(sizes, value, variance, amount or None) for value, variance, amount in rows]
-    disowned = [i for i, state in enumerate(states) if state == "failed" and outcomes[i].values]
-    for i in disowned:
-        outcomes[i] = failure("Its state in the table was failed.", cost=outcomes[i].cost)
-    if disowned or not (is_export or all(kept)):
-        warnings.warn(
-            f"By the column {own['state']!r}, {kept.count(False)} pending or abandoned row(s) are skipped, and "
-            f"{len(disowned)} with a value count as failed. If it is not the state of the runs, rename it.",
-            DataWarning,
-            stacklevel=3,
-        )
+    outcomes = [
+        failure(reason, cost=outcome.cost) if reason else outcome
+        for reason, outcome in zip(reasons, outcomes, strict=True)
+    ]
     # Of a pool's other columns, only text can be told to be the same as the table's.
     others = [name for name in space.other_names if table.has(name) and space.pool and space.pool.names_rows(name)]
     columns += [table.column(name, table.text) for name in others]
     params = (dict(zip([*space.names, *others], row, strict=True)) for row in zip(*columns, strict=True))
-    return list(zip(params, outcomes, strict=True)), output
+    runs = list(zip(params, outcomes, strict=True))
+    return _with_their_stages(space, table, own, runs) if is_export and table.has(own["stage_of"]) else runs, output
+
+
+def _blank(table: Table, names: list[str], reasons: list[str | None]) -> None:
+    """Empty these columns' cells in the rows that failed."""
+    columns = {table.position(name) for name in names if table.has(name)}
+    table.rows = [
+        (line, ["" if i in columns else cell for i, cell in enumerate(cells)] if reason else cells)
+        for (line, cells), reason in zip(table.rows, reasons, strict=True)
+    ]
+
+
+def _parameters(space: Space, table: Table) -> list[list[Any]]:
+    """The columns of the inputs and the fidelity. An input that a row's level does not use may have an empty cell."""
+    fidelity = space.fidelity
+    if not fidelity.uses:
+        return [parameter_column(space, table, name) for name in space.names]
+    levels, middle = parameter_column(space, table, fidelity.name), space.middle
+    unused = {level: space.unused_by({fidelity.name: level}) for level in set(levels)}
+    for name in filter(table.has, space.inputs.names):
+        column = table.position(name)
+        for (_, cells), level in zip(table.rows, levels, strict=True):
+            if name in unused[level] and folded(cells[column]) in (*MISSING, "nan", "-"):
+                cells[column] = table.spelled(middle[name])
+    return [*(parameter_column(space, table, name) for name in space.inputs.names), levels]
+
+
+def _with_their_stages(space: Space, table: Table, own: dict[str, str], runs: list[Run]) -> list[Run]:
+    """In an export, a stage's row names its run. It goes with that run, and is left out if that is."""
+    ids, origins = _amounts(table, own["id"]), _amounts(table, own["stage_of"])
+    stages = defaultdict(list)
+    for origin, (params, outcome) in zip(origins, runs, strict=True):
+        if origin is not None:
+            stages[origin].append((space.fidelity.level_of(params), outcome.values, outcome.variances))
+    return [
+        (params, outcome._replace(stages=stages[id_] if outcome.values and id_ is not None else ()))
+        for id_, origin, (params, outcome) in zip(ids, origins, runs, strict=True)
+        if origin is None
+    ]
 
 
 def _only_output(space: Space, table: Table, own: dict[str, str], cost: str | None) -> str:
@@ -203,6 +231,7 @@ def _only_output(space: Space, table: Table, own: dict[str, str], cost: str | No
         else table.others([*space.names, *space.other_names, *own.values(), cost or ""])
     )
     others = [name for name in others if not _is_row_index(table, name)]
+    others = [name for name in others if not is_a_status(table, name)] or others
     advice = "Pass --value or set output in the study's file, or in Python pass value=."
     if not others:
         raise ValueError(f"The table has no column for the output; it has {table.header[:30]}. Add one named 'value'.")

@@ -28,6 +28,9 @@ from mfbo.store.store import Store
 from mfbo.store.transaction import RETRY, Transaction
 from mfbo.store.trial import Trial, left, spent
 from mfbo.study import records, summary
+from mfbo.study.resuming import Resuming
+from mfbo.study.room import check_room
+from mfbo.study.stages import insert_stages
 
 _LOOKS = "looks"
 _MOST_OVERFLOWS = 5  # With so many and no other result, the output is in the wrong units.
@@ -48,6 +51,8 @@ class Ledger:
         self._points: dict[int, list[float]] = {}
         self._added: Counter[Hashable] = Counter()
         self._looks: str | None = None
+        fidelity = self._setting.fidelity
+        self._resuming = Resuming(fidelity.name, fidelity.cost) if fidelity.resumes else None
 
     @property
     def trials(self) -> list[Trial]:
@@ -123,32 +128,38 @@ class Ledger:
                     raise StudyError(f"No run has given a value that can be modelled. {lines[0]}")
                 self.strategy.design.check_budget(history)
                 runs = self.strategy.policy.propose(situation, n)
-                charges = situation.costs.charges(runs)
+                charges, params = situation.costs.charges(runs), list(map(self._params_of, runs))
+                try:
+                    check_room(self._setting, store.records, params)
+                except ValueError as error:
+                    raise StudyError(f"There is no room for another run. {error} Abandon some cheap runs.") from None
                 with store.writing() as transaction:
                     is_stale = len(store.trials) > known or transaction.changes("corrections") > mended
                     if is_stale or left(store.budget, store.trials) < history.left:
                         continue
                     transaction.set_memory(situation.memory.written())
-                    for run, cost in zip(runs, charges, strict=True):
-                        transaction.insert(self._params_of(run), cost, owner=owner)
+                    for run, cost in zip(params, charges, strict=True):
+                        transaction.insert(run, cost, owner=owner)
                 return store.trials[known : known + len(runs)]
 
     def tell(self, id_: int, outcome: Outcome) -> None:
         with self.store.writing() as transaction:
-            records.tell(transaction, id_, outcome, self._setting.fidelity.costs_known)
-            if outcome.stages:
-                self._insert_stages(transaction, id_, outcome)
+            doubts = records.tell(transaction, id_, outcome, self._setting.fidelity.costs_known, self._resuming)
+            doubts += self._insert_stages(transaction, id_, outcome)[1]
+        _warn(doubts)
 
-    def _insert_stages(self, transaction: Transaction, id_: int, outcome: Outcome) -> None:
-        """Record what a run passed on its way as runs of their own, which are free. Those that are here stay."""
-        setting, own = self._setting, transaction.record(id_).params
-        if not setting.fidelity.codes or len(setting.fidelity.names) > 1:
-            raise ValueError("Only a study with one Discretization, Fraction or Levels takes a run's stages.")
-        made = [own, *(record.params for record in self.store.records if record.state == "done")]
-        for level, values in outcome.stages:
-            run = own | setting.fidelity.encoded({setting.fidelity.name: level})
-            if values and run not in made:
-                self._insert(transaction, run, Outcome(values, {}), f"trial {id_}")
+    def correct(self, id_: int, outcome: Outcome) -> None:
+        with self.store.writing() as transaction:
+            if outcome.values and transaction.record(id_).state != "done":
+                check_room(self._setting, self.store.records, [transaction.record(id_).params])
+            records.correct(transaction, id_, outcome)
+            doubts = self._insert_stages(transaction, id_, outcome)[1]
+        _warn([*outcome.doubts, *doubts])
+
+    def _insert_stages(self, transaction: Transaction, id_: int, outcome: Outcome) -> tuple[int, list[str]]:
+        if not outcome.stages:
+            return 0, []
+        return insert_stages(transaction, self._setting, self.store.records, id_, outcome)
 
     def retry(self, ids: Sequence[int] | None) -> list[Trial]:
         """Have failed trials handed out again. The default is all those that may still be run."""
@@ -158,20 +169,31 @@ class Ledger:
 
     def order(self, id_: int) -> Order:
         """What a runner needs to make a pending trial."""
-        params = dict(self.store.trials[id_].params)
-        unused = self._setting.unused_by(params)
-        return Order(id_, params, stamp(self.store.records[id_]), unused, self._resumed(params))
+        params, record = dict(self.store.trials[id_].params), self.store.records[id_]
+        origin = self._resuming and self._resuming.origin(record, self.store.records)
+        resumed = (origin.id, stamp(origin)) if origin else None
+        return Order(id_, params, stamp(record), self._setting.unused_by(params), resumed)
 
-    def _resumed(self, params: Mapping[str, Any]) -> tuple[int, str] | None:
-        """The id and the stamp of the finished trial that a run goes on from, if there is one."""
-        setting, trials = self._setting, self.store.trials
-        if not setting.fidelity.resumes:
-            return None
-        same = [t for t in trials if t.state == "done" and all(t.params[x] == params[x] for x in setting.inputs.names)]
-        costs = {t.id: setting.fidelity.cost(setting.point(t.params)[-1]) for t in same}
-        shorter = [id_ for id_, cost in costs.items() if cost < setting.fidelity.cost(setting.point(params)[-1])]
-        id_ = max(shorter, key=costs.__getitem__, default=None)
-        return None if id_ is None else (id_, stamp(self.store.records[id_]))
+    def awaited_by(self, id_: int) -> set[int]:
+        """The pending trials that this one could go on from, once they have finished."""
+        stored = self.store.records
+        return {each.id for each in self._resuming.shorter(stored[id_], stored, "pending")} if self._resuming else set()
+
+    def can_start(self, id_: int) -> bool:
+        """Charge a run in full if it has nothing to go on from after all, or withdraw it if the budget is too small."""
+        if self._resuming is None:
+            return True
+        with self.store.writing() as transaction:
+            record = transaction.record(id_)
+            surcharge = self._resuming.surcharge(transaction, record) if record.state == "pending" else 0.0
+            is_affordable = surcharge <= max(left(self.store.budget, self.store.trials), 0.0)
+            if not is_affordable:
+                records.withdraw(transaction, id_)
+            elif surcharge:
+                transaction.change(id_, cost=record.cost + surcharge)
+        if not is_affordable:
+            _warn([f"Trial {id_} is given up: it has no run to go on from, and the budget does not cover a new one."])
+        return is_affordable
 
     def add(self, params: Mapping[str, Any], outcome: Outcome) -> Trial:
         """Record an earlier run, unless it is the stored one that this call stands for."""
@@ -188,18 +210,22 @@ class Ledger:
                     and key in run_keys(record, earlier.get(record.id, ()), names)
                 ]
                 unmatched = same[self._added[key] :]
+                check_room(self._setting, self.store.records, [] if unmatched or not outcome.values else [run])
                 id_ = unmatched[0] if unmatched else self._insert(transaction, run, outcome, "add")
-                if outcome.stages:
-                    self._insert_stages(transaction, id_, outcome)
+                # What has been corrected or abandoned since the last time stays so.
+                is_new = not unmatched or not (id_ in earlier or records.stages_of(transaction, id_))
+                doubts = self._insert_stages(transaction, id_, outcome)[1] if is_new else []
             self._added[key] += 1
+        _warn([*outcome.doubts, *doubts])
         return self.store.trials[id_]
 
     def add_all(self, runs: Sequence[tuple[Mapping[str, Any], Outcome]], source: str) -> int:
         """Add all of a table's runs that are not here yet, or none. Returns how many were new."""
         checked = [(self._setting.stored(params), outcome) for params, outcome in runs]
         keys = [run_key(run, outcome.values, outcome.variances) for run, outcome in checked]
-        wanted, count = set(keys), 0
+        wanted, count, doubts = set(keys), 0, []
         with self.store.writing() as transaction:
+            check_room(self._setting, self.store.records, [run for run, outcome in checked if outcome.values])
             earlier = earlier_results(transaction.corrections())
             stored = []
             for record in self.store.records:
@@ -209,8 +235,11 @@ class Ledger:
             for key, (run, outcome) in zip(keys, checked, strict=True):
                 present[key] -= 1
                 if present[key] < 0:
-                    self._insert(transaction, run, outcome, source)
-                    count += 1
+                    id_ = self._insert(transaction, run, outcome, source)
+                    stages, skipped = self._insert_stages(transaction, id_, outcome)
+                    count += 1 + stages
+                    doubts += skipped
+        _warn(doubts)
         return count
 
     def adopt_orphans(self, owner: str) -> list[Trial]:
@@ -286,6 +315,11 @@ class Ledger:
             id_, outcome.values, outcome.variances, outcome.cost or stated, outcome.reason, source_of_cost
         )
         return id_
+
+
+def _warn(doubts: Sequence[str]) -> None:
+    for text in dict.fromkeys(doubts):
+        warnings.warn(text, DataWarning, stacklevel=4)
 
 
 def _hand_over(

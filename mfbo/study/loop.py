@@ -55,7 +55,7 @@ def run(
     pools = _pool(ledger, simulator, spool, record, workers, executor, timeout)
     with lease(ledger.store.path) as owner, pools as pool, _progress_bar(ledger, progress) as show:
         waiting, streak = deque(ledger.adopt_orphans(owner)), list[int]()
-        is_a_block = False
+        is_a_block, started = False, set[int]()
         while True:
             while pool.running < pool.size and not lacking.never_given():
                 # A block goes blindly, and so may fail many times in a row. It is nearly free.
@@ -64,13 +64,15 @@ def run(
                 if not waiting:
                     waiting.extend(ledger.ask(1, owner, takes_blocks=True))
                     is_a_block = len(waiting) > 1
-                if not waiting:
+                # A run that resumes is charged as if it went on from the shorter one, and so waits for it.
+                if not waiting or (pool.running and ledger.awaited_by(waiting[0].id) & started):
                     break
                 order = ledger.order(waiting.popleft().id)
-                if (outcome := spool.kept(order)) is None:
-                    pool.start(order)
-                else:
+                if (outcome := spool.kept(order)) is not None:
                     record(order, outcome)
+                elif ledger.can_start(order.id):
+                    started.add(order.id)
+                    pool.start(order)
             if not pool.running:
                 break
             pool.wait()

@@ -146,6 +146,12 @@ def model_of(situation: Situation, *outputs: str) -> Model:
     )
 
 
+def check_enough_for_indices(situation: Situation, output: str) -> None:
+    """Between two points, nothing shows which input made the difference. The indices would be the prior's."""
+    if (count := len(situation.history.of(output).X[:, : situation.setting.d].unique(dim=0))) < 3:
+        raise StudyError(f"Sensitivity indices need runs at three or more different inputs; there are {count}.")
+
+
 def intervals(situation: Situation, output: str) -> Callable[[Tensor], Sequence[Tensor]]:
     """From `n x d` inputs to the mean, the lower end and the upper end that `predict` gives, on the CPU alone."""
     scope, goal = situation.scope(), situation.goal

@@ -6,27 +6,49 @@ from collections.abc import Collection, Sequence
 
 from mfbo.errors import StudyError
 from mfbo.runners.outcome import Outcome
-from mfbo.store.formats import Record
+from mfbo.store.formats import Record, stage_source
 from mfbo.store.transaction import RETRY, Transaction
-from mfbo.store.trial import shown
+from mfbo.store.trial import SINGLE_OUTPUT, shown
+from mfbo.study.resuming import Resuming
+
+Values = dict[str, float | list[float]]
 
 # What a wrong value has shaped of a study's memory, in its present layout and in the first.
 _FROM_THE_VALUES = ("fits", "samples", "stopping", "fit", "outputs", "met")
+_WITH_ITS_RUN = "Its run was abandoned."
+_ODD_RATIO = 2.0
+_ODD_COST = (
+    "A run reports a 'cost' that is far from its stated one, and the budget is charged that. If 'cost' is a result, "
+    "such as the design's cost, list it in outputs or rename it. If it is the run's, state the costs in its unit."
+)
 
 
-def tell(transaction: Transaction, id_: int, outcome: Outcome, costs_known: bool) -> None:
+def tell(
+    transaction: Transaction, id_: int, outcome: Outcome, costs_known: bool, resuming: Resuming | None = None
+) -> list[str]:
+    """Record a pending trial's result. Returns the warnings to give once that is stored."""
     record = transaction.record(id_)
     if record.state != "pending":
         raise StudyError(
             f"Trial {id_} was already told: it is {record.state}, with the value {shown(record.outputs)}. "
             "To replace that, use correct."
         )
-    cost, source = (outcome.cost, "reported") if outcome.cost else (record.cost, None)
+    expected = record.cost + (resuming.surcharge(transaction, record) if resuming else 0.0)
+    cost, source = (outcome.cost, "reported") if outcome.cost else (expected, None)
     if not (outcome.cost or costs_known):
         cost, source = _unreported_cost(transaction, record, outcome)
     transaction.finish(id_, outcome.values, outcome.variances, cost, outcome.reason, source)
     if outcome.cost and not costs_known:
         _drop_seconds(transaction)
+    is_odd = costs_known and outcome.cost is not None and _is_an_odd_cost(transaction, outcome, expected)
+    return [*outcome.doubts, *[_ODD_COST] * is_odd]
+
+
+def _is_an_odd_cost(transaction: Transaction, outcome: Outcome, stated: float) -> bool:
+    """Among named outputs, a key "cost" may well be the design's."""
+    cost, is_named = outcome.cost or 0.0, bool(outcome.values) and SINGLE_OUTPUT not in outcome.values
+    is_far = not stated / _ODD_RATIO <= cost <= stated * _ODD_RATIO
+    return is_far and (is_named or cost > transaction.header().budget)
 
 
 def correct(transaction: Transaction, id_: int, outcome: Outcome) -> None:
@@ -43,6 +65,7 @@ def correct(transaction: Transaction, id_: int, outcome: Outcome) -> None:
         cost = next((old.cost for old in reversed(transaction.corrections()) if old.id == id_ and old.cost), 0.0)
     transaction.keep_on_record(id_)
     transaction.finish(id_, values, variances, cost, None if values else outcome.reason, source)
+    _revise_stages(transaction, id_, [name for name, value in record.outputs.items() if values.get(name) == value])
     _forget_the_fit(transaction)
 
 
@@ -52,8 +75,39 @@ def abandon(transaction: Transaction, id_: int) -> None:
     if record.state != "abandoned":
         transaction.keep_on_record(id_)
         transaction.change(id_, state="abandoned", cost=record.cost if record.state == "done" else 0.0)
-    if record.state == "done":
+    stages = [stage for stage in stages_of(transaction, id_) if stage.state == "done"]
+    for stage in stages:
+        transaction.keep_on_record(stage.id)
+        transaction.change(stage.id, state="abandoned", reason=_WITH_ITS_RUN)
+    if record.state == "done" or stages:
         _forget_the_fit(transaction)
+
+
+def stages_of(transaction: Transaction, id_: int) -> list[Record]:
+    return [transaction.record(stage) for stage in transaction.ids("source", stage_source(id_))]
+
+
+def replace_stage(transaction: Transaction, stage: Record, values: Values, variances: Values) -> None:
+    """Give a stage new values. If it is in use, its other outputs stay."""
+    kept = [name for name in stage.outputs if name not in values and stage.state == "done"]
+    transaction.keep_on_record(stage.id)
+    transaction.finish(stage.id, _only(stage.outputs, kept) | values, _only(stage.variances, kept) | variances, 0.0)
+
+
+def _revise_stages(transaction: Transaction, id_: int, unchanged: Collection[str]) -> None:
+    """After a correction, a run's stages have only those outputs that it left unchanged."""
+    for stage in stages_of(transaction, id_):
+        values = _only(stage.outputs, unchanged)
+        if (stage.state == "done" and values != stage.outputs) or stage.reason == _WITH_ITS_RUN:
+            transaction.keep_on_record(stage.id)
+            if values:
+                transaction.finish(stage.id, values, _only(stage.variances, unchanged), stage.cost)
+            else:
+                transaction.change(stage.id, state="abandoned", reason="Its run was corrected.")
+
+
+def _only(by_output: Values, names: Collection[str]) -> Values:
+    return {name: value for name, value in by_output.items() if name in names}
 
 
 def retry(transaction: Transaction, ids: Sequence[int] | None, outside: Collection[int] = ()) -> list[int]:

@@ -48,8 +48,9 @@ from mfbo.store.layout import main_output
 from mfbo.store.store import Store
 from mfbo.store.trial import Trial
 from mfbo.study import amending, definition, encoding, loop, reading, records, summary
-from mfbo.study.importing import check_room, read_runs, table_of, warn_if_far_outside
+from mfbo.study.importing import read_runs, table_of, warn_if_far_outside
 from mfbo.study.ledger import Ledger
+from mfbo.tables.status import field_named
 from mfbo.tables.trials import trial_table
 
 Path = str | os.PathLike[str]
@@ -224,21 +225,22 @@ class Study(Printable):
             variance: Of the noise in `value`, if it is known.
             cost: Replaces the expected cost. Where costs are learned, the default is the seconds since `ask`.
         """
-        self._ledger.tell(_id_of(trial), outcome.checked(self._setting.outputs.sizes, value, variance, cost))
+        self._ledger.tell(_id_of(trial), self._checked(value, variance, cost))
 
     def correct(self, trial: Trial | int, value: Any, variance: Any = None, cost: float | None = None) -> None:
         """Replace what was told of a trial. A failed or abandoned one may get a value. What it had stays on record.
 
-        The arguments are those of `tell`. The cost, and any named output that is not given, stay as they are.
+        The arguments are those of `tell`. The cost, and any named output that is not given, stay as they are. The
+        run's stages lose each output that changes, unless they are given again.
         """
-        checked = outcome.checked(self._setting.outputs.sizes, value, variance, cost)
-        if isinstance(value, Mapping) and not (checked.values or checked.missing or "value" in value):
+        checked = self._checked(value, variance, cost)
+        is_empty = isinstance(value, Mapping) and all(value.get(name) is None for name in self._setting.outputs.names)
+        if is_empty and not (checked.values or "value" in value or any(map(field_named, value))):
             raise ValueError(f"The correction gives no output; got {value!r}. Give NaN for one that is missing.")
-        with self._ledger.store.writing() as transaction:
-            records.correct(transaction, _id_of(trial), checked)
+        self._ledger.correct(_id_of(trial), checked)
 
     def abandon(self, trial: Trial | int) -> None:
-        """Take a trial out of the model. A pending or failed one is no longer charged."""
+        """Take a trial out of the model, with its stages. A pending or failed one is no longer charged."""
         with self._ledger.store.writing() as transaction:
             records.abandon(transaction, _id_of(trial))
 
@@ -271,7 +273,7 @@ class Study(Printable):
 
         A script that is run again adds nothing twice: its k-th `add` of a run is the stored k-th.
         """
-        return self._ledger.add(params, outcome.checked(self._setting.outputs.sizes, value, variance, cost))
+        return self._ledger.add(params, self._checked(value, variance, cost))
 
     def add_table(
         self,
@@ -302,9 +304,6 @@ class Study(Printable):
             else f"table {hashlib.sha256(repr(rows.rows).encode()).hexdigest()[:16]}"
         )
         runs = read_runs(self._setting, rows, value, cost)[0]
-        if self._setting.surrogate is None:
-            known = [trial.params for trial in self.trials if trial.state == "done"]
-            check_room(self._setting, [*known, *(params for params, outcome in runs if outcome.values)])
         if runs:
             warn_if_far_outside(self._setting, self._setting.inputs.points([params for params, _ in runs]), "runs")
         return self._ledger.add_all(runs, source)
@@ -392,8 +391,9 @@ class Study(Printable):
         """
         setting, seed = self._setting, derive(self._setting.seed, 6)
         measure = Measure(getattr(self.goal, "distribution", None), setting.inputs)
-        with self._ledger.planning:
-            model = self.model_of(output)
+        with self._looking_at(output) as (situation, name):
+            reading.check_enough_for_indices(situation, name)
+            model = reading.model_of(situation, name)
             known = self._indices.setdefault(model, {})
             if rough not in known:
                 is_as_it_is = rough or hasattr(model, "models")
@@ -431,6 +431,10 @@ class Study(Printable):
         raise TypeError(
             "A study cannot be pickled or copied. Give it path= to store it, and open that with Study.load."
         )
+
+    def _checked(self, value: object, variance: object, cost: float | None) -> outcome.Outcome:
+        setting = self._setting
+        return outcome.checked(setting.outputs.sizes, value, variance, cost, inputs=setting.names + setting.other_names)
 
     def _use(self, store: Store, strategy: Strategy) -> None:
         self._strategy = strategy

@@ -9,7 +9,7 @@ from mfbo.store.trial import Sizes, Trial
 def field_names(names: Sequence[str]) -> dict[str, str]:
     """The column for each of a trial's own fields. One that is also among `names` gets the prefix `trial_`."""
     taken = {name.lower() for name in names}
-    fields = ("id", "state", "value", "variance", "cost", "added", "reason")
+    fields = ("id", "state", "value", "variance", "cost", "added", "reason", "stage_of")
     return {field: f"trial_{field}" if field in taken else field for field in fields}
 
 
@@ -38,4 +38,7 @@ def trial_table(names: Sequence[str], sizes: Sizes, trials: Sequence[Trial]) -> 
     middle = [column for name, size in (sizes or {}).items() for column in output_columns(name, size)]
     middle = [*middle, *map(variance_column, with_variance)] or [own["value"], own["variance"]]
     header = [own["id"], *names, own["state"], *middle, own["cost"], own["added"], own["reason"]]
-    return header, [[t.id, *map(t.params.get, names), t.state, *results(t), t.cost, t.added, t.reason] for t in trials]
+    rows = [[t.id, *map(t.params.get, names), t.state, *results(t), t.cost, t.added, t.reason] for t in trials]
+    if all(trial.stage_of is None for trial in trials):
+        return header, rows
+    return [*header, own["stage_of"]], [[*row, trial.stage_of] for row, trial in zip(rows, trials, strict=True)]
