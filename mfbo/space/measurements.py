@@ -1,5 +1,6 @@
 """Measurements of a simulator's outputs, made in experiments that set some of its inputs."""
 
+import bisect
 import difflib
 import math
 import os
@@ -18,7 +19,9 @@ from mfbo.errors import DataWarning
 from mfbo.space.cells import curve_columns, number_column, parameter_column
 from mfbo.space.space import Space
 from mfbo.store.trial import SINGLE_OUTPUT
-from mfbo.tables.table import NoHeader, Table
+from mfbo.tables.columns import row_labels
+from mfbo.tables.header import NoHeader
+from mfbo.tables.table import Table
 from mfbo.tables.text import folded, matching
 
 MAX_SETTINGS, MAX_CURVE_SETTINGS = 200, 16  # The likelihood's work grows with their cubes.
@@ -107,6 +110,8 @@ def read_columns(space: Space, observed: Any) -> Columns:
     _check_spare(space, table.others(used), list(columns))
     if len(columns) == len(settings) or not table.rows:
         raise ValueError(f"There is no measurement of any of the outputs {space.outputs.names}.")
+    if upright and len(upright) == len(table.others([])):
+        _check_blanks(table, upright[0], space.outputs.size(upright[0]) or 1)
     return _curves_laid_down(space, columns, settings, upright) if upright else columns
 
 
@@ -117,9 +122,10 @@ def _table(space: Space, observed: Any) -> Table:
         if len(space.outputs.names) > 1:
             raise TypeError(f"observed must say which of the outputs {space.outputs.names} it is. Pass a dict.")
         observed = {space.outputs.names[0]: observed}
+    index = row_labels(observed.items())
     if isinstance(observed, Mapping):
         observed = _as_rows(space, observed)
-    return Table.of_columns(observed, _first_title(observed))
+    return Table.of_columns(observed, _first_title(observed), optional=space.inputs.names, index=index)
 
 
 def _first_title(observed: Any) -> list[str]:
@@ -137,7 +143,7 @@ def _file(space: Space, path: Path) -> Table:
     errors = []
     for name in (*names, *firsts, *space.inputs.names):
         try:
-            return Table.of_file(path, [name])
+            return Table.of_file(path, [name], optional=[*names, *space.inputs.names], has_options=False)
         except NoHeader as error:
             errors.append(error)
     raise errors[0]
@@ -191,13 +197,31 @@ def _check_spare(space: Space, spare: list[str], found: list[str]) -> None:
         warnings.warn(message, DataWarning, stacklevel=2)
 
 
+def _check_blanks(table: Table, name: str, size: int) -> None:
+    """Where curves are the only columns, a blank line may be a gap, and to skip it would shift what follows."""
+    lines = [line for line, _ in table.rows]
+    above = {blank: bisect.bisect(lines, blank) for blank in table.blanks}
+    inside = [blank for blank, count in above.items() if count % size]
+    is_double_spaced = len(set(above.values()) - {0}) == len(lines) - 1
+    advice = "If it is a gap, write NaN there."
+    if len(lines) % size and above:
+        raise ValueError(
+            f"The curve {name!r} needs {size} rows for each experiment, but has {len(lines)} in all. "
+            f"Line {(inside or table.blanks)[0]} is blank, and is not counted. {advice}"
+        )
+    if inside and not is_double_spaced:
+        message = f"Line {inside[0]} is blank, within a curve of {name!r}, and is skipped. {advice}"
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+
 def _curves_laid_down(space: Space, columns: Columns, settings: list[str], curves: list[str]) -> Columns:
     """A logger writes a curve down a column, one experiment after another."""
     size, count = space.outputs.size(curves[0]) or 1, len(columns[curves[0]])
     if count % size or any(name not in settings and space.outputs.size(name) != size for name in columns):
         raise ValueError(
             f"The curve {curves[0]!r} runs down a column of {count} rows. That needs {size} rows for each experiment, "
-            f"and no output of another length. Or give it the columns {curves[0]}[0] to {curves[0]}[{size - 1}]."
+            f"and no output of another length. Or give it the columns {curves[0]}[0] to {curves[0]}[{size - 1}]. "
+            "Write a gap as NaN."
         )
     blocks = {name: [column[i : i + size] for i in range(0, count, size)] for name, column in columns.items()}
     for name in settings:

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from mfbo.errors import DataWarning
-from mfbo.tables.table import SPREADSHEET_ERROR, Table
+from mfbo.tables.lines import SPREADSHEET_ERROR
+from mfbo.tables.table import Table
 from mfbo.tables.text import MISSING, folded, is_number
 
 _IDENTIFIER = re.compile(r"(^|[\W_])(ids?|identifier|name|code|no\.|nr|serial|sku|version)[\W\d_]*$", re.IGNORECASE)
@@ -73,7 +74,7 @@ class Columns(dict[str, list[Any]]):
 
 def read_candidates(path: Path, features: Sequence[str]) -> Columns:
     """A file's columns: as numbers if all their cells are, and otherwise as text. Identifiers stay as written."""
-    table = Table.of_file(path, features)
+    table = Table.of_file(path, features, has_options=False)
     asked = {folded(name): name for name in features}
     columns = {}
     for key, title in zip(table.header, table.titles, strict=False):

@@ -28,6 +28,31 @@ def aligned(columns: Iterable[tuple[Hashable, Any]]) -> list[tuple[Hashable, lis
     return [(name, column) for (name, _), column in zip(pairs, cells, strict=True)]
 
 
+def flattened(columns: Iterable[tuple[Hashable, Any]]) -> tuple[list[str], list[list[Any]]]:
+    """The names and the cells of columns of one length. A column of lists becomes a column for each position."""
+    plain, curves = [], []
+    for name, rows in aligned(columns):
+        size = max((len(row) for row in rows if hasattr(row, "__len__") and not isinstance(row, str)), default=0)
+        if size:
+            padded = [[*row, *[None] * size] if hasattr(row, "__len__") else [None] * size for row in rows]
+            curves += [(f"{name}[{i}]", [curve[i] for curve in padded]) for i in range(size)]
+        else:
+            plain.append((str(name), rows))
+    header, cells = [name for name, _ in plain + curves], [rows for _, rows in plain + curves]
+    if len(set(map(len, cells))) > 1:
+        raise ValueError(f"The columns differ in length: {dict(zip(header, map(len, cells), strict=True))}.")
+    return header, cells
+
+
+def row_labels(columns: Iterable[tuple[Hashable, Any]]) -> list[str]:
+    """The index of a DataFrame or of the first Series or dict, as text. It is empty if it only repeats a column."""
+    pairs = list(columns)
+    index = next((column.keys() for _, column in pairs if hasattr(column, "keys")), ())
+    if getattr(index, "name", None) in [name for name, _ in pairs]:
+        return []
+    return [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
+
+
 def _cells(column: Any) -> list[Any]:
     """NumPy's durations and dates become text, since as numbers they would count in an unstated unit."""
     if isinstance(column, Mapping):

@@ -1,35 +1,47 @@
-"""CSV files, in and out."""
+"""A table of named columns, from a text file, a workbook or a DataFrame."""
 
-import csv
-import io
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from mfbo.checks import one_of, suggestion
+from mfbo.checks import one_of
 from mfbo.errors import DataWarning
-from mfbo.tables.columns import aligned
-from mfbo.tables.text import decimal_marks, folded, is_number, number, read_text
-from mfbo.tables.workbook import NEVER_CALCULATED, Sheet, is_workbook, sheets_of
+from mfbo.tables.columns import flattened, row_labels
+from mfbo.tables.header import Naming, NoHeader, titles_of
+from mfbo.tables.lines import (
+    UNIT,
+    Row,
+    commented_out,
+    has_semicolons,
+    is_units,
+    split,
+    trimmed,
+    without_comment,
+    without_strays,
+)
+from mfbo.tables.summaries import Summaries, described, is_empty, is_label
+from mfbo.tables.text import (
+    Ambiguous,
+    decimal_marks,
+    evident_mark,
+    folded,
+    has_decimal_commas,
+    number,
+    read_text,
+)
+from mfbo.tables.workbook import NEVER_CALCULATED, Sheet, as_text, is_workbook, sheets_of
+from mfbo.tables.writing import to_csv, unguarded
 
 MAX_ROWS = 200_000
-_SEPARATORS = (",", ";", "\t", "|", " ")
 _MARKS = {"point": ".", "comma": ",", None: None}
-_HEADER_WITHIN = 200
-_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
-_UNIT = re.compile(r"\s*(\[(?!\d+\])[^\[\]]*\]|\((?!\d+\))[^()]*\))$")
 _PERCENT = re.compile(r"%|percent|pct", re.IGNORECASE)
-_SUMMARY = re.compile(r"(grand )?totals?:?|(sum|mean|average):?")
-SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0-9]+[!?]|FORMULA.*)")
+_BARE_UNIT = re.compile(r"in \S+|[mck\u03bcn]m|[mk]g|ms|sec|kn|[kmg]?pa|bar|k?hz|deg|\u00b0[cf]?|%|[a-z]{1,2}/[a-z]\w?")
+_THOUSANDS = re.compile(r" *'?[-+]?[1-9]\d{0,2},\d{3} *")
 T = TypeVar("T")
-
-
-class NoHeader(ValueError):
-    pass
 
 
 class Table:
@@ -39,11 +51,15 @@ class Table:
         renamed: From a column's own name to the one that it is to have.
         sheet: The worksheet that the text was made from.
         is_text: Whether it was written as text, in which a row may be commented out.
+        optional: Other columns that the caller reads if they are there.
+        has_options: Whether the user can name a decimal mark, a sheet and columns, so that a message may advise it.
+        index: A DataFrame's label for each row.
 
     Attributes:
         header: The columns' names, as `folded` gives them, and without a unit in brackets.
         titles: The columns' names as they are written.
         rows: Each row's line number and cells.
+        blanks: The lines under the header that have no cell filled in, as far as the last row.
         skipped: How many rows of data were left out.
     """
 
@@ -56,53 +72,40 @@ class Table:
         renamed: Mapping[str, str] | None = None,
         sheet: Sheet | None = None,
         is_text: bool = True,
+        *,
+        optional: Sequence[str] = (),
+        has_options: bool = True,
+        index: Sequence[str] = (),
     ) -> None:
-        self._sheet = sheet
-        self._wanted = set(map(folded, names))
-        self._renamed = {folded(column): folded(name) for column, name in (renamed or {}).items()}
         one_of(decimal, _MARKS, "decimal")
         self._path = path
+        self._sheet = sheet
+        self._is_text = is_text and sheet is None
+        self._is_file = is_text
+        self._has_options = has_options
+        self._naming = Naming(names, optional, renamed or {}, self._is_text)
         self._told = _MARKS[decimal]
-        separator, start, self.header = self._find_header(text, names)
-        width = len(self.header)
-        self.titles = next(
-            [
-                unguarded(cell).strip().lstrip("# ")
-                for cell in cells
-                if separator != " " or (cell.strip("#%") and not _is_units([cell]))
-            ]
-            for line, cells in self._parse(text, separator)
-            if line == start
-        )
-        # Spreadsheets drop empty cells at the end of a row. Between spaces, a gap cannot be placed.
-        least = width if separator == " " else 1 + max(self.header.index(folded(name)) for name in names)
-        least = 0 if sheet is not None and separator == "," else least
-        self.rows: list[tuple[int, list[str]]] = []
-        lines = [
-            (line, cells)
-            for line, cells in itertools.islice(self._parse(text, separator, strict_from=start), 2 * MAX_ROWS)
-            if line > start and "".join(cells).strip()
-        ]
-        units = [cells for _, cells in lines if _is_units(cells)]
+        separator, start, self.header = self._naming.find(path, text, has_options)
+        written, lines = self._lines(text, separator, start)
+        self.titles = titles_of(written, separator)
+        blanks = {line for line, cells in lines if not "".join(cells).strip()}
+        lines = [(line, cells) for line, cells in lines if line not in blanks]
+        units = [cells for _, cells in lines if is_units(cells)]
         self._in_percent = {i for cells in (self.titles, *units) for i, c in enumerate(cells) if _PERCENT.search(c)}
         lines = [
-            (i, cells) for i, cells in lines if not _is_units(cells) and self._names(cells, separator) != self.header
+            (i, cells)
+            for i, cells in lines
+            if not is_units(cells) and self._naming.names(cells, separator) != self.header
         ]
         self.skipped = 0
-        for line, cells in self._uncommented(lines, is_text and sheet is None):
-            cells = _without_comment(cells, width)
-            if "".join(cells[width:]).strip() or len(cells) < least:
-                hint = " Decimal commas need semicolons between the columns." * (
-                    separator == "," and len(cells) > width
-                )
-                raise ValueError(f"{path}, line {line}: {len(cells)} cells under {width} column names.{hint}")
-            self.rows.append((line, cells + [""] * (width - len(cells))))
-            if len(self.rows) > MAX_ROWS:
-                raise ValueError(f"{path} has more than the limit of {MAX_ROWS:,} rows.")
-        if not self.rows:
-            raise ValueError(f"{path} has no rows under its header.")
-        self._mark = self._told or self._evident_mark(separator)
-        self._warn_of_doubtful_rows()
+        self.rows, beside = self._fitted(self._uncommented(lines), separator)
+        self.blanks = sorted(line for line in blanks if line < self.rows[-1][0])
+        self._mark = self._told or evident_mark(self._cells(), separator == ";" and has_semicolons(text, start))
+        self._is_grouped = self._told is not None and (is_text or not has_decimal_commas(self._cells()))
+        self._warn_of_hidden_rows()
+        self._warn_of_summaries(beside, index)
+        if separator == "," and self._is_text:
+            self._warn_of_a_unit_after_a_comma()
 
     @classmethod
     def of_file(
@@ -112,15 +115,18 @@ class Table:
         decimal: str | None = None,
         renamed: Mapping[str, str] | None = None,
         sheet: str | None = None,
+        *,
+        optional: Sequence[str] = (),
+        has_options: bool = True,
     ) -> Self:
         """Text, or a workbook. Unless a sheet is named, just one of its sheets must have the columns."""
         if not is_workbook(path):
             if sheet is not None:
                 raise ValueError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
-            return cls(path, read_text(path)[0], names, decimal, renamed)
+            return cls(path, read_text(path)[0], names, decimal, renamed, optional=optional, has_options=has_options)
         tables, errors = {}, []
         for title, found in sheets_of(path, sheet).items():
-            texts = ([_as_text(cell, decimal) for cell in row] for row in found.rows)
+            texts = ([as_text(cell, decimal) for cell in row] for row in found.rows)
             try:
                 tables[title] = cls(
                     f"{path}, sheet {title!r}",
@@ -129,40 +135,47 @@ class Table:
                     decimal,
                     renamed,
                     found,
+                    optional=optional,
+                    has_options=has_options,
                 )
             except NoHeader as error:
                 errors.append(str(error))
         if len(tables) > 1:
-            raise ValueError(f"{path} has the columns on the sheets {list(tables)}. Name one, with --sheet or sheet=.")
+            advice = "Name one, with --sheet or sheet=." if has_options else "Hide or delete all but one."
+            raise ValueError(f"{path} has the columns on the sheets {list(tables)}. {advice}")
         if not tables:
             raise ValueError(" ".join(errors[:3]) or f"{path} has no sheet.")
         return next(iter(tables.values()))
 
     @classmethod
-    def of_columns(cls, columns: Any, names: Sequence[str], renamed: Mapping[str, str] | None = None) -> Self:
+    def of_columns(
+        cls,
+        columns: Any,
+        names: Sequence[str],
+        renamed: Mapping[str, str] | None = None,
+        *,
+        optional: Sequence[str] = (),
+        index: Sequence[str] = (),
+    ) -> Self:
         """From a DataFrame or a dict of columns. They are read as a file of them would be, to the last digit.
 
-        A column of lists becomes a column for each position.
+        A column of lists becomes a column for each position. `index` labels the rows, if the columns do not.
         """
         if not hasattr(columns, "items"):
             raise TypeError(
                 f"A table must be a DataFrame, a dict of columns or a file's path; got {type(columns).__name__}."
             )
-        plain, curves = [], []
-        for name, rows in aligned(columns.items()):
-            size = max((len(row) for row in rows if hasattr(row, "__len__") and not isinstance(row, str)), default=0)
-            if size:
-                padded = [[*row, *[None] * size] if hasattr(row, "__len__") else [None] * size for row in rows]
-                curves += [(f"{name}[{i}]", [curve[i] for curve in padded]) for i in range(size)]
-            else:
-                plain.append((str(name), rows))
-        header, cells = [name for name, _ in plain + curves], [rows for _, rows in plain + curves]
-        if len(set(map(len, cells))) > 1:
-            raise ValueError(f"The columns differ in length: {dict(zip(header, map(len, cells), strict=True))}.")
-        return cls("The table", to_csv(header, zip(*cells, strict=True)), names, "point", renamed, is_text=False)
+        header, cells = flattened(columns.items())
+        text = to_csv(header, zip(*cells, strict=True))
+        index = index or row_labels(columns.items())
+        return cls("The table", text, names, "point", renamed, is_text=False, optional=optional, index=index)
 
     def has(self, name: str) -> bool:
         return self._key(name) in self.header
+
+    def position(self, name: str) -> int:
+        """A column's place in each row's cells."""
+        return self.header.index(self._key(name))
 
     def column(self, name: str, read: Callable[[str], T]) -> list[T]:
         """Each row's cell, read by a function whose errors are given the line and the column."""
@@ -176,9 +189,8 @@ class Table:
                     raise ValueError(doubts[line])
                 values.append(read(cells[index]))
             except ValueError as error:
-                hint = " Pass --decimal point or --decimal comma." if "ambiguous" in str(error) else ""
                 cause = str(error) if str(error).endswith((".", "?")) else f"{error}."
-                raise ValueError(f"{self.place(name, row)}: {cause}{hint}") from None
+                raise ValueError(f"{self.place(name, row)}: {cause}{self._advice(error, cells[index])}") from None
         return values
 
     def place(self, name: str, row: int) -> str:
@@ -192,7 +204,7 @@ class Table:
             return cell.removesuffix("e0")
         return unguarded(cell).strip()
 
-    def restack(self, header: list[str], rows: list[tuple[int, list[str]]]) -> None:
+    def restack(self, header: list[str], rows: list[Row]) -> None:
         """Replace the columns by others, which were made from cells that `column` has read."""
         self.header, self.titles, self.rows = header, header, rows
         self._sheet = self._sheet and Sheet()
@@ -201,7 +213,10 @@ class Table:
         """A cell's number, by this file's decimal mark."""
         if not cell.strip():
             raise ValueError("the cell is empty")
-        return number(cell, self._mark, grouped=self._told is not None)
+        if self._is_grouped and not self._is_file and _THOUSANDS.fullmatch(cell):
+            message = "The table has text such as '1,234', whose comma is taken to mark thousands. Pass numbers."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return number(cell, self._mark, grouped=self._is_grouped)
 
     def spelled(self, value: Any) -> str:
         """A value as a cell of this table."""
@@ -211,32 +226,62 @@ class Table:
         """The named columns that are not in `used`."""
         return [name for name in self.header if name and name not in map(self._key, used)]
 
-    def _uncommented(self, lines: list[tuple[int, list[str]]], is_text: bool) -> list[tuple[int, list[str]]]:
-        """The lines that hold data. A first cell such as #3 may be a name, or the start of a comment."""
+    def _advice(self, error: ValueError, cell: str) -> str:
+        if isinstance(error, Ambiguous):
+            takes_a_mark = self._has_options and self._is_file
+            option = " Or pass --decimal point or --decimal comma, which in Python is decimal=." * takes_a_mark
+            return f" {error.advice()}{option}"
+        return " If this row sums up the others, delete it." if is_label(cell) else ""
+
+    def _lines(self, text: str, separator: str, start: int) -> tuple[list[str], list[Row]]:
+        """The header's cells, and every line under it."""
+        try:
+            found = list(itertools.islice(split(text, separator, self._is_text, start), 2 * MAX_ROWS))
+        except ValueError as error:
+            raise ValueError(f"{self._path}, {error}") from None
+        written = next(cells for line, cells in found if line == start)
+        lines = [(line, cells) for line, cells in found if line > start]
+        if not self._is_text:
+            return written, lines
+        return without_strays(written), trimmed(written, lines)
+
+    def _fitted(self, lines: list[Row], separator: str) -> tuple[list[Row], dict[int, str]]:
+        """Rows with a cell for each column, and by line, the labels such as "mean" to the right of them."""
         width = len(self.header)
-        marked = {line: cells for line, cells in lines if _is_comment(cells, width)}
-        firsts = [cells[0] for line, cells in lines if line not in marked and cells[0].strip()]
-        is_numeric = bool(firsts) and all(map(is_number, firsts))
-        are_names = len(marked) == len(lines) > 1 and all(re.fullmatch(r"#\w+", c[0].strip()) for c in marked.values())
-        skipped = []
-        for line, cells in list(marked.items()):
-            first = cells[0].strip()
-            is_whole = not is_text or (len(cells) >= width and first != "#" and not "".join(cells[width:]).strip())
-            is_row = is_whole and any(map(is_number, cells[1:]))
-            if are_names or (is_row and not is_numeric and (not is_text or first[1:].isdigit())):
-                del marked[line]
-            elif is_row:
-                skipped.append(line)
+        # Spreadsheets drop empty cells at the end of a row. Between spaces, a gap cannot be placed.
+        least = width if separator == " " else 1 + max(map(self.header.index, self._naming.wanted))
+        least = 0 if self._sheet is not None and separator == "," else least
+        rows, beside = [], {}
+        for line, written in lines:
+            cells = without_comment(written, width)
+            extra = [cell.strip() for cell in cells[width:] if cell.strip()]
+            if len(extra) == 1 and is_label(extra[0]):
+                beside[line] = extra[0]
+            elif extra or len(cells) < least:
+                hint = f" Give every column a name, or delete {extra[0][:40]!r}." if extra else ""
+                if extra and separator == "," and self._is_text and extra[0][0].isdigit():
+                    hint = f" Decimal commas need semicolons between the columns.{hint}"
+                raise ValueError(f"{self._path}, line {line}: {len(cells)} cells under {width} column names.{hint}")
+            rows.append((line, cells[:width] + [""] * (width - len(cells))))
+        if len(rows) > MAX_ROWS:
+            raise ValueError(f"{self._path} has more than the limit of {MAX_ROWS:,} rows.")
+        if not rows:
+            raise ValueError(f"{self._path} has no rows under its header.")
+        return rows, beside
+
+    def _uncommented(self, lines: list[Row]) -> list[Row]:
+        """The lines that hold data."""
+        comments, skipped, is_numeric = commented_out(lines, len(self.header), self._is_text)
         self.skipped += len(skipped)
         # In text, a number sign before an input's number can only comment it out.
-        if skipped and not (is_text and is_numeric and self.header[0] in self._wanted):
+        if skipped and not (self._is_text and is_numeric and self.header[0] in self._naming.wanted):
             warnings.warn(
                 f"{self._path}: {len(skipped)} row(s), from line {skipped[0]}, start with # and are skipped as "
                 "comments. If they are data, remove the sign or put another column first.",
                 DataWarning,
                 stacklevel=4,
             )
-        return [(line, cells) for line, cells in lines if line not in marked]
+        return [(line, cells) for line, cells in lines if line not in comments]
 
     def _doubts(self, index: int) -> dict[int, str]:
         """Why a worksheet's cells in one column are not what they seem, by line."""
@@ -271,7 +316,7 @@ class Table:
             )
         return doubts
 
-    def _warn_of_doubtful_rows(self) -> None:
+    def _warn_of_hidden_rows(self) -> None:
         if hidden := [line for line, _ in self.rows if self._sheet and line in self._sheet.hidden]:
             warnings.warn(
                 f"{self._path}: {len(hidden)} hidden row(s), from line {hidden[0]}, are read like the others. "
@@ -279,123 +324,44 @@ class Table:
                 DataWarning,
                 stacklevel=4,
             )
-        line, cells = self.rows[-1]
-        index = next((i for i, cell in enumerate(cells) if cell.strip()), 0)
-        label = folded(cells[index])
-        is_unique = len(self.rows) > 2 and all(folded(row[index]) != label for _, row in self.rows[:-1])
-        if _SUMMARY.fullmatch(label) and self.header[index] not in self._wanted and is_unique:
+
+    def _warn_of_summaries(self, beside: Mapping[int, str], index: Sequence[str]) -> None:
+        summaries = Summaries(self.rows, lambda cell: number(cell, self._mark or ".", grouped=True))
+        blanks = set(self.blanks)
+        if index:  # pandas reads a blank row as one of NaN.
+            blanks |= {line for line, cells in self.rows if all(map(is_empty, cells))}
+        found = {}
+        if index or self._is_file:
+            found = summaries.set_apart(blanks) | summaries.unrounded()
+        if self._sheet is not None:
+            calculated = {line for line, column in self._sheet.summaries if column <= len(self.header)}
+            found |= {line: "" for line, _ in self.rows if line in calculated}
+        if len(index) >= self.rows[-1][0] - 1:
+            found |= summaries.labelled([index[line - 2] for line, _ in self.rows])
+        for i, name in enumerate(self.header):
+            if name not in self._naming.known:
+                found |= summaries.labelled([cells[i] for _, cells in self.rows], name)
+        found |= beside
+        if found:
+            warnings.warn(f"{self._path}, {described(found)}", DataWarning, stacklevel=4)
+
+    def _warn_of_a_unit_after_a_comma(self) -> None:
+        """Under the header `load, kN`, the row 1,5 may be one number."""
+        if len(self.header) != 2 or self.header[1] in self._naming.known or not _BARE_UNIT.fullmatch(self.header[1]):
+            return
+        seconds = [cells[1] for _, cells in self.rows if cells[1]]
+        if seconds and all(map(str.isdigit, seconds)) and not decimal_marks(self._cells()):
+            name, unit = self.titles[:2]
             warnings.warn(
-                f"{self._path}, line {line}: the row {cells[index].strip()!r} is read like the others. "
-                "If it sums them up, delete it.",
+                f"{self._path}: {name!r} and {unit!r} are read as two columns. If they are one, with decimal commas, "
+                f"write the header as '{name} [{unit}]'.",
                 DataWarning,
                 stacklevel=4,
             )
 
     def _key(self, name: str) -> str:
         """A name that is asked for may have a unit of its own."""
-        return folded(name) if folded(name) in self.header else _UNIT.sub("", folded(name))
+        return folded(name) if folded(name) in self.header else UNIT.sub("", folded(name))
 
-    def _names(self, cells: list[str], separator: str) -> list[str]:
-        names = [folded(unguarded(cell)) for cell in cells]
-        while len(names) > 1 and not names[-1]:
-            names.pop()
-        if names:
-            names[0] = names[0].lstrip("#% ")
-        if separator == " ":  # A comment's mark and a unit are then cells of their own.
-            names = [name for name in names if name and not _is_units([name])]
-        bare = [
-            name if name in self._wanted or name in self._renamed else _UNIT.sub("", name) or name for name in names
-        ]
-        # Columns that only their brackets tell apart keep them.
-        names = [
-            name if bare.count(short) > 1 and short not in self._wanted else short
-            for name, short in zip(names, bare, strict=True)
-        ]
-        return [self._renamed.get(name, name) for name in names]
-
-    def _evident_mark(self, separator: str) -> str | None:
-        marks = decimal_marks(cell for _, cells in self.rows for cell in cells)
-        if len(marks) == 1:
-            return min(marks)
-        # Without evidence a point is a decimal point, except beside semicolons, which go with decimal commas.
-        return None if marks or separator == ";" else "."
-
-    def _find_header(self, text: str, names: Sequence[str]) -> tuple[str, int, list[str]]:
-        wanted, found = {folded(name) for name in names}, []
-        for rank, separator in enumerate(_SEPARATORS):
-            for line, cells in itertools.islice(self._parse(text, separator), _HEADER_WITHIN):
-                header = self._names(cells, separator)
-                # A title that happens to hold the names is split only by spaces, so those come last.
-                found.append((-len(wanted & set(header)), separator == " ", line, -len(header), rank, header))
-        if not found:
-            raise NoHeader(f"{self._path} is empty.")
-        matched, _, line, _, rank, header = min(found)
-        if -matched < len(wanted):
-            missing = ", ".join(repr(name) for name in names if folded(name) not in header)
-            near = suggestion(next(name for name in names if folded(name) not in header), header or [""])
-            hint = f" {near} Rename it, or map it with --column or columns=." if near.startswith("Did") else ""
-            raise NoHeader(f"{self._path} has no column named {missing}. Line {line} has {header[:30]}.{hint}")
-        # One column shows no separator, and then a comma in a cell is part of its number.
-        return ";" if len(header) == 1 and "," in text else _SEPARATORS[rank], line, header
-
-    def _parse(self, text: str, separator: str, strict_from: int | None = None) -> Iterator[tuple[int, list[str]]]:
-        lines = (line.strip(" \n") + "\n" if separator == " " else line for line in io.StringIO(text))
-        reader, line, unbalanced = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1, text.count('"') % 2
-        try:
-            for cells in reader:
-                if strict_from and unbalanced and line > strict_from and any("\n" in cell for cell in cells):
-                    raise csv.Error("a quote is not closed")
-                yield line, cells
-                line = reader.line_num + 1 if self._sheet is None else line + 1
-        except csv.Error as error:
-            if strict_from:
-                raise ValueError(f"{self._path}, line {line}: {error}.") from None
-
-
-def _is_comment(cells: list[str], width: int) -> bool:
-    """A note, or a row that was commented out. A name such as #ff0000 is neither."""
-    first = cells[0].strip()
-    if not first.startswith("#") or SPREADSHEET_ERROR.fullmatch(first):
-        return False
-    return len(cells) != width or not re.fullmatch(r"#[0-9a-fA-F]{6}", first) or first[1:].isdigit()
-
-
-def _without_comment(cells: list[str], width: int) -> list[str]:
-    """A row may end with a note, in a cell beyond the last or after a number."""
-    if len(cells) > width and cells[width].lstrip().startswith("#"):
-        return cells[:width]
-    if len(cells) >= width and (match := re.fullmatch(r"\s*([-+.,\deEdD]+)\s+#.*", cells[width - 1])):
-        return [*cells[: width - 1], match[1]]
-    return cells
-
-
-def _is_units(cells: list[str]) -> bool:
-    return all(not cell.strip() or _UNIT.fullmatch(cell.strip()) for cell in cells)
-
-
-def _as_text(cell: Any, decimal: str | None) -> Any:
-    """A workbook's own numbers are written so that no decimal mark can be in doubt."""
-    if not isinstance(cell, float):
-        return cell
-    if cell.is_integer() and abs(cell) < 2**53:
-        return f"{cell:.0f}"
-    text = repr(cell) if decimal_marks([repr(cell)]) or "." not in repr(cell) else f"{cell!r}e0"
-    return text.replace(".", "," if decimal == "comma" else ".")
-
-
-def unguarded(cell: str) -> str:
-    """Text as it was before `to_csv` kept it from being a formula."""
-    return cell[1:] if cell.startswith("'") and _is_risky(cell[1:]) else cell
-
-
-def _is_risky(cell: Any) -> bool:
-    return isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA)
-
-
-def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], guarded: bool = True) -> str:
-    """Numbers keep all their digits. Text that a spreadsheet would run as a formula gets an apostrophe."""
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    for row in itertools.chain([header], rows):
-        writer.writerow(f"'{cell}" if guarded and _is_risky(cell) else cell for cell in row)
-    return out.getvalue()
+    def _cells(self) -> list[str]:
+        return [cell for _, cells in self.rows for cell in cells]

@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 MAX_BYTES = 64 * 2**20
@@ -20,6 +20,23 @@ _NUMBER = re.compile(r"([+-]?)([\d.,' ]*\d[.,]?)(?:[eEdD]([+-]?\d+)|([+-]\d{3}))
 _IN_DOUBT = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _OTHER = {".": ",", ",": "."}
 _LOOKALIKES = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2019: "'", 0x200B: ""}
+
+
+class Ambiguous(ValueError):
+    """A number such as 1,234, whose one mark may part either decimals or thousands."""
+
+    def __init__(self, text: str, mark: str) -> None:
+        super().__init__(text, mark)
+
+    def __str__(self) -> str:
+        text, mark = self.args
+        return f"{text.strip()!r} is ambiguous: its {mark!r} may mark decimals or thousands"
+
+    def advice(self) -> str:
+        """How to write it so that no doubt is left."""
+        text, mark = self.args
+        written = _cleaned(text)
+        return f"Write {written}0 if it marks decimals, or {written.replace(mark, '')} if it marks thousands."
 
 
 def read_text(path: Path) -> tuple[str, bool]:
@@ -72,6 +89,21 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return marks
 
 
+def has_decimal_commas(cells: Iterable[str]) -> bool:
+    return "," in decimal_marks(cell for cell in cells if "," in cell and is_number(cell))
+
+
+def evident_mark(cells: Sequence[str], has_semicolons: bool) -> str | None:
+    """The decimal mark of a table's cells, unless it is in doubt."""
+    marks = decimal_marks(cells)
+    if len(marks) > 1:  # A date such as 14.03.2024 goes with decimal commas, but a number says more.
+        marks = decimal_marks(filter(is_number, cells))
+    if len(marks) == 1:
+        return min(marks)
+    # Without evidence a point is a decimal point, except beside semicolons, which go with decimal commas.
+    return None if marks or has_semicolons else "."
+
+
 def number(text: str, mark: str | None = None, grouped: bool = False) -> float:
     """Read a number, NaN or infinity, or raise an error that says why it is none.
 
@@ -86,9 +118,9 @@ def number(text: str, mark: str | None = None, grouped: bool = False) -> float:
         raise ValueError(f"{text.strip()!r} is not a number")
     own = decimal_marks([cleaned])
     if not own and (found := re.search("[.,]", match[2])) and found[0] != mark and not (mark and grouped):
-        raise ValueError(f"{text.strip()!r} is ambiguous: its {found[0]!r} may mark decimals or thousands")
+        raise Ambiguous(text, found[0])
     whole, _, fraction = match[2].partition(own.pop() if own else mark or ".")
-    if not re.fullmatch(r"\d*|\d{1,3}([.,' ])\d{3}(\1\d{3})*", whole) or not re.fullmatch(r"\d*", fraction):
+    if not re.fullmatch(r"\d*|[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*", whole) or not re.fullmatch(r"\d*", fraction):
         raise ValueError(f"{text.strip()!r} is not a number")
     return float(f"{match[1]}0{re.sub('[^0-9]', '', whole)}.{fraction}e{match[3] or match[4] or 0}")
 
@@ -103,4 +135,5 @@ def is_number(text: str) -> bool:
 
 
 def _cleaned(text: str) -> str:
-    return text.translate(_LOOKALIKES).strip().removeprefix("'")
+    """A comma with no digit after it ends a number, and marks nothing in it."""
+    return text.translate(_LOOKALIKES).strip().removeprefix("'").rstrip(", ")

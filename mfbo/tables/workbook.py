@@ -4,6 +4,7 @@ import io
 import itertools
 import math
 import posixpath
+import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Sequence
@@ -15,7 +16,7 @@ from xml.etree import ElementTree
 from mfbo.checks import known_name
 from mfbo.extras import import_extra
 from mfbo.files import replacing
-from mfbo.tables.text import MAX_BYTES, matching
+from mfbo.tables.text import MAX_BYTES, decimal_marks, matching
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
@@ -24,6 +25,10 @@ NEVER_CALCULATED = "#FORMULA-NEVER-CALCULATED"
 _MOST_CELLS = 5_000_000
 _UNPACKED = 8 * MAX_BYTES
 _TRUE = ("1", "true")
+_DOWN_A_COLUMN = re.compile(
+    r"\b(?:AVERAGE|SUM|SUBTOTAL|AGGREGATE|MEDIAN|STDEV|VAR|MIN|MAX|COUNT|GEOMEAN)[\w.]*"
+    r"\((?:[^()]*,)? *([A-Z]+)\d+:\1\d+"
+)
 
 
 @dataclass
@@ -34,6 +39,7 @@ class Sheet:
         hidden: The rows that are hidden or filtered out.
         percentages: The row and column of each number that is shown as a hundred times its value.
         zero_formulas: The row and column of each formula whose stored result is 0.
+        summaries: The row and column of each formula that sums up other cells of its own column.
         merged: The first column, first row, last column and last row of each merged range.
     """
 
@@ -41,6 +47,7 @@ class Sheet:
     hidden: set[int] = field(default_factory=set)
     percentages: set[tuple[int, int]] = field(default_factory=set)
     zero_formulas: set[tuple[int, int]] = field(default_factory=set)
+    summaries: set[tuple[int, int]] = field(default_factory=set)
     merged: list[tuple[int, int, int, int]] = field(default_factory=list)
 
 
@@ -146,6 +153,8 @@ def _cells(values: "Worksheet", formulas: "Worksheet", is_calculated: bool, path
                 sheet.percentages.add((i, j))
             if source.data_type == "f" and getattr(source.value, "ref", None):
                 arrays.append(boundaries(source.value.ref))
+            if source.data_type == "f" and _sums_up(str(source.value), source.column_letter):
+                sheet.summaries.add((i, j))
             if source.data_type != "f" and not any(left <= j <= right for left, _, right, _ in arrays):
                 continue
             # In place of a result, openpyxl leaves nothing and XlsxWriter leaves 0. A result of "" has a text type.
@@ -162,9 +171,25 @@ def _cells(values: "Worksheet", formulas: "Worksheet", is_calculated: bool, path
     return sheet
 
 
+def _sums_up(formula: str, column: str) -> bool:
+    """Whether a formula takes a statistic down a column. One that adds 1 to it only numbers the rows."""
+    plain = formula.upper().replace("$", "")
+    return column in _DOWN_A_COLUMN.findall(plain) and not re.search(r"^= *1 *\+|\+ *1$", plain)
+
+
 def _is_literal_percent(number_format: str) -> bool:
     """Whether a format's percent signs are all quoted or escaped, so that they scale nothing."""
     return "%" not in "".join(number_format.split('"')[::2]).replace("\\%", "").replace("_%", "")
+
+
+def as_text(cell: Any, decimal: str | None) -> Any:
+    """A workbook's own numbers are written so that no decimal mark can be in doubt."""
+    if not isinstance(cell, float):
+        return cell
+    if cell.is_integer() and abs(cell) < 2**53:
+        return f"{cell:.0f}"
+    text = repr(cell) if decimal_marks([repr(cell)]) or "." not in repr(cell) else f"{cell!r}e0"
+    return text.replace(".", "," if decimal == "comma" else ".")
 
 
 def write_workbook(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfbo.tables.text import number
+from mfbo.tables.text import decimal_marks, number
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False))
@@ -23,3 +23,12 @@ def test_other_spellings(text, value):
 def test_what_is_doubtful_is_refused(text):
     with pytest.raises(ValueError, match="ambiguous|not a number"):
         number(text)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_trailing_comma_marks_nothing(grouped):
+    assert [number(text, ".", grouped) for text in ("0.231,", "1.231,", "1.231,,", "5,")] == [0.231, 1.231, 1.231, 5]
+    assert decimal_marks(["5,", "1.231,"]) == set()
+    for text in ("0.231,5", "0,231.5", "0 231"):
+        with pytest.raises(ValueError, match="not a number"):
+            number(text, ",", grouped)
