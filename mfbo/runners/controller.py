@@ -1,14 +1,17 @@
 """Slurm's commands, asked no more often than a shared controller can bear."""
 
-import getpass
 import os
 import re
 import subprocess
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
+
+if sys.platform != "win32":
+    import pwd
 
 FIELDS = "--Format=JobID:|,State:|,RestartCnt:|,PreemptTime:|,Reason:|,Name:|,STDOUT:"
 """The option that has `squeue` print a `Job`."""
@@ -36,7 +39,7 @@ class Job(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """A user's jobs on one cluster at a moment of `time.monotonic`."""
+    """Some users' jobs on one cluster at a moment of `time.monotonic`."""
 
     jobs: list[Job]
     moment: float
@@ -66,26 +69,44 @@ def cancel(job_id: str, cluster: str | None) -> None:
     _query(["scancel", job_id], cluster)
 
 
-def listed(cluster: str | None) -> list[Job]:
-    """The user's jobs, with those that have ended in the last few minutes."""
-    command = ["squeue", "--noheader", "--all", "--states=all", f"--user={getpass.getuser()}", FIELDS]
+def user_name(user: int) -> str | None:
+    try:
+        return pwd.getpwuid(user).pw_name
+    except KeyError:
+        return None
+
+
+def listed(cluster: str | None, submitter: int) -> list[Job]:
+    """One's own jobs and those of the user with this id, with those that have ended in the last few minutes."""
+    command = ["squeue", "--noheader", "--all", "--states=all", FIELDS]
+    names = [user_name(user) for user in dict.fromkeys((os.getuid(), submitter))]
+    if all(names):  # `squeue` takes no user whom this machine does not know, so then it lists everyone's.
+        command.append(f"--user={','.join(filter(None, names))}")
     return list(filter(None, map(job_of, _query(command, cluster).splitlines())))
 
 
 def accounted(job_id: str, name: str, cluster: str | None) -> list[str]:
     """The states of a job and its steps in Slurm's accounts. There are none if a cluster keeps no accounts."""
-    command = ["sacct", "--noheader", "--parsable2", "--format=State", f"--jobs={job_id}", f"--name={name}"]
+    command = ["sacct", "--noheader", "--parsable2", "--allusers", "--format=State"]
+    command += [f"--jobs={job_id}", f"--name={name}"]
     try:
         return re.findall(r"^[A-Z_]+", _query(command, cluster), re.MULTILINE)
     except Refusal:
         return []
 
 
-class Poller:
-    """The latest `Listing` of one cluster, shared by all the runs that wait on it."""
+def hides_jobs(cluster: str | None) -> bool:
+    """Whether a cluster shows users only their own jobs. Raises `Refusal` if there is no answer."""
+    settings = _query(["scontrol", "show", "config"], cluster)
+    return re.search(r"^PrivateData\s*=.*\bjobs\b", settings, re.MULTILINE) is not None
 
-    def __init__(self, cluster: str | None) -> None:
+
+class Poller:
+    """The latest `Listing` of one cluster for one submitter, shared by all the runs that wait on it."""
+
+    def __init__(self, cluster: str | None, submitter: int) -> None:
         self._cluster = cluster
+        self._submitter = submitter
         self._lock = threading.Lock()
         self._listing: Listing | None = None
         self._looked = -float("inf")
@@ -97,7 +118,7 @@ class Poller:
             now = time.monotonic()
             if now - self._looked >= (self._silence or min(_QUICKEST + (now - news) / 10, _SLOWEST)):
                 try:
-                    self._listing, self._silence = Listing(listed(self._cluster), now), 0.0
+                    self._listing, self._silence = Listing(listed(self._cluster, self._submitter), now), 0.0
                 except Refusal as refusal:
                     if not self._silence:
                         warn(f"Slurm does not answer, so its jobs are taken to be still at work. {refusal}")

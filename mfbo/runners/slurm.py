@@ -13,30 +13,28 @@ from typing import Any
 from mfbo.checks import positive, whole
 from mfbo.errors import StudyError
 from mfbo.runners import controller, jobs
+from mfbo.runners.batch import refusals
+from mfbo.runners.batch.directives import Directive, directives_in
+from mfbo.runners.batch.options import RESERVED, full_name, subject
+from mfbo.runners.batch.traces import FAILED_SETUP, FILES, TICKET, Ticket, offered_to
 from mfbo.runners.controller import Refusal
 from mfbo.runners.detached import require_posix
 from mfbo.runners.folders import write_note
-from mfbo.runners.jobs import FILES, TICKET, Ticket
 from mfbo.runners.outcome import Order
 
-_RESERVED = {
-    "job-name": "mfbo names each job after its run, to find it again",
-    **dict.fromkeys(("output", "error"), "mfbo reads each job's log, in the run's folder, to tell how it ended"),
-    **dict.fromkeys(("array", "wait", "wrap"), "mfbo submits one script for each run, and follows it in the queue"),
-}
 _TRIES = 3  # Of a submission that is refused for a reason that is not known to pass.
-_PASSING = re.compile(
-    r"(?i)submit.?(job)?.?limit|MaxSubmit|GrpSubmit|temporar|try again|timed out|unable to contact|connect"
-    r"|zero bytes|standby mode|queue is full|partition not available"
-)
-# Slurm's words for any breach of policy mention a submit limit, so the limit that it names decides.
-_LASTING = re.compile(r"(QOS|Assoc)(Min|Max(?!Submit)\w*Per(Job|Node))")
+_OPTION_OF = {"cores": "cpus-per-task", "memory": "mem", "tasks": "ntasks"}
+_PLACEMENTS = {"ntasks", "nodelist", "nodefile"}  # Directives that may need more than one node.
+_LOG_MODE = "append"
+
+# Directives on these go on the command line, where they take the place of the defaults and of SBATCH_* variables.
+_OWN_SUBJECTS = {"time", "cpus-per-task", "nodes", "mem", "requeue", "clusters", *_PLACEMENTS}
 
 # A command of the set-up that fails ends the job. One within a sourced file does not, as many such files have them.
 _SCRIPT = """#!/bin/bash
 {directives}
-trap '[ ${{#BASH_SOURCE[@]}} -gt 1 ] || {{ echo "The setup failed at: $BASH_COMMAND"; exit 1; }}' ERR
-export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+trap '[ ${{#BASH_SOURCE[@]}} -gt 1 ] || {{ echo "{failed_setup} $BASH_COMMAND"; exit 1; }}' ERR
+[ -z "$SLURM_CPUS_PER_TASK" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 {setup}
 trap - ERR
 set +e
@@ -47,6 +45,13 @@ echo
 squeue --noheader --states=all --jobs="$SLURM_JOB_ID" {fields} 2>/dev/null
 exit $code
 """
+
+
+class _Default(int):
+    """A default value, which can be told from the same number given by a caller."""
+
+
+_ONE_CORE, _AN_HOUR = _Default(1), _Default(60)
 
 
 class Slurm:
@@ -60,15 +65,16 @@ class Slurm:
             Each may instead be a dict from a fidelity's values to its own, or a function of that value.
         tasks: The number of MPI ranks, each of which gets `cores`. It may vary with the fidelity too.
         folder: Where the runs' folders go. The default is beside the study's file.
-        setup: Shell lines to run before the simulator, such as "module load openfoam".
+        setup: Shell lines to run before the simulator, such as "module load openfoam". Its `#SBATCH` lines come
+            before the defaults, and after the arguments that are given.
         **options: More of `sbatch`'s, such as `partition` or `account`. They may vary with the fidelity too.
     """
 
     def __init__(
         self,
-        cores: Any = 1,
+        cores: Any = _ONE_CORE,
         memory: Any = None,
-        time: Any = 60,
+        time: Any = _AN_HOUR,
         *,
         tasks: int | Mapping[Any, int] | Callable[[Any], int] | None = None,
         folder: Any = None,
@@ -76,39 +82,76 @@ class Slurm:
         **options: Any,
     ) -> None:
         self.folder = None if folder is None else Path(folder).expanduser().resolve()
-        self._setup = [setup] if isinstance(setup, str) else list(map(str, setup))
+        self._setup = setup if isinstance(setup, str) else "\n".join(map(str, setup))
         self._options = {"cores": cores, "memory": memory, "time": time, "tasks": tasks, **options}
         for name in options:
             if not re.fullmatch(r"[a-z][a-z_-]*", name):
                 raise ValueError(f"{name!r} cannot be given as an option of sbatch. Use its long name, in lower case.")
-            if reason := _RESERVED.get(name.replace("_", "-")):
+            if reason := RESERVED.get(_option(name)):
                 raise ValueError(f"{name!r} cannot be given as an option of sbatch: {reason}.")
-            if own := {"mem": memory and "memory", "cpus-per-task": cores != 1 and "cores"}.get(name.replace("_", "-")):
+            if own := {"mem": memory and "memory", "cpus-per-task": cores != 1 and "cores"}.get(_option(name)):
                 warnings.warn(f"Slurm has both {own} and {name}, which mean the same. {name} is used.", stacklevel=2)
         if tasks is not None and "ntasks" in options:
             raise ValueError("Give Slurm either tasks or ntasks, which mean the same.")
 
+        keywords = {subject(_option(name)): name for name, value in self._options.items() if _is_given(value)}
+        self._on_the_command_line: dict[str, Directive] = {}  # The last on each subject, as with `sbatch`.
+        self._in_the_script: list[Directive] = []
+        for directive in directives_in(self._setup):
+            topic = subject(directive.name)
+            if topic in keywords:
+                both = f"both {keywords[topic]} and --{directive.name} in its setup"
+                warnings.warn(f"Slurm has {both}, which set the same. {keywords[topic]} is used.", stacklevel=2)
+            elif topic == "open-mode" and directive.value != _LOG_MODE:
+                warnings.warn("mfbo appends to each job's log, so --open-mode in setup is not used.", stacklevel=2)
+            if topic in keywords or topic in _OWN_SUBJECTS:
+                self._on_the_command_line[topic] = directive
+            else:
+                self._in_the_script.append(directive)
+
     def parameters(self, level: Any) -> dict[str, Any]:
         """The options of `sbatch` for a run at this fidelity, or an error that names the one at fault."""
-        given = {name.replace("_", "-"): _at_level(name, value, level) for name, value in self._options.items()}
-        cores, memory, minutes, tasks = (given.pop(name) for name in ("cores", "memory", "time", "tasks"))
-        if any(re.search(r"[\r\n]", str(value)) for value in given.values()):
-            raise ValueError("An option of sbatch cannot hold a line break.")
-        own = {
-            "cpus-per-task": whole(cores, "cores", 1),
-            "time": _minutes(minutes),
-            "mem": _memory(memory) if memory else None,
-            "no-requeue": not given.get("requeue"),  # Slurm would start it again in its used folder.
-            **({"nodes": 1} if tasks is None else {"ntasks": whole(tasks, "tasks", 1)}),
+        given = self._given(level)
+        taken = {subject(name) for name, value in given.items() if value is not None}
+        directed = dict(directive for topic, directive in self._on_the_command_line.items() if topic not in taken)
+        chosen = given | directed
+        defaults = {
+            "time": int(_AN_HOUR),
+            "no-requeue": not chosen.get("requeue"),  # Slurm would start it again in its used folder.
         }
-        return {name: value for name, value in (own | given).items() if value is not None and value is not False}
+        if not chosen.get("cpus-per-gpu"):
+            defaults["cpus-per-task"] = int(_ONE_CORE)
+        has_tasks = _at_level("tasks", self._options["tasks"], level) is not None
+        if not has_tasks and _PLACEMENTS.isdisjoint(directed):
+            defaults["nodes"] = 1
+        return {name: value for name, value in (defaults | chosen).items() if value is not None and value is not False}
 
     def script(self, command: Sequence[str]) -> str:
         """The batch script that runs a command after the set-up, and then records what the queue says of the job."""
-        setup = "\n".join(self._setup)
-        directives = "\n".join(re.findall(r"^#SBATCH .*", setup, re.MULTILINE))
-        fields = shlex.quote(controller.FIELDS)
-        return _SCRIPT.format(directives=directives, setup=setup, command=shlex.join(command), fields=fields)
+        return _SCRIPT.format(
+            directives="\n".join(directive.line() for directive in self._in_the_script),
+            failed_setup=FAILED_SETUP,
+            setup=self._setup,
+            command=shlex.join(command),
+            fields=shlex.quote(controller.FIELDS),
+        )
+
+    def _given(self, level: object) -> dict[str, object]:
+        """The options that the caller's arguments give at this fidelity."""
+        values = {name: _at_level(name.replace("_", "-"), value, level) for name, value in self._options.items()}
+        cores, memory, minutes, tasks = (values.pop(name) for name in ("cores", "memory", "time", "tasks"))
+        if any(re.search(r"[\r\n]", str(value)) for value in values.values()):
+            raise ValueError("An option of sbatch cannot hold a line break.")
+        given: dict[str, object] = {}
+        if not isinstance(cores, _Default):
+            given["cpus-per-task"] = whole(cores, "cores", 1)
+        if not isinstance(minutes, _Default):
+            given["time"] = _minutes(minutes)
+        if memory:
+            given["mem"] = _memory(memory)
+        if tasks is not None:
+            given["ntasks"] = whole(tasks, "tasks", 1)
+        return given | {_option(name): value for name, value in values.items()}
 
 
 class Queue:
@@ -132,9 +175,9 @@ class Queue:
         files.mkdir()
         (files / "job.sh").write_text(self._slurm.script(command), encoding="utf-8")
         log = str(files / "job.out").replace("%", "%%")
-        options |= {"job-name": jobs.job_name(folder), "output": log, "open-mode": "append"}
+        options |= {"job-name": jobs.job_name(folder), "output": log, "open-mode": _LOG_MODE}
         arguments = [f"--{name}" if value is True else f"--{name}={value}" for name, value in options.items()]
-        ticket = Ticket(None, jobs.offered_to(options), 60 * options["time"])
+        ticket = Ticket(None, offered_to(options), 60 * options["time"] or math.inf)
         write_note(files / TICKET, ticket)
         with self._turn:
             pause(0)
@@ -154,7 +197,7 @@ def _submitted(
                 return found
             return controller.submit(arguments)
         except Refusal as refusal:
-            if not _PASSING.search(str(refusal)) or _LASTING.search(str(refusal)):
+            if not refusals.passes(str(refusal)):
                 if (tries := tries + 1) == _TRIES:
                     message = f"Trial {order.id} could not be submitted, so it stays pending: {refusal}"
                     raise StudyError(message) from None
@@ -172,6 +215,15 @@ def _found(folder: Path, must_know: bool) -> tuple[str, str | None] | None:
             raise
         return None
     return found and (found[0].id, found[1])
+
+
+def _option(keyword: str) -> str:
+    """The option of `sbatch` that a keyword gives."""
+    return _OPTION_OF.get(keyword) or full_name(keyword.replace("_", "-"))
+
+
+def _is_given(value: object) -> bool:
+    return value is not None and not isinstance(value, _Default)
 
 
 def _at_level(name: str, value: Any, level: Any) -> Any:

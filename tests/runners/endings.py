@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+from mfbo.runners.batch.traces import ticket_of
 from mfbo.runners.jobs import judged
 from mfbo.store.store import Store
 from tests.runners.signals import lines, wait_until
@@ -61,7 +62,8 @@ def cut_short(folder, kind, runs):
             first = sorted((folder / "s-runs").iterdir())
             (folder / "calm").touch()
             if kind == "cancellation":
-                subprocess.run(["scancel", "--partition=tests"], check=True)
+                wait_until(lambda: all(ticket_of(path).id for path in first))
+                subprocess.run(["scancel", *(ticket_of(path).id for path in first)], check=True)
             elif kind != "time-out":
                 urgent = ["sbatch", "--quiet", "--partition=urgent", "--exclusive", "--wrap=true"]
                 subprocess.run(urgent, cwd=folder, check=True)

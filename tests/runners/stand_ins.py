@@ -7,7 +7,17 @@ from pathlib import Path
 
 import pytest
 
+import mfbo
+from mfbo.runners import controller, detached, jobs
+from mfbo.runners.detached import Detached
+from mfbo.runners.outcome import Order
 from mfbo.runners.program import Program
+from mfbo.runners.slurm import Queue
+
+ORDER = Order(0, {"x": 0.5}, "abc")
+WELL = {"code": 0, "seconds": 3.0}
+POLICY = "Batch job submission failed: Job violates accounting/QOS policy (job submit limit, user's size and/or time)"
+CANCELLED = "slurmstepd-n1: error: *** JOB 12 ON n1 CANCELLED AT 2026-01-01T10:00:00{} ***"
 
 on_slurm = pytest.mark.skipif(
     "SLURM_CONF" not in os.environ or not shutil.which("sbatch"), reason="It needs the Slurm that .ci/slurm starts."
@@ -38,15 +48,22 @@ _SQUEUE = """for word; do case $word in --clusters=*) cluster=";${word#*=}";;
   --jobs=*) echo "${word#*=}|RUNNING|0|N/A|None||"; exit;; esac; done
 cat "$(dirname "$self")/queue$cluster" 2>/dev/null || true
 """
+_SCRIPTS = {
+    "sbatch": _SBATCH,
+    "squeue": _SQUEUE,
+    "scancel": "",
+    "sacct": "exit 1",
+    "scontrol": "echo PrivateData = none",
+}
 
 
 class Cluster:
-    """`sbatch`, `squeue`, `scancel` and `sacct` in a folder of their own."""
+    """`sbatch`, `squeue`, `scancel`, `sacct` and `scontrol` in a folder of their own."""
 
     def __init__(self, home: Path) -> None:
         self.home = home
         home.mkdir()
-        for name, script in {"sbatch": _SBATCH, "squeue": _SQUEUE, "scancel": "", "sacct": "exit 1"}.items():
+        for name, script in _SCRIPTS.items():
             (home / name).write_text(_COMMAND)
             (home / name).chmod(0o755)
             self.write(f"{name}.sh", script)
@@ -58,6 +75,14 @@ class Cluster:
 
     def calls(self, name):
         return (self.home / f"{name}.calls").read_text().splitlines()
+
+
+def stand_in(home, monkeypatch):
+    """A `Cluster` in place of the real commands, on which little time is spent in waiting."""
+    monkeypatch.setenv("PATH", f"{home / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setattr(controller, "_QUICKEST", 0.01)
+    monkeypatch.setattr(detached, "GRACE", 0)
+    return Cluster(home / "bin")
 
 
 def program(home, script, jobs_folder=None):
@@ -77,3 +102,21 @@ def earlier_folder(root, order, started=4242, ending=None):
     if ending is not None:
         (folder / ".mfbo-ended.json").write_text(json.dumps(ending))
     return folder
+
+
+def on_queue(home, script='echo "value = $0"', **options):
+    task = program(home, script)
+    return Detached(task.root, task, Queue(mfbo.Slurm(**options), None))
+
+
+def earlier_job(home, log="", ending=WELL):
+    """Job 12, of one minute, with the files that submitit kept for earlier releases."""
+    folder = earlier_folder(home / "s-runs", ORDER, ending=ending)
+    (folder / jobs.FILES).mkdir()
+    (folder / jobs.FILES / "12_submission.sh").write_text("#!/bin/bash\n#SBATCH --nodes=1\n#SBATCH --time=1\n")
+    (folder / jobs.FILES / "12_0_log.out").write_text(f"{log}\n")
+    return folder
+
+
+def line(folder, state, reason="None"):
+    return f"12|{state}|{reason}|renamed|{folder}/{jobs.FILES}/%j_0_log.out"

@@ -12,16 +12,12 @@ from mfbo.cli.main import main
 from mfbo.errors import StudyError
 from mfbo.runners import controller, detached, jobs
 from mfbo.runners.detached import Detached, Function, Local
-from mfbo.runners.outcome import Interrupted, Order, Outcome
+from mfbo.runners.outcome import Interrupted, Outcome
 from mfbo.runners.slurm import Queue
 from tests.runners import endings
 from tests.runners.signals import wait_until
-from tests.runners.stand_ins import Cluster, earlier_folder, on_slurm, program
+from tests.runners.stand_ins import CANCELLED, ORDER, POLICY, earlier_job, line, on_queue, on_slurm, program, stand_in
 
-ORDER = Order(0, {"x": 0.5}, "abc")
-WELL = {"code": 0, "seconds": 3.0}
-POLICY = "Batch job submission failed: Job violates accounting/QOS policy (job submit limit, user's size and/or time)"
-CANCELLED = "slurmstepd-n1: error: *** JOB 12 ON n1 CANCELLED AT 2026-01-01T10:00:00{} ***"
 MEMORY = (
     "slurmstepd: error: Detected 1 oom-kill event(s) in StepId=12.batch. Some of your processes may have been killed"
 )
@@ -29,28 +25,7 @@ MEMORY = (
 
 @pytest.fixture
 def cluster(tmp_path, monkeypatch):
-    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setattr(controller, "_QUICKEST", 0.01)
-    monkeypatch.setattr(detached, "GRACE", 0)
-    return Cluster(tmp_path / "bin")
-
-
-def on_queue(home, script='echo "value = $0"', **options):
-    task = program(home, script)
-    return Detached(task.root, task, Queue(mfbo.Slurm(**options), None))
-
-
-def earlier_job(home, log="", ending=WELL):
-    """Job 12, of one minute, with the files that submitit kept for earlier releases."""
-    folder = earlier_folder(home / "s-runs", ORDER, ending=ending)
-    (folder / jobs.FILES).mkdir()
-    (folder / jobs.FILES / "12_submission.sh").write_text("#!/bin/bash\n#SBATCH --nodes=1\n#SBATCH --time=1\n")
-    (folder / jobs.FILES / "12_0_log.out").write_text(f"{log}\n")
-    return folder
-
-
-def line(folder, state, reason="None"):
-    return f"12|{state}|{reason}|renamed|{folder}/{jobs.FILES}/%j_0_log.out"
+    return stand_in(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize(
