@@ -6,8 +6,8 @@ from typing import Any
 
 from mfbo.cli.reply import Reply
 from mfbo.files import replacing
-from mfbo.tables.table import to_csv
 from mfbo.tables.workbook import write_workbook
+from mfbo.tables.writing import to_csv
 
 
 def table_reply(args: Namespace, store: Path, header: list[str], rows: list[list[Any]]) -> Reply:

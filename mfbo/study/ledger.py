@@ -5,8 +5,7 @@ import hashlib
 import json
 import threading
 import warnings
-from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +22,6 @@ from mfbo.runners.outcome import Order, Outcome
 from mfbo.runners.spool import Spool
 from mfbo.store.formats import stamp
 from mfbo.store.lease import is_held
-from mfbo.store.repeats import already_present, earlier_results, run_key, run_keys
 from mfbo.store.store import Store
 from mfbo.store.transaction import RETRY, Transaction
 from mfbo.store.trial import Trial, left, spent
@@ -49,7 +47,6 @@ class Ledger:
         self.planning = threading.RLock()
         self._setting = strategy.setting
         self._points: dict[int, list[float]] = {}
-        self._added: Counter[Hashable] = Counter()
         self._looks: str | None = None
         fidelity = self._setting.fidelity
         self._resuming = Resuming(fidelity.name, fidelity.cost) if fidelity.resumes else None
@@ -145,21 +142,19 @@ class Ledger:
     def tell(self, id_: int, outcome: Outcome) -> None:
         with self.store.writing() as transaction:
             doubts = records.tell(transaction, id_, outcome, self._setting.fidelity.costs_known, self._resuming)
-            doubts += self._insert_stages(transaction, id_, outcome)[1]
-        _warn(doubts)
+            doubts += self._insert_stages(transaction, id_, outcome)
+        records.warn(doubts)
 
     def correct(self, id_: int, outcome: Outcome) -> None:
         with self.store.writing() as transaction:
             if outcome.values and transaction.record(id_).state != "done":
                 check_room(self._setting, self.store.records, [transaction.record(id_).params])
             records.correct(transaction, id_, outcome)
-            doubts = self._insert_stages(transaction, id_, outcome)[1]
-        _warn([*outcome.doubts, *doubts])
+            doubts = self._insert_stages(transaction, id_, outcome)
+        records.warn([*outcome.doubts, *doubts])
 
-    def _insert_stages(self, transaction: Transaction, id_: int, outcome: Outcome) -> tuple[int, list[str]]:
-        if not outcome.stages:
-            return 0, []
-        return insert_stages(transaction, self._setting, self.store.records, id_, outcome)
+    def _insert_stages(self, transaction: Transaction, id_: int, outcome: Outcome) -> list[str]:
+        return insert_stages(transaction, self._setting, self.store.records, id_, outcome)[1]
 
     def retry(self, ids: Sequence[int] | None) -> list[Trial]:
         """Have failed trials handed out again. The default is all those that may still be run."""
@@ -192,55 +187,9 @@ class Ledger:
             elif surcharge:
                 transaction.change(id_, cost=record.cost + surcharge)
         if not is_affordable:
-            _warn([f"Trial {id_} is given up: it has no run to go on from, and the budget does not cover a new one."])
+            cause = "it has no run to go on from, and the budget does not cover a new one"
+            records.warn([f"Trial {id_} is given up: {cause}."])
         return is_affordable
-
-    def add(self, params: Mapping[str, Any], outcome: Outcome) -> Trial:
-        """Record an earlier run, unless it is the stored one that this call stands for."""
-        run = self._setting.stored(params)
-        key, names = run_key(run, outcome.values, outcome.variances), self._setting.outputs.names
-        with self.planning:
-            with self.store.writing() as transaction:
-                earlier = earlier_results(transaction.corrections())
-                same = [
-                    record.id
-                    for record in self.store.records
-                    if (record.source == "add" or (record.source and record.id in earlier))
-                    and record.params == run
-                    and key in run_keys(record, earlier.get(record.id, ()), names)
-                ]
-                unmatched = same[self._added[key] :]
-                check_room(self._setting, self.store.records, [] if unmatched or not outcome.values else [run])
-                id_ = unmatched[0] if unmatched else self._insert(transaction, run, outcome, "add")
-                # What has been corrected or abandoned since the last time stays so.
-                is_new = not unmatched or not (id_ in earlier or records.stages_of(transaction, id_))
-                doubts = self._insert_stages(transaction, id_, outcome)[1] if is_new else []
-            self._added[key] += 1
-        _warn([*outcome.doubts, *doubts])
-        return self.store.trials[id_]
-
-    def add_all(self, runs: Sequence[tuple[Mapping[str, Any], Outcome]], source: str) -> int:
-        """Add all of a table's runs that are not here yet, or none. Returns how many were new."""
-        checked = [(self._setting.stored(params), outcome) for params, outcome in runs]
-        keys = [run_key(run, outcome.values, outcome.variances) for run, outcome in checked]
-        wanted, count, doubts = set(keys), 0, []
-        with self.store.writing() as transaction:
-            check_room(self._setting, self.store.records, [run for run, outcome in checked if outcome.values])
-            earlier = earlier_results(transaction.corrections())
-            stored = []
-            for record in self.store.records:
-                own = run_keys(record, earlier.get(record.id, ()), self._setting.outputs.names)
-                stored += [(record.source or "", key) for key in wanted.intersection(own) or own[:1]]
-            present = already_present(keys, source, stored, self._setting.noisy)
-            for key, (run, outcome) in zip(keys, checked, strict=True):
-                present[key] -= 1
-                if present[key] < 0:
-                    id_ = self._insert(transaction, run, outcome, source)
-                    stages, skipped = self._insert_stages(transaction, id_, outcome)
-                    count += 1 + stages
-                    doubts += skipped
-        _warn(doubts)
-        return count
 
     def adopt_orphans(self, owner: str) -> list[Trial]:
         """Take over the runs of calls of `run` that have ended. They are charged already.
@@ -304,22 +253,6 @@ class Ledger:
             if same:
                 params |= {name: self.store.trials[same[0]].params[name] for name in setting.inputs.names}
         return setting.stored(params)
-
-    def _insert(self, transaction: Transaction, run: dict[str, Any], outcome: Outcome, source: str) -> int:
-        fidelity = self._setting.fidelity
-        code = fidelity.encode(fidelity.level_of(fidelity.decoded(run))) if fidelity.names else 1.0
-        stated = fidelity.cost(code) if fidelity.costs_known else 0.0
-        id_ = transaction.insert(run, 0.0, source)
-        source_of_cost = "reported" if outcome.cost else None
-        transaction.finish(
-            id_, outcome.values, outcome.variances, outcome.cost or stated, outcome.reason, source_of_cost
-        )
-        return id_
-
-
-def _warn(doubts: Sequence[str]) -> None:
-    for text in dict.fromkeys(doubts):
-        warnings.warn(text, DataWarning, stacklevel=4)
 
 
 def _hand_over(

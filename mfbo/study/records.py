@@ -2,9 +2,10 @@
 
 import statistics
 import time
+import warnings
 from collections.abc import Collection, Sequence
 
-from mfbo.errors import StudyError
+from mfbo.errors import DataWarning, StudyError
 from mfbo.runners.outcome import Outcome
 from mfbo.store.formats import Record, stage_source
 from mfbo.store.transaction import RETRY, Transaction
@@ -169,3 +170,9 @@ def _like_the_reported(transaction: Transaction, record: Record, reported: list[
 
 def _forget_the_fit(transaction: Transaction) -> None:
     transaction.set_memory({key: value for key, value in transaction.memory().items() if key not in _FROM_THE_VALUES})
+
+
+def warn(doubts: Sequence[str]) -> None:
+    """Each one once, at the line that called the study."""
+    for text in dict.fromkeys(doubts):
+        warnings.warn(text, DataWarning, stacklevel=4)

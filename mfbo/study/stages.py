@@ -16,11 +16,13 @@ def insert_stages(
     Args:
         made: The study's records. A stage that another run has given already is left as it is.
     """
+    if not outcome.stages:
+        return 0, []
     fidelity, params, count, doubts = space.fidelity, transaction.record(id_).params, 0, []
-    if outcome.stages and (not fidelity.codes or len(fidelity.names) > 1):
+    if not fidelity.codes or len(fidelity.names) > 1:
         return 0, ["A run's stages are skipped. Only a study with one Discretization, Fraction or Levels takes them."]
-    own = records.stages_of(transaction, id_) if outcome.stages else []
-    taken = [params, *(record.params for record in made if outcome.stages and record.state == "done")]
+    own = records.stages_of(transaction, id_)
+    taken = [params, *(record.params for record in made if record.state == "done")]
     for level, values, *rest in outcome.stages:
         try:
             run = params | {fidelity.name: _code(space, level)}

@@ -48,6 +48,7 @@ from mfbo.store.layout import main_output
 from mfbo.store.store import Store
 from mfbo.store.trial import Trial
 from mfbo.study import amending, definition, encoding, loop, reading, records, summary
+from mfbo.study.earlier import EarlierRuns
 from mfbo.study.importing import read_runs, table_of, warn_if_far_outside
 from mfbo.study.ledger import Ledger
 from mfbo.tables.status import field_named
@@ -273,7 +274,7 @@ class Study(Printable):
 
         A script that is run again adds nothing twice: its k-th `add` of a run is the stored k-th.
         """
-        return self._ledger.add(params, self._checked(value, variance, cost))
+        return self._earlier.add(params, self._checked(value, variance, cost))
 
     def add_table(
         self,
@@ -306,7 +307,7 @@ class Study(Printable):
         runs = read_runs(self._setting, rows, value, cost)[0]
         if runs:
             warn_if_far_outside(self._setting, self._setting.inputs.points([params for params, _ in runs]), "runs")
-        return self._ledger.add_all(runs, source)
+        return self._earlier.add_all(runs, source)
 
     def run(
         self,
@@ -440,6 +441,7 @@ class Study(Printable):
         self._strategy = strategy
         self._setting = strategy.setting
         self._ledger = Ledger(store, strategy)
+        self._earlier = EarlierRuns(store, strategy.setting)
         self._answers = reading.Answers(strategy)
         self._others: dict[str, Strategy] = {}
         self._indices: WeakKeyDictionary[Any, dict[bool, Sensitivity]] = WeakKeyDictionary()

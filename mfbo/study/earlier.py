@@ -1,0 +1,87 @@
+"""Runs that were made elsewhere, which a script may add again each time that it starts."""
+
+import threading
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from mfbo.runners.outcome import Outcome
+from mfbo.space.space import Space
+from mfbo.store.repeats import already_present, earlier_results, run_key, run_keys
+from mfbo.store.store import Store
+from mfbo.store.transaction import Transaction
+from mfbo.store.trial import Trial
+from mfbo.study import records
+from mfbo.study.room import check_room
+from mfbo.study.stages import insert_stages
+
+
+class EarlierRuns:
+    """Stores each of them once. They cost the budget nothing."""
+
+    def __init__(self, store: Store, space: Space) -> None:
+        self._store = store
+        self._space = space
+        self._added: Counter[Hashable] = Counter()
+        self._lock = threading.Lock()
+
+    def add(self, params: Mapping[str, Any], outcome: Outcome) -> Trial:
+        """Record an earlier run, unless it is the stored one that this call stands for."""
+        run = self._space.stored(params)
+        key, names = run_key(run, outcome.values, outcome.variances), self._space.outputs.names
+        with self._lock:
+            with self._store.writing() as transaction:
+                earlier = earlier_results(transaction.corrections())
+                same = [
+                    record.id
+                    for record in self._store.records
+                    if (record.source == "add" or (record.source and record.id in earlier))
+                    and record.params == run
+                    and key in run_keys(record, earlier.get(record.id, ()), names)
+                ]
+                unmatched = same[self._added[key] :]
+                check_room(self._space, self._store.records, [] if unmatched or not outcome.values else [run])
+                id_ = unmatched[0] if unmatched else self._insert(transaction, run, outcome, "add")
+                # What has been corrected or abandoned since the last time stays so.
+                is_new = not unmatched or not (id_ in earlier or records.stages_of(transaction, id_))
+                doubts = self._stages(transaction, id_, outcome)[1] if is_new else []
+            self._added[key] += 1
+        records.warn([*outcome.doubts, *doubts])
+        return self._store.trials[id_]
+
+    def add_all(self, runs: Sequence[tuple[Mapping[str, Any], Outcome]], source: str) -> int:
+        """Add all of a table's runs that are not here yet, or none. Returns how many were new."""
+        checked = [(self._space.stored(params), outcome) for params, outcome in runs]
+        keys = [run_key(run, outcome.values, outcome.variances) for run, outcome in checked]
+        wanted, count, doubts = set(keys), 0, []
+        with self._store.writing() as transaction:
+            check_room(self._space, self._store.records, [run for run, outcome in checked if outcome.values])
+            earlier = earlier_results(transaction.corrections())
+            stored = []
+            for record in self._store.records:
+                own = run_keys(record, earlier.get(record.id, ()), self._space.outputs.names)
+                stored += [(record.source or "", key) for key in wanted.intersection(own) or own[:1]]
+            present = already_present(keys, source, stored, self._space.noisy)
+            for key, (run, outcome) in zip(keys, checked, strict=True):
+                present[key] -= 1
+                if present[key] < 0:
+                    id_ = self._insert(transaction, run, outcome, source)
+                    stages, skipped = self._stages(transaction, id_, outcome)
+                    count += 1 + stages
+                    doubts += skipped
+        records.warn(doubts)
+        return count
+
+    def _insert(self, transaction: Transaction, run: dict[str, Any], outcome: Outcome, source: str) -> int:
+        fidelity = self._space.fidelity
+        code = fidelity.encode(fidelity.level_of(fidelity.decoded(run))) if fidelity.names else 1.0
+        stated = fidelity.cost(code) if fidelity.costs_known else 0.0
+        id_ = transaction.insert(run, 0.0, source)
+        source_of_cost = "reported" if outcome.cost else None
+        transaction.finish(
+            id_, outcome.values, outcome.variances, outcome.cost or stated, outcome.reason, source_of_cost
+        )
+        return id_
+
+    def _stages(self, transaction: Transaction, id_: int, outcome: Outcome) -> tuple[int, list[str]]:
+        return insert_stages(transaction, self._space, self._store.records, id_, outcome)
