@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfbo.errors import StudyError
-from mfbo.export.graph import Graph
+from mfbo.export.graph import Graph, check_size
 
 OF_THE_SHAPE = {"empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_zeros", "new_ones", "new_full"}
 """Operators that do not read their operand's values."""
@@ -90,6 +90,7 @@ def _solved(c: Call) -> str:
     factor, right = c.args
     if c.varies(factor):
         raise StudyError("This model cannot be exported, because it solves a system of its own for each point.")
+    check_size(factor.numel() * factor.element_size())  # Before the inverse is paid for.
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype)
     inverse = c.of(torch.linalg.solve_triangular(factor, identity, upper=c.options["upper"]))
     return c.g("MatMul", *((inverse, c.of(right)) if c.options.get("left", True) else (c.of(right), inverse)))

@@ -39,6 +39,8 @@ class Recorder(TorchDispatchMode):
         result = func(*args, **kwargs)
         if name in ("_unsafe_view", "squeeze_", "unsqueeze_"):
             return result
+        if name == "equal" and self._compare_alike_for_any_input(*args):
+            return result
         if not isinstance(result, Tensor):
             raise StudyError(f"This model cannot be exported, because what it does depends on its input ({name}).")
         if result.numel():
@@ -60,6 +62,10 @@ class Recorder(TorchDispatchMode):
         else:
             value = graph("Gather", self._flat(tensor), graph.constant(_positions(compact)))
         return value if compact.shape == tensor.shape else graph("Expand", value, graph.whole(tensor.shape))
+
+    def _compare_alike_for_any_input(self, a: Tensor, b: Tensor) -> bool:
+        """GPyTorch's kernels ask whether their two sets of points are the same one."""
+        return a.shape != b.shape or self._graph.original(self.read(a)) == self._graph.original(self.read(b))
 
     def _flat(self, tensor: Tensor) -> str:
         if self.varies(tensor):

@@ -9,12 +9,20 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import mfbo
 from mfbo.cli.main import main
 from mfbo.errors import StudyError
+from mfbo.export import graph
+from mfbo.export.model import write_model
 from mfbo.gp.many import refined
 from mfbo.models import joint
+from mfbo.space.inputs import Inputs
 
 onnxruntime = pytest.importorskip("onnxruntime")
 BOX = {"a": (0, 1), "b": (1, 2)}
@@ -34,12 +42,22 @@ def meshed(a, b, h, dt=0):
     return wave(a, b) + h * h * a + dt * b
 
 
+def single_task(step, kernel=None):
+    model = SingleTaskGP(step.X, step.Y, covar_module=kernel, input_transform=Normalize(step.X.shape[-1]))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
 def kind(simulator, fidelity=None, inputs=BOX, slow=True, **options):
     return pytest.param(simulator, inputs, fidelity, options, marks=[pytest.mark.slow] * slow)
 
 
 KINDS = {
     "ensemble": kind(wave, slow=False),
+    "BoTorch's": kind(wave, surrogate=single_task, budget=12, initial=12, slow=False),
+    "BoTorch's Matern": kind(
+        wave, surrogate=lambda step: single_task(step, ScaleKernel(MaternKernel())), budget=12, initial=12, slow=False
+    ),
     "more runs": kind(wave, budget=40, initial=40),
     "levels": kind(linked, LEVELS, inference="map", slow=False),
     "nonlinear": kind(linked, LEVELS, model_options={"link": "nonlinear"}),
@@ -105,6 +123,30 @@ def test_the_commands_file_runs_without_torch_and_names_its_inputs(tmp_path):
     )
     printed = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, check=True).stdout
     assert json.loads(printed) == [[{"name": "x", "bounds": [0, 2]}], pytest.approx(1.21, abs=0.01)]
+
+
+@pytest.mark.parametrize("is_special", [lambda X: X.equal(X.round()), lambda X: bool(X.sum() > 5)])
+def test_a_model_that_branches_on_its_input_is_refused(is_special, tmp_path):
+    def predict(X):
+        return [X[:, 0] * is_special(X)] * 3
+
+    with pytest.raises(StudyError, match="what it does depends on its input"):
+        write_model(tmp_path / "model.onnx", predict, Inputs(BOX), "value")
+
+
+def test_an_ensemble_of_more_than_2_gb_is_refused_before_it_is_written_down():
+    factors = torch.eye(2000, dtype=torch.float64).expand(64, -1, -1)
+    with pytest.raises(StudyError, match="limit of 2 GB"):
+        graph.Graph().constant(factors)
+
+
+def test_many_constants_may_not_pass_the_limit_together(monkeypatch, tmp_path):
+    study = designed(wave, BOX, None, {"budget": 12, "initial": 12, "inference": "map"})
+    study.export_model(tmp_path / "whole.onnx")
+    monkeypatch.setattr(graph, "MOST_BYTES", 12 * 12 * 8 + 1)  # The largest of them fits.
+    with pytest.raises(StudyError, match="limit of 2 GB"):
+        study.export_model(tmp_path / "model.onnx")
+    assert [path.name for path in tmp_path.iterdir()] == ["whole.onnx"]
 
 
 def test_a_model_that_looks_up_neighbours_is_refused(monkeypatch, tmp_path):
