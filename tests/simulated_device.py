@@ -7,10 +7,13 @@
         print(count.launches, count.syncs, count.uploads, count.sites.most_common(5))
 
 It raises on mixed devices (0-dim CPU operands of pointwise operators and CPU indices are allowed), on
-`.numpy()`, and on a CPU generator for a device tensor. Random numbers drawn on it come from a stream of its own, which
-`torch.manual_seed` seeds and `torch.default_generator` does not, as on CUDA. It does not model CUDA's rounding, memory,
-pickling, missing kernels, or syncs hidden inside kernels other than those in `_WAITS`.
-Registering torch's PrivateUse1 backend cannot be undone, so tests should use it in a process of their own.
+`.numpy()`, on a CPU generator for a device tensor, and on what `torch.use_deterministic_algorithms` documents as
+varying on CUDA. Of those, a scatter is refused only if two of its terms meet, as it otherwise has no order. Random
+numbers drawn on it come from a stream of its own, which `torch.manual_seed` seeds and `torch.default_generator` does
+not, as on CUDA. It does not model CUDA's rounding, memory, pickling, missing kernels, or syncs hidden inside kernels
+other than those in `_WAITS`.
+An error within a backward pass ends the process. Registering torch's PrivateUse1 backend cannot be undone, so
+tests should use it in a process of their own.
 """
 
 import contextlib
@@ -49,6 +52,51 @@ _FREE = {
     "_local_scalar_dense",
 }
 _STREAM = torch.Generator()
+
+
+def _sums_meet(name, target, dim, index, source, *_, **__):
+    counts = getattr(aten, name)(torch.zeros_like(target), dim, index, (source != 0).to(target))
+    return target.is_floating_point() and bool((counts > 1).any())
+
+
+def _reductions_meet(target, dim, index, source, reduce, **_):
+    return reduce == "prod" or (reduce in ("sum", "mean") and _sums_meet("scatter_add", target, dim, index, source))
+
+
+def _differ(written, values):
+    return not ((written == values) | (values != values)).all()
+
+
+def _puts_meet(target, indices, values, accumulate=False, *_, **__):
+    """With `accumulate`, CUDA sorts the indices first."""
+    if accumulate or values.numel() < 2:
+        return False
+    written = aten.index(aten.index_put(target, indices, values), indices)
+    return _differ(written, values)
+
+
+def _scatters_meet(target, dim, index, source, **_):
+    if not isinstance(source, torch.Tensor):
+        return False
+    return _differ(target.scatter(dim, index, source).gather(dim, index), source[tuple(map(slice, index.shape))])
+
+
+def _copies_meet(target, dim, index, source):
+    return _differ(target.index_copy(dim, index, source).index_select(dim, index), source)
+
+
+# From an operator's arguments, whether its result on CUDA may vary, or torch's deterministic mode refuses it.
+REFUSALS = {
+    "cumsum": lambda values, *_, dtype=None, **__: (dtype or values.dtype).is_floating_point,
+    **dict.fromkeys(("median", "nanmedian"), lambda values, *dim, **_: bool(dim)),
+    "bincount": lambda values, weights=None, *_, **__: weights is not None,
+    **dict.fromkeys(("histc", "put", "index_reduce"), lambda *_, **__: True),
+    **{name: functools.partial(_sums_meet, name) for name in ("scatter_add", "index_add")},
+    "scatter_reduce": _reductions_meet,
+    **dict.fromkeys(("index_put", "_index_put_impl"), _puts_meet),
+    "scatter": _scatters_meet,
+    "index_copy": _copies_meet,
+}
 
 
 @dataclass
@@ -204,6 +252,8 @@ def _run(op, *args, **kwargs):
     plain, options = _mapped(unwrap, args), {key: _mapped(unwrap, value) for key, value in kwargs.items()}
     if strangers or name in _INDEXING:
         _check(op, name, scalars, args, strangers)
+    if (varies := REFUSALS.get(name.rstrip("_"))) and varies(*plain, **options):
+        raise RuntimeError(f"{op} is not deterministic on CUDA")
     if options.get("generator") is not None:
         raise RuntimeError("Expected a 'sim' device type for generator but found 'cpu'")
     target = options.get("device")

@@ -11,32 +11,50 @@ import pytest
 import torch
 
 import mfbo
+from mfbo.goals import GOALS
 from mfbo.models import LogCostGP
 from mfbo.problems import Forrester
 from mfbo.space.distributions import Measure
 from mfbo.space.inputs import Inputs
 from tests.simulated_device import counting
 from tests.support import DEVICE, SIMULATED, build, close, off_the_cpu, points, tensor
+from tests.test_docs import WITH_CODE
+
+starts_a_process = pytest.mark.skipif(SIMULATED, reason="This is the process that it started.")
+
+
+def check_on_the_simulated_device(*selection):
+    # Registering a device cannot be undone, so it has a process of its own.
+    command = [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", *selection]
+    environment = os.environ | {"MFBO_SIMULATED_DEVICE": "1"}
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0 and " passed" in done.stdout, done.stdout[-5000:] + done.stderr[-2000:]
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(SIMULATED, reason="This is the process that it started.")
+@starts_a_process
+@pytest.mark.parametrize("page", [page.name for page in WITH_CODE])
+def test_a_pages_code_runs_on_the_simulated_device(page):
+    check_on_the_simulated_device(f"tests/test_docs.py::test_a_pages_code_runs[{page}]")
+
+
+@pytest.mark.slow
+@starts_a_process
 @pytest.mark.parametrize(
     "suite",
     [
         "models/test_conformance.py",
         "acquisition/test_contract.py",
         "acquisition/test_outputs.py",
+        "acquisition/test_conventions.py",
+        "models/test_any_device.py",
+        "numerics/test_devices.py",
         "gp/test_many_runs.py",
         "test_device.py",
     ],
 )
 def test_a_suite_passes_on_the_simulated_device(suite):
-    # Registering a device cannot be undone, so it has a process of its own.
-    command = [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", f"tests/{suite}"]
-    environment = os.environ | {"MFBO_SIMULATED_DEVICE": "1"}
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True)
-    assert done.returncode == 0 and " passed" in done.stdout, done.stdout[-5000:] + done.stderr[-2000:]
+    check_on_the_simulated_device(f"tests/{suite}")
 
 
 @off_the_cpu
@@ -79,37 +97,46 @@ def test_sampling_works_where_the_device_is_torchs_default():
 
 LEVELS, MESHES = mfbo.Levels("h", [2, 1], [0.5, 1]), mfbo.Discretization("h", [2, 1], [0.5, 1])
 TWO = {"outputs": ["a", "b"]}
+SCATTERED = {"inputs": {"x": mfbo.Real(0, 1, scatter=0.05)}}
+
+
+STUDIES = [
+    (mfbo.Exceedance(0.5, distribution=mfbo.Normal(0.5, 0.1)), LEVELS, {}),
+    (mfbo.Minimize(), mfbo.Levels("h", [2, 1]), {}),
+    (mfbo.Minimize(), mfbo.Precision("h", 0.01, 0.5), {}),
+    (mfbo.Minimize(), LEVELS, {"allowed": ["x <= 0.35"], "model_options": {"warp": "asinh"}}),
+    (mfbo.Minimize(), LEVELS, {"candidates": {"x": [i / 20 for i in range(21)]}}),
+    (mfbo.Minimize(output="a", subject_to=["b >= 0.5"]), LEVELS, TWO),
+    (mfbo.Pareto(["a", "b"]), LEVELS, TWO),
+    (mfbo.Emulate(), MESHES, {}),
+    (mfbo.Emulate(), LEVELS, TWO),
+    (mfbo.Emulate("es-loo"), LEVELS, {}),
+    (mfbo.Accuracy(0.1), MESHES, {}),
+    (mfbo.Maximize(), LEVELS, {}),
+    (mfbo.Estimate("quantile(value, 0.9)"), LEVELS, {}),
+    (mfbo.Calibrate({"value": 2.0}, noise=0.1), LEVELS, {}),
+    (mfbo.Minimize(output="mean(a) + std(a)", subject_to=["P(b > 0.9) <= 0.1"]), LEVELS, TWO | SCATTERED),
+]
+
+
+def test_every_goal_has_a_study_on_the_device():
+    assert {type(goal) for goal, _, _ in STUDIES} == set(GOALS)
 
 
 @off_the_cpu
-@pytest.mark.parametrize(
-    ("goal", "fidelity", "options"),
-    [
-        (mfbo.Exceedance(0.5, distribution=mfbo.Normal(0.5, 0.1)), LEVELS, {}),
-        (mfbo.Minimize(), mfbo.Levels("h", [2, 1]), {}),
-        (mfbo.Minimize(), mfbo.Precision("h", 0.01, 0.5), {}),
-        (mfbo.Minimize(), LEVELS, {"allowed": ["x <= 0.35"], "model_options": {"warp": "asinh"}}),
-        (mfbo.Minimize(), LEVELS, {"candidates": {"x": [i / 20 for i in range(21)]}}),
-        (mfbo.Minimize(output="a", subject_to=["b >= 0.5"]), LEVELS, TWO),
-        (mfbo.Pareto(["a", "b"]), LEVELS, TWO),
-        (mfbo.Emulate(), MESHES, {}),
-        (mfbo.Emulate(), LEVELS, TWO),
-        (mfbo.Emulate("es-loo"), LEVELS, {}),
-        (mfbo.Accuracy(0.1), MESHES, {}),
-    ],
-)
+@pytest.mark.parametrize(("goal", "fidelity", "options"), STUDIES)
 def test_a_study_runs_where_the_device_is_torchs_default(goal, fidelity, options):
     def simulator(x, h):
         value = (x - 0.4) ** 2 * 9 + 0.01 * h
         return {"a": value, "b": x} if "outputs" in options else {"value": value, "cost": 1}
 
     def study_on(device):
-        study = mfbo.Study(
-            {"x": (0, 1)}, fidelity, goal=goal, budget=7, seed=0, device=device, inference="map", **options
-        )
+        arguments = {"inputs": {"x": (0, 1)}, "budget": 7, "seed": 0, "inference": "map"} | options
+        study = mfbo.Study(fidelity=fidelity, goal=goal, device=device, **arguments)
         result, output = study.run(simulator, progress=False), "a" if "outputs" in options else None
         assert study.model.bounds.device.type == torch.device(device).type
-        return [result.value or result.error or result.details["hypervolume"], *study.predict([0.2, 0.3], output).mean]
+        figure = result.value or result.error or result.details.get("hypervolume") or result.params["x"]
+        return [figure, *study.predict([0.2, 0.3], output).mean]
 
     expected = study_on("cpu")
     with torch.device(DEVICE):
@@ -127,6 +154,16 @@ def test_failures_curves_and_samples_work_on_the_device():
     assert study.run(simulator, progress=False).params["x"] == pytest.approx(0.4, abs=0.02)
     assert study.predict([0.5], "curve").mean[0] == pytest.approx([0.5, 0.25, 0.5], abs=0.02)
     assert study.sensitivity().first["x"] > 0.9
+
+
+@off_the_cpu
+def test_a_study_takes_the_device_that_the_manuals_code_is_given_as_its_default(monkeypatch):
+    monkeypatch.setattr("mfbo.numerics.devices._default_device", lambda: DEVICE)
+    study, X = mfbo.Study({"x": (0, 1)}, goal=mfbo.Emulate(), budget=5, seed=0, inference="map"), tensor([[0.4]]).cpu()
+    study.run(lambda x: x * x, progress=False)
+    mean = study.model.posterior(X).mean
+    assert study.model.bounds.device.type == DEVICE.type and mean.is_cpu
+    close(mean, X * X, atol=0.01)
 
 
 @pytest.mark.skipif(not SIMULATED, reason="Only the simulated device counts.")

@@ -11,6 +11,7 @@ import pytest
 
 import mfbo
 from mfbo.cli.main import main
+from tests.support import DEVICE
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,9 +21,14 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+WITH_CODE = [page for page in PAGES if blocks(page, "python")]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 @pytest.mark.slow
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    """As on a machine with a GPU, a simulated device is a study's default, and the page's tensors are on the CPU."""
+    monkeypatch.setattr("mfbo.numerics.devices._default_device", lambda: DEVICE)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):

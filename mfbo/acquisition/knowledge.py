@@ -12,6 +12,7 @@ from mfbo.checks import whole
 from mfbo.models.adapter import resolved_targets
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.lines import log_expected_max_gain, work_per_row
+from mfbo.numerics.ordered import running_sum
 from mfbo.numerics.random import normal_pairs
 
 
@@ -83,7 +84,7 @@ class KnowledgeGradientSUR(BeliefAcquisition):
         # Each run's lines, `samples x q x M`, start from where the runs before it have moved the means.
         z = self._outcomes(self._pending + q)
         moves = z[:, self._pending :, None] * slopes.unsqueeze(-3)
-        intercepts = intercepts.unsqueeze(-3) + moves.cumsum(dim=-2) - moves
+        intercepts = intercepts.unsqueeze(-3) + running_sum(moves, dim=-2) - moves
         if self._pending:
             loadings = concatenate([points.parts[-1] for points in sets], dim=-2)
             intercepts = intercepts + (z[:, : self._pending] @ loadings.mT).unsqueeze(-2)

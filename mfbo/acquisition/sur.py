@@ -12,7 +12,8 @@ from mfbo.models.adapter import warp_of
 from mfbo.numerics.exceedance import GainSum, log_gain
 from mfbo.numerics.linalg import NUGGET
 from mfbo.numerics.normal import TINY
-from mfbo.numerics.screening import is_screening
+from mfbo.numerics.ordered import running_sum
+from mfbo.numerics.screening import is_screening, keeps_single_precision
 
 MAX_POINTS = 100_000
 _LEAST_SHARE = 1e-4  # Of the prior variance, for float32 to leave two digits of a covariance.
@@ -48,6 +49,8 @@ class _IntegralSUR(BeliefAcquisition):
 
     def _bears_single(self) -> bool:
         """A posterior variance is what a subtraction leaves of the prior's, and must be well above its rounding."""
+        if not keeps_single_precision(self._device):
+            return False
         targets = self._targets
         if self._belief.batch_shape or self._belief.in_single(targets.map_rows(lambda rows: rows[:1])) is None:
             return False
@@ -173,7 +176,7 @@ class ExceedanceSUR(_IntegralSUR):
         most = targets.variance / self._run_variance
         log_weights = self._weights.clamp_min(TINY).log().expand_as(most)
         shares, order = (log_gain(self._a, start, most) + log_weights).softmax(dim=-1).sort(dim=-1)
-        self._width = int((shares.cumsum(dim=-1) >= self._prune).sum(dim=-1).max())
+        self._width = int((running_sum(shares) >= self._prune).sum(dim=-1).max())
         self.kept_share = self._width / order.shape[-1]
         kept = order[..., -self._width :]
         self._targets = targets.take(kept)

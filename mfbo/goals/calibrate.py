@@ -18,6 +18,7 @@ from mfbo.goals.calibration.summary import summarised
 from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope
+from mfbo.numerics.random import on_cpu
 from mfbo.space.measurements import Measurements, read_columns
 from mfbo.space.space import Space
 
@@ -59,6 +60,7 @@ class Calibrate(ScopedGoal):
         goal.observed = read_columns(space, self.observed)
         return goal
 
+    @on_cpu
     def needs(self, space: Space) -> Needs:
         if space.pool:
             raise ValueError("Calibrate needs a range for each unknown, so it takes no table of candidates.")

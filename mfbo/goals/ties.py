@@ -22,8 +22,8 @@ def untied(model: Model, scope: Scope, output: str, threshold: float, above: boo
     is_censored = False
     if isinstance(model, BeliefModel) and model.censoring is not None:
         ends, edges = (
-            model.warp.inverse(t.where(t.isfinite(), math.nan).reshape(-1, 2).nanmedian(dim=0).values).cpu()
-            for t in (model.censoring.ends, model.censoring.edges)
+            model.warp.inverse(t.where(t.isfinite(), math.nan).reshape(-1, 2).nanmedian(dim=0).values)
+            for t in (model.censoring.ends.cpu(), model.censoring.edges.cpu())
         )
         near, far = (sign * ends).tolist()[:: int(sign)]
         is_censored = sign * threshold == near

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfbo.inference.bfgs import Objective
 from mfbo.inference.gaussian import Gaussian
+from mfbo.numerics.ordered import lower_median
 from mfbo.numerics.random import normals
 from mfbo.numerics.resampling import systematic
 
@@ -56,7 +57,7 @@ class Particles:
         starts = self.points
         for count in range(1, most_rounds + 1):
             # A start far down a cliff would take many steps to climb back, so it is replaced.
-            lost = self.values < self.values.median(dim=0).values - 2 * math.sqrt(self.points.shape[-1]) - 8
+            lost = self.values < lower_median(self.values, dim=0) - 2 * math.sqrt(self.points.shape[-1]) - 8
             if count <= _LEAST_ROUNDS and lost.any():
                 self._resample(torch.where(lost, -math.inf, 0.0).to(self.values))
                 starts = self.points

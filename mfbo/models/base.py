@@ -25,7 +25,7 @@ from mfbo.fitting.fit import fit
 from mfbo.gp.conditioning import LeaveOneOut
 from mfbo.gp.runs import Runs, check_finite, column
 from mfbo.models.core import ModelCore
-from mfbo.models.distribution import distribution, in_output_units, posterior_of, warped_noise
+from mfbo.models.distribution import distribution, in_output_units, moved, posterior_of, warped_noise
 from mfbo.models.outputs.multi_output import by_output, has_several_outputs
 from mfbo.models.tools.log_levels import levels_on_data_scale
 from mfbo.models.tools.paths import PosteriorPaths, spread_anchors
@@ -90,7 +90,9 @@ class BeliefModel(ModelCore, FantasizeMixin):
 
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
         X = inputs[0].unsqueeze(-1) if inputs[0].dim() == 1 else inputs[0]
-        return self.forward(X) if self.training else in_output_units(self._predict(X, False), self.warp_at(X))
+        if self.training:
+            return moved(self.forward(X.to(self.runs.X.device)), X.device)
+        return in_output_units(self._predict(X, False), self.warp_at(X))
 
     def leave_one_out(self, *, observation_noise: bool = False) -> LeaveOneOut:
         """Predict each run from the others, in closed form and at the present hyperparameters.

@@ -81,6 +81,13 @@ def distribution(
     return UnflooredNormal(mean.to(device, dtype), _Deferred(variance.to(device, dtype), covariance))
 
 
+def moved(normal: MultivariateNormal, device: torch.device) -> MultivariateNormal:
+    """The same distribution on a device."""
+    if normal.mean.device == device:
+        return normal
+    return UnflooredNormal(normal.mean.to(device), DenseLinearOperator(normal.covariance_matrix.to(device)))
+
+
 def warped_noise(belief: Belief, warp: Warp, X: Tensor, noise: Tensor) -> Tensor:
     """Noise variances at `... x q x d` points, from the output's units to the warped scale."""
     return noise if warp.name is None else noise * warp.slope(warp.inverse(belief.project(X).mean)).square()

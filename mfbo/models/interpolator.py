@@ -12,6 +12,7 @@ from mfbo.models.kriging import KrigingGP
 from mfbo.models.moments import predicted
 from mfbo.models.multi_level import MultiLevelGP
 from mfbo.numerics.linalg import cholesky_with_nugget, whiten
+from mfbo.numerics.ordered import running_sum
 
 SMOOTHNESSES = (1.5, 2.5, 3.5, 7.5)
 _CHOSEN_ON = 80  # Runs for each input. The first ones fill the space, and the search costs the cube of their number.
@@ -57,7 +58,7 @@ class Interpolator:
         core = self._core
         runs, targets = (core.project(X.to(self.model.bounds)) for X in (new, points))
         factor = cholesky_with_nugget(core.joint(runs), 100 * runs.nugget)[0]
-        drops = whiten(factor, core.covariance(targets, runs)).nan_to_num(0.0).square().cumsum(dim=-1)
+        drops = running_sum(whiten(factor, core.covariance(targets, runs)).nan_to_num(0.0).square())
         variance = targets.variance.unsqueeze(-1) - torch.nn.functional.pad(drops, (1, 0))
         return (variance.clamp_min(0) * self.squared_norm).sqrt().to(points.device)
 

@@ -11,6 +11,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from mfbo.gp.runs import MAX_EXACT
 from mfbo.models.adapter import belief_of, device_of, training_points
 from mfbo.models.base import BeliefModel
 from mfbo.numerics.linalg import take_rows
@@ -71,7 +72,13 @@ def leading_points(model: Model, X: Tensor, count: int, sign: float) -> Tensor:
 def _blocks(model: Model, batch_shape: torch.Size, X: Tensor) -> tuple[Tensor, ...]:
     """The points on the model's device, with any sample dimension, in pieces that there is memory for."""
     X = (X.unsqueeze(-3) if is_ensemble(model) and X.dim() > 2 else X).to(device_of(model), torch.float64)
-    return X.split(max(64, chunk_rows(_TYPICAL_RUNS * batch_shape.numel(), X.device)), dim=-2)
+    return X.split(max(64, chunk_rows(_width(model, X) * batch_shape.numel(), X.device)), dim=-2)
+
+
+def _width(model: Model, X: Tensor) -> int:
+    """How many numbers to allow for each point. On a CPU, shorter blocks would only read a large factor more often."""
+    runs = None if X.is_cpu else training_points(model)
+    return _TYPICAL_RUNS if runs is None else max(_TYPICAL_RUNS, min(runs.shape[-2], MAX_EXACT))
 
 
 def mixture_moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,19 @@ import torch
 from torch import Tensor
 
 _FEW_POINTS = 128
+# CUDA compiles these when they are first used, with a compiler that an installation may lack.
+_COMPILED_ON_USE = (
+    torch.exp2,
+    torch.sinh,
+    torch.asinh,
+    torch.erfinv,
+    torch.lgamma,
+    torch.prod,
+    torch.special.erfcx,
+    torch.special.ndtr,
+    torch.special.ndtri,
+    torch.special.log_ndtr,
+)
 
 
 def working_device(device: str | torch.device | None) -> torch.device:
@@ -16,26 +29,36 @@ def working_device(device: str | torch.device | None) -> torch.device:
         if fault := _fault_of(device):
             raise ValueError(f"device={device!r} cannot be used: {fault}")
         return torch.device(device)
-    if not torch.cuda.is_available():
-        return torch.device("cpu")
-    if fault := _fault_of("cuda"):
+    default = _default_device()
+    if fault := _fault_of(default):
         warnings.warn(f"The models are on the CPU, because CUDA cannot be used: {fault}", RuntimeWarning, stacklevel=5)
-    return torch.device("cpu" if fault else "cuda")
+    return torch.device("cpu") if fault else default
+
+
+def _default_device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
 def _fault_of(device: str | torch.device) -> str | None:
-    """Why a matrix cannot be factorised and differentiated there in float64, if it cannot."""
+    """Why a model's kind of work cannot be done there, if it cannot."""
     try:
         if torch.device(device).type == "cpu":
             return None
         if torch.device(device).type == "cuda" and not torch.cuda.is_available():
             return "torch finds no CUDA device."
-        with torch.enable_grad():
-            matrix = torch.eye(_FEW_POINTS, dtype=torch.float64, device=device).requires_grad_()
-            torch.autograd.grad(torch.linalg.cholesky(matrix).sum(), matrix)[0].cpu()
+        _rehearse(device)
     except (RuntimeError, TypeError, AssertionError, ImportError) as error:  # Each backend has its own kind.
         return str(error).strip().partition("\n")[0][:200]
     return None
+
+
+@torch.enable_grad()
+def _rehearse(device: str | torch.device) -> None:
+    """A factorisation and the special functions, in float64 and with their gradients."""
+    matrix = torch.eye(_FEW_POINTS, dtype=torch.float64, device=device).requires_grad_()
+    halves = torch.linalg.cholesky(matrix).diagonal() / 2
+    total = torch.stack([function(halves).sum() for function in _COMPILED_ON_USE]).sum()
+    torch.autograd.grad(total, matrix)[0].cpu()
 
 
 def suits_the_cpu(X: Tensor) -> bool:

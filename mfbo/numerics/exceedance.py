@@ -16,6 +16,7 @@ from torch import Tensor
 
 from mfbo.numerics.memory import block_count
 from mfbo.numerics.normal import TINY
+from mfbo.numerics.ordered import running_sum
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _BELOW_ONE = 1e-15
@@ -137,7 +138,7 @@ class GainSum:
         nodes, to_series, to_values, to_powers = (self._a.new_tensor(m) for m in _chebyshev_basis())
         series = to_series @ (self.slope(1 - nodes.unsqueeze(-1) * self._largest_z) * self._largest_z)
         least = (series.sum(dim=-1) @ to_values.mT).amin(dim=-1, keepdim=True)
-        tails = series.abs().sum(dim=-1).flip(-1).cumsum(dim=-1)
+        tails = running_sum(series.abs().sum(dim=-1).flip(-1))
         terms = max(2, _TERMS - int((tails < _TOLERANCE * least).sum(dim=-1).min()))
         if terms > _HIGHEST_DEGREE + 1:
             return ()

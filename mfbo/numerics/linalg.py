@@ -42,13 +42,19 @@ def cholesky_with_nugget(matrix: Tensor, noise: Tensor, patient: bool = True) ->
     while True:
         work.diagonal(dim1=-2, dim2=-1).copy_(diagonal * (1 + nugget.unsqueeze(-1)) + noise)
         factor, info = torch.linalg.cholesky_ex(work)
-        failed = info != 0
+        failed = _has_failed(factor, info)
         if patient and not failed.any():
             return Cholesky(factor, nugget)
         if not patient or nugget.max() >= _LARGEST_NUGGET:
             return Cholesky(factor.masked_fill(failed[..., None, None], torch.nan), nugget)
         nugget = torch.where(failed, nugget * 10, nugget)
         del factor  # It is as large as the matrix.
+
+
+def _has_failed(factor: Tensor, info: Tensor) -> Tensor:
+    """For each of a batch. CUDA's solver may run into NaN and still report success."""
+    failed = info != 0
+    return failed if factor.is_cpu else failed | factor.diagonal(dim1=-2, dim2=-1).isnan().any(dim=-1)
 
 
 def extended(head: Cholesky, rows: Tensor, noise: Tensor) -> Cholesky:
@@ -65,7 +71,7 @@ def extended(head: Cholesky, rows: Tensor, noise: Tensor) -> Cholesky:
     factor = tail.new_zeros(*tail.shape[:-2], rows.shape[-1], rows.shape[-1]).mT
     factor[..., :m, :m] = head.factor
     factor[..., m:, :m] = below
-    factor[..., m:, m:] = tail.masked_fill((info != 0)[..., None, None], torch.nan)
+    factor[..., m:, m:] = tail.masked_fill(_has_failed(tail, info)[..., None, None], torch.nan)
     return Cholesky(factor, head.nugget)
 
 

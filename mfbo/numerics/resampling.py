@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
+from mfbo.numerics.ordered import running_sum
+
 
 def systematic(shares: Tensor, count: int, offset: float) -> Tensor:
     """`... x count` indices, each drawn about `count * share` times. `offset` is uniform on [0, 1)."""
     marks = (torch.arange(count, device=shares.device, dtype=shares.dtype) + offset) / count
-    cumulative = shares.cumsum(dim=-1).contiguous()
+    cumulative = running_sum(shares).contiguous()
     return torch.searchsorted(cumulative, marks.expand(*shares.shape[:-1], -1).contiguous()).clamp_max(
         shares.shape[-1] - 1
     )

@@ -54,6 +54,15 @@ def screened(score: Callable[[Tensor], Tensor], X: Tensor, groups: Tensor | None
     return rough.masked_scatter(is_leader, exact)
 
 
+def keeps_single_precision(device: torch.device) -> bool:
+    """Whether its float32 products have all their digits. With TF32's three, every screening would be done again."""
+    if device.type == "cpu":
+        return True
+    options = torch.backends.cuda.matmul
+    precision = getattr(options, "fp32_precision", None)  # Where torch has this, `allow_tf32` may raise.
+    return not options.allow_tf32 if precision is None else precision != "tf32"
+
+
 @contextlib.contextmanager
 def _screening() -> Iterator[Screen]:
     token = _current.set(screen := Screen())

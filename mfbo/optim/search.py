@@ -12,6 +12,7 @@ from torch import Tensor
 from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.rate import Cost, run_costs
 from mfbo.numerics.linalg import concatenate
+from mfbo.numerics.ordered import running_sum
 from mfbo.numerics.random import derive
 from mfbo.numerics.screening import screened
 from mfbo.optim.climb import climb
@@ -118,7 +119,7 @@ class Search:
             rows.append(int(merit.argmax()))
             room = np.minimum(room, np.square(places - places[rows[-1]]).sum(axis=-1))
         runs, costs = pool[rows], self._costs(pool[rows])
-        left = self._left - (costs.cumsum(dim=0) - costs)
+        left = self._left - (running_sum(costs, dim=0) - costs)
         permitted = costs <= left
         for preference in self._preferences:
             permitted &= preference(runs, left)

@@ -18,9 +18,10 @@ import mfbo
 from mfbo import acquisition as acq
 from mfbo.models import LogCostGP
 from tests.acquisition import test_contract, test_outputs
-from tests.support import DEVICE, close, data, fitted, off_the_cpu, points, several, tensor
+from tests.support import SIMULATED, close, data, fitted, off_the_cpu, points, several, tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfbo.errors.FitWarning")
+pickles = pytest.mark.skipif(SIMULATED, reason="The simulated device does not model pickling.")
 KIND = "autoregressive"
 GOALS = {
     "Minimize": mfbo.Minimize(output="y0"),
@@ -98,7 +99,7 @@ def test_every_exported_criterion_is_among_the_cases():
     assert exported <= {type(made(name)) for name in CASES}
 
 
-@pytest.mark.skipif(DEVICE.type == "sim", reason="The simulated device does not model pickling.")
+@pickles
 @pytest.mark.parametrize("twin_of", [lambda thing: pickle.loads(pickle.dumps(thing)), saved_and_loaded, copy.deepcopy])
 @each_criterion
 def test_a_copy_gives_the_same_values_and_gradients_and_has_its_own_pending_runs(name, twin_of):
@@ -112,7 +113,7 @@ def test_a_copy_gives_the_same_values_and_gradients_and_has_its_own_pending_runs
     assert not twin(X).equal(expected[0]) and criterion(X).equal(expected[0])
 
 
-@pytest.mark.skipif(DEVICE.type == "sim", reason="The simulated device does not model pickling.")
+@pickles
 def test_a_pickled_criterion_may_refer_to_itself_and_to_one_of_botorchs():
     gain = qLogExpectedImprovement(fitted(KIND), 2.0)
     criterion, X = acq.MaxRateSUR(gain, lambda X: X[..., 2]), points(KIND, 3, 1)
@@ -122,6 +123,7 @@ def test_a_pickled_criterion_may_refer_to_itself_and_to_one_of_botorchs():
 
 
 @pytest.mark.slow
+@pickles
 def test_a_pickled_criterion_works_in_another_process(tmp_path):
     X = candidates("Minimize")
     criterion = acq.MaxRateSUR(made("Minimize"), lambda X: X[..., 2])
@@ -130,6 +132,7 @@ def test_a_pickled_criterion_works_in_another_process(tmp_path):
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
+@pytest.mark.skipif(SIMULATED, reason="An error in a backward pass would end the process.")
 @each_criterion
 def test_any_derivative_but_the_gradient_raises(name):
     criterion, X = made(name), candidates(name)

@@ -12,6 +12,7 @@ from mfbo.gp.runs import check_finite
 from mfbo.gp.warp import Warp, warp_named
 from mfbo.models.moments import Estimate, predicted
 from mfbo.numerics.normal import TINY
+from mfbo.numerics.ordered import running_sum
 from mfbo.space.outputs import MAX_CURVE
 
 _LEFT_OUT = 1e-7  # Of the variance, at which no further component is needed.
@@ -64,7 +65,7 @@ class CurveComponents:
         values = self._warp(curves.double())
         self._center = values.mean(dim=0)
         left, sizes, right = torch.linalg.svd(values - self._center, full_matrices=False)
-        beyond = sizes.square().flip(0).cumsum(dim=0).flip(0)
+        beyond = running_sum(sizes.square().flip(0)).flip(0)
         k = max(1, min(whole(count, "count", 1), int((beyond > _LEFT_OUT * beyond[0]).sum()), len(values) - 2))
         self._basis = _localised(right[:k])
         self.scores = (values - self._center) @ self._basis.T
