@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+from mfbo.planning.setting import Setting
 from mfbo.runners.outcome import Outcome
-from mfbo.space.space import Space
 from mfbo.store.repeats import already_present, earlier_results, run_key, run_keys
 from mfbo.store.store import Store
 from mfbo.store.transaction import Transaction
@@ -19,16 +19,16 @@ from mfbo.study.stages import insert_stages
 class EarlierRuns:
     """Stores each of them once. They cost the budget nothing."""
 
-    def __init__(self, store: Store, space: Space) -> None:
+    def __init__(self, store: Store, setting: Setting) -> None:
         self._store = store
-        self._space = space
+        self._setting = setting
         self._added: Counter[Hashable] = Counter()
         self._lock = threading.Lock()
 
     def add(self, params: Mapping[str, Any], outcome: Outcome) -> Trial:
         """Record an earlier run, unless it is the stored one that this call stands for."""
-        run = self._space.stored(params)
-        key, names = run_key(run, outcome.values, outcome.variances), self._space.outputs.names
+        run = self._setting.stored(params)
+        key, names = run_key(run, outcome.values, outcome.variances), self._setting.outputs.names
         with self._lock:
             with self._store.writing() as transaction:
                 earlier = earlier_results(transaction.corrections())
@@ -40,7 +40,7 @@ class EarlierRuns:
                     and key in run_keys(record, earlier.get(record.id, ()), names)
                 ]
                 unmatched = same[self._added[key] :]
-                check_room(self._space, self._store.records, [] if unmatched or not outcome.values else [run])
+                check_room(self._setting, self._store.records, [] if unmatched or not outcome.values else [run])
                 id_ = unmatched[0] if unmatched else self._insert(transaction, run, outcome, "add")
                 # What has been corrected or abandoned since the last time stays so.
                 is_new = not unmatched or not (id_ in earlier or records.stages_of(transaction, id_))
@@ -51,17 +51,17 @@ class EarlierRuns:
 
     def add_all(self, runs: Sequence[tuple[Mapping[str, Any], Outcome]], source: str) -> int:
         """Add all of a table's runs that are not here yet, or none. Returns how many were new."""
-        checked = [(self._space.stored(params), outcome) for params, outcome in runs]
+        checked = [(self._setting.stored(params), outcome) for params, outcome in runs]
         keys = [run_key(run, outcome.values, outcome.variances) for run, outcome in checked]
         wanted, count, doubts = set(keys), 0, []
         with self._store.writing() as transaction:
-            check_room(self._space, self._store.records, [run for run, outcome in checked if outcome.values])
+            check_room(self._setting, self._store.records, [run for run, outcome in checked if outcome.values])
             earlier = earlier_results(transaction.corrections())
             stored = []
             for record in self._store.records:
-                own = run_keys(record, earlier.get(record.id, ()), self._space.outputs.names)
+                own = run_keys(record, earlier.get(record.id, ()), self._setting.outputs.names)
                 stored += [(record.source or "", key) for key in wanted.intersection(own) or own[:1]]
-            present = already_present(keys, source, stored, self._space.noisy)
+            present = already_present(keys, source, stored, self._setting.noisy)
             for key, (run, outcome) in zip(keys, checked, strict=True):
                 present[key] -= 1
                 if present[key] < 0:
@@ -73,7 +73,7 @@ class EarlierRuns:
         return count
 
     def _insert(self, transaction: Transaction, run: dict[str, Any], outcome: Outcome, source: str) -> int:
-        fidelity = self._space.fidelity
+        fidelity = self._setting.fidelity
         code = fidelity.encode(fidelity.level_of(fidelity.decoded(run))) if fidelity.names else 1.0
         stated = fidelity.cost(code) if fidelity.costs_known else 0.0
         id_ = transaction.insert(run, 0.0, source)
@@ -84,4 +84,4 @@ class EarlierRuns:
         return id_
 
     def _stages(self, transaction: Transaction, id_: int, outcome: Outcome) -> tuple[int, list[str]]:
-        return insert_stages(transaction, self._space, self._store.records, id_, outcome)
+        return insert_stages(transaction, self._setting, self._store.records, id_, outcome)
