@@ -10,7 +10,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "mfbo"
 ROWS = [
-    *("store", "tables", "runners", "numerics", "space", "kernels", "designs", "inference", "gp", "fitting"),
+    *("store", "tables", "runners", "numerics", "core", "space", "kernels", "designs", "inference", "gp", "fitting"),
     *("models", "fidelities", "acquisition", "optim", "goals", "planning", "policies"),
     *("export", "study", "problems", "plots", "cli"),
 ]

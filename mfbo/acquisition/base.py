@@ -1,5 +1,6 @@
 """What every mfbo acquisition shares: shapes, pending runs, ensembles, chunks and logarithms."""
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.checks import finite
-from mfbo.gp.belief import Belief, Projection, Updated
+from mfbo.core.bridge import needs_gradient
+from mfbo.gp.belief import Belief, Projection, Updated, as_one_list
 from mfbo.gp.runs import check_finite
 from mfbo.models.adapter import belief_of, device_of, training_points, warp_of, with_task
 from mfbo.models.base import BeliefModel
@@ -72,15 +74,8 @@ class BeliefAcquisition(LogAcquisition):
         X = with_task(self.model, X)
         if X.device.type == "cpu":  # Elsewhere the check would make every call wait for the device.
             self._check(X, "X")
-        shape = broadcast_shapes(X.shape[:-2], self._batch_shape)
-        own = shape[len(shape) - len(self._batch_shape) :]
-        candidates = X.to(self._device, torch.float64).expand(*shape, -1, -1).reshape(-1, *own, *X.shape[-2:])
-        width = self._entries(X.shape[-2]) * max(own.numel(), self._today.batch_shape.numel())
-        chunks = candidates.chunk(max(1, math.ceil(len(candidates) / chunk_rows(width, candidates.device))))
-        if len(chunks) == 1:
-            return self._averaged(chunks[0]).reshape(shape).to(X.device)
-        evaluate = self._averaged_without_graph if candidates.requires_grad else self._averaged
-        return torch.cat([evaluate(chunk) for chunk in chunks]).reshape(shape).to(X.device)
+        width = self._entries(X.shape[-2]) * self._today.batch_shape.numel()
+        return in_chunks(self._averaged, X, self._batch_shape, self._device, width)
 
     @abstractmethod
     def _log_value(self, X: Tensor) -> Tensor:
@@ -105,13 +100,6 @@ class BeliefAcquisition(LogAcquisition):
             return self._log_value(X)
         values = self._log_value(X.unsqueeze(-3))
         return values.logsumexp(dim=-1) - math.log(values.shape[-1])
-
-    def _averaged_without_graph(self, X: Tensor) -> Tensor:
-        # Candidates are independent, so each chunk's gradient can be taken now and its graph freed.
-        point = X.detach().requires_grad_()
-        value = self._averaged(point)
-        (gradient,) = torch.autograd.grad(value.sum(), point)
-        return value.detach() + ((X - X.detach()) * gradient).sum(dim=(-2, -1))
 
     def _check(self, X: Tensor, what: str) -> None:
         if isinstance(self.model, BeliefModel):
@@ -138,6 +126,36 @@ class BeliefAcquisition(LogAcquisition):
         return value.mean(dim=-1) if self._ensemble else value
 
 
+def in_chunks(
+    value: Callable[[Tensor], Tensor], X: Tensor, batch_shape: torch.Size, device: torch.device, width: int
+) -> Tensor:
+    """A function of `N x batch x q x d` candidates on a device, for candidates of any batch shape and anywhere.
+
+    Args:
+        width: How many numbers it holds at once for each of the N, if those have the models' batch shape.
+    """
+    candidates, shape = X.to(device, torch.float64), X.shape[:-2]
+    if shape[1:] != batch_shape or not shape:
+        shape = broadcast_shapes(shape, batch_shape)
+        own = shape[len(shape) - len(batch_shape) :]
+        candidates = candidates.expand(*shape, -1, -1).reshape(-1, *own, *X.shape[-2:])
+        width = width * own.numel() // batch_shape.numel()
+    if (count := math.ceil(len(candidates) / chunk_rows(max(width, 1), device))) <= 1:
+        values = value(candidates)
+    else:
+        evaluate = functools.partial(_without_graph, value) if needs_gradient(candidates) else value
+        values = torch.cat([evaluate(chunk) for chunk in candidates.chunk(count)])
+    return (values if values.shape == shape else values.reshape(shape)).to(X.device)
+
+
+def _without_graph(value: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    # Candidates are independent, so each chunk's gradient can be taken now and its graph freed.
+    point = X.detach().requires_grad_()
+    values = value(point)
+    (gradient,) = torch.autograd.grad(values.sum(), point)
+    return values.detach() + ((X - X.detach()) * gradient).sum(dim=(-2, -1))
+
+
 def design_of(model: Model, user: str) -> Tensor:
     """A model's training points, or an error that says which models `user` takes."""
     design = training_points(model)
@@ -159,7 +177,7 @@ class Candidates:
     def __init__(self, belief: Belief, X: Tensor, noise: Callable[[Tensor], Tensor] | None = None) -> None:
         self._noise = noise or belief.noise
         self._belief, self._shape = belief, (X.shape[0], X.shape[-2])
-        self.points = belief.project(X.movedim(0, -3).flatten(-3, -2))
+        self.points = belief.project(as_one_list(X))
 
     def grouped(self, rows: Tensor) -> Tensor:
         """Turn `batch x Nq x k` into `N x batch x q x k`."""

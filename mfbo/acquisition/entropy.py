@@ -10,12 +10,23 @@ from torch import Tensor
 from mfbo.acquisition.incumbent import IncumbentAcquisition
 from mfbo.acquisition.targets import check_target_count
 from mfbo.checks import whole
-from mfbo.numerics.normal import log_positive_part
+from mfbo.core.bridge import Sloped
+from mfbo.numerics.arrays import (
+    Array,
+    at_least,
+    at_most,
+    largest,
+    module_of,
+    special_of,
+)
+from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import normal_pairs
 
 _RESOLVED = 6.0  # The optimum lies this many of the nugget's deviations beyond any run, so no run is worth repeating.
 _LOWEST_MARGIN = -3.0  # A sample further below a point's own mean shows only that the target points missed it.
 _HIGHEST_MARGIN = torch.finfo(torch.float64).max ** (1 / 3)  # Beyond, the gradient would overflow.
+_UNCORRELATED = 1e-60  # The least squared correlation.
+_NEGLIGIBLE = -300.0  # An exponent. Lower ones would give denormal numbers, which are slow.
 
 
 class MaxValueEntropySUR(IncumbentAcquisition):
@@ -60,12 +71,29 @@ class MaxValueEntropySUR(IncumbentAcquisition):
     def _best(self, mean: Tensor, std: Tensor) -> Tensor:
         return torch.maximum(self._maxima, mean.amax(dim=-1, keepdim=True)) + self._resolution
 
-    def _log_worth(self, gap: Tensor, variance: Tensor, covariance: Tensor, own: Tensor, noise: Tensor) -> Tensor:
-        g = (-gap * variance.rsqrt()).clamp(_LOWEST_MARGIN, _HIGHEST_MARGIN)
-        explained = (covariance / variance * (covariance / (own + noise))).clamp_min(1e-60)
-        # `r (g + r) = phi(g) E[(g + Z)+] / Phi(g)^2`, in logarithms because it vanishes far from the optimum.
-        log_share = (explained.log() - g.square() / 2 - math.log(2 * math.pi) / 2) + log_positive_part(g)
-        log_share = log_share - 2 * torch.special.ndtr(g).log()
-        share = log_share.exp().clamp_min(1e-8)
-        terms = log_share + (torch.log1p(-share) / -share).log()
-        return terms.logsumexp(dim=-1, keepdim=True) - math.log(2 * gap.shape[-1])
+    def _log_worth(self, gap: Array, variance: Array, covariance: Array, own: Array, noise: Array) -> Sloped:
+        xp, std, total = module_of(gap), variance**0.5, own + noise
+        margin = gap / -std
+        g = at_most(at_least(margin, _LOWEST_MARGIN), _HIGHEST_MARGIN)
+        correlation = covariance / variance * (covariance / total)
+        # Far from the optimum phi(g) vanishes, so its largest value is factored out.
+        exponent = g * g * -0.5
+        highest = largest(exponent)
+        scale = xp.exp(highest) / math.sqrt(2 * math.pi)
+        scaled_r = xp.exp(at_least(exponent - highest, _NEGLIGIBLE)) / special_of(g).ndtr(g)
+        r = scaled_r * scale
+        scaled_share = scaled_r * (g + r)
+        share = at_least(scaled_share * (scale * correlation), 1e-16)
+        summed = (scaled_share * xp.log1p(-share) / -share).sum(-1)[..., None]
+        constant = math.log(2 * gap.shape[-1] * math.sqrt(2 * math.pi))
+
+        def partials() -> list[Array]:
+            weights = scaled_share / ((1 - share) * summed)
+            by_g = weights * (1 / (g + r) - g - 2 * r) * (g == margin)
+            by_log_correlation = weights.sum(-1)[..., None] * (correlation > _UNCORRELATED)
+            by_log_variance = -(by_g * g).sum(-1)[..., None] / 2 - by_log_correlation
+            by_total = -by_log_correlation / total
+            by_covariance = 2 * by_log_correlation / at_least(covariance, TINY)
+            return [by_g / -std, by_log_variance / variance, by_covariance, by_total, by_total]
+
+        return xp.log(at_least(correlation, _UNCORRELATED) * summed) + highest - constant, partials

@@ -3,16 +3,21 @@
 from collections.abc import Mapping
 from statistics import NormalDist
 
-import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import Noise
 from mfbo.acquisition.incumbent import IncumbentAcquisition
 from mfbo.checks import finite
+from mfbo.core.bridge import Sloped
 from mfbo.models.adapter import device_of
 from mfbo.models.moments import rough_means
-from mfbo.numerics.normal import TINY, log_expected_improvement
+from mfbo.numerics.arrays import (
+    Array,
+    at_least,
+    module_of,
+)
+from mfbo.numerics.normal import TINY, positive_part
 
 
 def quantile_factor(beta: float) -> float:
@@ -56,10 +61,23 @@ class ExpectedQuantileImprovement(IncumbentAcquisition):
     def _best(self, mean: Tensor, std: Tensor) -> Tensor:
         return (mean - self._factor * std).amax(dim=-1, keepdim=True)
 
-    def _log_worth(self, gap: Tensor, variance: Tensor, covariance: Tensor, own: Tensor, noise: Tensor) -> Tensor:
-        left = (variance * noise + (variance * own - covariance.square())) / (own + noise)
-        std = torch.maximum(covariance * (own + noise).rsqrt(), 1e-30 * variance.sqrt())
-        return log_expected_improvement(gap - self._factor * left.clamp_min(TINY).sqrt(), std)
+    def _log_worth(self, gap: Array, variance: Array, covariance: Array, own: Array, noise: Array) -> Sloped:
+        xp, total = module_of(gap), own + noise
+        left = (variance * noise + (variance * own - covariance**2)) / total
+        spread, moved, least = at_least(left, TINY) ** 0.5, covariance / total**0.5, 1e-30 * variance**0.5
+        std = xp.maximum(moved, least)
+        z = (gap - self._factor * spread) / std
+        value, slope = positive_part(z)
+
+        def partials() -> list[Array]:
+            by_left, by_log_std = -self._factor * slope / std * (left > TINY) / (2 * spread), 1 - slope * z
+            by_log_moved = by_log_std * (moved > least)
+            by_variance = by_left + (by_log_std - by_log_moved) / (2 * variance)
+            by_covariance = by_log_moved / at_least(covariance, TINY) - 2 * by_left * covariance / total
+            by_total = (by_left * moved**2 - by_log_moved / 2) / total
+            return [slope / std, by_variance, by_covariance, by_total, by_total]
+
+        return xp.log(std) + value, partials
 
 
 class PlugInExpectedImprovement(IncumbentAcquisition):
@@ -84,7 +102,7 @@ class PlugInExpectedImprovement(IncumbentAcquisition):
     def _best(self, mean: Tensor, std: Tensor) -> Tensor:
         return mean.amax(dim=-1, keepdim=True)
 
-    def _log_worth(self, gap: Tensor, variance: Tensor, covariance: Tensor, own: Tensor, noise: Tensor) -> Tensor:
+    def _log_worth(self, gap: Array, variance: Array, covariance: Array, own: Array, noise: Array) -> Sloped:
         return _log_correlated_improvement(gap, variance, covariance, own)
 
 
@@ -131,12 +149,28 @@ class AugmentedExpectedImprovement(IncumbentAcquisition):
     def _best(self, mean: Tensor, std: Tensor) -> Tensor:
         return mean.gather(-1, (mean - self._factor * std).argmax(dim=-1, keepdim=True))
 
-    def _log_worth(self, gap: Tensor, variance: Tensor, covariance: Tensor, own: Tensor, noise: Tensor) -> Tensor:
-        total = (own + noise).sqrt()
-        factor = own / (total * (total + noise.clamp_min(TINY).sqrt()))  # The same, without the subtraction.
-        return _log_correlated_improvement(gap, variance, covariance, own) + factor.log()
+    def _log_worth(self, gap: Array, variance: Array, covariance: Array, own: Array, noise: Array) -> Sloped:
+        total, deviation = (own + noise) ** 0.5, at_least(noise, TINY) ** 0.5
+        factor = own / (total * (total + deviation))  # The same, without the subtraction.
+        value, improvement = _log_correlated_improvement(gap, variance, covariance, own)
+
+        def partials() -> list[Array]:
+            *others, by_own, _ = improvement()
+            by_sum = -(1 / total + 1 / (total + deviation)) / (2 * total)
+            return [*others, by_own + 1 / own + by_sum, by_sum - (noise > TINY) / (2 * deviation * (total + deviation))]
+
+        return value + module_of(gap).log(factor), partials
 
 
-def _log_correlated_improvement(gap: Tensor, variance: Tensor, covariance: Tensor, own: Tensor) -> Tensor:
-    correlation = covariance * variance.rsqrt() * own.rsqrt()
-    return log_expected_improvement(gap, variance.sqrt()) + correlation.clamp_min(1e-30).log()
+def _log_correlated_improvement(gap: Array, variance: Array, covariance: Array, own: Array) -> Sloped:
+    std = variance**0.5
+    z, correlation = gap / std, covariance / std / own**0.5
+    value, slope = positive_part(z)
+
+    def partials() -> list[Array]:
+        by_log_correlation = module_of(gap).ones_like(correlation) * (correlation > 1e-30)
+        by_variance = (1 - slope * z - by_log_correlation) / (2 * variance)
+        by_covariance = by_log_correlation / at_least(covariance, TINY)
+        return [slope / std, by_variance, by_covariance, -by_log_correlation / (2 * own), 0 * own]
+
+    return value + module_of(gap).log(std * at_least(correlation, 1e-30)), partials

@@ -9,8 +9,14 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, Noise, design_of
-from mfbo.gp.belief import Belief, Projection, Updated
+from mfbo.core.bridge import Sloped, pointwise
+from mfbo.gp.belief import Belief, Pair, Projection, Updated
 from mfbo.models.adapter import resolved_targets
+from mfbo.numerics.arrays import (
+    Array,
+    module_of,
+    side_by_side,
+)
 from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.normal import TINY
 
@@ -40,6 +46,7 @@ class IncumbentAcquisition(BeliefAcquisition):
         self._target = design.new_full(design.shape[-1:], math.nan, dtype=torch.float64)
         for column, value in targets.items():
             self._target[column] = value
+        self._is_free = self._target.isnan()
         self._design = self._at_target(self._with_sample_dim(design.detach().double()))
         if target_fidelities is not None:
             self._check(self._design, "target_fidelities")
@@ -56,8 +63,8 @@ class IncumbentAcquisition(BeliefAcquisition):
         """What is to be beaten, `... x k`, from the design's means (larger is better) and deviations."""
 
     @abstractmethod
-    def _log_worth(self, gap: Tensor, variance: Tensor, covariance: Tensor, own: Tensor, noise: Tensor) -> Tensor:
-        """The logarithm of a run's worth, `... x 1`.
+    def _log_worth(self, gap: Array, variance: Array, covariance: Array, own: Array, noise: Array) -> Sloped:
+        """The logarithm of a run's worth, `... x 1`, with its partial derivatives.
 
         Args:
             gap: The target's mean less `_best`.
@@ -95,18 +102,38 @@ class IncumbentAcquisition(BeliefAcquisition):
         return values[0].squeeze(-1) if len(values) == 1 else torch.cat(values, dim=-1).logsumexp(dim=-1)
 
     def _single(self, belief: Belief, X: Tensor, best: Tensor) -> Tensor:
-        # The run and its target go through the model together.
-        points = belief.project(torch.cat([X, self._at_target(X)], dim=-2) if self._has_target else X)
-        own, variance = points.variance[..., :1], points.variance[..., -1:]
-        covariance = own
         if self._has_target:
-            covariance = torch.minimum(belief.covariance(points, points)[..., 0, 1:].abs(), (own * variance).sqrt())
-        gap = self._sign * points.mean[..., -1:] - best
-        return self._log_worth(gap, variance, covariance, own, self._pending_noise(X))
+            numbers = belief.pairs(torch.cat([X, self._at_target(X)], dim=-2))
+        else:
+            mean, variance, nugget = belief.moments(X)
+            numbers = torch.cat([mean, variance, variance, variance, nugget], dim=-1)
+        return pointwise(self._of_a_pair, numbers, best, self._pending_noise(X))
+
+    def _of_a_pair(self, numbers: Array, best: Array, noise: Array) -> Sloped:
+        xp, (mean, variance, covariance, own, _) = module_of(numbers), Pair.of(numbers)
+        most = (own * variance) ** 0.5  # Rounding may take a covariance beyond it.
+        value, partials = self._log_worth(
+            self._sign * mean - best, variance, xp.minimum(abs(covariance), most), own, noise
+        )
+
+        def chained() -> list[Array]:
+            by_gap, by_variance, by_size, by_own, by_noise = partials()
+            by_covariance = by_size * (abs(covariance) < most)
+            by_log_variances = (by_size - by_covariance) * most / 2
+            columns = [
+                self._sign * by_gap.sum(-1)[..., None],
+                by_variance + by_log_variances / variance,
+                by_covariance * xp.sign(covariance),
+                by_own + by_log_variances / own,
+                0 * own,
+            ]
+            return [side_by_side(columns), -by_gap, by_noise]
+
+        return value, chained
 
     def _signed(self, points: Projection) -> tuple[Tensor, Tensor]:
         # At an exact run the variance is the nugget's, which is no uncertainty.
         return self._sign * points.mean, (points.variance - points.nugget).clamp_min(TINY).sqrt()
 
     def _at_target(self, X: Tensor) -> Tensor:
-        return torch.where(self._target.isnan(), X, self._target) if self._has_target else X
+        return torch.where(self._is_free, X, self._target) if self._has_target else X

@@ -9,9 +9,11 @@ from torch import Tensor
 from mfbo.acquisition.base import BeliefAcquisition, Candidates, standardized
 from mfbo.acquisition.targets import check_target_count
 from mfbo.checks import whole
+from mfbo.core.lines import log_gain_of_lines
+from mfbo.gp.belief import as_one_list
 from mfbo.models.adapter import resolved_targets
 from mfbo.numerics.linalg import concatenate
-from mfbo.numerics.lines import log_expected_max_gain, work_per_row
+from mfbo.numerics.lines import work_per_row
 from mfbo.numerics.ordered import running_sum
 from mfbo.numerics.random import normal_pairs
 
@@ -69,6 +71,8 @@ class KnowledgeGradientSUR(BeliefAcquisition):
 
     def _log_value(self, X: Tensor) -> Tensor:
         belief, q = self._belief, X.shape[-2]
+        if q == 1 and not self._pending:
+            return self._of_one_run(X)
         # The runs and their own targets go through the model together.
         both = Candidates(belief, torch.cat([X, self._at_target(X)], dim=-2) if self._own else X)
         sets, runs, covariance = [self._targets], both.groups(), both.covariance(self._targets)[..., :q, :]
@@ -79,8 +83,6 @@ class KnowledgeGradientSUR(BeliefAcquisition):
         factor = belief.observation_factor(runs, belief.noise(X))
         slopes = standardized(covariance, factor)
         intercepts = self._sign * concatenate([points.mean for points in sets], dim=-1).unsqueeze(-2)
-        if q == 1 and not self._pending:
-            return log_expected_max_gain(intercepts, slopes).squeeze(-1)
         # Each run's lines, `samples x q x M`, start from where the runs before it have moved the means.
         z = self._outcomes(self._pending + q)
         moves = z[:, self._pending :, None] * slopes.unsqueeze(-3)
@@ -88,8 +90,20 @@ class KnowledgeGradientSUR(BeliefAcquisition):
         if self._pending:
             loadings = concatenate([points.parts[-1] for points in sets], dim=-2)
             intercepts = intercepts + (z[:, : self._pending] @ loadings.mT).unsqueeze(-2)
-        gains = log_expected_max_gain(intercepts, slopes.unsqueeze(-3))
+        gains = log_gain_of_lines(intercepts, slopes.unsqueeze(-3))
         return gains.flatten(-2).logsumexp(dim=-1) - gains.new_tensor(len(z)).log()
+
+    def _of_one_run(self, X: Tensor) -> Tensor:
+        belief, runs, means = self._belief, as_one_list(X), self._targets.mean.unsqueeze(-2)
+        (_, variance, nugget), covariance = belief.against(runs, self._targets)
+        if self._own:
+            numbers = belief.pairs(torch.cat([X, self._at_target(X)], dim=-2)).movedim(0, -2)
+            means, covariance = (
+                concatenate([means, numbers[..., :1]], -1),
+                torch.cat([covariance, numbers[..., 2:3]], -1),
+            )
+        spread = (variance + nugget + belief.noise(runs)).rsqrt().unsqueeze(-1)
+        return log_gain_of_lines(self._sign * means, covariance * spread).movedim(-1, 0)
 
     def _outcomes(self, count: int) -> Tensor:
         if count not in self._draws:

@@ -7,10 +7,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, Candidates, Noise
-from mfbo.gp.belief import Projection
+from mfbo.gp.belief import Projection, as_one_list
 from mfbo.models.adapter import warp_of
 from mfbo.numerics.exceedance import GainSum, log_gain
-from mfbo.numerics.linalg import NUGGET
+from mfbo.numerics.linalg import NUGGET, scaled
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.ordered import running_sum
 from mfbo.numerics.screening import is_screening, keeps_single_precision
@@ -60,15 +60,20 @@ class _IntegralSUR(BeliefAcquisition):
 
     def _variance_drop(self, X: Tensor) -> Tensor:
         """`nu_n(x, x; X)` of Proposition 1 at the targets, `batch x N x M`."""
-        candidates = Candidates(self._belief, X, self._pending_noise)
-        if X.dim() == 3 and X.shape[-2] == 1 and not X.requires_grad and is_screening(self._bears_single):
-            points, targets = (self._belief.in_single(each) for each in (candidates.points, self._targets))
-            assert points is not None and targets is not None
-            spread = (points.variance + points.nugget + candidates.noise()[:, 0]).rsqrt().float()
-            return self._belief.covariance(points, targets).mul_(spread.unsqueeze(-1)).square_()
-        loadings = candidates.loadings(self._targets)
-        squares = loadings.square() if loadings.requires_grad else loadings.square_()
-        return (squares.squeeze(-2) if X.shape[-2] == 1 else squares.sum(dim=-2)).movedim(0, -2)
+        if X.shape[-2] > 1:
+            loadings = Candidates(self._belief, X, self._pending_noise).loadings(self._targets)
+            return (loadings.square() if loadings.requires_grad else loadings.square_()).sum(dim=-2).movedim(0, -2)
+        runs = as_one_list(X)
+        if X.dim() == 3 and not X.requires_grad and is_screening(self._bears_single):
+            points = self._belief.project(runs)
+            single, targets = (self._belief.in_single(each) for each in (points, self._targets))
+            assert single is not None and targets is not None
+            variance, nugget, covariance = points.variance, points.nugget, self._belief.covariance(single, targets)
+        else:
+            (_, variance, nugget), covariance = self._belief.against(runs, self._targets)
+        spread = (variance + nugget + self._pending_noise(runs)).rsqrt().unsqueeze(-1).to(covariance.dtype)
+        loadings = scaled(covariance, spread)
+        return loadings.square() if loadings.requires_grad else loadings.square_()
 
 
 class VarianceSUR(_IntegralSUR):

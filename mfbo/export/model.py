@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.core.place import through_torch
 from mfbo.errors import StudyError
 from mfbo.export.graph import Graph
 from mfbo.export.recorder import Recorder
@@ -24,6 +25,7 @@ _KNOTS = 8001  # Of the table that stands in for a distribution's function.
 
 
 @torch.no_grad()
+@through_torch()
 def write_model(
     path: str | os.PathLike[str], predict: Callable[[Tensor], Sequence[Tensor]], inputs: Inputs, output: str
 ) -> None:

@@ -5,10 +5,14 @@ from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mfbo.checks import positive
+from mfbo.numerics.arrays import (
+    as_tensor,
+)
 from mfbo.numerics.interpolation import hat_weights
 from mfbo.space.columns import with_fidelity
 from mfbo.space.fidelity import Fidelity
@@ -43,7 +47,13 @@ class LevelledFidelity(Fidelity):
         """Linear in its logarithm between the tabulated codes."""
         table = like.new_tensor(sorted(self.cost_table().items()))
         knots, log_costs = table[:, 0], table[:, 1].log()
-        return lambda X: (hat_weights(X[..., -1], knots) @ log_costs).exp()
+
+        def cost(X: Tensor) -> Tensor:
+            if X.requires_grad or not (X.is_cpu and knots.is_cpu):
+                return (hat_weights(X[..., -1], knots) @ log_costs).exp()
+            return as_tensor(np.exp(np.interp(X.numpy()[..., -1], knots.numpy(), log_costs.numpy())))
+
+        return cost
 
     def charges(self, runs: Tensor, finished: Tensor, pending: Tensor) -> list[float]:
         charges = super().charges(runs, finished, pending)

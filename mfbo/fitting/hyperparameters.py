@@ -1,15 +1,23 @@
 """A model's hyperparameters as one vector that is standard normal under the default priors."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 from torch.nn import Module
 
+from mfbo.core.description import Description
+from mfbo.core.sketch import IndescribableError
+from mfbo.core.values import FreeValues, Link
 from mfbo.kernels.binding import Values, constraint_of, frozen
 from mfbo.kernels.priors import LOG_100, Prior
+from mfbo.numerics.arrays import (
+    as_array,
+)
 
 
 def _own_priors(module: Module) -> dict[str, Any]:
@@ -45,6 +53,22 @@ class _Slot:
         if self.lower is not None:
             return self.lower + free.exp() if self._shifted else free.exp()
         return free * self.unit if self.constraint is None else self.constraint.transform(free)
+
+    @property
+    def kind(self) -> Link:
+        return Link.EXPONENTIAL if self.lower is not None else Link.LOGISTIC if self.constraint else Link.IDENTITY
+
+    def offset_and_scale(self) -> tuple[Tensor | float, Tensor | float]:
+        """`constrain` is the offset plus the scale times the link."""
+        if self.lower is not None:
+            return self.lower, 1.0
+        if self.constraint is None:
+            return 0.0, self.unit
+        lower, upper = self.constraint.lower_bound, self.constraint.upper_bound
+        probe = torch.ones_like(lower)
+        if not self.constraint.transform(probe).equal(probe.sigmoid() * (upper - lower) + lower):
+            raise IndescribableError
+        return lower, upper - lower
 
     def free(self, raw: Tensor) -> Tensor:
         if self.lower is not None:
@@ -113,6 +137,34 @@ class Hyperparameters:
         """The constrained values at `theta`, with its leading dimensions."""
         table = {(slot.module, slot.name): slot.constrain(free) for slot, free in self._split(theta)}
         return lambda module, name: table[module, name] if (module, name) in table else frozen(module, name)
+
+    def for_the_core(self, description: Description) -> FreeValues:
+        """`values`, as the vector that a description takes.
+
+        Raises:
+            IndescribableError: If a parameter is bounded in a way of its own, or has a batch dimension of its own.
+        """
+        place, like = description.place, self._mean
+        starts = dict(zip(self._keys(), itertools.accumulate([0, *self._sizes]), strict=False))
+        sizes = dict(zip(self._keys(), self._sizes, strict=True))
+        places = np.zeros((self.size, description.count))
+        for start, size, _, owner, name in description.sources:
+            if name and (owner, name) in starts:
+                if sizes[owner, name] != size:
+                    raise IndescribableError
+                places[starts[owner, name] + np.arange(size), start + np.arange(size)] = 1
+        offsets, scales = like.new_zeros(2, *like.shape)
+        for slot, start, size in zip(self._slots, starts.values(), self._sizes, strict=True):
+            for whole, own in zip((offsets, scales), slot.offset_and_scale(), strict=True):
+                if isinstance(own, Tensor) and own.numel() > 1:
+                    own = own.expand(slot.parameter.shape).reshape(*self.batch_shape, size)
+                whole[..., start : start + size] = own
+        kinds = np.repeat([slot.kind for slot in self._slots], self._sizes)
+        arrays = map(as_array, (self._mean, self._root, offsets, scales))
+        return FreeValues(*arrays, kinds, places, description.vector(frozen), place)
+
+    def _keys(self) -> list[tuple[Module | Tensor, str]]:
+        return [(slot.module, slot.name) for slot in self._slots]
 
     def log_prior(self, theta: Tensor, density_of_theta: bool = False) -> Tensor:
         """The log prior, up to a constant.

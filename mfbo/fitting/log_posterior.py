@@ -1,17 +1,19 @@
 """The one function of the hyperparameters that every fit maximises or samples."""
 
 import copy
+import functools
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from mfbo.fitting.core_likelihood import CoreLikelihood
 from mfbo.fitting.protocols import Part
 from mfbo.gp.likelihood import log_likelihood, log_squared_loo_error
 from mfbo.gp.runs import Sites
 from mfbo.progress import tick
 
-_CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, 2**24  # Matrix entries held at once over a batch of vectors.
+_CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, 2**22  # Matrix entries held at once over a batch of vectors.
 
 
 class LogPosterior:
@@ -26,6 +28,7 @@ class LogPosterior:
         self.hyperparameters = model.hyperparameters()
         self.sites = model.sites()
         self._process = model.process_family()
+        self._core = None if method == "loo" else CoreLikelihood.of(model, self.hyperparameters, self._process)
 
     def given(self, sites: Sites) -> Self:
         """The same, for some of the runs."""
@@ -37,12 +40,20 @@ class LogPosterior:
     def at_once(self) -> int:
         """How many of the K vectors are evaluated together."""
         entries = self.hyperparameters.batch_shape.numel() * self.sites.count**2
-        return max(1, (_CPU_ENTRIES if self.sites.index.is_cpu else _DEVICE_ENTRIES) // entries)
+        return max(
+            1, (_CPU_ENTRIES * torch.get_num_threads() if self.sites.index.is_cpu else _DEVICE_ENTRIES) // entries
+        )
 
     def log_likelihood(self, theta: Tensor, patient: bool = True) -> Tensor:
         if theta.dim() > len(self.hyperparameters.batch_shape) + 1 and len(theta) > self.at_once:
             return torch.cat([self.log_likelihood(part, patient) for part in theta.split(self.at_once)])
         tick()
+        twin = functools.partial(self._by_autograd, patient=patient)
+        if self._core is None or not self._core.takes(theta, self.sites):
+            return twin(theta)
+        return self._core(theta, self.sites, self._method != "mle", patient, twin)
+
+    def _by_autograd(self, theta: Tensor, patient: bool) -> Tensor:
         process = self._process(self.hyperparameters.values(theta))
         if self._method == "loo":
             return -self.sites.count / 2 * log_squared_loo_error(process, self.sites)

@@ -6,6 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 from torch import Tensor
 from torch.nn import Parameter
 
+from mfbo.core.description import Description
 from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.gp.conditioning import Process
 from mfbo.gp.noise import LevelNoise
@@ -41,6 +42,8 @@ class Part(Protocol):
     def hyperparameters(self) -> Hyperparameters: ...
 
     def process_family(self) -> Callable[[Values], Process]: ...
+
+    def description(self) -> Description | None: ...
 
     def named_parameters(self) -> Iterator[tuple[str, Parameter]]: ...
 

@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from mfbo.kernels.binding import map_features
-from mfbo.numerics.linalg import cholesky_with_nugget, small_cholesky, subtract_product, whiten
+from mfbo.numerics.arrays import (
+    Array,
+)
+from mfbo.numerics.linalg import cholesky_with_nugget, concatenate, small_cholesky, subtract_product, whiten
 
 
 class Projection(NamedTuple):
@@ -44,6 +47,39 @@ class Projection(NamedTuple):
         return self.map_rows(gather)
 
 
+class Moments(NamedTuple):
+    """Those fields of a `Projection`."""
+
+    mean: Tensor
+    variance: Tensor
+    nugget: Tensor
+
+
+class Pair(NamedTuple):
+    """A target's mean and variance, its covariance with a run, and the run's variance and nugget. Each is `... x 1`."""
+
+    mean: Array
+    variance: Array
+    covariance: Array
+    own: Array
+    nugget: Array
+
+    @classmethod
+    def of(cls, numbers: Array) -> "Pair":
+        return cls(*(numbers[..., i : i + 1] for i in range(5)))
+
+
+def paired(points: Projection, covariance: Tensor) -> Tensor:
+    """The numbers of a `Pair`, from the projection of runs with their targets and their `... x 2 x 2` covariances."""
+    target = [points.mean[..., 1:], points.variance[..., 1:]]
+    return concatenate([*target, covariance[..., 0, 1:], points.variance[..., :1], points.nugget[..., :1]], dim=-1)
+
+
+def as_one_list(X: Tensor) -> Tensor:
+    """From `N x batch x q x d` points to `batch x Nq x d`."""
+    return (X if X.dim() == 3 else X.movedim(0, -3)).flatten(-3, -2)
+
+
 class Belief(ABC):
     """A Gaussian process posterior with fixed hyperparameters, in float64.
 
@@ -67,6 +103,27 @@ class Belief(ABC):
     def mean(self, X: Tensor) -> Tensor:
         """The means alone, which may be far quicker and have fewer exact digits. They may have no gradient."""
         return self.project(X).mean
+
+    def moments(self, X: Tensor) -> Moments:
+        """`project`, for points whose covariances are not wanted."""
+        return Moments(*self.project(X)[1:4])
+
+    def pairs(self, X: Tensor) -> Tensor:
+        """For `... x 2 x d` runs with their targets, the `... x 5` numbers that `Pair` names."""
+        points = self._project_as_one_list(X)
+        return paired(points, self.covariance(points, points))
+
+    def against(self, X: Tensor, targets: Projection) -> tuple[Moments, Tensor]:
+        """The moments of `batch x m x d` points, and their covariances with targets that need no gradient."""
+        points = self.project(X)
+        return Moments(*points[1:4]), self.covariance(points, targets)
+
+    def _project_as_one_list(self, X: Tensor) -> Projection:
+        """A first dimension that the batch lacks makes more rows, so that each step is one matrix operation."""
+        if X.dim() - 2 <= len(self.batch_shape):
+            return self.project(X)
+        points = self.project(as_one_list(X))
+        return points.map_rows(lambda rows: rows.unflatten(-2, (len(X), X.shape[-2])).movedim(-3, 0))
 
     def in_single(self, points: Projection) -> Projection | None:
         """The same, such that the large product in `covariance` is in float32. `None` if there is no such form."""

@@ -1,29 +1,49 @@
 """The conditioning core: a Gaussian process given its runs, with the trend integrated out."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.gp.belief import Belief, Projection
+from mfbo.core.bridge import Formula, by_hand
+from mfbo.core.place import through_torch
+from mfbo.core.posterior import Posterior, Solved
+from mfbo.gp.belief import Belief, Moments, Projection, paired
 from mfbo.gp.blocks import lower_gram, row_blocks
+from mfbo.gp.described import Described
 from mfbo.gp.runs import Sites, check_exact_size
 from mfbo.kernels.binding import Covariance, Features, rows_of
-from mfbo.numerics.linalg import Cholesky, cholesky_with_nugget, extended, inverse_from, subtract_product, whiten
+from mfbo.numerics.arrays import (
+    Array,
+    as_array,
+)
+from mfbo.numerics.linalg import (
+    Cholesky,
+    broadcast_shapes,
+    cholesky_with_nugget,
+    concatenate,
+    extended,
+    inverse_from,
+    subtract_product,
+    whiten,
+)
 
 
 class Trend(NamedTuple):
     """The mean `center(X) + basis(X) @ beta`, with `beta ~ N(0, 1 / precision)`. Zero precision is a flat prior.
 
     `basis` maps `... x n x d` to `... x n x p`, and `center` to what broadcasts to `... x n`. `precision` is `... x p`.
+    If neither has a slope, `on_arrays` gives both for the core.
     """
 
     basis: Callable[[Tensor], Tensor]
     center: Callable[[Tensor], Tensor]
     precision: Tensor
+    on_arrays: Callable[[Array], tuple[Array, Array]] | None = None
 
 
 class Process(NamedTuple):
@@ -32,12 +52,14 @@ class Process(NamedTuple):
     Attributes:
         noise: From `... x n x d` points to `... x n` variances.
         augment: Appends to points any further columns that the covariance and the trend read.
+        described: What is behind the covariance, if the core can compute it.
     """
 
     covariance: Covariance
     trend: Trend
     noise: Callable[[Tensor], Tensor]
     augment: Callable[[Tensor], Tensor] = lambda X: X
+    described: Described | None = None
 
 
 class LeaveOneOut(NamedTuple):
@@ -172,7 +194,7 @@ class Conditioned(Belief):
         return self._last_means[1]
 
     def mean_with_gradient(self, X: Tensor) -> Tensor:
-        covariance, trend, _, augment = self.process
+        covariance, trend, _, augment, _ = self.process
         weights, means = self.solved.unwhiten(self.solved.residual).mT, []
         for rows in row_blocks(X.shape[-2], weights.shape[-2] * self.batch_shape.numel(), X):
             points = augment(X[..., rows, :])
@@ -181,13 +203,86 @@ class Conditioned(Belief):
         return torch.cat(means, dim=-1)
 
     def project(self, X: Tensor) -> Projection:
-        covariance, trend, _, augment = self.process
-        solved, points = self.solved, augment(X)
-        basis = trend.basis(points)
+        points = self.process.augment(X)
+        if (core := self._core_for(points)) is None:
+            return self._projected(X, points)
+        mean, variance, nugget, *rows, own = self._by_hand(core.project, self._fields, points, constants=1)
+        return Projection(X, mean, variance, nugget, ((points, own), *rows))
+
+    def moments(self, X: Tensor) -> Moments:
+        points = self.process.augment(X)
+        if (core := self._core_for(points)) is None:
+            return Moments(*self._projected(X, points)[1:4])
+        return Moments(*self._by_hand(core.moments, lambda *given: self._fields(*given)[:3], points))
+
+    def pairs(self, X: Tensor) -> Tensor:
+        if (core := self._core_for(X)) is None:
+            return super().pairs(X)
+
+        def twin(*given: Tensor) -> list[Tensor]:
+            own = self._projected(given[0], *given)
+            return [paired(own, self.covariance(own, own))]
+
+        return self._by_hand(core.pairs, twin, self.process.augment(X))[0]
+
+    def against(self, X: Tensor, targets: Projection) -> tuple[Moments, Tensor]:
+        core = self._core_for(X, targets.X.shape[-2])
+        if core is None or not targets.parts[0][1].numel() or targets.parts[1].shape[:-2] != self.batch_shape:
+            return super().against(X, targets)
+
+        def twin(*given: Tensor) -> list[Tensor]:
+            own = self._projected(given[0], *given)
+            return [*own[1:4], self.covariance(own, targets)]
+
+        (_, features), explained, unexplained = targets.parts
+        formula = partial(core.against, list(map(as_array, (explained, unexplained, features))))
+        *moments, covariance = self._by_hand(formula, twin, self.process.augment(X))
+        return Moments(*moments), covariance
+
+    def _core_for(self, X: Tensor, targets: int = 0) -> Posterior | None:
+        """The core's posterior, if it should serve these points."""
+        described, rows = self.process.described, max(X.shape[:-2].numel(), self.batch_shape.numel()) * X.shape[-2]
+        return self._core if described is not None and described.takes(X, rows * (self.sites.count + targets)) else None
+
+    @cached_property
+    def _core(self) -> Posterior | None:
+        """There is none if the values have batch dimensions that the factor lacks, or need a gradient themselves."""
+        described, solved = self.process.described, self.solved
+        if described is None or solved.factor.shape[:-2] != self.batch_shape or solved.residual.requires_grad:
+            return None
+        if not self._features[1].numel():
+            return None
+        identity = torch.eye(solved.beta.shape[-1], dtype=torch.float64, device=solved.beta.device)
+        of_basis = concatenate([solved.beta, whiten(solved.trend_factor, identity).mT], dim=-2)
+        of_runs = concatenate([solved.residual, -solved.trend_rows], dim=-2)
+        tensors = (self._features[1], solved.factor.mT.contiguous(), solved.nugget.unsqueeze(-1), of_runs, of_basis)
+        return Posterior(described.prior, Solved(*map(as_array, tensors)), self.process.trend.on_arrays)
+
+    def _by_hand(
+        self, formula: Formula, twin: Callable[..., list[Tensor]], points: Tensor, constants: int = 0
+    ) -> Sequence[Tensor]:
+        """One of the core's formulas at augmented points."""
+        given = () if self.process.trend.on_arrays else self._trend_at(points)
+        return by_hand(formula, partial(_through_torch, twin), points, *given, constants=constants)
+
+    def _trend_at(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        basis, center = self.process.trend.basis(points), self.process.trend.center(points)
+        shape = broadcast_shapes(points.shape[:-1], basis.shape[:-1], center.shape)
+        return basis.expand(*shape, -1), center.expand(shape)
+
+    def _fields(self, points: Tensor, *trend: Tensor) -> list[Tensor]:
+        """Those of the core's `project` that have a gradient."""
+        own = self._projected(points, points, *trend)
+        return [*own[1:4], *own.parts[1:]]
+
+    def _projected(self, X: Tensor, points: Tensor, *trend: Tensor) -> Projection:
+        """`project` in torch's operators, given the augmented points, and perhaps the trend's basis and centre."""
+        covariance, solved = self.process.covariance, self.solved
+        basis, center = trend or (self.process.trend.basis(points), self.process.trend.center(points))
         features = covariance.embed(points)
         explained = whiten(solved.factor, self._with_the_sites(features, X))
         unexplained = subtract_product(whiten(solved.trend_factor, basis), explained, solved.trend_rows)
-        mean = trend.center(points) + (basis @ solved.beta.mT + explained @ solved.residual.mT).squeeze(-1)
+        mean = center + (basis @ solved.beta.mT + explained @ solved.residual.mT).squeeze(-1)
         prior = covariance.diagonal(features)
         nugget = prior * solved.nugget.unsqueeze(-1)
         variance = prior - torch.linalg.vecdot(explained, explained) + torch.linalg.vecdot(unexplained, unexplained)
@@ -238,6 +333,11 @@ class Conditioned(Belief):
         nugget = self._prior_variance * self.solved.nugget.unsqueeze(-1)
         variance = torch.maximum(total - self._site_noise - nugget, nugget / 100)
         return LeftOut(self.sites.merged.y - error, variance, self._site_noise, self._inferred, nugget)
+
+
+def _through_torch(function: Callable[..., list[Tensor]], *given: Tensor) -> list[Tensor]:
+    with through_torch():
+        return function(*given)
 
 
 class LeftOut(NamedTuple):

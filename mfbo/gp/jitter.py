@@ -8,14 +8,21 @@ from gpytorch import Module
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from mfbo.gp.runs import on_grid
+from mfbo.core.polynomials import ONE
+from mfbo.core.readings import Interpolated, Keys
+from mfbo.core.sketch import Sketch
+from mfbo.gp.runs import RESOLUTION, on_grid
 from mfbo.kernels.binding import MANY_PAIRS, Covariance, Features, Values, current, log_scale
 from mfbo.kernels.priors import Prior, Scales
+from mfbo.numerics.arrays import (
+    as_array,
+)
 from mfbo.numerics.linalg import with_entries
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import level_weights
 
 _MOST_DECIMALS = 4
+_MARGIN = 1e-12  # By which the sharing stays away from zero and one.
 
 
 class Jitter(Module):
@@ -107,6 +114,27 @@ class Jitter(Module):
 
         return Covariance(embed, cross, lambda a: smooth.diagonal(a[0]) + a[2].square().sum(dim=-1))
 
+    def describe(self, sketch: Sketch, low: Tensor, side: Tensor) -> None:
+        """`added_to`, for the core."""
+        place, dim, variances = sketch.place, self.fidelity_dim, sketch.values(self, "raw_variance", 1)
+        box = (place.kept(corner)[..., None, :] for corner in (low, side))
+        sketch.keys = Keys(*box, RESOLUTION, as_array(self.multipliers))
+        if dim is None:
+            weights = range(sketch.UNIT, sketch.UNIT + 1)
+        elif self.step_sizes:
+            weights = sketch.read(Interpolated(dim, place.kept(self.levels)))
+            variances = [own * has for own, has in zip(variances, sketch.constants(self.levels > 0, 1), strict=True)]
+        else:
+            weights = sketch.nearest(dim, self.levels)
+        if not self.is_shared:
+            sketch.white, sketch.is_white_squared = [dict(zip(weights, variances, strict=True))], True
+            return
+        (sharing,) = sketch.values(self, "raw_sharing", 1)
+        fresh = (sharing.shifted(_MARGIN - 1, 1) * sharing.shifted(1, 1)) ** 0.5
+        for j in range(len(weights)):
+            column = {weights[i]: variances[i] ** 0.5 * sharing ** (i - j) for i in range(j, len(weights))}
+            sketch.white.append({at: entry * (fresh if j else ONE) for at, entry in column.items()})
+
     def _variances(self, values: Values) -> Tensor:
         variances = values(self, "raw_variance")
         return variances * (self.levels > 0) if self.step_sizes else variances
@@ -124,5 +152,5 @@ def _markov_root(sharing: Tensor, count: int) -> Tensor:
     """The lower factor of the correlation `sharing^|i - j|`, `... x count x count`."""
     steps = torch.arange(count, device=sharing.device)
     lag = steps.unsqueeze(-1) - steps
-    sharing = sharing.unsqueeze(-1).clamp(1e-12, 1 - 1e-12)
+    sharing = sharing.unsqueeze(-1).clamp(_MARGIN, 1 - _MARGIN)
     return sharing ** lag.relu() * (lag >= 0) * torch.where(steps == 0, 1.0, (1 - sharing.square()).sqrt())

@@ -11,6 +11,8 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from mfbo.checks import one_of
+from mfbo.core.polynomials import Polynomial
+from mfbo.core.sketch import Sketch
 from mfbo.gp.noise_field import NoiseField
 from mfbo.gp.runs import Runs
 from mfbo.kernels.binding import Values, current, log_scale
@@ -116,6 +118,15 @@ class LevelNoise(Module):
             return (self._weights(X, levels) * variances * torch.where(known, 1.0, factor(inputs)[..., None])).sum(-1)
 
         return varying
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the variance at a point is linear in the parameters."""
+        return self.field is None
+
+    def describe(self, sketch: Sketch) -> list[Polynomial]:
+        """The parameters, for the core."""
+        return sketch.values(self, "raw_noise", 1) if self.inferred else []
 
     def is_inferred(self, X: Tensor) -> Tensor:
         """Whether a new run at each point would have its noise inferred, `... x n`."""

@@ -18,7 +18,8 @@ MAX_EXACT = 10_000
 ABSENT = 1e100
 """The known variance of a row that only fills up a batch, whose models have different numbers of runs."""
 
-_RESOLUTION = 1e-9  # Points closer than this share of the box are the same point.
+RESOLUTION = 1e-9
+"""Points closer than this share of the box are the same point."""
 
 
 class Runs(NamedTuple):
@@ -101,7 +102,7 @@ def checked_runs(X: Tensor, Y: Tensor, Yvar: Tensor | None, noise_scale: Tensor 
 
 def on_grid(X: Tensor, low: Tensor, side: Tensor) -> Tensor:
     """`... x n x d` points as whole numbers, equal where the points count as the same."""
-    return ((X.detach() - low.unsqueeze(-2)) / side.unsqueeze(-2) / _RESOLUTION).round()
+    return ((X.detach() - low.unsqueeze(-2)) / side.unsqueeze(-2) / RESOLUTION).round()
 
 
 def label_rows(keys: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:

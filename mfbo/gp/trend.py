@@ -1,10 +1,14 @@
 """Constant and linear trends, with a mean per level."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from mfbo.checks import one_of
+from mfbo.core.readings import Nearest
 from mfbo.gp.conditioning import Trend
+from mfbo.numerics.arrays import Array, as_array
 from mfbo.space.columns import nearest_level, split_fidelity
 
 _PRIOR_STD = 1.0  # Of a coefficient that the runs cannot determine, in units of the output's range.
@@ -35,7 +39,16 @@ class TrendBasis(torch.nn.Module):
         """The trend for the training points X, with inputs in `box` and outputs near `center`."""
         flat = self.flat & self._determined(X, box, spare=0)
         precision = (_PRIOR_STD * scale.unsqueeze(-1)) ** -2 * ~flat
-        return Trend(lambda X: self._basis(X, box), lambda X: center.unsqueeze(-1), precision)
+        return Trend(lambda X: self._basis(X, box), lambda X: center.unsqueeze(-1), precision, self._on_arrays(center))
+
+    def _on_arrays(self, center: Tensor) -> Callable[[Array], tuple[Array, Array]] | None:
+        if self.kind == "linear":
+            return None
+        middle = as_array(center)[..., None]
+        if self.levels is None or self.fidelity_dim is None:
+            return lambda X: (X[..., :1] ** 0, middle)
+        steps = Nearest(self.fidelity_dim, as_array(self.levels.to(torch.float64, copy=True)), or_later=True)
+        return lambda X: (steps.at(X), middle)
 
     def _terms(self, X: Tensor, box: Tensor) -> Tensor:
         ones = X.new_ones(*X.shape[:-1], 1)

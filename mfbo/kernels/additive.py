@@ -10,7 +10,10 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, current, log_scale
+from mfbo.core.polynomials import ONE, ZERO
+from mfbo.core.readings import Step
+from mfbo.core.sketch import Columns, Sketch, Term, without
+from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, current, describe, log_scale
 from mfbo.kernels.priors import LOG_10, LOG_100, Prior, Scales, kernel_priors
 from mfbo.space.columns import split_fidelity
 
@@ -93,6 +96,15 @@ class AdditiveFidelityKernel(BindingKernel):
             return torch.addcmul(ideal.cross(a[0], b[0]), _Smaller.apply(a[2], b[2].mT), error.cross(a[1], b[1]))
 
         return Covariance(embed, cross, lambda a: ideal.diagonal(a[0]) + a[2].squeeze(-1) * error.diagonal(a[1]))
+
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        inputs, fidelity = without(columns, self.fidelity_dim)
+        reference = sketch.place.kept(self.reference_step)[..., None]
+        logarithm, shortfall, _ = sketch.read(Step(fidelity, 0 * reference, reference))
+        order = sketch.values(self, "raw_power", 1)[0] * 0.5
+        bend = sketch.values(self, "raw_bend", 1)[0] if self.bends else ZERO
+        size, errors = {logarithm: order, shortfall: order * bend}, describe(self.error_kernel, sketch, inputs)
+        return [*describe(self.ideal_kernel, sketch, inputs), *(term.loaded(size, {}, ONE) for term in errors)]
 
 
 class _Smaller(torch.autograd.Function):

@@ -1,5 +1,6 @@
 """The autoregressive kernel of Kennedy and O'Hagan (2000)."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -7,7 +8,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfbo.checks import finite
-from mfbo.kernels.binding import MANY_PAIRS, BindingKernel, Covariance, Features, Values, bind, rows_of
+from mfbo.core.polynomials import ONE
+from mfbo.core.sketch import Columns, Feature, IndescribableError, Sketch, Term, without
+from mfbo.kernels.binding import MANY_PAIRS, BindingKernel, Covariance, Features, Values, bind, describe, rows_of
 from mfbo.kernels.priors import Prior, Scales, gap_scales, kernel_priors, kriging_scales
 from mfbo.numerics.linalg import add_product, scaled, with_entries
 from mfbo.space.columns import check_levels, level_weights, nearest_level, split_fidelity
@@ -94,6 +97,17 @@ class AutoregressiveKernel(BindingKernel):
 
         return weighted_sum(parts, embed)
 
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        if self.rho_origin is not None:
+            raise IndescribableError
+        inputs, fidelity = without(columns, self.fidelity_dim)
+        is_at, rho = sketch.nearest(fidelity, self.level_values), sketch.values(self, "rho", 1)
+        loadings: list[Feature] = [{} for _ in self.kernels]
+        for level, ancestor, links in lines_of_descent(self.parents):
+            loadings[ancestor][is_at[level]] = math.prod((rho[link] for link in links), start=ONE)
+        parts = zip(self.kernels, loadings, strict=True)
+        return [term.loaded(loading) for part, loading in parts for term in describe(part, sketch, inputs)]
+
 
 def runs_at_each_level(sites: Tensor | None, levels: Tensor, fidelity_dim: int) -> list[int]:
     """For each level, the fewest sites that any model of a batch has there."""
@@ -116,6 +130,16 @@ def parents_of(levels: list[float], unlinked: Sequence[float]) -> list[int | Non
     """For each level, the position of the nearest one that it descends from."""
     rows = descent_table(levels, unlinked).tolist()
     return [max((j for j in range(i) if row[j]), default=None) for i, row in enumerate(rows)]
+
+
+def lines_of_descent(parents: Sequence[int | None]) -> Iterator[tuple[int, int, list[int]]]:
+    """Each level with each that it descends from, itself included, and the positions of the rhos between the two."""
+    for level in range(len(parents)):
+        ancestor: int | None = level
+        links: list[int] = []
+        while ancestor is not None:
+            yield level, ancestor, links
+            ancestor, links = parents[ancestor], [*links, ancestor - 1]
 
 
 def useless_levels(levels: Sequence[float], unlinked: Sequence[float]) -> list[float]:

@@ -17,6 +17,8 @@ from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, ProductKernel
 from torch import Tensor
 from torch.nn import Module
 
+from mfbo.core.polynomials import ONE
+from mfbo.core.sketch import Columns, IndescribableError, Sketch, Term
 from mfbo.numerics.linalg import scaled
 from mfbo.numerics.matern import correlation
 
@@ -81,10 +83,15 @@ def log_scale() -> Positive:
 
 
 class BindingKernel(Kernel):
-    """A kernel whose one formula, in `bind`, serves GPyTorch and mfbo's models alike."""
+    """A kernel that is a function of given values, for GPyTorch and for mfbo's models."""
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
+        """In torch's operators, so that its parts may be any kernels and autograd gives any derivative."""
         raise NotImplementedError
+
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        """The same as terms for the core, which is far quicker."""
+        raise IndescribableError
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch"):
@@ -117,6 +124,37 @@ def stationary(origin: Tensor, lengthscale: Tensor, nu: float, blend: Tensor | N
         lambda z1, z2: correlation(z1, z2, nu, blend),
         lambda z: z.new_ones(z.shape[:-1]),
     )
+
+
+def describe(kernel: Kernel, sketch: Sketch, columns: Columns) -> list[Term]:
+    """The terms of `kernel`.
+
+    Raises:
+        IndescribableError: If it is no sum of the core's terms.
+    """
+    if kernel.active_dims is not None:
+        columns = [columns[i] for i in kernel.active_dims.tolist()]
+    return _describe_all_columns(kernel, sketch, columns)
+
+
+def stationary_term(kernel: Kernel, sketch: Sketch, columns: Columns, nu: float | None) -> Term:
+    """A Matérn correlation with the kernel's lengthscales. For no `nu`, it has the kernel's blend."""
+    weights = sketch.by_coordinate(columns, [length**-2 for length in sketch.values(kernel, "raw_lengthscale", 2)])
+    return Term(weights, nu or 2.5, ONE if nu else sketch.values(kernel, "raw_blend", 2)[0])
+
+
+def _describe_all_columns(kernel: Kernel, sketch: Sketch, columns: Columns) -> list[Term]:
+    kind = type(kernel)
+    if isinstance(kernel, BindingKernel):
+        return kernel.describe(sketch, columns)
+    if kind in (MaternKernel, RBFKernel):
+        return [stationary_term(kernel, sketch, columns, getattr(kernel, "nu", math.inf))]
+    if kind is ScaleKernel:
+        (variance,) = sketch.values(kernel, "raw_outputscale", 0)
+        return [term.scaled(variance) for term in _describe_all_columns(kernel.base_kernel, sketch, columns)]
+    if kind is AdditiveKernel:
+        return [term for part in kernel.kernels for term in describe(part, sketch, columns)]
+    raise IndescribableError
 
 
 def _bind_all_columns(kernel: Kernel, values: Values, origin: Tensor) -> Covariance:

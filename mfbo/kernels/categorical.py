@@ -9,6 +9,8 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
+from mfbo.core.polynomials import ONE, ZERO
+from mfbo.core.sketch import Columns, Sketch, Term
 from mfbo.kernels.binding import BindingKernel, Covariance, Values
 from mfbo.kernels.priors import Prior, Scales, matern_priors
 from mfbo.numerics.matern import correlation
@@ -79,6 +81,23 @@ class CategoricalMaternKernel(BindingKernel):
         return Covariance(
             embed, lambda a, b: correlation(a, b, self.nu or 2.5, blend), lambda z: z.new_ones(z.shape[:-1])
         )
+
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        by_input = [length**-2 for length in sketch.values(self, "raw_lengthscale", 2)]
+        continuous = [None if i in self.categories else column for i, column in enumerate(columns)]
+        weights, counts = sketch.by_coordinate(continuous, by_input), list(self.categories.values())
+        sketch.check_width(sum(counts))
+        standings = iter(sketch.exponentials_of(self, "standing"))
+        entries = [ZERO, ONE, *sketch.values(self, "likeness", 1)]
+        placing = iter(_placing(counts, self._pairs).tolist())
+        for i, count in self.categories.items():
+            sizes = [next(standings) * (_REACH * max(count - 1, 1)) for _ in range(count)]
+            places = [[entries[next(placing)] * size for _ in range(count)] for size in sizes]
+            if (column := columns[i]) is not None:
+                is_in = sketch.nearest(column, torch.arange(count, device="cpu"))
+                for axis in zip(*places, strict=True):
+                    weights[sketch.coordinate(dict(zip(is_in, axis, strict=True)))] = by_input[i]
+        return [Term(weights, self.nu or 2.5, ONE if self.nu else sketch.values(self, "raw_blend", 2)[0])]
 
 
 def _placing(counts: list[int], pairs: list[int]) -> Tensor:

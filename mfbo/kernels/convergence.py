@@ -10,7 +10,9 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, current, log_scale
+from mfbo.core.readings import Step
+from mfbo.core.sketch import Columns, IndescribableError, Sketch, Term, without
+from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, current, describe, log_scale
 from mfbo.kernels.priors import LOG_100, Prior, Scales, kernel_priors, kriging_scales
 from mfbo.space.columns import split_fidelity
 
@@ -122,6 +124,17 @@ class ConvergenceKernel(BindingKernel):
             return total(ideal.diagonal(features[0]).unsqueeze(-1), terms).squeeze(-1)
 
         return Covariance(embed, cross, diagonal)
+
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        if len(self.error_kernels) > 1 or self.table is not None:
+            raise IndescribableError
+        inputs, fidelity = without(columns, self.fidelity_dims[0])
+        logarithm, shortfall, h = sketch.read(Step(fidelity, *map(sketch.place.kept, (self.best, self.worst))))
+        names = ("raw_order", "raw_reach", "raw_bend", "raw_brownian")
+        order, reach, bend, brownian = (sketch.values(self, name, 1)[0] for name in names)
+        size, errors = {logarithm: order, shortfall: order * bend}, describe(self.error_kernels[0], sketch, inputs)
+        ideal = describe(self.ideal_kernel, sketch, inputs)
+        return [*ideal, *(term.loaded(size, {h: reach**-1}, brownian) for term in errors)]
 
 
 class FractionKernel(ConvergenceKernel):

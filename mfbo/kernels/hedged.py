@@ -1,12 +1,14 @@
 """A smooth process with further terms, each of which has a variance that its prior lets vanish."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
-from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, log_scale
+from mfbo.core.sketch import Columns, Sketch, Term
+from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, describe, log_scale
 from mfbo.kernels.priors import Prior, Scales, kernel_priors
 from mfbo.numerics.matern import correlation
 
@@ -70,3 +72,15 @@ class HedgedKernel(BindingKernel, ScaleKernel):
             return (variance if rough is None else variance + rough)[..., 0] + a[2].square().sum(dim=-1)
 
         return Covariance(embed, cross, diagonal)
+
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        (smooth,) = describe(self.base_kernel, sketch, columns)
+        term = smooth.scaled(*sketch.values(self, "raw_outputscale", 0))
+        if self.is_rough:
+            term = replace(term, roughness=sketch.values(self, "raw_roughness", 0)[0])
+        if self.is_sloped:
+            (variance,) = sketch.values(self, "raw_slopes", 0)
+            slopes = [variance * each**2 for each in sketch.constants(self.per_side, 2)]
+            sketch.center(columns, self.middle)
+            term = replace(term, slopes=sketch.by_coordinate(columns, slopes))
+        return [term]

@@ -8,7 +8,8 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from mfbo.kernels.binding import BindingKernel, Covariance, Values, stationary
+from mfbo.core.sketch import Columns, Sketch, Term
+from mfbo.kernels.binding import BindingKernel, Covariance, Values, stationary, stationary_term
 from mfbo.kernels.priors import Prior, Scales, matern_priors
 
 
@@ -34,6 +35,9 @@ class HalfIntegerMaternKernel(BindingKernel):
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         return stationary(origin, values(self, "raw_lengthscale"), self.nu)
 
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        return [stationary_term(self, sketch, columns, self.nu)]
+
 
 class BlendedMaternKernel(BindingKernel):
     """`blend * Matérn 5/2 + (1 - blend) * Gaussian`, with shared lengthscales.
@@ -54,3 +58,6 @@ class BlendedMaternKernel(BindingKernel):
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         return stationary(origin, values(self, "raw_lengthscale"), 2.5, values(self, "raw_blend"))
+
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        return [stationary_term(self, sketch, columns, None)]

@@ -7,8 +7,18 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kernels.autoregressive import descent_table, level_loadings, parents_of, runs_at_each_level, weighted_sum
-from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind
+from mfbo.core.polynomials import ONE
+from mfbo.core.readings import Nearest, Products
+from mfbo.core.sketch import Columns, Sketch, Term, without
+from mfbo.kernels.autoregressive import (
+    descent_table,
+    level_loadings,
+    lines_of_descent,
+    parents_of,
+    runs_at_each_level,
+    weighted_sum,
+)
+from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, describe
 from mfbo.kernels.priors import Prior, Scales, gap_scales, kernel_priors, kriging_scales
 from mfbo.space.columns import nearest_level, split_fidelity
 
@@ -76,3 +86,16 @@ class LinearisedKernel(BindingKernel):
             return tuple((part.embed(self.arguments(i, inputs, u)), loadings[i]) for i, part in enumerate(parts))
 
         return weighted_sum(parts, embed)
+
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        count, lines = len(self.kernels) - 1, list(lines_of_descent(self.parents))
+        first_u, first_rho = len(columns) - 2 * count, len(columns) - count
+        inputs, fidelity = without(columns[:first_u], self.fidelity_dim)
+        is_at = Nearest(fidelity, sketch.place.kept(self.level_values))
+        products = sketch.read(Products(is_at, [(level, [first_rho + i for i in links]) for level, _, links in lines]))
+        terms = []
+        for level, part in enumerate(self.kernels):
+            loading = {product: ONE for product, line in zip(products, lines, strict=True) if line[1] == level}
+            arguments = inputs if self.parents[level] is None else [*inputs, columns[first_u + level - 1]]
+            terms += [term.loaded(loading) for term in describe(part, sketch, arguments)]
+        return terms

@@ -7,8 +7,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from mfbo.core.polynomials import ONE, ZERO
+from mfbo.core.sketch import Columns, Sketch, Term, without
 from mfbo.kernels.autoregressive import runs_at_each_level, weighted_sum
-from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind
+from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, describe
 from mfbo.kernels.priors import Prior, Scales, gap_scales, kernel_priors, kriging_scales
 from mfbo.space.columns import nearest_level, split_fidelity
 
@@ -33,6 +35,10 @@ class OnSomeInputs(BindingKernel):
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         inner = bind(self.kernel, values, origin)
         return inner._replace(embed=lambda X: inner.embed(X.where(self.is_used, origin)))
+
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        own = [column if is_used else None for column, is_used in zip(columns, self.is_used.tolist(), strict=True)]
+        return describe(self.kernel, sketch, own)
 
 
 class UnorderedKernel(BindingKernel):
@@ -84,3 +90,14 @@ class UnorderedKernel(BindingKernel):
             return tuple((part.embed(inputs), loading) for part, loading in zip(parts, loadings, strict=True))
 
         return weighted_sum(parts, embed)
+
+    def describe(self, sketch: Sketch, columns: Columns) -> list[Term]:
+        inputs, fidelity = without(columns, self.fidelity_dim)
+        *at_cheap, at_target = sketch.nearest(fidelity, self.level_values)
+        weights, has_share = sketch.values(self, "weight", 1), sketch.constants(self.shares_in_g, 1)
+        shares = [share * has for share, has in zip(sketch.values(self, "share", 1), has_share, strict=True)]
+        common = dict(zip(at_cheap, shares, strict=True))
+        common[at_target] = sum((weight * share for weight, share in zip(weights, shares, strict=True)), ZERO)
+        own = [{at: ONE, at_target: weight} for at, weight in zip(at_cheap, weights, strict=True)]
+        parts = zip(self.kernels, [common, *own, {at_target: ONE}], strict=True)
+        return [term.loaded(loading) for part, loading in parts for term in describe(part, sketch, inputs)]

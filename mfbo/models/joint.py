@@ -12,15 +12,20 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 from torch.nn import Module
 
+from mfbo.core.description import Description
+from mfbo.core.place import Place, is_on
+from mfbo.core.prior import Prior
+from mfbo.core.sketch import IndescribableError, Sketch
 from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.gp.belief import Belief, SamplesLast, Updated
 from mfbo.gp.conditioning import Conditioned, LeaveOneOut, Process
+from mfbo.gp.described import Described
 from mfbo.gp.hedges.censoring import Censoring
 from mfbo.gp.hedges.local_scale import LocallyScaled, locally_scaled
 from mfbo.gp.many.refined import MANY_SITES, Refined, has_a_bulk
 from mfbo.gp.runs import Runs, Sites, column
-from mfbo.kernels.binding import Values, bind, current, frozen
+from mfbo.kernels.binding import Values, bind, current, describe, frozen
 from mfbo.kernels.categorical import categorical_columns
 from mfbo.kernels.priors import HasPriors, Scales, kernel_priors, kriging_scales
 from mfbo.models.base import BeliefModel
@@ -164,7 +169,7 @@ class JointGP(BeliefModel):
             return model
         head = self.conditioned()
         are_new_sites = sites.labels[len(head.sites.labels) :].min() >= head.sites.count
-        model.cache_belief(Conditioned(model.process_family()(model.values()), sites, head if are_new_sites else None))
+        model.cache_belief(Conditioned(model.process(model.values()), sites, head if are_new_sites else None))
         return model
 
     def _copy_with(self, runs: Runs, shared: Sequence[Module] = ()) -> Self:
@@ -205,10 +210,36 @@ class JointGP(BeliefModel):
         """What the process is conditioned on: `told_sites`, with a stand-in for each run that is censored."""
         if self.censoring is None:
             return self.told_sites()
-        return self.censoring.sites(lambda: self.process_family()(frozen), self.told_sites(), self.scales)
+        return self.censoring.sites(lambda: self.process(frozen), self.told_sites(), self.scales)
+
+    def process(self, values: Values) -> Process:
+        """The prior process at values that need no gradient. It is computed by the core, if it can be."""
+        process, description = self.process_family()(values), self.description()
+        if description is None:
+            return process
+        described = Described(Prior(description, description.vector(values)), process.covariance)
+        return process._replace(covariance=described.covariance, described=described)
+
+    def description(self) -> Description | None:
+        """The covariance with its jitter as the core takes it, with the noise's parameters for its extras."""
+        if self.input_warping is not None or not is_on():
+            return None
+        origin = self.origin()
+        sketch = Sketch(origin, Place(origin.device))
+        try:
+            terms = describe(self.covar_module, sketch, range(origin.shape[-1]))
+            if self.jitter is not None:
+                self.jitter.describe(sketch, self.scales.bounds[..., 0, :], self.scales.side)
+            return Description(sketch, terms, self.noise_model.describe(sketch))
+        except IndescribableError:
+            return None
+
+    def origin(self) -> Tensor:
+        """A point near the runs, `batch x 1 x d`, as the kernel reads points."""
+        return self.scales.bounds.double().mean(dim=-2, keepdim=True)
 
     def process_family(self) -> Callable[[Values], Process]:
-        """The prior process, as a function of the hyperparameters' values."""
+        """The prior process in torch's operators, as a function of the hyperparameters' values."""
         smooth, warping, jitter = self.smooth_family(), self.input_warping, self.jitter
         if warping is None and jitter is None:
             return smooth
@@ -229,7 +260,7 @@ class JointGP(BeliefModel):
         """The prior process without the jitter and the inputs' warping, as a function of the values."""
         scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
         trend = self.trend.bind(self.told_sites().merged.X, *(t.to(torch.float64, copy=True) for t in scales))
-        origin = self.scales.bounds.double().mean(dim=-2, keepdim=True)
+        origin = self.origin()
         return lambda values: Process(bind(self.covar_module, values, origin), trend, self.noise_model.bind(values))
 
     def cache_belief(self, belief: Belief) -> None:
@@ -270,7 +301,7 @@ class JointGP(BeliefModel):
 
     def _factorised(self) -> Conditioned | Refined:
         """Each member of an ensemble has its own stand-ins for censored runs."""
-        process = self.process_family()(self.values())
+        process = self.process(self.values())
         if not self._is_ensemble and self.sites().count > MANY_SITES and has_a_bulk(self.sites(), list(self.targets)):
             return Refined(process, self.sites(), list(self.targets), self.scales.sites_of)
         if self.censoring is None or not self._is_ensemble:

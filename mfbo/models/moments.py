@@ -30,7 +30,7 @@ def moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     belief, ensemble, parts = belief_of(model), is_ensemble(model), []
     for block in _blocks(model, belief.batch_shape, X):
-        points = belief.project(block)
+        points = belief.moments(block)
         parts.append(torch.stack(torch.broadcast_tensors(points.mean, points.variance, belief.noise(block))))
     joined = torch.cat(parts, dim=-1).to(X.device)
     mean, variance, noise = joined.movedim(-2, 1) if ensemble else joined.unsqueeze(1)

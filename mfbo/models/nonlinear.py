@@ -93,10 +93,14 @@ class NonlinearGP(JointGP):
     def prior_scales(self) -> Scales:
         return replace(super().prior_scales(), level_ranges=self._level_ranges())
 
+    def origin(self) -> Tensor:
+        middle, parents = super().origin(), self.covar_module.parents
+        u = [own.origin[..., -1:] * (parent is not None) for own, parent in zip(self.estimates, parents, strict=True)]
+        return concatenate([middle, *u[1:], *(0 * each for each in u[1:])], dim=-1)
+
     def smooth_family(self) -> Callable[[Values], Process]:
-        sites, augment = self.told_sites().merged.X, self._augmenter()
+        sites, augment, origin = self.told_sites().merged.X, self._augmenter(), self.origin()
         at_sites = augment(sites)
-        origin = at_sites.mean(dim=-2, keepdim=True)
         trend = self._trend(origin)
         return lambda values: Process(
             bind(self.covar_module, values, origin),

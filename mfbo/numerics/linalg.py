@@ -10,7 +10,7 @@ from torch import Tensor
 NUGGET = 1e-12
 """The first nugget tried, relative to the prior variance. It sets how exactly a model interpolates."""
 
-_LARGEST_NUGGET = 1e-4
+LARGEST_NUGGET = 1e-4
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
@@ -45,7 +45,7 @@ def cholesky_with_nugget(matrix: Tensor, noise: Tensor, patient: bool = True) ->
         failed = _has_failed(factor, info)
         if patient and not failed.any():
             return Cholesky(factor, nugget)
-        if not patient or nugget.max() >= _LARGEST_NUGGET:
+        if not patient or nugget.max() >= LARGEST_NUGGET:
             return Cholesky(factor.masked_fill(failed[..., None, None], torch.nan), nugget)
         nugget = torch.where(failed, nugget * 10, nugget)
         del factor  # It is as large as the matrix.

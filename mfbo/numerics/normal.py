@@ -3,8 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from mfbo.numerics.arrays import Array, as_array, as_tensor, at_least, module_of, special_of
 
 TINY = 1e-300
 """A floor for quantities whose logarithm or reciprocal is taken, in float64."""
@@ -16,21 +19,29 @@ def log_positive_part(z: Tensor) -> Tensor:
     return value
 
 
-class _LogPositivePart(torch.autograd.Function):
-    """The derivative is `Phi(z)` over the expectation, which the forward pass has at hand."""
+def positive_part(z: Array) -> tuple[Array, Array]:
+    """`log_positive_part`, and its derivative, which is `Phi(z)` over the expectation."""
+    # Below -1 the two terms cancel, so factor phi out, which leaves `1 - t mills(t)` at t = -z.
+    # Below -50 even that loses digits, and its asymptotic series is exact to rounding.
+    xp, special, z = module_of(z), special_of(z), at_least(z, -1e150)
+    t, near = at_least(-z, 1.0), z > -1
+    mills, s = special.erfcx(t * math.sqrt(0.5)) * math.sqrt(math.pi / 2), 1 / (t * t)
+    series = s * (1 + s * (-3 + s * (15 + s * (-105 + s * 945))))
+    log_phi, cdf = log_density(z), special.ndtr(z)
+    rest = xp.where(near, xp.exp(log_phi) + z * cdf, xp.where(t < 50, 1 - t * mills, series))
+    return xp.log(rest) + xp.where(near, 0.0, log_phi), xp.where(near, cdf, mills) / rest
 
+
+def log_density(z: Array) -> Array:
+    return -0.5 * (z * z + math.log(2 * math.pi))
+
+
+class _LogPositivePart(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, z: Tensor) -> Tensor:
-        # Below -1 the two terms cancel, so factor phi out, which leaves `1 - t mills(t)` at t = -z.
-        # Below -50 even that loses digits, and its asymptotic series is exact to rounding.
-        t = z.neg().clamp_(1.0, 1e150)
-        mills, s = torch.special.erfcx(t * math.sqrt(0.5)).mul_(math.sqrt(math.pi / 2)), t.pow(-2)
-        series = s * (1 + s * (-3 + s * (15 + s * (-105 + s * 945))))
-        log_phi, near = z.clamp_min(-1e150).square_().add_(math.log(2 * math.pi)).mul_(-0.5), z > -1
-        cdf = torch.special.ndtr(z)
-        rest = torch.where(near, log_phi.exp().addcmul_(z, cdf), torch.where(t < 50, 1 - t * mills, series))
-        ctx.slope = torch.where(near, cdf, mills).div_(rest)
-        return rest.log_().add_(log_phi.masked_fill_(near, 0.0))
+        with np.errstate(all="ignore"):
+            value, ctx.slope = map(as_tensor, positive_part(as_array(z)))
+        return value
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import cast
 
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import OptimizationWarning
@@ -13,6 +14,7 @@ from botorch.generation.gen import gen_candidates_scipy
 from botorch.models.model import Model
 from torch import Tensor
 
+from mfbo.core.bridge import Sloped, pointwise
 from mfbo.numerics.devices import on_device
 from mfbo.numerics.random import on_cpu
 from mfbo.optim.domain import Domain
@@ -35,24 +37,35 @@ class _SumOverStarts(AcquisitionFunction):
 
     def __init__(self, value: Value, starts: Tensor, free: Tensor, low: Tensor, unit: Tensor) -> None:
         super().__init__(cast(Model, None))
-        self._value, self._free, self._low, self._unit = value, free, low, unit
-        self._first: Tensor | None = None
-        self._heights = starts.new_full(starts.shape[:-1], -math.inf)
-        self.best = starts
+        self._value, self._free, self._low, self._unit = value, free.numpy(), low.numpy(), unit.numpy()
+        self._first: np.ndarray | None = None
+        self._heights = np.full(starts.shape[:-1], -math.inf)
+        self._best = starts.numpy().copy()
+
+    @property
+    def best(self) -> Tensor:
+        return torch.from_numpy(self._best)
 
     def forward(self, X: Tensor) -> Tensor:
-        moved = torch.addcmul(self._low, X.view(*self.best.shape[:-1], -1), self._unit)
-        if not moved.requires_grad:  # BoTorch asks once more for the last value, which has no use here.
-            return X.new_zeros(1)
+        # BoTorch asks once more for the last value, which has no use here.
+        return pointwise(self._at, X).view(1) if X.requires_grad else X.new_zeros(1)
+
+    def _at(self, X: np.ndarray) -> Sloped:
+        points = self._best.copy()
+        points[..., self._free] = self._low + X.reshape(*points.shape[:-1], -1) * self._unit
+        with torch.enable_grad():
+            runs = torch.from_numpy(points[..., None, :]).requires_grad_()
+            heights = self._value(runs)
+            (slopes,) = torch.autograd.grad(heights, runs, torch.ones_like(heights))
+        values = heights.numpy(force=True)
+        is_higher = values > self._heights
+        self._best[is_higher], self._heights[is_higher] = points[is_higher], values[is_higher]
+        self._first = values if self._first is None else self._first
         # A start whose value or gradient is undefined stays where it is, and the others go on.
-        moved.register_hook(lambda gradient: gradient.nan_to_num(0.0, 0.0, 0.0))
-        points = self.best.index_copy(-1, self._free, moved)
-        values = self._value(points.unsqueeze(-2))
-        is_higher = values.detach() > self._heights
-        self.best = points.detach().where(is_higher.unsqueeze(-1), self.best)
-        self._heights = values.detach().where(is_higher, self._heights)
-        self._first = values.detach() if self._first is None else self._first
-        return (values - self._first).nan_to_num(0.0, 0.0, 0.0).sum().view(1)
+        gains, gradient = values - self._first, slopes.numpy()[..., 0, self._free] * self._unit
+        counts = np.isfinite(gains)
+        gradient = np.where(np.isfinite(gradient) & counts[..., None], gradient, 0.0)
+        return gains[counts].sum().reshape(1, 1, 1), lambda: [gradient.reshape(X.shape)]
 
 
 def climb(value: Value, starts: Tensor, domain: Domain, evaluations: int, tolerance: float = 2e-6) -> Tensor:

@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from mfbo.acquisition.base import Candidates, Noise
+from mfbo.acquisition.base import Noise
 from mfbo.gp.belief import Belief, Updated
 from mfbo.models.adapter import belief_of, warp_of
 from mfbo.models.outputs.stacking import alike, stacked
@@ -56,31 +56,32 @@ class Beliefs:
 
     def forecast(self, X: Tensor) -> Forecast:
         """`... x n x m`. At an exact run the variance is the nugget's, which is no uncertainty."""
-        points = [belief.project(own) for belief, own in self._each(X)]
+        points = [belief.moments(own) for belief, own in self._each(X)]
         variance = self._joined([p.variance - p.nugget for p in points])
         floor = self._joined([p.nugget for p in points]) / 100 + TINY
         return Forecast(self._joined([p.mean for p in points]), variance.maximum(floor).sqrt())
 
-    def explained(self, run: Tensor, target: Tensor, noise: Tensor | None = None) -> tuple[Forecast, Tensor]:
-        """The forecast at `N x ... x 1 x d` targets, and the share of its variance that each run would remove.
+    def pairs(self, run: Tensor, target: Tensor, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """For `N x ... x 1 x d` runs and targets: each output's `Pair`, `N x ... x m x 5`, and the run's noise there.
 
         Args:
-            noise: The runs' variances, `N x ... x 1 x m`. The default is the models' own.
+            noise: The runs' variances in the outputs' units, `N x ... x 1 x m`. The default is the models' own.
         """
-        columns = []
-        for belief, own in self._each(torch.cat([run, target], dim=-2)):
-            is_shared = len(belief.batch_shape) < own.dim() - 2
-            points = Candidates(belief, own).groups() if is_shared else belief.project(own)
-            first, second = points.variance[..., :1], points.variance[..., 1:]
-            covariance = belief.covariance(points, points)[..., 0, 1:].square().minimum(first * second)
-            observed = first + points.nugget[..., :1] + (belief.noise(own[..., :1, :]) if noise is None else 0)
-            columns.append((points.mean[..., 1:], second, covariance / second, observed))
-        mean, variance, explained, observed = (self._joined(parts) for parts in zip(*columns, strict=True))
-        if noise is not None:
-            slopes = [warp.slope(warp.inverse(own)) for warp, own in zip(self.warps, mean.unbind(-1), strict=True)]
-            noise = noise * torch.stack(slopes, dim=-1).square()
-        share = explained / (observed if noise is None else observed + noise)
-        return Forecast(mean.squeeze(-2), variance.squeeze(-2).sqrt()), share.squeeze(-2)
+        numbers = self._by_output([belief.pairs(both) for belief, both in self._each(torch.cat([run, target], -2))])
+        if noise is None:
+            return numbers, self._by_output([belief.noise(own) for belief, own in self._each(run)])
+        means = numbers[..., 0].unbind(-1)
+        slopes = torch.stack([warp.slope(warp.inverse(own)) for warp, own in zip(self.warps, means, strict=True)], -1)
+        return numbers, noise.mT * slopes.square().unsqueeze(-1)
+
+    def _by_output(self, parts: Sequence[Tensor]) -> Tensor:
+        """From each group's `... x k` or `... x outputs x k` values to `... x m x k`, where m may be broadcast."""
+        if len(parts) == 1:
+            return parts[0] if len(self.warps) > 1 else parts[0].unsqueeze(-2)
+        pairs = zip(self._groups, parts, strict=True)
+        return self._joined(
+            [own if len(group) == 1 else own.expand(*own.shape[:-2], len(group), -1) for group, own in pairs]
+        ).mT
 
     def _each(self, X: Tensor) -> list[tuple[Belief, Tensor]]:
         pairs = zip(self._beliefs, self._groups, strict=True)

@@ -1,5 +1,6 @@
 """Expected improvement under constraints, of one objective or of a front, for a run at any fidelity."""
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -11,20 +12,21 @@ from botorch.utils.multi_objective.box_decompositions.non_dominated import FastN
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from mfbo.acquisition.base import Noise
+from mfbo.acquisition.base import Noise, in_chunks
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.acquisition.outputs.beliefs import Beliefs, Forecast, checked_noises, output_models
-from mfbo.acquisition.outputs.limits import Constraints, Limits
+from mfbo.acquisition.outputs.limits import FAR, Constraints, Limits
+from mfbo.acquisition.outputs.one_objective import log_constrained_improvement
+from mfbo.core.bridge import pointwise
+from mfbo.core.place import is_on
 from mfbo.models.adapter import device_of, resolved_targets, training_points
-from mfbo.numerics.linalg import broadcast_shapes, concatenate
-from mfbo.numerics.memory import chunk_rows
+from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.normal import log_positive_part
 
 MAX_OBJECTIVES = 4
 _LIKELY = math.log(0.8)  # A point is an incumbent if it is this likely to be feasible.
 _CHECKED_WITHIN = 0.03  # Of the objective's range.
 _OPEN_END = 1e100  # Infinity would leave the gradient undefined.
-_BEYOND_REACH = 1e4  # Standard deviations.
 
 
 class _FeasibleImprovement(LogAcquisition):
@@ -75,6 +77,7 @@ class _FeasibleImprovement(LogAcquisition):
         self._target = self._signs.new_full(design.shape[-1:], math.nan)
         for column, value in targets.items():
             self._target[column] = value
+        self._is_free = self._target.isnan()
         self._baseline = design.detach().double()
 
     @abstractmethod
@@ -99,11 +102,8 @@ class _FeasibleImprovement(LogAcquisition):
         """The logarithm of the value, in float64. A batch is the sum of its runs, each less sure than those before."""
         if X.shape[-1] != len(self._target):
             raise ValueError(f"X must be q x {len(self._target)}, with the columns of train_X; got {tuple(X.shape)}.")
-        shape = broadcast_shapes(X.shape[:-2], self._batch_shape)
-        own = shape[len(shape) - len(self._batch_shape) :]
-        candidates = X.to(self._target).expand(*shape, -1, -1).reshape(-1, *own, *X.shape[-2:])
-        rows = chunk_rows(2 * X.shape[-2] * (self._runs + self._lower.numel()), candidates.device)
-        return torch.cat([self._summed(chunk) for chunk in candidates.split(rows)]).reshape(shape).to(X.device)
+        width = 2 * X.shape[-2] * (self._runs + self._lower.numel())
+        return in_chunks(self._summed, X, self._batch_shape, self._target.device, width)
 
     def _summed(self, X: Tensor) -> Tensor:
         X = X.unsqueeze(-3) if self._ensemble else X
@@ -114,8 +114,14 @@ class _FeasibleImprovement(LogAcquisition):
 
     def _single(self, beliefs: Beliefs, run: Tensor) -> Tensor:
         noises = [(noise(run) if callable(noise) else noise or 0.0) + 0 * run[..., 0] for noise in self._noises or ()]
-        forecast, shares = beliefs.explained(run, self._at_target(run), torch.stack(noises, -1) if noises else None)
-        log_volume, volume_slopes = self._log_volume(self._objectives(forecast), self._lower_for(run))
+        numbers, noise = beliefs.pairs(run, self._at_target(run), torch.stack(noises, -1) if noises else None)
+        return self._of_pairs(numbers, noise, self._lower_for(run))
+
+    def _of_pairs(self, numbers: Tensor, noise: Tensor, lower: Tensor) -> Tensor:
+        mean, variance, covariance, own, nugget = numbers.unbind(-1)
+        forecast = Forecast(mean, variance.sqrt())
+        shares = covariance.square().minimum(own * variance) / variance / (own + nugget + noise.squeeze(-1))
+        log_volume, volume_slopes = self._log_volume(self._objectives(forecast), lower)
         log_inside, slopes = self._limits.log_probabilities(forecast)
         count = len(self._signs)
         slopes = torch.cat([slopes[..., :count].logaddexp(volume_slopes), slopes[..., count:]], dim=-1)
@@ -125,8 +131,8 @@ class _FeasibleImprovement(LogAcquisition):
     def _log_volume(self, forecast: Forecast, lower: Tensor) -> tuple[Tensor, Tensor]:
         """The logarithms of the expected volume, and of its relative slope in each objective's standard mean."""
         mean, std = (t.unsqueeze(-2) for t in forecast)
-        first = ((mean - lower) / std).clamp_min(-_BEYOND_REACH)
-        last = ((mean - self._upper) / std).clamp_min(-2 * _BEYOND_REACH)
+        first = ((mean - lower) / std).clamp_min(-FAR)
+        last = ((mean - self._upper) / std).clamp_min(-2 * FAR)
         lengths = _log_difference(log_positive_part(first), log_positive_part(last))
         rises = _log_difference(torch.special.log_ndtr(first), torch.special.log_ndtr(last))
         volumes = lengths.sum(dim=-1, keepdim=True)
@@ -142,7 +148,7 @@ class _FeasibleImprovement(LogAcquisition):
         return Forecast(forecast.mean[..., :count] * self._signs, forecast.std[..., :count])
 
     def _at_target(self, X: Tensor) -> Tensor:
-        return torch.where(self._target.isnan(), X, self._target)
+        return torch.where(self._is_free, X, self._target)
 
     def _with_sample_dim(self, X: Tensor) -> Tensor:
         return X.unsqueeze(-3) if self._ensemble and X.dim() > 2 else X
@@ -186,7 +192,8 @@ class ConstrainedImprovement(_FeasibleImprovement):
         log: bool = True,
         X_pending: Tensor | None = None,
     ) -> None:
-        signs = [1.0 if maximize else -1.0]
+        self._sign, self._checks = 1.0 if maximize else -1.0, bool(check_at)
+        signs = [self._sign]
         super().__init__(model, [objective_index], signs, constraints, X_baseline, target_fidelities, future_noise, log)
         self._inflation = torch.as_tensor(inflation).to(self._target)[(..., *[None] * (1 + self._ensemble))]
         if not (self._inflation > 0).all():
@@ -207,7 +214,15 @@ class ConstrainedImprovement(_FeasibleImprovement):
         self._upper = torch.full_like(self._lower, _OPEN_END)
 
     def _lower_for(self, run: Tensor) -> Tensor:
-        return self._checked.where(self._is_check(run).unsqueeze(-1), self._lower)
+        return self._checked.where(self._is_check(run).unsqueeze(-1), self._lower) if self._checks else self._lower
+
+    def _of_pairs(self, numbers: Tensor, noise: Tensor, lower: Tensor) -> Tensor:
+        """One objective's formula is short enough to differentiate by hand."""
+        if not is_on():
+            return super()._of_pairs(numbers, noise, lower)
+        limits = self._limits if self._limits.outputs else None
+        formula = functools.partial(log_constrained_improvement, self._sign, limits, lower, self._inflation)
+        return pointwise(formula, numbers, noise).flatten(-3)
 
     def _log_volume(self, forecast: Forecast, lower: Tensor) -> tuple[Tensor, Tensor]:
         return super()._log_volume(forecast._replace(std=forecast.std * self._inflation), lower)

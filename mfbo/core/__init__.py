@@ -1,0 +1,1 @@
+"""The built-in models on plain arrays, with derivatives by hand."""
