@@ -11,9 +11,11 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from mfbo.acquisition.climbing import Slopes
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.checks import finite
 from mfbo.core.bridge import needs_gradient
+from mfbo.core.posterior import Posterior
 from mfbo.gp.belief import Belief, Projection, Updated, as_one_list
 from mfbo.gp.runs import check_finite
 from mfbo.models.adapter import belief_of, device_of, training_points, warp_of, with_task
@@ -76,6 +78,15 @@ class BeliefAcquisition(LogAcquisition):
             self._check(X, "X")
         width = self._entries(X.shape[-2]) * self._today.batch_shape.numel()
         return in_chunks(self._averaged, X, self._batch_shape, self._device, width)
+
+    def slopes(self, X: Tensor) -> Slopes | None:
+        """As `slopes_of`. Internal."""
+        core = None if self._ensemble or X.shape[1:-2] != self._batch_shape else self._belief.plain_core(X)
+        return None if core is None else self._slopes(core, X)
+
+    def _slopes(self, core: Posterior, X: Tensor) -> Slopes | None:
+        """`_log_value` and its gradient for one run each, if the criterion has a way without autograd."""
+        return None
 
     @abstractmethod
     def _log_value(self, X: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from mfbo.fitting.fit import fit
 from mfbo.fitting.stages import MANY_POINTS
 from mfbo.gp.runs import ABSENT
 from mfbo.kernels import HalfIntegerMaternKernel
-from mfbo.kernels.binding import log_scale
+from mfbo.kernels.constraints import LogScale
 from mfbo.models import KrigingGP, MultiLevelGP
 from mfbo.models.adapter import only_member, output_task_of, training_points, with_task
 from mfbo.models.base import BeliefModel
@@ -75,7 +75,7 @@ class _ErrorSurface:
         design, errors = (t.where(present, take_rows(t, first)) for t in (design, errors))
         bound = GreaterThan(SHORTEST_LENGTHSCALE)
         base = HalfIntegerMaternKernel(_NU, ard_num_dims=d, lengthscale_constraint=bound, batch_shape=batch)
-        kernel = ScaleKernel(base, outputscale_constraint=log_scale(), batch_shape=batch).to(design)
+        kernel = ScaleKernel(base, outputscale_constraint=LogScale(), batch_shape=batch).to(design)
         kernel.outputscale = errors.var(dim=(-2, -1), correction=0) + 1e-6
         box = torch.stack([design.new_zeros(d), design.new_ones(d)])
         # A trace of noise lets replicates keep their different errors.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from mfbo.acquisition.climbing import Slopes, slopes_of
 from mfbo.acquisition.rate import MaxRateSUR, OfAGain, log_value
 
 
@@ -27,6 +28,10 @@ class Guided(OfAGain):
 
     def log_value(self, X: Tensor) -> Tensor:
         return log_value(self.gain, X)
+
+    def slopes(self, X: Tensor) -> Slopes | None:
+        """As `slopes_of`. Internal."""
+        return slopes_of(self.gain, X)
 
 
 def guidance_of(acquisition: AcquisitionFunction) -> Guided:

@@ -9,11 +9,14 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, Noise, design_of
+from mfbo.acquisition.climbing import Slopes, through, with_targets
 from mfbo.core.bridge import Sloped, pointwise
+from mfbo.core.posterior import Posterior
 from mfbo.gp.belief import Belief, Pair, Projection, Updated
 from mfbo.models.adapter import resolved_targets
 from mfbo.numerics.arrays import (
     Array,
+    as_array,
     module_of,
     side_by_side,
 )
@@ -108,6 +111,12 @@ class IncumbentAcquisition(BeliefAcquisition):
             mean, variance, nugget = belief.moments(X)
             numbers = torch.cat([mean, variance, variance, variance, nugget], dim=-1)
         return pointwise(self._of_a_pair, numbers, best, self._pending_noise(X))
+
+    def _slopes(self, core: Posterior, X: Tensor) -> Slopes:
+        (numbers, back), noise = with_targets(core, as_array(X), as_array(self._target)), self._pending_noise(X)
+        values, partials = self._of_a_pair(numbers, as_array(self._to_beat), as_array(noise))
+        by_numbers, _, by_noise = partials()
+        return Slopes(values[..., 0], back(by_numbers) + through(noise, X, by_noise))
 
     def _of_a_pair(self, numbers: Array, best: Array, noise: Array) -> Sloped:
         xp, (mean, variance, covariance, own, _) = module_of(numbers), Pair.of(numbers)

@@ -1,17 +1,27 @@
 """The knowledge gradient, exactly, as the expected maximum of lines."""
 
+import math
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, Candidates, standardized
+from mfbo.acquisition.climbing import Slopes, against, through, with_targets
 from mfbo.acquisition.targets import check_target_count
 from mfbo.checks import whole
+from mfbo.core.compiled import Compiled
 from mfbo.core.lines import log_gain_of_lines
-from mfbo.gp.belief import as_one_list
+from mfbo.core.posterior import Posterior
+from mfbo.gp.belief import Pair, as_one_list
 from mfbo.models.adapter import resolved_targets
+from mfbo.numerics.arrays import (
+    as_array,
+    moved,
+    side_by_side,
+)
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.lines import work_per_row
 from mfbo.numerics.ordered import running_sum
@@ -104,6 +114,26 @@ class KnowledgeGradientSUR(BeliefAcquisition):
             )
         spread = (variance + nugget + belief.noise(runs)).rsqrt().unsqueeze(-1)
         return log_gain_of_lines(self._sign * means, covariance * spread).movedim(-1, 0)
+
+    def _slopes(self, core: Posterior, X: Tensor) -> Slopes | None:
+        if not (self._own and isinstance(routines := core.prior.place.routines, Compiled)):
+            return None
+        runs, noise = as_array(X), self._belief.noise(X)
+        target = np.array([self._target.get(column, math.nan) for column in range(X.shape[-1])])
+        (loadings, back), (numbers, back_from_pairs) = (
+            against(core, runs, self._targets, as_array(noise)),
+            with_targets(core, runs, target),
+        )
+        pair = Pair.of(moved(numbers, 0, -2))
+        total = pair.own + pair.nugget + moved(as_array(noise), 0, -2)
+        own, means = pair.covariance / total**0.5, side_by_side([as_array(self._targets.mean)[..., None, :], pair.mean])
+        values, by_means, by_loadings = routines.envelope(self._sign * means, side_by_side([loadings, own]))
+        by_runs, by_noise = back(by_loadings[..., :-1])
+        by_total = by_loadings[..., -1:] * own / (-2 * total)
+        by_pair = [self._sign * by_means[..., -1:], 0 * own, by_loadings[..., -1:] / total**0.5, by_total, by_total]
+        by_numbers = moved(side_by_side(by_pair), -2, 0)
+        gradient = by_runs + back_from_pairs(by_numbers) + through(noise, X, by_noise + by_numbers[..., -1:])
+        return Slopes(moved(values, -1, 0), gradient)
 
     def _outcomes(self, count: int) -> Tensor:
         if count not in self._draws:

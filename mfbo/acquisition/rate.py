@@ -12,9 +12,15 @@ from botorch.models.deterministic import DeterministicModel
 from botorch.models.model import Model
 from torch import Tensor
 
+from mfbo.acquisition.climbing import Slopes, slopes_of, through
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.checks import one_of
 from mfbo.models.adapter import device_of
+from mfbo.numerics.arrays import (
+    as_array,
+    as_tensor,
+    module_of,
+)
 from mfbo.numerics.devices import on_device
 from mfbo.numerics.normal import TINY
 
@@ -73,13 +79,23 @@ class FromTheCpu(OfAGain):
 
     def __init__(self, gain: AcquisitionFunction, is_log: bool = False) -> None:
         super().__init__(gain)
-        self._from_the_cpu = on_device(functools.partial(log_value, gain, is_log=is_log), device_of(gain.model))
+        self._device = device_of(gain.model)
+        self._from_the_cpu = on_device(functools.partial(log_value, gain, is_log=is_log), self._device)
 
     def forward(self, X: Tensor) -> Tensor:
         return self._from_the_cpu(X)
 
     def log_value(self, X: Tensor) -> Tensor:
         return self._from_the_cpu(X)
+
+    def slopes(self, X: Tensor) -> Slopes | None:
+        if self._device.type == "cpu":
+            return slopes_of(self.gain, X)
+        if (found := slopes_of(self.gain, X.detach().to(self._device).requires_grad_())) is None:
+            return None
+        values, gradient = map(as_tensor, found)
+        both = torch.cat([values[..., None, None], gradient], dim=-1).cpu().numpy()  # One wait for the two.
+        return Slopes(both[..., 0, 0], both[..., 1:])
 
 
 class MaxRateSUR(OfAGain):
@@ -118,3 +134,11 @@ class MaxRateSUR(OfAGain):
         costs = run_costs(self.cost, X)
         total = costs.sum(dim=-1) if self.batch_cost == "sum" else costs.amax(dim=-1)
         return log_value(self.gain, X, self._gain_is_log) - total.log()
+
+    def slopes(self, X: Tensor) -> Slopes | None:
+        """As `slopes_of`. Internal."""
+        if (gain := slopes_of(self.gain, X)) is None:
+            return None
+        costs = run_costs(self.cost, X)
+        cost = as_array(costs)
+        return Slopes(gain.values - module_of(cost).log(cost[..., 0]), gain.gradient - through(costs, X, 1 / cost))

@@ -1,5 +1,6 @@
 """Stepwise uncertainty reduction, for a probability of exceedance and for the whole response."""
 
+from abc import abstractmethod
 from typing import Any
 
 import torch
@@ -7,8 +8,17 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, Candidates, Noise
+from mfbo.acquisition.climbing import Slopes, against, through
+from mfbo.core.posterior import Posterior
 from mfbo.gp.belief import Projection, as_one_list
 from mfbo.models.adapter import warp_of
+from mfbo.numerics.arrays import (
+    Array,
+    as_array,
+    at_least,
+    module_of,
+    moved,
+)
 from mfbo.numerics.exceedance import GainSum, log_gain
 from mfbo.numerics.linalg import NUGGET, scaled
 from mfbo.numerics.normal import TINY
@@ -57,6 +67,18 @@ class _IntegralSUR(BeliefAcquisition):
         if self._is_well_posed is None:
             self._is_well_posed = bool((targets.variance / targets.nugget).median() > _LEAST_SHARE / NUGGET)
         return self._is_well_posed
+
+    def _slopes(self, core: Posterior, X: Tensor) -> Slopes | None:
+        noise = self._pending_noise(X)
+        loadings, back = against(core, as_array(X), self._targets, as_array(noise))
+        if (summed := self._with_slopes(loadings * loadings)) is None:
+            return None
+        by_runs, by_noise = back(2 * loadings * summed[1])
+        return Slopes(moved(summed[0], -1, 0), by_runs + through(noise, X, by_noise))
+
+    @abstractmethod
+    def _with_slopes(self, drops: Array) -> tuple[Array, Array] | None:
+        """The `batch x N` logarithms of the gain from `batch x N x M` drops, and their slopes in those."""
 
     def _variance_drop(self, X: Tensor) -> Tensor:
         """`nu_n(x, x; X)` of Proposition 1 at the targets, `batch x N x M`."""
@@ -118,6 +140,11 @@ class VarianceSUR(_IntegralSUR):
         drops = self._variance_drop(X)
         total = (drops @ self._weights.to(drops.dtype).unsqueeze(-1)).squeeze(-1).double()
         return total.clamp_min(TINY).log().movedim(-1, 0)
+
+    def _with_slopes(self, drops: Array) -> tuple[Array, Array]:
+        weights = as_array(self._weights)
+        total = at_least(drops @ weights[..., None], TINY)
+        return module_of(total).log(total[..., 0]), weights[..., None, :] * (total > TINY) / total
 
 
 class ExceedanceSUR(_IntegralSUR):
@@ -193,6 +220,9 @@ class ExceedanceSUR(_IntegralSUR):
 
     def _log_value(self, X: Tensor) -> Tensor:
         return self._gains(self._variance_drop(X)).movedim(-1, 0)
+
+    def _with_slopes(self, drops: Array) -> tuple[Array, Array] | None:
+        return self._gains.with_slopes(drops)
 
 
 class ExceedanceAtMargins(ExceedanceSUR):

@@ -6,8 +6,13 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from mfbo.acquisition.climbing import Slopes, slopes_of
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.acquisition.rate import log_value
+from mfbo.numerics.arrays import (
+    as_array,
+    module_of,
+)
 
 
 def switched(choice: Tensor, chosen: AcquisitionFunction, other: AcquisitionFunction) -> AcquisitionFunction:
@@ -36,3 +41,12 @@ class _Switch(JoinedGains):
     def log_value(self, X: Tensor) -> Tensor:
         chosen, other = (log_value(gain, X) for gain in self._gains)
         return chosen.where(self._choice.to(chosen.device), other)
+
+    def slopes(self, X: Tensor) -> Slopes | None:
+        if (chosen := slopes_of(self._gains[0], X)) is None or (other := slopes_of(self._gains[1], X)) is None:
+            return None
+        choice = as_array(self._choice.to(X.device))
+        where = module_of(choice).where
+        return Slopes(
+            where(choice, chosen.values, other.values), where(choice[..., None, None], chosen.gradient, other.gradient)
+        )

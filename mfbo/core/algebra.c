@@ -2,7 +2,7 @@
  *
  * A factor is upper triangular and stored by rows, so that the matrix is U'U. Batches are as in terms.c. */
 
-#include "lanes.h"
+#include "routines.h"
 
 /* target = scale (target - sum over k of factors[k step] rows[k]), on `size` vectors that stay in registers. */
 INLINE void subtract_block(const int size, vec *target, const vec *rows, count width, const double *factors, count step,

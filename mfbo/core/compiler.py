@@ -15,8 +15,8 @@ import warnings
 from pathlib import Path
 
 _HERE = Path(__file__).parent
-_SOURCES = ("terms.c", "algebra.c", "envelope.c")
-_FLAGS = ("-O2", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast")
+_SOURCES = ("terms.c", "algebra.c", "likelihood.c", "points.c", "envelope.c")
+_FLAGS = ("-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast")
 # The first that the compiler takes is used.
 _PROCESSORS = (("-march=native", "-mprefer-vector-width=512"), ("-march=native",), ("-mcpu=native",), ())
 _PATIENCE = 60.0  # Seconds.
@@ -81,7 +81,7 @@ def _kept_file() -> Path | None:
         return None
     if status.st_uid != os.getuid() or status.st_mode & 0o022:
         return None
-    parts = [(_HERE / name).read_text() for name in (*_SOURCES, "lanes.h")]
+    parts = [(_HERE / name).read_text() for name in (*_SOURCES, "lanes.h", "routines.h")]
     digest = hashlib.sha256(repr([parts, _FLAGS, _processor(), platform.libc_ver()]).encode()).hexdigest()
     return folder / f"core-{digest[:20]}.so"
 

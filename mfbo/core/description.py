@@ -13,6 +13,9 @@ from mfbo.core.sketch import Feature, IndescribableError, Sketch, Term
 from mfbo.core.terms import SCALARS, Shape
 from mfbo.numerics.arrays import (
     Array,
+    as_array,
+    as_tensor,
+    in_double,
     side_by_side,
     transposed,
 )
@@ -39,6 +42,7 @@ class Description:
 
     Attributes:
         sources, count: Where the values come from, in order, and how many they are.
+        origin, readings, keys, is_white_squared: As in `Sketch`.
         has_moving_coordinates: Whether any coordinate depends on the hyperparameters.
     """
 
@@ -46,7 +50,7 @@ class Description:
         terms = sorted(terms, key=lambda term: term.place is not None)
         self.place, self.sources, self.count = sketch.place, sketch.sources, sketch.count
         self.shape = shape = _shape_of(sketch, terms)
-        self._origin, self._readings, self._keys = self.place.kept(sketch.origin), sketch.readings, sketch.keys
+        self.origin, self.readings, self.keys = self.place.kept(sketch.origin), sketch.readings, sketch.keys
         places = [term.place for term in terms if term.place is not None]
         loadings: list[Feature] = [{sketch.UNIT: ONE} if term.loading is None else term.loading for term in terms]
         self._sizes, self._linear = (shape.terms, 2 * shape.width + SCALARS), (sketch.reading_count, shape.features)
@@ -64,17 +68,28 @@ class Description:
         self._exponential = slice(last - shape.convergent, last) if shape.convergent else None
         self._root = slice(-1 - shape.white, -1) if sketch.is_white_squared else None
         self.has_moving_coordinates = sketch.has_moving_coordinates
+        self.is_white_squared = sketch.is_white_squared
         self._is_exponential = None
         if sketch.exponentials:
             self._is_exponential = self.place.sent(np.isin(np.arange(sketch.count), sketch.exponentials))
 
-    def vector(self, values: Callable[[Module, str], Tensor]) -> Array:
-        """The `... x count` values, given those of the modules' parameters."""
+    def vector(self, values: Callable[[Module, str], Array]) -> Array:
+        """The `... x count` values in float64, given those of the modules' parameters."""
         arrays = []
         for _, size, dims, owner, name in self.sources:
-            array = self.place.kept(owner if isinstance(owner, Tensor) else values(owner, name))
+            array = as_array(owner) if isinstance(owner, Tensor) else values(owner, name)
             arrays.append(array.reshape((*array.shape[: array.ndim - dims], size)))
-        return side_by_side(arrays)
+        return in_double(side_by_side(arrays))
+
+    def values_in(self, vector: Array) -> Callable[[Module, str], Tensor]:
+        """The inverse of `vector`."""
+
+        def values(module: Module, name: str) -> Tensor:
+            start, size, dims, *_ = next(own for own in self.sources if own.owner is module and own.name == name)
+            shape = getattr(module, name).shape
+            return as_tensor(vector[..., start : start + size]).reshape(vector.shape[:-1] + shape[len(shape) - dims :])
+
+        return values
 
     def tables(self, values: Array) -> Tables:
         if self._is_exponential is not None:
@@ -95,9 +110,9 @@ class Description:
 
     def read(self, X: Array) -> tuple[Array, Array | None]:
         """The readings of `... x n x d` points, and their keys."""
-        offsets = X - self._origin
-        readings = [offsets[..., :1] ** 0, offsets, *(own.at(X) for own in self._readings)]
-        return side_by_side(readings), None if self._keys is None else self._keys.at(X)
+        offsets = X - self.origin
+        readings = [offsets[..., :1] ** 0, offsets, *(own.at(X) for own in self.readings)]
+        return side_by_side(readings), None if self.keys is None else self.keys.at(X)
 
     def features(self, tables: Tables, readings: Array, keys: Array | None) -> Array:
         features = readings @ tables.linear
@@ -122,7 +137,7 @@ class Description:
         by_readings = self.before_links(features, by_features) @ transposed(tables.linear)
         start = 1 + X.shape[-1]
         gradient = by_readings[..., 1:start]
-        for reading in self._readings:
+        for reading in self.readings:
             reading.pull(X, by_readings[..., start : start + reading.size], gradient)
             start += reading.size
         return gradient

@@ -1,12 +1,15 @@
 """The likelihood of the runs under a described covariance, and its gradient `tr((a a' - Q) dK) / 2`."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
-from mfbo.core.description import Description
+from mfbo.core.description import Description, Tables
+from mfbo.core.fused import FusedLikelihood
 from mfbo.core.terms import Part, Wanted
 from mfbo.numerics.arrays import (
     Array,
+    in_double,
     side_by_side,
     transposed,
 )
@@ -41,44 +44,56 @@ class Likelihood:
         self._description, self._data = description, data
         self._readings, self._keys = description.read(data.points)
         self._wanted = _WANTED._replace(coordinates=description.has_moving_coordinates)
+        self._fused = FusedLikelihood.of(description, self._readings, self._keys, data.sides, data.precision)
+        self._noise = data.known + data.share * data.fixed
 
     def __call__(
         self, values: Array, integrated: bool, with_gradient: bool, patient: bool = True
     ) -> tuple[Array, Array | None]:
         """The value is NaN where the covariance cannot be factorised. The other arguments are that function's."""
-        description, data, place = self._description, self._data, self._description.place
-        xp, routines, shape = place.xp, place.routines, description.shape
-        tables = description.tables(values)
-        features = description.features(tables, self._readings, self._keys)
-        inferred = data.fixed + (data.weights @ tables.extras[..., None])[..., 0] if data.weights.shape[-1] else None
-        noise = data.known + data.share * (data.fixed if inferred is None else inferred)
-        matrix = routines.covariances(shape, tables.sizes, features, features, Part.UPPER)
-        factor, nugget = routines.factor(matrix, noise, patient)
-        del matrix
-        value, spanning = self._least_squares(factor, integrated, patient)
+        data, xp, tables = self._data, self._description.place.xp, self._description.tables(values)
+        noise, inferred, is_inferred = self._noise, data.fixed, data.weights.shape[-1] > 0
+        if is_inferred:
+            inferred = data.fixed + (data.weights @ tables.extras[..., None])[..., 0]
+            noise = data.known + data.share * inferred
+        value, *gradients = (self._fused or partial(self.of_tables, patient=patient))(
+            tables, noise, integrated, with_gradient
+        )
         if data.replicates is not None:
             spare, scatter = data.replicates
-            variance = xp.where(spare > 0, data.fixed if inferred is None else inferred, 1.0)
+            variance = xp.where(spare > 0, inferred, 1.0)
             value = value - (spare * xp.log(variance) + scatter / variance).sum(-1) / 2
         if not with_gradient:
             return value, None
-
-        columns = routines.solve(factor, spanning, is_back=True)
-        pulls = routines.inverse(factor)
-        del factor
-        pulls -= columns @ transposed(columns)
-        pulls *= -0.5
-        diagonal = xp.einsum("...ii->...i", pulls)
-        by_extras = tables.extras
-        if inferred is not None:
-            by_inferred = diagonal * data.share
+        (by_sizes, by_linear, by_noise), by_extras = gradients, tables.extras
+        if is_inferred:
+            by_inferred = by_noise * data.share
             if data.replicates is not None:
                 by_inferred = by_inferred + (scatter / variance - spare) / (2 * variance)
             by_extras = (by_inferred[..., None, :] @ data.weights)[..., 0, :]
+        return value, self._description.by_values(values, tables, by_sizes, by_linear, by_extras)
+
+    def of_tables(
+        self, tables: Tables, noise: Array, integrated: bool, with_gradient: bool, patient: bool
+    ) -> list[Array]:
+        """That of the sites' means, and then its gradients in the sizes, the linear table and the noise."""
+        description, place = self._description, self._description.place
+        routines, features = place.routines, description.features(tables, self._readings, self._keys)
+        arguments = (description.shape, tables.sizes, features, features, Part.UPPER)
+        factor, nugget = routines.factor(routines.covariances(*arguments), noise, patient)
+        value, spanning = self._least_squares(factor, integrated, patient)
+        if not with_gradient:
+            return [value]
+        columns = routines.solve(factor, spanning, is_back=True)
+        pulls = routines.inverse(factor)
+        del factor  # It is as large as the matrix.
+        pulls -= columns @ transposed(columns)
+        pulls *= -0.5
+        diagonal = place.xp.einsum("...ii->...i", pulls)
+        by_noise = in_double(diagonal)
         diagonal *= 1 + nugget[..., None]
-        by = routines.gradients(shape, tables.sizes, features, features, Part.UPPER, pulls, self._wanted)
-        by_linear = transposed(self._readings) @ description.before_links(features, by.columns)
-        return value, description.by_values(values, tables, by.sizes, by_linear, by_extras)
+        by = routines.gradients(*arguments, pulls, self._wanted)
+        return [value, by.sizes, transposed(self._readings) @ description.before_links(features, by.columns), by_noise]
 
     def _least_squares(self, factor: Array, integrated: bool, patient: bool) -> tuple[Array, Array]:
         """The value, and whitened columns Z for which `a a' - Q` is `inverse(U) (Z Z' - I) inverse(U')`."""

@@ -15,10 +15,13 @@ from mfbo.core.portable import Portable
 from mfbo.core.terms import Routines
 from mfbo.numerics.arrays import (
     Array,
+    as_array,
+    in_double,
 )
 
 # Portable routines hold a dozen arrays of all the terms' covariances. Beyond so many entries, kernels' own code wins.
 _PORTABLE_ENTRIES, _DEVICE_ENTRIES = 2**16, 2**24
+_PORTABLE = Portable()
 _is_on: ContextVar[bool] = ContextVar("core", default=True)
 
 
@@ -26,10 +29,11 @@ class Place(NamedTuple):
     """A device, and the arrays that the core uses there."""
 
     device: torch.device
+    is_cpu: bool
 
-    @property
-    def is_cpu(self) -> bool:
-        return self.device.type == "cpu"
+    @classmethod
+    def of(cls, tensor: Tensor) -> "Place":
+        return cls(tensor.device, tensor.is_cpu)
 
     @property
     def xp(self) -> ModuleType:
@@ -37,19 +41,19 @@ class Place(NamedTuple):
 
     @property
     def routines(self) -> Routines:
-        return cpu_routines() if self.is_cpu else Portable()
+        return cpu_routines() if self.is_cpu else _PORTABLE
+
+    @property
+    def is_compiled(self) -> bool:
+        return isinstance(self.routines, Compiled)
 
     def suits(self, entries: int) -> bool:
         """Whether the core should take a job with so many covariances of single terms."""
-        if not self.is_cpu:
-            return entries <= _DEVICE_ENTRIES
-        return entries <= _PORTABLE_ENTRIES or isinstance(self.routines, Compiled)
+        return entries <= _PORTABLE_ENTRIES or self.is_compiled or (not self.is_cpu and entries <= _DEVICE_ENTRIES)
 
     def kept(self, tensor: Tensor) -> Array:
         """A copy in float64, which later changes to the tensor leave alone."""
-        if self.is_cpu:
-            return tensor.numpy(force=True).astype(np.float64)
-        return cast(Array, tensor.detach().to(self.device, torch.float64, copy=True))
+        return in_double(as_array(tensor.to(self.device)))
 
     def sent(self, array: np.ndarray) -> Array:
         return array if self.is_cpu else cast(Array, torch.from_numpy(array).to(self.device))

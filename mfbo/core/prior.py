@@ -19,6 +19,7 @@ class Prior:
 
     def __init__(self, description: Description, values: Array) -> None:
         self.description, self.place, self.shape = description, description.place, description.shape
+        self.values = values
         with np.errstate(all="ignore"):
             self.tables = description.tables(values)
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,19 @@ from mfbo.numerics.arrays import (
 _NO_STEP = -1e30  # Stands for the logarithm of a step of zero. Unlike -inf, it can be multiplied by zero.
 
 
+class InC(NamedTuple):
+    """A reading as points.c takes it, with `... x size` constants."""
+
+    kind: int
+    column: int
+    constants: Array
+
+
 class Reading(ABC):
     """From `... x n x d` points to `... x n x size` numbers."""
 
     size: int
+    in_c: InC | None = None
 
     @abstractmethod
     def at(self, X: Array) -> Array: ...
@@ -33,7 +43,7 @@ class Nearest(Reading):
 
     def __init__(self, column: int, values: Array, or_later: bool = False) -> None:
         self.size = len(values)
-        self._column, self._values = column, values
+        self._column, self._values, self.in_c = column, values, InC(0, column, values)
         xp = module_of(values)
         ones = xp.ones_like(values)
         self._rows = xp.tril(xp.outer(ones, ones)) if or_later else xp.diag(ones)
@@ -46,7 +56,7 @@ class Interpolated(Reading):
     """The weights that interpolate a column between increasing knots. They are given no slope."""
 
     def __init__(self, column: int, knots: Array) -> None:
-        self.size = len(knots)
+        self.size, self.in_c = len(knots), InC(1, column, knots)
         self._column, self._lower, self._gaps = column, knots[:-1], knots[1:] - knots[:-1]
 
     def at(self, X: Array) -> Array:
@@ -62,6 +72,7 @@ class Step(Reading):
 
     def __init__(self, column: int, best: Array, worst: Array) -> None:
         self._column, self._best, self._span = column, best[..., None], (worst - best)[..., None]
+        self.in_c = InC(2, column, side_by_side([best, worst - best, 0 * best + _NO_STEP]))
 
     def at(self, X: Array) -> Array:
         xp, h = module_of(X), self._h(X)
@@ -105,20 +116,22 @@ def _product(first: Array, X: Array, columns: Sequence[int]) -> Array:
     return first
 
 
-class Keys:
+class Keys(NamedTuple):
     """A number for each point, which is equal where points are in the same cell of a grid.
 
-    Args:
+    Attributes:
         low, side: `batch x 1 x d`, the box.
         resolution: A cell's share of each side.
         multipliers: d whole numbers. Their products add up exactly in any order, with overflow.
     """
 
-    def __init__(self, low: Array, side: Array, resolution: float, multipliers: Array) -> None:
-        self._low, self._side, self._resolution, self._multipliers = low, side, resolution, multipliers
+    low: Array
+    side: Array
+    resolution: float
+    multipliers: Array
 
     def at(self, X: Array) -> Array:
-        cells = ((X[..., : len(self._multipliers)] - self._low) / self._side / self._resolution).round()
+        cells = ((X[..., : len(self.multipliers)] - self.low) / self.side / self.resolution).round()
         whole = cells.astype(np.int64) if isinstance(cells, np.ndarray) else cells.long()
-        total = whole @ self._multipliers if isinstance(whole, np.ndarray) else (whole * self._multipliers).sum(-1)
+        total = whole @ self.multipliers if isinstance(whole, np.ndarray) else (whole * self.multipliers).sum(-1)
         return total >> 12  # What is left fits into a double.

@@ -3,19 +3,9 @@
  * Each function works on the entries `first` to `last` of a batch. An array with fewer entries is repeated.
  * A row's point is copied to every lane, and meets a vector of columns at a time. */
 
-#include "lanes.h"
+#include "routines.h"
 
-enum { WHOLE, UPPER, DIAGONAL };
-enum { VARIANCE, ROUGHNESS, BLEND, BROWNIAN, SCALARS };
 enum { MOST_COEFFICIENTS = 21 };
-
-typedef struct {
-    count width, terms, convergent, white, degree, is_blended, is_rough;
-} Shape;
-
-typedef struct {
-    count part, entries_of_sizes, entries_of_rows, entries_of_columns, rows, columns;
-} Counts;
 
 /* One term of one entry. Of the coordinates, only `used` ones have a weight. */
 typedef struct {
@@ -53,12 +43,6 @@ INLINE vec polynomial(const double *coefficients, count degree, vec s) {
     for (count k = degree - 1; k >= 0; k--) sum = sum * s + coefficients[k];
     return sum;
 }
-
-INLINE count features_of(const Shape *shape) {
-    return shape->width + shape->terms + shape->convergent + shape->white + 1;
-}
-
-INLINE count sizes_of(const Shape *shape) { return 2 * shape->width + SCALARS; }
 
 static void fill_terms(const Shape *shape, const double *sizes, Term *terms, count *used) {
     count width = shape->width, first_convergent = shape->terms - shape->convergent;

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.core.bridge import Pull, by_hand
+from mfbo.core.bridge import Pull, by_hand, needs_gradient
 from mfbo.core.description import Description
 from mfbo.core.likelihood import Data, Likelihood
 from mfbo.core.sketch import IndescribableError
@@ -47,29 +47,36 @@ class CoreLikelihood:
             return None
         return cls(description, values, family(_with_unit_noises(model.noise_model)))
 
-    def takes(self, theta: Tensor, sites: Sites) -> bool:
-        entries = theta.shape[:-1].numel() * sites.count**2 * self._description.shape.terms
+    def takes(self, vectors: int, sites: Sites) -> bool:
+        entries = vectors * sites.count**2 * self._description.shape.terms
         return entries > 0 and self._description.place.suits(entries)
 
     def __call__(
         self, theta: Tensor, sites: Sites, integrated: bool, patient: bool, twin: Callable[[Tensor], Tensor]
     ) -> Tensor:
         """As `log_likelihood`, which `twin` calls."""
-        with_gradient = theta.requires_grad and torch.is_grad_enabled()
+        with_gradient = needs_gradient(theta)
 
         def formula(theta: Array) -> tuple[Sequence[Array], Pull]:
-            if self._last is None or self._last[0] is not sites:
-                self._last = (sites, Likelihood(self._description, self._data(sites)))
-            values, slopes = self._values.at(theta)
-            value, by_values = self._last[1](values, integrated, with_gradient, patient)
+            value, gradient = self.on_arrays(theta, sites, integrated, with_gradient, patient)
 
             def pull(grads: Sequence[Array | None], _: Sequence[bool]) -> Sequence[Array | None]:
-                assert grads[0] is not None and by_values is not None
-                return [grads[0][..., None] * self._values.pull(slopes, by_values)]
+                assert grads[0] is not None and gradient is not None
+                return [grads[0][..., None] * gradient]
 
             return [value], pull
 
         return by_hand(formula, lambda theta: [twin(theta)], theta)[0]
+
+    def on_arrays(
+        self, theta: Array, sites: Sites, integrated: bool, with_gradient: bool, patient: bool
+    ) -> tuple[Array, Array | None]:
+        """The value and its gradient."""
+        if self._last is None or self._last[0] is not sites:
+            self._last = (sites, Likelihood(self._description, self._data(sites)))
+        values, slopes = self._values.at(theta)
+        value, by_values = self._last[1](values, integrated, with_gradient, patient)
+        return value, None if by_values is None else self._values.pull(slopes, by_values)
 
     @torch.no_grad()
     def _data(self, sites: Sites) -> Data:

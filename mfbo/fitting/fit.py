@@ -133,11 +133,11 @@ def find_mode(
     guess = guess.inverse()
     if learned is not None:
         guess[0] = learned * _curvature_ratio(state.get("points"), sizes[0])
-    best = maximize(target, starts, guess, tolerance if len(sizes) == 1 else _ROUGH * sizes[0], hasty=target.hasty)
+    best = maximize(target, starts, guess, tolerance if len(sizes) == 1 else _ROUGH * sizes[0])
     for before, size in itertools.pairwise(sizes):
         target, guess = whole_target.given(some_sites(model, size)), best.inverse_hessian * before / size
         enough = tolerance if size == sizes[-1] else _ROUGH * size
-        best = maximize(target, best.point[None], guess[None], enough, hasty=target.hasty)
+        best = maximize(target, best.point[None], guess[None], enough)
     if not best.value.isfinite().all():
         if count == 1:
             return find_mode(model, method, seed, _STARTS, most_points=most_points)

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from typing import Self
 
 import torch
@@ -11,6 +12,11 @@ from mfbo.fitting.core_likelihood import CoreLikelihood
 from mfbo.fitting.protocols import Part
 from mfbo.gp.likelihood import log_likelihood, log_squared_loo_error
 from mfbo.gp.runs import Sites
+from mfbo.inference.bfgs import by_autograd
+from mfbo.numerics.arrays import (
+    Array,
+    module_of,
+)
 from mfbo.progress import tick
 
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, 2**22  # Matrix entries held at once over a batch of vectors.
@@ -49,7 +55,7 @@ class LogPosterior:
             return torch.cat([self.log_likelihood(part, patient) for part in theta.split(self.at_once)])
         tick()
         twin = functools.partial(self._by_autograd, patient=patient)
-        if self._core is None or not self._core.takes(theta, self.sites):
+        if self._core is None or not self._core.takes(theta.shape[:-1].numel(), self.sites):
             return twin(theta)
         return self._core(theta, self.sites, self._method != "mle", patient, twin)
 
@@ -60,12 +66,23 @@ class LogPosterior:
         return log_likelihood(process, self.sites, self._method != "mle", patient, theta)
 
     def log_prior(self, theta: Tensor) -> Tensor:
-        wall = self.hyperparameters.wall(theta)
-        return wall if self._method == "mle" else wall + self.hyperparameters.log_prior(theta, self._method != "map")
+        own = self.hyperparameters
+        return own.wall(theta) if self._method == "mle" else own.log_prior(theta, self._method != "map")
 
-    def hasty(self, theta: Tensor) -> Tensor:
-        """The value without a wait for the device. It is NaN where the first nugget is too small."""
-        return self.log_likelihood(theta, patient=False) + self.log_prior(theta)
+    def with_gradient(self, theta: Array, patient: bool = True) -> tuple[Array, Array]:
+        """The values and the gradients at `K x batch x P` vectors. Without `patient`, nothing waits for the device."""
+        own, core, xp = self.hyperparameters, self._core, module_of(theta)
+        if len(theta) > self.at_once:
+            parts = [
+                self.with_gradient(theta[i : i + self.at_once], patient) for i in range(0, len(theta), self.at_once)
+            ]
+            return xp.concatenate([part[0] for part in parts]), xp.concatenate([part[1] for part in parts])
+        if core is None or own.has_own_priors or not core.takes(math.prod(theta.shape[:-1]), self.sites):
+            return by_autograd(lambda point: self.log_likelihood(point, patient) + self.log_prior(point), theta)
+        tick()
+        value, gradient = core.on_arrays(theta, self.sites, self._method != "mle", True, patient)
+        prior, slopes = own.default_prior(theta, self._method != "mle")
+        return value + prior[..., 0], gradient + slopes()[0]
 
     def __call__(self, theta: Tensor) -> Tensor:
         return self.log_likelihood(theta) + self.log_prior(theta)

@@ -21,17 +21,19 @@ class Replicates:
     def __init__(self, noise: LevelNoise, sites: Sites, hyperparameters: Hyperparameters) -> None:
         self._noise = noise
         self._hyperparameters = hyperparameters
-        spare = sites.spare.reshape(-1, sites.count).amax(dim=0)
-        spare = spare.cpu() if sites.has_replicates else torch.zeros(sites.count, device="cpu")
+        self._has_any = self._plentiful = False
+        if not sites.has_replicates:
+            return
+        spare = sites.spare.reshape(-1, sites.count).amax(dim=0).cpu()
         kept = spare.topk(min(_MOST_SITES, int((spare > 0).sum()))).indices
         self._X = sites.merged.X[..., kept, :]
         self._spare = sites.spare[..., kept]
         self._scatter = sites.scatter[..., kept]
-        self._plentiful = bool(spare.sum() > len(spare))
+        self._has_any, self._plentiful = len(kept) > 0, bool(spare.sum() > len(spare))
 
     def information(self, theta: Tensor) -> Tensor:
         """Their Fisher information at `K x batch x P` vectors, `K x batch x P x P`, on the CPU."""
-        if self._spare.numel() == 0:
+        if not self._has_any:
             return theta.new_zeros(*theta.shape, theta.shape[-1], device="cpu")
         slopes = self._log_noise(theta)[1]
         return ((slopes * self._spare.unsqueeze(-2) / 2) @ slopes.mT).cpu()

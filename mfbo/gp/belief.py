@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mfbo.core.posterior import Posterior
 from mfbo.kernels.binding import map_features
 from mfbo.numerics.arrays import (
     Array,
@@ -117,6 +118,10 @@ class Belief(ABC):
         """The moments of `batch x m x d` points, and their covariances with targets that need no gradient."""
         points = self.project(X)
         return Moments(*points[1:4]), self.covariance(points, targets)
+
+    def plain_core(self, X: Tensor) -> Posterior | None:
+        """The same on arrays, if that can serve these points by themselves."""
+        return None
 
     def _project_as_one_list(self, X: Tensor) -> Projection:
         """A first dimension that the batch lacks makes more rows, so that each step is one matrix operation."""

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from mfbo.core.bridge import Formula, by_hand
 from mfbo.core.place import through_torch
-from mfbo.core.posterior import Posterior, Solved
+from mfbo.core.points import PlainTrend, Solved
+from mfbo.core.posterior import Posterior
 from mfbo.gp.belief import Belief, Moments, Projection, paired
 from mfbo.gp.blocks import lower_gram, row_blocks
 from mfbo.gp.described import Described
 from mfbo.gp.runs import Sites, check_exact_size
 from mfbo.kernels.binding import Covariance, Features, rows_of
 from mfbo.numerics.arrays import (
-    Array,
     as_array,
 )
 from mfbo.numerics.linalg import (
@@ -37,13 +37,13 @@ class Trend(NamedTuple):
     """The mean `center(X) + basis(X) @ beta`, with `beta ~ N(0, 1 / precision)`. Zero precision is a flat prior.
 
     `basis` maps `... x n x d` to `... x n x p`, and `center` to what broadcasts to `... x n`. `precision` is `... x p`.
-    If neither has a slope, `on_arrays` gives both for the core.
+    If neither has a slope, `on_arrays` is the basis and the `... x 1` centre for the core.
     """
 
     basis: Callable[[Tensor], Tensor]
     center: Callable[[Tensor], Tensor]
     precision: Tensor
-    on_arrays: Callable[[Array], tuple[Array, Array]] | None = None
+    on_arrays: PlainTrend | None = None
 
 
 class Process(NamedTuple):
@@ -204,19 +204,19 @@ class Conditioned(Belief):
 
     def project(self, X: Tensor) -> Projection:
         points = self.process.augment(X)
-        if (core := self._core_for(points)) is None:
+        if (core := self.core_for(points)) is None:
             return self._projected(X, points)
         mean, variance, nugget, *rows, own = self._by_hand(core.project, self._fields, points, constants=1)
         return Projection(X, mean, variance, nugget, ((points, own), *rows))
 
     def moments(self, X: Tensor) -> Moments:
         points = self.process.augment(X)
-        if (core := self._core_for(points)) is None:
+        if (core := self.core_for(points)) is None:
             return Moments(*self._projected(X, points)[1:4])
         return Moments(*self._by_hand(core.moments, lambda *given: self._fields(*given)[:3], points))
 
     def pairs(self, X: Tensor) -> Tensor:
-        if (core := self._core_for(X)) is None:
+        if (core := self.core_for(X)) is None:
             return super().pairs(X)
 
         def twin(*given: Tensor) -> list[Tensor]:
@@ -226,7 +226,7 @@ class Conditioned(Belief):
         return self._by_hand(core.pairs, twin, self.process.augment(X))[0]
 
     def against(self, X: Tensor, targets: Projection) -> tuple[Moments, Tensor]:
-        core = self._core_for(X, targets.X.shape[-2])
+        core = self.core_for(X, targets.X.shape[-2])
         if core is None or not targets.parts[0][1].numel() or targets.parts[1].shape[:-2] != self.batch_shape:
             return super().against(X, targets)
 
@@ -239,14 +239,21 @@ class Conditioned(Belief):
         *moments, covariance = self._by_hand(formula, twin, self.process.augment(X))
         return Moments(*moments), covariance
 
-    def _core_for(self, X: Tensor, targets: int = 0) -> Posterior | None:
+    def plain_core(self, X: Tensor) -> Posterior | None:
+        return self.core_for(X) if self.process.trend.on_arrays else None
+
+    def core_for(self, X: Tensor, targets: int = 0) -> Posterior | None:
         """The core's posterior, if it should serve these points."""
         described, rows = self.process.described, max(X.shape[:-2].numel(), self.batch_shape.numel()) * X.shape[-2]
-        return self._core if described is not None and described.takes(X, rows * (self.sites.count + targets)) else None
+        return (
+            self.on_arrays
+            if described is not None and described.takes(X, rows * (self.sites.count + targets))
+            else None
+        )
 
     @cached_property
-    def _core(self) -> Posterior | None:
-        """There is none if the values have batch dimensions that the factor lacks, or need a gradient themselves."""
+    def on_arrays(self) -> Posterior | None:
+        """The same for the core, unless the values have batch dimensions that the factor lacks, or need a gradient."""
         described, solved = self.process.described, self.solved
         if described is None or solved.factor.shape[:-2] != self.batch_shape or solved.residual.requires_grad:
             return None

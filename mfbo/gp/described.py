@@ -32,7 +32,7 @@ class Described:
     def takes(self, X: Tensor, pairs: int = 0) -> bool:
         """Whether the core should compute so many covariances of points like these."""
         place = self.prior.place
-        is_alike = X.dtype == torch.float64 and X.device.type == place.device.type and X.numel() > 0
+        is_alike = X.dtype == torch.float64 and X.is_cpu == place.is_cpu and X.numel() > 0
         return is_alike and is_on() and place.suits(pairs * self.prior.shape.terms)
 
     def _embed(self, X: Tensor) -> Features:

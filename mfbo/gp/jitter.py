@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from gpytorch import Module
-from gpytorch.constraints import Interval
 from torch import Tensor
 
 from mfbo.core.polynomials import ONE
@@ -13,6 +12,7 @@ from mfbo.core.readings import Interpolated, Keys
 from mfbo.core.sketch import Sketch
 from mfbo.gp.runs import RESOLUTION, on_grid
 from mfbo.kernels.binding import MANY_PAIRS, Covariance, Features, Values, current, log_scale
+from mfbo.kernels.constraints import Share
 from mfbo.kernels.priors import Prior, Scales
 from mfbo.numerics.arrays import (
     as_array,
@@ -56,7 +56,7 @@ class Jitter(Module):
         if self.is_shared:
             multipliers[fidelity_dim] = 0
             self.register_parameter("raw_sharing", torch.nn.Parameter(levels.new_zeros(*batch_shape, 1)))
-            self.register_constraint("raw_sharing", Interval(0.0, 1.0))
+            self.register_constraint("raw_sharing", Share())
         self.register_buffer("levels", levels.clone())
         self.register_buffer("multipliers", torch.as_tensor(multipliers, device=levels.device), persistent=False)
         self.register_parameter("raw_variance", torch.nn.Parameter(levels.new_zeros(*batch_shape, len(levels))))

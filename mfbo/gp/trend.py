@@ -1,14 +1,13 @@
 """Constant and linear trends, with a mean per level."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from mfbo.checks import one_of
+from mfbo.core.points import PlainTrend
 from mfbo.core.readings import Nearest
 from mfbo.gp.conditioning import Trend
-from mfbo.numerics.arrays import Array, as_array
+from mfbo.numerics.arrays import as_array
 from mfbo.space.columns import nearest_level, split_fidelity
 
 _PRIOR_STD = 1.0  # Of a coefficient that the runs cannot determine, in units of the output's range.
@@ -27,6 +26,7 @@ class TrendBasis(torch.nn.Module):
 
     flat: Tensor
     levels: Tensor | None
+    _last: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, kind: str, fidelity_dim: int | None, levels: Tensor | None, X: Tensor, box: Tensor) -> None:
         super().__init__()
@@ -37,18 +37,20 @@ class TrendBasis(torch.nn.Module):
 
     def bind(self, X: Tensor, box: Tensor, center: Tensor, scale: Tensor) -> Trend:
         """The trend for the training points X, with inputs in `box` and outputs near `center`."""
-        flat = self.flat & self._determined(X, box, spare=0)
+        if self._last is None or self._last[0] is not X or self.kind == "linear":
+            self._last = (X, self._determined(X, box, spare=0))
+        flat = self.flat & self._last[1]
         precision = (_PRIOR_STD * scale.unsqueeze(-1)) ** -2 * ~flat
         return Trend(lambda X: self._basis(X, box), lambda X: center.unsqueeze(-1), precision, self._on_arrays(center))
 
-    def _on_arrays(self, center: Tensor) -> Callable[[Array], tuple[Array, Array]] | None:
+    def _on_arrays(self, center: Tensor) -> PlainTrend | None:
         if self.kind == "linear":
             return None
         middle = as_array(center)[..., None]
         if self.levels is None or self.fidelity_dim is None:
-            return lambda X: (X[..., :1] ** 0, middle)
+            return PlainTrend(None, middle)
         steps = Nearest(self.fidelity_dim, as_array(self.levels.to(torch.float64, copy=True)), or_later=True)
-        return lambda X: (steps.at(X), middle)
+        return PlainTrend(steps, middle)
 
     def _terms(self, X: Tensor, box: Tensor) -> Tensor:
         ones = X.new_ones(*X.shape[:-1], 1)

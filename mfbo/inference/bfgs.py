@@ -11,8 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.numerics.arrays import Array, as_array, as_tensor, module_of
+
 Objective = Callable[[Tensor], Tensor]
-"""From `K x batch x P` parameters, for any K, to `K x batch` values."""
+"""From `K x batch x P` parameters, for any K, to `K x batch` values.
+
+It may have a method `with_gradient(points, patient)` that gives both as arrays, with no autograd. Unless it is told to
+be `patient`, that never waits for the device, and may give NaN where a second try would not.
+"""
 
 CURVATURE = 10.0
 """What is assumed in every direction, until steps show otherwise."""
@@ -33,14 +39,21 @@ class Optimum(NamedTuple):
     converged: Tensor
 
 
-def value_and_gradient(objective: Objective, point: Tensor) -> tuple[Tensor, Tensor]:
-    """The objective and its gradient, with `-inf` and zero where either is not finite."""
+def by_autograd(objective: Objective, points: Array) -> tuple[Array, Array]:
     with torch.enable_grad():
-        point = point.detach().requires_grad_()
+        point = as_tensor(points).requires_grad_()
         value = objective(point)
-        (gradient,) = torch.autograd.grad(value.sum(), point)
-    sound = (value.detach() + gradient.sum(dim=-1)).isfinite()
-    return value.detach().where(sound, -torch.inf), gradient.where(sound.unsqueeze(-1), 0.0)
+        (gradient,) = torch.autograd.grad(value, point, torch.ones_like(value))
+    return as_array(value), as_array(gradient)
+
+
+def value_and_gradient(objective: Objective, point: Tensor, patient: bool = True) -> tuple[Tensor, Tensor]:
+    """The objective and its gradient, with `-inf` and zero where either is not finite."""
+    own, xp = getattr(objective, "with_gradient", None), module_of(points := as_array(point))
+    with np.errstate(all="ignore"):
+        value, gradient = own(points, patient) if own else by_autograd(objective, points)
+        sound = xp.isfinite(value + gradient.sum(-1))
+    return as_tensor(xp.where(sound, value, -np.inf)), as_tensor(xp.where(sound[..., None], gradient, 0.0))
 
 
 def maximize(
@@ -49,20 +62,18 @@ def maximize(
     inverse_hessian: Tensor | None = None,
     tolerance: float = 1e-4,
     max_rounds: int = 400,
-    hasty: Objective | None = None,
 ) -> Optimum:
     """Maximise from `K x batch x P` starts, whose coordinates should have scales near one.
 
     Args:
         inverse_hessian: `K x batch x P x P`, a first guess for each start.
         tolerance: A start stops when it expects to gain less than this.
-        hasty: A form of the objective that never waits for the device. It is tried first, and may give NaN.
     """
-    attempts = [objective] if hasty is None or starts.is_cpu else [hasty, objective]
 
     def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        for attempt in attempts:
-            value, gradient = value_and_gradient(attempt, starts.new_tensor(points))
+        point = torch.from_numpy(points).to(starts)
+        for patient in [True] if starts.is_cpu else [False, True]:
+            value, gradient = value_and_gradient(objective, point, patient)
             both = torch.cat([value.unsqueeze(-1), gradient], dim=-1).cpu().numpy()
             if np.isfinite(both).all():
                 break
@@ -90,9 +101,9 @@ def maximize(
             new_f, new_g = f.copy(), g.copy()
             new_f[rows], new_g[rows] = evaluate((x + s * active[..., None])[rows])
             accept = active & (new_f >= f + 1e-4 * expected)
-            h = np.where(accept[..., None, None], _updated(h, s, g - new_g), h)
-            parabola = np.nan_to_num(0.5 * expected / (expected + f - new_f))
-            step = np.where(accept, 1.0, step * np.clip(parabola, 0.1, 0.5))
+            h[accept] = _updated(h[accept], s[accept], (g - new_g)[accept])
+            parabola = 0.5 * expected / (expected + f - new_f)
+            step = np.where(accept, 1.0, step * np.minimum(np.fmax(parabola, 0.1), 0.5))
             x, g = np.where(accept[..., None], x + s, x), np.where(accept[..., None], new_g, g)
             f = np.where(accept, new_f, f)
     best = (f.argmax(axis=0), *np.indices(f.shape[1:]))
@@ -109,6 +120,8 @@ def _updated(h: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
     mixed = hy @ st
     new = h + ((1 + yhy / sy) * (s @ st) - mixed - mixed.swapaxes(-1, -2)) / sy
     curved = sy > 1e-8 * np.sqrt((st @ s) * (y.swapaxes(-1, -2) @ y))
+    if curved.all():
+        return new
     return np.where(
         curved,
         new,

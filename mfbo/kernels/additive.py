@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from mfbo.core.polynomials import ONE, ZERO
 from mfbo.core.readings import Step
 from mfbo.core.sketch import Columns, Sketch, Term, without
 from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, current, describe, log_scale
+from mfbo.kernels.constraints import Share
 from mfbo.kernels.priors import LOG_10, LOG_100, Prior, Scales, kernel_priors
 from mfbo.space.columns import split_fidelity
 
@@ -53,7 +53,7 @@ class AdditiveFidelityKernel(BindingKernel):
         self.register_buffer("reference_step", torch.as_tensor(reference_step, dtype=torch.float64))
         for name in ("raw_power", "raw_bend") if bends else ("raw_power",):
             self.register_parameter(name, torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, dtype=torch.float64)))
-            self.register_constraint(name, log_scale() if name == "raw_power" else Interval(0.0, 1.0))
+            self.register_constraint(name, log_scale() if name == "raw_power" else Share())
         self.power = 2.0
 
     @property

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from gpytorch.constraints import Interval
 from torch import Tensor
 
 from mfbo.kernels.binding import BindingKernel, Covariance, Values
+from mfbo.kernels.constraints import Share
 from mfbo.kernels.priors import Prior, Scales, matern_priors
 from mfbo.numerics.matern import correlation
 
@@ -29,7 +29,7 @@ class AnovaKernel(BindingKernel):
         self.nu = nu
         for name, size in {"raw_shares": self.ard_num_dims, **({"raw_blend": 1} if nu is None else {})}.items():
             self.register_parameter(name, torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, size)))
-            self.register_constraint(name, Interval(0.0, 1.0))
+            self.register_constraint(name, Share())
 
     def default_priors(self, scales: Scales) -> Iterator[Prior]:
         yield from matern_priors(self, scales)

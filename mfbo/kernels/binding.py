@@ -19,11 +19,16 @@ from torch.nn import Module
 
 from mfbo.core.polynomials import ONE
 from mfbo.core.sketch import Columns, IndescribableError, Sketch, Term
+from mfbo.kernels.constraints import LogScale, constraint_of, value_array
+from mfbo.numerics.arrays import as_tensor, in_double
 from mfbo.numerics.linalg import scaled
 from mfbo.numerics.matern import correlation
 
 MANY_PAIRS = 2**15
 """With so many pairs of points, it pays to find those for which a term is not zero. A device would wait for that."""
+
+UNUSED = Positive()
+"""GPyTorch makes a constraint for every kernel that is given none, even if it has no lengthscale."""
 
 Values = Callable[[Module, str], Tensor]
 """From a module and the name of one of its raw parameters to that parameter's constrained value."""
@@ -61,11 +66,6 @@ class Covariance(NamedTuple):
         return self.cross(features, features)
 
 
-def constraint_of(module: Module, name: str) -> Any:
-    """The GPyTorch constraint on a raw parameter, or `None`."""
-    return getattr(module, f"{name}_constraint", None)
-
-
 def current(module: Module, name: str) -> Tensor:
     """The `Values` that modules hold now, with gradients."""
     raw, constraint = getattr(module, name), constraint_of(module, name)
@@ -74,16 +74,19 @@ def current(module: Module, name: str) -> Tensor:
 
 def frozen(module: Module, name: str) -> Tensor:
     """A float64 copy of the `Values` that modules hold now."""
-    return current(module, name).detach().to(torch.float64, copy=True)
+    return as_tensor(in_double(value_array(module, name)))
 
 
 def log_scale() -> Positive:
-    """A constraint that stores a parameter's logarithm, so that any unit is as good as another."""
-    return Positive(transform=torch.exp, inv_transform=torch.log)
+    """The constraint for a positive parameter."""
+    return LogScale()
 
 
 class BindingKernel(Kernel):
     """A kernel that is a function of given values, for GPyTorch and for mfbo's models."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options if self.has_lengthscale else {"lengthscale_constraint": UNUSED, **options})
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         """In torch's operators, so that its parts may be any kernels and autograd gives any derivative."""
@@ -115,6 +118,17 @@ def bind(kernel: Kernel, values: Values, origin: Tensor) -> Covariance:
         return _bind_all_columns(kernel, values, origin)
     inner = _bind_all_columns(kernel, values, origin[..., columns])
     return inner._replace(embed=lambda X: inner.embed(X[..., columns]))
+
+
+def lazily(make: Callable[[], Covariance]) -> Covariance:
+    """The covariance that `make` gives, once it is first used."""
+    made: list[Covariance] = []
+
+    def own() -> Covariance:
+        made.extend([] if made else [make()])
+        return made[0]
+
+    return Covariance(lambda X: own().embed(X), lambda a, b: own().cross(a, b), lambda a: own().diagonal(a))
 
 
 def stationary(origin: Tensor, lengthscale: Tensor, nu: float, blend: Tensor | None = None) -> Covariance:

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-from gpytorch.constraints import Interval
 from torch import Tensor
 
 from mfbo.core.polynomials import ONE, ZERO
 from mfbo.core.sketch import Columns, Sketch, Term
 from mfbo.kernels.binding import BindingKernel, Covariance, Values
+from mfbo.kernels.constraints import Share
 from mfbo.kernels.priors import Prior, Scales, matern_priors
 from mfbo.numerics.matern import correlation
 
@@ -45,7 +45,7 @@ class CategoricalMaternKernel(BindingKernel):
             self.register_parameter(name, torch.nn.Parameter(torch.zeros(*self.batch_shape, size)))
         if nu is None:
             self.register_parameter("raw_blend", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, 1)))
-            self.register_constraint("raw_blend", Interval(0.0, 1.0))
+            self.register_constraint("raw_blend", Share())
         self.register_buffer("placing", _placing(counts, self._pairs), persistent=False)
 
     def default_priors(self, scales: Scales) -> Iterator[Prior]:

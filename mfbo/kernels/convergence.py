@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
-from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfbo.core.readings import Step
 from mfbo.core.sketch import Columns, IndescribableError, Sketch, Term, without
 from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, current, describe, log_scale
+from mfbo.kernels.constraints import Share
 from mfbo.kernels.priors import LOG_100, Prior, Scales, kernel_priors, kriging_scales
 from mfbo.space.columns import split_fidelity
 
@@ -64,7 +64,7 @@ class ConvergenceKernel(BindingKernel):
         for name in ("raw_order", "raw_reach", "raw_brownian", "raw_bend"):
             start = math.log(self.usual_order) if name == "raw_order" else 0.0
             self.register_parameter(name, torch.nn.Parameter(torch.full((*self.batch_shape, len(best)), start)))
-            self.register_constraint(name, log_scale() if name in ("raw_order", "raw_reach") else Interval(0.0, 1.0))
+            self.register_constraint(name, log_scale() if name in ("raw_order", "raw_reach") else Share())
         if len(best) > 1:
             self.register_parameter("raw_interaction", torch.nn.Parameter(torch.zeros(self.batch_shape)))
             self.register_constraint("raw_interaction", log_scale())

@@ -35,9 +35,8 @@ class HedgedKernel(BindingKernel, ScaleKernel):
     def __init__(self, base_kernel: Kernel, box: Tensor, rough: bool, sloped: Sequence[int]) -> None:
         super().__init__(base_kernel, batch_shape=box.shape[:-2], outputscale_constraint=log_scale())
         self.is_rough, self.is_sloped = rough, bool(sloped)
-        per_side = torch.zeros_like(box[..., :1, :])
-        per_side[..., sloped] = box.diff(dim=-2)[..., sloped].reciprocal()
-        self.register_buffer("per_side", per_side)
+        is_sloped = box.new_tensor([column in sloped for column in range(box.shape[-1])], dtype=torch.bool)
+        self.register_buffer("per_side", box.diff(dim=-2).reciprocal().where(is_sloped, 0.0))
         self.register_buffer("middle", box.mean(dim=-2, keepdim=True))
         for name in ["raw_roughness"] * self.is_rough + ["raw_slopes"] * self.is_sloped:
             self.register_parameter(name, torch.nn.Parameter(torch.zeros(box.shape[:-2])))

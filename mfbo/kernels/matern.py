@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from gpytorch.constraints import Interval
 from torch import Tensor
 
 from mfbo.core.sketch import Columns, Sketch, Term
 from mfbo.kernels.binding import BindingKernel, Covariance, Values, stationary, stationary_term
+from mfbo.kernels.constraints import Share
 from mfbo.kernels.priors import Prior, Scales, matern_priors
 
 
@@ -51,7 +51,7 @@ class BlendedMaternKernel(BindingKernel):
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.register_parameter("raw_blend", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, 1)))
-        self.register_constraint("raw_blend", Interval(0.0, 1.0))
+        self.register_constraint("raw_blend", Share())
 
     def default_priors(self, scales: Scales) -> Iterator[Prior]:
         return matern_priors(self, scales)

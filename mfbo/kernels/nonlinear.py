@@ -1,6 +1,6 @@
 """The kernel of levels that are nonlinear functions of each other, linearised."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -49,13 +49,17 @@ class LinearisedKernel(BindingKernel):
         self.register_buffer("level_values", torch.tensor(levels, dtype=torch.float64), persistent=False)
         self.register_buffer("descent", descent_table(levels, unlinked), persistent=False)
 
-    def split(self, augmented: Tensor) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-        """Augmented points' inputs, their u and their rho, and how much of each `g_s` there is in their values."""
-        links = len(self.kernels) - 1
-        X, u, rho = augmented.split([augmented.shape[-1] - 2 * links, links, links], dim=-1)
-        inputs, fidelity = split_fidelity(X, self.fidelity_dim)
-        descends = self.descent[nearest_level(fidelity, self.level_values.to(X))]
-        return inputs, u, rho, level_loadings(descends, rho)
+    def splitter(self) -> Callable[[Tensor], tuple[Tensor, Tensor, Tensor, list[Tensor]]]:
+        """From augmented points to their inputs, their u and their rho, and the loading of each `g_s` there."""
+        links, dim = len(self.kernels) - 1, self.fidelity_dim
+        descent, levels = self.descent.clone(), self.level_values.clone()
+
+        def split(augmented: Tensor) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+            X, u, rho = augmented.split([augmented.shape[-1] - 2 * links, links, links], dim=-1)
+            inputs, fidelity = split_fidelity(X, dim)
+            return inputs, u, rho, level_loadings(descent[nearest_level(fidelity, levels.to(X))], rho)
+
+        return split
 
     def arguments(self, level: int, inputs: Tensor, u: Tensor) -> Tensor:
         """What one level's `g_s` is a function of."""
@@ -78,11 +82,12 @@ class LinearisedKernel(BindingKernel):
             yield from kernel_priors(part, replace(own, side=sides * (1 + 2 * is_input), lengthscale_correlation=tied))
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
-        inputs, u, *_ = self.split(origin)
+        split = self.splitter()
+        inputs, u, *_ = split(origin)
         parts = [bind(kernel, values, self.arguments(level, inputs, u)) for level, kernel in enumerate(self.kernels)]
 
         def embed(augmented: Tensor) -> Features:
-            inputs, u, _, loadings = self.split(augmented)
+            inputs, u, _, loadings = split(augmented)
             return tuple((part.embed(self.arguments(i, inputs, u)), loadings[i]) for i, part in enumerate(parts))
 
         return weighted_sum(parts, embed)

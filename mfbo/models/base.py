@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -33,6 +33,7 @@ from mfbo.models.tools.transforms import adopted, bends_inputs, queried, warp_fo
 from mfbo.numerics.derivatives import check_reverse_mode
 
 _DATA = ("train_X", "train_Y", "train_Yvar", "noise_scale", "input_transform", "outcome_transform")
+_signature_of = lru_cache(maxsize=64)(inspect.signature)
 
 
 class _Fantasies(NamedTuple):
@@ -58,7 +59,7 @@ class BeliefModel(ModelCore, FantasizeMixin):
         model = super().__new__(cls)
         if not (args or options):  # It is being copied.
             return model
-        arguments = inspect.signature(cls).bind(*args, **options).arguments
+        arguments = _signature_of(cls).bind(*args, **options).arguments
         if has_several_outputs(arguments.get("train_Y")):
             return by_output(cls, arguments)
         if (transform := arguments.get("outcome_transform")) is not None:
@@ -164,14 +165,14 @@ class BeliefModel(ModelCore, FantasizeMixin):
         """The constructor's arguments from a BoTorch dataset, as Ax asks for them."""
         if not kwargs.get("categorical_features"):
             kwargs.pop("categorical_features", None)
-        elif "categorical_features" not in inspect.signature(cls).parameters:
+        elif "categorical_features" not in _signature_of(cls).parameters:
             raise UnsupportedError(f"{cls.__name__} does not model categorical features.")
         features = kwargs.pop("fidelity_features", None) or []
-        is_step = "target" in inspect.signature(cls).parameters
+        is_step = "target" in _signature_of(cls).parameters
         if len(features) > 1 and not is_step:
             raise UnsupportedError(f"{cls.__name__} takes at most one fidelity feature; got {features}.")
         column = {"fidelity_dim": features if features[1:] else features[0]} if features else {}
-        if len(features) == 1 and "levels" in inspect.signature(cls).parameters:
+        if len(features) == 1 and "levels" in _signature_of(cls).parameters:
             kwargs |= levels_on_data_scale(training_data.X[..., features[0]], kwargs, is_step)
         return {**GPyTorchModel.construct_inputs(training_data), **column, **kwargs}
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self, cast
 
 import torch
@@ -19,19 +20,21 @@ from mfbo.core.sketch import IndescribableError, Sketch
 from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.gp.belief import Belief, SamplesLast, Updated
-from mfbo.gp.conditioning import Conditioned, LeaveOneOut, Process
+from mfbo.gp.conditioning import Conditioned, LeaveOneOut, Process, Trend
 from mfbo.gp.described import Described
 from mfbo.gp.hedges.censoring import Censoring
 from mfbo.gp.hedges.local_scale import LocallyScaled, locally_scaled
 from mfbo.gp.many.refined import MANY_SITES, Refined, has_a_bulk
 from mfbo.gp.runs import Runs, Sites, column
-from mfbo.kernels.binding import Values, bind, current, describe, frozen
+from mfbo.kernels.binding import Covariance, Values, bind, current, describe, frozen, lazily
 from mfbo.kernels.categorical import categorical_columns
+from mfbo.kernels.constraints import value_array
 from mfbo.kernels.priors import HasPriors, Scales, kernel_priors, kriging_scales
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import UnflooredNormal
 from mfbo.models.parts.assembly import Assembly
 from mfbo.models.tools.transforms import InputWarping, bends_inputs
+from mfbo.numerics.arrays import as_array
 from mfbo.numerics.derivatives import differentiable_once
 from mfbo.space.columns import is_at
 
@@ -67,8 +70,8 @@ class JointGP(BeliefModel):
         self.wide_priors = bool(shared.wide_priors)
         self.hedged = bool(shared.hedged)
         self.register_buffer("samples", None)
-        self.to(runs.X)
-        self._cache: tuple[Tensor, Runs, Belief] | None = None
+        _convert(self, runs.X)
+        self._cache: tuple[bytes, Runs, Belief] | None = None
         self.fit_state: dict[str, Any] = {}
         self.told_sites().warn_if_inconsistent(scales.output_range)
         if shared.hedged and not parts.noise.inferred:
@@ -100,8 +103,8 @@ class JointGP(BeliefModel):
         core = self.conditioned()
         trend, points = core.process.trend, core.process.augment(X.double())
         mean = trend.center(points) + (trend.basis(points) @ core.solved.beta.mT).squeeze(-1)
-        live = self.process_family()(lambda module, name: current(module, name).double())
-        matrix = (core.process if self._is_ensemble else live).covariance.gram(points)
+        live = self.covariance_family()(lambda module, name: current(module, name).double())
+        matrix = (core.process.covariance if self._is_ensemble else live).gram(points)
         matrix = matrix + torch.diag_embed(matrix.diagonal(dim1=-2, dim2=-1) * core.solved.nugget.unsqueeze(-1))
         if not self.training:
             mean, matrix = core.with_wide_trend(points, matrix, _WIDE if X.dtype == torch.float64 else 1e2)
@@ -214,18 +217,20 @@ class JointGP(BeliefModel):
 
     def process(self, values: Values) -> Process:
         """The prior process at values that need no gradient. It is computed by the core, if it can be."""
-        process, description = self.process_family()(values), self.description()
+        covariance_at, description = self.covariance_family(), self.description()
         if description is None:
-            return process
-        described = Described(Prior(description, description.vector(values)), process.covariance)
-        return process._replace(covariance=described.covariance, described=described)
+            return self.around(covariance_at(values), values)
+        vector = description.vector(value_array if values is frozen else lambda *key: as_array(values(*key)))
+        twin = partial(covariance_at, description.values_in(vector))
+        described = Described(Prior(description, vector), lazily(twin) if description.place.is_compiled else twin())
+        return self.around(described.covariance, values)._replace(described=described)
 
     def description(self) -> Description | None:
         """The covariance with its jitter as the core takes it, with the noise's parameters for its extras."""
         if self.input_warping is not None or not is_on():
             return None
         origin = self.origin()
-        sketch = Sketch(origin, Place(origin.device))
+        sketch = Sketch(origin, Place.of(origin))
         try:
             terms = describe(self.covar_module, sketch, range(origin.shape[-1]))
             if self.jitter is not None:
@@ -240,36 +245,47 @@ class JointGP(BeliefModel):
 
     def process_family(self) -> Callable[[Values], Process]:
         """The prior process in torch's operators, as a function of the hyperparameters' values."""
-        smooth, warping, jitter = self.smooth_family(), self.input_warping, self.jitter
-        if warping is None and jitter is None:
-            return smooth
+        covariance_at, (trend, augment) = self.covariance_family(), self.trend_and_augmenter()
+        return lambda values: Process(lazily(partial(covariance_at, values)), trend, self.noise_at(values), augment)
+
+    def around(self, covariance: Covariance, values: Values) -> Process:
+        trend, augment = self.trend_and_augmenter()
+        return Process(covariance, trend, self.noise_at(values), augment)
+
+    def covariance_family(self) -> Callable[[Values], Covariance]:
+        """The kernel with the inputs' warping and the jitter, as a function of the values."""
+        kernel, warping, jitter, origin = self.covar_module, self.input_warping, self.jitter, self.origin()
         bounds, side = (t.to(torch.float64, copy=True) for t in (self.scales.bounds, self.scales.side))
 
-        def whole(values: Values) -> Process:
-            process = smooth(values)
-            covariance = process.covariance
+        def covariance_at(values: Values) -> Covariance:
+            covariance = bind(kernel, values, origin)
             if warping is not None:
                 covariance = warping.applied_to(covariance, values, bounds)
-            if jitter is not None:
-                covariance = jitter.added_to(covariance, values, bounds[..., 0, :], side)
-            return process._replace(covariance=covariance)
+            return covariance if jitter is None else jitter.added_to(covariance, values, bounds[..., 0, :], side)
 
-        return whole
+        return covariance_at
 
-    def smooth_family(self) -> Callable[[Values], Process]:
-        """The prior process without the jitter and the inputs' warping, as a function of the values."""
+    def trend_and_augmenter(self) -> tuple[Trend, Callable[[Tensor], Tensor]]:
+        """Those of a `Process`, which do not depend on the hyperparameters."""
         scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
-        trend = self.trend.bind(self.told_sites().merged.X, *(t.to(torch.float64, copy=True) for t in scales))
-        origin = self.origin()
-        return lambda values: Process(bind(self.covar_module, values, origin), trend, self.noise_model.bind(values))
+        return self.trend.bind(
+            self.told_sites().merged.X, *(t.to(torch.float64, copy=True) for t in scales)
+        ), lambda X: X
+
+    def noise_at(self, values: Values) -> Callable[[Tensor], Tensor]:
+        """That of a `Process`."""
+        return self.noise_model.bind(values)
 
     def cache_belief(self, belief: Belief) -> None:
         """Use `belief` until the runs or the hyperparameters change."""
         self._cache = (self._fingerprint(), self.runs, belief)
 
-    def _fingerprint(self) -> Tensor:
+    def _fingerprint(self) -> bytes:
         # GPyTorch's setters write through `.data`, which no version counter sees, so values are compared.
-        return torch.cat([t.detach().reshape(-1).double() for t in (*self.parameters(), *self.buffers())])
+        tensors = [*self.parameters(), *self.buffers()]
+        if not self.runs.X.is_cpu:
+            return b"device" + torch.cat([t.detach().reshape(-1).double() for t in tensors]).cpu().numpy().tobytes()
+        return b"".join([t.numpy(force=True).tobytes() for t in tensors])
 
     def belief(self) -> Belief:
         belief, batch_dims = self._cached(), self.scales.output_range.dim()
@@ -277,11 +293,7 @@ class JointGP(BeliefModel):
 
     def _cached(self) -> Belief:
         cache = self._cache
-        if (
-            cache is None
-            or cache[1] is not self.runs
-            or not (self.is_unchanging or cache[0].equal(self._fingerprint()))
-        ):
+        if cache is None or cache[1] is not self.runs or not (self.is_unchanging or cache[0] == self._fingerprint()):
             self._cache = cache = None  # The old factor is freed before the new one is made.
             belief: Belief = self._factorised()
             if self.hedged and self._is_ensemble and not self.has_fantasies:
@@ -307,3 +319,13 @@ class JointGP(BeliefModel):
         if self.censoring is None or not self._is_ensemble:
             return Conditioned(process, self.sites())
         return Conditioned(process, self.censoring.propagated(process, self.told_sites(), self.scales).sites)
+
+
+def _convert(model: Module, like: Tensor) -> None:
+    """`model.to(like)`. Where only the precision of some tensors differs, that takes a fifth of the time."""
+    parameters, buffers = list(model.parameters()), [t for t in model.buffers() if t.is_floating_point()]
+    if not (like.is_cpu and all(t.is_cpu and t.grad is None for t in (*parameters, *buffers))):
+        model.to(like)
+    for tensor in (*parameters, *buffers):
+        if tensor.dtype != like.dtype:
+            tensor.data = tensor.data.to(like.dtype)

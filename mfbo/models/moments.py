@@ -3,6 +3,7 @@
 The points may be on any device, and the results are on the same one.
 """
 
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -28,13 +29,19 @@ def moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     A model with point estimates has one sample.
     """
-    belief, ensemble, parts = belief_of(model), is_ensemble(model), []
-    for block in _blocks(model, belief.batch_shape, X):
-        points = belief.moments(block)
-        parts.append(torch.stack(torch.broadcast_tensors(points.mean, points.variance, belief.noise(block))))
-    joined = torch.cat(parts, dim=-1).to(X.device)
-    mean, variance, noise = joined.movedim(-2, 1) if ensemble else joined.unsqueeze(1)
+    mean, variance, noise = _moments(model, X, with_noise=True)
     return mean, variance, noise
+
+
+def _moments(model: Model, X: Tensor, with_noise: bool) -> Sequence[Tensor]:
+    belief, parts = belief_of(model), []
+    for block in _blocks(model, belief.batch_shape, X):
+        mean, variance, _ = belief.moments(block)
+        parts.append(
+            torch.stack(torch.broadcast_tensors(mean, variance, *([belief.noise(block)] if with_noise else [])))
+        )
+    joined = (parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)).to(X.device)
+    return (joined.movedim(-2, 1) if is_ensemble(model) else joined.unsqueeze(1)).unbind()
 
 
 @torch.no_grad()
@@ -72,7 +79,8 @@ def leading_points(model: Model, X: Tensor, count: int, sign: float) -> Tensor:
 def _blocks(model: Model, batch_shape: torch.Size, X: Tensor) -> tuple[Tensor, ...]:
     """The points on the model's device, with any sample dimension, in pieces that there is memory for."""
     X = (X.unsqueeze(-3) if is_ensemble(model) and X.dim() > 2 else X).to(device_of(model), torch.float64)
-    return X.split(max(64, chunk_rows(_width(model, X) * batch_shape.numel(), X.device)), dim=-2)
+    rows = max(64, chunk_rows(_width(model, X) * batch_shape.numel(), X.device))
+    return (X,) if X.shape[-2] <= rows else X.split(rows, dim=-2)
 
 
 def _width(model: Model, X: Tensor) -> int:
@@ -83,13 +91,16 @@ def _width(model: Model, X: Tensor) -> int:
 
 def mixture_moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of an equal mixture over the first dimension."""
+    if len(mean) == 1:
+        return mean[0], variance[0]
     center = mean.mean(dim=0)
     return center, (variance + (mean - center).square()).mean(dim=0)
 
 
+@torch.no_grad()
 def predicted(model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance without noise, `batch x n`, over all of an ensemble's samples."""
-    return mixture_moments(*moments(model, X)[:2])
+    return mixture_moments(*_moments(model, X, with_noise=False))
 
 
 class Estimate(NamedTuple):
@@ -101,9 +112,10 @@ class Estimate(NamedTuple):
     upper: Tensor
 
 
+@torch.no_grad()
 def estimate(model: Model, X: Tensor) -> Estimate:
     """The response at `batch x n x d` points, without noise and over all of an ensemble's samples."""
-    means, variances, _ = moments(model, X)
+    means, variances = _moments(model, X, with_noise=False)
     mean, variance = mixture_moments(means, variances)
     lower, upper = (mixture_quantile(means, variances.sqrt(), share) for share in (0.025, 0.975))
     if not isinstance(model, BeliefModel) or model.warp_at(X).name is None:

@@ -1,6 +1,5 @@
 """Levels that are nonlinear functions of each other (Perdikaris et al. 2017), linearised."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.gp.conditioning import Process, Trend
+from mfbo.gp.conditioning import Trend
 from mfbo.gp.link import LevelEstimate
 from mfbo.kernels.autoregressive import checked_levels, parents_of
-from mfbo.kernels.binding import Values, bind, frozen
+from mfbo.kernels.binding import frozen
 from mfbo.kernels.categorical import Categories
 from mfbo.kernels.nonlinear import LinearisedKernel
 from mfbo.kernels.priors import Scales
@@ -98,33 +97,27 @@ class NonlinearGP(JointGP):
         u = [own.origin[..., -1:] * (parent is not None) for own, parent in zip(self.estimates, parents, strict=True)]
         return concatenate([middle, *u[1:], *(0 * each for each in u[1:])], dim=-1)
 
-    def smooth_family(self) -> Callable[[Values], Process]:
-        sites, augment, origin = self.told_sites().merged.X, self._augmenter(), self.origin()
+    def trend_and_augmenter(self) -> tuple[Trend, Callable[[Tensor], Tensor]]:
+        sites, augment = self.told_sites().merged.X, self._augmenter()
         at_sites = augment(sites)
-        trend = self._trend(origin)
-        return lambda values: Process(
-            bind(self.covar_module, values, origin),
-            trend,
-            self.noise_model.bind(values),
-            lambda X: at_sites if X is sites else augment(X),
-        )
+        return self._trend(sites), lambda X: at_sites if X is sites else augment(X)
 
-    def _trend(self, origin: Tensor) -> Trend:
+    def _trend(self, sites: Tensor) -> Trend:
         """Each g has a constant and a slope in u, and the linearisation takes `rho u` off."""
-        kernel = copy.deepcopy(self.covar_module)
-        linked = origin.new_tensor([parent is not None for parent in kernel.parents[1:]])
+        split = self.covar_module.splitter()
+        linked = sites.new_tensor([parent is not None for parent in self.covar_module.parents[1:]])
         scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
         box, center, output_range = (t.to(torch.float64, copy=True) for t in scales)
-        constants = self.trend.bind(self.told_sites().merged.X, box, center, output_range).precision
+        constants = self.trend.bind(sites, box, center, output_range).precision
         center = center[..., None, None]
 
         def basis(augmented: Tensor) -> Tensor:
-            _, u, _, loadings = kernel.split(augmented)
+            _, u, _, loadings = split(augmented)
             weights = concatenate(loadings, dim=-1)
             return concatenate([weights, weights[..., 1:] * linked * (u - center)], dim=-1)
 
         def offset(augmented: Tensor) -> Tensor:
-            _, u, rho, loadings = kernel.split(augmented)
+            _, u, rho, loadings = split(augmented)
             return center[..., 0] + (concatenate(loadings[1:], dim=-1) * linked * (1 - rho) * (u - center)).sum(dim=-1)
 
         # A level's rho may vanish at all runs, and a level may have none, so no constant's prior is quite flat.
@@ -155,7 +148,7 @@ class NonlinearGP(JointGP):
         return augment
 
     def _u_at_the_runs(self) -> Tensor:
-        return self.covar_module.split(self._augmenter()(self.told_sites().merged.X))[1]
+        return self.covar_module.splitter()(self._augmenter()(self.told_sites().merged.X))[1]
 
     def _at_level(self) -> Tensor:
         """Whether each site is at each level, `batch x n x levels`."""

@@ -33,8 +33,22 @@ def as_tensor(array: Array) -> Tensor:
     return array.detach() if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))
 
 
+def in_double(array: Array) -> Array:
+    """A copy in float64."""
+    return array.to(torch.float64, copy=True) if isinstance(array, Tensor) else np.array(array, np.float64)
+
+
 def transposed(array: Array) -> Array:
     return array.swapaxes(-1, -2)
+
+
+def moved(array: Array, source: int, destination: int) -> Array:
+    """`moveaxis`, of which NumPy's takes ten times as long."""
+    if isinstance(array, Tensor):
+        return array.movedim(source, destination)
+    axes = list(range(array.ndim))
+    axes.insert(destination % array.ndim, axes.pop(source))
+    return array.transpose(axes)
 
 
 def at_least(array: Array, floor: float) -> Array:

@@ -14,6 +14,12 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from torch import Tensor
 
+from mfbo.numerics.arrays import (
+    Array,
+    as_array,
+    at_least,
+    module_of,
+)
 from mfbo.numerics.memory import block_count
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.ordered import running_sum
@@ -99,6 +105,37 @@ class GainSum:
             return (log_gain(self._a, self._start, rise / self._unit) + self._log_weights).logsumexp(dim=-1)
         total: Tensor = _PolynomialSum.apply(rise, self if rise.dtype == torch.float64 else self._single).double()
         return total.clamp_min(TINY).log() + self._shift.squeeze(-1)
+
+    def with_slopes(self, rise: Array) -> tuple[Array, Array] | None:
+        """A call's value and its derivatives, for a few rises. `None` where quadrature is needed."""
+        if not self._coefficients:
+            return None
+        xp, (to_share, largest_share, largest_z, room, offset, squares, coefficients) = module_of(rise), self._arrays
+        share = xp.minimum(rise * to_share, largest_share)
+        root = (1 - share) ** 0.5
+        x, total = share / (largest_z * (1 + root)), 0 * share
+        for coefficient in coefficients:
+            total += coefficient
+            total *= x
+        total, one_plus_r = at_least(total.sum(-1), TINY), 2 - room * root * root
+        slopes = xp.exp(offset - squares / one_plus_r) * (room / one_plus_r) ** 0.5 * to_share / root
+        return xp.log(total) + as_array(self._shift)[..., 0], slopes * ((total > TINY) / (2 * math.pi * total))[
+            ..., None
+        ]
+
+    @functools.cached_property
+    def _arrays(self) -> list[Array]:
+        offset, coefficients = self._log_weights - self._shift, torch.stack(self._coefficients[::-1])
+        tensors = (
+            self.to_share,
+            self.largest_share,
+            self._largest_z,
+            self.room,
+            offset,
+            self._a.square(),
+            coefficients,
+        )
+        return list(map(as_array, tensors))
 
     @functools.cached_property
     def _single(self) -> "GainSum":

@@ -28,24 +28,24 @@ def polish(function: Callable[[Tensor], Tensor], start: Tensor, domain: Domain, 
     if not free:
         return start
     region = domain.region
-    low, side = domain.bounds[0, free], domain.side[free]
+    origin, low, side = (t.numpy(force=True) for t in (start, domain.bounds[0, free], domain.side[free]))
     steps = _STEP * np.concatenate([np.zeros((1, len(free))), np.eye(len(free)), -np.eye(len(free))])
     known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def points(unit: np.ndarray) -> Tensor:
-        X = start.repeat(len(unit), 1)
-        X[:, free] = low + side * start.new_tensor(unit)
-        return X
+        X = np.tile(origin, (len(unit), 1))
+        X[:, free] = low + side * unit
+        return torch.from_numpy(X).to(start.device)
 
     def at(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if unit.tobytes() not in known:
             X = points(unit + steps)
             values = function(X) if region is None else torch.cat([function(X), region.slacks(X)], dim=-1)
-            value, above, below = np.split(values.cpu().numpy(), [1, 1 + len(free)])
-            known[unit.tobytes()] = (value[0], (above - below).T / (2 * _STEP))
+            table = values.numpy(force=True)
+            known[unit.tobytes()] = (table[0], (table[1 : 1 + len(free)] - table[1 + len(free) :]).T / (2 * _STEP))
         return known[unit.tobytes()]
 
-    first = ((start[free] - low) / side).cpu().numpy()
+    first = (origin[free] - low) / side
     limits = {"type": "ineq", "fun": lambda u: at(u)[0][1:] - _INSIDE, "jac": lambda u: at(u)[1][1:]}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")

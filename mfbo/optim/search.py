@@ -9,6 +9,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from mfbo.acquisition.climbing import Slopes, slopes_of
 from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.rate import Cost, run_costs
 from mfbo.numerics.linalg import concatenate
@@ -161,7 +162,7 @@ class Search:
                 _rows(pool, self._promising(pool, values, effort.restarts)), conditions
             )
             if is_continuous:
-                climbed = climb(self._value, starts, domain, effort.iterations, effort.tolerance)
+                climbed = climb(self._value, starts, domain, effort.iterations, effort.tolerance, self._by_hand)
                 refined = self._along_the_edge(climbed, self._pulled_back(starts, climbed, conditions), conditions)
             pool = torch.cat([refined, pool])
             values = torch.cat([self._scores(refined, conditions), values])
@@ -171,6 +172,9 @@ class Search:
     def _value(self, X: Tensor) -> Tensor:
         # mfbo's own acquisitions are optimised in logarithms, whatever they return.
         return getattr(self._acquisition, "log_value", self._acquisition)(X.to(self._dtype)).double()
+
+    def _by_hand(self, X: Tensor) -> Slopes | None:
+        return slopes_of(self._acquisition, X) if self._dtype == torch.float64 else None
 
     def _each_value(self, X: Tensor) -> Tensor:
         return torch.cat([self._value(part.unsqueeze(-2)) for part in X.split(4096)])

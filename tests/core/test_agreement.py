@@ -10,7 +10,7 @@ from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKerne
 from gpytorch.priors import GammaPrior
 
 import mfbo
-from mfbo.core import compiled, place
+from mfbo.core import compiled, fused, place
 from mfbo.core.place import through_torch
 from mfbo.core.portable import Portable
 from mfbo.fitting.log_posterior import LogPosterior
@@ -88,12 +88,14 @@ def model_of(name, noise=0.0, batch=(), gap=None):
     return MODELS[name][0](X, Y, None if noise is None else torch.full_like(Y, noise))
 
 
-@pytest.fixture(params=["compiled", "portable"])
+@pytest.fixture(params=["fused", "compiled", "portable"])
 def routines(request, monkeypatch):
     if request.param == "portable":
         monkeypatch.setattr(place, "cpu_routines", Portable)
     elif not isinstance(compiled.cpu_routines(), compiled.Compiled):
         pytest.skip("There is no C compiler.")
+    elif request.param == "compiled":
+        monkeypatch.setattr(fused, "LAPACK_FROM", 0)
 
 
 def agree(found, expected, tolerance=1e-6):

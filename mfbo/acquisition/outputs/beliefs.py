@@ -1,7 +1,7 @@
 """The beliefs about several outputs, read together."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -10,9 +10,17 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from mfbo.acquisition.base import Noise
-from mfbo.gp.belief import Belief, Updated
+from mfbo.acquisition.climbing import with_targets
+from mfbo.gp.belief import Belief, Moments, Updated
+from mfbo.gp.together import Together
 from mfbo.models.adapter import belief_of, warp_of
-from mfbo.models.outputs.stacking import alike, stacked
+from mfbo.models.outputs.stacking import alike
+from mfbo.numerics.arrays import (
+    Array,
+    as_array,
+    module_of,
+    moved,
+)
 from mfbo.numerics.normal import TINY
 
 
@@ -39,27 +47,33 @@ def checked_noises(future_noise: Sequence[Noise], model: Model) -> Sequence[Nois
 class Beliefs:
     """Those of some single-output models. Points are `... x n x d`, with an ensemble's sample dimension.
 
-    Point estimates that can be stacked are read as one batch.
+    Point estimates that have one form and the same points are read together.
     """
 
     def __init__(self, models: Sequence[Model]) -> None:
         self.warps = [warp_of(model) for model in models]
-        self._groups = [[i] for i in range(len(models))] if any(map(is_ensemble, models)) else alike(models)
-        members = ([models[i] for i in group] for group in self._groups)
-        self._beliefs = [belief_of(group[0] if len(group) == 1 else stacked(group)) for group in members]
+        self._members = [belief_of(model) for model in models]
+        self._groups: list[tuple[list[int], Belief | Together]] = []
+        for group in [[i] for i in range(len(models))] if any(map(is_ensemble, models)) else alike(models):
+            together = Together.of([self._members[i] for i in group]) if len(group) > 1 else None
+            self._groups += [(group, together)] if together else [([i], self._members[i]) for i in group]
 
     def given(self, X: Tensor) -> Self:
         """Once runs at these points are under way."""
         other = copy.copy(self)
-        other._beliefs = [Updated(belief, points) for belief, points in self._each(X)]
+        other._members = [Updated(belief, X) for belief in self._members]
+        other._groups = [([i], belief) for i, belief in enumerate(other._members)]
         return other
+
+    def moments(self, X: Tensor) -> Moments:
+        """Each is `... x n x m`."""
+        fields = zip(*(belief.moments(X) for _, belief in self._groups), strict=True)
+        return Moments(*(self._by_output(parts).mT for parts in fields))
 
     def forecast(self, X: Tensor) -> Forecast:
         """`... x n x m`. At an exact run the variance is the nugget's, which is no uncertainty."""
-        points = [belief.moments(own) for belief, own in self._each(X)]
-        variance = self._joined([p.variance - p.nugget for p in points])
-        floor = self._joined([p.nugget for p in points]) / 100 + TINY
-        return Forecast(self._joined([p.mean for p in points]), variance.maximum(floor).sqrt())
+        mean, variance, nugget = self.moments(X)
+        return Forecast(mean, (variance - nugget).maximum(nugget / 100 + TINY).sqrt())
 
     def pairs(self, run: Tensor, target: Tensor, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """For `N x ... x 1 x d` runs and targets: each output's `Pair`, `N x ... x m x 5`, and the run's noise there.
@@ -67,29 +81,44 @@ class Beliefs:
         Args:
             noise: The runs' variances in the outputs' units, `N x ... x 1 x m`. The default is the models' own.
         """
-        numbers = self._by_output([belief.pairs(both) for belief, both in self._each(torch.cat([run, target], -2))])
+        both = torch.cat([run, target], dim=-2)
+        numbers = self._by_output([belief.pairs(both) for _, belief in self._groups])
         if noise is None:
-            return numbers, self._by_output([belief.noise(own) for belief, own in self._each(run)])
+            return numbers, self.noise(run)
         means = numbers[..., 0].unbind(-1)
         slopes = torch.stack([warp.slope(warp.inverse(own)) for warp, own in zip(self.warps, means, strict=True)], -1)
         return numbers, noise.mT * slopes.square().unsqueeze(-1)
 
+    def noise(self, run: Tensor) -> Tensor:
+        """The models' own at `... x 1 x d` runs, `... x m x 1`."""
+        return self._by_output([belief.noise(run) for _, belief in self._groups])
+
+    def with_targets(self, run: Tensor, target: Tensor) -> tuple[Array, Callable[[Array], Array]] | None:
+        """`climbing.with_targets` for the `N x batch x m x 5` numbers of `pairs`, if the core serves all outputs."""
+        runs, xp, found = as_array(run)[:, None], module_of(as_array(run)), []
+        for group, belief in self._groups:
+            if (core := belief.plain_core(run)) is None:
+                return None
+            found.append((group, *with_targets(core, runs, as_array(target))))
+        numbers = xp.concatenate([own for _, own, _ in found], 1)[:, self._order]
+
+        def back(by_numbers: Array) -> Array:
+            by_output = moved(by_numbers, -2, 1)
+            return sum((pull(by_output[:, group]).sum(1) for group, _, pull in found), 0 * runs[:, 0])
+
+        return moved(numbers, 1, -2), back
+
+    @property
+    def _order(self) -> list[int]:
+        """Where each output is among the groups' members."""
+        members = [i for group, _ in self._groups for i in group]
+        return sorted(range(len(members)), key=members.__getitem__)
+
     def _by_output(self, parts: Sequence[Tensor]) -> Tensor:
-        """From each group's `... x k` or `... x outputs x k` values to `... x m x k`, where m may be broadcast."""
+        """From each group's `... x k` or `... x outputs x k` values to `... x m x k`."""
         if len(parts) == 1:
             return parts[0] if len(self.warps) > 1 else parts[0].unsqueeze(-2)
-        pairs = zip(self._groups, parts, strict=True)
-        return self._joined(
-            [own if len(group) == 1 else own.expand(*own.shape[:-2], len(group), -1) for group, own in pairs]
-        ).mT
-
-    def _each(self, X: Tensor) -> list[tuple[Belief, Tensor]]:
-        pairs = zip(self._beliefs, self._groups, strict=True)
-        return [(belief, X if len(group) == 1 else X.unsqueeze(-3)) for belief, group in pairs]
-
-    def _joined(self, parts: Sequence[Tensor]) -> Tensor:
-        """From each group's `... x n` or `... x outputs x n` values to `... x n x m`."""
-        columns: dict[int, Tensor] = {}
-        for group, part in zip(self._groups, parts, strict=True):
-            columns.update(zip(group, [part] if len(group) == 1 else part.unbind(-2), strict=True))
-        return torch.stack(torch.broadcast_tensors(*(columns[i] for i in sorted(columns))), dim=-1)
+        rows: dict[int, Tensor] = {}
+        for (group, _), part in zip(self._groups, parts, strict=True):
+            rows.update(zip(group, [part] if len(group) == 1 else part.unbind(-2), strict=True))
+        return torch.stack(torch.broadcast_tensors(*(rows[i] for i in sorted(rows))), dim=-2)

@@ -13,13 +13,18 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from mfbo.acquisition.base import Noise, in_chunks
+from mfbo.acquisition.climbing import Slopes, through
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.acquisition.outputs.beliefs import Beliefs, Forecast, checked_noises, output_models
 from mfbo.acquisition.outputs.limits import FAR, Constraints, Limits
 from mfbo.acquisition.outputs.one_objective import log_constrained_improvement
-from mfbo.core.bridge import pointwise
+from mfbo.core.bridge import Sloped, pointwise
 from mfbo.core.place import is_on
 from mfbo.models.adapter import device_of, resolved_targets, training_points
+from mfbo.numerics.arrays import (
+    Array,
+    as_array,
+)
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.normal import log_positive_part
 
@@ -104,6 +109,14 @@ class _FeasibleImprovement(LogAcquisition):
             raise ValueError(f"X must be q x {len(self._target)}, with the columns of train_X; got {tuple(X.shape)}.")
         width = 2 * X.shape[-2] * (self._runs + self._lower.numel())
         return in_chunks(self._summed, X, self._batch_shape, self._target.device, width)
+
+    def slopes(self, X: Tensor) -> Slopes | None:
+        """As `slopes_of`. Internal."""
+        is_plain = not (self._ensemble or self._noises) and X.shape[1:-2] == self._batch_shape
+        return self._slopes(X) if is_plain else None
+
+    def _slopes(self, X: Tensor) -> Slopes | None:
+        return None
 
     def _summed(self, X: Tensor) -> Tensor:
         X = X.unsqueeze(-3) if self._ensemble else X
@@ -220,9 +233,19 @@ class ConstrainedImprovement(_FeasibleImprovement):
         """One objective's formula is short enough to differentiate by hand."""
         if not is_on():
             return super()._of_pairs(numbers, noise, lower)
+        return pointwise(functools.partial(self._formula, lower), numbers, noise).flatten(-3)
+
+    def _slopes(self, X: Tensor) -> Slopes | None:
+        if (found := self._beliefs.with_targets(X, self._target)) is None:
+            return None
+        (numbers, back), noise = found, self._beliefs.noise(X)
+        values, partials = self._formula(self._lower_for(X), numbers, as_array(noise))
+        by_numbers, by_noise = partials()
+        return Slopes(values[..., 0, 0], back(by_numbers) + through(noise, X, by_noise))
+
+    def _formula(self, lower: Tensor, numbers: Array, noise: Array) -> Sloped:
         limits = self._limits if self._limits.outputs else None
-        formula = functools.partial(log_constrained_improvement, self._sign, limits, lower, self._inflation)
-        return pointwise(formula, numbers, noise).flatten(-3)
+        return log_constrained_improvement(self._sign, limits, lower, self._inflation, numbers, noise)
 
     def _log_volume(self, forecast: Forecast, lower: Tensor) -> tuple[Tensor, Tensor]:
         return super()._log_volume(forecast._replace(std=forecast.std * self._inflation), lower)

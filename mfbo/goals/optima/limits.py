@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from botorch.models.model import Model
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from mfbo.acquisition.outputs.beliefs import Forecast
+from mfbo.acquisition.outputs.beliefs import Beliefs, Forecast
 from mfbo.acquisition.outputs.limits import Limits
 from mfbo.display import beside
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Scope, Trusted, among
 from mfbo.goals.ties import untied_limit
-from mfbo.models.adapter import warp_of
+from mfbo.models.adapter import device_of, warp_of
 from mfbo.models.moments import estimate, moments, output_range_of, predicted
 from mfbo.models.outputs.multi_output import joined
 from mfbo.numerics.linalg import concatenate, take_rows
@@ -31,6 +33,7 @@ SAFETY = 2.5
 _ACTIVE = 5e-3  # Of an output's range. A limit is active if the answer is this near it, beyond its safety margin.
 _MARGIN = 4.0  # Standard deviations.
 _LEADERS = 4
+_FEW_POINTS = 256  # More are read in blocks.
 
 
 class Tradeoff:
@@ -49,6 +52,7 @@ class Tradeoff:
         self.constraints = {i: untied_limit(self.members[i], scope, name) for i, name in limited.items()}
         self.limits = Limits(self.constraints, list(map(warp_of, self.members)), self.signs)
         self.ranges = torch.stack(list(map(output_range_of, self.members)), dim=-1).cpu()
+        self._limited_ranges = self.ranges[..., None, self.limits.outputs]
 
     @property
     def model(self) -> Model:
@@ -57,19 +61,29 @@ class Tradeoff:
     def forecast(self, inputs: Tensor) -> Forecast:
         """The outputs at the target fidelity, with each ensemble taken as one Gaussian."""
         X = self.scope.space.at_target(inputs)
-        columns = zip(*(predicted(member, X) for member in self.members), strict=True)
-        mean, variance = (torch.stack(parts, dim=-1) for parts in columns)
+        if X.shape[-2] <= _FEW_POINTS and self._beliefs is not None:
+            with torch.no_grad():
+                mean, variance, _ = self._beliefs.moments(X)
+        else:
+            columns = zip(*(predicted(member, X) for member in self.members), strict=True)
+            mean, variance = (torch.stack(parts, dim=-1) for parts in columns)
         return Forecast(mean, variance.clamp_min(TINY).sqrt())
+
+    @cached_property
+    def _beliefs(self) -> Beliefs | None:
+        """The quickest way to read point estimates on the CPU. A local search asks about a few points very often."""
+        is_plain = not any(is_ensemble(member) or device_of(member).type != "cpu" for member in self.members)
+        return Beliefs(self.members) if is_plain else None
 
     def slacks(self, forecast: Forecast, deviations: float) -> Tensor:
         """How far each point is inside each limit, less so many deviations, as a share of the output's range."""
-        return self.limits.slacks(forecast, deviations) / self.ranges[..., None, self.limits.outputs]
+        return self.limits.slacks(forecast, deviations) / self._limited_ranges
 
     def height_and_slacks(self, inputs: Tensor, factor: float, safety: float) -> Tensor:
         """The objective less `factor` deviations and each slack less `safety`, as shares of the outputs' ranges."""
         forecast = self.forecast(inputs)
         height = (self.signs * forecast.mean[..., :1] - factor * forecast.std[..., :1]) / self.ranges[..., None, :1]
-        return torch.cat([height, self.slacks(forecast, safety)], dim=-1)
+        return torch.cat([height, self.slacks(forecast, safety)], dim=-1) if self.constraints else height
 
     def shortfall(self, forecast: Forecast) -> Tensor:
         """By how much each point misses its limits and their safety margins, in all."""

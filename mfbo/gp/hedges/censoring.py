@@ -58,14 +58,15 @@ class Censoring(torch.nn.Module):
     def found_in(cls, runs: Runs, targets: dict[int, float]) -> "Censoring | None":
         """That of all the exact runs if they show any, or else of those at the target."""
         X, y, known, share = (t.detach().cpu().double() for t in runs)
-        is_exact, at_target = known + share == 0, is_at(X, targets)
-        if not is_exact.any():
+        is_exact = (known + share == 0).numpy()
+        ordered = np.sort(np.where(is_exact, y.numpy(), np.nan), axis=-1)
+        has_ties = (ordered[..., _FEWEST_TIES - 1 :] == ordered[..., : 1 - _FEWEST_TIES]).any(axis=-1)
+        if not has_ties.any():
             return None
-        rows = []
+        rows, points, at_target = [], torch.cat([X, y.unsqueeze(-1)], dim=-1).numpy(), is_at(X, targets).numpy()
         for index in np.ndindex(y.shape[:-1]):
-            table = torch.cat([X[index], y[index].unsqueeze(-1)], dim=-1)
             everywhere, there = (
-                _ends(np.unique(table[own].numpy(), axis=0)[:, -1])
+                _ends(np.unique(points[index][own], axis=0)[:, -1]) if has_ties[index] else None
                 for own in (is_exact[index], (is_exact & at_target)[index])
             )
             rows.append([*(everywhere or there or [-math.inf, math.inf] * 2), everywhere is not None])

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from mfbo.gp.conditioning import Process
 from mfbo.kernels.binding import Values
 from mfbo.kernels.categorical import Categories
 from mfbo.kernels.convergence import ConvergenceKernel
@@ -63,14 +62,9 @@ class CombinedGP(JointGP):
         super().check_points(X, what)
         check_levels(X[..., -1], range(self._count), what)
 
-    def smooth_family(self) -> Callable[[Values], Process]:
-        plain, shares, known = super().smooth_family(), self._noise_shares, self._noise_variance
+    def noise_at(self, values: Values) -> Callable[[Tensor], Tensor]:
+        plain, shares, known = super().noise_at(values), self._noise_shares, self._noise_variance
         if shares is None:
             return plain
         table = self.runs.X.new_tensor(shares).double()
-
-        def with_shares(values: Values) -> Process:
-            process = plain(values)
-            return process._replace(noise=lambda X: table[X[..., -1].round().long()] * (known or process.noise(X)))
-
-        return with_shares
+        return lambda X: table[X[..., -1].round().long()] * (known or plain(X))

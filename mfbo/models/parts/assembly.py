@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.fitting.priors import default_kernel
+from mfbo.fitting.priors import default_correlation, default_kernel
 from mfbo.gp.jitter import Jitter, rounding_of
 from mfbo.gp.noise import LevelNoise
 from mfbo.gp.runs import Runs, checked_runs
@@ -110,8 +110,10 @@ class Assembly:
     def new_kernel(self, further_inputs: int = 0) -> Kernel:
         """A default kernel over the inputs without the fidelity, and so many more."""
         shared, d = self.shared, self.scales.box.shape[-1]
-        kernel = default_kernel(d + further_inputs, self.runs.X.shape[:-2], shared.nu, self.categories, shared.anova)
+        arguments = (d + further_inputs, self.runs.X.shape[:-2], shared.nu, self.categories, shared.anova)
         rough = shared.hedged and shared.nu is None
         sloped = [column for column in range(d) if column not in self.categories and shared.trend == "learned"]
+        if not (rough or sloped):
+            return default_kernel(*arguments)
         box = torch.nn.functional.pad(self.scales.box, (0, further_inputs))
-        return HedgedKernel(kernel.base_kernel, box, rough, sloped) if rough or sloped else kernel
+        return HedgedKernel(default_correlation(*arguments), box, rough, sloped)
