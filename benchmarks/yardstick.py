@@ -2,13 +2,16 @@
 
 python -m benchmarks.yardstick --against FOLDER
 
-FOLDER holds the other checkout's `mfbo`, as from `git archive REVISION mfbo | tar -x -C FOLDER`. Each study runs in a
-process of its own, on one thread, after a short study that loads every library. The times are the processor's.
+FOLDER holds the other checkout's `mfbo`, as from `git archive REVISION mfbo | tar -x -C FOLDER`. Each checkout has a
+process of its own, with one thread. A shared machine's speed can change by half within a minute. So the two take turns
+in short slices, and the quicker repeats the study until the slower has finished. The times are the processor's.
 """
 
 import argparse
+import atexit
 import json
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -63,6 +66,7 @@ STUDIES = {
     "emulator, three levels": (3, THREE, mfbo.Emulate(), 14, 0),
     "emulator, mesh": (3, MESH, mfbo.Emulate(), 12, 0),
 }
+SLICE = 0.25  # Seconds.
 LOCKSTEP = "32 optima in lockstep"
 
 
@@ -95,47 +99,84 @@ def lockstep(repetitions=32, budget=16, device="cpu"):
 
 
 def measured(name):
-    """One study's runs, its seconds, and each phase's share of them."""
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
-    study(2, TWO, mfbo.Minimize(), 5, 0)
+    """One study's runs, its seconds, and the samples in each phase."""
     samples = Counter()
 
     def sample(_, frame):
-        files = []
+        files = set()
         while frame:
-            files.append(frame.f_code.co_filename)
+            files.add(frame.f_code.co_filename)
             frame = frame.f_back
         found = (phase for phase, ends in PHASES.items() if any(file.endswith(ends) for file in files))
         samples[next(found, "other")] += 1
 
     signal.signal(signal.SIGPROF, sample)
-    signal.setitimer(signal.ITIMER_PROF, 0.01, 0.01)
+    signal.setitimer(signal.ITIMER_PROF, 0.02, 0.02)
     start = time.process_time()
     runs = lockstep() if name == LOCKSTEP else study(*STUDIES[name])
     seconds = time.process_time() - start
     signal.setitimer(signal.ITIMER_PROF, 0)
-    return {"runs": runs, "seconds": seconds, "shares": {key: n / samples.total() for key, n in samples.items()}}
+    return {"runs": runs, "seconds": seconds, "samples": samples}
 
 
-def in_a_process(name, checkout):
-    root = Path(__file__).parents[1]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(checkout), str(root)]), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-P", "-m", "benchmarks.yardstick", "--one", name]
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+def serve():
+    """Measure each study that is named on the input, after a short one that loads every library."""
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    study(2, TWO, mfbo.Minimize(), 5, 0)
+    print("{}", flush=True)
+    for line in sys.stdin:
+        print(json.dumps(measured(line.strip())), flush=True)
+
+
+class Checkout:
+    """A process that measures one checkout's studies, and runs only while it is given a turn."""
+
+    def __init__(self, folder):
+        paths = os.pathsep.join([str(folder), str(Path(__file__).parents[1])])
+        command = [sys.executable, "-P", __file__, "--serve"]
+        environment = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"}
+        self.process = subprocess.Popen(
+            command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
+        self.process.stdout.readline()
+        self._is_busy = False
+
+    def turn(self, name):
+        """A slice of the study, which starts if it is not under way. Returns a list of any result."""
+        if not self._is_busy:
+            print(name, file=self.process.stdin, flush=True)
+        self.process.send_signal(signal.SIGCONT)
+        self._is_busy = not select.select([self.process.stdout], [], [], SLICE)[0]
+        results = [] if self._is_busy else [json.loads(self.process.stdout.readline())]
+        self.process.send_signal(signal.SIGSTOP)
+        return results
+
+
+def in_turns(name, own, other):
+    """This checkout's results, for as long as the other takes over one, and that one."""
+    results, beside, has_finished = [], [], False
+    while not (has_finished and (beside or other is None)):
+        beside = beside or ([] if other is None else other.turn(name))
+        results += (new := own.turn(name))
+        has_finished = bool(new)
+    return results, beside
 
 
 def main(args):
-    ratios = []
+    ratios, checkouts = [], [Checkout(Path(__file__).parents[1]), args.against and Checkout(args.against.resolve())]
+    for checkout in filter(None, checkouts):
+        atexit.register(checkout.process.kill)
 
     def rows():
         for name in (name for name in (*STUDIES, LOCKSTEP) if any(word in name for word in args.only)):
-            other = args.against and in_a_process(name, args.against.resolve())
-            own = in_a_process(name, Path(__file__).parents[1])
-            shares = [f"{own['shares'].get(phase, 0):.0%}" for phase in (*PHASES, "other")]
-            beside = [other["runs"], other["seconds"], own["seconds"] / other["seconds"]] if other else [""] * 3
-            ratios.extend(beside[-1:] if other and name != LOCKSTEP else [])
-            yield [name, own["runs"], own["seconds"], *beside, *shares]
+            results, others = in_turns(name, *checkouts)
+            seconds = np.mean([result["seconds"] for result in results])
+            samples = sum((Counter(result["samples"]) for result in results), Counter())
+            shares = [f"{samples[phase] / samples.total():.0%}" for phase in (*PHASES, "other")]
+            beside = [others[0]["runs"], others[0]["seconds"], seconds / others[0]["seconds"]] if others else [""] * 3
+            ratios.extend(beside[-1:] if others and name != LOCKSTEP else [])
+            yield [name, results[0]["runs"], seconds, *beside, *shares]
 
     table(["study", "runs", "seconds", "other's runs", "other's seconds", "ratio", *PHASES, "other"], rows())
     if ratios:
@@ -146,6 +187,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--against", type=Path, help="a folder that holds another checkout's mfbo")
     parser.add_argument("--only", nargs="+", default=[""], help="the studies that have any of these words")
-    parser.add_argument("--one", help=argparse.SUPPRESS)
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
-    print(json.dumps(measured(args.one))) if args.one else main(args)
+    serve() if args.serve else main(args)

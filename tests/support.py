@@ -9,6 +9,7 @@ from gpytorch.kernels import RBFKernel
 
 import mfbo
 from mfbo.models import AdditiveFidelityGP, AutoregressiveGP, FractionGP, KrigingGP, MultiLevelGP, NonlinearGP
+from mfbo.numerics import devices
 
 # tests/test_device.py sets this, in a process of its own.
 SIMULATED = "MFBO_SIMULATED_DEVICE" in os.environ
@@ -18,6 +19,9 @@ if SIMULATED:
 
     _for_the_whole_process = simulated_device()
     DEVICE = _for_the_whole_process.__enter__()
+SMALL_WORK = devices.SMALL_WORK
+if DEVICE.type != "cpu":
+    devices.SMALL_WORK = 0  # The tests' models are small, and would otherwise be fitted and searched on the CPU.
 off_the_cpu = pytest.mark.skipif(DEVICE.type == "cpu", reason="tests/test_device.py runs it on a simulated device.")
 
 

@@ -11,7 +11,7 @@ import pytest
 
 import mfbo
 from mfbo.cli.main import main
-from tests.support import DEVICE
+from tests.support import DEVICE, SMALL_WORK
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,6 +29,7 @@ WITH_CODE = [page for page in PAGES if blocks(page, "python")]
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     """As on a machine with a GPU, a simulated device is a study's default, and the page's tensors are on the CPU."""
     monkeypatch.setattr("mfbo.numerics.devices._default_device", lambda: DEVICE)
+    monkeypatch.setattr("mfbo.numerics.devices.SMALL_WORK", SMALL_WORK)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):

@@ -1,7 +1,9 @@
 """Fitting a model's hyperparameters."""
 
+import contextlib
 import itertools
 import warnings
+from collections.abc import Iterator
 from typing import TypeVar
 
 import torch
@@ -16,6 +18,7 @@ from mfbo.fitting.replicates import Replicates
 from mfbo.fitting.stages import MANY_POINTS, balanced_size, some_sites, stage_sizes
 from mfbo.gp.many.refined import CORE, MANY_SITES
 from mfbo.inference.bfgs import CURVATURE, maximize
+from mfbo.numerics.devices import suits_the_cpu
 from mfbo.numerics.random import Seed, as_integer, derive, sobol
 
 Model = TypeVar("Model", bound=Fittable | SeveralOutputs)
@@ -77,22 +80,38 @@ def fit(
     root = 0 if seed is None else as_integer(seed)
     if model.has_fantasies:
         raise FitError("A model of fantasies cannot be fitted: its batch entries share their hyperparameters.")
-    for index, part in enumerate(model.parts_to_fit()):
-        if warm_start is not None:
-            copy_values(warm_start.parts_to_fit()[index], part)
-        model.prepare_fit()
-        if not (method == "smc" and sampling.has_particles(part, samples)):
-            point_method = "mle" if method == "mle" else "map"
-            find_mode(part, point_method, derive(root, index), count, positive(tolerance, "tolerance"), most_points)
-            while model.refine(index):
-                find_mode(part, point_method, root, 1, tolerance, most_points)
-        if method in ("smc", "nuts") and sampling.can_be_sampled(part):
-            sampling.sample(part, method, samples, derive(root, index, 1))
-            if plug_in:
-                find_mode(part, "map", root, 1)
-        model.fit_diagnostics = part.fit_diagnostics
+    with _where_it_is_quickest(model):
+        for index, part in enumerate(model.parts_to_fit()):
+            if warm_start is not None:
+                copy_values(warm_start.parts_to_fit()[index], part)
+            model.prepare_fit()
+            if not (method == "smc" and sampling.has_particles(part, samples)):
+                point_method = "mle" if method == "mle" else "map"
+                find_mode(part, point_method, derive(root, index), count, positive(tolerance, "tolerance"), most_points)
+                while model.refine(index):
+                    find_mode(part, point_method, root, 1, tolerance, most_points)
+            if method in ("smc", "nuts") and sampling.can_be_sampled(part):
+                sampling.sample(part, method, samples, derive(root, index, 1))
+                if plug_in:
+                    find_mode(part, "map", root, 1)
+            model.fit_diagnostics = part.fit_diagnostics
     model.eval()
     return model
+
+
+@contextlib.contextmanager
+def _where_it_is_quickest(model: Fittable) -> Iterator[None]:
+    """A small model is on the CPU within the block, unless it has a kernel that may not be moved."""
+    parts = model.parts_to_fit()
+    device, is_small = parts[0].runs.X.device, all(suits_the_cpu(part.runs.X) for part in parts)
+    if device.type == "cpu" or not is_small or any(part.description() is None for part in parts):
+        yield
+        return
+    model.to(torch.device("cpu"))
+    try:
+        yield
+    finally:
+        model.to(device)
 
 
 def copy_values(source: Part, model: Part) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, runtime_checkable
 
+import torch
 from torch import Tensor
 from torch.nn import Parameter
 
@@ -68,6 +69,8 @@ class Fittable(Protocol):
         """Update what a part's likelihood holds fixed, and say whether to fit that part again."""
 
     def eval(self) -> Any: ...
+
+    def to(self, device: torch.device, /) -> Any: ...
 
 
 @runtime_checkable

@@ -52,7 +52,7 @@ def sample(model: Part, method: str, count: int, seed: Seed, most_rounds: int = 
         values = target(theta)
     else:
         if has_particles(model, count):
-            theta = hyperparameters.unpack(state["particles"])
+            theta = hyperparameters.unpack(state["particles"].to(target.sites.index.device))
             particles = Particles(theta, Gaussian(theta.mean(dim=0), state["root"].to(theta)), cpu_generator(seed))
             diagnostics = particles.follow(_earlier_posterior(model, target, state), target)
         else:

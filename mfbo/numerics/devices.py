@@ -1,13 +1,20 @@
 """Between the CPU, where a study keeps its books and SciPy works, and the device that holds the model."""
 
+import copy
+import itertools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-_FEW_POINTS = 128
+Part = TypeVar("Part", bound=torch.nn.Module)
+
+SMALL_WORK = 2**17
+"""Entries of covariance matrices: one model of 362 points, or 32 models of 64."""
+
+_REHEARSED_POINTS = 128
 # CUDA compiles these when they are first used, with a compiler that an installation may lack.
 _COMPILED_ON_USE = (
     torch.exp2,
@@ -55,18 +62,24 @@ def _fault_of(device: str | torch.device) -> str | None:
 @torch.enable_grad()
 def _rehearse(device: str | torch.device) -> None:
     """A factorisation and the special functions, in float64 and with their gradients."""
-    matrix = torch.eye(_FEW_POINTS, dtype=torch.float64, device=device).requires_grad_()
+    matrix = torch.eye(_REHEARSED_POINTS, dtype=torch.float64, device=device).requires_grad_()
     halves = torch.linalg.cholesky(matrix).diagonal() / 2
     total = torch.stack([function(halves).sum() for function in _COMPILED_ON_USE]).sum()
     torch.autograd.grad(total, matrix)[0].cpu()
 
 
 def suits_the_cpu(X: Tensor) -> bool:
-    """Whether a search for the hyperparameters of `batch x n x d` points is too small a job to send to a device.
+    """Whether models of `batch x n x d` points are too small a job to send to a device.
 
-    Each of its many evaluations would be hundreds of launches on tiny matrices, and then a wait.
+    Each of a fit's or a search's many evaluations would be hundreds of launches on tiny matrices, and then a wait.
     """
-    return X.dim() == 2 and len(X) <= _FEW_POINTS
+    return X.shape[:-1].numel() * X.shape[-2] <= SMALL_WORK
+
+
+def copy_on(module: Part, device: torch.device) -> Part:
+    """A model itself if it is on this kind of device, or else a copy there."""
+    own = next(itertools.chain(module.parameters(), module.buffers()), None)
+    return module if own is None or own.device.type == device.type else copy.deepcopy(module).to(device)
 
 
 def on_device(function: Callable[[Tensor], Tensor], device: torch.device) -> Callable[[Tensor], Tensor]:

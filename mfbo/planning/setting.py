@@ -29,8 +29,8 @@ class Setting(Space):
     Attributes:
         design_budget: The budget that the study began with. Default sizes follow it, so that extending a
             study changes none.
-        device: That of the models and the criteria. Runs, costs and the search stay on the CPU, so that they make
-            the device wait as seldom as can be.
+        device: That of large models and their criteria, and of all that a user is handed. Runs, costs and the search
+            stay on the CPU, so that they make the device wait as seldom as can be.
         modelled: The outputs that have a model.
     """
 

@@ -11,11 +11,13 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.fidelities import Precision
+from mfbo.goals import GOALS
 from mfbo.goals.goal import Goal
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Closing, Needs, Scope, Trusted
 from mfbo.models import CurveComponents
 from mfbo.models.surrogate.state import Verdict
+from mfbo.numerics.devices import copy_on
 from mfbo.numerics.random import derive
 from mfbo.optim.search import Preference
 from mfbo.planning.costs import CostBook, Costs
@@ -115,8 +117,12 @@ class Situation:
         return replace(self, preferences=(*self.preferences, preference))
 
     def model(self) -> Model:
-        """The point estimate."""
+        """The point estimate. A small one is on the CPU."""
         return self.surrogate.fitted(self)
+
+    def handed_over(self, model: Model) -> Model:
+        """A model of the study's as a user gets it, which is on the study's device."""
+        return model if self.setting.surrogate is not None else copy_on(model, self.setting.device)
 
     def scope(self) -> Scope:
         """What a goal is told beside that model."""
@@ -187,7 +193,8 @@ class Situation:
         parameters = inspect.signature(method).parameters
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
             keywords = {name: value for name, value in keywords.items() if name in parameters}
-        return method(self.model(), setting.bounds.to(setting.device, copy=True), **keywords)
+        model = self.model() if type(self.goal) in GOALS else self.handed_over(self.model())
+        return method(model, setting.bounds.to(setting.device, copy=True), **keywords)
 
     def _trusted(self) -> Trusted:
         setting, history, verdicts = self.setting, self.history, self.surrogate.verdicts(self)

@@ -49,7 +49,7 @@ def of_the_goal(situation: Situation) -> Criterion:
 def of_the_user(situation: Situation) -> Criterion:
     function = situation.setting.acquisition
     assert callable(function)
-    model, step = situation.model(), situation.step()
+    model, step = situation.handed_over(situation.model()), situation.step()
     # BoTorch's samplers draw from the global generator, and a resumed study must make the same runs.
     with forked(step.seed):
         acquisition = _checked(function(model, step), "acquisition")

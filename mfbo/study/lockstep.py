@@ -140,7 +140,7 @@ def _repeat(
             empty, X=X, Y=told, variance=torch.full_like(told, torch.nan), left=empty.left - spent[active]
         )
         situation = strategy.situation(history, memory)
-        model, more = situation.model(), _further_arguments(error, strategy, situation)
+        model, more = situation.handed_over(situation.model()), _further_arguments(error, strategy, situation)
         with torch.no_grad(), _by_default(default_device):
             errors[active] = _one_for_each(torch.as_tensor(error(model, **more)), len(active))
         steps.append((spent.copy(), errors.copy()))

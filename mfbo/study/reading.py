@@ -8,6 +8,7 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
+import torch
 from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
@@ -19,11 +20,11 @@ from mfbo.goals import Accuracy
 from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs
-from mfbo.models.adapter import device_of
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, Finding, examined
 from mfbo.models.outputs.multi_output import joined, members_of
 from mfbo.models.surrogate.ensembles import FEW_AT_THE_TARGET
+from mfbo.numerics.devices import copy_on
 from mfbo.planning.failures import failure_warnings
 from mfbo.planning.history import History
 from mfbo.planning.setting import Setting
@@ -141,8 +142,9 @@ def _in_user_units(setting: Setting, X: Tensor) -> Tensor:
 def model_of(situation: Situation, *outputs: str) -> Model:
     """The model that error bars are read from, of some outputs or of their curves' components."""
     scope = situation.scope()
-    return (
-        scope.reported() if outputs == situation.setting.modelled else joined(scope.members(scope.reported(), *outputs))
+    model = scope.reported()
+    return situation.handed_over(
+        model if outputs == situation.setting.modelled else joined(scope.members(model, *outputs))
     )
 
 
@@ -155,7 +157,7 @@ def check_enough_for_indices(situation: Situation, output: str) -> None:
 def intervals(situation: Situation, output: str) -> Callable[[Tensor], Sequence[Tensor]]:
     """From `n x d` inputs to the mean, the lower end and the upper end that `predict` gives, on the CPU alone."""
     scope, goal = situation.scope(), situation.goal
-    model = scope.reported() if device_of(scope.reported()).type == "cpu" else copy.deepcopy(scope.reported()).cpu()
+    model = copy_on(scope.reported(), torch.device("cpu"))
     estimate = goal.estimator(model, scope) if isinstance(goal, Accuracy) else partial(scope.estimate, model, output)
     return lambda inputs: attrgetter("mean", "lower", "upper")(estimate(inputs))
 

@@ -144,12 +144,6 @@ class Family:
         other.runs = self.runs.rows(rows)
         return other
 
-    def on_the_cpu(self) -> Self:
-        """The same family, for data on the CPU whose models are to stay there."""
-        other = copy.copy(self)
-        other.device = self.runs.X.device
-        return other
-
     def thinned(self, count: int) -> list[int]:
         """About `count` rows, shared between the levels."""
         groups = self._groups()

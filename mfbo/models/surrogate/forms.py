@@ -5,9 +5,8 @@ from dataclasses import replace
 
 from mfbo.models.joint import JointGP
 from mfbo.models.selection.forms import Family, Form
-from mfbo.models.selection.search import Choice, choose_form
-from mfbo.models.surrogate.state import Values, Verdict
-from mfbo.numerics.devices import suits_the_cpu
+from mfbo.models.selection.search import choose_form
+from mfbo.models.surrogate.state import Verdict
 
 
 class FormChoice:
@@ -34,18 +33,9 @@ class FormChoice:
 
     def chosen(self, model: JointGP, seed: int, keep: Collection[int]) -> tuple[JointGP, Verdict]:
         """The fitted model, or a better one in another form."""
-        choice = self._searched(model, seed, keep)
+        choice = choose_form(self.family, self.form, model, seed, keep)
         form = replace(choice.form, wild_runs=tuple(self._ids[row] for row in choice.form.wild_runs))
         return choice.model, Verdict(form, [self._ids[row] for row in choice.doubted])
-
-    def _searched(self, model: JointGP, seed: int, keep: Collection[int]) -> Choice:
-        family = self.family
-        if family.device == family.runs.X.device or not suits_the_cpu(family.runs.X):
-            return choose_form(family, self.form, model, seed, keep)
-        twin = family.on_the_cpu().build(self.form)
-        Values.of(model).restore(twin, with_scales=True)
-        choice = choose_form(family.on_the_cpu(), self.form, twin, seed, keep)
-        return choice._replace(model=model if choice.model is twin else choice.model.to(family.device))
 
 
 def form_of(verdict: Verdict | None) -> Form:

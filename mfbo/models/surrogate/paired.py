@@ -25,7 +25,7 @@ class PairedRecipe(Recipe):
 
     def build(self, runs: Runs) -> MultiLevelGP:
         options = copy.deepcopy(dict(self.options))
-        return paired_model(runs, cast(list[float], options.pop("levels")), options)
+        return paired_model(runs, cast(list[float], options.pop("levels")), options).to(self.device_for(runs))
 
 
 def unpaired_rows(X: Tensor, levels: list[float], bounds: Tensor) -> list[int]:

@@ -97,7 +97,10 @@ def _continues(earlier: _Origin, recipe: Recipe, runs: Runs) -> bool:
 
 def _fitted(recipe: Recipe, runs: Runs, before: Fit | None, seed: int) -> BeliefModel:
     count = runs.y.shape[-1]
-    ((model, fit),) = refitted([Job(Refitter(recipe, seed), Observed(runs, range(count), count), before)])
+    observed = Observed(Runs(*(column.cpu() for column in runs)), range(count), count)
+    ((model, fit),) = refitted([Job(Refitter(replace(recipe, device=runs.X.device), seed), observed, before)])
+    if model.bounds.device != runs.X.device:
+        model.to(runs.X.device)
     setattr(model, _ORIGIN, _Origin(recipe, runs, fit, seed))
     return model
 

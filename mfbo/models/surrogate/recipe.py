@@ -15,6 +15,7 @@ from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.selection.forms import Family
+from mfbo.numerics.devices import suits_the_cpu
 
 
 class Observed(NamedTuple):
@@ -43,7 +44,7 @@ class Recipe:
         options: The constructor's keywords, and any choices of form.
         thresholds: Values that a warp must be able to take, beside the runs' own.
         kept: The rows that stay in the model however far out they are.
-        device: For the models. The default is that of the runs.
+        device: For the models that are large enough to gain from it. The others stay where the runs are.
         prefers_logarithms: Unless the options name a warp, values of one sign are taken in logarithms.
     """
 
@@ -60,9 +61,12 @@ class Recipe:
         return family if family.free else None
 
     def build(self, runs: Runs) -> BeliefModel:
-        """A model in the plain form, not yet fitted, on the device of the runs."""
-        family = self._family(runs).on_the_cpu()
+        """A model in the plain form, not yet fitted."""
+        family = self._family(runs)
         return family.build(family.first)
+
+    def device_for(self, runs: Runs) -> torch.device:
+        return runs.X.device if self.device is None or suits_the_cpu(runs.X) else self.device
 
     def counts(self, X: Tensor) -> list[int]:
         """The runs at each level, on average over a batch. A step size counts its own and those at finer ones."""
@@ -79,4 +83,5 @@ class Recipe:
         options = {"noise_scale": share, "hedged": True, **copy.deepcopy(dict(self.options))}
         if self.prefers_logarithms and options.get("warp", "auto") == "auto" and LogWarp(runs.y).covers(runs.y):
             options["warp"] = "log"
-        return Family(cast(type[JointGP], self.model_class), runs.X, Y, known, options, self.thresholds, self.device)
+        model_class = cast(type[JointGP], self.model_class)
+        return Family(model_class, runs.X, Y, known, options, self.thresholds, self.device_for(runs))

@@ -21,7 +21,6 @@ from mfbo.models.surrogate.ensembles import count_points
 from mfbo.models.surrogate.forms import FormChoice, form_of
 from mfbo.models.surrogate.recipe import Observed, Recipe
 from mfbo.models.surrogate.state import Fit, Values
-from mfbo.numerics.devices import suits_the_cpu
 from mfbo.numerics.random import derive
 
 _GROWTH, _SURPRISE = 1.4, 5.0  # Of a level's runs; and of a new run from what the others predict, in deviations.
@@ -130,20 +129,12 @@ class Refitter:
         if model is not refit.model or (is_afresh and count_points(model) > MANY_POINTS):
             refit.model = None  # Its factor may be very large.
             self.fit([model], observed.made, 1)
-        fitted = Fitted(self._on_the_device(model), fit if refit.starts == 0 else replace(fit, values=Values.of(model)))
+        fitted = Fitted(model, fit if refit.starts == 0 else replace(fit, values=Values.of(model)))
         self._last = (observed, before, fitted)
         return fitted
 
     def _built(self, observed: Observed, choice: FormChoice | None) -> BeliefModel:
-        if choice is not None:
-            return choice.family.build(choice.form)
-        model = self.recipe.build(observed.runs)
-        # A small one is fitted where it is built, since a device would be waited for at each evaluation.
-        return model if suits_the_cpu(observed.runs.X) else self._on_the_device(model)
-
-    def _on_the_device(self, model: BeliefModel) -> BeliefModel:
-        device = self.recipe.device
-        return model if device is None or model.bounds.device.type == device.type else model.to(device)
+        return self.recipe.build(observed.runs) if choice is None else choice.family.build(choice.form)
 
     def _surprise(self, model: BeliefModel, observed: Observed, before: Fit, choice: FormChoice | None) -> float | None:
         """The new runs' largest leave-one-out error, if that or a doubt about an earlier run calls for a search."""
@@ -178,7 +169,8 @@ class Refitter:
         count = max(before.runs, max(form.wild_runs, default=0) + 1)
         old, new = family.runs.rows(slice(count)), family.runs.rows(slice(count, None))
         known = self._as_fitted
-        if known is None or known[1:3] != (form, before.values) or not all(map(torch.equal, known[0], old)):
+        is_known = known and known[1:3] == (form, before.values) and all(map(torch.equal, known[0], old))
+        if known is None or not is_known or known[3].bounds.device.type != family.device.type:
             self._as_fitted = None
             model = family.subset(range(old.y.shape[-1])).build(form)
             if not before.values.restore(model, with_scales=True):
