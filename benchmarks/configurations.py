@@ -1,6 +1,7 @@
 """The ways of answering a problem that `compare.py` can set side by side."""
 
 import contextlib
+import importlib.util
 import time
 import warnings
 from unittest.mock import patch
@@ -58,7 +59,7 @@ def described(kind, seed):
 
 def scored(name, kind, seed):
     """The answer's scores, with the number of runs and the processor's seconds."""
-    if name == "release" and hasattr(mfbo, "Goal"):
+    if name == "release" and importlib.util.find_spec("mfbo.core"):
         raise RuntimeError(f"The release has no saved result for {kind} {seed}. Run it with that release installed.")
     warnings.simplefilter("ignore")
     start = time.process_time()

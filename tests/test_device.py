@@ -17,7 +17,7 @@ from mfbo.problems import Forrester
 from mfbo.space.distributions import Measure
 from mfbo.space.inputs import Inputs
 from tests.simulated_device import counting
-from tests.support import DEVICE, SIMULATED, build, close, off_the_cpu, points, tensor
+from tests.support import DEVICE, SIMULATED, SMALL_WORK, build, close, off_the_cpu, points, tensor
 from tests.test_docs import WITH_CODE
 
 starts_a_process = pytest.mark.skipif(SIMULATED, reason="This is the process that it started.")
@@ -50,11 +50,13 @@ def test_a_pages_code_runs_on_the_simulated_device(page):
         "models/test_any_device.py",
         "numerics/test_devices.py",
         "gp/test_many_runs.py",
+        "core/test_agreement.py -k portable",
+        "core/test_criteria.py -k portable",
         "test_device.py",
     ],
 )
 def test_a_suite_passes_on_the_simulated_device(suite):
-    check_on_the_simulated_device(f"tests/{suite}")
+    check_on_the_simulated_device(*f"tests/{suite}".split())
 
 
 @off_the_cpu
@@ -180,6 +182,37 @@ def test_a_small_step_seldom_waits_for_the_device(goal):
         for trial in trials:
             study.tell(trial, problem(**trial.params))
     assert waits[0] == 0 < statistics.median(waits[2:]) <= 40
+
+
+@pytest.mark.skipif(not SIMULATED, reason="Only the simulated device counts.")
+def test_small_work_stays_on_the_cpu_and_users_get_theirs_on_the_device(monkeypatch):
+    monkeypatch.setattr("mfbo.numerics.devices.SMALL_WORK", SMALL_WORK)
+    problem, options = Forrester(), {"goal": mfbo.Minimize(), "budget": 6, "seed": 0, "device": DEVICE}
+    study = mfbo.Study(problem.inputs, problem.fidelity, **options)
+    with counting() as count:
+        while trials := study.ask():
+            study.tell(trials[0], problem(**trials[0].params))
+    assert count.launches + count.syncs == 0 and count.uploads <= len(study.trials)
+    devices = [study.model.bounds.device.type]
+
+    def error(model):
+        devices.append(model.bounds.device.type)
+        return torch.zeros(model.batch_shape)
+
+    mfbo.run_lockstep(problem.evaluate, problem.inputs, problem.fidelity, repetitions=3, error=error, **options)
+    assert set(devices) == {DEVICE.type}
+
+
+@pytest.mark.skipif(not SIMULATED, reason="Only the simulated device counts.")
+@pytest.mark.parametrize("method", ["map", "smc"])
+def test_a_small_model_is_fitted_on_the_cpu_and_comes_back(method, monkeypatch):
+    monkeypatch.setattr("mfbo.numerics.devices.SMALL_WORK", SMALL_WORK)
+    model, X = build("jitter"), points("jitter", 3)
+    with counting() as count:
+        mfbo.fit(model, method, samples=8)
+    assert count.launches < 100 and model.bounds.device.type == DEVICE.type
+    close(model.posterior(X).mean, mfbo.fit(build("jitter").cpu(), method, samples=8).posterior(X).mean, rtol=1e-4)
+    mfbo.fit(model.condition_on_observations(X, X[:, :1]) if method == "map" else model, method, samples=8)
 
 
 @pytest.mark.skipif(not SIMULATED, reason="Only the simulated device counts.")

@@ -80,6 +80,8 @@ class _ByHand(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        if all(grad is None for grad in grads):
+            return (None,) * (2 + len(inputs))
         arrays = None if torch.is_grad_enabled() else _arrays(grads)
         if arrays is None:
             return None, None, *_by_autograd(ctx.twin, inputs, wanted, grads)

@@ -31,8 +31,7 @@ class Prior:
         routines, arguments = self.place.routines, (self.shape, self.tables.sizes, a, b, Part.WHOLE)
 
         def pull(grads: Sequence[Array | None], wanted: Sequence[bool]) -> Sequence[Array | None]:
-            if grads[0] is None:
-                return None, None
+            assert grads[0] is not None
             by = routines.gradients(*arguments, grads[0], Wanted(rows=wanted[0], columns=wanted[1]))
             by_X = self.by_points(X, a, by.rows) if wanted[0] else None
             return by_X, self.by_points(Z, b, by.columns) if wanted[1] else None
@@ -41,7 +40,8 @@ class Prior:
 
     def variances(self, a: Array, X: Array) -> tuple[Sequence[Array], Pull]:
         def pull(grads: Sequence[Array | None], _: Sequence[bool]) -> Sequence[Array | None]:
-            return [None if grads[0] is None else self.by_points(X, a, self.by_variances(a, grads[0]))]
+            assert grads[0] is not None
+            return [self.by_points(X, a, self.by_variances(a, grads[0]))]
 
         return [self.place.routines.covariances(self.shape, self.tables.sizes, a, a, Part.DIAGONAL)[..., 0, :]], pull
 

@@ -55,6 +55,7 @@ class JointGP(BeliefModel):
 
     samples: Tensor | None
     input_warping: InputWarping | None = None
+    _description: tuple[list[Module], bytes, Description | None] | None = None
     is_unchanging = False
     unlinked: Sequence[float] = ()
 
@@ -132,7 +133,7 @@ class JointGP(BeliefModel):
         return -target(theta) / self.runs.X.shape[-2]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": None, "_sites_cache": None, "is_unchanging": False}
+        return {**self.__dict__, "_cache": None, "_sites_cache": None, "_description": None, "is_unchanging": False}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         samples, levels = (state_dict.get(prefix + key) for key in ("samples", "likelihood.noise_covar.levels"))
@@ -229,6 +230,12 @@ class JointGP(BeliefModel):
         """The covariance with its jitter as the core takes it, with the noise's parameters for its extras."""
         if self.input_warping is not None or not is_on():
             return None
+        modules, state = list(self.modules()), _as_bytes(list(self.buffers()))
+        if (known := self._description) is None or known[0] != modules[1:] or known[1] != state:
+            known = self._description = (modules[1:], state, self._described())
+        return known[2]
+
+    def _described(self) -> Description | None:
         origin = self.origin()
         sketch = Sketch(origin, Place.of(origin))
         try:
@@ -282,10 +289,7 @@ class JointGP(BeliefModel):
 
     def _fingerprint(self) -> bytes:
         # GPyTorch's setters write through `.data`, which no version counter sees, so values are compared.
-        tensors = [*self.parameters(), *self.buffers()]
-        if not self.runs.X.is_cpu:
-            return b"device" + torch.cat([t.detach().reshape(-1).double() for t in tensors]).cpu().numpy().tobytes()
-        return b"".join([t.numpy(force=True).tobytes() for t in tensors])
+        return _as_bytes([*self.parameters(), *self.buffers()])
 
     def belief(self) -> Belief:
         belief, batch_dims = self._cached(), self.scales.output_range.dim()
@@ -329,3 +333,9 @@ def _convert(model: Module, like: Tensor) -> None:
     for tensor in (*parameters, *buffers):
         if tensor.dtype != like.dtype:
             tensor.data = tensor.data.to(like.dtype)
+
+
+def _as_bytes(tensors: list[Tensor]) -> bytes:
+    if tensors[0].is_cpu:
+        return b"".join([t.numpy(force=True).tobytes() for t in tensors])
+    return b"device" + torch.cat([t.detach().reshape(-1).double() for t in tensors]).cpu().numpy().tobytes()

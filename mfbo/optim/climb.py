@@ -1,21 +1,20 @@
 """Local refinement of many starts at once, by BoTorch's L-BFGS-B."""
 
-import contextlib
+import functools
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from typing import cast
+from collections.abc import Callable
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
-from botorch.exceptions import OptimizationWarning
-from botorch.generation.gen import gen_candidates_scipy
-from botorch.models.model import Model
+from botorch.generation import gen
+from botorch.optim.utils import minimize_with_timeout
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from mfbo.acquisition.climbing import Slopes
-from mfbo.core.bridge import Sloped, pointwise
+from mfbo.numerics.arrays import (
+    Array,
+)
 from mfbo.numerics.devices import on_device
 from mfbo.numerics.random import on_cpu
 from mfbo.optim.domain import Domain
@@ -29,8 +28,8 @@ _UNIT = 0.03  # Of the box. L-BFGS-B's first step has a length of one, which in 
 _LINE_SEARCH = 6  # Evaluations. SciPy counts them against the limit only once a line search has ended.
 
 
-class _SumOverStarts(AcquisitionFunction):
-    """The sum of all starts' values, as a function of one q-batch that holds their free columns.
+class _SumOverStarts:
+    """Minus the sum of all starts' gains, as a function of one vector that holds their free columns.
 
     A start may lose height while the sum rises, so each one's best place is kept.
 
@@ -39,35 +38,26 @@ class _SumOverStarts(AcquisitionFunction):
     """
 
     def __init__(
-        self, slopes: Callable[[Tensor], Slopes], starts: Tensor, free: Tensor, low: Tensor, unit: Tensor
+        self, slopes: Callable[[Tensor], Slopes], starts: Array, free: list[int], low: Array, unit: Array
     ) -> None:
-        super().__init__(cast(Model, None))
-        self._slopes, self._free, self._low, self._unit = slopes, free.numpy(), low.numpy(), unit.numpy()
-        self._first: np.ndarray | None = None
+        self._slopes, self._free, self._low, self._unit = slopes, free, low, unit
+        self._first: Array | None = None
         self._heights = np.full(starts.shape[:-1], -math.inf)
-        self._best = starts.numpy().copy()
+        self.best, self.evaluations = starts.copy(), 0
 
-    @property
-    def best(self) -> Tensor:
-        return torch.from_numpy(self._best)
-
-    def forward(self, X: Tensor) -> Tensor:
-        # BoTorch asks once more for the last value, which has no use here.
-        return pointwise(self._at, X).view(1) if X.requires_grad else X.new_zeros(1)
-
-    def _at(self, X: np.ndarray) -> Sloped:
-        points = self._best.copy()
-        points[..., self._free] = self._low + X.reshape(*points.shape[:-1], -1) * self._unit
-        with torch.enable_grad():
+    def __call__(self, vector: Array) -> tuple[float, Array]:
+        points = self.best.copy()
+        points[..., self._free] = self._low + vector.reshape(*points.shape[:-1], -1) * self._unit
+        with torch.enable_grad(), np.errstate(all="ignore"):
             values, slopes = self._slopes(torch.from_numpy(points[..., None, :]).requires_grad_())
+            self._first = values if self._first is None else self._first
+            gains, gradient = values - self._first, slopes[..., 0, self._free] * self._unit
         is_higher = values > self._heights
-        self._best[is_higher], self._heights[is_higher] = points[is_higher], values[is_higher]
-        self._first = values if self._first is None else self._first
+        self.best[is_higher], self._heights[is_higher] = points[is_higher], values[is_higher]
+        self.evaluations += 1
         # A start whose value or gradient is undefined stays where it is, and the others go on.
-        gains, gradient = values - self._first, slopes[..., 0, self._free] * self._unit
         counts = np.isfinite(gains)
-        gradient = np.where(np.isfinite(gradient) & counts[..., None], gradient, 0.0)
-        return gains[counts].sum().reshape(1, 1, 1), lambda: [gradient.reshape(X.shape)]
+        return -float(gains[counts].sum()), np.where(np.isfinite(gradient) & counts[..., None], -gradient, 0.0).ravel()
 
 
 def climb(
@@ -114,24 +104,39 @@ def _climb(
 ) -> Tensor:
     """Works on the CPU, as SciPy does, and in shares of the box, so that the inputs' units do not matter.
 
-    All starts are one problem. That needs none of SciPy's internals, so every version of it takes the same path.
+    All starts are one problem, so that each evaluation takes them all.
     """
-    free = torch.tensor([i for i in range(starts.shape[-1]) if i not in fixed])
-    (low, high), unit = domain.bounds.cpu()[:, free], _UNIT * domain.side.cpu()[free]
-    total = _SumOverStarts(slopes, starts.cpu(), free, low, unit)
-    upper = (high - low) / unit
-    first = ((total.best[..., free] - low) / unit).clamp_min(0).minimum(upper).view(1, -1, len(free))
-    options = {"maxfun": evaluations, "maxls": _LINE_SEARCH, "ftol": tolerance, "gtol": 0.0}
-    with _without_line_search_warnings(), torch.enable_grad():
-        gen_candidates_scipy(first, total, 0 * upper, upper, options=options, use_parallel_mode=False)
-    return total.best.index_copy(-1, free, total.best[..., free].clamp(low, high)).to(starts.device)
+    free, points = [i for i in range(starts.shape[-1]) if i not in fixed], starts.numpy(force=True)
+    (low, high), unit = domain.bounds.numpy(force=True)[:, free], _UNIT * domain.side.numpy(force=True)[free]
+    total, upper = _SumOverStarts(slopes, points, free, low, unit), (high - low) / unit
+    first = ((points[..., free] - low) / unit).clip(0, upper)
+    with _thread_pools().limit(limits=1, user_api="blas"):  # On L-BFGS-B's tiny matrices, threads only cost time.
+        _minimize(
+            total, first.ravel(), [(0, end) for end in np.broadcast_to(upper, first.shape).flat], evaluations, tolerance
+        )
+    total.best[..., free] = total.best[..., free].clip(low, high)
+    return torch.from_numpy(total.best).to(starts.device)
 
 
-@contextlib.contextmanager
-def _without_line_search_warnings() -> Iterator[None]:
-    """A line search that ends early is no fault here. BoTorch overrides filters, so warnings are recorded."""
-    with warnings.catch_warnings(record=True) as caught:
-        yield
-    for warning in caught:
-        if not issubclass(warning.category, OptimizationWarning):
-            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+def _minimize(
+    total: _SumOverStarts, first: Array, bounds: list[tuple[int, float]], evaluations: int, tolerance: float
+) -> None:
+    """BoTorch has a lean L-BFGS-B for the versions of SciPy that it knows. SciPy's own takes the same steps."""
+    if gen.get_reasons_against_fast_path("L-BFGS-B", with_grad=True, minimize_options={}, timeout_sec=None):
+        options = {"maxfun": evaluations, "maxls": _LINE_SEARCH, "ftol": tolerance, "gtol": 0.0}
+        minimize_with_timeout(total, first, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
+        return
+
+    def as_a_batch(vectors: Array) -> tuple[list[float], list[Array]]:
+        value, gradient = total(vectors[0])
+        return [value], [gradient]
+
+    def stop_when_spent(_: object) -> None:
+        if total.evaluations > evaluations:
+            raise StopIteration
+
+    options = {"maxls": _LINE_SEARCH, "ftol": tolerance, "pgtol": 0.0}
+    gen.fmin_l_bfgs_b_batched(as_a_batch, first[None], bounds, factr=None, callback=stop_when_spent, **options)
+
+
+_thread_pools = functools.cache(ThreadpoolController)  # Finding the libraries takes as long as three evaluations.

@@ -134,6 +134,19 @@ def test_the_log_posterior_of_exact_runs(name, routines):
     agree(value_and_gradient(ours, vectors(ours)), value_and_gradient(twin, vectors(ours)))
 
 
+@pytest.mark.parametrize("name", ["kriging", "nu inf", "warped", "default chain", "default mesh", "nonlinear"])
+@pytest.mark.parametrize("gap", [1e-4, 1e-6])
+def test_a_nearly_singular_log_posterior(name, gap, routines):
+    """Past a condition number of 1e10, autograd's own result changes by over 1e-6 with the order of the runs."""
+    model = model_of(name, gap=gap)
+    X, Y = model.runs.X.flip(0), model.warp.inverse(model.runs.y).flip(0).unsqueeze(-1)
+    targets = (*posteriors(model), posteriors(MODELS[name][0](X, Y, 0 * Y))[1])
+    found, expected, reordered = (value_and_gradient(target, vectors(target)) for target in targets)
+    rounding = max(float((a - b).abs().max() / b.abs().max()) for a, b in zip(reordered, expected, strict=True))
+    agree(found, expected, max(1e-6, 30 * rounding))
+    assert rounding < 1e-3
+
+
 def outputs(belief, X, Z):
     """All that a criterion can read, and the gradient of a random sum of it."""
     X, Z = X.clone().requires_grad_(), Z.clone().requires_grad_()

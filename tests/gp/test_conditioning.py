@@ -80,11 +80,11 @@ def test_a_fit_recovers_the_lengthscale_and_noise_of_a_drawn_path():
 
 
 def test_a_warm_start_reaches_the_same_fit_in_fewer_evaluations(monkeypatch):
-    calls, original = [], LogPosterior.__call__
+    calls, original = [], LogPosterior.with_gradient
     earlier = fitted("autoregressive")
-    monkeypatch.setattr(LogPosterior, "__call__", lambda self, theta: calls.append(1) or original(self, theta))
+    monkeypatch.setattr(LogPosterior, "with_gradient", lambda *args: calls.append(1) or original(*args))
     warm = mfbo.fit(build("autoregressive"), warm_start=earlier)
-    assert len(calls) <= 4
+    assert 0 < len(calls) <= 4
     close(warm.posterior(points("autoregressive", 3)).mean, earlier.posterior(points("autoregressive", 3)).mean, 1e-2)
 
 
@@ -102,7 +102,7 @@ def test_any_gpytorch_kernel_is_fitted_with_its_own_priors_and_fixed_parameters(
 def test_a_fit_that_fails_says_so_and_changes_nothing(monkeypatch):
     model = build("kriging")
     before = model.posterior(points("kriging", 3)).mean
-    monkeypatch.setattr(LogPosterior, "__call__", lambda self, theta: theta.sum(dim=-1) * math.nan)
+    monkeypatch.setattr(LogPosterior, "with_gradient", lambda self, theta, _: (theta.sum(-1) * math.nan, theta))
     with pytest.raises(FitError, match="not finite"):
         mfbo.fit(model)
     close(model.posterior(points("kriging", 3)).mean, before)

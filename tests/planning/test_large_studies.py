@@ -11,6 +11,7 @@ from botorch.test_functions import Hartmann
 import mfbo
 from mfbo import progress
 from mfbo.acquisition import AugmentedExpectedImprovement, ExpectedQuantileImprovement
+from mfbo.core.place import through_torch
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.gp.runs import Runs
 from mfbo.inference.bfgs import value_and_gradient
@@ -49,13 +50,13 @@ def step(study, offset=0.0):
 @pytest.fixture
 def evaluations(monkeypatch):
     """The number of points in each evaluation of a likelihood."""
-    counts, original = [], LogPosterior.log_likelihood
+    counts, original = [], LogPosterior.with_gradient
 
     def counted(self, *args, **options):
         counts.append(self.sites.count)
         return original(self, *args, **options)
 
-    monkeypatch.setattr(LogPosterior, "log_likelihood", counted)
+    monkeypatch.setattr(LogPosterior, "with_gradient", counted)
     return counts
 
 
@@ -64,7 +65,8 @@ def evaluations(monkeypatch):
 def test_blocks_and_sparse_levels_give_the_dense_likelihood_and_gradient(monkeypatch, kind, options):
     X, Y = data(170, 30)
     levels = {} if kind is AdditiveFidelityGP else {"levels": [1, 2]}
-    target = LogPosterior(kind(X, Y, 0 * Y if options else None, **levels, **options), "map")
+    with through_torch():
+        target = LogPosterior(kind(X, Y, 0 * Y if options else None, **levels, **options), "map")
     theta = 0.3 * (sobol(2, target.hyperparameters.size, 1) - 0.5)
     with monkeypatch.context() as patch:
         for module in ("kernels.autoregressive", "gp.jitter"):
