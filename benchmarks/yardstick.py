@@ -30,7 +30,7 @@ from benchmarks.common import table
 # A sample belongs to the first phase that has a file on its stack.
 PHASES = {
     "answer": ("study/reading.py",),
-    "forms": ("selection/search.py",),
+    "forms": ("surrogate/selection.py",),
     "fits": ("fitting/fit.py",),
     "models": ("planning/surrogates.py",),
     "climb": ("optim/climb.py",),

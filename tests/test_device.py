@@ -192,7 +192,7 @@ def test_small_work_stays_on_the_cpu_and_users_get_theirs_on_the_device(monkeypa
     with counting() as count:
         while trials := study.ask():
             study.tell(trials[0], problem(**trials[0].params))
-    assert count.launches + count.syncs == 0 and count.uploads <= len(study.trials)
+    assert count.syncs == 0 and count.launches == count.uploads <= len(study.trials)
     devices = [study.model.bounds.device.type]
 
     def error(model):

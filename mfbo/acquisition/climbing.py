@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
@@ -23,7 +24,8 @@ def slopes_of(acquisition: AcquisitionFunction, X: Tensor) -> Slopes | None:
     """At `N x batch x 1 x d` runs that require a gradient, if the class that gives the logarithm also gives this."""
     owner = next((kind for kind in type(acquisition).__mro__ if "log_value" in vars(kind)), None)
     method = None if owner is None else vars(owner).get("slopes")
-    found: Slopes | None = method(acquisition, X) if method and X.shape[-2] == 1 else None
+    with np.errstate(all="ignore"):
+        found: Slopes | None = method(acquisition, X) if method and X.shape[-2] == 1 else None
     return found
 
 

@@ -15,7 +15,7 @@ from mfbo.cli.distributions import named_distribution
 from mfbo.cli.document import FILE_NOTE, fingerprint, parse, store_path
 from mfbo.fidelities import FIDELITIES, Fidelities
 from mfbo.goals import GOALS, Calibrate
-from mfbo.models.selection.forms import CHOICES
+from mfbo.models.surrogate.forms import CHOICES
 from mfbo.space.fidelity import Fidelity
 from mfbo.store.store import Store
 from mfbo.study.encoding import revive

@@ -9,8 +9,8 @@ from mfbo.models.multi_level import MultiLevelGP
 from mfbo.models.nonlinear import NonlinearGP
 from mfbo.models.outputs.curve import CurveComponents
 from mfbo.models.outputs.multi_output import MultiOutputGP
-from mfbo.models.selection.search import select_model
 from mfbo.models.surrogate.plugin import fit_surrogate
+from mfbo.models.surrogate.selection import select_model
 
 __all__ = [
     "AdditiveFidelityGP",

@@ -20,8 +20,8 @@ from mfbo.models.base import BeliefModel
 from mfbo.models.moments import estimate
 from mfbo.models.outputs.multi_output import joined, members_of
 from mfbo.models.outputs.stacking import fit_together
+from mfbo.models.surrogate.choice import form_of
 from mfbo.models.surrogate.ensembles import Samples, ensemble, sampling
-from mfbo.models.surrogate.forms import form_of
 from mfbo.models.surrogate.recipe import Observed, Recipe
 from mfbo.models.surrogate.refitting import Job, Refitter, refitted
 from mfbo.models.surrogate.state import Verdict

@@ -12,7 +12,7 @@ from mfbo.goals.goal import Goal
 from mfbo.goals.optimum import Optimum
 from mfbo.goals.scope import Needs
 from mfbo.models import MultiLevelGP
-from mfbo.models.selection.forms import CHOICES
+from mfbo.models.surrogate.forms import CHOICES
 from mfbo.models.surrogate.paired import PairedRecipe
 from mfbo.models.surrogate.recipe import Recipe
 from mfbo.planning.costs import CostBook

@@ -26,7 +26,7 @@ def density(z):
 
 
 def improvement(gap, std):
-    return std * density(gap / std) + gap * torch.special.ndtr(gap / std)
+    return std * density(gap / std) + gap * torch.erfc(-gap / std / math.sqrt(2)) / 2
 
 
 def entropy(gap, variance, covariance, own, noise):

@@ -148,7 +148,7 @@ def test_select_model_names_wild_rows_and_keeps_what_it_is_told():
 
 
 def test_with_many_runs_the_form_is_chosen_on_some_and_a_wild_one_is_still_found(monkeypatch):
-    monkeypatch.setattr("mfbo.models.selection.search._MOST_RUNS", 60)
+    monkeypatch.setattr("mfbo.models.surrogate.selection._MOST_RUNS", 60)
     X, Y = grid(150), (6 * grid(150)).sin() + 0.02 * randn(150, 1)
     Y[77] += 9
     model = select_model(KrigingGP, X, Y, torch.zeros_like(Y))

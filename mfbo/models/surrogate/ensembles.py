@@ -9,7 +9,7 @@ from mfbo.fitting.fit import fit
 from mfbo.fitting.sampling import can_be_sampled, reuse, sample
 from mfbo.inference.particles import MOST_ROUNDS
 from mfbo.models.base import BeliefModel
-from mfbo.models.selection.forms import Form
+from mfbo.models.surrogate.forms import Form
 from mfbo.models.surrogate.state import Numbers
 from mfbo.numerics.random import derive
 

@@ -1,42 +1,280 @@
-"""The search of forms, as one refit uses it."""
+"""The forms that a model of some data can take, and the evidence for each."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from mfbo.checks import one_of
+from mfbo.fitting.log_posterior import LogPosterior
+from mfbo.fitting.stages import thinned
+from mfbo.gp.hedges.censoring import Censoring
+from mfbo.gp.runs import checked_runs
+from mfbo.gp.warp import WARPS, warp_named
+from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.joint import JointGP
-from mfbo.models.selection.forms import Family, Form
-from mfbo.models.selection.search import choose_form
-from mfbo.models.surrogate.state import Verdict
+from mfbo.models.kriging import KrigingGP
+from mfbo.models.nonlinear import NonlinearGP
+from mfbo.numerics.normal import TINY
+from mfbo.space.columns import checked_targets
+
+CHOICES = ("jitter", "warp", "link", "trend", "unlinked", "wild_runs")
+"""The options that are chosen from the data, unless they are given."""
+
+_OF_A_LINEAR_LINK = ("wide_priors", "anova", "ordered", "uses")
+_NEGLIGIBLE = 1e-8  # A known variance, as a share of the values' own.
+
+# By how much each departure from the plain model must raise the log evidence.
+_JITTER = 1.0
+_LINEAR_TREND = 1.0
+_NONLINEAR_LINK = 3.0
+_WILD_RUN = 6.0
+_WARP, _WARP_PER_RUN = 4.0, 0.15  # A slight gain at each of many runs does not repay a warp's bolder extrapolation.
+_LOGARITHM = 1.0  # In place of `_WARP` if it is hedged. Outputs of one sign are often products of powers.
 
 
-class FormChoice:
-    """One refit's choice of form.
+@dataclass(frozen=True)
+class Form:
+    """The plain model by default. `wild_runs` are the rows of the data that are left out."""
+
+    jitter: bool = False
+    warp: str | None = None
+    link: str = "linear"
+    trend: str = "constant"
+    unlinked: tuple[float, ...] = ()
+    wild_runs: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, fields: Mapping[str, Any]) -> Self:
+        """From `as_data`, or from a user's options."""
+        own: dict[str, Any] = {name: fields[name] for name in CHOICES if name in fields}
+        one_of(own.get("jitter", False), (False, True), "jitter")
+        one_of(own.get("link", "linear"), ("linear", "nonlinear"), "link")
+        if own.get("warp") in (False, "none"):
+            own["warp"] = None
+        for name in ("unlinked", "wild_runs"):
+            if not isinstance(own.get(name) or (), Sequence):
+                raise ValueError(f"{name} must be a list, or False for none; got {own[name]!r}.")
+            own[name] = tuple(sorted(own.get(name) or ()))
+        return cls(**own)
+
+    def penalty(self, runs: int, hedged: bool) -> float:
+        """The logarithm of how much less likely it is than the plain form, before the data are seen."""
+        warp = _LOGARITHM if hedged and self.warp == "log" else _WARP
+        return (
+            _JITTER * self.jitter
+            + _LINEAR_TREND * (self.trend == "linear")
+            + _NONLINEAR_LINK * (self.link == "nonlinear")
+            + _WILD_RUN * len(self.wild_runs)
+            + (warp + _WARP_PER_RUN * runs) * (self.warp is not None)
+        )
+
+    def as_data(self) -> dict[str, Any]:
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()}
+
+
+class Family:
+    """Some data, and how to build a model of them in each form.
 
     Args:
-        ids: Those of the family's rows.
-        before: The last choice, if there was one.
+        options: The constructor's keywords. Any of `CHOICES` among them is fixed, unless it is "auto". With `hedged`,
+            jitter, slopes and the strength of a link are hyperparameters, and so are no choices.
+        thresholds: Values that a warp must be able to take, beside the data's.
+        device: For the models, if it is not the data's. Building them first saves a wait for each check.
 
     Attributes:
-        form: As much of the last choice as still suits the data.
-        is_carried: Whether it is the last choice.
+        first: The plain form, with the fixed choices.
+        free: The choices that are open.
     """
 
-    def __init__(self, family: Family, ids: Sequence[int], before: Verdict | None) -> None:
-        self.family = family
-        self._ids = ids
-        self.form, self.is_carried = family.first, False
-        if before is not None:
-            rows = sorted(ids.index(id_) for id_ in before.form.wild_runs if id_ in ids)
-            earlier = replace(before.form, wild_runs=tuple(rows))
-            self.form = family.carried(earlier)
-            self.is_carried = self.form == earlier
+    def __init__(
+        self,
+        model_class: type[JointGP],
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor | None,
+        options: Mapping[str, Any],
+        thresholds: Sequence[float] = (),
+        device: torch.device | None = None,
+    ) -> None:
+        self.device = device or X.device
+        fixed = {name: value for name, value in options.items() if name in CHOICES and value != "auto"}
+        self.runs = checked_runs(X, Y, Yvar, options.get("noise_scale"))
+        self._is_hedged = bool(options.get("hedged"))
+        known, y = self.runs.known[self.runs.present], self.runs.y[self.runs.present]
+        is_noisy = known.median() > _NEGLIGIBLE * y.var(correction=0) if self._is_hedged else self.runs.known.any()
+        self._is_exact = not (self.runs.share.any() or is_noisy)
+        if self._is_hedged:
+            is_plain = options.get("covar_module") is not None or options.get("nu") is not None
+            fixed = {"jitter": self._is_exact, "trend": "constant" if is_plain else "learned", "unlinked": ()} | fixed
+        self.first = Form.of(fixed)
+        self.levels = [float(level) for level in options["levels"]] if model_class is AutoregressiveGP else []
+        self._class = model_class
+        self._options = {name: value for name, value in options.items() if name not in (*CHOICES, "noise_scale")}
+        self._thresholds = self.runs.y.new_tensor(thresholds)
+        self._values = torch.cat([self.runs.y.flatten(), self._thresholds])
+        self.free = self._open_choices() - set(fixed)
+        if not self.levels and (self.first.link != "linear" or self.first.unlinked):
+            raise ValueError("link and unlinked are for separate Levels, and so for AutoregressiveGP.")
+        if self.first.link == "nonlinear" and (self.first.trend == "linear" or {"rho", "covar_module"} & set(options)):
+            raise ValueError("A nonlinear link takes no rho, trend or covar_module.")
+        if not set(self.first.wild_runs) < set(range(X.shape[-2])):
+            raise ValueError(
+                f"wild_runs must be some of the {X.shape[-2]} rows of the data; got {self.first.wild_runs}."
+            )
+        if self.first.warp is not None:
+            warp_named(self.first.warp, self.runs.y).check(self._values, "the output")
 
-    def chosen(self, model: JointGP, seed: int, keep: Collection[int]) -> tuple[JointGP, Verdict]:
-        """The fitted model, or a better one in another form."""
-        choice = choose_form(self.family, self.form, model, seed, keep)
-        form = replace(choice.form, wild_runs=tuple(self._ids[row] for row in choice.form.wild_runs))
-        return choice.model, Verdict(form, [self._ids[row] for row in choice.doubted])
+    def carried(self, form: Form) -> Form:
+        """As much of a form that was chosen on fewer runs as still suits the data."""
+        form = replace(self.first, **{name: getattr(form, name) for name in self.free})
+        return form if warp_named(form.warp, self.runs.y).covers(self._values) else replace(form, warp=self.first.warp)
+
+    def kept(self, form: Form) -> list[int]:
+        """The rows that a model in this form has."""
+        return sorted(set(range(self.runs.y.shape[-1])) - set(form.wild_runs))
+
+    def subset(self, rows: Sequence[int]) -> Self:
+        """The same family, for some of the runs."""
+        other = copy.copy(self)
+        other.runs = self.runs.rows(rows)
+        return other
+
+    def thinned(self, count: int) -> list[int]:
+        """About `count` rows, shared between the levels."""
+        groups = self._groups()
+        return thinned(groups.reshape(-1, *groups.shape[-2:])[0].int().argmax(dim=-1).cpu().numpy(), count)
+
+    def build(self, form: Form) -> JointGP:
+        """A model that is not yet fitted."""
+        X, *columns = self.runs.rows(self.kept(form)) if form.wild_runs else self.runs
+        Y, known, share = (column.unsqueeze(-1) for column in columns)
+        options = {**copy.deepcopy(self._options), "noise_scale": share, "jitter": form.jitter, "warp": form.warp}
+        if form.link == "linear":
+            options = {"wide_priors": self._is_exact, "trend": form.trend} | options
+        else:
+            options = {name: value for name, value in options.items() if name not in _OF_A_LINEAR_LINK}
+        if form.unlinked:
+            options["unlinked"] = form.unlinked
+        constructor: Any = NonlinearGP if form.link == "nonlinear" else self._class
+        model: JointGP = constructor(X, Y, known, **options)
+        model.wild_runs = list(form.wild_runs)
+        model.is_screened = "wild_runs" in self.free
+        return model if self.device == X.device else model.to(self.device)
+
+    @torch.no_grad()
+    def evidence(self, form: Form, model: JointGP) -> float:
+        """The log density of all the data in the output's units, at a fitted model's mode, less the form's penalty.
+
+        A batch gives its mean.
+        """
+        target = LogPosterior(model, "map")
+        warp, observed = model.warp, self.runs.y.to(self.device, torch.float64)
+        sites = model.told_sites()
+        # Exact repeats of a run count once.
+        counted = torch.where(sites.runs.share > 0, 1.0, sites.weight)
+        jacobian = (counted * warp.slope(observed[..., self.kept(form)]).log()).sum(dim=-1)
+        # The trend's flat priors have no scale of their own, so they are given that of the warped output.
+        trend = model.trend.flat.shape[-1] * model.scales.output_range.log()
+        censored = 0.0 if model.censoring is None else model.censoring.log_correction
+        value = float((target(target.hyperparameters.read()) + censored + jacobian - trend).mean())
+        # A wild run could have been as far out as it is, on either side.
+        usual = observed[..., self.kept(form)]
+        reach = (observed[..., list(form.wild_runs)] - usual.median()).abs() + usual.max() - usual.min()
+        wild = float((2 * reach + TINY).log().sum())
+        return value - wild - form.penalty(sites.merged.y.shape[-1], self._is_hedged)
+
+    def hopeful_warps(self, form: Form) -> list[str]:
+        """The warps under which the values look more like a normal sample. Only these are worth a fit."""
+        rows = self.kept(form)
+        y, groups = self.runs.y[..., rows].double(), self._groups()[..., rows, :]
+        warps = {name: warp_named(name, y) for name in (None, *WARPS)}
+        fits = {
+            name: _normal_fit(warp(y), warp.slope(y), groups)
+            for name, warp in warps.items()
+            if warp.covers(self._values)
+        }
+        return [name for name, fit in fits.items() if name is not None and fit > fits[None] + 1]
+
+    @torch.no_grad()
+    def target_score(self, form: Form, model: JointGP) -> float:
+        """The log density of each run at the last level given all others, summed and in the output's units."""
+        rows = self.kept(form)
+        mean, variance = (t.squeeze(-1) for t in model.left_out(True))
+        densities = -((model.runs.y - mean).square() / variance + variance.log()) / 2
+        densities = densities.to(self.runs.y.device) + model.warp.slope(self.runs.y[..., rows].double()).log()
+        return float(densities.where(self._groups()[..., rows, -1] & densities.isfinite(), 0.0).sum(dim=-1).mean())
+
+    @torch.no_grad()
+    def keeps_the_mean(self, model: JointGP) -> bool:
+        """Whether a warped model's noise is so slight that its median is within a standard error of the mean."""
+        runs, at_target = model.runs.double(), self._groups()[..., -1].sum(dim=-1).double().mean()
+        noise = (runs.known + runs.share * model.belief().noise(runs.X))[runs.present]
+        return float(noise.mean()) * float(at_target) <= 4
+
+    @torch.no_grad()
+    def misplaced(self, model: JointGP) -> float:
+        """How many runs the others put on the wrong side of a threshold: the sum of their Brier scores."""
+        mean, variance = model.left_out(True)
+        thresholds = model.warp(self._thresholds.to(mean))
+        above = torch.special.ndtr((mean - thresholds) / variance.sqrt())
+        return float((above - (model.runs.y.unsqueeze(-1) > thresholds).double()).square().sum(dim=(-2, -1)).mean())
+
+    def _groups(self) -> Tensor:
+        """Whether each run is at each level, `batch x n x levels`."""
+        X = self.runs.X
+        if not self.levels:
+            return torch.ones_like(X[..., :1], dtype=torch.bool)
+        return torch.isclose(X[..., list(self._targets())], X.new_tensor(self.levels))
+
+    def _open_choices(self) -> set[str]:
+        """Inferred noise already covers jitter, and a censored response is no smooth function of another."""
+        own_kernel = self._options.get("covar_module") is not None
+        is_chain = len(self.levels) > 1 and self._options.get("ordered", True) and not self._options.get("uses")
+        is_censored = (
+            self._is_hedged and not self.runs.share.any() and Censoring.found_in(self.runs, self._targets()) is not None
+        )
+        may_warp = not own_kernel or (self._is_hedged and _suits_any_scale(self._options["covar_module"]))
+        linear_only = (
+            own_kernel
+            or self._options.get("anova")
+            or self._options.get("rho", "constant") != "constant"
+            or self.first.trend == "linear"
+        )
+        conditions = {
+            "jitter": self._is_exact,
+            "warp": (self._is_exact or self._is_hedged) and may_warp and not is_censored,
+            "link": is_chain and not (linear_only or is_censored),
+            "trend": self._is_exact
+            and not own_kernel
+            and self.first.link == "linear"
+            and not self._options.get("categorical_features"),
+            "unlinked": is_chain and not own_kernel,
+            "wild_runs": self.runs.X.dim() == 2,
+        }
+        return {name for name, is_open in conditions.items() if is_open}
+
+    def _targets(self) -> dict[int, float]:
+        if self._class is KrigingGP:
+            return {}
+        target = self.levels[-1] if self.levels else self._options.get("target", self._class.default_target)
+        return checked_targets(self._options.get("fidelity_dim", -1), target, self.runs.X)
 
 
-def form_of(verdict: Verdict | None) -> Form:
-    return Form() if verdict is None else verdict.form
+def _suits_any_scale(kernel: Kernel) -> bool:
+    """Whether a user's kernel says nothing of the output's units, by a prior or by a fixed value."""
+    return not list(kernel.named_priors()) and all(parameter.requires_grad for parameter in kernel.parameters())
+
+
+def _normal_fit(z: Tensor, slope: Tensor, groups: Tensor) -> float:
+    """The log likelihood of the groups' members as independent normals with a mean for each, Jacobian included."""
+    counts = groups.sum(dim=-2, keepdim=True)
+    members = groups.any(dim=-1) * (counts.sum(dim=-1) > 2)
+    means = (z.unsqueeze(-1) * groups).sum(dim=-2, keepdim=True) / counts.clamp_min(1)
+    total = members.sum(dim=-1)
+    variance = ((z - (means * groups).sum(dim=-1)).square() * members).sum(dim=-1) / total.clamp_min(1)
+    return float(((slope.log() * members).sum(dim=-1) - total / 2 * variance.clamp_min(TINY).log()).mean())

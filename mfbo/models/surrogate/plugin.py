@@ -13,11 +13,11 @@ from mfbo.gp.runs import Runs, checked_runs
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.outputs.multi_output import MultiOutputGP, by_output, has_several_outputs, members_of
-from mfbo.models.selection.search import check_selection
+from mfbo.models.surrogate.choice import form_of
 from mfbo.models.surrogate.ensembles import ensemble, sampling
-from mfbo.models.surrogate.forms import form_of
 from mfbo.models.surrogate.recipe import Observed, Recipe
 from mfbo.models.surrogate.refitting import Job, Refitter, refitted
+from mfbo.models.surrogate.selection import check_selection
 from mfbo.models.surrogate.state import Fit
 from mfbo.numerics.random import Seed, as_integer
 

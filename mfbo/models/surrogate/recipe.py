@@ -14,7 +14,7 @@ from mfbo.gp.warp import LogWarp
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
-from mfbo.models.selection.forms import Family
+from mfbo.models.surrogate.forms import Family
 from mfbo.numerics.devices import suits_the_cpu
 
 

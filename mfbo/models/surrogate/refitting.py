@@ -15,12 +15,12 @@ from mfbo.gp.runs import Runs
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.outputs.stacking import fit_together
-from mfbo.models.selection.forms import Form
-from mfbo.models.selection.wild import is_wild, left_out_errors
+from mfbo.models.surrogate.choice import FormChoice, form_of
 from mfbo.models.surrogate.ensembles import count_points
-from mfbo.models.surrogate.forms import FormChoice, form_of
+from mfbo.models.surrogate.forms import Form
 from mfbo.models.surrogate.recipe import Observed, Recipe
 from mfbo.models.surrogate.state import Fit, Values
+from mfbo.models.surrogate.wild import is_wild, left_out_errors
 from mfbo.numerics.random import derive
 
 _GROWTH, _SURPRISE = 1.4, 5.0  # Of a level's runs; and of a new run from what the others predict, in deviations.

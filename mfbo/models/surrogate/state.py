@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mfbo.models.base import BeliefModel
-from mfbo.models.selection.forms import Form
+from mfbo.models.surrogate.forms import Form
 from mfbo.numerics.devices import as_lists
 
 Numbers = float | list["Numbers"]

@@ -19,8 +19,8 @@ from mfbo.models.convergent.fraction import FractionGP
 from mfbo.models.joint import JointGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.outputs.multi_output import by_output, has_several_outputs
-from mfbo.models.selection.forms import Family, Form
-from mfbo.models.selection.wild import still_wild, suspects
+from mfbo.models.surrogate.forms import Family, Form
+from mfbo.models.surrogate.wild import still_wild, suspects
 from mfbo.numerics.random import Seed, as_integer
 
 _STARTS = 2

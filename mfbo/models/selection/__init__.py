@@ -1,1 +1,0 @@
-"""Choosing a model's form from its data: jitter, a warp, the links between levels, and the runs to leave out."""
