@@ -82,9 +82,9 @@ class BeliefAcquisition(LogAcquisition):
     def slopes(self, X: Tensor) -> Slopes | None:
         """As `slopes_of`. Internal."""
         core = None if self._ensemble or X.shape[1:-2] != self._batch_shape else self._belief.plain_core(X)
-        return None if core is None else self._slopes(core, X)
+        return None if core is None else self._with_gradient(core, X)
 
-    def _slopes(self, core: Posterior, X: Tensor) -> Slopes | None:
+    def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes | None:
         """`_log_value` and its gradient for one run each, if the criterion has a way without autograd."""
         return None
 

@@ -68,6 +68,7 @@ def against(
     def back(by_loadings: Array) -> tuple[Array, Array]:
         by_total = (by_loadings * loadings).sum(-1) / (-2 * total)
         (by_runs,) = pull([None, by_total, by_total, by_loadings * scale], [True])
+        assert by_runs is not None
         return moved(by_runs, -2, 0)[..., None, :], moved(by_total, -1, 0)[..., None]
 
     return loadings, back

@@ -112,7 +112,7 @@ class IncumbentAcquisition(BeliefAcquisition):
             numbers = torch.cat([mean, variance, variance, variance, nugget], dim=-1)
         return pointwise(self._of_a_pair, numbers, best, self._pending_noise(X))
 
-    def _slopes(self, core: Posterior, X: Tensor) -> Slopes:
+    def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes:
         (numbers, back), noise = with_targets(core, as_array(X), as_array(self._target)), self._pending_noise(X)
         values, partials = self._of_a_pair(numbers, as_array(self._to_beat), as_array(noise))
         by_numbers, _, by_noise = partials()

@@ -115,7 +115,7 @@ class KnowledgeGradientSUR(BeliefAcquisition):
         spread = (variance + nugget + belief.noise(runs)).rsqrt().unsqueeze(-1)
         return log_gain_of_lines(self._sign * means, covariance * spread).movedim(-1, 0)
 
-    def _slopes(self, core: Posterior, X: Tensor) -> Slopes | None:
+    def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes | None:
         if not (self._own and isinstance(routines := core.prior.place.routines, Compiled)):
             return None
         runs, noise = as_array(X), self._belief.noise(X)

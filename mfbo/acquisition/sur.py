@@ -68,7 +68,7 @@ class _IntegralSUR(BeliefAcquisition):
             self._is_well_posed = bool((targets.variance / targets.nugget).median() > _LEAST_SHARE / NUGGET)
         return self._is_well_posed
 
-    def _slopes(self, core: Posterior, X: Tensor) -> Slopes | None:
+    def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes | None:
         noise = self._pending_noise(X)
         loadings, back = against(core, as_array(X), self._targets, as_array(noise))
         if (summed := self._with_slopes(loadings * loadings)) is None:

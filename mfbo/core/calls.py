@@ -5,7 +5,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ LAPACK_FROM = 192
 
 LADDER = (ctypes.c_double * 2)(NUGGET, LARGEST_NUGGET)
 Count = ctypes.c_int64
-fresh = ctypes.c_double.from_buffer
+fresh = cast(Callable[[Array], ctypes.c_double], ctypes.c_double.from_buffer)
 """`memory_of` for an array that was just made. It takes a quarter of the time of `ctypes.data`."""
 
 _WORK_FOR_A_THREAD = 20_000  # Covariances. With fewer, starting one costs more than it saves.

@@ -39,7 +39,7 @@ class FreeValues:
         place: Place,
     ) -> None:
         self._mean, self._root, self._offsets, self._scales, self._xp = mean, root, offsets, scales, place.xp
-        self._places, self._fixed = place.sent(places), place.xp.where(place.sent(places.any(axis=0)), 0.0, present)
+        self._places, self._fixed = place.sent(places), place.xp.where(place.sent(places.sum(axis=0) > 0), 0.0, present)
         self._is_plain = place.sent(links == Link.IDENTITY)
         self._is_logistic = place.sent((links == Link.LOGISTIC).astype(float))
 

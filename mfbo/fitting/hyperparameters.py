@@ -86,8 +86,8 @@ class Hyperparameters:
         offsets, scales = map(
             self._vector, zip(*(slot.offset_and_scale() for slot in self._slots.values()), strict=True)
         )
-        arrays = map(as_array, (self._mean, self._root, offsets, scales))
-        return FreeValues(*arrays, links, places, description.vector(value_array), self._place)
+        mean, root, present = as_array(self._mean), as_array(self._root), description.vector(value_array)
+        return FreeValues(mean, root, as_array(offsets), as_array(scales), links, places, present, self._place)
 
     def log_prior(self, theta: Tensor, density_of_theta: bool = False) -> Tensor:
         """The log prior with the `wall`, up to a constant.

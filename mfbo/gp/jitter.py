@@ -117,8 +117,8 @@ class Jitter(Module):
     def describe(self, sketch: Sketch, low: Tensor, side: Tensor) -> None:
         """`added_to`, for the core."""
         place, dim, variances = sketch.place, self.fidelity_dim, sketch.values(self, "raw_variance", 1)
-        box = (place.kept(corner)[..., None, :] for corner in (low, side))
-        sketch.keys = Keys(*box, RESOLUTION, as_array(self.multipliers))
+        corner, lengths = (place.kept(row)[..., None, :] for row in (low, side))
+        sketch.keys = Keys(corner, lengths, RESOLUTION, as_array(self.multipliers))
         if dim is None:
             weights = range(sketch.UNIT, sketch.UNIT + 1)
         elif self.step_sizes:

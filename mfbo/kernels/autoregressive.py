@@ -139,7 +139,8 @@ def lines_of_descent(parents: Sequence[int | None]) -> Iterator[tuple[int, int, 
         links: list[int] = []
         while ancestor is not None:
             yield level, ancestor, links
-            ancestor, links = parents[ancestor], [*links, ancestor - 1]
+            links = [*links, ancestor - 1]
+            ancestor = parents[ancestor]
 
 
 def useless_levels(levels: Sequence[float], unlinked: Sequence[float]) -> list[float]:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import torch
@@ -124,7 +125,8 @@ def _minimize(
     """BoTorch has a lean L-BFGS-B for the versions of SciPy that it knows. SciPy's own takes the same steps."""
     if gen.get_reasons_against_fast_path("L-BFGS-B", with_grad=True, minimize_options={}, timeout_sec=None):
         options = {"maxfun": evaluations, "maxls": _LINE_SEARCH, "ftol": tolerance, "gtol": 0.0}
-        minimize_with_timeout(total, first, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
+        objective = cast(Callable[..., float], total)  # With `jac`, it returns its gradient too.
+        minimize_with_timeout(objective, first, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
         return
 
     def as_a_batch(vectors: Array) -> tuple[list[float], list[Array]]:

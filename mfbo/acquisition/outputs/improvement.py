@@ -113,9 +113,9 @@ class _FeasibleImprovement(LogAcquisition):
     def slopes(self, X: Tensor) -> Slopes | None:
         """As `slopes_of`. Internal."""
         is_plain = not (self._ensemble or self._noises) and X.shape[1:-2] == self._batch_shape
-        return self._slopes(X) if is_plain else None
+        return self._with_gradient(X) if is_plain else None
 
-    def _slopes(self, X: Tensor) -> Slopes | None:
+    def _with_gradient(self, X: Tensor) -> Slopes | None:
         return None
 
     def _summed(self, X: Tensor) -> Tensor:
@@ -235,7 +235,7 @@ class ConstrainedImprovement(_FeasibleImprovement):
             return super()._of_pairs(numbers, noise, lower)
         return pointwise(functools.partial(self._formula, lower), numbers, noise).flatten(-3)
 
-    def _slopes(self, X: Tensor) -> Slopes | None:
+    def _with_gradient(self, X: Tensor) -> Slopes | None:
         if (found := self._beliefs.with_targets(X, self._target)) is None:
             return None
         (numbers, back), noise = found, self._beliefs.noise(X)
