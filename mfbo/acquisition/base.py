@@ -11,11 +11,10 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from mfbo.acquisition.climbing import Slopes
+from mfbo.acquisition.climbing import Slopes, defined_beside
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.checks import finite
 from mfbo.core.bridge import needs_gradient
-from mfbo.core.posterior import Posterior
 from mfbo.gp.belief import Belief, Projection, Updated, as_one_list
 from mfbo.gp.runs import check_finite
 from mfbo.models.adapter import belief_of, device_of, training_points, warp_of, with_task
@@ -31,7 +30,8 @@ class BeliefAcquisition(LogAcquisition):
     """An acquisition computed in logarithms from a model's posterior as it is at construction.
 
     Subclasses prepare what does not depend on the candidates in `_prepare`, and end their
-    constructor with `set_X_pending`, which calls it.
+    constructor with `set_X_pending`, which calls it. One may also write `_with_gradient(core, X)`, which gives `Slopes`
+    for one run each with no autograd.
 
     Attributes:
         _today: The belief given the finished runs.
@@ -81,12 +81,11 @@ class BeliefAcquisition(LogAcquisition):
 
     def slopes(self, X: Tensor) -> Slopes | None:
         """As `slopes_of`. Internal."""
-        core = None if self._ensemble or X.shape[1:-2] != self._batch_shape else self._belief.plain_core(X)
-        return None if core is None else self._with_gradient(core, X)
-
-    def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes | None:
-        """`_log_value` and its gradient for one run each, if the criterion has a way without autograd."""
-        return None
+        method = defined_beside(self, "_log_value", "_with_gradient")
+        if method is None or self._ensemble or X.shape[1:-2] != self._batch_shape:
+            return None
+        core = self._belief.plain_core(X)
+        return None if core is None else method(self, core, X)
 
     @abstractmethod
     def _log_value(self, X: Tensor) -> Tensor:

@@ -22,11 +22,16 @@ class Slopes(NamedTuple):
 
 def slopes_of(acquisition: AcquisitionFunction, X: Tensor) -> Slopes | None:
     """At `N x batch x 1 x d` runs that require a gradient, if the class that gives the logarithm also gives this."""
-    owner = next((kind for kind in type(acquisition).__mro__ if "log_value" in vars(kind)), None)
-    method = None if owner is None else vars(owner).get("slopes")
+    method = defined_beside(acquisition, "log_value", "slopes")
     with np.errstate(all="ignore"):
         found: Slopes | None = method(acquisition, X) if method and X.shape[-2] == 1 else None
     return found
+
+
+def defined_beside(acquisition: AcquisitionFunction, value: str, gradient: str) -> Callable[..., Slopes | None] | None:
+    """The second method, unless a subclass has replaced the first without it."""
+    owner = next((kind for kind in type(acquisition).__mro__ if value in vars(kind)), None)
+    return None if owner is None else vars(owner).get(gradient)
 
 
 def through(part: Tensor, X: Tensor, by_part: Array) -> Array | float:

@@ -1,6 +1,6 @@
 """Stepwise uncertainty reduction, for a probability of exceedance and for the whole response."""
 
-from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -68,17 +68,16 @@ class _IntegralSUR(BeliefAcquisition):
             self._is_well_posed = bool((targets.variance / targets.nugget).median() > _LEAST_SHARE / NUGGET)
         return self._is_well_posed
 
-    def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes | None:
+    def _summed_with_gradient(
+        self, core: Posterior, X: Tensor, total: Callable[[Array], tuple[Array, Array] | None]
+    ) -> Slopes | None:
+        """`total` takes `batch x N x M` drops to the `batch x N` logarithms of the gain, and their slopes in those."""
         noise = self._pending_noise(X)
         loadings, back = against(core, as_array(X), self._targets, as_array(noise))
-        if (summed := self._with_slopes(loadings * loadings)) is None:
+        if (summed := total(loadings * loadings)) is None:
             return None
         by_runs, by_noise = back(2 * loadings * summed[1])
         return Slopes(moved(summed[0], -1, 0), by_runs + through(noise, X, by_noise))
-
-    @abstractmethod
-    def _with_slopes(self, drops: Array) -> tuple[Array, Array] | None:
-        """The `batch x N` logarithms of the gain from `batch x N x M` drops, and their slopes in those."""
 
     def _variance_drop(self, X: Tensor) -> Tensor:
         """`nu_n(x, x; X)` of Proposition 1 at the targets, `batch x N x M`."""
@@ -141,7 +140,10 @@ class VarianceSUR(_IntegralSUR):
         total = (drops @ self._weights.to(drops.dtype).unsqueeze(-1)).squeeze(-1).double()
         return total.clamp_min(TINY).log().movedim(-1, 0)
 
-    def _with_slopes(self, drops: Array) -> tuple[Array, Array]:
+    def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes | None:
+        return self._summed_with_gradient(core, X, self._log_total)
+
+    def _log_total(self, drops: Array) -> tuple[Array, Array]:
         weights = as_array(self._weights)
         total = at_least(drops @ weights[..., None], TINY)
         return module_of(total).log(total[..., 0]), weights[..., None, :] * (total > TINY) / total
@@ -221,8 +223,8 @@ class ExceedanceSUR(_IntegralSUR):
     def _log_value(self, X: Tensor) -> Tensor:
         return self._gains(self._variance_drop(X)).movedim(-1, 0)
 
-    def _with_slopes(self, drops: Array) -> tuple[Array, Array] | None:
-        return self._gains.with_slopes(drops)
+    def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes | None:
+        return self._summed_with_gradient(core, X, self._gains.with_slopes)
 
 
 class ExceedanceAtMargins(ExceedanceSUR):

@@ -16,6 +16,8 @@ from torch.autograd import forward_ad
 
 import mfbo
 from mfbo import acquisition as acq
+from mfbo.acquisition.climbing import slopes_of
+from mfbo.acquisition.rate import log_value
 from mfbo.models import LogCostGP
 from tests.acquisition import test_contract, test_outputs
 from tests.support import SIMULATED, close, data, fitted, off_the_cpu, points, several, tensor
@@ -97,6 +99,15 @@ def saved_and_loaded(thing):
 def test_every_exported_criterion_is_among_the_cases():
     exported = {thing for name in acq.__all__ if isinstance(thing := getattr(acq, name), type)}
     assert exported <= {type(made(name)) for name in CASES}
+
+
+@each_criterion
+def test_a_climbs_slopes_are_autograds_if_a_criterion_gives_any(name):
+    criterion, X = made(name), candidates(name)[:, :1].clone().requires_grad_()
+    value = log_value(criterion, X)
+    expected = [value, torch.autograd.grad(value.sum(), X)[0]]
+    for found, right in zip(slopes_of(criterion, X) or expected, expected, strict=True):
+        close(found, right, rtol=1e-6, atol=1e-8)
 
 
 @pickles
