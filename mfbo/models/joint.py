@@ -1,9 +1,8 @@
 """A model whose runs all condition one Gaussian process."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self, cast
 
 import torch
@@ -13,29 +12,23 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.core.description import Description
-from mfbo.core.place import Place, is_on
-from mfbo.core.prior import Prior
-from mfbo.core.sketch import IndescribableError, Sketch
 from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.gp.belief import Belief, SamplesLast, Updated
-from mfbo.gp.conditioning import Conditioned, LeaveOneOut, Process, Trend
-from mfbo.gp.described import Described
+from mfbo.gp.conditioning import Conditioned, LeaveOneOut
 from mfbo.gp.hedges.censoring import Censoring
 from mfbo.gp.hedges.local_scale import LocallyScaled, locally_scaled
 from mfbo.gp.many.refined import MANY_SITES, Refined, has_a_bulk
 from mfbo.gp.runs import Runs, Sites, column
-from mfbo.kernels.binding import Covariance, Values, bind, current, describe, frozen, lazily
+from mfbo.kernels.binding import Values, current, frozen
 from mfbo.kernels.categorical import categorical_columns
-from mfbo.kernels.constraints import value_array
 from mfbo.kernels.priors import HasPriors, Scales, kernel_priors, kriging_scales
-from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import UnflooredNormal
+from mfbo.models.kernel_model import KernelModel
 from mfbo.models.parts.assembly import Assembly
 from mfbo.models.tools.transforms import InputWarping, bends_inputs
-from mfbo.numerics.arrays import as_array
 from mfbo.numerics.derivatives import differentiable_once
+from mfbo.numerics.devices import as_bytes
 from mfbo.space.columns import is_at
 
 _DEEPEST_UPDATE = 8  # Each update slows predictions a little, so a long chain is factorised afresh.
@@ -43,7 +36,7 @@ _LONGEST_UPDATE = 64
 _WIDE = 1e6  # How much wider than its posterior the trend's prior is, where a flat one cannot be written.
 
 
-class JointGP(BeliefModel):
+class JointGP(KernelModel):
     """A kernel, a trend and a noise model on the conditioning core, whose factor it caches.
 
     In an ensemble the buffer `samples` holds the raw parameters, `samples x batch x P`, and the
@@ -54,8 +47,6 @@ class JointGP(BeliefModel):
     """
 
     samples: Tensor | None
-    input_warping: InputWarping | None = None
-    _description: tuple[list[Module], bytes, Description | None] | None = None
     is_unchanging = False
     unlinked: Sequence[float] = ()
 
@@ -216,80 +207,13 @@ class JointGP(BeliefModel):
             return self.told_sites()
         return self.censoring.sites(lambda: self.process(frozen), self.told_sites(), self.scales)
 
-    def process(self, values: Values) -> Process:
-        """The prior process at values that need no gradient. It is computed by the core, if it can be."""
-        covariance_at, description = self.covariance_family(), self.description()
-        if description is None:
-            return self.around(covariance_at(values), values)
-        vector = description.vector(value_array if values is frozen else lambda *key: as_array(values(*key)))
-        twin = partial(covariance_at, description.values_in(vector))
-        described = Described(Prior(description, vector), lazily(twin) if description.place.is_compiled else twin())
-        return self.around(described.covariance, values)._replace(described=described)
-
-    def description(self) -> Description | None:
-        """The covariance with its jitter as the core takes it, with the noise's parameters for its extras."""
-        if self.input_warping is not None or not is_on():
-            return None
-        modules, state = list(self.modules()), _as_bytes(list(self.buffers()))
-        if (known := self._description) is None or known[0] != modules[1:] or known[1] != state:
-            known = self._description = (modules[1:], state, self._described())
-        return known[2]
-
-    def _described(self) -> Description | None:
-        origin = self.origin()
-        sketch = Sketch(origin, Place.of(origin))
-        try:
-            terms = describe(self.covar_module, sketch, range(origin.shape[-1]))
-            if self.jitter is not None:
-                self.jitter.describe(sketch, self.scales.bounds[..., 0, :], self.scales.side)
-            return Description(sketch, terms, self.noise_model.describe(sketch))
-        except IndescribableError:
-            return None
-
-    def origin(self) -> Tensor:
-        """A point near the runs, `batch x 1 x d`, as the kernel reads points."""
-        return self.scales.bounds.double().mean(dim=-2, keepdim=True)
-
-    def process_family(self) -> Callable[[Values], Process]:
-        """The prior process in torch's operators, as a function of the hyperparameters' values."""
-        covariance_at, (trend, augment) = self.covariance_family(), self.trend_and_augmenter()
-        return lambda values: Process(lazily(partial(covariance_at, values)), trend, self.noise_at(values), augment)
-
-    def around(self, covariance: Covariance, values: Values) -> Process:
-        trend, augment = self.trend_and_augmenter()
-        return Process(covariance, trend, self.noise_at(values), augment)
-
-    def covariance_family(self) -> Callable[[Values], Covariance]:
-        """The kernel with the inputs' warping and the jitter, as a function of the values."""
-        kernel, warping, jitter, origin = self.covar_module, self.input_warping, self.jitter, self.origin()
-        bounds, side = (t.to(torch.float64, copy=True) for t in (self.scales.bounds, self.scales.side))
-
-        def covariance_at(values: Values) -> Covariance:
-            covariance = bind(kernel, values, origin)
-            if warping is not None:
-                covariance = warping.applied_to(covariance, values, bounds)
-            return covariance if jitter is None else jitter.added_to(covariance, values, bounds[..., 0, :], side)
-
-        return covariance_at
-
-    def trend_and_augmenter(self) -> tuple[Trend, Callable[[Tensor], Tensor]]:
-        """Those of a `Process`, which do not depend on the hyperparameters."""
-        scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
-        return self.trend.bind(
-            self.told_sites().merged.X, *(t.to(torch.float64, copy=True) for t in scales)
-        ), lambda X: X
-
-    def noise_at(self, values: Values) -> Callable[[Tensor], Tensor]:
-        """That of a `Process`."""
-        return self.noise_model.bind(values)
-
     def cache_belief(self, belief: Belief) -> None:
         """Use `belief` until the runs or the hyperparameters change."""
         self._cache = (self._fingerprint(), self.runs, belief)
 
     def _fingerprint(self) -> bytes:
         # GPyTorch's setters write through `.data`, which no version counter sees, so values are compared.
-        return _as_bytes([*self.parameters(), *self.buffers()])
+        return as_bytes([*self.parameters(), *self.buffers()])
 
     def belief(self) -> Belief:
         belief, batch_dims = self._cached(), self.scales.output_range.dim()
@@ -333,9 +257,3 @@ def _convert(model: Module, like: Tensor) -> None:
     for tensor in (*parameters, *buffers):
         if tensor.dtype != like.dtype:
             tensor.data = tensor.data.to(like.dtype)
-
-
-def _as_bytes(tensors: list[Tensor]) -> bytes:
-    if tensors[0].is_cpu:
-        return b"".join([t.numpy(force=True).tobytes() for t in tensors])
-    return b"device" + torch.cat([t.detach().reshape(-1).double() for t in tensors]).cpu().numpy().tobytes()

@@ -116,3 +116,10 @@ def as_lists(tensors: dict[str, Tensor]) -> dict[str, Any]:
     return {
         name: part.view(t.shape).to(t.dtype).tolist() for (name, t), part in zip(tensors.items(), parts, strict=True)
     }
+
+
+def as_bytes(tensors: list[Tensor]) -> bytes:
+    """What changes if any of them does, or if they move to a device. It takes one download."""
+    if tensors[0].is_cpu:
+        return b"".join([t.numpy(force=True).tobytes() for t in tensors])
+    return b"device" + torch.cat([t.detach().reshape(-1).double() for t in tensors]).cpu().numpy().tobytes()

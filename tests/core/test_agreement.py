@@ -88,7 +88,7 @@ def model_of(name, noise=0.0, batch=(), gap=None):
     return MODELS[name][0](X, Y, None if noise is None else torch.full_like(Y, noise))
 
 
-@pytest.fixture(params=["fused", "compiled", "portable"])
+@pytest.fixture(params=["fused", *(pytest.param(name, marks=pytest.mark.slow) for name in ("compiled", "portable"))])
 def routines(request, monkeypatch):
     if request.param == "portable":
         monkeypatch.setattr(place, "cpu_routines", Portable)

@@ -102,7 +102,7 @@ def test_limits_and_fronts_name_the_models_outputs():
 
 
 def test_the_fidelity_may_be_any_column():
-    X = design(11, 6)
+    X = design(21, 10)
     model = fitted(X.flip(-1), forrester(X), bounds=BOUNDS.flip(-1), fidelity_dim=0)
     assert mfbo.Minimize().answer(model, BOUNDS.flip(-1), 0).X.tolist() == pytest.approx([2, 0.757], abs=0.01)
 

@@ -116,7 +116,7 @@ def test_three_levels_with_no_nesting_are_linked_and_rho_is_the_slope_of_the_lin
     ]
     assert errors[0] < 0.03 < errors[1] / 3
     process = nonlinear.conditioned().process
-    rho = nonlinear.covar_module.split(process.augment(at(U, 2)))[2]
+    rho = nonlinear.covar_module.splitter()(process.augment(at(U, 2)))[2]
     assert (rho[:, :1] - 2 * three_levels(U)[0]).abs().median() < 0.1
 
 

@@ -114,7 +114,9 @@ def test_eqi_goes_back_to_good_points_and_its_batch_is_each_repetitions_own_mode
         return (X[..., 0] - 0.3) ** 2 + noise
 
     steps, goal = mfbo.Precision("steps", variance, resumes=resumes), mfbo.Minimize(increment=2, initial_steps=2)
-    curves, models = with_models(simulator, {"x": (0, 1)}, steps, goal=goal, budget=56, initial=6, refit=refit)
+    curves, models = with_models(
+        simulator, {"x": (0, 1)}, steps, goal=goal, budget=56, initial=6, refit=refit, repetitions=6
+    )
     assert (curves.cost[:, -1] == 56).all() and len({len(np.unique(X[:, 0])) for X in curves.X}) > 1
     for row, (X, y) in enumerate(zip(curves.X, curves.y, strict=True)):
         assert len(np.unique(X[:, 0])) < len(X) and abs(np.median(X[6:, 0]) - 0.3) < 0.3

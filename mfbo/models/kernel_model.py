@@ -1,0 +1,101 @@
+"""The prior of a model that has one kernel, for the core and in torch's operators."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn import Module
+
+from mfbo.core.description import Description
+from mfbo.core.place import Place, is_on
+from mfbo.core.prior import Prior
+from mfbo.core.sketch import IndescribableError, Sketch
+from mfbo.gp.conditioning import Process, Trend
+from mfbo.gp.described import Described
+from mfbo.gp.jitter import Jitter
+from mfbo.gp.trend import TrendBasis
+from mfbo.kernels.binding import Covariance, Values, bind, describe, frozen, lazily
+from mfbo.kernels.constraints import value_array
+from mfbo.models.base import BeliefModel
+from mfbo.models.tools.transforms import InputWarping
+from mfbo.numerics.arrays import as_array
+from mfbo.numerics.devices import as_bytes
+
+
+class KernelModel(BeliefModel):
+    """A kernel with any jitter and warping of its inputs, a trend and a noise model."""
+
+    covar_module: Kernel
+    trend: TrendBasis
+    jitter: Jitter | None
+    input_warping: InputWarping | None = None
+    _description: tuple[list[Module], bytes, Description | None] | None = None
+
+    def process(self, values: Values) -> Process:
+        """The prior process at values that need no gradient. It is computed by the core, if it can be."""
+        covariance_at, description = self.covariance_family(), self.description()
+        if description is None:
+            return self._around(covariance_at(values), values)
+        vector = description.vector(value_array if values is frozen else lambda *key: as_array(values(*key)))
+        twin = partial(covariance_at, description.values_in(vector))
+        described = Described(Prior(description, vector), lazily(twin) if description.place.is_compiled else twin())
+        return self._around(described.covariance, values)._replace(described=described)
+
+    def description(self) -> Description | None:
+        """The covariance with its jitter as the core takes it, with the noise's parameters for its extras."""
+        if self.input_warping is not None or not is_on():
+            return None
+        modules, state = list(self.modules()), as_bytes(list(self.buffers()))
+        if (known := self._description) is None or known[0] != modules[1:] or known[1] != state:
+            known = self._description = (modules[1:], state, self._described())
+        return known[2]
+
+    def _described(self) -> Description | None:
+        origin = self.origin()
+        sketch = Sketch(origin, Place.of(origin))
+        try:
+            terms = describe(self.covar_module, sketch, range(origin.shape[-1]))
+            if self.jitter is not None:
+                self.jitter.describe(sketch, self.scales.bounds[..., 0, :], self.scales.side)
+            return Description(sketch, terms, self.noise_model.describe(sketch))
+        except IndescribableError:
+            return None
+
+    def origin(self) -> Tensor:
+        """A point near the runs, `batch x 1 x d`, as the kernel reads points."""
+        return self.scales.bounds.double().mean(dim=-2, keepdim=True)
+
+    def process_family(self) -> Callable[[Values], Process]:
+        """The prior process in torch's operators, as a function of the hyperparameters' values."""
+        covariance_at, (trend, augment) = self.covariance_family(), self.trend_and_augmenter()
+        return lambda values: Process(lazily(partial(covariance_at, values)), trend, self.noise_at(values), augment)
+
+    def _around(self, covariance: Covariance, values: Values) -> Process:
+        trend, augment = self.trend_and_augmenter()
+        return Process(covariance, trend, self.noise_at(values), augment)
+
+    def covariance_family(self) -> Callable[[Values], Covariance]:
+        """The kernel with the inputs' warping and the jitter, as a function of the values."""
+        kernel, warping, jitter, origin = self.covar_module, self.input_warping, self.jitter, self.origin()
+        bounds, side = (t.to(torch.float64, copy=True) for t in (self.scales.bounds, self.scales.side))
+
+        def covariance_at(values: Values) -> Covariance:
+            covariance = bind(kernel, values, origin)
+            if warping is not None:
+                covariance = warping.applied_to(covariance, values, bounds)
+            return covariance if jitter is None else jitter.added_to(covariance, values, bounds[..., 0, :], side)
+
+        return covariance_at
+
+    def trend_and_augmenter(self) -> tuple[Trend, Callable[[Tensor], Tensor]]:
+        """Those of a `Process`, which do not depend on the hyperparameters."""
+        scales = (self.scales.box, self.scales.output_center, self.scales.output_range)
+        return self.trend.bind(
+            self.told_sites().merged.X, *(t.to(torch.float64, copy=True) for t in scales)
+        ), lambda X: X
+
+    def noise_at(self, values: Values) -> Callable[[Tensor], Tensor]:
+        """That of a `Process`."""
+        return self.noise_model.bind(values)
