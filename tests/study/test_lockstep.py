@@ -54,16 +54,16 @@ def test_a_goal_that_cannot_be_batched_is_refused(goal):
         lockstep(goal)
 
 
-def with_models(simulator, inputs, fidelity, **options):
-    """The curves of three repetitions, and the last model that had them all."""
+def with_models(simulator, inputs, fidelity, repetitions=3, **options):
+    """The curves of some repetitions, and the last model that had them all."""
     models = []
 
     def error(model):
         models.append(model)
         return torch.zeros(getattr(model, "models", [model])[0].batch_shape)
 
-    curves = mfbo.run_lockstep(simulator, inputs, fidelity, repetitions=3, error=error, seed=0, **options)
-    return curves, [model for model in models if getattr(model, "models", [model])[0].batch_shape == (3,)]
+    curves = mfbo.run_lockstep(simulator, inputs, fidelity, repetitions=repetitions, error=error, seed=0, **options)
+    return curves, [model for model in models if getattr(model, "models", [model])[0].batch_shape == (repetitions,)]
 
 
 def same_hyperparameters(single, batch, row):

@@ -14,6 +14,7 @@ from mfbo.fitting.stages import FIRST_STAGE, MANY_POINTS
 from mfbo.gp.runs import Runs
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
+from mfbo.models.nonlinear import NonlinearGP
 from mfbo.models.outputs.stacking import fit_together
 from mfbo.models.surrogate.choice import FormChoice, form_of
 from mfbo.models.surrogate.ensembles import count_points
@@ -131,6 +132,10 @@ class Refitter:
             self.fit([model], observed.made, 1)
         fitted = Fitted(model, fit if refit.starts == 0 else replace(fit, values=Values.of(model)))
         self._last = (observed, before, fitted)
+        if refit.starts != 0 and refit.choice is not None and _follows_from_its_values(model):
+            family = refit.choice.family
+            form = FormChoice(family, observed.ids, fit.verdict).form
+            self._as_fitted = (family.runs, form, fitted.fit.values, cast(JointGP, model))
         return fitted
 
     def _built(self, observed: Observed, choice: FormChoice | None) -> BeliefModel:
@@ -193,6 +198,11 @@ def refitted(jobs: Sequence[Job]) -> list[Fitted]:
         most = None if None in starts else max(cast(list[int], starts))
         jobs[due[0]].refitter.fit([cast(BeliefModel, refits[i].model) for i in due], jobs[due[0]].observed.made, most)
     return [known[i] or job.refitter.finish(refits[i], job.observed, job.before) for i, job in enumerate(jobs)]
+
+
+def _follows_from_its_values(model: BeliefModel) -> bool:
+    """Whether a fitted model is the very one that a resumed study would build. Others hold a fit's leftovers."""
+    return model.censoring is None and not isinstance(model, NonlinearGP)
 
 
 def _has_grown(counts: list[int], earlier: list[int], factor: float) -> bool:
