@@ -158,7 +158,8 @@ class Reader:
     def _from_text(self, path: Path) -> Any:
         log = self._scanned(path)
         has_results = bool((log.labelled | log.matched).keys() & self._sizes.keys())
-        said = log.statements.claims(with_quoted=has_results)
+        last = "" if has_results or not log.ending[-1].endswith("}") else log.ending[-1]
+        said = log.statements.claims(last if last.startswith("{") or not last else None)
         if said.failure is not None:
             cost = log.labelled.get("cost", "") if "cost" not in self._sizes else ""
             return Disowned(said.failure, number(cost, ".", grouped=True) if is_number(cost) else None)

@@ -62,6 +62,7 @@ class EarlierRuns:
                 own = run_keys(record, earlier.get(record.id, ()), self._setting.outputs.names)
                 stored += [(record.source or "", key) for key in wanted.intersection(own) or own[:1]]
             present = already_present(keys, source, stored, self._setting.noisy)
+            doubts += self._contradictions(checked, keys, present)
             for key, (run, outcome) in zip(keys, checked, strict=True):
                 present[key] -= 1
                 if present[key] < 0:
@@ -71,6 +72,30 @@ class EarlierRuns:
                     doubts += skipped
         records.warn(doubts)
         return count
+
+    def _contradictions(
+        self, rows: Sequence[tuple[dict[str, Any], Outcome]], keys: Sequence[Hashable], present: Counter[Hashable]
+    ) -> list[str]:
+        """A warning if new rows, or the stages of any, say something else of an exact simulator's stored runs."""
+        setting = self._setting
+        done = {tuple(record.params.values()): record for record in self._store.records if record.state == "done"}
+        said = [(run, outcome.values) for key, (run, outcome) in zip(keys, rows, strict=True) if not present[key]]
+        for run, outcome in rows:
+            said += [
+                (run | {setting.fidelity.name: setting.fidelity.encode(stage[0])}, stage[1]) for stage in outcome.stages
+            ]
+        stored = [(done.get(tuple(run.values())), values) for run, values in said]
+        ids = [
+            old.id
+            for old, new in stored
+            if old and (not new or any(old.outputs.get(name, new[name]) != new[name] for name in new))
+        ]
+        if setting.noisy or setting.fidelity.is_noisy or not ids:
+            return []
+        return [
+            f"The table has other results than the stored trials {ids[:20]} at the same points. An import changes no "
+            "stored trial, so if the table is right, correct or abandon those."
+        ]
 
     def _insert(self, transaction: Transaction, run: dict[str, Any], outcome: Outcome, source: str) -> int:
         fidelity = self._setting.fidelity

@@ -1,6 +1,7 @@
 """From a table's columns to a study's runs."""
 
 import difflib
+import itertools
 import os
 import re
 import warnings
@@ -91,6 +92,16 @@ def _levels(space: Space) -> list[Any]:
     return list(map(space.fidelity.decode, space.fidelity.choices or ()))
 
 
+def _level_of_column(space: Space, column: str, output: str) -> Any:
+    """The level in a name such as `fine`, `mesh=fine` or `fine_drag`. A level's own name may begin as the others do."""
+    around = rf"(?:(?:{re.escape(output)}|{re.escape(folded(space.fidelity.name))})[ _=@-]*)"
+    for count, ending in itertools.product(range(3), ("", rf"[ _]{re.escape(output)}")):
+        match = re.fullmatch(rf"{around}{{{count}}}(.+){ending}", column)
+        if match and (level := level_named(space.fidelity, match[1])) is not None:
+            return level
+    return None
+
+
 def _unstacked(space: Space, table: Table, output: str | None) -> None:
     """Turn a table with a column for each level into one with a row for each run. An empty cell is no run."""
     fidelity = space.fidelity
@@ -98,10 +109,8 @@ def _unstacked(space: Space, table: Table, output: str | None) -> None:
     stems = {name: [name] for name in space.outputs.given or ()} or {SINGLE_OUTPUT: [output or SINGLE_OUTPUT]}
     for column in table.others(space.inputs.names):
         for name, (stem,) in stems.items():
-            around = rf"(?:(?:{re.escape(folded(stem))}|{re.escape(folded(fidelity.name))})[ _=@-]*)"
-            match = re.fullmatch(rf"{around}{{0,2}}(.+?)(?:[ _]{re.escape(folded(stem))})?", column)
-            if match and (len(stems) == 1 or folded(stem) in column):
-                level = level_named(fidelity, match[1])
+            if len(stems) == 1 or folded(stem) in column:
+                level = _level_of_column(space, column, folded(stem))
                 if level is not None and found.setdefault((level, name), column) != column:
                     raise ValueError(f"Both {found[level, name]!r} and {column!r} are named after the level {level!r}.")
     if not found:
@@ -114,6 +123,10 @@ def _unstacked(space: Space, table: Table, output: str | None) -> None:
         for name in dict.fromkeys((*space.inputs.names, *space.other_names, *filter(field_named, table.header)))
         if table.has(name) and folded(name) not in found.values()
     ]
+    absent = [level for level in _levels(space) if level not in {own for own, _ in found}]
+    if absent and (unused := table.others([*kept, *found.values()])):
+        message = f"No column is named after the level {absent[0]!r}, and the columns {unused[:30]} are not used."
+        warnings.warn(message, DataWarning, stacklevel=5)
     cells = {name: table.column(name, str) for name in (*kept, *found.values())}
     rows = []
     for level in dict.fromkeys(level for level, _ in found):
@@ -211,16 +224,28 @@ def _parameters(space: Space, table: Table) -> list[list[Any]]:
 
 
 def _with_their_stages(space: Space, table: Table, own: dict[str, str], runs: list[Run]) -> list[Run]:
-    """In an export, a stage's row names its run. It goes with that run, and is left out if that is."""
+    """In an export, a stage's row names its run. It goes with that run, and is left out if that is.
+
+    Joined exports repeat their ids, so a run is known by its id and its inputs together.
+    """
     ids, origins = _amounts(table, own["id"]), _amounts(table, own["stage_of"])
-    stages = defaultdict(list)
-    for origin, (params, outcome) in zip(origins, runs, strict=True):
-        if origin is not None:
-            stages[origin].append((space.fidelity.level_of(params), outcome.values, outcome.variances))
+    stages, whole = defaultdict(list), []
+    for id_, origin, (params, outcome) in zip(ids, origins, runs, strict=True):
+        inputs = tuple(params[name] for name in space.inputs.names)
+        if origin is None:
+            whole.append(((id_, inputs), params, outcome))
+        else:
+            stages[origin, inputs].append((space.fidelity.level_of(params), outcome.values, outcome.variances))
+    if lost := sum(len(stages[key]) for key in stages.keys() - {key for key, _, _ in whole}):
+        warnings.warn(
+            f"{lost} row(s) are left out, as stages of runs that the table does not have at the same inputs. To keep "
+            f"them as runs of their own, drop the column {own['stage_of']!r}.",
+            DataWarning,
+            stacklevel=5,
+        )
     return [
-        (params, outcome._replace(stages=stages[id_] if outcome.values and id_ is not None else ()))
-        for id_, origin, (params, outcome) in zip(ids, origins, runs, strict=True)
-        if origin is None
+        (params, outcome._replace(stages=stages.get(key, ()) if outcome.values else ()))
+        for key, params, outcome in whole
     ]
 
 

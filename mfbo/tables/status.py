@@ -19,7 +19,7 @@ _KINDS = {
     "status": "status|statut",
     # These have other meanings too, so only words that are known count.
     "state": "state|outcome|result|convergence|termination(?: reason)?",
-    "message": "error|exception|traceback|error ?(?:message|msg)|errors",
+    "message": "error|exception|traceback|error ?(?:message|msg)|errors|time ?out",
 }
 _OF_THE_RUN = r"(?:(?:is|has|was|run|job|case|trial|solver?|solution|sim|simulation|convergence|final) )*"
 _FIELD = re.compile(
@@ -85,13 +85,22 @@ def claims(fields: Mapping[object, object], own: Collection[str]) -> Claims:
             found = ending(field, value)
             if found == "failed":
                 return Claims(failure_reason(key, value, fields.get("message") or fields.get("reason")), [])
-            doubts += [doubt(key, value)] if found in ("unclear", "unfinished") else []
+            is_unsaid = found == "blank" and field == Field("good flag", False)
+            doubts += [doubt(key, value)] if found in ("unclear", "unfinished") or is_unsaid else []
+        elif field is not None and field.kind == "message" and _has_a_message(value):
+            return Claims(failure_reason(key, value), [])
         elif isinstance(value, Mapping) and key not in ("stages", "variance"):
             inner = claims(value, own).failure
             if inner is not None and (field is not None or key == "value"):
                 return Claims(inner, [])
             doubts += [doubt(key, value)] if inner else []
     return Claims(None, doubts)
+
+
+def _has_a_message(fields: Mapping[object, object]) -> bool:
+    """As in `{"code": 3, "message": "diverged"}`. Estimates of a numerical error have none."""
+    texts = (text for name, text in fields.items() if _words(str(name)) in ("message", "msg", "reason", "detail"))
+    return any(isinstance(text, str) and _ending("message", text) == "failed" for text in texts)
 
 
 def failure_reason(name: str, value: object, message: object = None) -> str:
