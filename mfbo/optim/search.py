@@ -247,7 +247,8 @@ class Search:
 
     def _pulled_back(self, starts: Tensor, moved: Tensor, conditions: Sequence[Preference]) -> Tensor:
         """Where a refined run is not permitted, go back towards its start as little as will do."""
-        if (self._permitted(moved, conditions) | ~self._permitted(starts, conditions)).all():
+        permitted = self._permitted(moved, conditions)
+        if permitted.all() or (permitted | ~self._permitted(starts, conditions)).all():
             return moved
         inside = pulled_back(starts, moved, lambda X: self._permitted(X, conditions), 16, self._domain.rounded)
         return torch.cat([moved, inside])

@@ -229,7 +229,8 @@ def _with_their_stages(space: Space, table: Table, own: dict[str, str], runs: li
     Joined exports repeat their ids, so a run is known by its id and its inputs together.
     """
     ids, origins = _amounts(table, own["id"]), _amounts(table, own["stage_of"])
-    stages, whole = defaultdict(list), []
+    stages: dict[object, list[Any]] = defaultdict(list)
+    whole = []
     for id_, origin, (params, outcome) in zip(ids, origins, runs, strict=True):
         inputs = tuple(params[name] for name in space.inputs.names)
         if origin is None:

@@ -87,7 +87,7 @@ def claims(fields: Mapping[object, object], own: Collection[str]) -> Claims:
                 return Claims(failure_reason(key, value, fields.get("message") or fields.get("reason")), [])
             is_unsaid = found == "blank" and field == Field("good flag", False)
             doubts += [doubt(key, value)] if found in ("unclear", "unfinished") or is_unsaid else []
-        elif field is not None and field.kind == "message" and _has_a_message(value):
+        elif field is not None and field.kind == "message" and isinstance(value, Mapping) and _has_a_message(value):
             return Claims(failure_reason(key, value), [])
         elif isinstance(value, Mapping) and key not in ("stages", "variance"):
             inner = claims(value, own).failure

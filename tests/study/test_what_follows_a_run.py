@@ -92,7 +92,8 @@ def test_stages_follow_their_run_through_an_export_and_an_import():
         first.add({"x": x, "epochs": 27}, {"value": x, "stages": {3: (3, 0.1), 9: 2}})
     table = first.to_dataframe()
     assert first.add_table(table) == 0
-    assert second.add_table(table.drop(index=0)) == 3 and second.trials[1].variance == 0.1
+    with pytest.warns(DataWarning, match="2 row.s. are left out"):
+        assert second.add_table(table.drop(index=0)) == 3 and second.trials[1].variance == 0.1
     second.abandon(0)
     assert in_use(second) == {}
 
