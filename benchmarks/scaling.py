@@ -83,53 +83,6 @@ def answers(device):
     table(["Seconds", "Runs", "A step", "The answer", "Then the report"], rows)
 
 
-def waits(device):
-    """On the simulated device, which counts what a GPU would have to do. It says nothing of a GPU's speed."""
-    from tests.simulated_device import counting, simulated_device
-
-    def counted(function):
-        with counting() as count:
-            function()
-        return count.syncs, count.launches
-
-    problem, rows = mfbo.problems.Forrester(), []
-    with simulated_device() as simulated:
-        for name, goal in {**GOALS, "exceedance": mfbo.Exceedance(10), "es-loo": mfbo.Emulate("es-loo")}.items():
-            study = mfbo.Study(
-                problem.inputs, problem.fidelity, goal=goal, budget=40, initial=[12, 5], seed=0, device=simulated
-            )
-            counts = []
-            while len(study.trials) < 30:
-                count = counted(study.ask)
-                study.tell(study.trials[-1], problem(**study.trials[-1].params))
-                counts += [count] * (count[0] > 0 and len(study.trials) > 18)
-            rows.append([name, *np.median(counts, axis=0).astype(int), max(counts)[0]])
-        table(["A step with about 20 runs", "Waits", "Launches", "Most waits"], rows)
-        verdict("a small step waits at most 40 times", max(row[1] for row in rows) <= 40)
-
-        def launches(repetitions):
-            arguments = {"goal": mfbo.Exceedance(10), "budget": 6.5, "initial": [6, 3], "repetitions": repetitions}
-            marks = []
-            with counting() as count:
-
-                def error(model):
-                    marks.append(count.launches)
-                    return torch.zeros(model.batch_shape)
-
-                mfbo.run_lockstep(
-                    problem.evaluate,
-                    problem.inputs,
-                    problem.fidelity,
-                    **arguments,
-                    error=error,
-                    seed=0,
-                    device=simulated,
-                )
-            return int(np.median(np.diff(marks)))
-
-        table(["Repetitions in lockstep", 1, 4, 16, 64], [["Launches in a step", *map(launches, (1, 4, 16, 64))]])
-
-
 def devices(device):
     """A later step of a study of each size, and a small study's repetitions in lockstep."""
     problem, names, rows = mfbo.problems.Forrester(), list(dict.fromkeys(["cpu", device])), []
@@ -158,7 +111,7 @@ def devices(device):
     table(["Seconds", *names], rows)
 
 
-PARTS = {part.__name__: part for part in (large, limit, answers, devices, waits)}
+PARTS = {part.__name__: part for part in (large, limit, answers, devices)}
 
 if __name__ == "__main__":
     args = options(__doc__, parts=tuple(PARTS))

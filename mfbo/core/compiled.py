@@ -9,12 +9,11 @@ import numpy as np
 from mfbo.core.calls import LADDER, LAPACK_FROM, Batch, Count, batch_of, call, counts_of, fresh, memory_of
 from mfbo.core.compiler import library
 from mfbo.core.portable import Portable
-from mfbo.core.terms import SCALARS, Gradients, Part, Routines, Shape, Wanted
+from mfbo.core.terms import HIGHEST_DEGREE, SCALARS, Gradients, Part, Routines, Shape, Wanted
 from mfbo.numerics.arrays import (
     Array,
 )
 
-_HIGHEST_DEGREE = 20
 _NONE = np.empty((0, 0))
 
 
@@ -117,7 +116,7 @@ def _pairs(
     """
     sizes, (m, features), (n, _) = (own[-2:] for own in shapes[:3])
     is_sound = sizes == (shape.terms, 2 * shape.width + SCALARS) and features == shapes[2][-1] == shape.features
-    if not (is_sound and (part == Part.WHOLE or m == n) and 0 <= shape.degree <= _HIGHEST_DEGREE):
+    if not (is_sound and (part == Part.WHOLE or m == n) and 0 <= shape.degree <= HIGHEST_DEGREE):
         raise ValueError(f"Arrays of the shapes {shapes} do not suit {shape}.")
     batch = batch_of(*(own[:-2] for own in shapes))
     counts = [counts_of(*shape), counts_of(part, *batch.entries[:3], m, n)]

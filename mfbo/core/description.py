@@ -10,7 +10,7 @@ from torch.nn import Module
 
 from mfbo.core.polynomials import ONE, ZERO, Polynomial, vector_of
 from mfbo.core.sketch import Feature, IndescribableError, Sketch, Term
-from mfbo.core.terms import SCALARS, Shape
+from mfbo.core.terms import HIGHEST_DEGREE, SCALARS, Shape
 from mfbo.numerics.arrays import (
     Array,
     as_array,
@@ -20,6 +20,8 @@ from mfbo.numerics.arrays import (
     transposed,
 )
 from mfbo.numerics.normal import TINY
+
+_SMOOTHNESSES = {degree + 0.5 for degree in range(HIGHEST_DEGREE + 1)}
 
 
 class Tables(NamedTuple):
@@ -146,7 +148,7 @@ class Description:
 def _shape_of(sketch: Sketch, terms: Sequence[Term]) -> Shape:
     smoothnesses = {term.nu for term in terms} - {math.inf}
     sketch.check_width()
-    if len(smoothnesses) > 1 or not sketch.coordinates:
+    if len(smoothnesses) > 1 or not smoothnesses <= _SMOOTHNESSES or not sketch.coordinates:
         raise IndescribableError
     return Shape(
         width=len(sketch.coordinates),

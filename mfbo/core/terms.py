@@ -20,6 +20,7 @@ from typing import NamedTuple, Protocol
 from mfbo.numerics.arrays import Array
 
 SCALARS = 4
+HIGHEST_DEGREE = 20
 
 
 class Shape(NamedTuple):
