@@ -50,13 +50,13 @@ def step(study, offset=0.0):
 @pytest.fixture
 def evaluations(monkeypatch):
     """The number of points in each evaluation of a likelihood."""
-    counts, original = [], LogPosterior.with_gradient
+    counts = []
 
-    def counted(self, *args, **options):
-        counts.append(self.sites.count)
-        return original(self, *args, **options)
+    def counting(original):
+        return lambda self, *args, **options: counts.append(self.sites.count) or original(self, *args, **options)
 
-    monkeypatch.setattr(LogPosterior, "with_gradient", counted)
+    for name in ("log_likelihood", "with_gradient"):
+        monkeypatch.setattr(LogPosterior, name, counting(getattr(LogPosterior, name)))
     return counts
 
 
