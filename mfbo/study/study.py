@@ -76,7 +76,7 @@ class Study(Printable):
         device: For the models. The default is CUDA where there is one.
         inference: A method of `fit`, for the model that answers are read from. "auto" samples by
             "smc" up to 250 distinct points, and is "map" beyond. Runs are chosen with a point estimate.
-        refit: Fit the hyperparameters every so many runs. A fit also waits until new runs can move
+        refit: Fit the hyperparameters every so many runs. From 64 runs on, a fit also waits until new runs can move
             them. 0 fits them once, and "auto" then keeps them.
         model_options: Keywords for the model's constructor, such as `nu`, `noise` or `covar_module`, and any
             of the choices of `select_model` to fix, such as `warp`.

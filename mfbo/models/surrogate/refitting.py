@@ -26,7 +26,7 @@ from mfbo.numerics.random import derive
 
 _GROWTH, _SURPRISE = 1.4, 5.0  # Of a level's runs; and of a new run from what the others predict, in deviations.
 _FRESH_STARTS = 4
-_SLIGHT_GROWTH = 1.1  # Even a fit that carries on waits for some level's runs to grow by more than this.
+_SETTLED_FROM, _SETTLED_GROWTH = 64, 1.1  # With so many runs, even a fit that carries on waits for a level to grow so.
 _TOLERANCE = 0.02  # Of the log posterior. Each refit carries on from the last, so none need be exact.
 _TOLERANCE_PER_POINT = 0.003  # The same, for many points. It is as if each one's error bar were 0.3% wider.
 _MOST_POINTS = 2000  # More would change the hyperparameters little, at the cube of the cost.
@@ -155,7 +155,7 @@ class Refitter:
     ) -> BeliefModel | None:
         """The model with the last fit's hyperparameters, unless the runs since may move those."""
         may_refit = 0 < self._every <= observed.made - before.runs
-        if may_refit and _has_grown(counts, before.counts, _SLIGHT_GROWTH):
+        if may_refit and (observed.made < _SETTLED_FROM or _has_grown(counts, before.counts, _SETTLED_GROWTH)):
             return None
         if choice is None or observed.made != observed.runs.y.shape[-1]:
             model = self._built(observed, choice)
