@@ -92,8 +92,8 @@ def test_nothing_is_screened_where_products_may_be_in_tf32():
 def test_a_block_of_points_is_sized_by_the_runs(monkeypatch):
     X, sizes = rand(1024, 2), []
     model = KrigingGP(X, X[:, :1], 0 * X[:, :1] + 0.01)
-    project = model.belief().project
-    monkeypatch.setattr(model.belief(), "project", lambda block: sizes.append(len(block)) or project(block))
+    at_once = model.belief().moments
+    monkeypatch.setattr(model.belief(), "moments", lambda block: sizes.append(len(block)) or at_once(block))
     monkeypatch.setattr("mfbo.numerics.memory._device_entries", lambda _: 1024 * 100)
     moments(model, rand(250, 2, seed=1))
     assert sizes == [100, 100, 50]
