@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from typing import Any
 
 from mfbo.planning.setting import Setting
@@ -62,7 +62,7 @@ class EarlierRuns:
                 own = run_keys(record, earlier.get(record.id, ()), self._setting.outputs.names)
                 stored += [(record.source or "", key) for key in wanted.intersection(own) or own[:1]]
             present = already_present(keys, source, stored, self._setting.noisy)
-            doubts += self._contradictions(checked, keys, present)
+            doubts += self._contradictions(checked, keys, present, earlier)
             for key, (run, outcome) in zip(keys, checked, strict=True):
                 present[key] -= 1
                 if present[key] < 0:
@@ -74,11 +74,22 @@ class EarlierRuns:
         return count
 
     def _contradictions(
-        self, rows: Sequence[tuple[dict[str, Any], Outcome]], keys: Sequence[Hashable], present: Counter[Hashable]
+        self,
+        rows: Sequence[tuple[dict[str, Any], Outcome]],
+        keys: Sequence[Hashable],
+        present: Counter[Hashable],
+        corrected: Container[int],
     ) -> list[str]:
-        """A warning if new rows, or the stages of any, say something else of an exact simulator's stored runs."""
+        """A warning if new rows, or the stages of any, say something else of an exact simulator's stored runs.
+
+        A corrected trial is passed over, since it is meant to differ from its table.
+        """
         setting = self._setting
-        done = {tuple(record.params.values()): record for record in self._store.records if record.state == "done"}
+        done = {
+            tuple(record.params.values()): record
+            for record in self._store.records
+            if record.state == "done" and record.id not in corrected
+        }
         said = [(run, outcome.values) for key, (run, outcome) in zip(keys, rows, strict=True) if not present[key]]
         for run, outcome in rows:
             said += [
