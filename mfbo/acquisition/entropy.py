@@ -11,14 +11,7 @@ from mfbo.acquisition.incumbent import IncumbentAcquisition
 from mfbo.acquisition.targets import check_target_count
 from mfbo.checks import whole
 from mfbo.core.bridge import Sloped
-from mfbo.numerics.arrays import (
-    Array,
-    at_least,
-    at_most,
-    largest,
-    module_of,
-    special_of,
-)
+from mfbo.numerics.arrays import Array, at_least, at_most, largest, module_of, special_of
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import normal_pairs
 

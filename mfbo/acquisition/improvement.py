@@ -12,11 +12,7 @@ from mfbo.checks import finite
 from mfbo.core.bridge import Sloped
 from mfbo.models.adapter import device_of
 from mfbo.models.moments import rough_means
-from mfbo.numerics.arrays import (
-    Array,
-    at_least,
-    module_of,
-)
+from mfbo.numerics.arrays import Array, at_least, module_of
 from mfbo.numerics.normal import TINY, positive_part
 
 

@@ -14,12 +14,7 @@ from mfbo.core.bridge import Sloped, pointwise
 from mfbo.core.posterior import Posterior
 from mfbo.gp.belief import Belief, Pair, Projection, Updated
 from mfbo.models.adapter import resolved_targets
-from mfbo.numerics.arrays import (
-    Array,
-    as_array,
-    module_of,
-    side_by_side,
-)
+from mfbo.numerics.arrays import Array, as_array, module_of, side_by_side
 from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.normal import TINY
 

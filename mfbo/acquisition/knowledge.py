@@ -17,11 +17,7 @@ from mfbo.core.lines import log_gain_of_lines
 from mfbo.core.posterior import Posterior
 from mfbo.gp.belief import Pair, as_one_list
 from mfbo.models.adapter import resolved_targets
-from mfbo.numerics.arrays import (
-    as_array,
-    moved,
-    side_by_side,
-)
+from mfbo.numerics.arrays import as_array, moved, side_by_side
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.lines import work_per_row
 from mfbo.numerics.ordered import running_sum

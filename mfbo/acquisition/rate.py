@@ -16,11 +16,7 @@ from mfbo.acquisition.climbing import Slopes, slopes_of, through
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.checks import one_of
 from mfbo.models.adapter import device_of
-from mfbo.numerics.arrays import (
-    as_array,
-    as_tensor,
-    module_of,
-)
+from mfbo.numerics.arrays import as_array, as_tensor, module_of
 from mfbo.numerics.devices import on_device
 from mfbo.numerics.normal import TINY
 

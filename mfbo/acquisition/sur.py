@@ -12,13 +12,7 @@ from mfbo.acquisition.climbing import Slopes, against, through
 from mfbo.core.posterior import Posterior
 from mfbo.gp.belief import Projection, as_one_list
 from mfbo.models.adapter import warp_of
-from mfbo.numerics.arrays import (
-    Array,
-    as_array,
-    at_least,
-    module_of,
-    moved,
-)
+from mfbo.numerics.arrays import Array, as_array, at_least, module_of, moved
 from mfbo.numerics.exceedance import GainSum, log_gain
 from mfbo.numerics.linalg import NUGGET, scaled
 from mfbo.numerics.normal import TINY

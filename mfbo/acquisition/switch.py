@@ -9,10 +9,7 @@ from torch import Tensor
 from mfbo.acquisition.climbing import Slopes, slopes_of
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.acquisition.rate import log_value
-from mfbo.numerics.arrays import (
-    as_array,
-    module_of,
-)
+from mfbo.numerics.arrays import as_array, module_of
 
 
 def switched(choice: Tensor, chosen: AcquisitionFunction, other: AcquisitionFunction) -> AcquisitionFunction:

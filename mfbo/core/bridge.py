@@ -7,11 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.numerics.arrays import (
-    Array,
-    as_array,
-    as_tensor,
-)
+from mfbo.numerics.arrays import Array, as_array, as_tensor
 
 Pull = Callable[[Sequence[Array | None], Sequence[bool]], Sequence[Array | None]]
 """From the gradients in the outputs, and which inputs want one, to the gradients in the inputs. `None` is zero."""

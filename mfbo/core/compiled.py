@@ -10,9 +10,7 @@ from mfbo.core.calls import LADDER, LAPACK_FROM, Batch, Count, batch_of, call, c
 from mfbo.core.compiler import library
 from mfbo.core.portable import Portable
 from mfbo.core.terms import HIGHEST_DEGREE, SCALARS, Gradients, Part, Routines, Shape, Wanted
-from mfbo.numerics.arrays import (
-    Array,
-)
+from mfbo.numerics.arrays import Array
 
 _NONE = np.empty((0, 0))
 

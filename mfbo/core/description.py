@@ -11,14 +11,7 @@ from torch.nn import Module
 from mfbo.core.polynomials import ONE, ZERO, Polynomial, vector_of
 from mfbo.core.sketch import Feature, IndescribableError, Sketch, Term
 from mfbo.core.terms import HIGHEST_DEGREE, SCALARS, Shape
-from mfbo.numerics.arrays import (
-    Array,
-    as_array,
-    as_tensor,
-    in_double,
-    side_by_side,
-    transposed,
-)
+from mfbo.numerics.arrays import Array, as_array, as_tensor, in_double, side_by_side, transposed
 from mfbo.numerics.normal import TINY
 
 _SMOOTHNESSES = {degree + 0.5 for degree in range(HIGHEST_DEGREE + 1)}

@@ -7,12 +7,7 @@ from typing import NamedTuple
 from mfbo.core.description import Description, Tables
 from mfbo.core.fused import FusedLikelihood
 from mfbo.core.terms import Part, Wanted
-from mfbo.numerics.arrays import (
-    Array,
-    in_double,
-    side_by_side,
-    transposed,
-)
+from mfbo.numerics.arrays import Array, in_double, side_by_side, transposed
 
 _WANTED = Wanted(sizes=True, columns=True, coordinates=False)
 

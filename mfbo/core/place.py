@@ -13,11 +13,7 @@ from torch import Tensor
 from mfbo.core.compiled import Compiled, cpu_routines
 from mfbo.core.portable import Portable
 from mfbo.core.terms import Routines
-from mfbo.numerics.arrays import (
-    Array,
-    as_array,
-    in_double,
-)
+from mfbo.numerics.arrays import Array, as_array, in_double
 
 # Portable routines hold a dozen arrays of all the terms' covariances. Beyond so many entries, kernels' own code wins.
 _PORTABLE_ENTRIES, _DEVICE_ENTRIES = 2**16, 2**24

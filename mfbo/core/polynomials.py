@@ -8,9 +8,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 
 from mfbo.core.place import Place
-from mfbo.numerics.arrays import (
-    Array,
-)
+from mfbo.numerics.arrays import Array
 
 Item = TypeVar("Item")
 

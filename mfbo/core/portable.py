@@ -9,11 +9,7 @@ import torch
 from torch import Tensor
 
 from mfbo.core.terms import SCALARS, Gradients, Part, Shape, Wanted
-from mfbo.numerics.arrays import (
-    Array,
-    module_of,
-    transposed,
-)
+from mfbo.numerics.arrays import Array, module_of, transposed
 from mfbo.numerics.linalg import cholesky_with_nugget, inverse_from
 
 _FASTEST_DECAY = 300.0  # Beyond it the exponential's products become denormal, which is slow.

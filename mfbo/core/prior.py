@@ -7,9 +7,7 @@ import numpy as np
 from mfbo.core.bridge import Pull
 from mfbo.core.description import Description
 from mfbo.core.terms import Part, Wanted
-from mfbo.numerics.arrays import (
-    Array,
-)
+from mfbo.numerics.arrays import Array
 
 _IN_COLUMNS = Wanted(columns=True)
 

@@ -6,13 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfbo.numerics.arrays import (
-    Array,
-    at_least,
-    at_most,
-    module_of,
-    side_by_side,
-)
+from mfbo.numerics.arrays import Array, at_least, at_most, module_of, side_by_side
 
 _NO_STEP = -1e30  # Stands for the logarithm of a step of zero. Unlike -inf, it can be multiplied by zero.
 

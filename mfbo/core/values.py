@@ -5,9 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from mfbo.core.place import Place
-from mfbo.numerics.arrays import (
-    Array,
-)
+from mfbo.numerics.arrays import Array
 
 _NEARLY_ZERO = 1e-100  # In place of a value of zero, whose gradient would be lost.
 

@@ -10,9 +10,7 @@ import torch
 from torch import Tensor
 
 from mfbo.checks import positive
-from mfbo.numerics.arrays import (
-    as_tensor,
-)
+from mfbo.numerics.arrays import as_tensor
 from mfbo.numerics.interpolation import hat_weights
 from mfbo.space.columns import with_fidelity
 from mfbo.space.fidelity import Fidelity

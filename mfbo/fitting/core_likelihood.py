@@ -18,10 +18,7 @@ from mfbo.gp.conditioning import Process
 from mfbo.gp.noise import LevelNoise
 from mfbo.gp.runs import Sites
 from mfbo.kernels.binding import Values, frozen
-from mfbo.numerics.arrays import (
-    Array,
-    as_array,
-)
+from mfbo.numerics.arrays import Array, as_array
 from mfbo.numerics.linalg import concatenate
 
 

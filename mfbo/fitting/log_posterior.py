@@ -13,10 +13,7 @@ from mfbo.fitting.protocols import Part
 from mfbo.gp.likelihood import log_likelihood, log_squared_loo_error
 from mfbo.gp.runs import Sites
 from mfbo.inference.bfgs import by_autograd
-from mfbo.numerics.arrays import (
-    Array,
-    module_of,
-)
+from mfbo.numerics.arrays import Array, module_of
 from mfbo.progress import tick
 
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, 2**22  # Matrix entries held at once over a batch of vectors.

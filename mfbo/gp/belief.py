@@ -9,9 +9,7 @@ from torch import Tensor
 
 from mfbo.core.posterior import Posterior
 from mfbo.kernels.binding import map_features
-from mfbo.numerics.arrays import (
-    Array,
-)
+from mfbo.numerics.arrays import Array
 from mfbo.numerics.linalg import cholesky_with_nugget, concatenate, small_cholesky, subtract_product, whiten
 
 

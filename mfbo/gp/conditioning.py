@@ -18,9 +18,7 @@ from mfbo.gp.blocks import lower_gram, row_blocks
 from mfbo.gp.described import Described
 from mfbo.gp.runs import Sites, check_exact_size
 from mfbo.kernels.binding import Covariance, Features, rows_of
-from mfbo.numerics.arrays import (
-    as_array,
-)
+from mfbo.numerics.arrays import as_array
 from mfbo.numerics.linalg import (
     Cholesky,
     broadcast_shapes,

@@ -10,10 +10,7 @@ from mfbo.core.bridge import by_hand
 from mfbo.core.place import is_on
 from mfbo.core.prior import Prior
 from mfbo.kernels.binding import Covariance, Features
-from mfbo.numerics.arrays import (
-    as_array,
-    as_tensor,
-)
+from mfbo.numerics.arrays import as_array, as_tensor
 
 
 class Described:

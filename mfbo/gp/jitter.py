@@ -14,9 +14,7 @@ from mfbo.gp.runs import RESOLUTION, on_grid
 from mfbo.kernels.binding import MANY_PAIRS, Covariance, Features, Values, current, log_scale
 from mfbo.kernels.constraints import Share
 from mfbo.kernels.priors import Prior, Scales
-from mfbo.numerics.arrays import (
-    as_array,
-)
+from mfbo.numerics.arrays import as_array
 from mfbo.numerics.linalg import with_entries
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import level_weights

@@ -14,12 +14,7 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from torch import Tensor
 
-from mfbo.numerics.arrays import (
-    Array,
-    as_array,
-    at_least,
-    module_of,
-)
+from mfbo.numerics.arrays import Array, as_array, at_least, module_of
 from mfbo.numerics.memory import block_count
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.ordered import running_sum

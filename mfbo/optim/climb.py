@@ -13,9 +13,7 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from mfbo.acquisition.climbing import Slopes
-from mfbo.numerics.arrays import (
-    Array,
-)
+from mfbo.numerics.arrays import Array
 from mfbo.numerics.devices import on_device
 from mfbo.numerics.random import on_cpu
 from mfbo.optim.domain import Domain

@@ -23,15 +23,7 @@ from mfbo.tables.lines import (
     without_strays,
 )
 from mfbo.tables.summaries import Summaries, described, is_empty, is_label
-from mfbo.tables.text import (
-    Ambiguous,
-    decimal_marks,
-    evident_mark,
-    folded,
-    has_decimal_commas,
-    number,
-    read_text,
-)
+from mfbo.tables.text import Ambiguous, decimal_marks, evident_mark, folded, has_decimal_commas, number, read_text
 from mfbo.tables.workbook import NEVER_CALCULATED, Sheet, as_text, is_workbook, sheets_of
 from mfbo.tables.writing import to_csv, unguarded
 

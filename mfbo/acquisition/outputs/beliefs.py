@@ -15,12 +15,7 @@ from mfbo.gp.belief import Belief, Moments, Updated
 from mfbo.gp.together import Together
 from mfbo.models.adapter import belief_of, warp_of
 from mfbo.models.outputs.stacking import alike
-from mfbo.numerics.arrays import (
-    Array,
-    as_array,
-    module_of,
-    moved,
-)
+from mfbo.numerics.arrays import Array, as_array, module_of, moved
 from mfbo.numerics.normal import TINY
 
 

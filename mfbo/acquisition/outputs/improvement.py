@@ -21,10 +21,7 @@ from mfbo.acquisition.outputs.one_objective import log_constrained_improvement
 from mfbo.core.bridge import Sloped, pointwise
 from mfbo.core.place import is_on
 from mfbo.models.adapter import device_of, resolved_targets, training_points
-from mfbo.numerics.arrays import (
-    Array,
-    as_array,
-)
+from mfbo.numerics.arrays import Array, as_array
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.normal import log_positive_part
 

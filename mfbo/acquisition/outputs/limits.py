@@ -9,14 +9,7 @@ from torch import Tensor
 
 from mfbo.acquisition.outputs.beliefs import Forecast
 from mfbo.gp.warp import Warp
-from mfbo.numerics.arrays import (
-    Array,
-    as_array,
-    at_least,
-    at_most,
-    module_of,
-    special_of,
-)
+from mfbo.numerics.arrays import Array, as_array, at_least, at_most, module_of, special_of
 from mfbo.numerics.normal import log_density
 
 Constraints = Mapping[int, tuple[float | None, float | None]]
