@@ -10,7 +10,6 @@ from torch import Tensor
 from mfbo.designs.sizes import checked_sizes
 from mfbo.numerics.random import Seed, as_integer
 
-_POWER = 8  # The spread is scored by the sum of distance^-16, a smooth stand-in for the minimum.
 _TRIES = 24
 
 
@@ -51,7 +50,8 @@ def _spread(points: np.ndarray, fixed: int, rng: np.random.Generator) -> np.ndar
         return points
     squared = cdist(points, points, "sqeuclidean")
     np.fill_diagonal(squared, np.inf)
-    crowding = (squared**-_POWER).sum(axis=1)
+    energy = _energy(squared)
+    crowding = energy.sum(axis=1)
     tries = np.arange(_TRIES)
     for _ in range(min(15 * (n - fixed), 1500)):
         i = fixed + int(np.argmax(np.log(np.maximum(crowding[fixed:], 1e-300)) / 2 + rng.gumbel(size=n - fixed)))
@@ -59,15 +59,24 @@ def _spread(points: np.ndarray, fixed: int, rng: np.random.Generator) -> np.ndar
         change = (points[j, k, None] - points.T[k]) ** 2 - (points[i, k, None] - points.T[k]) ** 2
         change[:, i] = change[tries, j] = 0
         new_i, new_j = squared[i] + change, squared[j] - change
-        new_energy = new_i**-_POWER + new_j**-_POWER
-        old_energy = squared[i] ** -_POWER + squared[j] ** -_POWER
+        energy_i, energy_j = _energy(new_i), _energy(new_j)
+        new_energy, old_energy = energy_i + energy_j, energy[i] + energy[j]
         gain = (old_energy - new_energy).sum(axis=1)
         best = int(np.argmax(gain))
         if gain[best] > 0:
             other, column = j[best], k[best]
             points[[i, other], column] = points[[other, i], column]
-            squared[i], squared[other] = new_i[best], new_j[best]
-            squared[:, i], squared[:, other] = new_i[best], new_j[best]
+            for table, first, second in ((squared, new_i, new_j), (energy, energy_i, energy_j)):
+                table[i], table[other] = first[best], second[best]
+                table[:, i], table[:, other] = first[best], second[best]
             crowding += new_energy[best] - old_energy[best]
-            crowding[[i, other]] = (squared[[i, other]] ** -_POWER).sum(axis=1)
+            crowding[[i, other]] = energy[[i, other]].sum(axis=1)
     return points
+
+
+def _energy(squared: np.ndarray) -> np.ndarray:
+    """`distance^-16`. Its sum is a smooth stand-in for the least distance."""
+    energy = 1 / squared
+    for _ in range(3):
+        energy *= energy
+    return energy

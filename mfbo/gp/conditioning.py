@@ -164,7 +164,6 @@ class Conditioned(Belief):
         check_exact_size(sites.count)
         system = System.of(process, sites)
         self._features, self._site_noise, self._inferred = system[:3]
-        self._prior_variance = process.covariance.diagonal(self._features)
         attempts = (solved for solved in self._attempts(system, head) if not solved.residual.isnan().any())
         if (solved := next(attempts, None)) is None:
             raise ValueError("The covariance of the training data cannot be factorised. Check the kernel's parameters.")
@@ -335,7 +334,7 @@ class Conditioned(Belief):
     def sites_left_out(self, first: int = 0) -> "LeftOut":
         """Those before the `first` are passed over."""
         error, total = self.solved.leave_one_out(first)
-        nugget = self._prior_variance * self.solved.nugget.unsqueeze(-1)
+        nugget = self.process.covariance.diagonal(self._features) * self.solved.nugget.unsqueeze(-1)
         variance = torch.maximum(total - self._site_noise - nugget, nugget / 100)
         return LeftOut(self.sites.merged.y - error, variance, self._site_noise, self._inferred, nugget)
 
@@ -357,17 +356,23 @@ class LeftOut(NamedTuple):
 
 def run_by_run(sites: Sites, left_out: LeftOut, observation_noise: bool, latest: int | None) -> LeaveOneOut:
     """From the sites' predictions to those of the original runs."""
-    index = sites.index
-    mean, variance, noise, inferred, nugget = (part[..., index] for part in left_out)
-
-    # A run's replicates stay in, as one more run at its site.
-    rest = (1 - sites.weight).clamp_min(1e-300)
-    replicated = torch.as_tensor(np.bincount(sites.labels)[sites.labels] > 1, device=index.device)
-    rest_mean = sites.merged.y[..., index] - sites.weight * sites.residual / rest
-    rest_noise = noise / rest + nugget
-    pull = 1 / (1 + rest_noise / variance)
-    mean = torch.where(replicated, mean + pull * (rest_mean - mean), mean)
-    variance = torch.where(replicated, pull * rest_noise, variance)
+    mean, variance, noise, inferred, nugget = left_out
+    if sites.has_replicates:
+        mean, variance, noise, inferred, nugget = (part[..., sites.index] for part in left_out)
+        mean, variance = _given_replicates(sites, mean, variance, noise, nugget)
     if observation_noise:
         variance = variance + sites.runs.known + sites.runs.share * inferred
     return LeaveOneOut(*(t[..., -(latest or 0) :, None] for t in torch.broadcast_tensors(mean, variance)))
+
+
+def _given_replicates(
+    sites: Sites, mean: Tensor, variance: Tensor, noise: Tensor, nugget: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A run's replicates stay in, as one more run at its site."""
+    rest = (1 - sites.weight).clamp_min(1e-300)
+    replicated = torch.as_tensor(np.bincount(sites.labels)[sites.labels] > 1, device=mean.device)
+    rest_mean = sites.merged.y[..., sites.index] - sites.weight * sites.residual / rest
+    rest_noise = noise / rest + nugget
+    pull = 1 / (1 + rest_noise / variance)
+    moved = torch.where(replicated, mean + pull * (rest_mean - mean), mean)
+    return moved, torch.where(replicated, pull * rest_noise, variance)

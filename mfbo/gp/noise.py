@@ -105,10 +105,10 @@ class LevelNoise(Module):
 
     def bind(self, values: Values) -> Callable[[Tensor], Tensor]:
         """The function from `... x n x d` points to `... x n` variances, in float64."""
+        if not self.inferred and self.runs.known.is_cpu and not self.runs.known.any():
+            return lambda X: X.new_zeros(X.shape[:-1])
         levels = self.levels.to(torch.float64, copy=True)
         variances = self._per_level(values, levels).unsqueeze(-2)
-        if not self.inferred and variances.is_cpu and not variances.any():
-            return lambda X: X.new_zeros(X.shape[:-1])
         if self.field is None:
             return lambda X: (self._weights(X, levels) * variances).sum(dim=-1)
         factor, known = self.field.bind(values), self._known_levels(levels)[1].unsqueeze(-2)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfbo.errors import DataWarning
-from mfbo.numerics.linalg import concatenate
+from mfbo.numerics.linalg import broadcast_shapes, concatenate
 
 MAX_SITES = 200_000
 MAX_EXACT = 10_000
@@ -92,8 +92,8 @@ def checked_runs(X: Tensor, Y: Tensor, Yvar: Tensor | None, noise_scale: Tensor 
     share = torch.full_like(y, Yvar is None) if noise_scale is None else column(noise_scale, X, "noise_scale", True)
     shapes = [X.shape[:-1], y.shape, known.shape, share.shape]
     try:
-        shape = torch.broadcast_shapes(*shapes)
-    except RuntimeError:
+        shape = broadcast_shapes(*shapes)
+    except ValueError:
         raise ValueError(f"The batch shapes of the training data differ: {[tuple(s[:-1]) for s in shapes]}.") from None
     if (both := (known > 0) & (share > 0)).any():
         raise ValueError(f"Row {both.nonzero()[0, -1].item()} has both a train_Yvar and a noise_scale above zero.")
@@ -136,12 +136,16 @@ class Sites:
         first, inverse = label_rows([on_grid(runs.X, low, side), *kinds])
         if len(first) > MAX_SITES:
             raise ValueError(f"A model is limited to {MAX_SITES:,} distinct points; got {len(first):,}.")
-        self._first = torch.as_tensor(np.sort(first), device=runs.X.device)
         self.labels = np.argsort(np.argsort(first))[inverse]
         self.index = torch.as_tensor(self.labels, device=runs.X.device)
         self.count = len(first)
         self.has_replicates = len(first) < len(inverse)
+        if not self.has_replicates:
+            self.merged, self.weight = Runs(*(column.clone() for column in runs)), torch.ones_like(runs.y)
+            self.residual = self.spare = self.scatter = torch.zeros_like(runs.y)
+            return
 
+        self._first = torch.as_tensor(np.sort(first), device=runs.X.device)
         variance = runs.known + runs.share
         precision = torch.where(variance > 0, variance, 1.0).reciprocal()
         self.weight = precision / self._sum(precision)[..., self.index]
@@ -154,12 +158,16 @@ class Sites:
 
     def average(self, y: Tensor) -> Tensor:
         """Each site's weighted mean of a value for each run."""
+        if not self.has_replicates:
+            return y
         # Taken about the site's first value, so that equal values stay exactly equal.
         anchor = y[..., self._first]
         return anchor + self._sum(self.weight * (y - anchor[..., self.index]))
 
     def warn_if_inconsistent(self, scale: Tensor) -> None:
         """Warn if exact runs at one point differ by more than a millionth of the output's `scale`."""
+        if not self.has_replicates:
+            return
         exact = self.runs.known + self.runs.share == 0
         if (unequal := exact & (self.residual.abs() > 1e-6 * scale.unsqueeze(-1))).any():
             rows = (self.index == self.index[unequal.nonzero()[0, -1]]).nonzero()[:, 0].tolist()
@@ -171,8 +179,6 @@ class Sites:
             )
 
     def _sum(self, values: Tensor) -> Tensor:
-        if not self.has_replicates:
-            return values
         # On CUDA `index_add` sums in no fixed order, and a resumed study would not make the same runs.
         total = values.new_zeros(len(self._first), *values.shape[:-1])
         return total.index_put((self.index,), values.movedim(-1, 0), accumulate=True).movedim(0, -1)

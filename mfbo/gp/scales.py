@@ -73,4 +73,4 @@ class DataScales(torch.nn.Module):
 
 
 def _or_one(size: Tensor) -> Tensor:
-    return torch.where(size > 0, size, 1.0)
+    return size + (size == 0)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from mfbo.numerics.arrays import Array, as_array, at_least, module_of
@@ -57,8 +57,9 @@ def _chebyshev_basis() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     to_series = np.linalg.inv(to_values)
     integrals = chebyshev.chebvander(nodes, _TERMS) @ chebyshev.chebint(to_series, lbnd=-1, scl=0.5)
     to_powers = np.zeros((_TERMS, _TERMS))
-    for k in range(_TERMS):
-        to_powers[: k + 1, k] = Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef
+    to_powers[:2, :2] = [[1, -1], [0, 2]]
+    for k in range(2, _TERMS):  # T_k = (4 z - 2) T_(k - 1) - T_(k - 2)
+        to_powers[:, k] = 4 * np.roll(to_powers[:, k - 1], 1) - 2 * to_powers[:, k - 1] - to_powers[:, k - 2]
     return z, to_series @ (integrals / z[:, None]), to_values, to_powers
 
 
@@ -171,9 +172,10 @@ class GainSum:
         series = to_series @ (self.slope(1 - nodes.unsqueeze(-1) * self._largest_z) * self._largest_z)
         least = (series.sum(dim=-1) @ to_values.mT).amin(dim=-1, keepdim=True)
         tails = running_sum(series.abs().sum(dim=-1).flip(-1))
-        terms = max(2, _TERMS - int((tails < _TOLERANCE * least).sum(dim=-1).min()))
-        if terms > _HIGHEST_DEGREE + 1:
+        own = (_TERMS - (tails < _TOLERANCE * least).sum(dim=-1, keepdim=True)).clamp_min(2)
+        if (terms := int(own.max())) > _HIGHEST_DEGREE + 1:
             return ()
+        series = series * (torch.arange(_TERMS, device=own.device) < own).unsqueeze(-1)
         return tuple((to_powers[:terms, :terms] @ series[..., :terms, :]).split(1, dim=-2))
 
 

@@ -134,15 +134,16 @@ class InitialDesign:
 
         The study's own count wherever they are, so that narrower bounds do not begin the design again.
         """
-        d, tried, runs = self._setting.d, history.tried, []
-        side = self._setting.inputs.side.to(tried)
-        is_own = torch.ones(len(tried), dtype=torch.bool)
-        is_own[list(history.added)] = False
-        tried = tried[is_own | self._setting.contains(self._with_the_held(tried[:, :d]))]
+        d, side, tried, runs = self._setting.d, self._setting.inputs.side, history.tried, [history.pending[:0]]
+        if history.added:
+            is_own = torch.ones(len(tried), dtype=torch.bool)
+            is_own[list(history.added)] = False
+            tried = tried[is_own | self._setting.contains(self._with_the_held(tried[:, :d]))]
         for level, points in enumerate(self.points):
             here = tried[tried[:, -1] == self.codes[level]] if self._setting.fidelity.codes else tried
-            missing = max(len(points) - len(here), 0)
-            if len(here) and missing:
+            if (missing := len(points) - len(here)) <= 0:
+                continue
+            if len(here):
                 distance = torch.cdist(here[:, :d] / side, points / side, p=1).numpy()
                 taken = np.zeros(len(points))
                 for row in distance[distance.min(axis=1).argsort(kind="stable")]:

@@ -22,6 +22,8 @@ def split_fidelity(X: Tensor, dim: int) -> tuple[Tensor, Tensor]:
 def with_fidelity(inputs: Tensor, fidelity: Tensor | float, dim: int = -1) -> Tensor:
     """The inverse of `split_fidelity`."""
     dim %= inputs.shape[-1] + 1
+    if dim == inputs.shape[-1] and not isinstance(fidelity, Tensor):
+        return torch.nn.functional.pad(inputs, (0, 1), value=fidelity)
     column = (inputs.new_zeros(inputs.shape[:-1]) + fidelity).unsqueeze(-1)
     return torch.cat([inputs[..., :dim], column, inputs[..., dim:]], dim=-1)
 

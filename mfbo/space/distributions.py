@@ -222,6 +222,8 @@ class Measure:
     def at(self, scores: Tensor) -> Tensor:
         """The inputs, in model coordinates, that `... x d` independent standard normal variables stand for."""
         z = scores.reshape(-1, scores.shape[-1])
+        if len(self.uniform) == z.shape[-1]:
+            return self.inputs.from_unit(torch.special.ndtr(scores))
         X = z.clone()
         if self.uniform:
             X[:, self.uniform] = self.inputs.from_unit(torch.special.ndtr(z))[:, self.uniform]

@@ -260,8 +260,9 @@ class Inputs:
     def to_user(self, X: Tensor) -> Tensor:
         """The inverse of `to_model`."""
         X = X.clone()
-        X[..., self.logs] = X[..., self.logs].exp()
-        X[..., self.whole_logs] = X[..., self.whole_logs].round()
+        if self.logs:
+            X[..., self.logs] = X[..., self.logs].exp()
+            X[..., self.whole_logs] = X[..., self.whole_logs].round()
         for i in self.scored:
             X[..., i] = X.new_tensor(self.marginals[i].quantile(X[..., i].cpu().numpy()))
         return X
@@ -274,9 +275,10 @@ class Inputs:
         """
         low, high = self.bounds.to(U)
         X = low + U * (high - low)
-        i = [column for column in self.integers if column not in self.logs]
-        X[..., self.whole_logs] = X[..., self.whole_logs].exp().round().log()
-        X[..., i] = (low[i] + U[..., i] * (high[i] - low[i] + 1)).floor().minimum(high[i])
+        if self.whole_logs:
+            X[..., self.whole_logs] = X[..., self.whole_logs].exp().round().log()
+        if i := [column for column in self.integers if column not in self.logs]:
+            X[..., i] = (low[i] + U[..., i] * (high[i] - low[i] + 1)).floor().minimum(high[i])
         for column, marginal in self.marginals.items():
             if marginal.is_discrete or not np.isfinite(marginal.support).all():
                 reach = max(_LEAST_DESIGN_REACH, _DESIGN_RADIUS / math.sqrt(max(len(self.marginals), 2)))
