@@ -49,12 +49,15 @@ class FusedLikelihood:
             return None
         return cls(code, description, readings, np.zeros(1) if keys is None else keys, sides, precision)
 
-    def __call__(self, tables: Tables, noise: Array, integrated: bool, with_gradient: bool) -> list[Array]:
+    def __call__(
+        self, tables: Tables, noise: Array, integrated: bool, with_gradient: bool, wanted: Array | None
+    ) -> list[Array]:
         batch = batch_of(self._batch, tables.sizes.shape[:-2])
         assert batch.repeats[0], "The hyperparameters have the data's batch shape."
         shapes = [batch.shape + own for own in (tables.sizes.shape[-2:], self._linear, (self._n,))]
         outs = [np.empty(batch.shape), *(map(np.zeros, shapes) if with_gradient else ())]
-        given = map(_filled, (tables.sizes, tables.linear, noise), shapes)
+        mask = None if wanted is None else _filled(wanted, batch.shape)
+        given = (mask, *map(_filled, (tables.sizes, tables.linear, noise), shapes))
         results = [*map(fresh, outs), None, None, None][:4]
         call(self._code.likelihoods, batch, batch.size * self._n**2, *self._given, integrated, *given, *results)
         return outs

@@ -45,11 +45,11 @@ static int least_squares(count n, count p, count integrated, const double *white
 }
 
 /* The sizes, the linear tables, the noise and the results have an entry for each of the batch. The data repeat.
- * Without `by_sizes` there are no gradients. `by_linear` must be zero at first. */
+ * Without `by_sizes` there are no gradients. `by_linear` must be zero at first. An entry that is not `wanted` gets NaN. */
 int likelihoods(count first, count last, const Shape *shape, const Data *data, const double *readings,
                 const double *keys, const double *sides, const double *precision, const double *ladder, count integrated,
-                const double *sizes, const double *linear, const double *noise, double *values, double *by_sizes,
-                double *by_linear, double *by_noise) {
+                const double *wanted, const double *sizes, const double *linear, const double *noise, double *values,
+                double *by_sizes, double *by_linear, double *by_noise) {
     count n = data->n, p = data->p, R = data->readings, F = features_of(shape), S = shape->terms * sizes_of(shape);
     double *memory = malloc((2 * n * n + 3 * n * F + 4 * n * (p + 1) + 2 * p * (p + 1)) * sizeof(double)), *work = memory;
     if (!memory) return 1;
@@ -59,6 +59,8 @@ int likelihoods(count first, count last, const Shape *shape, const Data *data, c
     const Counts counts = {UPPER, 1, 1, 1, n, n};
     int failed = 0;
     for (count entry = first; entry < last && !failed; entry++) {
+        values[entry] = NAN;
+        if (wanted && !wanted[entry]) continue;
         count own = entry % data->entries;
         const double *read = readings + own * n * R, *own_sizes = sizes + entry * S;
         for (count i = 0; i < n; i++) {

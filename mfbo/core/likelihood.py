@@ -1,7 +1,6 @@
 """The likelihood of the runs under a described covariance, and its gradient `tr((a a' - Q) dK) / 2`."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 from mfbo.core.description import Description, Tables
@@ -43,17 +42,21 @@ class Likelihood:
         self._noise = data.known + data.share * data.fixed
 
     def __call__(
-        self, values: Array, integrated: bool, with_gradient: bool, patient: bool = True
+        self, values: Array, integrated: bool, with_gradient: bool, patient: bool = True, wanted: Array | None = None
     ) -> tuple[Array, Array | None]:
-        """The value is NaN where the covariance cannot be factorised. The other arguments are that function's."""
+        """The value is NaN where the covariance cannot be factorised, and may be where it is not `wanted`.
+
+        The other arguments are those of `log_likelihood`.
+        """
         data, xp, tables = self._data, self._description.place.xp, self._description.tables(values)
         noise, inferred, is_inferred = self._noise, data.fixed, data.weights.shape[-1] > 0
         if is_inferred:
             inferred = data.fixed + (data.weights @ tables.extras[..., None])[..., 0]
             noise = data.known + data.share * inferred
-        value, *gradients = (self._fused or partial(self.of_tables, patient=patient))(
-            tables, noise, integrated, with_gradient
-        )
+        if self._fused is None:
+            value, *gradients = self.of_tables(tables, noise, integrated, with_gradient, patient)
+        else:
+            value, *gradients = self._fused(tables, noise, integrated, with_gradient, wanted)
         if data.replicates is not None:
             spare, scatter = data.replicates
             variance = xp.where(spare > 0, inferred, 1.0)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 
 from mfbo.core.place import Place
-from mfbo.numerics.arrays import Array
+from mfbo.numerics.arrays import Array, times
 
 Item = TypeVar("Item")
 
@@ -89,13 +89,13 @@ class Polynomials:
         """The vector, and what `pull` needs."""
         variables = values @ self._slopes + self._offsets
         monomials = (variables[..., self._factors] ** self._powers).prod(-2)
-        return (monomials @ self._sums)[..., self._spread], (variables, monomials)
+        return times(monomials, self._sums)[..., self._spread], (variables, monomials)
 
     def pull(self, kept: tuple[Array, Array], by_vector: Array) -> Array:
         """From a gradient in the vector to one in the values. It is lost for a value of exactly zero."""
         variables, monomials = kept
-        by_logarithms = ((by_vector[..., self._positions] @ self._sums.T) * monomials) @ self._degrees
-        return (by_logarithms / (variables + (variables == 0))) @ self._slopes.T
+        by_logarithms = times(times(by_vector[..., self._positions], self._sums.T) * monomials, self._degrees)
+        return times(by_logarithms / (variables + (variables == 0)), self._slopes.T)
 
 
 def vector_of(entries: dict[int, Polynomial], size: int, count: int, place: Place) -> Polynomials:

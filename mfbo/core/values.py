@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from mfbo.core.place import Place
-from mfbo.numerics.arrays import Array
+from mfbo.numerics.arrays import Array, times, transposed
 
 _NEARLY_ZERO = 1e-100  # In place of a value of zero, whose gradient would be lost.
 
@@ -20,6 +20,7 @@ class FreeValues:
     """The P free values are `offsets + scales * link(mean + root @ theta)`.
 
     Args:
+        root: `batch x P x P`.
         links: P numbers of `Link`.
         places: `P x count`, with a one for each place of a free value among all the values.
         present: `batch x count`, all the values as they are now.
@@ -43,7 +44,7 @@ class FreeValues:
 
     def at(self, theta: Array) -> tuple[Array, Array]:
         """All the values, and the slopes that `pull` needs."""
-        xp, free = self._xp, self._mean + theta @ self._root.T
+        xp, free = self._xp, self._mean + times(theta, transposed(self._root))
         # With 1 or 0 in front, this is the logistic function or the exponential.
         linked = 1 / (self._is_logistic + xp.exp(-free))
         slopes = xp.where(self._is_plain, 1.0, linked * (1 - self._is_logistic * linked))
@@ -52,4 +53,4 @@ class FreeValues:
 
     def pull(self, slopes: Array, by_values: Array) -> Array:
         """From a gradient in the values to that in theta."""
-        return ((by_values @ self._places.T) * slopes) @ self._root
+        return times(times(by_values, self._places.T) * slopes, self._root)

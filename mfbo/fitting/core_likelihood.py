@@ -66,13 +66,19 @@ class CoreLikelihood:
         return by_hand(formula, lambda theta: [twin(theta)], theta)[0]
 
     def on_arrays(
-        self, theta: Array, sites: Sites, integrated: bool, with_gradient: bool, patient: bool
+        self,
+        theta: Array,
+        sites: Sites,
+        integrated: bool,
+        with_gradient: bool,
+        patient: bool,
+        wanted: Array | None = None,
     ) -> tuple[Array, Array | None]:
         """The value and its gradient."""
         if self._last is None or self._last[0] is not sites:
             self._last = (sites, Likelihood(self._description, self._data(sites)))
         values, slopes = self._values.at(theta)
-        value, by_values = self._last[1](values, integrated, with_gradient, patient)
+        value, by_values = self._last[1](values, integrated, with_gradient, patient, wanted)
         return value, None if by_values is None else self._values.pull(slopes, by_values)
 
     @torch.no_grad()

@@ -88,8 +88,8 @@ def fit(
             if not (method == "smc" and sampling.has_particles(part, samples)):
                 point_method = "mle" if method == "mle" else "map"
                 find_mode(part, point_method, derive(root, index), count, positive(tolerance, "tolerance"), most_points)
-                while model.refine(index):
-                    find_mode(part, point_method, root, 1, tolerance, most_points)
+                while (goes_on := torch.as_tensor(model.refine(index), device="cpu")).any():
+                    find_mode(part, point_method, root, 1, tolerance, most_points, None if goes_on.all() else ~goes_on)
             if method in ("smc", "nuts") and sampling.can_be_sampled(part):
                 sampling.sample(part, method, samples, derive(root, index, 1))
                 if plug_in:
@@ -124,9 +124,19 @@ def copy_values(source: Part, model: Part) -> None:
 
 
 def find_mode(
-    model: Part, method: str, seed: Seed, count: int, tolerance: float = 1e-3, most_points: int | None = None
+    model: Part,
+    method: str,
+    seed: Seed,
+    count: int,
+    tolerance: float = 1e-3,
+    most_points: int | None = None,
+    held: Tensor | None = None,
 ) -> Tensor:
-    """Set the model to the best of `count` local maxima of its `LogPosterior`, and return the value there."""
+    """Set the model to the best of `count` local maxima of its `LogPosterior`, and return the value there.
+
+    Args:
+        held: With one start, the models of a batch that stay as they are.
+    """
     whole_target = LogPosterior(model, method)
     hyperparameters, state = whole_target.hyperparameters, model.fit_state
     starts = hyperparameters.read().detach().clamp(-10, 10).unsqueeze(0)
@@ -147,16 +157,14 @@ def find_mode(
     if count > 2:
         # Any one rough term hides the gain from removing the others, so only a start without them all finds it.
         starts = torch.cat([starts, starts[-1:].lerp(starts.new_tensor(_VANISHED), hyperparameters.roughening)])
-    guess = replicates.information(starts)
-    guess.diagonal(dim1=-2, dim2=-1).add_(CURVATURE)
-    guess = guess.inverse()
+    guess = replicates.inverse_information(starts, CURVATURE)
     if learned is not None:
         guess[0] = learned * _curvature_ratio(state.get("points"), sizes[0])
-    best = maximize(target, starts, guess, tolerance if len(sizes) == 1 else _ROUGH * sizes[0])
+    best = maximize(target, starts, guess, tolerance if len(sizes) == 1 else _ROUGH * sizes[0], held=held)
     for before, size in itertools.pairwise(sizes):
         target, guess = whole_target.given(some_sites(model, size)), best.inverse_hessian * before / size
         enough = tolerance if size == sizes[-1] else _ROUGH * size
-        best = maximize(target, best.point[None], guess[None], enough)
+        best = maximize(target, best.point[None], guess[None], enough, held=held)
     if not best.value.isfinite().all():
         if count == 1:
             return find_mode(model, method, seed, _STARTS, most_points=most_points)
@@ -165,7 +173,7 @@ def find_mode(
         )
     if not best.converged.all():
         warnings.warn("The fit stopped before it converged. Fit again to continue it.", FitWarning, stacklevel=3)
-    hyperparameters.write(best.point)
+    hyperparameters.write(best.point, held)
     state.update(inverse_hessian=best.inverse_hessian, points=sizes[-1])
     model.samples, model.fit_diagnostics = None, {}
     return best.value

@@ -1,7 +1,7 @@
 """A model's hyperparameters as one vector that is standard normal under the default priors."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
@@ -49,15 +49,12 @@ class Hyperparameters:
         self.has_own_priors = any(slot.own_prior is not None for slot in self._slots.values())
         by_key = {(prior.module, prior.name): prior for prior in priors}
         chosen = [_prior_for(slot, by_key.get((slot.module, slot.name))) for slot in self._slots.values()]
-        root, table = np.zeros((self.size, self.size)), np.zeros((4, self.size))
+        table = np.zeros((4, self.size))
         for slot, prior in zip(self._slots.values(), chosen, strict=True):
-            slot.unit, span = prior.unit, slot.span
-            root[span, span] = prior.std * _correlation_root(prior.correlation, span.stop - span.start)
-            if (parent := prior.parent and self._slots.get(prior.parent)) and parent.span.start < span.start:
-                root[span] += root[parent.span]
+            slot.unit = prior.unit
             floor = _LEAST_LOGARITHM if slot.link == Link.EXPONENTIAL else -np.inf
-            table.T[span] = (slot.own_prior is None, prior.wall, prior.roughens, floor)
-        self._root, self._table = as_tensor(self._place.sent(root)), self._place.sent(table)
+            table.T[slot.span] = (slot.own_prior is None, prior.wall, prior.roughens, floor)
+        self._root, self._table = self._root_of(chosen), self._place.sent(table)
         self.roughening, self._floor = as_tensor(self._table[2]), as_tensor(self._table[3])
         self._mean = self._vector([prior.mean for prior in chosen])
         self._is_direct = all(
@@ -83,9 +80,8 @@ class Hyperparameters:
                     raise IndescribableError
                 np.fill_diagonal(places[slot.span, start:], 1)
                 links[slot.span] = slot.link
-        offsets, scales = map(
-            self._vector, zip(*(slot.offset_and_scale() for slot in self._slots.values()), strict=True)
-        )
+        pairs = [slot.offset_and_scale() for slot in self._slots.values()]
+        offsets, scales = map(self._vector, zip(*pairs, strict=True))
         mean, root, present = as_array(self._mean), as_array(self._root), description.vector(value_array)
         return FreeValues(mean, root, as_array(offsets), as_array(scales), links, places, present, self._place)
 
@@ -115,8 +111,7 @@ class Hyperparameters:
 
     def read(self) -> Tensor:
         """The vector of the parameters' present values."""
-        raws = [slot.parameter.reshape(*self.batch_shape, -1) for slot in self._slots.values()]
-        return self.unpack(torch.cat([self._mean[..., :0], *raws], dim=-1))
+        return self.unpack(self._raws())
 
     def pack(self, theta: Tensor) -> Tensor:
         """The raw parameters at `theta`, end to end. Unlike `theta`, they do not depend on the priors."""
@@ -127,14 +122,31 @@ class Hyperparameters:
         offset = self._slot_by_slot(Slot.free, raws.double()).maximum(self._floor) - self._mean
         return torch.linalg.solve_triangular(self._root, offset.unsqueeze(-1), upper=False).squeeze(-1)
 
-    def write(self, theta: Tensor) -> None:
-        """Set the parameters to `theta`, which is `batch x P`."""
-        raws = as_array(self.pack(theta))
+    def write(self, theta: Tensor, held: Tensor | None = None) -> None:
+        """Set the parameters to `theta`, which is `batch x P`, but for the models of the batch that are `held`."""
+        packed = self.pack(theta)
+        raws = as_array(packed if held is None else self._raws().where(held.to(theta.device)[..., None], packed))
         for slot in self._slots.values():
             as_array(slot.parameter)[...] = raws[..., slot.span].reshape(raws.shape[:-1] + tuple(slot.shape))
 
+    def _raws(self) -> Tensor:
+        raws = [slot.parameter.reshape(*self.batch_shape, -1) for slot in self._slots.values()]
+        return torch.cat([self._mean[..., :0], *raws], dim=-1)
+
+    def _root_of(self, priors: Sequence[Prior]) -> Tensor:
+        """The lower factor of the free values' prior covariance, `batch x P x P`."""
+        correlations, parents = np.zeros((self.size, self.size)), np.eye(self.size)
+        stds = self._place.sent(np.zeros((*self.batch_shape, self.size, 1)))
+        for slot, prior in zip(self._slots.values(), priors, strict=True):
+            span = slot.span
+            correlations[span, span] = _correlation_root(prior.correlation, span.stop - span.start)
+            stds[..., span, :] = as_array(prior.std)[..., None, None] if isinstance(prior.std, Tensor) else prior.std
+            if (parent := prior.parent and self._slots.get(prior.parent)) and parent.span.start < span.start:
+                parents[span] += parents[parent.span]
+        return as_tensor(self._place.sent(parents) @ (stds * self._place.sent(correlations)))
+
     def _free(self, theta: Tensor) -> Tensor:
-        return self._mean + theta @ self._root.mT
+        return self._mean + (self._root * theta.unsqueeze(-2)).sum(dim=-1)
 
     def _slot_by_slot(self, function: Callable[[Slot, Tensor], Tensor], vector: Tensor) -> Tensor:
         if self._is_direct:
@@ -146,8 +158,10 @@ class Hyperparameters:
         """`batch x P`, from something for each parameter that broadcasts to it."""
         vector = self._place.sent(np.zeros((*self.batch_shape, self.size)))
         for slot, part in zip(self._slots.values(), parts, strict=True):
-            own = vector[..., slot.span].reshape(slot.parameter.shape)
-            own[...] = as_array(part) if isinstance(part, Tensor) else part
+            if isinstance(part, Tensor):
+                vector[..., slot.span].reshape(slot.parameter.shape)[...] = as_array(part)
+            else:
+                vector[..., slot.span] = part
         return as_tensor(vector)
 
     def _check(self, modules: Iterable[Module]) -> None:

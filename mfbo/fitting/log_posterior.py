@@ -66,18 +66,17 @@ class LogPosterior:
         own = self.hyperparameters
         return own.wall(theta) if self._method == "mle" else own.log_prior(theta, self._method != "map")
 
-    def with_gradient(self, theta: Array, patient: bool = True) -> tuple[Array, Array]:
-        """The values and the gradients at `K x batch x P` vectors. Without `patient`, nothing waits for the device."""
+    def with_gradient(self, theta: Array, patient: bool = True, wanted: Array | None = None) -> tuple[Array, Array]:
+        """The values and the gradients at `K x batch x P` vectors. `bfgs.Objective` describes the arguments."""
         own, core, xp = self.hyperparameters, self._core, module_of(theta)
         if len(theta) > self.at_once:
-            parts = [
-                self.with_gradient(theta[i : i + self.at_once], patient) for i in range(0, len(theta), self.at_once)
-            ]
+            blocks = [slice(i, i + self.at_once) for i in range(0, len(theta), self.at_once)]
+            parts = [self.with_gradient(theta[i], patient, None if wanted is None else wanted[i]) for i in blocks]
             return xp.concatenate([part[0] for part in parts]), xp.concatenate([part[1] for part in parts])
         if core is None or own.has_own_priors or not core.takes(math.prod(theta.shape[:-1]), self.sites):
             return by_autograd(lambda point: self.log_likelihood(point, patient) + self.log_prior(point), theta)
         tick()
-        value, gradient = core.on_arrays(theta, self.sites, self._method != "mle", True, patient)
+        value, gradient = core.on_arrays(theta, self.sites, self._method != "mle", True, patient, wanted)
         prior, slopes = own.default_prior(theta, self._method != "mle")
         return value + prior[..., 0], gradient + slopes()[0]
 

@@ -65,8 +65,8 @@ class Fittable(Protocol):
     def prepare_fit(self) -> None:
         """Bring what the likelihoods hold fixed up to date with the runs and the starting values."""
 
-    def refine(self, index: int, /) -> bool:
-        """Update what a part's likelihood holds fixed, and say whether to fit that part again."""
+    def refine(self, index: int, /) -> bool | Tensor:
+        """Update what a part's likelihood holds fixed, and say whether to fit that part again, or which of a batch."""
 
     def eval(self) -> Any: ...
 

@@ -31,12 +31,13 @@ class Replicates:
         self._scatter = sites.scatter[..., kept]
         self._has_any, self._plentiful = len(kept) > 0, bool(spare.sum() > len(spare))
 
-    def information(self, theta: Tensor) -> Tensor:
-        """Their Fisher information at `K x batch x P` vectors, `K x batch x P x P`, on the CPU."""
+    def inverse_information(self, theta: Tensor, least: float) -> Tensor:
+        """The inverse of `least` plus their Fisher information at `K x batch x P` vectors. It is on the CPU."""
+        identity = torch.eye(theta.shape[-1], dtype=theta.dtype, device="cpu")
         if not self._has_any:
-            return theta.new_zeros(*theta.shape, theta.shape[-1], device="cpu")
+            return (identity / least).repeat(*theta.shape[:-1], 1, 1)
         slopes = self._log_noise(theta)[1]
-        return ((slopes * self._spare.unsqueeze(-2) / 2) @ slopes.mT).cpu()
+        return (((slopes * self._spare.unsqueeze(-2) / 2) @ slopes.mT).cpu() + least * identity).inverse()
 
     def settled(self, starts: Tensor) -> Tensor:
         """`K x P` starts with the noise that fits the sample variances, if replicates outnumber sites.

@@ -16,8 +16,9 @@ from mfbo.numerics.arrays import Array, as_array, as_tensor, module_of
 Objective = Callable[[Tensor], Tensor]
 """From `K x batch x P` parameters, for any K, to `K x batch` values.
 
-It may have a method `with_gradient(points, patient)` that gives both as arrays, with no autograd. Unless it is told to
-be `patient`, that never waits for the device, and may give NaN where a second try would not.
+It may have a method `with_gradient(points, patient, wanted)` that gives both as arrays, with no autograd. Unless it is
+told to be `patient`, that never waits for the device, and may give NaN where a second try would not. It may also pass
+over the `K x batch` entries that are not `wanted`.
 """
 
 CURVATURE = 10.0
@@ -49,11 +50,16 @@ def by_autograd(objective: Objective, points: Array) -> tuple[Array, Array]:
 
 def value_and_gradient(objective: Objective, point: Tensor, patient: bool = True) -> tuple[Tensor, Tensor]:
     """The objective and its gradient, with `-inf` and zero where either is not finite."""
-    own, xp = getattr(objective, "with_gradient", None), module_of(points := as_array(point))
     with np.errstate(all="ignore"):
-        value, gradient = own(points, patient) if own else by_autograd(objective, points)
-        sound = xp.isfinite(value + gradient.sum(-1))
-    return as_tensor(xp.where(sound, value, -np.inf)), as_tensor(xp.where(sound[..., None], gradient, 0.0))
+        value, gradient = _evaluated(objective, as_array(point), patient)
+    return as_tensor(value), as_tensor(gradient)
+
+
+def _evaluated(objective: Objective, points: Array, patient: bool, wanted: Array | None = None) -> tuple[Array, Array]:
+    own, xp = getattr(objective, "with_gradient", None), module_of(points)
+    value, gradient = own(points, patient, wanted) if own else by_autograd(objective, points)
+    sound = xp.isfinite(value + gradient.sum(-1))
+    return xp.where(sound, value, -np.inf), xp.where(sound[..., None], gradient, 0.0)
 
 
 def maximize(
@@ -62,17 +68,21 @@ def maximize(
     inverse_hessian: Tensor | None = None,
     tolerance: float = 1e-4,
     max_rounds: int = 400,
+    held: Tensor | None = None,
 ) -> Optimum:
     """Maximise from `K x batch x P` starts, whose coordinates should have scales near one.
 
     Args:
         inverse_hessian: `K x batch x P x P`, a first guess for each start.
         tolerance: A start stops when it expects to gain less than this.
+        held: The entries of the batch that stay at their starts.
     """
 
-    def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(points: np.ndarray, wanted: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        if starts.is_cpu:
+            return _evaluated(objective, points, True, wanted)
         point = torch.from_numpy(points).to(starts)
-        for patient in [True] if starts.is_cpu else [False, True]:
+        for patient in [False, True]:
             value, gradient = value_and_gradient(objective, point, patient)
             both = torch.cat([value.unsqueeze(-1), gradient], dim=-1).cpu().numpy()
             if np.isfinite(both).all():
@@ -80,11 +90,11 @@ def maximize(
         return both[..., 0], both[..., 1:]
 
     x = starts.cpu().numpy().copy()
-    f, g = evaluate(x)
     h = np.eye(x.shape[-1]) / CURVATURE if inverse_hessian is None else inverse_hessian.cpu().numpy()
     h = np.broadcast_to(h, (*x.shape, x.shape[-1])).copy()
-    step, active, lap = np.ones_like(f), np.isfinite(f), f.copy()
     with np.errstate(all="ignore"):
+        f, g = evaluate(x)
+        step, active, lap = np.ones_like(f), np.isfinite(f) & (held is None or ~held.cpu().numpy()), f.copy()
         for count in range(1, max_rounds + 1):
             direction = (h @ g[..., None])[..., 0]
             length = step / np.maximum(1, np.abs(direction).max(axis=-1, initial=0) / _LONGEST_STEP)
@@ -99,7 +109,9 @@ def maximize(
                 break
             rows = active.reshape(len(x), -1).any(axis=1)
             new_f, new_g = f.copy(), g.copy()
-            new_f[rows], new_g[rows] = evaluate((x + s * active[..., None])[rows])
+            new_f[rows], new_g[rows] = evaluate(
+                (x + s * active[..., None])[rows], None if x.ndim == 2 else active[rows]
+            )
             accept = active & (new_f >= f + 1e-4 * expected)
             h[accept] = _updated(h[accept], s[accept], (g - new_g)[accept])
             parabola = 0.5 * expected / (expected + f - new_f)

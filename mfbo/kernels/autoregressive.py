@@ -109,12 +109,11 @@ class AutoregressiveKernel(BindingKernel):
         return [term.loaded(loading) for part, loading in parts for term in describe(part, sketch, inputs)]
 
 
-def runs_at_each_level(sites: Tensor | None, levels: Tensor, fidelity_dim: int) -> list[int]:
-    """For each level, the fewest sites that any model of a batch has there."""
+def runs_at_each_level(sites: Tensor | None, levels: Tensor, fidelity_dim: int) -> Sequence[Tensor]:
+    """For each level, the number of sites that each model of a batch has there."""
     if sites is None:
-        return [0] * len(levels)
-    at_level = level_weights(sites, levels, fidelity_dim, False)
-    return at_level.sum(dim=-2).reshape(-1, at_level.shape[-1]).amin(dim=0).long().tolist()
+        return torch.zeros_like(levels).unbind()
+    return level_weights(sites, levels, fidelity_dim, False).sum(dim=-2).unbind(-1)
 
 
 def descent_table(levels: list[float], unlinked: Sequence[float]) -> Tensor:

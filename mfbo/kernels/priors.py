@@ -19,6 +19,7 @@ class Prior:
 
     Attributes:
         mean: A number, or a tensor that broadcasts to the parameter.
+        std: A number, or one for each model of a batch.
         correlation: Between the parameter's entries: a number or a matrix.
         wall: Beyond this many standard deviations the objective falls steeply, so that fits stay finite.
         unit: An unconstrained parameter is `unit` times the normal variable.
@@ -30,7 +31,7 @@ class Prior:
     module: Module
     name: str
     mean: Tensor | float
-    std: float
+    std: Tensor | float
     correlation: Tensor | float = 0.0
     wall: float = 5.0
     unit: Tensor | float = 1.0
@@ -56,15 +57,15 @@ class Scales:
     output_range: Tensor
     log_variance: Tensor
     variance_std: float
-    reach: float
-    lengthscale_std: float
+    reach: Tensor | float
+    lengthscale_std: Tensor | float
     parent: tuple[Module, str] | None = None
     wide: bool = False
     lengthscale_correlation: Tensor | float = 0.0
     sites: Tensor | None = None
     level_ranges: Tensor | None = None
     hedged: bool = False
-    trust: float = 1.0
+    trust: Tensor | float = 1.0
 
 
 def kriging_scales(side: Tensor, output_range: Tensor, wide: bool = False) -> Scales:
@@ -81,23 +82,24 @@ def kriging_scales(side: Tensor, output_range: Tensor, wide: bool = False) -> Sc
     )
 
 
-def gap_scales(first: Scales, runs: int, hedged: bool = False) -> Scales:
-    """For the difference between a level and the one below, which has `runs` runs.
+def gap_scales(first: Scales, runs: Tensor, hedged: bool = False) -> Scales:
+    """For the difference between a level and the one below, which has `runs` runs in each model of a batch.
 
     The level's mean and rho fit two runs exactly, whatever the difference looks like, and the
     likelihood would then shrink it to nothing. Until there are runs to spare, the prior holds it
     large and curved. A nearly linear difference fits one more run for each input, so a `hedged` prior
     lets it straighten only gradually.
     """
-    spare = max(runs - 2, 0)
-    trust = 1 - 0.5 ** (spare / first.side.shape[-1]) if hedged else float(spare > 0)
+    spare = (runs - 2).clamp_min(0)
+    has_spare = bool(spare.all())
+    trust = 1 - 0.5 ** (spare / first.side.shape[-1]) if hedged else float(has_spare)
     shape = replace(
         first,
         reach=first.reach / 2 ** (1 - trust),
         lengthscale_std=(1 - trust) * 0.3 + trust * first.lengthscale_std,
         trust=trust,
     )
-    if not spare:
+    if not has_spare:
         return replace(shape, log_variance=first.log_variance + 1, variance_std=0.5)
     if not first.wide:
         return shape
@@ -135,7 +137,8 @@ def kernel_priors(kernel: Kernel, scales: Scales, selected: bool = False) -> Ite
 
 def lengthscale_prior(kernel: Kernel, scales: Scales) -> Prior:
     """Log-normal, about `side * reach`. One lengthscale for all inputs is about their geometric mean."""
-    mean = (scales.side * scales.reach).log().unsqueeze(-2)
+    reach = scales.reach.unsqueeze(-1) if isinstance(scales.reach, Tensor) else scales.reach
+    mean = (scales.side * reach).log().unsqueeze(-2)
     mean = mean.mean(dim=-1, keepdim=True) if kernel.raw_lengthscale.shape[-1] == 1 else mean
     return Prior(kernel, "raw_lengthscale", mean, scales.lengthscale_std, scales.lengthscale_correlation)
 

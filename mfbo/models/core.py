@@ -118,8 +118,8 @@ class ModelCore(ExactGP, GPyTorchModel):
         if self.censoring is not None:
             self.censoring.forget()
 
-    def refine(self, index: int, /) -> bool:
-        """Update what a part's likelihood holds fixed, and say whether to fit that part again."""
+    def refine(self, index: int, /) -> bool | Tensor:
+        """Update what a part's likelihood holds fixed, and say whether to fit that part again, or which of a batch."""
         self.rounds += 1
         if self.censoring is None:
             return False

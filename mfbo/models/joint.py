@@ -23,6 +23,7 @@ from mfbo.gp.runs import Runs, Sites, column
 from mfbo.kernels.binding import Values, current, frozen
 from mfbo.kernels.categorical import categorical_columns
 from mfbo.kernels.priors import HasPriors, Scales, kernel_priors, kriging_scales
+from mfbo.models.custody import custody, forget, kept
 from mfbo.models.distribution import UnflooredNormal
 from mfbo.models.kernel_model import KernelModel
 from mfbo.models.parts.assembly import Assembly
@@ -63,19 +64,20 @@ class JointGP(KernelModel):
         self.hedged = bool(shared.hedged)
         self.register_buffer("samples", None)
         _convert(self, runs.X)
-        self._cache: tuple[bytes, Runs, Belief] | None = None
+        self._cache: tuple[tuple[bytes, ...], Runs, Belief] | None = None
         self.fit_state: dict[str, Any] = {}
         self.told_sites().warn_if_inconsistent(scales.output_range)
         if shared.hedged and not parts.noise.inferred:
             self.censoring = Censoring.found_in(runs, parts.targets)
-        for part in [self] if shared.covar_module is None else filter(None, [self.likelihood, jitter]):
+        for part in [None] if shared.covar_module is None else filter(None, [self.likelihood, jitter]):
             hyperparameters = self.hyperparameters(part)
             hyperparameters.write(runs.X.new_zeros(hyperparameters.size, dtype=torch.float64))
         self._adopt(shared.input_transform)
         if bends_inputs(shared.input_transform):
             dim = scales.fidelity_dim
-            kept = categorical_columns(kernel, dim) + list(parts.targets)
-            self.input_warping = InputWarping(self.input_transform, kept)
+            straight = categorical_columns(kernel, dim) + list(parts.targets)
+            self.input_warping = InputWarping(self.input_transform, straight)
+            forget(self)
 
     @property
     def num_mcmc_samples(self) -> int:
@@ -140,6 +142,7 @@ class JointGP(KernelModel):
             self.warp.load_state_dict(own)
             self.set_runs(self.warp.warped(runs, "train_Y"))
         self._sites_cache = None
+        forget(self)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def with_runs(self, runs: Runs) -> Self:
@@ -182,11 +185,14 @@ class JointGP(KernelModel):
 
     def hyperparameters(self, part: Module | None = None) -> Hyperparameters:
         """The vector of the model's hyperparameters, or of one part's."""
+        return self._hyperparameters_of(part) if part else kept(self, "vector", lambda: self._hyperparameters_of(self))
+
+    def _hyperparameters_of(self, part: Module) -> Hyperparameters:
         scales = self.prior_scales()
         priors = list(kernel_priors(self.covar_module, scales))
         terms: list[HasPriors | None] = [self.noise_model, self.jitter, self.input_warping]
         priors += [prior for term in terms if term is not None for prior in term.default_priors(scales)]
-        return Hyperparameters(self if part is None else part, priors, scales.output_range.shape, scales.side)
+        return Hyperparameters(part, priors, scales.output_range.shape, scales.side)
 
     def prior_scales(self) -> Scales:
         """What the parts set their priors against."""
@@ -211,23 +217,27 @@ class JointGP(KernelModel):
         """Use `belief` until the runs or the hyperparameters change."""
         self._cache = (self._fingerprint(), self.runs, belief)
 
-    def _fingerprint(self) -> bytes:
+    def _fingerprint(self) -> tuple[bytes, ...]:
         # GPyTorch's setters write through `.data`, which no version counter sees, so values are compared.
-        return as_bytes([*self.parameters(), *self.buffers()])
+        return as_bytes(list(self.buffers()), list(self.parameters()))
 
     def belief(self) -> Belief:
         belief, batch_dims = self._cached(), self.scales.output_range.dim()
         return SamplesLast(belief, batch_dims) if self._is_ensemble and batch_dims else belief
 
     def _cached(self) -> Belief:
-        cache = self._cache
-        if cache is None or cache[1] is not self.runs or not (self.is_unchanging or cache[0] == self._fingerprint()):
-            self._cache = cache = None  # The old factor is freed before the new one is made.
+        cache = self._cache if self._cache is not None and self._cache[1] is self.runs else None
+        fingerprint = cache[0] if cache is not None and self.is_unchanging else self._fingerprint()
+        if cache is not None and cache[0] == fingerprint:
+            return cache[2]
+        self._cache = cache = None  # The old factor is freed before the new one is made.
+        with custody():
+            self.description(fingerprint[0])
             belief: Belief = self._factorised()
-            if self.hedged and self._is_ensemble and not self.has_fantasies:
-                belief = locally_scaled(cast(Conditioned, belief), self.scales, self.target_fidelities)
-            cache = self._cache = (self._fingerprint(), self.runs, belief)
-        return cache[2]
+        if self.hedged and self._is_ensemble and not self.has_fantasies:
+            belief = locally_scaled(cast(Conditioned, belief), self.scales, self.target_fidelities)
+        self._cache = (fingerprint, self.runs, belief)
+        return belief
 
     def conditioned(self) -> Conditioned:
         """The belief as one factorisation of all the runs, or if they are too many, of those that are taken exactly."""

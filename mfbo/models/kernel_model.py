@@ -19,6 +19,7 @@ from mfbo.gp.trend import TrendBasis
 from mfbo.kernels.binding import Covariance, Values, bind, describe, frozen, lazily
 from mfbo.kernels.constraints import value_array
 from mfbo.models.base import BeliefModel
+from mfbo.models.custody import kept
 from mfbo.models.tools.transforms import InputWarping
 from mfbo.numerics.arrays import as_array
 from mfbo.numerics.devices import as_bytes
@@ -43,11 +44,18 @@ class KernelModel(BeliefModel):
         described = Described(Prior(description, vector), lazily(twin) if description.place.is_compiled else twin())
         return self._around(described.covariance, values)._replace(described=described)
 
-    def description(self) -> Description | None:
-        """The covariance with its jitter as the core takes it, with the noise's parameters for its extras."""
+    def description(self, state: bytes | None = None) -> Description | None:
+        """The covariance with its jitter as the core takes it, with the noise's parameters for its extras.
+
+        Args:
+            state: The buffers `as_bytes`, if the caller has them.
+        """
         if self.input_warping is not None or not is_on():
             return None
-        modules, state = list(self.modules()), as_bytes(list(self.buffers()))
+        return kept(self, "description", lambda: self._description_at(state or as_bytes(list(self.buffers()))[0]))
+
+    def _description_at(self, state: bytes) -> Description | None:
+        modules = list(self.modules())
         if (known := self._description) is None or known[0] != modules[1:] or known[1] != state:
             known = self._description = (modules[1:], state, self._described())
         return known[2]

@@ -37,9 +37,8 @@ def _moments(model: Model, X: Tensor, with_noise: bool) -> Sequence[Tensor]:
     belief, parts = belief_of(model), []
     for block in _blocks(model, belief.batch_shape, X):
         mean, variance, _ = belief.moments(block)
-        parts.append(
-            torch.stack(torch.broadcast_tensors(mean, variance, *([belief.noise(block)] if with_noise else [])))
-        )
+        fields = torch.broadcast_tensors(mean, variance, *([belief.noise(block)] if with_noise else []))
+        parts.append(torch.stack(fields))
     joined = (parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)).to(X.device)
     return (joined.movedim(-2, 1) if is_ensemble(model) else joined.unsqueeze(1)).unbind()
 

@@ -16,6 +16,7 @@ from mfbo.kernels.categorical import Categories
 from mfbo.kernels.nonlinear import LinearisedKernel
 from mfbo.kernels.priors import Scales
 from mfbo.models.core import MOST_ROUNDS
+from mfbo.models.custody import forget
 from mfbo.models.joint import JointGP
 from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.numerics.linalg import concatenate
@@ -81,13 +82,13 @@ class NonlinearGP(JointGP):
         super().prepare_fit()
         self._linearise()
 
-    def refine(self, index: int, /) -> bool:
+    def refine(self, index: int, /) -> Tensor:
         before = self._u_at_the_runs()
         self._linearise()
         goes_on = super().refine(index)
         moved = (self._u_at_the_runs() - before).abs().amax(dim=-2)
-        has_moved = bool((moved > _SETTLED * self._level_ranges()[..., :-1]).any())
-        return goes_on or (has_moved and self.rounds < MOST_ROUNDS)
+        has_moved = (moved > _SETTLED * self._level_ranges()[..., :-1]).any(dim=-1).cpu()
+        return (has_moved & (self.rounds < MOST_ROUNDS)) | goes_on
 
     def prior_scales(self) -> Scales:
         return replace(super().prior_scales(), level_ranges=self._level_ranges())
@@ -166,6 +167,7 @@ class NonlinearGP(JointGP):
     @torch.no_grad()
     def _linearise(self) -> None:
         """Estimate each level in turn, from its own runs and the estimate of the level below."""
+        forget(self)
         X, y, known, share = self.told_sites().merged
         inputs, at_level = split_fidelity(X, self.fidelity_dim)[0], self._at_level()
         noise = known + share * self.noise_model.bind(frozen)(X)

@@ -42,6 +42,11 @@ def transposed(array: Array) -> Array:
     return array.swapaxes(-1, -2)
 
 
+def times(rows: Array, matrix: Array) -> Array:
+    """`... x k` rows times `... x k x m` matrices, one by one, so that no row's rounding depends on the others."""
+    return (rows[..., None, :] @ matrix)[..., 0, :]
+
+
 def moved(array: Array, source: int, destination: int) -> Array:
     """`moveaxis`, of which NumPy's takes ten times as long."""
     if isinstance(array, Tensor):

@@ -111,6 +111,8 @@ class _WithGradient(torch.autograd.Function):
 
 def as_lists(tensors: dict[str, Tensor]) -> dict[str, Any]:
     """Each tensor's `tolist()`, in one download."""
+    if all(tensor.is_cpu for tensor in tensors.values()):
+        return {name: tensor.tolist() for name, tensor in tensors.items()}
     joined = torch.cat([tensor.detach().flatten().double() for tensor in tensors.values()]).cpu()
     parts = joined.split([tensor.numel() for tensor in tensors.values()])
     return {
@@ -118,8 +120,10 @@ def as_lists(tensors: dict[str, Tensor]) -> dict[str, Any]:
     }
 
 
-def as_bytes(tensors: list[Tensor]) -> bytes:
-    """What changes if any of them does, or if they move to a device. It takes one download."""
-    if tensors[0].is_cpu:
-        return b"".join([t.numpy(force=True).tobytes() for t in tensors])
-    return b"device" + torch.cat([t.detach().reshape(-1).double() for t in tensors]).cpu().numpy().tobytes()
+def as_bytes(*groups: list[Tensor]) -> tuple[bytes, ...]:
+    """For each group, what changes if any of its tensors does, or if they move to a device. It takes one download."""
+    if groups[0][0].is_cpu:
+        return tuple(b"".join([t.numpy(force=True).tobytes() for t in group]) for group in groups)
+    joined = torch.cat([t.detach().reshape(-1).double() for group in groups for t in group]).cpu()
+    parts = joined.split([sum(t.numel() for t in group) for group in groups])
+    return tuple(b"device" + part.numpy().tobytes() for part in parts)

@@ -1,5 +1,6 @@
 """The affordable runs with the most gain per unit of cost."""
 
+import contextlib
 from dataclasses import replace
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from mfbo.acquisition import MaxRateSUR
 from mfbo.acquisition.rate import Cost
 from mfbo.fitting.stages import MANY_POINTS
+from mfbo.goals import GOALS
 from mfbo.models.adapter import unchanging
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.random import forked
@@ -27,9 +29,11 @@ class GainPerCost(Policy):
         self._criterion_of = criterion_of
 
     def propose(self, situation: Situation, n: int) -> Tensor:
-        criterion = self._criterion_of(situation)
-        if criterion.takes_pending or n == 1:
-            return search(situation, criterion, n)
+        is_the_goals = situation.setting.acquisition is None and type(situation.goal) in GOALS
+        with unchanging(situation.model()) if is_the_goals else contextlib.nullcontext():
+            criterion = self._criterion_of(situation)
+            if criterion.takes_pending or n == 1:
+                return search(situation, criterion, n)
         return one_by_one(
             situation, n, lambda now: search(now, criterion if now is situation else self._criterion_of(now), 1)
         )

@@ -102,7 +102,7 @@ def test_any_gpytorch_kernel_is_fitted_with_its_own_priors_and_fixed_parameters(
 def test_a_fit_that_fails_says_so_and_changes_nothing(monkeypatch):
     model = build("kriging")
     before = model.posterior(points("kriging", 3)).mean
-    monkeypatch.setattr(LogPosterior, "with_gradient", lambda self, theta, _: (theta.sum(-1) * math.nan, theta))
+    monkeypatch.setattr(LogPosterior, "with_gradient", lambda self, theta, *_: (theta.sum(-1) * math.nan, theta))
     with pytest.raises(FitError, match="not finite"):
         mfbo.fit(model)
     close(model.posterior(points("kriging", 3)).mean, before)

@@ -13,6 +13,7 @@ import torch
 from mfbo.fitting.stages import FIRST_STAGE, MANY_POINTS
 from mfbo.gp.runs import Runs
 from mfbo.models.base import BeliefModel
+from mfbo.models.custody import custody
 from mfbo.models.joint import JointGP
 from mfbo.models.nonlinear import NonlinearGP
 from mfbo.models.outputs.stacking import fit_together
@@ -189,6 +190,7 @@ class Refitter:
         return model.extended(Runs(*(column.to(family.device) for column in model.warp.warped(new, "a run"))))
 
 
+@custody()
 def refitted(jobs: Sequence[Job]) -> list[Fitted]:
     """Each job's model. Those that need a fit, and have the same form and points, are fitted as one batch."""
     known = [refitter.known(observed, before) for refitter, observed, before in jobs]
