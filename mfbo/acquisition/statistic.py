@@ -8,9 +8,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import Candidates, Noise
+from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.acquisition.rate import log_value
 from mfbo.acquisition.sur import VarianceSUR
-from mfbo.acquisition.switch import JoinedGains
 from mfbo.numerics.normal import TINY
 
 
@@ -61,12 +61,18 @@ class StatisticSUR(VarianceSUR):
         return (loadings @ self._slopes.unsqueeze(-1)).square().sum(dim=(-2, -1)).clamp_min(TINY).log()
 
 
-class SumOfGains(JoinedGains):
-    """The logarithm of the sum of some gains. Internal."""
+class SumOfGains(LogAcquisition):
+    """The logarithm of the sum of several gains, which share their pending runs. Internal."""
 
     def __init__(self, model: Model, gains: Sequence[AcquisitionFunction]) -> None:
-        super().__init__(model, gains)
+        super().__init__(model)
+        self._gains = tuple(gains)
         self._submodules = torch.nn.ModuleList(gains)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        super().set_X_pending(X_pending)
+        for gain in self._gains:
+            gain.set_X_pending(X_pending)
 
     def log_value(self, X: Tensor) -> Tensor:
         return torch.stack([log_value(gain, X) for gain in self._gains]).logsumexp(dim=0)

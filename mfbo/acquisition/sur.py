@@ -20,6 +20,7 @@ from mfbo.numerics.ordered import running_sum
 from mfbo.numerics.screening import is_screening, keeps_single_precision
 
 MAX_POINTS = 100_000
+_LEFT_OUT = -1e30  # The log weight of a point that only other models of a batch keep.
 _LEAST_SHARE = 1e-4  # Of the prior variance, for float32 to leave two digits of a covariance.
 
 
@@ -204,13 +205,15 @@ class ExceedanceSUR(_IntegralSUR):
         most = targets.variance / self._run_variance
         log_weights = self._weights.clamp_min(TINY).log().expand_as(most)
         shares, order = (log_gain(self._a, start, most) + log_weights).softmax(dim=-1).sort(dim=-1)
-        self._width = int((running_sum(shares) >= self._prune).sum(dim=-1).max())
+        counts = running_sum(shares) >= self._prune
+        self._width = int(counts.sum(dim=-1).max())
         self.kept_share = self._width / order.shape[-1]
         kept = order[..., -self._width :]
         self._targets = targets.take(kept)
         a, start, most, log_weights, variance = (
             t.gather(-1, kept) for t in (self._a, start, most, log_weights, self._run_variance)
         )
+        log_weights = log_weights.where(counts[..., -self._width :], _LEFT_OUT)
         self._gains = GainSum(a, start, most, log_weights, variance)
         self._width *= self._gains.width
 

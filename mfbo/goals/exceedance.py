@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -21,12 +22,14 @@ from mfbo.goals.reliability import is_witnessed, reliability_result
 from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs, Scope
 from mfbo.goals.ties import untied
+from mfbo.numerics.linalg import take_rows
 from mfbo.space.distributions import measure_of
 from mfbo.space.space import Space
 
 _PARTICLES, _PARTICLES_OF_AN_ANSWER = 1024, 4096
 _INTEGRATION_POINTS = 256
 _ENOUGH_IN_DOUBT = 32
+_STARTS = 32
 _LIVE_DOUBT, _INFLATIONS = 0.04, (1.0, 1.5, 2.25, 3.5, 5.25, 8.0)
 _CONFIRMING_RUNS = 4
 _ON_TRUST = 1 / 3  # Cheap runs must find the threshold before dear ones can be well placed.
@@ -96,14 +99,15 @@ class Exceedance(ScopedGoal):
         # A run far beyond a floor leaves the latent response as doubtful as before, so inflation would keep asking.
         if (inflation > 1).any() and getattr(event.model, "censoring", None) is None:
             event = replace(event, inflation=inflation)
-            particles = follow(event, particles.mixture, _PARTICLES, seed, explore=True)
+            particles = follow(event, particles.mixture(), _PARTICLES, seed).where(inflation > 1, particles)
         count, enough = min(_INTEGRATION_POINTS, 64 * d**2), min(_ENOUGH_IN_DOUBT, 4 * d**3)
         scores, weights, margins = in_doubt(particles, count, enough, seed)
         points, noise = event.points(event.measure.at(scores)), scope.noise_of(scope.needs.outputs[0])
         gain = ExceedanceAtMargins(
             margins, event.model, event.threshold, points, weights, event.latent, prune=1e-6, future_noise=noise
         )
-        starts = points[..., :: max(1, points.shape[-2] // min(32, 16 * d)), :]
+        places = torch.arange(min(_STARTS, 16 * d)) / min(_STARTS, 16 * d)
+        starts = take_rows(points, (places * (weights > 0).sum(dim=-1, keepdim=True)).long())
         return Guided(gain, starts, _reaching_the_threshold(event, particles.sign, scope))
 
     def result(self, model: Model, scope: Scope, seed: int) -> Result:
@@ -111,6 +115,11 @@ class Exceedance(ScopedGoal):
         cloud = self._cloud(event, seed)
         probability = probability_of(self._event(scope.reported(), scope), cloud, seed)
         return reliability_result(scope, event, cloud, probability)
+
+    def rough_value(self, model: Model, scope: Scope, seed: int) -> float:
+        """The probability under a point estimate, with no error bar. Internal."""
+        cloud = self._cloud(self._event(model, scope), seed)
+        return cloud.integral()[0] if cloud.sign > 0 else 1 - cloud.integral()[0]
 
     def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
         """The point estimate is asked first, because it is quick and seldom the more cautious."""

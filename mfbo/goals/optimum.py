@@ -13,7 +13,6 @@ from mfbo import acquisition
 from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.improvement import ImprovementOnRuns, quantile_factor
 from mfbo.acquisition.incumbent import IncumbentAcquisition
-from mfbo.acquisition.switch import switched
 from mfbo.acquisition.targets import promising_in
 from mfbo.checks import finite, one_of, positive, whole
 from mfbo.fidelities import Precision
@@ -92,7 +91,7 @@ class Optimum(ScopedGoal):
             return Robust(model, scope, seed).gain()
         is_exact_default = self.method is None and not scope.is_noisy
         checks, space = is_check(scope), scope.space
-        is_local = is_exact_default and space.pool is None and (scope.runs.inputs.shape[-2] % 2 == 1 or checks.all())
+        is_local = is_exact_default and space.pool is None and (scope.runs.inputs.shape[-2] % 2 == 1 or checks)
         if is_local or scope.needs.limits:
             improvement = Improvement(Tradeoff(model, scope), seed)
             if is_local and (nearby := improvement.nearby()) is not None:
@@ -104,13 +103,12 @@ class Optimum(ScopedGoal):
             starts = allowed_runs(scope)
         else:
             starts = promising_in(model, space, self._sign > 0, getattr(scope.failures, "allowed", None), seed)
+        # A pool's best row is there to be run, and a last dear run has no later one to inform.
+        if is_exact_default and (checks or space.pool is not None):
+            return Guided(_on_dear_runs(model, scope, self._sign > 0), starts)
         gain = self._criterion(model, scope, starts)
         if isinstance(gain, IncumbentAcquisition) and not space.contains(scope.runs.inputs).all():
             gain.keep_to(scope.contains, starts[..., :1, :])
-        # A pool's best row is there to be run, and a last dear run has no later one to inform.
-        checks = checks | (space.pool is not None)
-        if is_exact_default and checks.any():
-            gain = switched(checks, _on_dear_runs(model, scope, self._sign > 0), gain)
         return Guided(gain, starts)
 
     def result(self, model: Model, scope: Scope, seed: int) -> Result:

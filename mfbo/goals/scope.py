@@ -112,6 +112,14 @@ class Closing(NamedTuple):
     is_last: Tensor
 
 
+class DisagreementError(Exception):
+    """The studies of a batch cannot take their next step together. `flags` divides them."""
+
+    def __init__(self, flags: Tensor) -> None:
+        super().__init__()
+        self.flags: list[bool] = flags.flatten().tolist()
+
+
 @dataclass(frozen=True)
 class Scope:
     """The space of a question, and the runs behind its model. A user's loop gives a box, and a study more.
@@ -122,6 +130,7 @@ class Scope:
         reported: Gives the model that error bars are read from, which is often an ensemble.
         future_noise: From an output, and whether a run gets all the steps that are left, to that run's noise.
         inflation: The model's deviations should be taken to be at least so many times as large.
+        is_exact_batch: Whether each model of a batch must get just the gain that it would get alone.
     """
 
     space: Space
@@ -135,6 +144,17 @@ class Scope:
     future_noise: Callable[[str, bool], Noise] | None = None
     closing: Closing | None = None
     inflation: float = 1.0
+    is_exact_batch: bool = False
+
+    def agreed(self, flags: Tensor) -> bool:
+        """Whether any model of the batch has the flag.
+
+        Raises:
+            DisagreementError: If only some have it, and the batch must be exact.
+        """
+        if (has_any := bool(flags.any())) and self.is_exact_batch and not flags.all():
+            raise DisagreementError(flags)
+        return has_any
 
     def members(self, model: Model, *names: str) -> list[Model]:
         """A model of each of these outputs, or of each component of a curve."""

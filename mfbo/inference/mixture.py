@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from mfbo.numerics.random import sobol
+from mfbo.numerics.random import as_normals, sobol_sets
 
 _CENTERS = 8
 _ITERATIONS = 3
@@ -45,8 +45,8 @@ class Mixture(NamedTuple):
         centers, spreads = (torch.cat(pair, dim=-2) for pair in zip(self[:2], other[:2], strict=True))
         return Mixture(centers, spreads, torch.cat([self.shares, other.shares], dim=-1) / 2)
 
-    def draw(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
-        """`batch x count x d` quasi-random vectors, and the log weights that make them standard normal."""
+    def draw(self, count: int, seed: int, sets: int = 1) -> tuple[Tensor, Tensor]:
+        """Sets of `count` quasi-random vectors, `batch x n x d`, and log weights that make them standard normal."""
         *batch, _, d = self.centers.shape
         centers = torch.nn.functional.pad(self.centers, (0, 0, 2, 0))
         defensive = self.shares.new_tensor([_PLAIN, _WIDE]).expand(*batch, -1)
@@ -54,14 +54,14 @@ class Mixture(NamedTuple):
         scales = torch.nn.functional.pad(self.spreads, (0, 0, 2, 0))
         scales[..., 0, :], scales[..., 1, :] = 1.0, 1 + 3 / math.sqrt(d)
 
-        unit = sobol(count, d + 1, seed)
+        unit = sobol_sets(count, d + 1, seed, sets)
         marks = unit[:, 0].expand(*batch, -1).contiguous()
         source = torch.searchsorted(shares.cumsum(dim=-1), marks).clamp_max(shares.shape[-1] - 1).unsqueeze(-1)
-        steps = torch.special.ndtri(unit[:, 1:].clamp(1e-9, 1 - 1e-9))
+        steps = as_normals(unit[:, 1:])
         z = centers.take_along_dim(source, dim=-2) + scales.take_along_dim(source, dim=-2) * steps
 
         densities = (shares.log() - scales.log().sum(dim=-1)).unsqueeze(-2) - _squared_distances(z, centers, scales) / 2
-        return z, -z.square().sum(dim=-1) / 2 - densities.logsumexp(dim=-1) - math.log(count)
+        return z, -z.square().sum(dim=-1) / 2 - densities.logsumexp(dim=-1) - math.log(len(unit))
 
 
 def spread_out(z: Tensor, weights: Tensor, count: int) -> Tensor:

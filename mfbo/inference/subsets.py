@@ -21,29 +21,29 @@ def particles_in(
 
     Args:
         limit: From `batch x n x d` vectors to `batch x n` values.
-        shape: `batch x n x d`.
+        shape: `batch x n x d`. All of a batch use the same random numbers, so each gets what it would alone.
 
     Returns:
         The particles, and the `batch` shortfalls. Where the set is too rare to reach, the particles are those at
         which `limit` is at least minus the shortfall. Otherwise that is zero.
     """
-    z = normals(shape, generator)
+    z = normals(shape[-2:], generator).expand(*shape)
     values, count = limit(z), shape[-2]
-    step = z.new_full((*shape[:-2], 1, 1), 0.7)
+    step, has_arrived = z.new_full((*shape[:-2], 1, 1), 0.7), torch.zeros_like(values[..., :1], dtype=torch.bool)
     for _ in range(_LEVELS):
         level = values.topk(count // _KEPT, dim=-1).values[..., -1:].clamp_max(0)
         passed = (values >= level).to(z)
-        rows = systematic(passed / passed.sum(dim=-1, keepdim=True), count, 0.5)
+        rows = systematic(passed / passed.sum(dim=-1, keepdim=True), count, 0.5)  # If all pass, they stay as they are.
         z = z.take_along_dim(rows.unsqueeze(-1), dim=-2)
         values = values.gather(-1, rows)
         for _ in range(_MOVES):
             # This move leaves the normal distribution as it is, in any dimension.
-            moved = (1 - step.square()).sqrt() * z + step * normals(shape, generator)
+            moved = (1 - step.square()).sqrt() * z + step * normals(shape[-2:], generator)
             new = limit(moved)
-            accepted = new >= level
+            accepted = (new >= level) & ~has_arrived
             z = moved.where(accepted.unsqueeze(-1), z)
             values = new.where(accepted, values)
             step = (step * (accepted.to(z).mean(dim=-1) - _ACCEPTED).exp()[..., None, None]).clamp(0.05, 1.0)
-        if (level == 0).all():
+        if (has_arrived := level == 0).all():
             break
     return z, -level.squeeze(-1)

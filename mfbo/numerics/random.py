@@ -13,6 +13,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Seed = int | torch.Generator | np.random.Generator | None
 
+_DIGITS = torch.quasirandom.SobolEngine.MAXBIT
+_MOST_KEPT = 2**16  # Numbers of a Sobol set. A step asks for the same small ones several times.
+
 
 def as_integer(seed: Seed) -> int:
     """An integer seed: the one given, one drawn from a generator, or fresh entropy for `None`."""
@@ -25,6 +28,7 @@ def as_integer(seed: Seed) -> int:
     return int(seed)
 
 
+@functools.lru_cache(maxsize=256)
 def derive(seed: int, *keys: int) -> int:
     """A seed for the independent stream that `keys` names."""
     return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)[0] >> 1)
@@ -53,17 +57,42 @@ def normals(shape: Sequence[int], generator: torch.Generator) -> Tensor:
     return torch.randn(tuple(shape), generator=generator, dtype=torch.float64, device="cpu")
 
 
-@on_cpu
 def sobol(n: int, d: int, seed: Seed) -> Tensor:
     """The first n points of a scrambled Sobol sequence, `n x d`, in float64 on the CPU."""
     if n == 0 or d == 0:
-        return torch.empty(n, d, dtype=torch.float64)
-    return torch.quasirandom.SobolEngine(d, scramble=True, seed=as_integer(seed)).draw(n, dtype=torch.float64)
+        return torch.empty(n, d, dtype=torch.float64, device="cpu")
+    return _recent(n, d, as_integer(seed)).clone() if n * d <= _MOST_KEPT else _scrambled(n, d, as_integer(seed))
+
+
+@on_cpu
+def _scrambled(n: int, d: int, seed: int) -> Tensor:
+    return torch.quasirandom.SobolEngine(d, scramble=True, seed=seed).draw(n, dtype=torch.float64)
+
+
+_recent = functools.lru_cache(maxsize=16)(_scrambled)
+
+
+def sobol_sets(n: int, d: int, seed: int, count: int) -> Tensor:
+    """So many copies of `sobol`'s points, end to end. Each after the first has its binary digits flipped at random.
+
+    So their errors as quadrature rules are independent, at a tenth of the cost of scrambling each afresh.
+    """
+    first = sobol(n, d, seed)
+    if count == 1:
+        return first
+    flips = np.random.default_rng(seed).integers(2**_DIGITS, size=(count - 1, 1, d))
+    digits = (first.numpy() * 2**_DIGITS).astype(np.int64).clip(max=2**_DIGITS - 1)
+    return torch.cat([first, torch.from_numpy((digits ^ flips) / 2**_DIGITS).flatten(0, 1)])
+
+
+def as_normals(unit: Tensor) -> Tensor:
+    """Uniform numbers as standard normal ones."""
+    return torch.special.ndtri(unit.clamp(1e-9, 1 - 1e-9))
 
 
 def sobol_normals(n: int, d: int, seed: Seed) -> Tensor:
     """`sobol` as standard normal numbers."""
-    return torch.special.ndtri(sobol(n, d, seed).clamp(1e-9, 1 - 1e-9))
+    return as_normals(sobol(n, d, seed))
 
 
 def sobol_in(box: Tensor, n: int, seed: Seed) -> Tensor:

@@ -16,9 +16,12 @@ def systematic(shares: Tensor, count: int, offset: float) -> Tensor:
 
 
 def thin(shares: Tensor, count: int, offset: float) -> tuple[Tensor, Tensor]:
-    """Keep at most `count` items, in proportion to `shares`, with factors that keep any sum unbiased."""
-    kept = systematic(shares, count, offset)
-    if shares.dim() > 1:  # A batch needs equal lengths, so it keeps its repeats.
-        return kept, (count * shares.gather(-1, kept)).clamp_min(1e-6).reciprocal()
-    kept = kept.unique()
-    return kept, (count * shares[kept]).clamp(1e-6, 1).reciprocal()
+    """Keep at most `count` items, in proportion to `shares`, with factors that keep any sum unbiased.
+
+    In a batch, the shorter lists end with items whose factors are zero.
+    """
+    drawn = systematic(shares, count, offset)
+    is_new = torch.nn.functional.pad(drawn.diff(dim=-1) > 0, (1, 0), value=True)
+    order = is_new.argsort(dim=-1, descending=True, stable=True)[..., : int(is_new.sum(dim=-1).max())]
+    kept = drawn.gather(-1, order)
+    return kept, is_new.gather(-1, order) / (count * shares.gather(-1, kept)).clamp(1e-6, 1)

@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import cast
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from mfbo.acquisition.climbing import Slopes
 from mfbo.numerics.arrays import Array
 from mfbo.numerics.devices import on_device
 from mfbo.numerics.random import on_cpu
+from mfbo.optim.concert import in_concert
 from mfbo.optim.domain import Domain
 
 Value = Callable[[Tensor], Tensor]
@@ -24,39 +24,51 @@ Value = Callable[[Tensor], Tensor]
 ByHand = Callable[[Tensor], Slopes | None]
 
 _UNIT = 0.03  # Of the box. L-BFGS-B's first step has a length of one, which in larger units overshoots.
+_GRID = 2.0**28  # Places along a side. Rounding errors then seldom change a run, whatever batch it is chosen in.
 _LINE_SEARCH = 6  # Evaluations. SciPy counts them against the limit only once a line search has ended.
 
 
 class _SumOverStarts:
-    """Minus the sum of all starts' gains, as a function of one vector that holds their free columns.
+    """For each model, minus the sum of its starts' gains, as a function of one vector that holds their free columns.
 
     A start may lose height while the sum rises, so each one's best place is kept.
 
     Attributes:
-        best: `N x batch x d`.
+        best: `models x N x d`.
     """
 
     def __init__(
         self, slopes: Callable[[Tensor], Slopes], starts: Array, free: list[int], low: Array, unit: Array
     ) -> None:
         self._slopes, self._free, self._low, self._unit = slopes, free, low, unit
+        self._shape = (*starts.shape[:-1], 1, starts.shape[-1])
         self._first: Array | None = None
-        self._heights = np.full(starts.shape[:-1], -math.inf)
-        self.best, self.evaluations = starts.copy(), 0
+        self.best, self.evaluations = self._by_model(starts).copy(), 0
+        self._heights = np.full(self.best.shape[:-1], -math.inf)
 
-    def __call__(self, vector: Array) -> tuple[float, Array]:
-        points = self.best.copy()
-        points[..., self._free] = self._low + vector.reshape(*points.shape[:-1], -1) * self._unit
+    def __call__(self, vectors: Array, batch_indices: list[int]) -> tuple[Array, Array]:
+        """For the models at these positions, whose searches go on."""
+        points, rows = self.best.copy(), slice(None) if len(vectors) == len(self.best) else batch_indices
+        moved = points[rows]
+        moved[..., self._free] = self._low + vectors.reshape(*moved.shape[:-1], -1) * self._unit
+        points[rows] = moved
         with torch.enable_grad(), np.errstate(all="ignore"):
-            values, slopes = self._slopes(torch.from_numpy(points[..., None, :]).requires_grad_())
+            found = self._slopes(torch.from_numpy(points.swapaxes(0, 1).reshape(self._shape)).requires_grad_())
+            values = found.values.reshape(len(found.values), -1).T
             self._first = values if self._first is None else self._first
-            gains, gradient = values - self._first, slopes[..., 0, self._free] * self._unit
+            gains = (values - self._first)[rows]
+            gradient = self._by_model(found.gradient)[rows][..., self._free] * self._unit
         is_higher = values > self._heights
         self.best[is_higher], self._heights[is_higher] = points[is_higher], values[is_higher]
         self.evaluations += 1
         # A start whose value or gradient is undefined stays where it is, and the others go on.
         counts = np.isfinite(gains)
-        return -float(gains[counts].sum()), np.where(np.isfinite(gradient) & counts[..., None], -gradient, 0.0).ravel()
+        gradient = np.where(np.isfinite(gradient) & counts[..., None], -gradient, 0.0)
+        return -np.where(counts, gains, 0.0).cumsum(-1)[:, -1], gradient.reshape(len(vectors), -1)
+
+    @staticmethod
+    def _by_model(rows: Array) -> Array:
+        return rows.reshape(len(rows), -1, rows.shape[-1]).swapaxes(0, 1)
 
 
 def climb(
@@ -103,40 +115,41 @@ def _climb(
 ) -> Tensor:
     """Works on the CPU, as SciPy does, and in shares of the box, so that the inputs' units do not matter.
 
-    All starts are one problem, so that each evaluation takes them all.
+    A model's starts are one problem, and each evaluation takes all the models' problems.
     """
     free, points = [i for i in range(starts.shape[-1]) if i not in fixed], starts.numpy(force=True)
-    (low, high), unit = domain.bounds.numpy(force=True)[:, free], _UNIT * domain.side.numpy(force=True)[free]
-    total, upper = _SumOverStarts(slopes, points, free, low, unit), (high - low) / unit
-    first = ((points[..., free] - low) / unit).clip(0, upper)
+    (low, high), side = domain.bounds.numpy(force=True)[:, free], domain.side.numpy(force=True)[free]
+    total, upper = _SumOverStarts(slopes, points, free, low, _UNIT * side), (high - low) / (_UNIT * side)
+    first = ((total.best[..., free] - low) / (_UNIT * side)).clip(0, upper)
+    bounds = [(0, end) for end in np.tile(upper, len(starts))]
     with _thread_pools().limit(limits=1, user_api="blas"):  # On L-BFGS-B's tiny matrices, threads only cost time.
-        _minimize(
-            total, first.ravel(), [(0, end) for end in np.broadcast_to(upper, first.shape).flat], evaluations, tolerance
-        )
-    total.best[..., free] = total.best[..., free].clip(low, high)
-    return torch.from_numpy(total.best).to(starts.device)
+        _minimize(total, first.reshape(len(first), -1), bounds, evaluations, tolerance)
+    shares = ((total.best[..., free] - low) / side * _GRID).round() / _GRID
+    total.best[..., free] = np.where(shares >= 1, high, low + side * shares).clip(low, high)
+    return torch.from_numpy(total.best.swapaxes(0, 1).reshape(points.shape)).to(starts.device)
 
 
 def _minimize(
     total: _SumOverStarts, first: Array, bounds: list[tuple[int, float]], evaluations: int, tolerance: float
 ) -> None:
-    """BoTorch has a lean L-BFGS-B for the versions of SciPy that it knows. SciPy's own takes the same steps."""
-    if gen.get_reasons_against_fast_path("L-BFGS-B", with_grad=True, minimize_options={}, timeout_sec=None):
-        options = {"maxfun": evaluations, "maxls": _LINE_SEARCH, "ftol": tolerance, "gtol": 0.0}
-        objective = cast(Callable[..., float], total)  # With `jac`, it returns its gradient too.
-        minimize_with_timeout(objective, first, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
-        return
+    """BoTorch has a batched L-BFGS-B for the versions of SciPy that it knows. SciPy's own takes the same steps."""
 
-    def as_a_batch(vectors: Array) -> tuple[list[float], list[Array]]:
-        value, gradient = total(vectors[0])
-        return [value], [gradient]
+    def alone(start: Array, objective: Callable[..., float]) -> None:  # With `jac`, it returns its gradient too.
+        options = {"maxfun": evaluations, "maxls": _LINE_SEARCH, "ftol": tolerance, "gtol": 0.0}
+        minimize_with_timeout(objective, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
+
+    def together(asked: Mapping[int, Array]) -> list[tuple[Array, Array]]:
+        return list(zip(*total(np.stack(list(asked.values())), list(asked)), strict=True))
 
     def stop_when_spent(_: object) -> None:
         if total.evaluations > evaluations:
             raise StopIteration
 
-    options = {"maxls": _LINE_SEARCH, "ftol": tolerance, "pgtol": 0.0}
-    gen.fmin_l_bfgs_b_batched(as_a_batch, first[None], bounds, factr=None, callback=stop_when_spent, **options)
+    if gen.get_reasons_against_fast_path("L-BFGS-B", with_grad=True, minimize_options={}, timeout_sec=None):
+        in_concert([functools.partial(alone, start) for start in first], together)
+        return
+    options = {"maxls": _LINE_SEARCH, "ftol": tolerance, "pgtol": 0.0, "pass_batch_indices": True}
+    gen.fmin_l_bfgs_b_batched(total, first, bounds, factr=None, callback=stop_when_spent, **options)
 
 
 _thread_pools = functools.cache(ThreadpoolController)  # Finding the libraries takes as long as three evaluations.

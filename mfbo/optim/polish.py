@@ -1,70 +1,111 @@
 """One point moved to a local optimum under constraints, by SciPy's SLSQP."""
 
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
 from scipy import optimize
 from torch import Tensor
 
+from mfbo.optim.concert import in_concert
 from mfbo.optim.domain import Domain
 from mfbo.space.region import pulled_back
 
 _STEP = 1e-6  # Of the box, for finite differences.
 _INSIDE = 1e-9  # SLSQP ends on either side of a limit, so it aims this far inside.
 
+_Linear = tuple[np.ndarray, np.ndarray]
+"""The function's columns at a point, and their gradients."""
+
 
 @torch.no_grad()
-def polish(function: Callable[[Tensor], Tensor], start: Tensor, domain: Domain, iterations: int = 30) -> Tensor:
+def polish(
+    function: Callable[[Tensor], Tensor],
+    start: Tensor,
+    domain: Domain,
+    iterations: int = 30,
+    box: Tensor | None = None,
+    wanted: Tensor | None = None,
+) -> Tensor:
     """Maximise the first column of a function while the others stay at or above zero. Integers are held.
 
-    If the domain has a region, the point stays in it.
+    If the domain has a region, the point stays in it. Each point of a batch has a search of its own.
 
     Args:
-        function: From `n x d` points to `n x (1 + limits)` values of the order of one.
+        function: From `batch x n x d` points to `batch x n x (1 + limits)` values of the order of one.
+        start: `batch x d`.
+        box: `batch x 2 x d`, in place of the domain's bounds.
+        wanted: Which points of the batch to move. The default is all.
     """
     free = [i for i in domain.free if i not in domain.integers and domain.bounds[0, i] < domain.bounds[1, i]]
     if not free:
         return start
-    region = domain.region
-    origin, low, side = (t.numpy(force=True) for t in (start, domain.bounds[0, free], domain.side[free]))
+    region, origins = domain.region, start.reshape(-1, start.shape[-1]).numpy(force=True)
+    corners = (domain.bounds if box is None else box).expand(*start.shape[:-1], -1, -1)[..., free]
+    low, high = corners.reshape(-1, 2, len(free)).numpy(force=True).swapaxes(0, 1)
+    side = np.where(high > low, high - low, 1.0)
+    units = (origins[:, free] - low) / side
     steps = _STEP * np.concatenate([np.zeros((1, len(free))), np.eye(len(free)), -np.eye(len(free))])
-    known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+    rows = list(range(len(origins))) if wanted is None else wanted.flatten().nonzero()[:, 0].tolist()
 
-    def points(unit: np.ndarray) -> Tensor:
-        X = np.tile(origin, (len(unit), 1))
-        X[:, free] = low + side * unit
-        return torch.from_numpy(X).to(start.device)
+    def points(offsets: np.ndarray) -> Tensor:
+        X = origins[:, None].repeat(len(offsets), axis=1)
+        X[..., free] = low[:, None] + side[:, None] * (units[:, None] + offsets)
+        return torch.from_numpy(X.reshape(*start.shape[:-1], *X.shape[1:])).to(start.device)
 
-    def at(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if unit.tobytes() not in known:
-            X = points(unit + steps)
-            values = function(X) if region is None else torch.cat([function(X), region.slacks(X)], dim=-1)
-            table = values.numpy(force=True)
-            known[unit.tobytes()] = (table[0], (table[1 : 1 + len(free)] - table[1 + len(free) :]).T / (2 * _STEP))
-        return known[unit.tobytes()]
+    def evaluate(asked: Mapping[int, np.ndarray]) -> list[_Linear]:
+        own = [rows[i] for i in asked]
+        units[own] = list(asked.values())
+        X = points(steps)
+        values = function(X) if region is None else torch.cat([function(X), region.slacks(X)], dim=-1)
+        tables = values.numpy(force=True).reshape(len(origins), len(steps), -1)[own]
+        slopes = (tables[:, 1 : 1 + len(free)] - tables[:, 1 + len(free) :]).swapaxes(1, 2) / (2 * _STEP)
+        return list(zip(tables[:, 0], slopes, strict=True))
 
-    first = (origin[free] - low) / side
-    limits = {"type": "ineq", "fun": lambda u: at(u)[0][1:] - _INSIDE, "jac": lambda u: at(u)[1][1:]}
+    def search(row: int, linearised: Callable[[np.ndarray], _Linear]) -> None:
+        first = units[row].copy()
+        end = _slsqp(linearised, first, (high[row] > low[row]).astype(float), iterations)
+        units[row] = end if np.isfinite(end).all() else first
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        end = optimize.minimize(  # type: ignore[call-overload]
-            lambda u: (-at(u)[0][0], -at(u)[1][0]),
-            first,
-            jac=True,
-            method="SLSQP",
-            bounds=[(0, 1)] * len(free),
-            constraints=[limits] if len(at(first)[0]) > 1 else [],
-            options={"maxiter": iterations, "ftol": 1e-10},
-        ).x
-    moved = points(end.clip(0, 1)[None])[0] if np.isfinite(end).all() else start
-    return moved if region is None or region.contains(moved) else _just_inside(moved, start, domain, free)
+        in_concert([functools.partial(search, row) for row in rows], evaluate)
+    moved = points(steps[:1]).reshape(origins.shape)
+    for row in rows if region is not None else ():
+        moved[row] = _just_inside(moved[row], start.reshape(origins.shape)[row], domain, free)
+    return moved.reshape(start.shape)
+
+
+def _slsqp(
+    linearised: Callable[[np.ndarray], _Linear], first: np.ndarray, upper: np.ndarray, iterations: int
+) -> np.ndarray:
+    known: dict[bytes, _Linear] = {}
+
+    def at(unit: np.ndarray) -> _Linear:
+        if (key := unit.tobytes()) not in known:
+            known[key] = linearised(unit)
+        return known[key]
+
+    limits = {"type": "ineq", "fun": lambda u: at(u)[0][1:] - _INSIDE, "jac": lambda u: at(u)[1][1:]}
+    found = optimize.minimize(  # type: ignore[call-overload]
+        lambda u: -at(u)[0][0],
+        first,
+        jac=lambda u: -at(u)[1][0],
+        method="SLSQP",
+        bounds=optimize.Bounds(0 * upper, upper),
+        constraints=[limits] if len(at(first)[0]) > 1 else [],
+        options={"maxiter": iterations, "ftol": 1e-10},
+    )
+    return np.clip(found.x, 0, upper)
 
 
 def _just_inside(moved: Tensor, start: Tensor, domain: Domain, free: list[int]) -> Tensor:
     """The nearest point of the region on the way to a few of its own, since the start may be on a curved edge."""
     assert domain.region is not None
+    if domain.region.contains(moved):
+        return moved
     anchors = start.repeat(17, 1)
     limited = [i for i in free if i < domain.region.d]
     anchors[1:, limited] = domain.region.sample(16, 0)[:, limited].to(start)

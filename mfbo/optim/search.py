@@ -1,5 +1,6 @@
 """The best affordable runs, for one model or for each of a batch."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,14 +10,15 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from mfbo.acquisition.climbing import Slopes, slopes_of
+from mfbo.acquisition.climbing import slopes_of, through
 from mfbo.acquisition.guided import Guided
-from mfbo.acquisition.rate import Cost, run_costs
+from mfbo.acquisition.rate import Cost, MaxRateSUR, run_costs
+from mfbo.numerics.arrays import as_array
 from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.ordered import running_sum
 from mfbo.numerics.random import derive
 from mfbo.numerics.screening import screened
-from mfbo.optim.climb import climb
+from mfbo.optim.climb import ByHand, climb
 from mfbo.optim.domain import Domain
 from mfbo.optim.polish import polish
 from mfbo.space.region import pulled_back
@@ -88,10 +90,11 @@ class Search:
         """
         pending = getattr(self._acquisition, "X_pending", None)
         chosen = self._domain.bounds.new_empty(*self._left.shape, 0, self._domain.bounds.shape[-1])
+        best = chosen.sum(dim=-2)
         try:
             for index in range(q):
                 if index:
-                    earlier = chosen.to(self._dtype)
+                    earlier = chosen.where(chosen.isfinite(), best.unsqueeze(-2)).to(self._dtype)
                     self._acquisition.set_X_pending(
                         earlier if pending is None else concatenate([pending.to(earlier), earlier], -2)
                     )
@@ -162,7 +165,7 @@ class Search:
                 _rows(pool, self._promising(pool, values, effort.restarts)), conditions
             )
             if is_continuous:
-                climbed = climb(self._value, starts, domain, effort.iterations, effort.tolerance, self._by_hand)
+                climbed = climb(self._value, starts, domain, effort.iterations, effort.tolerance, self._by_hand(starts))
                 refined = self._along_the_edge(climbed, self._pulled_back(starts, climbed, conditions), conditions)
             pool = torch.cat([refined, pool])
             values = torch.cat([self._scores(refined, conditions), values])
@@ -173,8 +176,18 @@ class Search:
         # mfbo's own acquisitions are optimised in logarithms, whatever they return.
         return getattr(self._acquisition, "log_value", self._acquisition)(X.to(self._dtype)).double()
 
-    def _by_hand(self, X: Tensor) -> Slopes | None:
-        return slopes_of(self._acquisition, X) if self._dtype == torch.float64 else None
+    @torch.enable_grad()
+    def _by_hand(self, starts: Tensor) -> ByHand:
+        """A cost that has no slope in the free columns is left out, since it only shifts each start's values."""
+        climbed, free = self._acquisition, self._domain.free
+        if self._dtype != torch.float64:
+            return lambda X: None
+        if type(climbed) is MaxRateSUR:
+            X = starts.detach().unsqueeze(-2).requires_grad_()
+            costs = run_costs(climbed.cost, X)
+            slope = through(costs, X, as_array(torch.ones_like(costs)))
+            climbed = climbed.gain if isinstance(slope, float) or not slope[..., free].any() else climbed
+        return functools.partial(slopes_of, climbed)
 
     def _each_value(self, X: Tensor) -> Tensor:
         return torch.cat([self._value(part.unsqueeze(-2)) for part in X.split(4096)])
@@ -229,29 +242,28 @@ class Search:
         return starts
 
     def _along_the_edge(self, climbed: Tensor, refined: Tensor, conditions: Sequence[Preference]) -> Tensor:
-        """If the best run was stopped by the region's edge, follow that edge. A batch of models does without."""
+        """If the best run was stopped by the region's edge, follow that edge."""
         region = self._domain.region
-        if region is None or refined.dim() > 2 or region.contains(climbed).all():
+        if region is None or (is_inside := region.contains(climbed).all(dim=0)).all():
             return refined
-        best = int(self._scores(refined, conditions).argmax())
-        if best < len(climbed):
+        best = self._scores(refined, conditions).argmax(dim=0, keepdim=True)
+        if not (was_stopped := ~is_inside & (best[0] >= len(climbed))).any():
             return refined
-        return torch.cat(
-            [
-                refined,
-                polish(
-                    lambda X: self._value(X.unsqueeze(-2)).unsqueeze(-1), refined[best], self._domain, _EDGE_ITERATIONS
-                )[None],
-            ]
-        )
+
+        def height(X: Tensor) -> Tensor:
+            return self._value(X.movedim(-2, 0).unsqueeze(-2)).movedim(0, -1).unsqueeze(-1)
+
+        start = _rows(refined, best)
+        moved = polish(height, start[0], self._domain, _EDGE_ITERATIONS, wanted=was_stopped)
+        return torch.cat([refined, moved.where(was_stopped.unsqueeze(-1), start)])
 
     def _pulled_back(self, starts: Tensor, moved: Tensor, conditions: Sequence[Preference]) -> Tensor:
         """Where a refined run is not permitted, go back towards its start as little as will do."""
         permitted = self._permitted(moved, conditions)
-        if permitted.all() or (permitted | ~self._permitted(starts, conditions)).all():
+        if permitted.all() or not (has_left := ~permitted & self._permitted(starts, conditions)).any():
             return moved
         inside = pulled_back(starts, moved, lambda X: self._permitted(X, conditions), 16, self._domain.rounded)
-        return torch.cat([moved, inside])
+        return torch.cat([moved, inside.where(has_left.unsqueeze(-1), moved)])
 
 
 def _rows(X: Tensor, index: Tensor) -> Tensor:

@@ -147,6 +147,7 @@ class Situation:
             future_noise if steps else None,
             self.closing,
             self.inflation,
+            self.history.is_batch,
         )
         return scope
 

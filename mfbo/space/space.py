@@ -88,11 +88,11 @@ class Space:
         inside = ~self.inputs.outside(X).any(dim=-1)
         return inside if self.region is None else inside & self.region.contains(X)
 
-    def near(self, X: Tensor, radius: float, generator: torch.Generator) -> Tensor:
+    def near(self, X: Tensor, radius: Tensor | float, generator: torch.Generator) -> Tensor:
         """For each of `... x n x d` inputs that may be run, another about `radius` away, as a share of the box.
 
         A category changes with that probability, and one in ten at least. A move that leaves the region stops at its
-        edge. A pool's rows stay where they are.
+        edge. A pool's rows stay where they are. A batch may have `batch x 1 x 1` radii.
         """
         if self.pool is not None:
             return X
@@ -102,7 +102,8 @@ class Space:
         )
         for column, count in self.inputs.category_counts.items():
             chance, pick = torch.rand(2, X.shape[-2], generator=generator, dtype=torch.float64, device="cpu").to(X)
-            moved[..., column] = torch.where(chance < max(radius, 0.1), (pick * count).floor(), X[..., column])
+            is_changed = ((chance.unsqueeze(-1) < radius) | (chance.unsqueeze(-1) < 0.1)).squeeze(-1)
+            moved[..., column] = torch.where(is_changed, (pick * count).floor(), X[..., column])
         if self.region is None:
             return moved
         edge = pulled_back(X.cpu(), moved.cpu(), self.region.contains, 10, self.snapped).to(X)
@@ -110,7 +111,7 @@ class Space:
 
     def snapped(self, X: Tensor) -> Tensor:
         """The nearest points whose integers and categories are whole."""
-        return rounded(X, self.inputs.integers, self.inputs.whole_logs)
+        return rounded(X, self.inputs.integers, self.inputs.whole_logs) if self.inputs.integers else X
 
     def point(self, params: Mapping[str, Any]) -> list[float]:
         """The simulator's keyword arguments as a point."""

@@ -96,9 +96,12 @@ def _other_probability(situation: Situation, scope: Scope, result: Result, exact
         return []
     fidelity.target_code = exact
     there = replace(scope, space=replace(situation.setting, fidelity=fidelity), reported=lambda: model, failures=None)
+    value, seed = result.value or 0.0, derive(situation.setting.seed, 3)
+    slight = max(2 * (result.std or 0.0), _OF_A_PROBABILITY * min(value, 1 - value))
     with torch.no_grad():
-        other = goal.result(model, there, derive(situation.setting.seed, 3))
-    value, std, moved = result.value or 0.0, result.std or 0.0, other.value or 0.0
-    if abs(moved - value) <= max(2 * std, _OF_A_PROBABILITY * min(value, 1 - value)):
+        if abs(goal.rough_value(model, there, seed) - value) <= slight:
+            return []
+        moved = goal.result(model, there, seed).value or 0.0
+    if abs(moved - value) <= slight:
         return []
     return [f"For the exact solution the probability would be about {moved:.3g}. Aim at a finer target."]

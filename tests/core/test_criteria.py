@@ -11,7 +11,6 @@ from mfbo import acquisition as acq
 from mfbo.acquisition.climbing import slopes_of
 from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.rate import FromTheCpu
-from mfbo.acquisition.switch import switched
 from mfbo.core.lines import log_gain_of_lines
 from mfbo.core.place import through_torch
 from mfbo.models.outputs.multi_output import joined
@@ -105,7 +104,6 @@ def by_autograd(criterion, X):
 def test_a_climbs_slopes_are_autograds(criterion, name, noise, batch, routines):  # noqa: F811
     def rate(model):
         gain = CRITERIA[criterion](name, model)
-        gain = switched(torch.tensor([True, False], device="cpu"), gain, gain) if batch else gain
         return acq.MaxRateSUR(FromTheCpu(Guided(gain)), lambda X: 1 + X[..., -1] ** 2)
 
     model = model_of(name, noise, batch)

@@ -1,6 +1,7 @@
 """The event that a run passes a threshold, as a function of the inputs' normal scores."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -89,24 +90,30 @@ class Event:
     def member_margins(self, X: Tensor) -> Margin:
         """At the model's `batch x n` points, for each member of an ensemble: `members x batch x n`."""
         mean, variance, noise = moments(self.model, X)
-        gap = mean - warp_of(self.model)(mean.new_tensor(self.threshold))
-        return Margin(*torch.stack([gap if self.above else -gap, variance, noise * (not self.latent)]))
+        return Margin(self._gap(mean), variance, 0 * noise if self.latent else noise)
 
     def margin_of(self, inputs: Tensor) -> Margin:
         """At `batch x n x d` inputs, with an ensemble taken as one Gaussian."""
         gap, variance, noise = self.member_margins(self.points(inputs))
+        if len(gap) == 1:
+            return Margin(gap[0], variance[0], noise[0])
         return Margin(*mixture_moments(gap, variance), noise.mean(dim=0))
 
     @torch.no_grad()
     def gap_and_noise(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Those of `margin_of` for a point estimate, without the variance, which is most of the work."""
         X = self.points(inputs)
-        mean = rough_means(self.model, X)
-        gap = mean - warp_of(self.model)(mean.new_tensor(self.threshold))
         noise = belief_of(self.model).noise(X.to(device_of(self.model))).cpu()
-        return gap if self.above else -gap, noise * (not self.latent)
+        return self._gap(rough_means(self.model, X)), noise * (not self.latent)
 
     def margin(self, scores: Tensor) -> Margin:
         """The same, at the inputs that have these normal scores."""
         margin = self.margin_of(self.measure.at(scores))
         return margin._replace(variance=margin.variance * self.inflation**2)
+
+    @cached_property
+    def _warped_threshold(self) -> float:
+        return float(warp_of(self.model)(torch.tensor(self.threshold, dtype=torch.float64, device="cpu")))
+
+    def _gap(self, mean: Tensor) -> Tensor:
+        return mean - self._warped_threshold if self.above else self._warped_threshold - mean

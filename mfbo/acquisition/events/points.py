@@ -30,45 +30,58 @@ class Particles(NamedTuple):
         scores, log_weights: `batch x n x d` and `batch x n`.
         margin: Of the rarer event. If that is out of reach, its threshold is brought as near as it must be.
         sign: `batch x 1`. It is 1 where the rarer event is the one asked about, and -1 elsewhere.
-        mixture: Where to draw the next particles from.
-        explored: Whether the event was looked for afresh.
     """
 
     scores: Tensor
     log_weights: Tensor
     margin: Margin
     sign: Tensor
-    mixture: Mixture
-    explored: bool
+
+    @property
+    def log_shares(self) -> Tensor:
+        """Each one's part in the probability."""
+        return self.log_weights + torch.special.log_ndtr(self.margin.standard)
+
+    def mixture(self) -> Mixture:
+        """Where to draw the next particles from."""
+        return Mixture.fitted(self.scores, self.log_shares.softmax(dim=-1))
+
+    def where(self, flags: Tensor, other: "Particles") -> "Particles":
+        """These for the models that have the `batch x 1` flags, and the others for the rest."""
+        margin = Margin(*(own.where(flags, rest) for own, rest in zip(self.margin, other.margin, strict=True)))
+        scores = self.scores.where(flags.unsqueeze(-1), other.scores)
+        return Particles(
+            scores, self.log_weights.where(flags, other.log_weights), margin, self.sign.where(flags, other.sign)
+        )
 
     def relative_doubt(self) -> Tensor:
         """The integral of the pointwise variance over that of the probability, `batch x 1`."""
-        terms = (self.margin.log_doubt(), torch.special.log_ndtr(self.margin.standard))
-        doubt, probability = ((self.log_weights + term).logsumexp(dim=-1, keepdim=True) for term in terms)
+        terms = (self.log_weights + self.margin.log_doubt(), self.log_shares)
+        doubt, probability = (term.logsumexp(dim=-1, keepdim=True) for term in terms)
         return (doubt - probability).exp()
 
 
 @on_cpu
-def follow(event: Event, earlier: Mixture | None, count: int, seed: int, explore: bool = False) -> Particles:
-    """Draw particles from the mixture that an earlier model left, and move the mixture to where they now weigh most.
+def follow(event: Event, earlier: Mixture | None, count: int, seed: int) -> Particles:
+    """Find the event by subset simulation, and draw particles around it. If their weights are uneven, draw again.
 
-    Subset simulation looks for the event afresh if there is no such mixture, if it no longer suits, or on request.
+    Args:
+        earlier: Half of the first draws are from this.
     """
     pilot = event.margin(sobol_normals(_PILOT, event.d, seed))
     sign = torch.where(pilot.probability.mean(dim=-1, keepdim=True) > 0.5, -1.0, 1.0).double()
-    mixture, shortfall, explored = earlier, sign * 0, False
-    for attempt in range(_ROUNDS):
-        if mixture is None or (not explored and (explore or attempt)):
-            found, shortfall = _explore(event, sign, count // 4, derive(seed, 0))
-            mixture, explored = found.joined(earlier), True
+    found, shortfall = _explore(event, sign, count // 4, derive(seed, 0))
+
+    def drawn(mixture: Mixture, attempt: int) -> Particles:
         scores, log_weights = mixture.draw(count, derive(seed, 1, attempt))
-        margin = event.margin(scores).signed(sign, shortfall)
-        log_shares = log_weights + torch.special.log_ndtr(margin.standard)
-        mixture = Mixture.fitted(scores, log_shares.softmax(dim=-1))
-        if effective_size(log_shares).quantile(0.1) >= _ENOUGH * count:
+        return Particles(scores, log_weights, event.margin(scores).signed(sign, shortfall), sign)
+
+    particles = drawn(found.joined(earlier), 0)
+    for attempt in range(1, _ROUNDS):
+        if (are_even := effective_size(particles.log_shares).unsqueeze(-1) >= _ENOUGH * count).all():
             break
-    assert mixture is not None
-    return Particles(scores, log_weights, margin, sign, mixture, explored)
+        particles = particles.where(are_even, drawn(particles.mixture(), attempt))
+    return particles
 
 
 def _explore(event: Event, sign: Tensor, count: int, seed: int) -> tuple[Mixture, Tensor]:
@@ -91,7 +104,7 @@ def in_doubt(particles: Particles, count: int, enough: float, seed: int) -> tupl
     The widening is the least that puts `enough` particles in doubt.
     """
     margin, log_weights = particles.margin, particles.log_weights
-    within = (log_weights + torch.special.log_ndtr(margin.standard)).softmax(dim=-1)
+    within = particles.log_shares.softmax(dim=-1)
     typical = (within * margin.gap.abs()).sum(dim=-1, keepdim=True)
     blurs = typical * typical.new_tensor(_BLURS).view(-1, *[1] * typical.dim())
     widening = 1 + blurs.square() / margin.total
@@ -145,7 +158,7 @@ def exceedance_points(
     root, count = as_integer(seed), whole(count, "count", 16)
 
     particles = follow(event, None, 4096, root)
-    scores, log_weights = particles.mixture.draw(max(16 * count, 4096), derive(root, 2))
+    scores, log_weights = particles.mixture().draw(max(16 * count, 4096), derive(root, 2))
     margin = event.margin(scores).signed(particles.sign)
     parts = (margin.log_doubt(), torch.special.log_ndtr(margin.standard))
     shares = torch.stack([(log_weights + part).softmax(dim=-1) for part in parts]).mean(dim=0)

@@ -79,20 +79,19 @@ def cloud_of(event: Event, particles: Particles, seed: int, precision: float) ->
         return Cloud(None, listed, weights, event.margin_of(listed).signed(sign), sign, 1)
 
     def drawn(mixture: Mixture, size: int) -> Cloud:
-        parts = [mixture.draw(size, derive(seed, size, i)) for i in range(_SETS)]
-        scores, log_weights = (torch.cat(tensors) for tensors in zip(*parts, strict=True))
+        scores, log_weights = mixture.draw(size, derive(seed, size), _SETS)
         inputs = event.measure.at(scores)
-        return Cloud(scores, inputs, log_weights.exp() / _SETS, event.margin_of(inputs).signed(sign), sign, _SETS)
+        return Cloud(scores, inputs, log_weights.exp(), event.margin_of(inputs).signed(sign), sign, _SETS)
 
     def excess(cloud: Cloud, precision: float) -> float:
         value, error = cloud.integral()
         doubt = float(cloud.weights @ cloud.margin.log_doubt().exp())
         return error / max(doubt / 10, precision * value, TINY)
 
-    cloud = drawn(particles.mixture, _QUICK_SET)
+    cloud = drawn(mixture := particles.mixture(), _QUICK_SET)
     if precision == math.inf or excess(cloud, precision / 4) <= 1:
         return cloud
-    cloud = drawn(particles.mixture, _USUAL_SET)
+    cloud = drawn(mixture, _USUAL_SET)
     if (shortfall := excess(cloud, precision)) <= 1:
         return cloud
     assert cloud.scores is not None

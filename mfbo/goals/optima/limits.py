@@ -160,7 +160,7 @@ def leaders(
     score: Callable[[Tensor], Tensor],
     space: Space,
     known: Tensor,
-    radii: Sequence[float],
+    radii: Sequence[Tensor | float],
     count: int,
     seed: int,
     spread: int = 256,

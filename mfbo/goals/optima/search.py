@@ -10,7 +10,6 @@ from torch import Tensor
 from mfbo.acquisition import ConstrainedImprovement
 from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.rate import FromTheCpu
-from mfbo.acquisition.switch import switched
 from mfbo.goals.optima.limits import Tradeoff, leaders
 from mfbo.goals.optima.trust import TrustRegion
 from mfbo.goals.scope import Scope
@@ -36,9 +35,7 @@ class Improvement:
         self._contenders = allowed_runs(self._scope)
         if not tradeoff.constraints:
             self._contenders = leading_points(tradeoff.members[0], self._contenders, _CONTENDERS, float(tradeoff.signs))
-        self.gain = self._criterion(checks=bool(self._is_check.all()))
-        if self._is_check.any() and not self._is_check.all():
-            self.gain = switched(self._is_check, self._criterion(checks=True), self.gain)
+        self.gain = self._criterion()
 
     def anywhere(self) -> Guided:
         space = self._scope.space
@@ -49,33 +46,32 @@ class Improvement:
         """Within the trust region, unless that has converged."""
         space, runs = self._scope.space, self._scope.runs.inputs
         region = TrustRegion.around(self._best_run(), runs, space.inputs)
-        radius = float(region.radius.median())
 
         def worth(inputs: Tensor) -> Tensor:
             inside = region.contains(inputs)
-            if inputs.dim() > 2 or not inside.any():
-                return self._worth(inputs).where(inside, -torch.inf)
-            return inputs.new_full(inside.shape, -torch.inf).masked_scatter(inside, self._worth(inputs[inside]))
+            rows = inside.argsort(dim=-1, descending=True, stable=True)[..., : max(1, int(inside.sum(dim=-1).max()))]
+            values = inputs.new_zeros(inside.shape).scatter(-1, rows, self._worth(take_rows(inputs, rows)))
+            return values.where(inside, -torch.inf)
 
         def preferred(X: Tensor) -> Tensor:
             inputs = space.fidelity.inputs_of(X).movedim(0, -2).cpu()
             return (region.contains(inputs) | ~is_live).movedim(-1, 0).to(X.device)
 
-        starts = leaders(worth, space, runs, (radius, radius / 4), _STARTS, self._seed)
+        starts = leaders(worth, space, runs, (region.radius, region.radius / 4), _STARTS, self._seed)
         enough = math.log(_CONVERGED) + self._tradeoff.ranges[..., :1].log()
 
         def promises(inputs: Tensor) -> Tensor:
-            return (worth(inputs).amax(dim=-1, keepdim=True) > enough) | self._is_check.unsqueeze(-1)
+            return (worth(inputs).amax(dim=-1, keepdim=True) > enough) | self._is_check
 
         # Only between limits can all that is left to gain lie in a corner that random points miss.
-        if not (self._tradeoff.constraints or promises(starts).any()):
+        if not (self._tradeoff.constraints or self._scope.agreed(promises(starts))):
             return None
         starts = self._with_optimum(starts, region.center, torch.cat([region.low, region.high], dim=-2))
         is_live = promises(starts)
-        return Guided(self.gain, space.at_target(starts), preferred) if is_live.any() else None
+        return Guided(self.gain, space.at_target(starts), preferred) if self._scope.agreed(is_live) else None
 
-    def _criterion(self, checks: bool) -> AcquisitionFunction:
-        tradeoff, scope = self._tradeoff, self._scope
+    def _criterion(self) -> AcquisitionFunction:
+        tradeoff, scope, checks = self._tradeoff, self._scope, self._is_check
         return ConstrainedImprovement(
             tradeoff.model,
             tradeoff.constraints,
@@ -89,9 +85,7 @@ class Improvement:
     @torch.no_grad()
     def _worth(self, inputs: Tensor) -> Tensor:
         """The log gain of a run at the target, or of a check."""
-        X = self._scope.space.at_target(inputs)
-        if self._is_check.any():
-            X = with_fidelity(inputs, self._level).where(self._is_check[..., None, None], X)
+        X = with_fidelity(inputs, self._level) if self._is_check else self._scope.space.at_target(inputs)
         return FromTheCpu(self.gain)(X.movedim(-2, 0).unsqueeze(-2)).movedim(0, -1)
 
     def _best_run(self) -> Tensor:
@@ -102,20 +96,18 @@ class Improvement:
         return take_rows(runs, merit.argmax(dim=-1, keepdim=True))
 
     def _with_optimum(self, starts: Tensor, first: Tensor, box: Tensor) -> Tensor:
-        """Add the model's own local optimum, which random points miss where limits meet. A batch does without."""
+        """Add the model's own local optimum, which random points miss where limits meet."""
         space = self._scope.space
-        if space.pool is not None or starts.dim() > 2:
+        if space.pool is not None:
             return starts
         columns = partial(self._tradeoff.height_and_slacks, factor=-0.5, safety=0.5)
-        optimum = polish(columns, first[0].clamp(*box), Domain.of_runs(space, box, None), iterations=15)
-        return torch.cat([starts, optimum.unsqueeze(0)])
+        optimum = polish(columns, first[..., 0, :].clamp(*box.unbind(-2)), Domain.of_inputs(space), 15, box)
+        return torch.cat([starts, optimum.unsqueeze(-2)], dim=-2)
 
 
-def is_check(scope: Scope) -> Tensor:
-    """For each model of a batch, whether a run at the dearest level should check what only cheap ones vouch for."""
-    if scope.closing is None:
-        return torch.zeros(scope.runs.inputs.shape[:-2], dtype=torch.bool, device="cpu")
-    return scope.closing.is_last | (scope.space.pool is not None)
+def is_check(scope: Scope) -> bool:
+    """Whether a run at the dearest level should check what only cheap ones vouch for."""
+    return scope.closing is not None and (scope.space.pool is not None or scope.agreed(scope.closing.is_last))
 
 
 def allowed_runs(scope: Scope, at_target: bool = True) -> Tensor:
