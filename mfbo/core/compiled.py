@@ -36,7 +36,7 @@ class Compiled(Portable):
         code.factors.argtypes = [Count] * 5 + [numbers] * 5
         code.solutions.argtypes = [Count] * 7 + [numbers] * 3
         code.inverses.argtypes = [Count] * 3 + [numbers] * 2
-        code.likelihoods.argtypes = [Count] * 2 + [counts] * 2 + [numbers] * 5 + [Count] + [numbers] * 8
+        code.likelihoods.argtypes = [Count] * 2 + [counts] * 3 + [Count] + [numbers] * 4
         code.project.argtypes = [Count] * 2 + [counts] * 3 + [Count] * 3 + [numbers] * 3
         code.pull_points.argtypes = [Count] * 2 + [counts] * 3 + [Count] * 2 + [numbers] * 6
         code.envelopes.argtypes = [Count] * 3 + [numbers] * 5

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.core.polynomials import ONE, ZERO, Polynomial, vector_of
+from mfbo.core.polynomials import ONE, ZERO, Listed, Polynomial, vector_of
 from mfbo.core.sketch import Feature, IndescribableError, Sketch, Term
 from mfbo.core.terms import HIGHEST_DEGREE, SCALARS, Shape
 from mfbo.numerics.arrays import Array, as_array, as_tensor, in_double, side_by_side, transposed
@@ -85,6 +85,11 @@ class Description:
             return as_tensor(vector[..., start : start + size]).reshape(vector.shape[:-1] + shape[len(shape) - dims :])
 
         return values
+
+    def listed(self) -> Listed:
+        """`tables`, for C."""
+        listed = self._polynomials.listed
+        return listed if self._is_exponential is None else listed._replace(is_exponential=self._is_exponential)
 
     def tables(self, values: Array) -> Tables:
         if self._is_exponential is not None:

@@ -6,13 +6,16 @@ from typing import Self
 
 import numpy as np
 
-from mfbo.core.calls import LADDER, LAPACK_FROM, Count, batch_of, call, counts_of, fresh, memory_of
+from mfbo.core.calls import LAPACK_FROM, Count, batch_of, call, counts_of, fresh, memory_of
 from mfbo.core.compiled import Compiled
-from mfbo.core.description import Description, Tables
+from mfbo.core.description import Description
+from mfbo.core.likelihood import Data
 from mfbo.core.points import PlainTrend, Points, Solved
 from mfbo.core.prior import Prior
 from mfbo.core.readings import InC, Keys
+from mfbo.core.values import FreeValues
 from mfbo.numerics.arrays import Array, side_by_side
+from mfbo.numerics.linalg import LARGEST_NUGGET, NUGGET
 
 
 def _code_for(description: Description, n: int) -> ctypes.CDLL | None:
@@ -26,41 +29,57 @@ def _filled(array: Array, shape: tuple[int, ...]) -> ctypes.c_double:
 
 
 class FusedLikelihood:
-    """`Likelihood.of_tables`."""
+    """`FreeValues` and then `Likelihood`, as likelihood.c takes them."""
 
-    def __init__(self, code: ctypes.CDLL, description: Description, *data: Array) -> None:
-        readings, keys, sides, precision = data
-        self._code, self._batch = code, np.broadcast_shapes(readings.shape[:-2], sides.shape[:-2], precision.shape[:-1])
-        self._n, self._linear = sides.shape[-2], (readings.shape[-1], description.shape.features)
-        own, p = (*self._batch, self._n), sides.shape[-1] - 1
-        flags = (description.is_white_squared, description.has_moving_coordinates)
-        counts = (
-            counts_of(*description.shape),
-            counts_of(math.prod(self._batch), self._n, p, readings.shape[-1], *flags),
+    def __init__(self, code: ctypes.CDLL, description: Description, values: FreeValues, data: Data) -> None:
+        (readings, keys), (n, p), polynomials = (
+            description.read(data.points),
+            data.sides.shape[-2:],
+            description.listed(),
         )
-        shapes = ((*own, readings.shape[-1]), own, (*own, p + 1), (*self._batch, p))
-        self._given = (*counts, *map(_filled, (readings, keys, sides, precision), shapes), LADDER)
+        zero, P, extras = np.zeros(1), len(values.links), data.weights.shape[-1]
+        of_models = [
+            (values.mean, (P,)),
+            (values.root, (P, P)),
+            (values.offsets, (P,)),
+            (values.scales, (P,)),
+            (values.present, (description.count,)),
+            (readings, readings.shape[-2:]),
+            (zero if keys is None else keys, (n,)),
+            (data.sides, (n, p)),
+            (data.precision, (p - 1,)),
+            *((column, (n,)) for column in (data.known, data.share, data.fixed)),
+            (data.weights, (n, extras)) if extras else (zero, (1,)),
+            *((column, (n,)) for column in data.replicates or (zero, zero)),
+        ]
+        self._code, self._batch, self._n = code, values.mean.shape[:-1], n
+        self._kept = [_filled(array, self._batch + shape) for array, shape in of_models]
+        self._kept += map(memory_of, (values.links, values.sources, *polynomials, np.array([NUGGET, LARGEST_NUGGET])))
+        counts = (math.prod(self._batch), n, p - 1, readings.shape[-1])
+        flags = (description.is_white_squared, description.has_moving_coordinates)
+        stages = (P, description.count, extras, len(polynomials.variables), *polynomials.factors.shape[::-1])
+        pointers = (ctypes.c_void_p * len(self._kept))(*map(ctypes.addressof, self._kept))
+        self._given = (
+            counts_of(*description.shape),
+            counts_of(*counts, *flags, *stages, len(polynomials.sums)),
+            pointers,
+        )
+        self._shape = (*self._batch, P)
 
     @classmethod
-    def of(
-        cls, description: Description, readings: Array, keys: Array | None, sides: Array, precision: Array
-    ) -> Self | None:
-        if (code := _code_for(description, sides.shape[-2])) is None:
-            return None
-        return cls(code, description, readings, np.zeros(1) if keys is None else keys, sides, precision)
+    def of(cls, description: Description, values: FreeValues, data: Data) -> Self | None:
+        code = _code_for(description, data.sides.shape[-2])
+        return None if code is None else cls(code, description, values, data)
 
     def __call__(
-        self, tables: Tables, noise: Array, integrated: bool, with_gradient: bool, wanted: Array | None
-    ) -> list[Array]:
-        batch = batch_of(self._batch, tables.sizes.shape[:-2])
-        assert batch.repeats[0], "The hyperparameters have the data's batch shape."
-        shapes = [batch.shape + own for own in (tables.sizes.shape[-2:], self._linear, (self._n,))]
-        outs = [np.empty(batch.shape), *(map(np.zeros, shapes) if with_gradient else ())]
-        mask = None if wanted is None else _filled(wanted, batch.shape)
-        given = (mask, *map(_filled, (tables.sizes, tables.linear, noise), shapes))
-        results = [*map(fresh, outs), None, None, None][:4]
+        self, theta: Array, integrated: bool, with_gradient: bool, wanted: Array | None
+    ) -> tuple[Array, Array | None]:
+        shape = theta.shape[: -len(self._shape)] + self._shape
+        batch, value, gradient = batch_of(shape[:-1]), np.empty(shape[:-1]), np.zeros(shape) if with_gradient else None
+        given = (None if wanted is None else _filled(wanted, shape[:-1]), _filled(theta, shape))
+        results = (fresh(value), None if gradient is None else fresh(gradient))
         call(self._code.likelihoods, batch, batch.size * self._n**2, *self._given, integrated, *given, *results)
-        return outs
+        return value, gradient
 
 
 class _Layout(ctypes.Structure):

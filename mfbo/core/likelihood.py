@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 from mfbo.core.description import Description, Tables
-from mfbo.core.fused import FusedLikelihood
 from mfbo.core.terms import Part, Wanted
 from mfbo.numerics.arrays import Array, in_double, side_by_side, transposed
 
@@ -38,25 +37,18 @@ class Likelihood:
         self._description, self._data = description, data
         self._readings, self._keys = description.read(data.points)
         self._wanted = _WANTED._replace(coordinates=description.has_moving_coordinates)
-        self._fused = FusedLikelihood.of(description, self._readings, self._keys, data.sides, data.precision)
         self._noise = data.known + data.share * data.fixed
 
     def __call__(
-        self, values: Array, integrated: bool, with_gradient: bool, patient: bool = True, wanted: Array | None = None
+        self, values: Array, integrated: bool, with_gradient: bool, patient: bool = True
     ) -> tuple[Array, Array | None]:
-        """The value is NaN where the covariance cannot be factorised, and may be where it is not `wanted`.
-
-        The other arguments are those of `log_likelihood`.
-        """
+        """The value is NaN where the covariance cannot be factorised. The other arguments are that function's."""
         data, xp, tables = self._data, self._description.place.xp, self._description.tables(values)
         noise, inferred, is_inferred = self._noise, data.fixed, data.weights.shape[-1] > 0
         if is_inferred:
             inferred = data.fixed + (data.weights @ tables.extras[..., None])[..., 0]
             noise = data.known + data.share * inferred
-        if self._fused is None:
-            value, *gradients = self.of_tables(tables, noise, integrated, with_gradient, patient)
-        else:
-            value, *gradients = self._fused(tables, noise, integrated, with_gradient, wanted)
+        value, *gradients = self._of_tables(tables, noise, integrated, with_gradient, patient)
         if data.replicates is not None:
             spare, scatter = data.replicates
             variance = xp.where(spare > 0, inferred, 1.0)
@@ -71,7 +63,7 @@ class Likelihood:
             by_extras = (by_inferred[..., None, :] @ data.weights)[..., 0, :]
         return value, self._description.by_values(values, tables, by_sizes, by_linear, by_extras)
 
-    def of_tables(
+    def _of_tables(
         self, tables: Tables, noise: Array, integrated: bool, with_gradient: bool, patient: bool
     ) -> list[Array]:
         """That of the sites' means, and then its gradients in the sizes, the linear table and the noise."""

@@ -60,6 +60,23 @@ ZERO, ONE = Polynomial(), Polynomial((1.0, ()))
 _Entries = tuple[tuple[int, tuple[tuple[float, Factors], ...]], ...]
 
 
+class Listed(NamedTuple):
+    """A vector of polynomials as tables of numbers, for C.
+
+    Attributes:
+        is_exponential: For each value, whether it enters as its exponential.
+        variables: A `Variable` in each row.
+        factors, powers: `depth x monomials`, each monomial's variables and their powers.
+        sums: In each row a position in the vector, a monomial that is added there, and its coefficient.
+    """
+
+    is_exponential: np.ndarray
+    variables: np.ndarray
+    factors: np.ndarray
+    powers: np.ndarray
+    sums: np.ndarray
+
+
 class Polynomials:
     """A vector of polynomials, most of them zero, as a function of `... x count` values."""
 
@@ -81,6 +98,10 @@ class Polynomials:
             spread[position] = column
             for coefficient, monomial in own:
                 sums[monomials[monomial], column] += coefficient
+        terms = [(at, monomials[monomial], coefficient) for at, own in entries for coefficient, monomial in own]
+        self.listed = Listed(
+            *(np.array(table, float) for table in (np.zeros(count), [*variables], factors, powers, terms))
+        )
         offsets, positions = np.array([v.offset for v in variables]), np.array([0, *(at for at, _ in entries)])
         self._slopes, self._offsets, self._factors, self._powers = map(place.sent, (slopes, offsets, factors, powers))
         self._degrees, self._sums, self._spread, self._positions = map(place.sent, (degrees, sums, spread, positions))

@@ -9,6 +9,7 @@ from torch.nn import Module
 
 from mfbo.core.bridge import Pull, by_hand, needs_gradient
 from mfbo.core.description import Description
+from mfbo.core.fused import FusedLikelihood
 from mfbo.core.likelihood import Data, Likelihood
 from mfbo.core.sketch import IndescribableError
 from mfbo.core.values import FreeValues
@@ -31,7 +32,7 @@ class CoreLikelihood:
 
     def __init__(self, description: Description, values: FreeValues, process: Process) -> None:
         self._description, self._values, self._process = description, values, process
-        self._last: tuple[Sites, Likelihood] | None = None
+        self._last: tuple[Sites, FusedLikelihood | Likelihood] | None = None
 
     @classmethod
     def of(cls, model: Part, hyperparameters: Hyperparameters, family: Callable[[Values], Process]) -> Self | None:
@@ -74,11 +75,15 @@ class CoreLikelihood:
         patient: bool,
         wanted: Array | None = None,
     ) -> tuple[Array, Array | None]:
-        """The value and its gradient."""
+        """The value and its gradient. Entries that are not `wanted` may be NaN."""
         if self._last is None or self._last[0] is not sites:
-            self._last = (sites, Likelihood(self._description, self._data(sites)))
+            data = self._data(sites)
+            fused = FusedLikelihood.of(self._description, self._values, data)
+            self._last = (sites, fused or Likelihood(self._description, data))
+        if isinstance(likelihood := self._last[1], FusedLikelihood):
+            return likelihood(theta, integrated, with_gradient, wanted)
         values, slopes = self._values.at(theta)
-        value, by_values = self._last[1](values, integrated, with_gradient, patient, wanted)
+        value, by_values = likelihood(values, integrated, with_gradient, patient)
         return value, None if by_values is None else self._values.pull(slopes, by_values)
 
     @torch.no_grad()

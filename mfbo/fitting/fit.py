@@ -114,13 +114,15 @@ def _where_it_is_quickest(model: Fittable) -> Iterator[None]:
         model.to(device)
 
 
-def copy_values(source: Part, model: Part) -> None:
-    """Start a model from the parameters that it has in common with another."""
-    known = dict(source.named_parameters())
+def copy_values(source: Part, model: Part, row: int | None = None) -> None:
+    """Start a model from the parameters that it has in common with another, or with one `row` of a batch."""
+    known = {name: parameter if row is None else parameter[row] for name, parameter in source.named_parameters()}
     for name, parameter in model.named_parameters():
         if parameter.requires_grad and name in known and known[name].shape == parameter.shape:
             parameter.data.copy_(known[name].data)
     model.fit_state = dict(source.fit_state)
+    if row is not None and "inverse_hessian" in model.fit_state:
+        model.fit_state["inverse_hessian"] = model.fit_state["inverse_hessian"][row]
 
 
 def find_mode(

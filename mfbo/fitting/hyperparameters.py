@@ -73,17 +73,17 @@ class Hyperparameters:
         Raises:
             IndescribableError: If a parameter is bounded in a way of its own, or has a batch dimension of its own.
         """
-        places, links = np.zeros((self.size, description.count)), np.zeros(self.size)
+        sources, links = np.full(description.count, -1.0), np.zeros(self.size)
         for start, size, _, owner, name in description.sources:
             if name and (slot := self._slots.get((owner, name))):
                 if slot.shape.numel() != size:
                     raise IndescribableError
-                np.fill_diagonal(places[slot.span, start:], 1)
+                sources[start : start + size] = range(slot.span.start, slot.span.stop)
                 links[slot.span] = slot.link
         pairs = [slot.offset_and_scale() for slot in self._slots.values()]
         offsets, scales = map(self._vector, zip(*pairs, strict=True))
         mean, root, present = as_array(self._mean), as_array(self._root), description.vector(value_array)
-        return FreeValues(mean, root, as_array(offsets), as_array(scales), links, places, present, self._place)
+        return FreeValues(mean, root, as_array(offsets), as_array(scales), links, sources, present, self._place)
 
     def log_prior(self, theta: Tensor, density_of_theta: bool = False) -> Tensor:
         """The log prior with the `wall`, up to a constant.
