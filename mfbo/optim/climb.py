@@ -1,22 +1,18 @@
 """Local refinement of many starts at once, by BoTorch's L-BFGS-B."""
 
-import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 import torch
-from botorch.generation import gen
-from botorch.optim.utils import minimize_with_timeout
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from mfbo.acquisition.climbing import Slopes
 from mfbo.numerics.arrays import Array
 from mfbo.numerics.devices import on_device
 from mfbo.numerics.random import on_cpu
-from mfbo.optim.concert import in_concert
 from mfbo.optim.domain import Domain
+from mfbo.optim.lbfgsb import minimize_each
 
 Value = Callable[[Tensor], Tensor]
 """From `N x batch x 1 x d` runs to `N x batch` values."""
@@ -25,7 +21,6 @@ ByHand = Callable[[Tensor], Slopes | None]
 
 _UNIT = 0.03  # Of the box. L-BFGS-B's first step has a length of one, which in larger units overshoots.
 _GRID = 2.0**28  # Places along a side. Rounding errors then seldom change a run, whatever batch it is chosen in.
-_LINE_SEARCH = 6  # Evaluations. SciPy counts them against the limit only once a line search has ended.
 
 
 class _SumOverStarts:
@@ -43,12 +38,12 @@ class _SumOverStarts:
         self._slopes, self._free, self._low, self._unit = slopes, free, low, unit
         self._shape = (*starts.shape[:-1], 1, starts.shape[-1])
         self._first: Array | None = None
-        self.best, self.evaluations = self._by_model(starts).copy(), 0
+        self.best = self._by_model(starts).copy()
         self._heights = np.full(self.best.shape[:-1], -math.inf)
 
-    def __call__(self, vectors: Array, batch_indices: list[int]) -> tuple[Array, Array]:
+    def __call__(self, vectors: Array, models: list[int]) -> tuple[Array, Array]:
         """For the models at these positions, whose searches go on."""
-        points, rows = self.best.copy(), slice(None) if len(vectors) == len(self.best) else batch_indices
+        points, rows = self.best.copy(), slice(None) if len(vectors) == len(self.best) else models
         moved = points[rows]
         moved[..., self._free] = self._low + vectors.reshape(*moved.shape[:-1], -1) * self._unit
         points[rows] = moved
@@ -60,7 +55,6 @@ class _SumOverStarts:
             gradient = self._by_model(found.gradient)[rows][..., self._free] * self._unit
         is_higher = values > self._heights
         self.best[is_higher], self._heights[is_higher] = points[is_higher], values[is_higher]
-        self.evaluations += 1
         # A start whose value or gradient is undefined stays where it is, and the others go on.
         counts = np.isfinite(gains)
         gradient = np.where(np.isfinite(gradient) & counts[..., None], -gradient, 0.0)
@@ -121,35 +115,7 @@ def _climb(
     (low, high), side = domain.bounds.numpy(force=True)[:, free], domain.side.numpy(force=True)[free]
     total, upper = _SumOverStarts(slopes, points, free, low, _UNIT * side), (high - low) / (_UNIT * side)
     first = ((total.best[..., free] - low) / (_UNIT * side)).clip(0, upper)
-    bounds = [(0, end) for end in np.tile(upper, len(starts))]
-    with _thread_pools().limit(limits=1, user_api="blas"):  # On L-BFGS-B's tiny matrices, threads only cost time.
-        _minimize(total, first.reshape(len(first), -1), bounds, evaluations, tolerance)
+    minimize_each(total, first.reshape(len(first), -1), np.tile(upper, len(starts)), evaluations, tolerance)
     shares = ((total.best[..., free] - low) / side * _GRID).round() / _GRID
     total.best[..., free] = np.where(shares >= 1, high, low + side * shares).clip(low, high)
     return torch.from_numpy(total.best.swapaxes(0, 1).reshape(points.shape)).to(starts.device)
-
-
-def _minimize(
-    total: _SumOverStarts, first: Array, bounds: list[tuple[int, float]], evaluations: int, tolerance: float
-) -> None:
-    """BoTorch has a batched L-BFGS-B for the versions of SciPy that it knows. SciPy's own takes the same steps."""
-
-    def alone(start: Array, objective: Callable[..., float]) -> None:  # With `jac`, it returns its gradient too.
-        options = {"maxfun": evaluations, "maxls": _LINE_SEARCH, "ftol": tolerance, "gtol": 0.0}
-        minimize_with_timeout(objective, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
-
-    def together(asked: Mapping[int, Array]) -> list[tuple[Array, Array]]:
-        return list(zip(*total(np.stack(list(asked.values())), list(asked)), strict=True))
-
-    def stop_when_spent(_: object) -> None:
-        if total.evaluations > evaluations:
-            raise StopIteration
-
-    if gen.get_reasons_against_fast_path("L-BFGS-B", with_grad=True, minimize_options={}, timeout_sec=None):
-        in_concert([functools.partial(alone, start) for start in first], together)
-        return
-    options = {"maxls": _LINE_SEARCH, "ftol": tolerance, "pgtol": 0.0, "pass_batch_indices": True}
-    gen.fmin_l_bfgs_b_batched(total, first, bounds, factr=None, callback=stop_when_spent, **options)
-
-
-_thread_pools = functools.cache(ThreadpoolController)  # Finding the libraries takes as long as three evaluations.

@@ -1,4 +1,4 @@
-"""One point moved to a local optimum under constraints, by SciPy's SLSQP."""
+"""Points moved to a local optimum under constraints, by SciPy's SLSQP."""
 
 import functools
 import warnings
@@ -11,9 +11,11 @@ from torch import Tensor
 
 from mfbo.optim.concert import in_concert
 from mfbo.optim.domain import Domain
+from mfbo.optim.lbfgsb import minimize_each
 from mfbo.space.region import pulled_back
 
 _STEP = 1e-6  # Of the box, for finite differences.
+_TOLERANCE = 1e-10
 _INSIDE = 1e-9  # SLSQP ends on either side of a limit, so it aims this far inside.
 
 _Linear = tuple[np.ndarray, np.ndarray]
@@ -28,6 +30,7 @@ def polish(
     iterations: int = 30,
     box: Tensor | None = None,
     wanted: Tensor | None = None,
+    is_free: bool = False,
 ) -> Tensor:
     """Maximise the first column of a function while the others stay at or above zero. Integers are held.
 
@@ -38,6 +41,7 @@ def polish(
         start: `batch x d`.
         box: `batch x 2 x d`, in place of the domain's bounds.
         wanted: Which points of the batch to move. The default is all.
+        is_free: There is no limit and no region. L-BFGS-B then serves, whose steps cost a batch far less.
     """
     free = [i for i in domain.free if i not in domain.integers and domain.bounds[0, i] < domain.bounds[1, i]]
     if not free:
@@ -45,42 +49,56 @@ def polish(
     region, origins = domain.region, start.reshape(-1, start.shape[-1]).numpy(force=True)
     corners = (domain.bounds if box is None else box).expand(*start.shape[:-1], -1, -1)[..., free]
     low, high = corners.reshape(-1, 2, len(free)).numpy(force=True).swapaxes(0, 1)
-    side = np.where(high > low, high - low, 1.0)
-    units = (origins[:, free] - low) / side
+    units = (origins[:, free] - low) / np.where(high > low, high - low, 1.0)
     steps = _STEP * np.concatenate([np.zeros((1, len(free))), np.eye(len(free)), -np.eye(len(free))])
-    rows = list(range(len(origins))) if wanted is None else wanted.flatten().nonzero()[:, 0].tolist()
+    rows = np.arange(len(origins)) if wanted is None else np.flatnonzero(wanted.numpy(force=True))
+    first = units[rows]
 
     def points(offsets: np.ndarray) -> Tensor:
         X = origins[:, None].repeat(len(offsets), axis=1)
-        X[..., free] = low[:, None] + side[:, None] * (units[:, None] + offsets)
+        X[..., free] = low[:, None] + (high - low)[:, None] * (units[:, None] + offsets)
         return torch.from_numpy(X.reshape(*start.shape[:-1], *X.shape[1:])).to(start.device)
 
-    def evaluate(asked: Mapping[int, np.ndarray]) -> list[_Linear]:
-        own = [rows[i] for i in asked]
-        units[own] = list(asked.values())
+    def linearised(vectors: np.ndarray, searches: list[int]) -> _Linear:
+        units[rows[searches]] = vectors
         X = points(steps)
         values = function(X) if region is None else torch.cat([function(X), region.slacks(X)], dim=-1)
-        tables = values.numpy(force=True).reshape(len(origins), len(steps), -1)[own]
-        slopes = (tables[:, 1 : 1 + len(free)] - tables[:, 1 + len(free) :]).swapaxes(1, 2) / (2 * _STEP)
-        return list(zip(tables[:, 0], slopes, strict=True))
+        tables = values.numpy(force=True).reshape(len(origins), len(steps), -1)[rows[searches]]
+        return tables[:, 0], (tables[:, 1 : 1 + len(free)] - tables[:, 1 + len(free) :]).swapaxes(1, 2) / (2 * _STEP)
 
-    def search(row: int, linearised: Callable[[np.ndarray], _Linear]) -> None:
-        first = units[row].copy()
-        end = _slsqp(linearised, first, (high[row] > low[row]).astype(float), iterations)
-        units[row] = end if np.isfinite(end).all() else first
+    def depths(vectors: np.ndarray, searches: list[int]) -> _Linear:
+        values, slopes = linearised(vectors, searches)
+        return -values[:, 0], -slopes[:, 0]
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        in_concert([functools.partial(search, row) for row in rows], evaluate)
+    if is_free:
+        ends = minimize_each(depths, first, np.ones(len(free)), iterations, _TOLERANCE)
+    else:
+        ends = _under_limits(linearised, first, iterations)
+    units[rows] = np.where(np.isfinite(ends).all(axis=-1, keepdims=True), ends.clip(0, 1), first)
     moved = points(steps[:1]).reshape(origins.shape)
     for row in rows if region is not None else ():
         moved[row] = _just_inside(moved[row], start.reshape(origins.shape)[row], domain, free)
     return moved.reshape(start.shape)
 
 
-def _slsqp(
-    linearised: Callable[[np.ndarray], _Linear], first: np.ndarray, upper: np.ndarray, iterations: int
+def _under_limits(
+    linearised: Callable[[np.ndarray, list[int]], _Linear], first: np.ndarray, iterations: int
 ) -> np.ndarray:
+    ends = first.copy()
+
+    def search(row: int, alone: Callable[[np.ndarray], _Linear]) -> None:
+        ends[row] = _slsqp(alone, first[row], iterations)
+
+    def together(asked: Mapping[int, np.ndarray]) -> list[_Linear]:
+        return list(zip(*linearised(np.stack(list(asked.values())), list(asked)), strict=True))
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        in_concert([functools.partial(search, row) for row in range(len(first))], together)
+    return ends
+
+
+def _slsqp(linearised: Callable[[np.ndarray], _Linear], first: np.ndarray, iterations: int) -> np.ndarray:
     known: dict[bytes, _Linear] = {}
 
     def at(unit: np.ndarray) -> _Linear:
@@ -94,11 +112,11 @@ def _slsqp(
         first,
         jac=lambda u: -at(u)[1][0],
         method="SLSQP",
-        bounds=optimize.Bounds(0 * upper, upper),
+        bounds=optimize.Bounds(0, 1),
         constraints=[limits] if len(at(first)[0]) > 1 else [],
-        options={"maxiter": iterations, "ftol": 1e-10},
+        options={"maxiter": iterations, "ftol": _TOLERANCE},
     )
-    return np.clip(found.x, 0, upper)
+    return found.x
 
 
 def _just_inside(moved: Tensor, start: Tensor, domain: Domain, free: list[int]) -> Tensor:

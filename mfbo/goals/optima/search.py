@@ -19,7 +19,7 @@ from mfbo.optim.domain import Domain
 from mfbo.optim.polish import polish
 from mfbo.space.columns import with_fidelity
 
-_STARTS = 16
+_STARTS, _ITERATIONS = 16, 15
 _CONTENDERS = 64  # Runs that their means alone pick out, so that the others need no variance.
 _PENALTY = 5.0  # What a broken limit counts against a run, with both as shares of their outputs' ranges.
 _CONVERGED = 1e-5  # Of the objective's range. A trust region that promises less is left alone.
@@ -101,7 +101,11 @@ class Improvement:
         if space.pool is not None:
             return starts
         columns = partial(self._tradeoff.height_and_slacks, factor=-0.5, safety=0.5)
-        optimum = polish(columns, first[..., 0, :].clamp(*box.unbind(-2)), Domain.of_inputs(space), 15, box)
+        start, is_free = (
+            first[..., 0, :].clamp(*box.unbind(-2)),
+            not self._tradeoff.constraints and space.region is None,
+        )
+        optimum = polish(columns, start, Domain.of_inputs(space), _ITERATIONS, box, is_free=is_free)
         return torch.cat([starts, optimum.unsqueeze(-2)], dim=-2)
 
 
