@@ -9,6 +9,8 @@ in short slices, and the quicker repeats the study until the slower has finished
 
 import argparse
 import atexit
+import contextlib
+import io
 import json
 import os
 import select
@@ -94,7 +96,8 @@ def lockstep(repetitions=32, budget=16, device="cpu"):
 
     options = {"goal": mfbo.Minimize(), "budget": budget, "repetitions": repetitions, "seed": 0, "device": device}
     inputs = {f"x{i}": (0, 1) for i in range(4)}
-    curves = mfbo.run_lockstep(simulator, inputs, TWO, error=lambda model: torch.zeros(model.batch_shape), **options)
+    with contextlib.redirect_stderr(io.StringIO()):  # An earlier checkout may not take `progress`.
+        curves = mfbo.run_lockstep(simulator, inputs, TWO, error=lambda m: torch.zeros(m.batch_shape), **options)
     return round(np.mean([len(runs) for runs in curves.X]))
 
 

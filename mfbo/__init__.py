@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfbo.acquisition.sensitivity import Sensitivity, sobol_indices
+    from mfbo.experiments.comparing import compare
+    from mfbo.experiments.comparison import Comparison
+    from mfbo.experiments.curves import Curves
+    from mfbo.experiments.lockstep import run_lockstep
     from mfbo.fidelities.combined import Fidelities
     from mfbo.fidelities.discretization import Discretization
     from mfbo.fidelities.fraction import Fraction
@@ -28,7 +32,6 @@ if TYPE_CHECKING:
     from mfbo.space.marginals import Normal
     from mfbo.space.outputs import Output
     from mfbo.store.trial import Trial
-    from mfbo.study.lockstep import Curves, run_lockstep
     from mfbo.study.study import Study
 
 __version__ = "0.1.0"
@@ -37,6 +40,7 @@ __all__ = [
     "Accuracy",
     "Calibrate",
     "Categorical",
+    "Comparison",
     "Copula",
     "Curves",
     "Diagnostics",
@@ -63,6 +67,7 @@ __all__ = [
     "Step",
     "Study",
     "Trial",
+    "compare",
     "diagnose",
     "fit",
     "run_lockstep",
@@ -94,7 +99,10 @@ _HOMES = {
     "fidelities.levels": ["Levels"],
     "fidelities.precision": ["Precision"],
     "space.inputs": ["Categorical", "Integer", "Real"],
-    "study.lockstep": ["Curves", "run_lockstep"],
+    "experiments.comparing": ["compare"],
+    "experiments.comparison": ["Comparison"],
+    "experiments.curves": ["Curves"],
+    "experiments.lockstep": ["run_lockstep"],
     "study.study": ["Study"],
     "store.trial": ["Trial"],
 }

@@ -7,9 +7,6 @@ from torch import Tensor
 
 from mfbo.checks import positive, whole
 from mfbo.fidelities.levelled import checked_name
-from mfbo.gp.runs import ABSENT, Runs
-from mfbo.numerics.linalg import take_rows
-from mfbo.numerics.normal import TINY
 from mfbo.space.fidelity import Fidelity, Level, Told
 from mfbo.space.inputs import Inputs
 
@@ -113,46 +110,15 @@ class Precision(Fidelity):
 
     def model_runs(self, told: Told, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The steps become a variance. A run that was resumed gives way to the longer one."""
-        X, y, reported, is_batch = told.X, told.y, told.variance, told.X.dim() > 2
-        if self.resumes and not is_batch:
+        X, y, reported = told.X, told.y, told.variance
+        if self.resumes:
             latest = {tuple(X[i, :-1].tolist()): i for i in X[:, -1].argsort(stable=True).tolist()}
             X, y, reported = (t[sorted(latest.values())] for t in (X, y, reported))
         law = self.relative_variances(X[..., -1])
         if stated := self.stated_variance(told.output, inputs):
             reported = reported.where(~reported.isnan(), stated(X[..., :-1]) * law)
-        runs = Runs(X[..., :-1], y, reported.nan_to_num(0.0), law * reported.isnan())
-        # Unknown noise is learned from the scatter of replicates, so those must stay apart.
-        if is_batch and (self.resumes or not runs.share.any()):
-            return _one_row_a_point(runs, X[..., -1] if self.resumes else None)
-        return runs
+        return X[..., :-1], y, reported.nan_to_num(0.0), law * reported.isnan()
 
 
 def _checked_variance(variance: Variance) -> Variance:
     return variance if variance is None or callable(variance) else positive(variance, "variance")
-
-
-def _one_row_a_point(runs: Runs, resumed_steps: Tensor | None) -> Runs:
-    """A batch's runs, merged within each repetition. A model can merge only the rows that are replicates in all.
-
-    Args:
-        resumed_steps: Each run's total, if a longer run replaces the shorter ones.
-    """
-    labels = torch.tensor([_numbered(points) for points in runs.X.tolist()])
-
-    def at_each_point(values: Tensor, reduce: str = "sum") -> Tensor:
-        return values.new_zeros(len(labels), int(labels.max()) + 1).scatter_reduce(-1, labels, values, reduce)
-
-    if resumed_steps is None:
-        weights = runs.known.clamp_min(TINY**0.5).reciprocal()
-    else:
-        weights = (resumed_steps == at_each_point(resumed_steps, "amax").gather(-1, labels)).double()
-    total = at_each_point(weights)
-    weights = weights / total.gather(-1, labels)
-    known, share = (at_each_point(weights.square() * variance) for variance in runs[2:])
-    last = at_each_point(torch.arange(labels.shape[-1]).expand_as(labels), "amax")
-    return Runs(take_rows(runs.X, last), at_each_point(weights * runs.y), known.where(total > 0, ABSENT), share)
-
-
-def _numbered(points: list[list[float]]) -> list[int]:
-    numbers: dict[Point, int] = {}
-    return [numbers.setdefault(tuple(point), len(numbers)) for point in points]

@@ -26,6 +26,7 @@ from mfbo.numerics.linalg import (
     concatenate,
     extended,
     inverse_from,
+    row_products,
     subtract_product,
     whiten,
 )
@@ -84,12 +85,12 @@ class Factorization:
         self.factor, self.nugget = cholesky
         self._precision = precision
         columns = whiten(self.factor, basis.mT)
-        self.trend_factor, _ = cholesky_with_nugget(columns @ columns.mT, precision, patient)
+        self.trend_factor, _ = cholesky_with_nugget(row_products(columns, columns), precision, patient)
         self.trend_rows = whiten(self.trend_factor, columns.mT).mT
         whitened = whiten(self.factor, y.unsqueeze(-2))
-        explained = whitened @ self.trend_rows.mT
+        explained = row_products(whitened, self.trend_rows)
         self.beta = torch.linalg.solve_triangular(self.trend_factor, explained, upper=False, left=False)
-        self.residual = whitened - explained @ self.trend_rows
+        self.residual = whitened - (explained.mT * self.trend_rows).sum(dim=-2, keepdim=True)
 
     def log_likelihood(self, integrated: bool) -> Tensor:
         """The log density of y, with the trend integrated out or at its best value, up to a constant."""

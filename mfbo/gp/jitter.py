@@ -140,8 +140,10 @@ class Jitter(Module):
 
 def rounding_of(y: Tensor) -> float:
     """The standard deviation of the error in values that all have the same few decimals, or else zero."""
-    scaled = y.detach().reshape(-1, 1) * 10.0 ** torch.arange(_MOST_DECIMALS + 1, device=y.device, dtype=y.dtype)
-    fits = ((scaled - scaled.round()).nan_to_num().abs() < 1e-6).all(dim=0).tolist()
+    values = y.numpy(force=True)
+    with np.errstate(all="ignore"):
+        scaled = values.reshape(-1, 1) * 10.0 ** np.arange(_MOST_DECIMALS + 1, dtype=values.dtype)
+        fits = (~(abs(scaled - scaled.round()) >= 1e-6).any(axis=0)).tolist()
     # Whole numbers are likelier to be counts.
     return 10.0 ** -fits.index(True) / 12**0.5 if any(fits) and not fits[0] else 0.0
 

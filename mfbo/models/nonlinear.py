@@ -173,6 +173,7 @@ class NonlinearGP(JointGP):
         noise = known + share * self.noise_model.bind(frozen)(X)
         if self.jitter is not None:
             noise = noise + (at_level * self.jitter.variance.double().unsqueeze(-2)).sum(dim=-1)
+        ranges = self._level_ranges()
         means: list[Tensor] = []
         variances: list[Tensor] = []
         for level, (estimate, parent) in enumerate(zip(self.estimates, self.covar_module.parents, strict=True)):
@@ -183,10 +184,7 @@ class NonlinearGP(JointGP):
                 continue
             # Where u is uncertain, a run says less about g, by the square of g's slope. That is found in two passes.
             arguments = torch.cat([inputs, means[parent]], dim=-1)
-            inherited = (
-                variances[parent]
-                * (self._level_ranges()[..., level] / self._level_ranges()[..., parent])[..., None] ** 2
-            )
+            inherited = variances[parent] * (ranges[..., level] / ranges[..., parent])[..., None] ** 2
             for _ in range(2):
                 variance = estimate.estimate(arguments, y, own, noise + inherited, kernel)
                 mean, rho = _with_slope(estimate.bind(), inputs, means[parent], _STEP * kernel[1][..., -1:])

@@ -11,6 +11,7 @@ NUGGET = 1e-12
 """The first nugget tried, relative to the prior variance. It sets how exactly a model interpolates."""
 
 LARGEST_NUGGET = 1e-4
+_FEW_PRODUCTS = 64
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
@@ -125,6 +126,13 @@ def concatenate(tensors: list[Tensor], dim: int) -> Tensor:
 def take_rows(X: Tensor, index: Tensor) -> Tensor:
     """The rows of `batch x n x d` points at a `batch x m` index."""
     return X.expand(*index.shape[:-1], -1, -1).take_along_dim(index.unsqueeze(-1), dim=-2)
+
+
+def row_products(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right.T`. For a few rows it rounds alike in a batch and alone, which torch's product does not."""
+    if left.shape[-2] * right.shape[-2] > _FEW_PRODUCTS:
+        return left @ right.mT
+    return (left.contiguous().unsqueeze(-2) * right.contiguous().unsqueeze(-3)).sum(dim=-1)
 
 
 def subtract_product(matrix: Tensor, left: Tensor, right: Tensor, fresh: bool = False) -> Tensor:

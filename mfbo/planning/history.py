@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,6 +55,11 @@ class History:
         return self.X.shape[-2]
 
     @property
+    def trials(self) -> int:
+        """The number of finished, pending and failed runs."""
+        return self.finished + self.pending.shape[-2] + len(self.failed)
+
+    @property
     def tried(self) -> Tensor:
         """The points of all trials."""
         return concatenate([self.X, self.pending, self.failed], dim=-2)
@@ -76,20 +82,13 @@ class History:
         """Whether each has been given by some run, so that there can be a model."""
         return self.finished > 0 and bool(self.Y.isfinite().any(dim=-2).all())
 
-    def each(self) -> list["History"]:
-        """Each repetition's own history. A study's is the only one."""
-        if not self.is_batch:
-            return [self]
-        made = self.Y.isfinite().any(dim=-1)
-        rows = [slice(None)] * len(made) if made.all() else list(made)
-        return [
-            replace(self, X=X[own], Y=Y[own], variance=variance[own], left=left, ids=range(len(X[own])))
-            for X, Y, variance, left, own in zip(self.X, self.Y, self.variance, self.left.tolist(), rows, strict=True)
-        ]
-
-    def joined(self, parts: Sequence[Tensor], fill: float | None = None) -> Tensor:
-        """From a tensor for each of `each`, one for all. The shorter ones go on with `fill`, or with their last row."""
-        return stack_ragged(parts, fill) if self.is_batch else parts[0]
+    @classmethod
+    def stacked(cls, each: Sequence["History"]) -> "History":
+        """The finished runs of several repetitions as one batch."""
+        X = stack_ragged([own.X for own in each])
+        Y, variance = (stack_ragged(parts, math.nan) for parts in zip(*(own.told for own in each), strict=True))
+        none, left_over = each[0].pending[:0], np.array([own.left for own in each])
+        return cls(X, Y, variance, each[0].columns, none[:, 0], none, none, left_over, ids=range(X.shape[-2]))
 
     def of(self, output: str) -> "History":
         """The finished runs that have an output, with its columns alone. A batch keeps all its rows."""
@@ -110,13 +109,22 @@ class History:
 
 def overflowing(setting: Setting, trial: Trial) -> list[str]:
     """The outputs of a trial that are too large to square. No model can hold them, unless it is given a warp."""
-    if setting.model_options.get("warp") not in (None, False, "none", "auto"):
-        return []
+    largest = largest_value(setting)
     return [
         name
         for name, value in trial.values.items()
-        if (max(map(abs, value)) if isinstance(value, list) else abs(value)) > LARGEST_VALUE
+        if (max(map(abs, value)) if isinstance(value, list) else abs(value)) > largest
     ]
+
+
+def largest_value(setting: Setting) -> float:
+    return LARGEST_VALUE if setting.model_options.get("warp") in (None, False, "none", "auto") else math.inf
+
+
+def columns_of(setting: Setting, names: Sequence[str]) -> dict[str, slice]:
+    """Where each output's numbers are, if those of these outputs are side by side."""
+    ends = list(itertools.accumulate(setting.outputs.size(name) or 1 for name in names))
+    return {name: slice(start, end) for name, start, end in zip(names, [0, *ends], ends, strict=False)}
 
 
 def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded: dict[int, list[float]]) -> History:
@@ -131,7 +139,6 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
         return tensor(rows).reshape(len(rows), setting.width)
 
     sizes = {name: setting.outputs.size(name) for name in setting.modelled}
-    ends = list(itertools.accumulate(size or 1 for size in sizes.values()))
 
     def numbers(records: list[dict[str, Any]]) -> Tensor:
         blocks = [
@@ -153,7 +160,7 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
         points(done),
         numbers([trial.values for trial in done]),
         numbers([trial.variances for trial in done]),
-        {name: slice(start, end) for name, start, end in zip(sizes, [0, *ends], ends, strict=False)},
+        columns_of(setting, setting.modelled),
         tensor([trial.cost for trial in done]),
         points([trial for trial in trials if trial.state == "pending"]),
         points(failed),

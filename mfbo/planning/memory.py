@@ -21,10 +21,6 @@ class State:
 
     key: ClassVar[str]
 
-    def for_repetitions(self, rows: Sequence[int]) -> Self:
-        """The state of those of a batch's repetitions that go on."""
-        return self
-
 
 S = TypeVar("S", bound=State)
 
@@ -70,15 +66,6 @@ class Memory:
     def with_later_fits(self, later: "Memory") -> Self:
         """The same, with the fits and the samples of `later` wherever those have seen more runs."""
         return replace(self, fits=_latest(self.fits, later.fits), samples=_latest(self.samples, later.samples))
-
-    def for_repetitions(self, rows: Sequence[int] | int) -> "Memory":
-        """What is remembered of a batch, for those of its repetitions that go on, or for one on its own."""
-        fits = {key: replace(fit, values=fit.values.for_repetitions(rows)) for key, fit in self.fits.items()}
-        listed = [rows] if isinstance(rows, int) else rows
-        states = {
-            key: own.for_repetitions(listed) if isinstance(own, State) else own for key, own in self._states.items()
-        }
-        return Memory(fits, {}, states)
 
 
 Dated = TypeVar("Dated", Fit, Samples)

@@ -16,10 +16,14 @@ from mfbo.fidelities import Fidelities
 from mfbo.fitting.fit import METHODS
 from mfbo.numerics.devices import working_device
 from mfbo.numerics.random import Seed, as_integer
+from mfbo.planning.published import published_options
 from mfbo.planning.step import OwnAcquisition, OwnSurrogate
 from mfbo.space.outputs import MAX_MODELLED
 from mfbo.space.space import Space, checked_space
 from mfbo.store.trial import SINGLE_OUTPUT
+
+SEEDS = 2**32
+"""Seeds that differ by a multiple of this have the same `shared_seed`."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,11 @@ class Setting(Space):
         """The keywords for a model's constructor. Each call gives a copy of any kernel of the user's."""
         categories = {"categorical_features": self.inputs.category_counts} if self.inputs.categories else {}
         return {"bounds": self.bounds, **categories, **copy.deepcopy(self.model_options)}
+
+    @property
+    def shared_seed(self) -> int:
+        """For the starts of fits and searches, and for quadrature. An experiment's repetitions have the same."""
+        return self.seed % SEEDS
 
     @cached_property
     def cheapest(self) -> float:
@@ -123,4 +132,8 @@ def setting_of(arguments: Mapping[str, Any]) -> Setting:
     inputs, fidelity, *rest = (given.pop(name) for name in ("inputs", "fidelity", "outputs", "allowed", "candidates"))
     if isinstance(fidelity, list | tuple):
         fidelity = fidelity[0] if len(fidelity) == 1 else Fidelities(fidelity)
-    return _checked_setting(checked_space(inputs, fidelity, *rest), **given)
+    space = checked_space(inputs, fidelity, *rest)
+    if isinstance(given["model_options"], str):
+        one_of(given["model_options"], ("published",), "model_options, unless it is a dict,")
+        given["model_options"] = published_options(arguments["goal"], space.fidelity)
+    return _checked_setting(space, **given)

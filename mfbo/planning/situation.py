@@ -102,9 +102,15 @@ class Situation:
         return self.costs.charges(with_fidelity(middle, middle.new_tensor(codes)))
 
     def seed(self, *keys: int) -> int:
-        """A seed that depends on the study's and on the number of trials alone."""
-        history = self.history
-        return derive(self.setting.seed, 2, history.finished + history.pending.shape[-2] + len(history.failed), *keys)
+        """For a search or a quadrature. It depends on the `shared_seed` and on the number of trials alone."""
+        return derive(self.setting.shared_seed, 2, self.history.trials, *keys)
+
+    def own_seed(self, *keys: int) -> int:
+        """The same from the study's whole seed, for runs that are drawn at random and for a user's own parts."""
+        return derive(self.setting.seed, 2, self.history.trials, *keys)
+
+    def goals_seed(self, *keys: int) -> int:
+        return self.seed(*keys) if type(self.goal) in GOALS else self.own_seed(*keys)
 
     def with_pending(self, runs: Tensor) -> Self:
         """The situation once `n x D` runs are handed out."""
@@ -153,7 +159,7 @@ class Situation:
 
     def gain(self) -> AcquisitionFunction:
         """The goal's acquisition, given the pending runs."""
-        return self._asked(self.goal.acquisition, X_pending=self._pending(), seed=self.seed(1))
+        return self._asked(self.goal.acquisition, X_pending=self._pending(), seed=self.goals_seed(1))
 
     def answer(self) -> Result:
         """The goal's answer. Its seed is fixed, so that it changes only with the runs."""
@@ -176,7 +182,7 @@ class Situation:
             target_fidelities=setting.targets,
             cost=lambda X: costs.expected(X.cpu().double()).to(X),
             left=Y.new_tensor(history.left).to(device) if history.is_batch else history.left,
-            seed=self.seed(3),
+            seed=self.own_seed(3),
         )
 
     def _pending(self) -> Tensor | None:
@@ -213,7 +219,7 @@ class Situation:
         codes = X[..., -1] if setting.fidelity.codes else torch.zeros_like(X[..., 0])
         at_target = (setting.at_target(inputs) == X[..., : setting.bounds.shape[-1]]).all(dim=-1)
         steps = None
-        if isinstance(setting.fidelity, Precision) and not history.is_batch:
+        if isinstance(setting.fidelity, Precision):
             totals = setting.fidelity.steps_by_point(X)
             steps = X.new_tensor([totals[tuple(point)] for point in inputs.tolist()])
         return Trusted(inputs, codes, at_target, values, told, is_exact, steps)

@@ -82,15 +82,12 @@ class Steps:
         self, model: Model, output: str, history: History, all_that_is_left: bool
     ) -> Callable[[Tensor], Tensor]:
         """The noise variance of a run of one increment, or of all the steps left, as a function of its inputs."""
-        each = [self._next_variances(own, all_that_is_left) for own in history.each()]
-        points, continued, fresh = (
-            history.joined(parts, math.nan).to(device_of(model)) for parts in zip(*each, strict=True)
-        )
+        points, continued, fresh = (t.to(device_of(model)) for t in self._next_variances(history, all_that_is_left))
         per_step = self._step_variance(model, output, history)
 
         def noise(X: Tensor) -> Tensor:
-            same, index = (X.unsqueeze(-2) == points.unsqueeze(-3)).all(dim=-1).max(dim=-1)
-            return per_step(X) * torch.where(same, continued.expand(*index.shape[:-1], -1).gather(-1, index), fresh)
+            same, index = (X.unsqueeze(-2) == points).all(dim=-1).max(dim=-1)
+            return per_step(X) * torch.where(same, continued[index], fresh)
 
         return noise
 

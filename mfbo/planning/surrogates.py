@@ -101,9 +101,9 @@ class DefaultSurrogate(Surrogate):
             return self._last[2:]
         self._last = None
         jobs = {
-            (name, key_of(name, i)): Job(self._refitter(name, i), observed, fits.get(key_of(name, i)))
+            (name, key_of(name, i)): Job(self.refitter(name, i), observed, fits.get(key_of(name, i)))
             for name in self._setting.modelled
-            for i, observed in enumerate(self._observed(history, name))
+            for i, observed in enumerate(self.observed(history, name))
         }
         members: dict[str, list[BeliefModel]] = {name: [] for name in self._setting.modelled}
         for (name, key), (model, fit) in zip(jobs, refitted(list(jobs.values())), strict=True):
@@ -112,16 +112,16 @@ class DefaultSurrogate(Surrogate):
         self._last = (history, list(fits.values()), members, joined([m for own in members.values() for m in own]))
         return self._last[2:]
 
-    def _refitter(self, output: str, component: int) -> Refitter:
+    def refitter(self, output: str, component: int = 0) -> Refitter:
         """A curve's components turn a little with each run, so their last fits are only where the next ones start."""
         setting, key = self._setting, key_of(output, component)
         if key not in self._refitters:
             method = "mle" if setting.inference == "mle" else "map"
             every = 1 if setting.outputs.size(output) else setting.refit
-            self._refitters[key] = Refitter(self._recipes[output], setting.seed, method, every)
+            self._refitters[key] = Refitter(self._recipes[output], setting.shared_seed, method, every)
         return self._refitters[key]
 
-    def _observed(self, history: History, output: str) -> list[Observed]:
+    def observed(self, history: History, output: str) -> list[Observed]:
         """The runs of each number that stands for an output."""
         setting, own = self._setting, history.of(output)
         if own.finished == 0:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mfbo.experiments.curves import Curves
 from mfbo.goals import Exceedance, Maximize, Minimize
 from mfbo.plots.canvas import INK, axes, levels_of, literal
-from mfbo.study.lockstep import Curves
 from mfbo.study.study import Study
 
 _RARE = 0.05  # A smaller probability is drawn on a logarithmic axis.

@@ -38,7 +38,7 @@ class InBlocks(Wrapper):
         self._criterion_of = criterion_of
 
     def propose(self, situation: Situation, n: int) -> Tensor:
-        if not (free := _nearly_free(situation)):
+        if not (free := nearly_free(situation)):
             return self.inner.propose(situation, n)
         if situation.takes_blocks and len(runs := _survey(situation, free[0])):
             return runs
@@ -62,9 +62,10 @@ class InBlocks(Wrapper):
         return replace(result, message=f"{result.message}\n{line}", details=result.details | {"unspent": history.left})
 
 
-def _nearly_free(situation: Situation) -> list[float]:
+def nearly_free(situation: Situation) -> list[float]:
+    """The levels whose runs come in blocks."""
     setting, levels = situation.setting, situation.levels or ()
-    if len(levels) < 2 or situation.history.is_batch or setting.fidelity.resumes:
+    if len(levels) < 2 or setting.fidelity.resumes:
         return []
     costs = situation.level_costs(levels)
     return [code for code, cost in zip(levels, costs, strict=True) if cost < _NEARLY_FREE * max(costs) * (1 - 1e-9)]

@@ -6,13 +6,16 @@ from typing import NamedTuple, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction, analytic
+from botorch.acquisition.acquisition import OneShotAcquisitionFunction
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.guided import Guided, guidance_of
-from mfbo.acquisition.rate import FromTheCpu
+from mfbo.acquisition.rate import FromTheCpu, MaxRateSUR
 from mfbo.numerics.random import cpu_generator, forked
 from mfbo.planning.situation import Situation
+from mfbo.policies.optimised import ByBotorch, optimised
 
 _WITH_BEST_F = (
     analytic.ExpectedImprovement,
@@ -28,6 +31,7 @@ class Criterion(NamedTuple):
     Attributes:
         per_cost: Whether it is the logarithm of a gain, which the cost is to divide.
         takes_pending: Whether one can choose a whole batch. Otherwise it is built again for each run.
+        candidates: `m x D` runs that another optimiser has found.
     """
 
     acquisition: AcquisitionFunction
@@ -35,13 +39,14 @@ class Criterion(NamedTuple):
     per_cost: bool = True
     takes_pending: bool = True
     has_gradient: bool = True
+    candidates: Tensor | None = None
 
 
 CriterionOf = Callable[[Situation], Criterion]
 
 
 def of_the_goal(situation: Situation) -> Criterion:
-    with forked(situation.seed(3)):
+    with forked(situation.goals_seed(3)):
         gain = _checked(situation.gain(), "A goal's acquisition")
     return Criterion(FromTheCpu(gain), guidance_of(gain), takes_pending=isinstance(gain, Guided))
 
@@ -61,7 +66,25 @@ def of_the_user(situation: Situation) -> Criterion:
             stacklevel=1,
         )
     _align_best_f(acquisition, step.X.shape[:-2])
-    return Criterion(FromTheCpu(acquisition, is_log=True), guidance_of(acquisition), False, False)
+    if isinstance(getattr(acquisition, "gain", None), OneShotAcquisitionFunction) and isinstance(
+        acquisition, MaxRateSUR
+    ):
+        raise UnsupportedError("MaxRateSUR takes no one-shot criterion. Give that a cost_aware_utility instead.")
+    if not isinstance(acquisition, OneShotAcquisitionFunction | ByBotorch):
+        return Criterion(FromTheCpu(acquisition, is_log=True), guidance_of(acquisition), False, False)
+    if situation.history.is_batch:
+        raise UnsupportedError("BoTorch's optimiser takes one model at a time.")
+    with forked(step.seed), torch.enable_grad():
+        plain, runs = optimised(acquisition, step.bounds, _affordable_levels(situation))
+    return Criterion(FromTheCpu(plain, is_log=True), Guided(plain), False, False, candidates=runs.detach().cpu())
+
+
+def _affordable_levels(situation: Situation) -> list[float] | None:
+    """`None` if the model's last column is no list of levels."""
+    if situation.levels is None or not situation.setting.fidelity.codes:
+        return None
+    pairs = zip(situation.levels, situation.level_costs(situation.levels), strict=True)
+    return [level for level, cost in pairs if cost <= situation.history.left] or list(situation.levels[:1])
 
 
 def _align_best_f(acquisition: AcquisitionFunction, batch: torch.Size) -> None:
@@ -72,7 +95,7 @@ def _align_best_f(acquisition: AcquisitionFunction, batch: torch.Size) -> None:
 
 
 def at_random(situation: Situation) -> Criterion:
-    chance = _Chance(situation.seed(3))
+    chance = _Chance(situation.own_seed(3))
     return Criterion(chance, Guided(chance), False, False, has_gradient=False)
 
 

@@ -26,5 +26,5 @@ class FirstRuns(Wrapper):
         if costs.priced and history.finished >= awaited and history.has_every_output:
             more = self.inner.propose(situation, n)
         else:
-            more = self._design.at_level(far_from(setting, history.tried, n, situation.seed()), 0)
+            more = self._design.at_level(far_from(setting, history.tried, n, situation.own_seed()), 0)
         return torch.cat([runs, costs.affordable(more, history.left)])

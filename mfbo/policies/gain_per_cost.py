@@ -19,6 +19,7 @@ from mfbo.planning.situation import Situation
 from mfbo.policies.criteria import Criterion, CriterionOf
 from mfbo.policies.policy import Policy, one_by_one
 
+_BESIDE_CANDIDATES = 32
 _RESUMED = 128  # The latest runs, which a search considers going on with.
 
 
@@ -54,7 +55,9 @@ def search(
         avoid: Runs not to repeat. The default is all trials, or a noisy simulator's failed ones.
     """
     effort = _effort(situation) if criterion.has_gradient else replace(_effort(situation), restarts=0)
-    with unchanging(criterion.acquisition), forked(situation.seed(3)):
+    if criterion.candidates is not None:  # The search is needed only if those may not be run.
+        effort = replace(effort, raw_samples=min(effort.raw_samples, _BESIDE_CANDIDATES), restarts=1)
+    with unchanging(criterion.acquisition), forked(situation.own_seed(3)):
         runs = _search_of(situation, criterion, cost, reserve, avoid)
         return runs.runs(n, _starts(situation, criterion), effort, situation.seed())
 
@@ -109,6 +112,9 @@ def _starts(situation: Situation, criterion: Criterion) -> Tensor | None:
     if setting.fidelity.resumes and setting.fidelity.codes:  # Only a run at exactly the same inputs is cheaper.
         again = domain.starts_from(history.X[..., -_RESUMED:, :], setting.fidelity.codes)
         starts = again if starts is None else concatenate([starts, again], dim=-2)
+    if criterion.candidates is not None:
+        found = domain.rounded(criterion.candidates)
+        starts = found if starts is None else torch.cat([starts, found])
     return starts
 
 

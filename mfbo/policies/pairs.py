@@ -1,6 +1,5 @@
 """Multi-level ES-LOO, whose upper runs each have a partner one level down (Kimpton et al., algorithm 1)."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -37,12 +36,15 @@ class OwedPartners(Wrapper):
     """The partners of earlier upper runs go ahead of any other run."""
 
     def propose(self, situation: Situation, n: int) -> Tensor:
-        owed = one_by_one(situation, n, _owed_partner)
+        owed = self.owed(situation, n)
         return (
             owed
             if len(owed) == n
             else torch.cat([owed, self.inner.propose(situation.with_pending(owed), n - len(owed))])
         )
+
+    def owed(self, situation: Situation, n: int) -> Tensor:
+        return one_by_one(situation, n, _owed_partner)
 
     def report(self, situation: Situation, result: Result) -> Result:
         lone = len(unpaired_rows(situation.history.X, list(situation.setting.fidelity.codes), situation.setting.bounds))
@@ -59,9 +61,6 @@ class UpperDesign(Wrapper):
         self._edge_points = edge_points
 
     def propose(self, situation: Situation, n: int) -> Tensor:
-        if situation.history.is_batch:  # All repetitions finish the design at the same step.
-            runs = self._next(situation)
-            return _with_partners(situation, runs) if runs.numel() else self.inner.propose(situation, n)
         runs = one_by_one(situation, n, lambda now: owed if len(owed := _owed_partner(now)) else self._next(now))
         return (
             runs
@@ -73,9 +72,9 @@ class UpperDesign(Wrapper):
         history = situation.history
         for level, code in enumerate(situation.setting.fidelity.codes[1:], start=1):
             at_level = history.tried[..., -1] == code
-            if at_level.sum(dim=-1).max() >= self._sizes[level]:
+            if at_level.sum() >= self._sizes[level]:
                 continue
-            taken = history.tried[..., at_level.reshape(-1, at_level.shape[-1])[0], :-1]
+            taken = history.tried[at_level, :-1]
             parts = cast(MultiLevelGP, situation.model()).parts_to_fit()[:level]
             below = next((part for part in reversed(parts) if part.sites().count > 2), parts[0])
             pending, box = taken if taken.numel() else None, situation.setting.inputs.bounds
@@ -93,8 +92,6 @@ class Pairs(Policy):
         self._goal = goal
 
     def propose(self, situation: Situation, n: int) -> Tensor:
-        if situation.history.is_batch:
-            return _with_partners(situation, self._for_each_repetition(situation))
         criterion, state, levels = of_the_goal(situation), situation.memory.state(Choices), situation.levels
 
         def choose(now: Situation) -> Tensor:
@@ -111,27 +108,13 @@ class Pairs(Policy):
 
         return one_by_one(situation, n, choose)
 
-    def _for_each_repetition(self, situation: Situation) -> Tensor:
-        runs = self._random_run(situation)
-        situation.memory.state(Choices).choices += 1
-        if runs.numel() and runs.isfinite().all():
-            return runs
-        best = _best(situation, of_the_goal(situation))
-        return runs.where(runs.isfinite(), best) if runs.numel() and best.numel() else max(runs, best, key=Tensor.numel)
-
     def _random_run(self, situation: Situation) -> Tensor:
         history, every, count = situation.history, self._goal.random_every, situation.memory.state(Choices).choices + 1
         upper = [code for code in situation.levels or () if code != situation.setting.fidelity.codes[0]]
         if not (every and upper and count % every == 0):
             return history.X[:0]
-        batch = history.X.shape[:-2]
-        points = situation.setting.sample(batch.numel(), situation.seed(2))
-        points = points[torch.arange(batch.numel()) % len(points)]  # A pool may have fewer rows.
-        run = with_fidelity(points.view(*batch, 1, -1), upper[count // every % len(upper)])
-        is_new = ~(run == history.tried).all(dim=-1).any(dim=-1, keepdim=True)
-        fine = is_new & (_pair_cost(situation, run) <= run.new_tensor(history.left).unsqueeze(-1))
-        if history.is_batch:
-            return run.where(fine.unsqueeze(-1), math.nan)
+        run = with_fidelity(situation.setting.sample(1, situation.own_seed(2)), upper[count // every % len(upper)])
+        fine = ~(run == history.tried).all(dim=-1).any() & (_pair_cost(situation, run) <= history.left)
         return run[fine if situation.avoided is None else fine & situation.avoided.allowed(run)]
 
 
@@ -151,15 +134,6 @@ def _pair_cost(situation: Situation, X: Tensor) -> Tensor:
     """What a run and its partner need of the budget."""
     ceiling, first = situation.costs.ceiling, situation.setting.fidelity.codes[0]
     return ceiling(X) + (X[..., -1] != first) * ceiling(_partners(situation, X))
-
-
-def _with_partners(situation: Situation, runs: Tensor) -> Tensor:
-    """One run for each repetition and its partner, `batch x 2 x D`, with NaN where it needs none."""
-    if runs.numel() == 0:
-        return runs
-    partners = _partners(situation, runs)
-    is_made = (partners == situation.history.X).all(dim=-1).any(dim=-1, keepdim=True)
-    return torch.cat([runs, partners.masked_fill(((partners == runs).all(dim=-1) | is_made)[..., None], math.nan)], -2)
 
 
 def _owed_partner(situation: Situation) -> Tensor:

@@ -17,6 +17,10 @@ class Policy(ABC):
     def propose(self, situation: Situation, n: int) -> Tensor:
         """Up to n runs that the budget affords, `batch x n x D`. A repetition that has none to make gets NaN."""
 
+    def owed(self, situation: Situation, n: int) -> Tensor:
+        """Up to n runs that must follow the pending ones, whatever those give."""
+        return situation.history.pending[:0]
+
     def report(self, situation: Situation, result: Result) -> Result:
         """The goal's answer, with what only the policy knows."""
         return result

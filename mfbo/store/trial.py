@@ -1,7 +1,7 @@
 """One run of the simulator, and what runs add up to."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -54,10 +54,19 @@ def shown(values: Mapping[str, Any]) -> str:
 
 def spent(budget: float, trials: Sequence[Trial]) -> float:
     """The cost of all trials that the study asked for. One that was abandoned without a result costs nothing."""
-    total = math.fsum(trial.cost for trial in trials if not trial.added)
+    return total_of(budget, (trial.cost for trial in trials if not trial.added))
+
+
+def total_of(budget: float, costs: Iterable[float]) -> float:
+    """Their sum, or the budget if that is within rounding of it."""
+    total = math.fsum(costs)
     return budget if math.isclose(total, budget, rel_tol=100 * _ROUNDING) else total
 
 
 def left(budget: float, trials: Sequence[Trial]) -> float:
     """What is neither spent nor reserved."""
-    return budget * (1 + _ROUNDING) - spent(budget, trials)
+    return left_after(budget, spent(budget, trials))
+
+
+def left_after(budget: float, total: float) -> float:
+    return budget * (1 + _ROUNDING) - total

@@ -79,7 +79,7 @@ class Study(Printable):
         refit: Fit the hyperparameters every so many runs. From 64 runs on, a fit also waits until new runs can move
             them. 0 fits them once, and "auto" then keeps them.
         model_options: Keywords for the model's constructor, such as `nu`, `noise` or `covar_module`, and any
-            of the choices of `select_model` to fix, such as `warp`.
+            of the choices of `select_model` to fix, such as `warp`. "published" gives the model of the goal's paper.
         outputs: Their names, or a dict from names to `Output`. A run's value and its variance are then dicts by name.
         allowed: Where runs and answers may be: inequalities in the inputs' names, such as "w >= 5 * t", or
             functions of the inputs that return whether a point is allowed.
@@ -103,7 +103,7 @@ class Study(Printable):
         device: str | torch.device | None = None,
         inference: str = "auto",
         refit: int = 1,
-        model_options: Mapping[str, Any] | None = None,
+        model_options: Mapping[str, Any] | str | None = None,
         outputs: OutputSpec = None,
         allowed: Any = None,
         candidates: Any = None,

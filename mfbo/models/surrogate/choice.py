@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from mfbo.models.joint import JointGP
+from mfbo.models.surrogate.candidates import Candidate, SharedRivals
 from mfbo.models.surrogate.forms import Family, Form
 from mfbo.models.surrogate.selection import choose_form
 from mfbo.models.surrogate.state import Verdict
@@ -31,9 +32,11 @@ class FormChoice:
             self.form = family.carried(earlier)
             self.is_carried = self.form == earlier
 
-    def chosen(self, model: JointGP, seed: int, keep: Collection[int]) -> tuple[JointGP, Verdict]:
+    def chosen(
+        self, fitted: Candidate, seed: int, keep: Collection[int], shared: SharedRivals | None
+    ) -> tuple[JointGP, Verdict]:
         """The fitted model, or a better one in another form."""
-        choice = choose_form(self.family, self.form, model, seed, keep)
+        choice = choose_form(self.family, fitted, seed, keep, shared)
         form = replace(choice.form, wild_runs=tuple(self._ids[row] for row in choice.form.wild_runs))
         return choice.model, Verdict(form, [self._ids[row] for row in choice.doubted])
 

@@ -62,6 +62,11 @@ class Form:
             own[name] = tuple(sorted(own.get(name) or ()))
         return cls(**own)
 
+    @property
+    def suits_a_batch(self) -> bool:
+        """Whether each model of a batch is then just what it would be alone. A batch shares its warp's own numbers."""
+        return self.warp in (None, "log") and not self.wild_runs
+
     def penalty(self, runs: int, hedged: bool) -> float:
         """The logarithm of how much less likely it is than the plain form, before the data are seen."""
         warp = _LOGARITHM if hedged and self.warp == "log" else _WARP
@@ -167,11 +172,8 @@ class Family:
         return model if self.device == X.device else model.to(self.device)
 
     @torch.no_grad()
-    def evidence(self, form: Form, model: JointGP) -> float:
-        """The log density of all the data in the output's units, at a fitted model's mode, less the form's penalty.
-
-        A batch gives its mean.
-        """
+    def evidence(self, form: Form, model: JointGP) -> Tensor:
+        """The log density of all the data in the output's units, at a fitted model's mode, less the form's penalty."""
         target = LogPosterior(model, "map")
         warp, observed = model.warp, self.runs.y.to(self.device, torch.float64)
         sites = model.told_sites()
@@ -181,11 +183,11 @@ class Family:
         # The trend's flat priors have no scale of their own, so they are given that of the warped output.
         trend = model.trend.flat.shape[-1] * model.scales.output_range.log()
         censored = 0.0 if model.censoring is None else model.censoring.log_correction
-        value = float((target(target.hyperparameters.read()) + censored + jacobian - trend).mean())
+        value = target(target.hyperparameters.read()) + censored + jacobian - trend
         # A wild run could have been as far out as it is, on either side.
         usual = observed[..., self.kept(form)]
         reach = (observed[..., list(form.wild_runs)] - usual.median()).abs() + usual.max() - usual.min()
-        wild = float((2 * reach + TINY).log().sum())
+        wild = (2 * reach + TINY).log().sum()
         return value - wild - form.penalty(sites.merged.y.shape[-1], self._is_hedged)
 
     def hopeful_warps(self, form: Form) -> list[str]:
@@ -201,28 +203,28 @@ class Family:
         return [name for name, fit in fits.items() if name is not None and fit > fits[None] + 1]
 
     @torch.no_grad()
-    def target_score(self, form: Form, model: JointGP) -> float:
+    def target_score(self, form: Form, model: JointGP) -> Tensor:
         """The log density of each run at the last level given all others, summed and in the output's units."""
         rows = self.kept(form)
         mean, variance = (t.squeeze(-1) for t in model.left_out(True))
         densities = -((model.runs.y - mean).square() / variance + variance.log()) / 2
         densities = densities.to(self.runs.y.device) + model.warp.slope(self.runs.y[..., rows].double()).log()
-        return float(densities.where(self._groups()[..., rows, -1] & densities.isfinite(), 0.0).sum(dim=-1).mean())
+        return densities.where(self._groups()[..., rows, -1] & densities.isfinite(), 0.0).sum(dim=-1)
 
     @torch.no_grad()
-    def keeps_the_mean(self, model: JointGP) -> bool:
-        """Whether a warped model's noise is so slight that its median is within a standard error of the mean."""
-        runs, at_target = model.runs.double(), self._groups()[..., -1].sum(dim=-1).double().mean()
-        noise = (runs.known + runs.share * model.belief().noise(runs.X))[runs.present]
-        return float(noise.mean()) * float(at_target) <= 4
+    def noise_at_the_target(self, model: JointGP) -> Tensor:
+        """A run's mean noise variance on the warped scale, times the number of runs at the target."""
+        runs, at_target = model.runs.double(), self._groups()[..., -1].sum(dim=-1)
+        noise = (runs.known + runs.share * model.belief().noise(runs.X)).where(runs.present, torch.nan)
+        return noise.nanmean(dim=-1).to(at_target.device) * at_target
 
     @torch.no_grad()
-    def misplaced(self, model: JointGP) -> float:
+    def misplaced(self, model: JointGP) -> Tensor:
         """How many runs the others put on the wrong side of a threshold: the sum of their Brier scores."""
         mean, variance = model.left_out(True)
         thresholds = model.warp(self._thresholds.to(mean))
         above = torch.special.ndtr((mean - thresholds) / variance.sqrt())
-        return float((above - (model.runs.y.unsqueeze(-1) > thresholds).double()).square().sum(dim=(-2, -1)).mean())
+        return (above - (model.runs.y.unsqueeze(-1) > thresholds).double()).square().sum(dim=(-2, -1))
 
     def _groups(self) -> Tensor:
         """Whether each run is at each level, `batch x n x levels`."""

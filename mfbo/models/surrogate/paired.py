@@ -10,6 +10,7 @@ from torch import Tensor
 from mfbo.gp.pairing import Pairing
 from mfbo.gp.runs import ABSENT, Runs
 from mfbo.models.multi_level import MultiLevelGP
+from mfbo.models.surrogate.forms import Form
 from mfbo.models.surrogate.recipe import Recipe
 from mfbo.numerics.linalg import take_rows
 from mfbo.numerics.random import sobol_in
@@ -23,7 +24,7 @@ class PairedRecipe(Recipe):
     def family(self, runs: Runs) -> None:
         return None
 
-    def build(self, runs: Runs) -> MultiLevelGP:
+    def build(self, runs: Runs, form: Form | None = None) -> MultiLevelGP:
         options = copy.deepcopy(dict(self.options))
         return paired_model(runs, cast(list[float], options.pop("levels")), options).to(self.device_for(runs))
 
@@ -45,7 +46,7 @@ def paired_model(runs: Runs, levels: list[float], options: dict[str, Any]) -> Mu
 
 def _paired_batch(runs: Runs, levels: list[float], options: dict[str, Any]) -> MultiLevelGP:
     """In a batch each row has one level throughout. So the runs are sorted by level, and absent ones fill the gaps."""
-    inputs, made = runs.X[..., :-1], runs.y.isfinite()
+    inputs, made = runs.X[..., :-1], runs.present
     at = [made & (runs.X[..., -1] == level) for level in levels]
     same = torch.cdist(inputs, inputs, p=1) == 0
     # An absent run has inputs of its own, so that it is no real run's partner.

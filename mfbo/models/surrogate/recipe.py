@@ -1,6 +1,5 @@
 """Which model some runs get."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
@@ -14,8 +13,10 @@ from mfbo.gp.warp import LogWarp
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
-from mfbo.models.surrogate.forms import Family
+from mfbo.models.surrogate.forms import Family, Form
 from mfbo.numerics.devices import suits_the_cpu
+
+_SAME_LEVEL = 1e-6  # As a share of it, which is what float32 keeps.
 
 
 class Observed(NamedTuple):
@@ -57,30 +58,35 @@ class Recipe:
 
     def family(self, runs: Runs) -> Family | None:
         """The forms that the model may take, if there is a choice."""
-        family = self._family(runs)
+        family = self.forms(runs)
         return family if family.free else None
 
-    def build(self, runs: Runs) -> BeliefModel:
-        """A model in the plain form, not yet fitted."""
-        family = self._family(runs)
-        return family.build(family.first)
+    def build(self, runs: Runs, form: Form | None = None) -> BeliefModel:
+        """A model that is not yet fitted. The default form is the plain one."""
+        family = self.forms(runs)
+        return family.build(form or family.first)
 
     def device_for(self, runs: Runs) -> torch.device:
         return runs.X.device if self.device is None or suits_the_cpu(runs.X) else self.device
 
     def counts(self, X: Tensor) -> list[int]:
-        """The runs at each level, on average over a batch. A step size counts its own and those at finer ones."""
+        """The runs at each level, on average over a batch."""
+        return [round(sum(each) / len(each)) for each in zip(*self.counts_of_each(X), strict=True)]
+
+    def counts_of_each(self, X: Tensor) -> list[list[int]]:
+        """For each model of a batch. A step size counts its own runs and those at finer ones."""
         levels = cast(Sequence[float] | None, self.options.get("levels"))
         if levels is None:
-            return [X.shape[-2]]
+            return [[X.shape[-2]]] * X.shape[:-2].numel()
         dim = np.ravel(cast(int, self.options.get("fidelity_dim", -1)))[0]
-        column, values = X[..., dim, None], X.new_tensor(list(levels))
-        at_level = column <= values * (1 + 1e-9) if self.model_class is AdditiveFidelityGP else column.isclose(values)
-        return [round(total / X.shape[:-2].numel()) for total in at_level.flatten(0, -2).sum(dim=0).tolist()]
+        column, values = X.numpy(force=True)[..., dim, None], np.array(levels, dtype=float)
+        gaps = column - values if self.model_class is AdditiveFidelityGP else abs(column - values)
+        return (gaps <= _SAME_LEVEL * abs(values)).sum(axis=-2).reshape(-1, len(values)).tolist()
 
-    def _family(self, runs: Runs) -> Family:
+    def forms(self, runs: Runs) -> Family:
+        """The forms that the model may take, even if there is only one."""
         Y, known, share = (column.unsqueeze(-1) for column in runs[1:])
-        options = {"noise_scale": share, "hedged": True, **copy.deepcopy(dict(self.options))}
+        options = {"noise_scale": share, "hedged": True, **self.options}
         if self.prefers_logarithms and options.get("warp", "auto") == "auto" and LogWarp(runs.y).covers(runs.y):
             options["warp"] = "log"
         model_class = cast(type[JointGP], self.model_class)

@@ -1,15 +1,12 @@
 """The search for the form with the most evidence, one change at a time."""
 
-import contextlib
 import functools
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from mfbo.errors import DataWarning, FitError, FitWarning
 from mfbo.fitting.fit import copy_values, fit
 from mfbo.fitting.stages import FIRST_STAGE, MANY_POINTS
 from mfbo.gp.warp import WARPS
@@ -19,12 +16,11 @@ from mfbo.models.convergent.fraction import FractionGP
 from mfbo.models.joint import JointGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.outputs.multi_output import by_output, has_several_outputs
+from mfbo.models.surrogate.candidates import STARTS, TOLERANCE, Candidate, SharedRivals
 from mfbo.models.surrogate.forms import Family, Form
-from mfbo.models.surrogate.wild import still_wild, suspects
+from mfbo.models.surrogate.wild import still_wild
 from mfbo.numerics.random import Seed, as_integer
 
-_STARTS = 2
-_TOLERANCE = 0.2  # Of the log evidence. The choices turn on whole units of it.
 _MOST_PASSES = 3
 _MOST_RUNS = MANY_POINTS  # With more, the search is on a subset, and from one start.
 _FEWEST_RUNS = 6  # With fewer, the plain form is kept.
@@ -36,18 +32,13 @@ _CLOSE = 5.0  # A lead in log evidence that a longer fit could also give.
 _LINK = 2.0  # The log evidence that a link must earn, since even a false one can fit a little.
 
 
-class Candidate(NamedTuple):
-    form: Form
-    model: JointGP
-    evidence: float
-
-
 class Selection:
     """A greedy search that starts from a fitted model.
 
     Args:
         keep: Rows that stay in the model, however wild they look.
         starts: Of each form's fit.
+        shared: If the start is one row of a batch, the fits that the other rows' searches make too.
 
     Attributes:
         best: The form chosen so far.
@@ -55,15 +46,22 @@ class Selection:
     """
 
     def __init__(
-        self, family: Family, form: Form, model: JointGP, seed: int, keep: Collection[int] = (), starts: int = _STARTS
+        self,
+        family: Family,
+        start: Candidate,
+        seed: int,
+        keep: Collection[int],
+        starts: int,
+        shared: SharedRivals | None,
     ) -> None:
         self._starts = starts
         self._family = family
         self._seed = seed
         self._keep = keep
-        self.best = Candidate(form, model, family.evidence(form, model))
+        self._shared = shared
+        self.best = self._start = start
         self.doubted: list[int] = []
-        self._tried = {form: self.best}
+        self._tried = {start.form: start}
 
     def search(self) -> None:
         """Try each open choice in turn, until none helps."""
@@ -126,16 +124,14 @@ class Selection:
         if plain is None or not (names or form.warp):
             return
         warped = filter(None, [self._fitted(replace(form, warp=name)) for name in WARPS if name in (*names, form.warp)])
-        least_score = family.target_score(plain.form, plain.model) - _TARGET_MARGIN
-        most_misplaced = family.misplaced(plain.model) + _MISPLACED_MARGIN
         suitable = [
             candidate
             for candidate in warped
-            if family.target_score(candidate.form, candidate.model) > least_score
-            and family.misplaced(candidate.model) < most_misplaced
-            and family.keeps_the_mean(candidate.model)
+            if candidate.target_score > plain.target_score - _TARGET_MARGIN
+            and candidate.misplaced < plain.misplaced + _MISPLACED_MARGIN
+            and candidate.keeps_the_mean
         ]
-        self.best = max([plain, *suitable], key=lambda candidate: candidate.evidence)
+        self.best = _likeliest([plain, *suitable])
 
     def _try_trend(self) -> None:
         """A linear one needs runs to spare."""
@@ -161,7 +157,7 @@ class Selection:
         starts: list[Candidate | None] = [self.best]
         if self.best.form.warp is not None and "warp" in self._family.free:
             starts.append(self._fitted(replace(self.best.form, warp=None)))
-        self.best = max(map(self._screened, filter(None, starts)), key=lambda candidate: candidate.evidence)
+        self.best = _likeliest([self._screened(start) for start in starts if start])
         if doubted := [row for row in self.best.form.wild_runs if row in self._keep]:
             self.doubted = doubted
             rest = tuple(row for row in self.best.form.wild_runs if row not in doubted)
@@ -172,7 +168,7 @@ class Selection:
         if start.form.wild_runs:
             start = self._cleaned(start.form, start.form.wild_runs) or start
         kept = self._family.kept(start.form)
-        rows = [kept[row] for row in suspects(start.model)]
+        rows = [kept[row] for row in start.suspects()]
         cleaned = self._cleaned(start.form, [*start.form.wild_runs, *rows]) if rows else None
         return cleaned if cleaned and cleaned.evidence > start.evidence else start
 
@@ -188,9 +184,7 @@ class Selection:
             rows = wild
 
     def _can_judge(self) -> bool:
-        model = self.best.model
-        at_target = model.told_sites().merged.X[..., model.fidelity_dim] == model.target
-        return float(at_target.sum(dim=-1).double().mean()) >= _FEWEST_TO_JUDGE
+        return self.best.runs_at_the_target >= _FEWEST_TO_JUDGE
 
     def _has_link(self, form: Form) -> bool:
         return len(form.unlinked) < len(self._family.levels) - 1
@@ -206,16 +200,15 @@ class Selection:
     def _fitted(self, form: Form) -> Candidate | None:
         """A form's model and its evidence, or `None` if it cannot be fitted."""
         if form not in self._tried:
-            with warnings.catch_warnings(), contextlib.suppress(FitError):
-                for category in (DataWarning, FitWarning):
-                    warnings.simplefilter("ignore", category)
-                model = self._family.build(form)
-                if form.warp == self.best.form.warp:
-                    copy_values(self.best.model, model)
-                    model.fit_state = {}
-                fit(model, seed=self._seed, starts=self._starts, tolerance=_TOLERANCE)
-                self._tried[form] = Candidate(form, model, self._family.evidence(form, model))
+            row = self.best.row if self.best is self._start else None
+            found = None if self._shared is None or row is None else self._shared.of(row, form)
+            if found := found or self.best.rival(self._family, form, self._seed, self._starts):
+                self._tried[form] = found
         return self._tried.get(form)
+
+
+def _likeliest(candidates: Sequence[Candidate]) -> Candidate:
+    return candidates[0] if len(candidates) == 1 else max(candidates, key=lambda candidate: candidate.evidence)
 
 
 class Choice(NamedTuple):
@@ -230,23 +223,23 @@ def _target_score(family: Family, form: Form, fitted: JointGP) -> float:
     """On all the family's runs, with the hyperparameters of a model of some of them."""
     model = family.build(form)
     copy_values(fitted, model)
-    return family.target_score(form, model)
+    return Candidate(family, form, model).target_score
 
 
-def choose_form(family: Family, form: Form, model: JointGP, seed: int, keep: Collection[int] = ()) -> Choice:
+def choose_form(
+    family: Family, fitted: Candidate, seed: int, keep: Collection[int] = (), shared: SharedRivals | None = None
+) -> Choice:
     """The best form that a search from a fitted model finds. With many runs, it searches on some of them."""
-    count = family.runs.y.shape[-1]
-    rows, some, start, start_model = list(range(count)), family, form, model
+    count, form, model = family.runs.y.shape[-1], fitted.form, fitted.model
+    rows, some, start = list(range(count)), family, fitted
     if count > _MOST_RUNS:
         kept = family.kept(form)
-        odd = [kept[row] for row in suspects(model)] if "wild_runs" in family.free else []
+        odd = [kept[row] for row in fitted.suspects()] if "wild_runs" in family.free else []
         rows = sorted({*family.thinned(min(FIRST_STAGE, _MOST_RUNS // 2)), *odd, *form.wild_runs, *keep})
         some = family.subset(rows)
-        start = replace(form, wild_runs=tuple(rows.index(row) for row in form.wild_runs))
-        start_model = fit(some.build(start), seed=seed, warm_start=model, tolerance=_TOLERANCE)
-    selection = Selection(
-        some, start, start_model, seed, [rows.index(row) for row in keep], _STARTS if some is family else 1
-    )
+        first = replace(form, wild_runs=tuple(rows.index(row) for row in form.wild_runs))
+        start = Candidate(some, first, fit(some.build(first), seed=seed, warm_start=model, tolerance=TOLERANCE))
+    selection = Selection(some, start, seed, [rows.index(row) for row in keep], STARTS if some is family else 1, shared)
     selection.search()
     selection.judge_levels()
     best = selection.best
@@ -258,9 +251,9 @@ def choose_form(family: Family, form: Form, model: JointGP, seed: int, keep: Col
     chosen = replace(best.form, wild_runs=wild_runs)
     if chosen != form:
         model = best.model
-        if some is not family:
+        if some is not family or best.row is not None:
             model = family.build(chosen)
-            copy_values(best.model, model)
+            copy_values(best.model, model, best.row)
     return Choice(chosen, model, [rows[row] for row in selection.doubted])
 
 
@@ -294,7 +287,8 @@ def select_model(
     family, root = Family(model_class, train_X, train_Y, train_Yvar, options), as_integer(seed)
     if not set(keep) <= set(family.kept(family.first)):
         raise ValueError(f"keep must list rows of the data; got {list(keep)}.")
-    choice = choose_form(family, family.first, fit(family.build(family.first), seed=root), root, keep)
+    start = Candidate(family, family.first, fit(family.build(family.first), seed=root))
+    choice = choose_form(family, start, root, keep)
     return fit(choice.model, seed=root, starts=1)
 
 

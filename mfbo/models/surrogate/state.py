@@ -1,9 +1,10 @@
 """A fitted model as plain data, and back."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Self
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,13 +22,11 @@ class Values:
 
     Attributes:
         curvature, points: For each part, the inverse Hessian, and the number of points that it was learned on.
-        rows: Of a batch, the models that are still wanted, or the only one.
     """
 
     state: dict[str, Numbers] = field(default_factory=dict)
     curvature: list[Numbers | None] = field(default_factory=list)
     points: list[int | None] = field(default_factory=list)
-    rows: list[int] | int | None = None
 
     @classmethod
     def of(cls, model: BeliefModel) -> Self:
@@ -38,25 +37,30 @@ class Values:
             [state.get("points") for state in states],
         )
 
-    def for_repetitions(self, rows: Sequence[int] | int) -> Self:
-        """Those of some of a batch's models, or of one without the batch dimension."""
-        if isinstance(rows, int):
-            return replace(self, rows=self.rows[rows] if isinstance(self.rows, list) else rows)
-        return replace(self, rows=[self.rows[row] if isinstance(self.rows, list) else row for row in rows])
+    @classmethod
+    def stacked(cls, each: Sequence["Values"]) -> Self:
+        """The values of a batch of these models, which have one form."""
+        curvatures = zip(*(values.curvature for values in each), strict=True)
+        return cls(
+            {name: [values.state[name] for values in each] for name in each[0].state},
+            [None if None in matrices else list(matrices) for matrices in curvatures],
+            each[0].points,
+        )
+
+    def row(self, index: int, shared: Collection[str]) -> "Values":
+        """The values of one model of a batch. The `shared` entries have no batch dimension."""
+        state = {name: own if name in shared else cast(list[Numbers], own)[index] for name, own in self.state.items()}
+        return Values(state, [own and cast(list[Numbers], own)[index] for own in self.curvature], self.points)
 
     def restore(self, model: BeliefModel, with_scales: bool) -> bool:
         """Copy them into a model, and say whether there was a value for everything."""
         for part, curvature, count in zip(model.parts_to_fit(), self.curvature, self.points, strict=False):
             part.fit_state = {}
             if curvature is not None:
-                matrix = torch.tensor(curvature, dtype=torch.float64, device="cpu")
-                part.fit_state = {
-                    "inverse_hessian": matrix if self.rows is None else matrix[self.rows],
-                    "points": count,
-                }
+                part.fit_state = {"inverse_hessian": torch.from_numpy(np.array(curvature, float)), "points": count}
         own = model.state_dict() if with_scales else dict(model.named_parameters())
         own = {name: tensor for name, tensor in own.items() if _is_remembered(name)}
-        state = {name: self._like(self.state[name], tensor) for name, tensor in own.items() if name in self.state}
+        state = {name: _like(self.state[name], tensor) for name, tensor in own.items() if name in self.state}
         state = {name: value for name, value in state.items() if value.shape == own[name].shape}
         if with_scales:
             model.load_state_dict(state, strict=False)
@@ -66,13 +70,11 @@ class Values:
         model.prepare_fit()
         return len(state) == len(own)
 
-    def _like(self, values: Numbers, own: Tensor) -> Tensor:
-        """The stored values, less any rows of a batch that the model no longer has."""
-        tensor = torch.tensor(values, dtype=own.dtype, device="cpu")
-        if self.rows is None or tensor.shape == own.shape or tensor.dim() == 0:
-            return tensor
-        rows = torch.tensor(self.rows, device="cpu")
-        return tensor[rows] if tensor.shape[1:] == own.shape[rows.dim() :] and rows.max() < len(tensor) else tensor
+
+def _like(values: Numbers, own: Tensor) -> Tensor:
+    """Stacked values hold a copy for each model of what a batch shares."""
+    tensor = torch.from_numpy(np.array(values, float)).to(own.dtype)
+    return tensor[0] if tensor.dim() > own.dim() else tensor
 
 
 @dataclass(frozen=True)

@@ -33,16 +33,15 @@ def left_out_errors(model: JointGP, latest: int | None = None) -> tuple[Tensor, 
     return error / variance.sqrt(), error / model.scales.output_range.unsqueeze(-1)
 
 
-def suspects(model: JointGP) -> list[int]:
-    """The rows that are far from what the others predict, or from the other values.
+def suspects(model: JointGP, runs: Runs, deviations: Tensor, size: Tensor) -> list[int]:
+    """Given one model's runs and their `left_out_errors`, the rows that are far from their predictions or the rest.
 
     Outliers hide each other, so the test is loose. No fit can see past an enormous value, so all of those are named.
     """
-    deviations, size = left_out_errors(model)
-    y = model.warp.inverse(model.runs.y.double())
+    y, side = model.warp.inverse(runs.y.double()), model.scales.side.reshape(-1, runs.X.shape[-1])[0]
     robust, apart = torch.zeros_like(y), torch.zeros_like(y)
-    for own in _levels(model, model.runs.X):
-        if _places(model, own) >= _FEWEST:
+    for own in _levels(model, runs.X):
+        if _places(runs.X[own] / side) >= _FEWEST:
             robust[own] = deviations[own] / (1.4826 * deviations[own].median()).clamp_min(TINY)
             distance = (y[own] - y[own].median()).abs()
             apart[own] = (distance / distance.quantile(0.6, interpolation="lower")).nan_to_num(0.0, 0.0)
@@ -86,9 +85,9 @@ def distances(model: JointGP, A: Tensor, B: Tensor) -> Tensor:
     return (gaps if model.fidelity_dim is None else split_fidelity(gaps, model.fidelity_dim)[0]).amax(dim=-1)
 
 
-def _places(model: JointGP, rows: Tensor) -> int:
+def _places(shares: Tensor) -> int:
     """How many places some runs are at. A tight cluster says no more about the rest of the box than one run."""
-    return len((model.runs.X[rows] / model.scales.side / _SAME_PLACE).round().unique(dim=0))
+    return len((shares / _SAME_PLACE).round().unique(dim=0))
 
 
 def _levels(model: JointGP, X: Tensor) -> list[Tensor]:

@@ -1,0 +1,1 @@
+"""Batch experiments: many repetitions of a study in lockstep, and comparisons of methods."""

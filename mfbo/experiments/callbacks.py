@@ -1,0 +1,106 @@
+"""Calling a user's simulator and measure of error, with what each asks for."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.experiments.records import UNNAMED
+from mfbo.experiments.repetition import Repetition
+from mfbo.numerics.random import derive
+from mfbo.planning.history import History, columns_of
+from mfbo.planning.memory import Memory
+from mfbo.planning.setting import Setting
+from mfbo.study.reading import answer
+
+Simulator = Callable[..., Tensor]
+Error = Callable[..., object]
+
+
+class Callbacks:
+    """The user's functions keep torch's default device as it was when this was made."""
+
+    def __init__(self, setting: Setting, simulator: Simulator, error: Error) -> None:
+        for name, function in (("simulator", simulator), ("error", error)):
+            if not callable(function):
+                raise TypeError(f"{name} must be callable; got {function!r}.")
+        self._setting, self._simulator, self._error = setting, simulator, error
+        self._device = torch.get_default_device()
+        self._simulator_takes, (first, *self._error_takes) = _parameters(simulator)[1:], _parameters(error) or [""]
+        if first in ("answer", "runs", "repetitions"):
+            raise TypeError(f"The first parameter of error gets the model. Write error(model, {first}).")
+
+    def values(self, runs: Mapping[Repetition, Tensor]) -> dict[Repetition, Tensor]:
+        """The `n x outputs` values of each repetition's runs, from one call. Equal initial designs make a batch."""
+        setting, sizes = self._setting, [len(own) for own in runs.values()]
+        is_stacked = len(set(sizes)) == 1 and not any(repetition.record.costs for repetition in runs)
+        X = (torch.stack if is_stacked else torch.cat)(list(runs.values()))
+        entries = [(each.record, i) for each, own in runs.items() for i in range(1 if is_stacked else len(own))]
+        further: dict[str, Callable[[], object]] = {
+            "repetitions": lambda: self._ids([record.id for record, _ in entries]),
+            "seeds": lambda: [derive(record.seed, 7, len(record.costs) + i) for record, i in entries],
+        }
+        arguments = {name: make() for name, make in further.items() if name in self._simulator_takes}
+        points = setting.in_user_units(X).to(setting.device)
+        with self._as_called():
+            y = torch.as_tensor(self._simulator(points, **arguments)).detach().to(X)
+        width = [*columns_of(setting, setting.outputs.names).values()][-1].stop
+        if y.shape != (wanted := (*X.shape[:-1], *([width] if setting.outputs.given else []))):
+            raise ValueError(f"The simulator must return values of shape {wanted}; got shape {tuple(y.shape)}.")
+        return dict(zip(runs, y.reshape(-1, width).split(sizes), strict=True))
+
+    def errors(self, repetitions: Sequence[Repetition], model: Model) -> list[dict[str, float]]:
+        """Each repetition's measures, given the batch of their models."""
+        together = repetitions[0].strategy.situation(History.stacked([own.history for own in repetitions]), Memory())
+        further: dict[str, Callable[[], object]] = {
+            "repetitions": lambda: self._ids([own.record.id for own in repetitions]),
+            "runs": together.step,
+            "answer": lambda: [answer(own.strategy, own.situation()) for own in repetitions],
+        }
+        arguments = {name: make() for name, make in further.items() if name in self._error_takes}
+        model = together.handed_over(model)
+        with torch.no_grad(), self._as_called():
+            found = self._error(model, **arguments)
+        measures = found if isinstance(found, Mapping) else {UNNAMED: found}
+        if not measures or (measures is found and not all(isinstance(name, str) and name for name in measures)):
+            raise ValueError(f"A dict from error must have the measures' names as its keys; got {list(measures)}.")
+        columns = {name: _one_for_each(values, len(repetitions)) for name, values in measures.items()}
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def _ids(self, ids: list[int]) -> Tensor:
+        """On the CPU, from where they can index a tensor on any device."""
+        return torch.tensor(ids, device="cpu")
+
+    def _as_called(self) -> AbstractContextManager[object]:
+        return contextlib.nullcontext() if self._device.type == "cpu" else self._device
+
+
+def _parameters(function: Callable[..., object]) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except ValueError:  # A built-in function may not say.
+        return []
+
+
+def _one_for_each(errors: object, count: int) -> list[float]:
+    if isinstance(errors, Tensor):
+        values = errors.detach().cpu().double().numpy()
+    else:
+        values = np.array([np.asarray(torch.as_tensor(own, dtype=torch.float64).cpu()) for own in _listed(errors)])
+    if values.size != count:
+        raise ValueError(
+            f"error must give a number for each of the {count} repetitions that are still running; got the shape "
+            f"{values.shape}."
+        )
+    return values.ravel().tolist()
+
+
+def _listed(errors: object) -> Sequence[object]:
+    if errors is None:
+        raise TypeError("error must return a number for each repetition; got None.")
+    return errors if isinstance(errors, list | tuple) else [errors]

@@ -1,0 +1,101 @@
+"""A fitted model in one form, and the measures by which a search of forms compares it with others."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from mfbo.errors import DataWarning, FitError, FitWarning
+from mfbo.fitting.fit import copy_values, fit
+from mfbo.gp.runs import Runs
+from mfbo.models.joint import JointGP
+from mfbo.models.surrogate.forms import Family, Form
+from mfbo.models.surrogate.wild import left_out_errors, suspects
+
+STARTS = 2
+TOLERANCE = 0.2  # Of the log evidence. The choices turn on whole units of it.
+_SLIGHT_NOISE = 4.0  # With no more, a warped model's median is within a standard error of the mean.
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Each measure is worked out once, for all the models of a batch.
+
+    Attributes:
+        row: The model of the batch that it stands for. With `None`, a batch is judged by its mean.
+    """
+
+    family: Family
+    form: Form
+    model: JointGP
+    row: int | None = None
+    _measures: dict[str, Tensor] = field(default_factory=dict)
+
+    def of_row(self, row: int) -> "Candidate":
+        return replace(self, row=row)
+
+    @property
+    def evidence(self) -> float:
+        return self._number("evidence", lambda: self.family.evidence(self.form, self.model))
+
+    @property
+    def target_score(self) -> float:
+        return self._number("target score", lambda: self.family.target_score(self.form, self.model))
+
+    @property
+    def misplaced(self) -> float:
+        return self._number("misplaced", lambda: self.family.misplaced(self.model))
+
+    @property
+    def keeps_the_mean(self) -> bool:
+        return self._number("noise", lambda: self.family.noise_at_the_target(self.model)) <= _SLIGHT_NOISE
+
+    @property
+    def runs_at_the_target(self) -> float:
+        levels = self.model.told_sites().merged.X[..., self.model.fidelity_dim]
+        return self._number("runs", lambda: (levels == self.model.target).sum(dim=-1).double())
+
+    def suspects(self) -> list[int]:
+        """The model's rows that may be wild."""
+        errors = self._measured("errors", lambda: torch.stack(left_out_errors(self.model), dim=-2))
+        runs = self.model.runs if self.row is None else Runs(*(column[self.row] for column in self.model.runs))
+        return suspects(self.model, runs, *errors)
+
+    def rival(self, family: Family, form: Form, seed: int, starts: int) -> "Candidate | None":
+        """The family's model in another form, or `None` if that cannot be fitted. With this warp it starts here."""
+        with warnings.catch_warnings(), contextlib.suppress(FitError):
+            for category in (DataWarning, FitWarning):
+                warnings.simplefilter("ignore", category)
+            model = family.build(form)
+            if form.warp == self.form.warp:
+                copy_values(self.model, model, self.row)
+                model.fit_state = {}
+            return Candidate(family, form, fit(model, seed=seed, starts=starts, tolerance=TOLERANCE))
+        return None
+
+    def _number(self, name: str, measure: Callable[[], Tensor]) -> float:
+        return float(self._measured(name, lambda: measure().cpu()).mean())
+
+    def _measured(self, name: str, measure: Callable[[], Tensor]) -> Tensor:
+        if name not in self._measures:
+            self._measures[name] = measure()
+        return self._measures[name] if self.row is None else self._measures[name][self.row]
+
+
+class SharedRivals:
+    """For a batch of repetitions: a form that one of them asks about is fitted for all, which costs little more."""
+
+    def __init__(self, start: Candidate, seed: int) -> None:
+        self._start, self._seed = start, seed
+        self._fitted: dict[Form, Candidate | None] = {}
+
+    def of(self, row: int, form: Form) -> Candidate | None:
+        """`None` if the models of a batch cannot have this form side by side."""
+        if not form.suits_a_batch:
+            return None
+        if form not in self._fitted:
+            self._fitted[form] = self._start.rival(self._start.family, form, self._seed, STARTS)
+        return None if (found := self._fitted[form]) is None else found.of_row(row)
