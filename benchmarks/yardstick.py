@@ -34,7 +34,7 @@ PHASES = {
     "answer": ("study/reading.py",),
     "forms": ("surrogate/selection.py",),
     "fits": ("fitting/fit.py",),
-    "models": ("planning/surrogates.py",),
+    "models": ("planning/surrogates.py", "surrogate/repetitions.py"),
     "climb": ("optim/climb.py",),
     "scoring": ("optim/search.py",),
     "criterion": ("goals/goal.py",),
@@ -72,8 +72,8 @@ SLICE = 0.25  # Seconds.
 LOCKSTEP = "32 optima in lockstep"
 
 
-def study(d, fidelity, goal, budget, noise):
-    rng, names = np.random.default_rng(0), [f"x{i}" for i in range(d)]
+def study(d, fidelity, goal, budget, noise, seed=0):
+    rng, names = np.random.default_rng(seed), [f"x{i}" for i in range(d)]
 
     def simulator(f=0, **params):
         X, error = np.array([params[name] for name in names]), 1 - f if fidelity is SHARE else f
@@ -83,7 +83,7 @@ def study(d, fidelity, goal, budget, noise):
         return {"y": y, "g": 0.8 - X[0] - X[1] ** 2 + 0.1 * error * X[2], "h": np.sin(3 * X[2]) - X[3] - 0.1 * error}
 
     outputs = ["y", "g", "h"] if goal is LIMITED else None
-    options = {"goal": goal, "budget": budget, "noisy": noise > 0, "outputs": outputs, "seed": 0, "device": "cpu"}
+    options = {"goal": goal, "budget": budget, "noisy": noise > 0, "outputs": outputs, "seed": seed, "device": "cpu"}
     made = mfbo.Study(dict.fromkeys(names, (0, 1)), fidelity, **options)
     made.run(simulator, progress=False)
     return len(made.trials)
@@ -101,8 +101,8 @@ def lockstep(repetitions=32, budget=16, device="cpu"):
     return round(np.mean([len(runs) for runs in curves.X]))
 
 
-def measured(name):
-    """One study's runs, its seconds, and the samples in each phase."""
+def measured(name, seeds):
+    """A study's runs and its seconds, on average over so many seeds, and the samples in each phase."""
     samples = Counter()
 
     def sample(_, frame):
@@ -116,28 +116,28 @@ def measured(name):
     signal.signal(signal.SIGPROF, sample)
     signal.setitimer(signal.ITIMER_PROF, 0.02, 0.02)
     start = time.process_time()
-    runs = lockstep() if name == LOCKSTEP else study(*STUDIES[name])
-    seconds = time.process_time() - start
+    runs = [lockstep()] if name == LOCKSTEP else [study(*STUDIES[name], seed) for seed in range(seeds)]
+    seconds = (time.process_time() - start) / len(runs)
     signal.setitimer(signal.ITIMER_PROF, 0)
-    return {"runs": runs, "seconds": seconds, "samples": samples}
+    return {"runs": round(np.mean(runs)), "seconds": seconds, "samples": samples}
 
 
-def serve():
+def serve(seeds):
     """Measure each study that is named on the input, after a short one that loads every library."""
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     study(2, TWO, mfbo.Minimize(), 5, 0)
     print("{}", flush=True)
     for line in sys.stdin:
-        print(json.dumps(measured(line.strip())), flush=True)
+        print(json.dumps(measured(line.strip(), seeds)), flush=True)
 
 
 class Checkout:
     """A process that measures one checkout's studies, and runs only while it is given a turn."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, seeds):
         paths = os.pathsep.join([str(folder), str(Path(__file__).parents[1])])
-        command = [sys.executable, "-P", __file__, "--serve"]
+        command = [sys.executable, "-P", __file__, "--serve", f"--seeds={seeds}"]
         environment = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"}
         self.process = subprocess.Popen(
             command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
@@ -167,7 +167,8 @@ def in_turns(name, own, other):
 
 
 def main(args):
-    ratios, checkouts = [], [Checkout(Path(__file__).parents[1]), args.against and Checkout(args.against.resolve())]
+    folders = (Path(__file__).parents[1], args.against)
+    ratios, checkouts = [], [folder and Checkout(folder.resolve(), args.seeds) for folder in folders]
     for checkout in filter(None, checkouts):
         atexit.register(checkout.process.kill)
 
@@ -190,6 +191,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--against", type=Path, help="a folder that holds another checkout's mfbo")
     parser.add_argument("--only", nargs="+", default=[""], help="the studies that have any of these words")
+    parser.add_argument("--seeds", type=int, default=1, help="of each study, whose number of runs varies with the seed")
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
-    serve() if args.serve else main(args)
+    serve(args.seeds) if args.serve else main(args)

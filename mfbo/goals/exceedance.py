@@ -118,7 +118,8 @@ class Exceedance(ScopedGoal):
 
     def rough_value(self, model: Model, scope: Scope, seed: int) -> float:
         """The probability under a point estimate, with no error bar. Internal."""
-        cloud = self._cloud(self._event(model, scope), seed)
+        event = self._event(model, scope)
+        cloud = cloud_of(event, follow(event, None, _PARTICLES, seed), seed, math.inf)
         return cloud.integral()[0] if cloud.sign > 0 else 1 - cloud.integral()[0]
 
     def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:

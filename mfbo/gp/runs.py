@@ -1,5 +1,6 @@
 """Training data: checked, and with replicates collapsed to their sufficient statistics."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -50,7 +51,7 @@ class Runs(NamedTuple):
 
 def check_finite(tensor: Tensor, what: str) -> None:
     """Raise an error that names the first row of a `... x n x k` tensor that holds NaN or infinity."""
-    if not tensor.isfinite().all():
+    if not math.isfinite(tensor.detach().sum()) and not tensor.isfinite().all():
         index = (~tensor.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"Row {index[-2]} of {what} holds {tensor[tuple(index)].item()}. Remove failed runs first.")
 

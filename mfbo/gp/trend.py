@@ -76,6 +76,8 @@ class TrendBasis(torch.nn.Module):
         )
 
     def _determined(self, X: Tensor, box: Tensor, spare: int) -> Tensor:
+        if self.levels is None and self.kind != "linear":
+            return X.new_ones(*X.shape[:-2], 1, dtype=torch.bool)
         at_level = (self._steps_above(X.detach()) == 0).mT
         terms = self._terms(X.detach(), box).double()
         width = terms.shape[-1]

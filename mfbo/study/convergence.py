@@ -99,7 +99,7 @@ def _other_probability(situation: Situation, scope: Scope, result: Result, exact
     value, seed = result.value or 0.0, derive(situation.setting.seed, 3)
     slight = max(2 * (result.std or 0.0), _OF_A_PROBABILITY * min(value, 1 - value))
     with torch.no_grad():
-        if abs(goal.rough_value(model, there, seed) - value) <= slight:
+        if abs(goal.rough_value(model, there, seed) - value) <= slight / 2:
             return []
         moved = goal.result(model, there, seed).value or 0.0
     if abs(moved - value) <= slight:
