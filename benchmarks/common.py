@@ -6,6 +6,7 @@ import json
 import multiprocessing
 import platform
 import re
+import shutil
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -33,6 +34,16 @@ def options(description, repetitions=None, parts=(), **counts):
     torch.set_num_threads(args.threads)
     print(f"torch {torch.__version__}, {platform.machine()}, device {args.device}, {args.threads} thread(s)\n")
     return args
+
+
+def saved(name, args, peer=False):
+    """The path for a call of `mfbo.compare`. A peer's is in `peers/`, which is in git. mfbo's is in `runs/`."""
+    path = HERE / ("peers" if peer else f"runs/{args.device}") / f"{name}.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if args.fresh and not peer:
+        path.unlink(missing_ok=True)
+        shutil.rmtree(path.with_name(f"{path.name}-parts"), ignore_errors=True)
+    return path
 
 
 def collect(name, function, cases, args, peer=False):

@@ -16,23 +16,17 @@ import mfbo
 from benchmarks import battery
 from mfbo import problems
 from mfbo.numerics.random import sobol_in
+from mfbo.problems import shapes
 from mfbo.problems.base import unit_inputs
 from mfbo.problems.two_level import Pair
 
 
 def scrambled(X, stream):
-    """A number in [0, 1) that repeats at the same point and is unrelated between neighbours."""
-    digits = (X * 2**30).round().numpy().astype(np.int64).astype(np.uint64)
-    state = np.full((*X.shape[:-1], 1), stream, dtype=np.uint64)
-    for column in np.split(digits, X.shape[-1], axis=-1):
-        state = (state ^ column) * np.uint64(0x9E3779B97F4A7C15)
-        state = (state ^ (state >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-        state ^= state >> np.uint64(32)
-    return torch.tensor((state[..., 0] >> np.uint64(11)) / 2.0**53)
+    return torch.tensor(shapes.scrambled(X.numpy(), stream))
 
 
 def jitter(X, stream):
-    return torch.special.ndtri(scrambled(X, stream).clamp(1e-9, 1 - 1e-9))
+    return torch.tensor(shapes.jitter(X.numpy(), stream))
 
 
 class Searched(Pair):

@@ -55,7 +55,7 @@ def log_value(acquisition: AcquisitionFunction, X: Tensor, is_log: bool = False)
     return value.clamp_min(TINY).log()
 
 
-class OfAGain(LogAcquisition):
+class Wrapper(AcquisitionFunction):
     """An acquisition that is made from another, which holds the pending runs."""
 
     def __init__(self, gain: AcquisitionFunction) -> None:
@@ -68,6 +68,10 @@ class OfAGain(LogAcquisition):
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         self.gain.set_X_pending(X_pending)
+
+
+class OfAGain(Wrapper, LogAcquisition):
+    """A wrapper that is computed in logarithms."""
 
 
 class FromTheCpu(OfAGain):

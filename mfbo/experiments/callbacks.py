@@ -4,15 +4,19 @@ import contextlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 
 import numpy as np
 import torch
 from botorch.models.model import Model
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from mfbo.checks import known_name
 from mfbo.experiments.records import UNNAMED
 from mfbo.experiments.repetition import Repetition
-from mfbo.numerics.random import derive
+from mfbo.goals.result import Prediction
+from mfbo.numerics.random import derive, on_cpu
 from mfbo.planning.history import History, columns_of
 from mfbo.planning.memory import Memory
 from mfbo.planning.setting import Setting
@@ -31,8 +35,8 @@ class Callbacks:
                 raise TypeError(f"{name} must be callable; got {function!r}.")
         self._setting, self._simulator, self._error = setting, simulator, error
         self._device = torch.get_default_device()
-        self._simulator_takes, (first, *self._error_takes) = _parameters(simulator)[1:], _parameters(error) or [""]
-        if first in ("answer", "runs", "repetitions"):
+        self._simulator_takes, (first, *self._error_takes) = parameters_of(simulator)[1:], parameters_of(error) or [""]
+        if first in ("answer", "predict", "runs", "repetitions"):
             raise TypeError(f"The first parameter of error gets the model. Write error(model, {first}).")
 
     def values(self, runs: Mapping[Repetition, Tensor]) -> dict[Repetition, Tensor]:
@@ -61,6 +65,7 @@ class Callbacks:
             "repetitions": lambda: self._ids([own.record.id for own in repetitions]),
             "runs": together.step,
             "answer": lambda: [answer(own.strategy, own.situation()) for own in repetitions],
+            "predict": lambda: partial(_predictions, repetitions),
         }
         arguments = {name: make() for name, make in further.items() if name in self._error_takes}
         model = together.handed_over(model)
@@ -80,7 +85,20 @@ class Callbacks:
         return contextlib.nullcontext() if self._device.type == "cpu" else self._device
 
 
-def _parameters(function: Callable[..., object]) -> list[str]:
+@on_cpu
+def _predictions(repetitions: Sequence[Repetition], X: ArrayLike, output: str | None = None) -> list[Prediction]:
+    """What `Study.predict` would give for each, at `n x d` inputs as the simulator takes them."""
+    strategy = repetitions[0].strategy
+    setting, known = strategy.setting, strategy.needs.outputs
+    name = known[0] if output is None else known_name(output, known, "one of the goal's outputs")
+    table = torch.as_tensor(X, dtype=torch.float64).cpu()
+    if table.dim() != 2 or table.shape[-1] != setting.d:
+        raise ValueError(f"predict takes n x {setting.d} inputs, with no fidelity; got the shape {tuple(table.shape)}.")
+    points = setting.inputs.to_model(table)
+    return [strategy.goal.prediction(own.situation().scope(), name, points) for own in repetitions]
+
+
+def parameters_of(function: Callable[..., object]) -> list[str]:
     try:
         return list(inspect.signature(function).parameters)
     except ValueError:  # A built-in function may not say.

@@ -75,6 +75,7 @@ def run_lockstep(
         repetitions: Their number, or their ids.
         error: From the model, a batch of some repetitions, to the error of each, or to a dict of several measures.
             A further parameter `answer` gets a list of their results, `runs` their `Step`, and `repetitions` their ids.
+            One named `predict` gets a function from `n x d` inputs to a list of their predictions.
         inference: For the answers. The model that `error` gets is a point estimate.
         q: The runs that each repetition chooses in a step.
         path: A file in which the experiment is saved at each step. The same call resumes it, and one with further
@@ -187,6 +188,11 @@ class Lockstep:
             save()
             show()
         return [records[id_] for id_ in self.ids]
+
+    @on_cpu
+    def designs(self) -> list[Tensor]:
+        """Each repetition's first runs."""
+        return [self._first_runs_of(repetition) for repetition in self.repetitions({})]
 
     def _first_runs_of(self, repetition: Repetition) -> Tensor:
         if self.first_runs is None:

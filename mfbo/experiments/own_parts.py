@@ -12,7 +12,7 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.acquisition.rate import OfAGain
+from mfbo.acquisition.rate import Wrapper
 from mfbo.experiments.cohorts import Cohort
 from mfbo.models.adapter import training_points
 from mfbo.optim.domain import Domain
@@ -64,7 +64,7 @@ def _either_way(step: Step, function: Callable[[Step], T], unbatched: Callable[[
             raise error from None
 
 
-class _OneCriterion(OfAGain):
+class _OneCriterion(Wrapper):
     def forward(self, X: Tensor) -> Tensor:
         return self.gain(X.unsqueeze(-3)).squeeze(-1)
 

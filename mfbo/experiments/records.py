@@ -122,12 +122,12 @@ def has_data(path: Location | None) -> bool:
 
 
 @contextlib.contextmanager
-def sole_use(path: Location | None) -> Iterator[None]:
+def sole_use(path: Location | None, waits: bool = False) -> Iterator[None]:
     """Two calls that wrote to one file would each lose the other's repetitions."""
     if path is None:
         yield
         return
-    lock = FileLock(Path(path).with_name(f".{Path(path).name}.lock"), timeout=0)
+    lock = FileLock(Path(path).with_name(f".{Path(path).name}.lock"), timeout=-1 if waits else 0)
     try:
         lock.acquire()
     except Timeout:

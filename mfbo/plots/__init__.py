@@ -1,7 +1,8 @@
 """Pictures of a study. Each function returns a matplotlib figure, and needs the `plot` extra."""
 
 from mfbo.plots.calibration import plot_fit, plot_pairs
-from mfbo.plots.costs import plot_curves, plot_pareto, plot_progress, plot_spend
+from mfbo.plots.costs import plot_pareto, plot_progress, plot_spend
+from mfbo.plots.experiments import plot_comparison, plot_curves
 from mfbo.plots.outputs import plot_curve, plot_front
 from mfbo.plots.page import report
 from mfbo.plots.response import (
@@ -14,6 +15,7 @@ from mfbo.plots.response import (
 )
 
 __all__ = [
+    "plot_comparison",
     "plot_contour",
     "plot_curve",
     "plot_curves",

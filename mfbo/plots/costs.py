@@ -1,18 +1,14 @@
 """What a study spent, and what it got for it."""
 
-import itertools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from mfbo.experiments.curves import Curves
 from mfbo.goals import Exceedance, Maximize, Minimize
 from mfbo.plots.canvas import INK, axes, levels_of, literal
 from mfbo.study.study import Study
 
 _RARE = 0.05  # A smaller probability is drawn on a logarithmic axis.
-_DASHES = ("-", "--", ":", "-.")  # So that lines differ in grey too.
 
 
 def plot_spend(study: Study, *, ax: Any = None) -> Any:
@@ -80,20 +76,4 @@ def plot_pareto(study: Study, *, ax: Any = None) -> Any:
     ax.plot(cost[best], gain[best], "s", color="#d1495b", markersize=9, label="most gain per cost")
     ax.set(xlabel="cost of the run", ylabel="expected gain", xscale="log" if cost.max() > 20 * cost.min() else "linear")
     ax.legend(fontsize="small")
-    return ax.figure
-
-
-def plot_curves(curves: Curves | Mapping[str, Curves], *, share: float = 0.8, ax: Any = None) -> Any:
-    """The median error against cost of one batch experiment or several, with the central `share` of repetitions."""
-    ax, named = axes(ax), curves if isinstance(curves, Mapping) else {"median": curves}
-    least, most = np.inf, 0.0
-    for (name, each), dashes in zip(named.items(), itertools.cycle(_DASHES)):
-        costs = np.linspace(each.cost[:, 0].max(), each.cost.max(), 400)
-        low, middle, high = each.band(costs, share)
-        (line,) = ax.step(costs, middle, where="post", linestyle=dashes, label=literal(name))
-        ax.fill_between(costs, low, high, step="post", color=line.get_color(), alpha=0.12, linewidth=0)
-        least, most = min(least, low.min()), max(most, high.max())
-    ax.fill_between([], [], color="0.5", alpha=0.12, linewidth=0, label=f"central {share:.0%} of repetitions")
-    ax.set(xlabel="cost", ylabel="median error", yscale="log" if 0 < 10 * least < most else "linear")
-    ax.legend(fontsize="small", frameon=False)
     return ax.figure

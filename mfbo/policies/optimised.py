@@ -6,21 +6,22 @@ from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
-from mfbo.acquisition.rate import OfAGain
+from mfbo.acquisition.rate import Wrapper
 
 # As in BoTorch's tutorials on multi-fidelity optimisation. With listed levels, each has a search of its own.
 _IN_A_BOX, _AT_EACH_LEVEL = (10, 512), (5, 128)
-_OPTIONS: dict[str, bool | float | int | str] = {"batch_limit": 5, "maxiter": 200}
+# The tutorials save memory by climbing from five starts at a time, which finds the same points in twice the time.
+_OPTIONS: dict[str, bool | float | int | str] = {"batch_limit": 10, "init_batch_limit": 32, "maxiter": 200}
 
 
-class ByBotorch(OfAGain):
+class ByBotorch(Wrapper):
     """Asks a study to maximise a criterion of single runs with BoTorch's tutorials' settings."""
 
     def forward(self, X: Tensor) -> Tensor:
         return self.gain(X)
 
 
-class GivenFantasies(OfAGain):
+class GivenFantasies(Wrapper):
     """A one-shot criterion as one of single runs. Its further points stay where they suited the best run."""
 
     def __init__(self, gain: OneShotAcquisitionFunction, further: Tensor) -> None:

@@ -1,9 +1,11 @@
-"""The papers' simulators, with their truths."""
+"""Simulators with known truths: the papers', BoTorch's, and those that are drawn from a seed."""
 
 from mfbo.problems.base import Problem
 from mfbo.problems.beam import Beam
+from mfbo.problems.borrowed import from_botorch
 from mfbo.problems.convergent import MultiLevelCurrin, Poisson
 from mfbo.problems.fire import FireStandIn
+from mfbo.problems.generated import Generated
 from mfbo.problems.heated_plate import HeatedPlate
 from mfbo.problems.oscillator import Oscillator
 from mfbo.problems.reliability import DampedOscillator, FourBranch, GaytonHat, NonlinearOscillator, NormalSum
@@ -21,6 +23,7 @@ __all__ = [
     "Forrester",
     "FourBranch",
     "GaytonHat",
+    "Generated",
     "Hartmann",
     "HeatedPlate",
     "MisleadingHartmann",
@@ -36,4 +39,5 @@ __all__ = [
     "TunableCurve",
     "TunableHartmann",
     "Waves",
+    "from_botorch",
 ]

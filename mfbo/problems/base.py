@@ -1,13 +1,15 @@
 """What every test problem has."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from mfbo.numerics.random import Seed, as_integer, cpu_generator, normals
 from mfbo.space.fidelity import Fidelity
+from mfbo.space.inputs import Inputs
 
 
 class Problem(ABC):
@@ -17,12 +19,21 @@ class Problem(ABC):
 
     Args:
         seed: The source of a stochastic simulator's noise.
+
+    Attributes:
+        subject_to: Limits on the outputs, which `compare` gives to an optimum that has none. The first output is then
+            the objective.
+        maximize: Whether an attribute `optimum`, the best value at the target, is the highest.
+        above: Whether an attribute `probability` is that of being above `threshold`, or else below it.
     """
 
     inputs: dict[str, Any]
-    fidelity: Fidelity
+    fidelity: Fidelity | None = None
     noisy = False
     outputs: list[str] | None = None
+    subject_to: Sequence[str] = ()
+    maximize = False
+    above = False
 
     def __init__(self, *, seed: Seed = None) -> None:
         self._generator = cpu_generator(seed)
@@ -31,22 +42,42 @@ class Problem(ABC):
     def evaluate(self, X: Tensor) -> Tensor:
         """Run the simulator at `... x (d + 1)` points, with the fidelity last. Returns `...`, or `... x outputs`."""
 
+    def truth(self, X: Tensor) -> Tensor:
+        """The response at the target fidelity, without noise, at `... x d` inputs."""
+        if self.noisy:
+            raise NotImplementedError(f"{type(self).__name__} is noisy, so it needs a method truth of its own.")
+        return self.evaluate(self.at_target(X))
+
+    def at_target(self, X: Tensor) -> Tensor:
+        """`... x d` inputs as runs at the target fidelity."""
+        if self.fidelity is None:
+            return X
+        codes = self.fidelity.at_target(X)[..., X.shape[-1] :]
+        return torch.cat([X, self.fidelity.in_user_units(codes)], dim=-1)
+
+    def seeded(self, seed: Seed) -> Self:
+        """A copy whose noise follows from this seed."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        Problem.__init__(twin, seed=seed)
+        return twin
+
     def __call__(self, **params: float) -> Any:
-        row = [params[name] for name in (*self.inputs, self.fidelity.name)]
+        row = [params[name] for name in (*self.inputs, *(self.fidelity.names if self.fidelity else ()))]
         values = self.evaluate(torch.tensor(row, dtype=torch.float64))
         return float(values) if self.outputs is None else dict(zip(self.outputs, values.tolist(), strict=True))
 
     @property
     def bounds(self) -> Tensor:
         """The inputs' box, `2 x d`."""
-        return torch.tensor(list(self.inputs.values()), dtype=torch.float64).T
+        return Inputs(self.inputs).user_bounds
 
     def _normal(self, like: Tensor) -> Tensor:
         return normals(like.shape, self._generator).to(like)
 
     def __getstate__(self) -> dict[str, Any]:
         # Each copy sent to a worker gets a stream of its own, or all would draw the same noise.
-        return {**self.__dict__, "_generator": as_integer(self._generator)}
+        return {**self.__dict__, "_generator": as_integer(vars(self).get("_generator"))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _generator=cpu_generator(state["_generator"]))

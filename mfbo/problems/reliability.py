@@ -14,7 +14,6 @@ from torch import Tensor
 from mfbo.checks import one_of, positive, whole
 from mfbo.fidelities.levels import Levels
 from mfbo.problems.base import Problem
-from mfbo.space.inputs import Inputs
 from mfbo.space.marginals import Normal, with_moments
 
 
@@ -35,10 +34,6 @@ class _Reliability(Problem):
 
     def evaluate(self, X: Tensor) -> Tensor:
         return torch.where(X[..., -1] == 2, self.truth(X[..., :-1]), self.cheap(X[..., :-1]))
-
-    @property
-    def bounds(self) -> Tensor:
-        return Inputs(self.inputs).user_bounds
 
 
 def _standard_normals(d: int) -> dict[str, Any]:

@@ -1,0 +1,80 @@
+"""A comparison's file, and the folder beside it that holds the jobs under way."""
+
+import contextlib
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mfbo.experiments.records import Experiment, Location, has_data, reading, write
+
+Key = tuple[str, str]
+"""A problem's name and a method's."""
+
+_KIND = "comparison"
+_PAUSE = 10.0  # Seconds between writes. Meanwhile a job's own file has its records.
+
+
+@dataclass
+class Archive:
+    """With no path it only holds them.
+
+    Attributes:
+        measures: What each problem's error is called.
+        failures: The count by job, so that a cluster's failed job is not taken for the next one's result.
+    """
+
+    path: Path | None
+    seed: int | None = None
+    experiments: dict[Key, Experiment] = field(default_factory=dict)
+    measures: dict[str, str] = field(default_factory=dict)
+    failures: dict[str, int] = field(default_factory=dict)
+    _finished: list[Path] = field(default_factory=list)
+    _written: float = 0.0
+
+    @classmethod
+    def read(cls, path: Location) -> "Archive":
+        with reading(path, _KIND) as data:
+            experiments = {
+                (str(each["problem"]), str(each["method"])): Experiment.of(each) for each in data["experiments"]
+            }
+            return cls(
+                Path(path).resolve(), int(data["seed"]), experiments, dict(data["measures"]), dict(data["failures"])
+            )
+
+    @classmethod
+    def at(cls, path: Location | None) -> "Archive":
+        """What is stored there, if anything is."""
+        if path is None:
+            return cls(None)
+        return cls.read(path) if has_data(path) else cls(Path(path).resolve())
+
+    @property
+    def folder(self) -> Path | None:
+        return self.path and self.path.with_name(f"{self.path.name}-parts")
+
+    def replaces(self, part: Path | None) -> None:
+        """Note that it now holds the records of this job's file, and save it if that is due."""
+        self._finished += [] if part is None else [part]
+        if time.monotonic() - self._written > _PAUSE:
+            self.save()
+
+    def save(self) -> None:
+        if self.path is None:
+            return
+        experiments = [
+            {"problem": problem, "method": method, **experiment.as_data()}
+            for (problem, method), experiment in self.experiments.items()
+        ]
+        data = {"seed": self.seed, "measures": self.measures, "failures": self.failures, "experiments": experiments}
+        write(self.path, _KIND, data)
+        self._written = time.monotonic()
+        while self._finished:
+            part = self._finished.pop()
+            part.unlink(missing_ok=True)
+            part.with_name(f".{part.name}.lock").unlink(missing_ok=True)
+
+    def close(self) -> None:
+        self.save()
+        if self.folder is not None:
+            with contextlib.suppress(OSError):  # It stays while it holds a job.
+                self.folder.rmdir()

@@ -1,0 +1,209 @@
+"""Methods side by side, on problems with known answers."""
+
+import contextlib
+import hashlib
+import json
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from mfbo.checks import known_name, whole
+from mfbo.experiments.archive import Archive, Key
+from mfbo.experiments.callbacks import Error
+from mfbo.experiments.cohorts import groups_of
+from mfbo.experiments.comparison import Comparison
+from mfbo.experiments.contest import Contest, Method, Task
+from mfbo.experiments.curves import Curves
+from mfbo.experiments.jobs import Job, JobError, Spread
+from mfbo.experiments.lockstep import checked_costs, checked_ids
+from mfbo.experiments.records import Experiment, Location, sole_use
+from mfbo.goals.goal import Goal
+from mfbo.numerics.devices import working_device
+from mfbo.numerics.random import Seed, as_integer
+from mfbo.problems.base import Problem
+
+T = TypeVar("T")
+ByProblem = T | Mapping[str, T] | Callable[[Problem], T]
+Device = str | torch.device | None
+
+MAX_STUDIES = 100_000
+_TOGETHER = {"cpu": 16, "cuda": 256}  # Repetitions in one job.
+
+
+def compare(
+    problems: Mapping[str, Problem],
+    methods: Sequence[str] | Mapping[str, Method],
+    *,
+    goal: ByProblem[Goal],
+    budget: ByProblem[float],
+    repetitions: int | Iterable[int],
+    q: int = 1,
+    path: Location | None = None,
+    seed: ByProblem[Seed] = None,
+    device: Device | Sequence[Device] = None,
+    workers: int = 1,
+    executor: Any = None,
+    progress: bool = True,
+    at: ByProblem[ArrayLike | None] = None,
+    error: Error | None = None,
+) -> Comparison:
+    """Run each method on each problem, from the same first runs where their fidelities allow.
+
+    `goal`, `budget`, `seed` and `at` may each be a dict by problem, or a function of the problem.
+
+    Args:
+        methods: Names, or a dict from labels to names or to dicts of `run_lockstep`'s keywords. Such a dict may have
+            a name as its "method", and its own "goal" and "repetitions". With `"fidelity": None` it keeps to the
+            dearest level. The names are "default", "one-level" and "random"; BoTorch's "log-ei", "mf-kg" and
+            "mf-gibbon"; and the papers' "mr-sur", "eqi" and "es-loo".
+        repetitions: Their number, or their ids.
+        path: A file in which the comparison is saved as it goes. The same call resumes it, and one with further
+            repetitions, methods or problems extends it.
+        device: One, or a list of several that each get a process.
+        workers, executor: As for `Study.run`.
+        at: The costs at which errors are measured. The default is after the first runs, and at twelfths of the budget.
+        error: As for `run_lockstep`, and a further parameter `problem` gets the problem. The default is the regret of
+            an optimum, the relative error of a probability, or an emulator's RMSE over the truth's deviation.
+    """
+    problems, labelled, ids = _checked_problems(problems), _labelled(methods), checked_ids(repetitions)
+    if (count := len(problems) * len(labelled) * len(ids)) > MAX_STUDIES:
+        raise ValueError(f"One call may run at most {MAX_STUDIES:,} studies; got {count:,}.")
+    devices = _checked_devices(device, is_local=executor is None)
+    with sole_use(path):
+        archive = Archive.at(path)
+        archive.seed = as_integer(None) if archive.seed is None else archive.seed
+        drawn = as_integer(seed) if seed is not None and not _varies(seed) else seed
+        contests: dict[Key, Contest] = {}
+        for name, problem in problems.items():
+            own = {
+                key: _for_one(value, name, problems, key)
+                for key, value in {"goal": goal, "budget": budget, "seed": drawn, "at": at}.items()
+            }
+            own_seed = _seed_for(archive, name) if own["seed"] is None else as_integer(own["seed"])
+            task = Task(problem, own["goal"], own["budget"], own_seed, ids, q, checked_costs(own["at"]), error)
+            contests |= _contests(name, task, labelled)
+        folder = (archive.folder or Path("mfbo-runs").resolve()) / "jobs"
+        spread = Spread(devices, max(whole(workers, "workers", 1), len(devices)), executor, folder)
+        _run(_jobs(contests, archive, _is_for_gpus(devices)), archive, spread, progress)
+    curves: dict[str, dict[str, Curves]] = {name: {} for name in problems}
+    for (name, label), contest in contests.items():
+        records = archive.experiments[name, label].records
+        curves[name][label] = Curves.of([records[id_] for id_ in contest.task.repetitions])
+    return Comparison(curves, {name: archive.measures[name] for name in problems})
+
+
+def _contests(name: str, task: Task, methods: Mapping[str, Method]) -> dict[Key, Contest]:
+    contests, errors = {}, dict[int, tuple[str, Error]]()
+    for label, method in methods.items():
+        try:
+            contests[name, label] = Contest.checked(task, method, errors)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"The method {label!r} cannot run on {name!r}. {error}") from error
+    return contests
+
+
+def _jobs(contests: Mapping[Key, Contest], archive: Archive, is_for_gpus: bool) -> list[Job]:
+    """Those that the archive lacks. They do not depend on the workers, and every method has one among the first."""
+    ranked = []
+    for (problem, label), contest in contests.items():
+        definition = contest.definition()
+        stored = archive.experiments.get((problem, label))
+        if stored is not None and stored.records:
+            stored.check(definition, f"For {label!r} on {problem!r}, {archive.path}")
+        else:
+            stored = archive.experiments[problem, label] = Experiment(definition, {})
+        archive.measures.setdefault(problem, contest.measure)
+        missing = [id_ for id_ in contest.task.repetitions if id_ not in stored.records]
+        size = _TOGETHER["cuda" if is_for_gpus else "cpu"] if missing[1:] and contest.is_batched() else 1
+        for rank, ids in enumerate(groups_of(missing, lambda id_, size=size: id_ // size).values()):
+            digest = hashlib.sha256(json.dumps([problem, label, definition, ids]).encode()).hexdigest()
+            stamp = f"{digest[:16]}-{archive.failures.get(digest[:16], 0)}" if archive.path else uuid.uuid4().hex
+            part = archive.folder and archive.folder / f"{digest[:16]}.json"
+            own = (
+                contest
+                if contest.initial_runs is None
+                else replace(contest, initial_runs={i: contest.initial_runs[i] for i in ids})
+            )
+            ranked.append((rank, Job(int(digest[:12], 16), stamp, problem, label, own, ids, part)))
+    return [job for _, job in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _run(jobs: Sequence[Job], archive: Archive, spread: Spread, progress: bool) -> None:
+    if not jobs:
+        return
+    archive.save()
+    if archive.folder is not None:
+        archive.folder.mkdir(exist_ok=True)
+    bar = tqdm(total=sum(len(job.ids) for job in jobs), unit=" studies", smoothing=0, disable=not progress)
+    with contextlib.closing(archive), bar, contextlib.closing(spread.results(jobs)) as results:
+        try:
+            for job, records in results:
+                archive.experiments[job.problem, job.method].records.update({each.id: each for each in records})
+                archive.replaces(job.path)
+                bar.update(len(records))
+        except JobError as error:
+            digest = error.job.stamp.partition("-")[0]
+            archive.failures[digest] = archive.failures.get(digest, 0) + 1
+            raise
+
+
+def _seed_for(archive: Archive, problem: str) -> int:
+    """With no seed given, stored repetitions keep theirs."""
+    stored = (each for (name, _), each in archive.experiments.items() if name == problem)
+    return next((each.definition["seed"] for each in stored), archive.seed)
+
+
+def _varies(value: object) -> bool:
+    return isinstance(value, Mapping) or (callable(value) and not isinstance(value, type))
+
+
+def _for_one(value: Any, name: str, problems: Mapping[str, Problem], what: str) -> Any:
+    if not _varies(value):
+        return value
+    if not isinstance(value, Mapping):
+        return value(problems[name])
+    if name not in value:
+        for key in value:
+            known_name(key, problems, f"one of the problems, but {what} names it")
+        raise ValueError(f"{what} has no entry for the problem {name!r}.")
+    return value[name]
+
+
+def _checked_problems(problems: object) -> dict[str, Problem]:
+    if not isinstance(problems, Mapping) or not problems or not all(isinstance(name, str) for name in problems):
+        raise TypeError(f"problems must be a dict from names to problems; got {repr(problems)[:200]}.")
+    for name, problem in problems.items():
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"The problem {name!r} must be an instance of mfbo.problems.Problem; got {problem!r}. For one of "
+                "BoTorch's test functions, use mfbo.problems.from_botorch."
+            )
+    return dict(problems)
+
+
+def _labelled(methods: object) -> dict[str, Method]:
+    listed = [methods] if isinstance(methods, str) else methods
+    if not isinstance(listed, Mapping | list | tuple) or not listed or not all(isinstance(x, str) for x in listed):
+        raise TypeError(f"methods must be a list of names, or a dict from labels to methods; got {methods!r}.")
+    return dict(listed) if isinstance(listed, Mapping) else {name: name for name in listed}
+
+
+def _checked_devices(device: Device | Sequence[Device], is_local: bool) -> list[str | None]:
+    """An executor's machines may have devices that this one lacks."""
+    listed = list(device) if isinstance(device, list | tuple) else [device]
+    if not listed:
+        raise ValueError("device must list at least one device.")
+    if is_local:
+        return [str(working_device(each)) for each in listed]
+    return [None if each is None else str(torch.device(each)) for each in listed]
+
+
+def _is_for_gpus(devices: Sequence[str | None]) -> bool:
+    return all(device is not None and device.startswith("cuda") for device in devices)

@@ -1,0 +1,170 @@
+"""What `compare` gives."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from scipy.stats import wilcoxon
+
+from mfbo.checks import known_name
+from mfbo.display import Printable, cell, text_table
+from mfbo.errors import StudyError
+from mfbo.experiments.archive import Archive
+from mfbo.experiments.curves import Curves, quantiles
+from mfbo.experiments.records import Experiment, Location, merged
+from mfbo.extras import import_extra
+
+if TYPE_CHECKING:
+    import pandas
+
+Row = dict[str, object]
+_MOST_SHOWN = 12  # Problems.
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Printable):
+    """Each method's curves on each problem, and what they show.
+
+    The tables are about the error at the end of the budget. If there are several measures, they take the first, and
+    `found[name]` has another.
+
+    Attributes:
+        curves: By problem, and then by method.
+        measures: What each problem's error is called.
+    """
+
+    curves: dict[str, dict[str, Curves]]
+    measures: dict[str, str]
+
+    @classmethod
+    def load(cls, *paths: Location) -> Self:
+        """The finished repetitions in one file of `compare`, or in several."""
+        parts: dict[tuple[str, str], list[tuple[Location, Experiment]]] = defaultdict(list)
+        curves: dict[str, dict[str, Curves]] = defaultdict(dict)
+        measures: dict[str, str] = {}
+        for path in paths:
+            archive = Archive.read(path)
+            measures |= archive.measures
+            for key, experiment in archive.experiments.items():
+                parts[key] += [(path, experiment)] if experiment.records else []
+        for (problem, method), own in parts.items():
+            if own:
+                curves[problem][method] = Curves.of(merged(own))
+        if not curves:
+            raise StudyError("No repetition has finished in these files. Make the same call again to resume it.")
+        return cls(dict(curves), {problem: measures[problem] for problem in curves})
+
+    def __getitem__(self, measure: str) -> Self:
+        curves = {name: {label: each[measure] for label, each in own.items()} for name, own in self.curves.items()}
+        return type(self)(curves, dict.fromkeys(curves, measure))
+
+    def first_measure(self) -> Self:
+        """The same, with one measure of error. Internal."""
+        errors = next(iter(next(iter(self.curves.values())).values())).error
+        return self[next(iter(errors))] if isinstance(errors, Mapping) else self
+
+    def rows(self, reach: float | Mapping[str, float] | None = None, against: str | None = None) -> list[Row]:
+        """For each problem and method, its final errors, its cost to reach an error, a paired test and its time.
+
+        Args:
+            reach: That error, or a dict by problem. The default is the middle one of the methods' medians.
+            against: The method with which the others are paired, by repetition. The default is the first.
+        """
+        rows: list[Row] = []
+        against = self._reference(against)
+        for problem, methods in self.first_measure().curves.items():
+            spreads = {
+                label: quantiles(_ranked(each.error[:, -1]), [0.25, 0.5, 0.75]) for label, each in methods.items()
+            }
+            wanted = reach.get(problem) if isinstance(reach, Mapping) else reach
+            if wanted is None:
+                medians = [float(spread[1]) for spread in spreads.values()]
+                wanted = min(statistics.median_high(medians), max(filter(math.isfinite, medians), default=math.nan))
+            for label, curves in methods.items():
+                lower, median, upper = spreads[label].tolist()
+                pairs = _pairs(curves, methods.get(against)) if label != against else np.empty((0, 2))
+                rows.append(
+                    {"problem": problem, "method": label, "repetitions": len(curves.error)}
+                    | {"median": median, "lower quartile": lower, "upper quartile": upper, "reach": float(wanted)}
+                    | {"cost to reach": float(quantiles(curves.cost_to_reach(wanted), [0.5])[0])}
+                    | _tested(pairs)
+                    | {"seconds": float(np.mean(curves.seconds))}
+                )
+        return rows
+
+    def overall(self, against: str | None = None) -> list[Row]:
+        """For each method, its median errors over those of `against`, with the problems as the pairs of a test."""
+        against, found = self._reference(against), self.first_measure().curves.values()
+        rows: list[Row] = []
+        for label in self._methods():
+            paired = [_pairs(own[label], own.get(against)) for own in found if label in own]
+            medians = np.array([quantiles(pairs, [0.5])[0] for pairs in paired if len(pairs)]).reshape(-1, 2)
+            with np.errstate(all="ignore"):
+                ratios = np.where(medians[:, 0] == medians[:, 1], 1.0, medians[:, 0] / medians[:, 1])
+            ratio = float(quantiles(ratios, [0.5])[0]) if len(ratios) else math.nan
+            seconds = float(np.mean([np.mean(own[label].seconds) for own in found if label in own]))
+            tested = _tested(medians if label != against else medians[:0])
+            rows.append(
+                {"method": label, "problems": len(medians), "median ratio": ratio, **tested, "seconds": seconds}
+            )
+        return rows
+
+    def to_dataframe(
+        self, reach: float | Mapping[str, float] | None = None, against: str | None = None
+    ) -> "pandas.DataFrame":
+        """`rows` as a table. It needs the `pandas` extra."""
+        return import_extra("pandas", "pandas").DataFrame(self.rows(reach, against))
+
+    def __str__(self) -> str:
+        measures, against, blocks = self.first_measure().measures, self._reference(None), []
+        rows = self.rows() if len(self.curves) <= _MOST_SHOWN else []
+        for problem in dict.fromkeys(str(row["problem"]) for row in rows):
+            own = [row for row in rows if row["problem"] == problem]
+            blocks.append(f"{problem}: final {measures[problem]}\n{text_table(list(map(_shown, own)))}")
+        if len(self.curves) > 1:
+            blocks.append(f"All problems: ratio to {against}\n{text_table(list(map(_shown, self.overall())))}")
+        if len(self._methods()) > 1:
+            blocks.append(f"Wins and losses are against {against}, and p is that of Wilcoxon's signed-rank test.")
+        return "\n\n".join(blocks)
+
+    def _methods(self) -> list[str]:
+        return list(dict.fromkeys(label for own in self.curves.values() for label in own))
+
+    def _reference(self, against: str | None) -> str:
+        return self._methods()[0] if against is None else known_name(against, self._methods(), "one of the methods")
+
+
+def _ranked(errors: np.ndarray) -> np.ndarray:
+    """A repetition with no answer is worse than any that has one."""
+    return np.where(np.isnan(errors), math.inf, errors)
+
+
+def _pairs(curves: Curves, other: Curves | None) -> np.ndarray:
+    """The `n x 2` final errors of the repetitions that both have."""
+    theirs = {} if other is None else dict(zip(other.repetitions, other.error[:, -1], strict=True))
+    own = zip(curves.repetitions, curves.error[:, -1], strict=True)
+    return _ranked(np.array([(error, theirs[id_]) for id_, error in own if id_ in theirs]).reshape(-1, 2))
+
+
+def _tested(pairs: np.ndarray) -> Row:
+    """The test ranks relative differences, which order positive errors as their ratios do."""
+    first, second = pairs[pairs[:, 0] != pairs[:, 1]].clip(-1e300, 1e300).T
+    differences = (first - second) / (abs(first) + abs(second))
+    p = float(wilcoxon(differences).pvalue) if len(differences) else 1.0 if len(pairs) else math.nan
+    counts = {"wins": int((differences < 0).sum()), "losses": int((differences > 0).sum())}
+    return {name: count if len(pairs) else math.nan for name, count in counts.items()} | {"p": p}
+
+
+def _shown(row: Row) -> Row:
+    """Three digits, and shorter headings."""
+    texts = {
+        key: f"{value:.3g}" if isinstance(value, float) and not math.isnan(value) else cell(value)
+        for key, value in row.items()
+    }
+    names = {"repetitions": "n", "lower quartile": "25%", "upper quartile": "75%"}
+    names["cost to reach"] = f"cost to {texts.get('reach')}"
+    return {names.get(key, key): text for key, text in texts.items() if key not in ("problem", "reach")}
