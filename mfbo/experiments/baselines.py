@@ -1,6 +1,7 @@
 """BoTorch's own models and criteria, with the settings of its tutorials."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -58,11 +59,11 @@ class Baseline:
         if is_exact and step.X_pending is None and model.num_outputs == 1:
             best = step.Y.max() if self.maximize else step.Y.min()
             return ByBotorch(LogExpectedImprovement(model, best, maximize=self.maximize))
-        constraints = [partial(_excess, *limit) for limit in self.limits] or None
+        constraints: list[Callable[[Tensor], Tensor]] = [partial(_excess, *limit) for limit in self.limits]
         objective = LinearMCObjective(self._weights(step))
         return ByBotorch(
             qLogNoisyExpectedImprovement(
-                model, step.X, objective=objective, constraints=constraints, X_pending=step.X_pending
+                model, step.X, objective=objective, constraints=constraints or None, X_pending=step.X_pending
             )
         )
 
@@ -102,11 +103,13 @@ class Baseline:
     def _weights(self, step: Step) -> Tensor:
         return self._objective(step) * (1 if self.maximize else -1)
 
-    def _fitted(self, step: Step, column: int) -> Model:
+    def _fitted(self, step: Step, column: int) -> SingleTaskGP:
         rows = step.Y[:, column].isfinite()
         X, Y, (low, high) = step.X[rows], step.Y[rows, column, None], step.bounds.clone()
         least = _LEAST_NOISE * (Y.var() if len(Y) > 1 and Y.var() > 0 else 1.0)
         noise = None if step.Yvar is None else step.Yvar[rows, column, None].clamp_min(least)
+        if step.target_fidelities and step.Yvar is not None and not step.Yvar.any():
+            noise = None  # The tutorials infer it, and fantasies with less noise than that cannot be factored.
         for fidelity, target in step.target_fidelities.items():
             low[fidelity], high[fidelity] = self.cheapest, target
         to_unit_cube = AffineInputTransform(len(low), (high - low).where(high != low, 1.0), low)

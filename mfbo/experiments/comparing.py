@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from numpy.typing import ArrayLike
@@ -29,7 +29,7 @@ from mfbo.numerics.random import Seed, as_integer
 from mfbo.problems.base import Problem
 
 T = TypeVar("T")
-ByProblem = T | Mapping[str, T] | Callable[[Problem], T]
+ByProblem: TypeAlias = T | Mapping[str, T] | Callable[[Problem], T]
 Device = str | torch.device | None
 
 MAX_STUDIES = 100_000
@@ -122,7 +122,7 @@ def _jobs(contests: Mapping[Key, Contest], archive: Archive, is_for_gpus: bool) 
         archive.measures.setdefault(problem, contest.measure)
         missing = [id_ for id_ in contest.task.repetitions if id_ not in stored.records]
         size = _TOGETHER["cuda" if is_for_gpus else "cpu"] if missing[1:] and contest.is_batched() else 1
-        for rank, ids in enumerate(groups_of(missing, lambda id_, size=size: id_ // size).values()):
+        for rank, ids in enumerate(_in_blocks(missing, size)):
             digest = hashlib.sha256(json.dumps([problem, label, definition, ids]).encode()).hexdigest()
             stamp = f"{digest[:16]}-{archive.failures.get(digest[:16], 0)}" if archive.path else uuid.uuid4().hex
             part = archive.folder and archive.folder / f"{digest[:16]}.json"
@@ -133,6 +133,10 @@ def _jobs(contests: Mapping[Key, Contest], archive: Archive, is_for_gpus: bool) 
             )
             ranked.append((rank, Job(int(digest[:12], 16), stamp, problem, label, own, ids, part)))
     return [job for _, job in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _in_blocks(ids: Sequence[int], size: int) -> list[list[int]]:
+    return list(groups_of(ids, lambda id_: id_ // size).values())
 
 
 def _run(jobs: Sequence[Job], archive: Archive, spread: Spread, progress: bool) -> None:
@@ -157,7 +161,7 @@ def _run(jobs: Sequence[Job], archive: Archive, spread: Spread, progress: bool) 
 def _seed_for(archive: Archive, problem: str) -> int:
     """With no seed given, stored repetitions keep theirs."""
     stored = (each for (name, _), each in archive.experiments.items() if name == problem)
-    return next((each.definition["seed"] for each in stored), archive.seed)
+    return as_integer(next((each.definition["seed"] for each in stored), archive.seed))
 
 
 def _varies(value: object) -> bool:
@@ -197,7 +201,7 @@ def _labelled(methods: object) -> dict[str, Method]:
 
 def _checked_devices(device: Device | Sequence[Device], is_local: bool) -> list[str | None]:
     """An executor's machines may have devices that this one lacks."""
-    listed = list(device) if isinstance(device, list | tuple) else [device]
+    listed = [device] if isinstance(device, str | int | torch.device | None) else list(device)
     if not listed:
         raise ValueError("device must list at least one device.")
     if is_local:

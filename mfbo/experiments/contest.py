@@ -73,7 +73,7 @@ class Contest:
         space = checked_space(problem.inputs, problem.fidelity, problem.outputs)
         asked = given.pop("goal", task.goal)
         goal = _completed(asked, problem)
-        keywords = {"goal": goal, "fidelity": problem.fidelity} | METHODS[name](space, goal) | given
+        keywords: dict[str, Any] = {"goal": goal, "fidelity": problem.fidelity} | METHODS[name](space, goal) | given
         ids = checked_ids(keywords.pop("repetitions", task.repetitions))
         measure, error = "error", keywords.pop("error", task.error)
         if error is None:

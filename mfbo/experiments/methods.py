@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
@@ -18,7 +18,7 @@ from mfbo.planning.step import Step
 from mfbo.space.space import Space
 
 G = TypeVar("G", bound=Goal)
-Keywords = dict[str, object]
+Keywords = dict[str, Any]
 _INTEGRATION_POINTS = 512
 
 
@@ -66,6 +66,7 @@ def _mr_sur(space: Space, goal: Goal) -> Keywords:
     """The paper's criterion and nothing more, on fixed integration points."""
     if not isinstance(goal, Exceedance | Emulate) or len(space.outputs.names) > 1 or space.fidelity.is_noisy:
         raise ValueError("MR-SUR is for Exceedance and Emulate, with one output and no Precision.")
+    criterion: Callable[..., AcquisitionFunction]
     if isinstance(goal, Emulate):
         points, criterion = space.sample(_INTEGRATION_POINTS, 0), VarianceSUR
         goal = changed(goal, method="variance")

@@ -21,7 +21,7 @@ _MOST_PANELS, _COLUMNS = 12, 3
 def plot_curves(curves: Curves | Mapping[str, Curves], *, share: float = 0.8, ax: Any = None) -> Any:
     """The median error against cost of one batch experiment or several, with the central `share` of repetitions."""
     ax, given = axes(ax), curves if isinstance(curves, Mapping) else {"median": curves}
-    named = {}
+    named: dict[str, Curves] = {}
     for label, each in given.items():
         if isinstance(each.error, Mapping):
             named |= {name if each is curves else f"{label}, {name}": each[name] for name in each.error}
@@ -49,7 +49,7 @@ def plot_comparison(found: Comparison, *, problems: Sequence[str] | None = None,
     rows = math.ceil(len(names) / columns)
     size = (max(3.3 * columns, 4.6), 2.8 * rows + 0.6)
     figure, grid = pyplot().subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
-    lines = {}
+    lines: dict[str, Any] = {}
     for ax, name in itertools.zip_longest(grid.flat, names):
         if name is None:
             ax.remove()

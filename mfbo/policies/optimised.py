@@ -1,5 +1,7 @@
 """Criteria that BoTorch's own `optimize_acqf` maximises, before a study's search keeps the run within its limits."""
 
+from typing import cast
+
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.acquisition import OneShotAcquisitionFunction
@@ -45,5 +47,5 @@ def optimised(
     runs = torch.stack([points[0] for points, _ in found])
     if not isinstance(inner, OneShotAcquisitionFunction):
         return inner, runs
-    best = max(found, key=lambda pair: float(pair[1]))[0]
+    best = max(found, key=lambda pair: float(cast(Tensor, pair[1])))[0]
     return GivenFantasies(inner, best[1:]), runs

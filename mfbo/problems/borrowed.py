@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from botorch.test_functions import multi_fidelity
 from botorch.test_functions.base import BaseTestProblem, ConstrainedBaseTestProblem
+from botorch.test_functions.synthetic import SyntheticTestFunction
 from torch import Tensor
 
 from mfbo.fidelities import Fidelities, Fraction, Levels
@@ -49,9 +50,10 @@ class Borrowed(Problem):
     def __init__(self, function: BaseTestProblem, fidelity: Fidelity | None) -> None:
         super().__init__()
         self.function, self.fidelity = copy.deepcopy(function).to("cpu", torch.float64), fidelity
+        self._box = self.function.get_buffer("bounds")
         self._columns = max(_augmented_columns(function), len(fidelity.names) if fidelity else 0)
         whole = {*function.discrete_inds, *function.categorical_inds}
-        sides = self.function.bounds.T.tolist()[: function.dim - self._columns]
+        sides = self._box.T.tolist()[: function.dim - self._columns]
         self.inputs = {
             f"x{i + 1}": Integer(round(low), round(high)) if i in whole else (low, high)
             for i, (low, high) in enumerate(sides)
@@ -65,10 +67,10 @@ class Borrowed(Problem):
             *_deviations(function.noise_std, count),
             *_deviations(getattr(function, "constraint_noise_std", None), len(slacks)),
         ]
-        self.noisy, self.maximize = any(self._noise), not function.is_minimization_problem
-        if self._target_is_the_functions() and count == 1:
-            with contextlib.suppress(NotImplementedError, AttributeError):
-                self.optimum = float(self.function.optimal_value)
+        self.noisy, self.maximize = any(self._noise), count == 1 and not function.is_minimization_problem
+        if self._target_is_the_functions() and isinstance(function, SyntheticTestFunction):
+            with contextlib.suppress(NotImplementedError):
+                self.optimum = float(function.optimal_value)
 
     def __repr__(self) -> str:
         return f"{type(self.function).__name__}, {len(self.inputs)} inputs"
@@ -84,18 +86,18 @@ class Borrowed(Problem):
 
     def _exact(self, X: Tensor) -> Tensor:
         rows, d = X.detach().cpu().double().reshape(-1, X.shape[-1]), len(self.inputs)
-        inputs = rows[:, :d].clamp(*self.function.bounds[:, :d])  # Against rounding, which BoTorch would refuse.
+        inputs = rows[:, :d].clamp(*self._box[:, :d])  # Against rounding, which BoTorch would refuse.
         rows = torch.cat([inputs, rows[:, d:].expand(-1, self._columns)], dim=-1)
         values = self.function(rows, noise=False).reshape(len(rows), -1)
         if isinstance(self.function, ConstrainedBaseTestProblem):
             values = torch.cat([values, self.function.evaluate_slack_true(rows)], dim=-1)
-        return values.reshape(*X.shape[:-1], *([-1] if self.outputs else [])).to(X)
+        return values.reshape((*X.shape[:-1], *([-1] if self.outputs else []))).to(X)
 
     def _target_is_the_functions(self) -> bool:
         """Whether its `optimal_value` holds at the target. Every fidelity is checked against its bounds on the way."""
         if self.fidelity is None:
             return True
-        low, high = self.function.bounds[:, -self._columns :]
+        low, high = self._box[:, -self._columns :]
         levels = self.fidelity.in_user_units(low.new_tensor(self.fidelity.codes).unsqueeze(-1))
         if len(levels) == 0 or ((levels < low) | (levels > high)).any():
             raise ValueError(
@@ -113,8 +115,9 @@ def _augmented_columns(function: BaseTestProblem) -> int:
 def _own_fidelity(function: BaseTestProblem) -> Fidelity | None:
     if _augmented_columns(function):
         return Fraction("s", costs=_affine_cost)
-    if (listed := getattr(function, "fidelities", None)) is None:
+    if not isinstance(function, multi_fidelity.WingWeightMultiFidelity | multi_fidelity.BoreholeMultiFidelity):
         return None
+    listed = function.fidelities
     costs = {level: float(function.cost(torch.full((1, function.dim), float(level)))) for level in listed}
     levels = sorted(listed, key=lambda level: (costs[level], -level))
     return Levels("level", levels, [costs[level] for level in levels])

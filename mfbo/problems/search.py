@@ -1,5 +1,7 @@
 """The optimum of a cheap function, by brute force."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import minimize
 
@@ -24,7 +26,7 @@ def best_point(values: Response, d: int, penalty: float) -> np.ndarray:
         clouds = (best[:, None] + radius * rng.normal(size=(64, d)) * (np.arange(64) > 0)[:, None]).clip(0, 1)
         best = clouds[np.arange(len(best)), height(clouds).argmin(axis=-1)]
     limits = [{"type": "ineq", "fun": lambda x: -values(x)[1:]}] if len(values(best[0])) > 1 else []
-    options = {"method": "SLSQP", "bounds": [(0, 1)] * d, "constraints": limits, "tol": 1e-10}
+    options: dict[str, Any] = {"method": "SLSQP", "bounds": [(0, 1)] * d, "constraints": limits, "tol": 1e-10}
     polished = [minimize(lambda x: values(x)[0], x, **options).x for x in best[:4]]
     found = np.nan_to_num(np.vstack([best, polished])).clip(0, 1)
     return found[height(found).argmin()]

@@ -79,8 +79,8 @@ def test_a_level_that_ties_with_the_target_is_not_called_poor_value():
 
 
 def test_many_replicates_take_no_more_steps_to_fit_than_few_and_reach_the_same_mode(monkeypatch):
-    rounds, evaluate = [], bfgs.value_and_gradient
-    monkeypatch.setattr(bfgs, "value_and_gradient", lambda *args: rounds.append(1) or evaluate(*args))
+    rounds, evaluate = [], bfgs._evaluated
+    monkeypatch.setattr(bfgs, "_evaluated", lambda *args: rounds.append(1) or evaluate(*args))
 
     def fitted(repeats):
         X = grid(16).repeat(repeats, 1)

@@ -139,7 +139,7 @@ class BatchRefitter:
         for row, values in enumerate(self._values_of(model, each[0], form)):
             fit, earlier = plans[row].fit, before[row]
             if (own := self._recipe.family(each[row].runs)) is not None:
-                choice = FormChoice(own, each[row].ids, earlier and earlier.verdict)
+                choice = FormChoice(own, each[row].ids, None if earlier is None else earlier.verdict)
                 chosen, fit = refitter.searched(choice, start.of_row(row), plans[row], earlier, rivals)
                 if chosen is not model:
                     refitter.fit([chosen], made, 1)
