@@ -23,6 +23,7 @@ from mfbo.study.study import Study
 from mfbo.tables.text import folded, number
 
 _STUDY = ("budget", "noisy", "initial", "seed", "device", "inference", "refit")
+_MODEL = ("nu", "wide_priors", "hedged", "anova", "rho", "bends", "noise", "noise_prior", *CHOICES)
 _SECTIONS = ("inputs", "fidelity", "goal", "simulator", "model", "outputs", "slurm")
 _SIMULATOR = ("command", "workers", "timeout", "pattern", "file", "folder", "templates")
 _VERBATIM = (
@@ -117,11 +118,8 @@ def load(path: Path) -> Config:
         arguments["goal"] = _build(top["goal"], GOALS, "[goal]", names)
         if isinstance(arguments["goal"], Calibrate) and isinstance(arguments["goal"].observed, str):
             arguments["goal"].observed = _table_in(path.parent / arguments["goal"].observed, stored, "goal", "observed")
-        arguments["model_options"] = _table(
-            top.get("model", {}),
-            ("nu", "wide_priors", "hedged", "anova", "rho", "bends", "noise", "noise_prior", *CHOICES),
-            "[model]",
-        )
+        model = top.get("model", {})
+        arguments["model_options"] = folded(model) if isinstance(model, str) else _table(model, _MODEL, "[model]")
         simulator = _table(top.get("simulator", {}), _SIMULATOR, "[simulator]")
         if isinstance(simulator.get("command"), str):
             simulator["command"] = shlex.split(simulator["command"])

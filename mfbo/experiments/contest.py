@@ -24,7 +24,7 @@ from mfbo.numerics.random import forked, on_cpu
 from mfbo.problems.base import Problem
 from mfbo.space.space import Space, checked_space
 
-Method = str | Mapping[str, Any]
+Method = str | Mapping[str, Any] | Callable[[Problem], str | Mapping[str, Any]]
 _MEASUREMENTS = 12
 _DEFAULTS = {
     name: inspect.signature(run_lockstep).parameters[name].default
@@ -68,7 +68,7 @@ class Contest:
     @on_cpu
     def checked(cls, task: Task, method: Method, errors: dict[int, tuple[str, Error]]) -> "Contest":
         """The default `errors` are shared by the methods, by goal, so that a truth is worked out once."""
-        given = _keywords(method)
+        given = _keywords(method, task.problem)
         problem, name = task.problem, given.pop("method")
         space = checked_space(problem.inputs, problem.fidelity, problem.outputs)
         asked = given.pop("goal", task.goal)
@@ -170,7 +170,9 @@ class Contest:
         )
 
 
-def _keywords(method: Method) -> dict[str, Any]:
+def _keywords(method: Method, problem: Problem) -> dict[str, Any]:
+    if callable(method) and len(parameters_of(method)) == 1:
+        method = method(problem)
     if not isinstance(method, str | Mapping):
         raise TypeError(f'A method is a name, or a dict of keywords such as {{"acquisition": mine}}; got {method!r}.')
     given = {"method": method} if isinstance(method, str) else {"method": "default", **method}

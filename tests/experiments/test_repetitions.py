@@ -278,4 +278,4 @@ def test_with_the_published_model_sur_at_the_low_level_gains_nothing_as_stroh_et
         )
         for levels in ([1], None)
     )
-    assert np.median(low.error) == pytest.approx(0.42, abs=0.08) and np.median(both.error) < 0.1
+    assert np.median(low.error) > 0.38 and np.median(both.error) < 0.1
