@@ -9,10 +9,10 @@ from mfbo.problems import from_botorch
 SHARE = mfbo.Fraction("s", costs=lambda s: 0.25 + 0.75 * s)
 PROBLEMS = {
     "Branin": from_botorch(AugmentedBranin(), SHARE),
-    "Rosenbrock": from_botorch(AugmentedRosenbrock(dim=6), SHARE),
+    "Rosenbrock": from_botorch(AugmentedRosenbrock(dim=4), SHARE),
     "Hartmann": from_botorch(AugmentedHartmann(), SHARE),
 }
-BUDGETS = {"Branin": 10, "Rosenbrock": 12, "Hartmann": 14}
+BUDGETS = {"Branin": 10, "Rosenbrock": 10, "Hartmann": 12}
 OWN, PEERS = ("default", "one-level"), ("log-ei", "mf-gibbon", "mf-kg")
 SLOW_REPETITIONS = 3  # Of the knowledge gradient, whose step takes a hundred times as long as the default's.
 

@@ -1,5 +1,6 @@
-"""A criterion of your own against mfbo's default and BoTorch's methods. MF-KG takes most of an hour or two."""
+"""A criterion of your own against mfbo's default and BoTorch's methods. It takes hours, mostly for MF-KG."""
 
+from botorch.models.model import Model
 from botorch.test_functions.multi_fidelity import AugmentedBranin, AugmentedHartmann
 
 import mfbo
@@ -7,7 +8,7 @@ from mfbo.acquisition import KnowledgeGradientSUR, MaxRateSUR
 from mfbo.problems import from_botorch
 
 
-def mine(model, step):
+def mine(model: Model, step: mfbo.Step) -> MaxRateSUR:
     """The knowledge gradient among the inputs that have been run, per unit of cost."""
     targets = step.X.clone()
     targets[..., -1] = 1

@@ -61,7 +61,8 @@ def compare(
         methods: Names, or a dict from labels to names or to dicts of `run_lockstep`'s keywords. Such a dict may have
             a name as its "method", and its own "goal" and "repetitions". With `"fidelity": None` it keeps to the
             dearest level. The names are "default", "one-level" and "random"; BoTorch's "log-ei", "mf-kg" and
-            "mf-gibbon"; and the papers' "mr-sur", "eqi" and "es-loo". A function of the problem may return a name or a dict.
+            "mf-gibbon"; and the papers' "mr-sur", "eqi" and "es-loo". A function of the problem may return a name
+            or a dict.
         repetitions: Their number, or their ids.
         path: A file in which the comparison is saved as it goes. The same call resumes it, and one with further
             repetitions, methods or problems extends it.
