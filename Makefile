@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install -q --no-compile -c requirements.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-versions lint notebooks
+.PHONY: demo test test-slow test-versions lint notebooks gpu
 
 demo: .venv/.demo
 	$(BIN)/mfbo demo
@@ -30,6 +30,10 @@ lint: .venv/.dev
 # Runs the notebooks and stores their outputs. On a busy machine, several threads would be far slower than one.
 notebooks: .venv/.dev
 	OMP_NUM_THREADS=1 PATH="$(CURDIR)/$(BIN):$$PATH" python notebooks/run.py notebooks/*.ipynb
+
+# Checks CUDA against the CPU and times both. It installs nothing, since a machine with a GPU often has no network.
+gpu:
+	PYTHONPATH=. $(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON)) -m benchmarks.gpu
 
 .venv/.torch: requirements.txt
 	$(PYTHON) -m venv .venv

@@ -3,7 +3,7 @@
 from botorch.test_functions.multi_fidelity import AugmentedBranin, AugmentedHartmann, AugmentedRosenbrock
 
 import mfbo
-from benchmarks.common import options, saved
+from benchmarks.common import compared, options
 from mfbo.problems import from_botorch
 
 SHARE = mfbo.Fraction("s", costs=lambda s: 0.25 + 0.75 * s)
@@ -19,20 +19,13 @@ SLOW_REPETITIONS = 3  # Of the knowledge gradient, whose step takes a hundred ti
 
 def main():
     args = options(__doc__, 10, OWN + PEERS)
-    paths = {method: saved(f"augmented_{method}", args, peer=method in PEERS) for method in args.only}
-    for method, path in paths.items():
-        mfbo.compare(
-            PROBLEMS,
-            [method],
-            goal=mfbo.Minimize(),
-            budget=BUDGETS,
-            repetitions=SLOW_REPETITIONS if method == "mf-kg" else args.repetitions,
-            path=path,
-            seed=0,
-            device=args.device,
-            workers=args.workers,
-        )
-    print(mfbo.Comparison.load(*paths.values()))
+    curves = {name: {} for name in PROBLEMS}
+    for method in args.only:
+        repetitions = SLOW_REPETITIONS if method == "mf-kg" else args.repetitions
+        shared = {"goal": mfbo.Minimize(), "budget": BUDGETS, "repetitions": repetitions, "at": None}
+        found = compared(f"augmented_{method}", PROBLEMS, [method], args, peer=method in PEERS, **shared)
+        curves = {name: own | found.curves[name] for name, own in curves.items()}
+    print(mfbo.Comparison(curves, found.measures))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
+import mfbo
+
 HERE = Path(__file__).parent
+_DISCARDED = set()
 
 
 def options(description, repetitions=None, parts=(), **counts):
@@ -40,16 +43,26 @@ def saved(name, args, peer=False):
     """The path for a call of `mfbo.compare`. A peer's is in `peers/`, which is in git. mfbo's is in `runs/`."""
     path = HERE / ("peers" if peer else f"runs/{args.device}") / f"{name}.json"
     path.parent.mkdir(parents=True, exist_ok=True)
-    if args.fresh and not peer:
+    if args.fresh and not peer and path not in _DISCARDED:
+        _DISCARDED.add(path)
         path.unlink(missing_ok=True)
         shutil.rmtree(path.with_name(f"{path.name}-parts"), ignore_errors=True)
     return path
 
 
+def compared(name, problems, methods, args, *, budget, peer=False, **keywords):
+    """`mfbo.compare` with the command's options. By default the errors are measured only at the end."""
+    keywords.setdefault("at", (lambda problem: [budget(problem)]) if callable(budget) else [budget])
+    keywords.setdefault("repetitions", args.repetitions)
+    shared = {"path": saved(name, args, peer), "seed": 0, "device": args.device, "workers": args.workers}
+    return mfbo.compare(problems, methods, budget=budget, **shared, **keywords)
+
+
 def collect(name, function, cases, args, peer=False):
     """Return `{case: function(*case)}`, computing only the cases not yet saved.
 
-    A peer's results go to `peers/`, which is in git. mfbo's go to `runs/`, which is not.
+    It is for what `mfbo.compare` cannot run: other libraries, models without a study, and studies that are asked and
+    told by hand. The folders are those of `saved`.
     """
     path = HERE / ("peers" if peer else f"runs/{args.device}") / f"{name}.jsonl"
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,29 +1,59 @@
-"""Two configurations on the same problems: the paired ratio of their errors, their coverage and the worst cases.
+"""Two configurations on the same generated problems: the ratio of their errors, their coverage and the worst cases.
 
 python -m benchmarks.compare default release --range report
 python -m benchmarks.compare without-pace default --kinds optimum
 """
 
 import argparse
-import functools
+import json
+import time
 
 import numpy as np
 
-from benchmarks import configurations
-from benchmarks.common import collect, table
-from benchmarks.generated import KINDS, RANGES
+import mfbo
+from benchmarks import configurations, scores
+from benchmarks.common import HERE, saved, table
+from mfbo.problems.generated import KINDS, Generated
 
-NAMED_KINDS = ("named optimum", "named emulation")
+RANGES = {"design": 0, "report": 10_000}
+"""The first seed of each. Those of "report" are never for designing."""
+
 WORST = 3
 SHOWN = {"held": ".0%", "runs": ".0f"}
 
 
-def results(name, kind, seeds, args):
-    """Each of the scores of `configurations.scored`, for each problem. It is NaN where a problem lacks it."""
-    function = functools.partial(configurations.scored, name)
-    found = collect(f"generated_{name}", function, [(kind, seed) for seed in seeds], args, peer=name == "release")
-    names = dict.fromkeys(name for each in found.values() for name in each)
-    return {name: np.array([each.get(name, np.nan) for each in found.values()]) for name in names}
+def results(name, problems, args):
+    """Each of the scores, for each problem."""
+    if name == "release":
+        return released(problems)
+    with configurations.executor_for(name, args.workers) as executor:
+        found = mfbo.compare(
+            problems,
+            {name: configurations.method(name)},
+            goal=lambda problem: problem.goal,
+            budget=lambda problem: problem.budget,
+            seed=lambda problem: problem.seed,
+            at=lambda problem: [problem.budget],
+            repetitions=1,
+            error=scores.of_generated,
+            path=saved(f"generated_{name}_{args.range}_{next(iter(problems.values())).kind}", args),
+            device="cpu",
+            executor=executor,
+        )
+    each = [own[name] for own in found.curves.values()]
+    measures = {measure: np.array([curves.error[measure][0, -1] for curves in each]) for measure in ("error", "held")}
+    return measures | {"runs": np.array([len(curves.X[0]) for curves in each])}
+
+
+def released(problems):
+    """The scores of the last release's studies, which were made with the same seeds."""
+    rows = map(json.loads, (HERE / "peers" / "generated_release.jsonl").read_text().splitlines())
+    known = {tuple(row["case"]): row["result"] for row in rows}
+    if any((problem.kind, problem.seed) not in known for problem in problems.values()):
+        raise SystemExit("The release's results are only for the first 50 problems of --range report.")
+    return {
+        name: np.array([known[each.kind, each.seed][name] for each in problems.values()]) for name in ("error", *SHOWN)
+    }
 
 
 def paired(first, second):
@@ -35,18 +65,17 @@ def paired(first, second):
 def main(args):
     summary, worst = [], []
     for kind in args.kinds:
-        start = 0 if kind in NAMED_KINDS else RANGES[args.range]
-        seeds = range(start, start + args.problems)
-        first, second = (results(name, kind, seeds, args) for name in args.configurations)
-        args.fresh = False
+        drawn = [Generated(kind, RANGES[args.range] + i) for i in range(args.problems)]
+        start, problems = time.perf_counter(), {str(problem): problem for problem in drawn}
+        first, second = (results(name, problems, args) for name in args.configurations)
         errors = first["error"], second["error"]
         ratio, doubt = paired(*errors)
         both = [f"{first[name].mean():{form}} / {second[name].mean():{form}}" for name, form in SHOWN.items()]
-        summary.append([kind, f"{ratio:.2f} ± {ratio * doubt:.2f}", f"{np.less(*errors).sum()} of {len(seeds)}", *both])
-        for row in np.argsort(errors[1] / errors[0])[:WORST]:
-            worst.append([configurations.described(kind, seeds[row]), errors[0][row], errors[1][row]])
+        better, taken = f"{np.less(*errors).sum()} of {len(drawn)}", round(time.perf_counter() - start)
+        summary.append([kind, f"{ratio:.2f} ± {ratio * doubt:.2f}", better, *both, taken])
+        worst += [[drawn[row], errors[0][row], errors[1][row]] for row in np.argsort(errors[1] / errors[0])[:WORST]]
     print(" over ".join(args.configurations), end="\n\n")
-    table(["question", "ratio of errors", "better on", "coverage", "runs"], summary)
+    table(["question", "ratio of errors", "better on", "coverage", "runs", "seconds of this call"], summary)
     table(["worst for the first", *args.configurations], worst)
 
 
@@ -54,7 +83,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("configurations", nargs=2, type=configurations.check, help=configurations.check.__doc__)
     parser.add_argument("--range", choices=RANGES, default="design", help="of seeds; never design on the other")
-    parser.add_argument("--kinds", nargs="+", choices=KINDS + NAMED_KINDS, default=KINDS)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--problems", type=int, default=50, help="of each kind")
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--fresh", action="store_true", help="discard saved runs; the release's are kept")

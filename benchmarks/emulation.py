@@ -1,6 +1,6 @@
 """Emulation on the suite, and ES-LOO on section 5 of its paper: python -m benchmarks.emulation"""
 
-import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,112 +8,43 @@ from scipy.stats import gmean
 
 import mfbo
 from benchmarks import suite
-from benchmarks.common import collect, median, options, table, verdict
-from mfbo.models.moments import rough_means
-from mfbo.numerics.random import sobol, sobol_in
+from benchmarks.common import compared, options, table, verdict
 from mfbo.problems import Waves
 
-GOALS = {
-    "variance": mfbo.Emulate("variance"),
-    "ES-LOO": mfbo.Emulate("es-loo"),
-    "ES-LOO, batches of 5": mfbo.Emulate("es-loo"),
-    "ES-LOO, 3 edge points": mfbo.Emulate("es-loo", edge_points=3),
-    "ES-LOO as published": mfbo.Emulate("es-loo", published=True),
-    "ES-LOO, dear level alone": mfbo.Emulate("es-loo"),
+ES_LOO = {"goal": mfbo.Emulate("es-loo"), "initial": [8, 4]}
+EXAMPLE = {
+    "variance": {"initial": [8, 4]},
+    "ES-LOO": ES_LOO,
+    "ES-LOO, batches of 5": ES_LOO | {"q": 5},
+    "ES-LOO, 3 edge points": ES_LOO | {"goal": mfbo.Emulate("es-loo", edge_points=3)},
+    "ES-LOO as published": ES_LOO | {"goal": mfbo.Emulate("es-loo", published=True)},
+    "ES-LOO, dear level alone": ES_LOO | {"fidelity": None, "initial": 5},
 }
 ONE_SHOT_RATIOS = (2, 4, 8)
-RATIOS = (1, 5, 20, 100, 500)
+COST_RATIOS = (1, 5, 20, 100, 500)
 
 
-def held_out(problem):
-    low, high = problem.bounds
-    ticks = torch.linspace(0, 1, 100, dtype=torch.float64)
-    return torch.cartesian_prod(ticks, ticks) if len(low) == 2 else low + (high - low) * sobol(2000, len(low), 99)
-
-
-def nrmse(problem, X, mean):
-    truth = problem.truth(X)
-    return (mean - truth).square().mean(dim=-1).sqrt() / (truth.max() - truth.min())
-
-
-def study_error(problem, study):
-    X = held_out(problem)
-    return float(nrmse(problem, X, torch.tensor(study.predict(X).mean)))
-
-
-def example(name, repetitions, device):
-    """The error at an added cost of 86, and the dear runs, of each repetition.
-
-    ES-LOO's initial design costs 44, with its partners. A nested one costs 40.
-    """
-    problem, X = Waves(), held_out(Waves())[::7]
-    arguments = {"goal": GOALS[name], "budget": 86 + (40 if name == "variance" else 44), "initial": [8, 4]}
-    arguments |= {"inputs": problem.inputs, "fidelity": problem.fidelity, "device": device, "inference": "map"}
-    if "batches" in name:  # Lockstep makes one choice at a time.
-        return [in_batches(problem, mfbo.Study(**arguments, seed=seed)) for seed in range(min(repetitions, 20))]
-
-    def error(model):
-        at_target = X if model.fidelity_dim is None else torch.nn.functional.pad(X, (0, 1), value=2)
-        return nrmse(problem, X, rough_means(model, at_target))
-
-    simulator = problem.evaluate
-    if "alone" in name:
-        simulator, arguments = problem.truth, arguments | {"fidelity": None, "budget": 130 // 8, "initial": 5}
-    curves = mfbo.run_lockstep(simulator, **arguments, repetitions=repetitions, error=error, seed=0)
-    dear = [len(runs) if "alone" in name else int((runs[:, -1] == 2).sum()) for runs in curves.X]
-    return list(zip(curves.error[:, -1].tolist(), dear, strict=True))
-
-
-def in_batches(problem, study):
-    while trials := study.ask(5):
-        for trial in trials:
-            study.tell(trial, problem(**trial.params))
-    return [study_error(problem, study), sum(trial.params["level"] == 2 for trial in study.trials)]
-
-
-def by_ratio(ratio, seed, device):
-    """The dear runs among ES-LOO's first 20 choices, with no random ones."""
-    problem, goal = Waves(costs=(1, ratio)), mfbo.Emulate("es-loo", random_every=0)
-    study = mfbo.Study(
-        problem.inputs,
-        problem.fidelity,
-        goal=goal,
-        budget=1e6,
-        initial=[8, 4],
-        seed=seed,
-        device=device,
-        inference="map",
-    )
-    dear = 0
-    while len(study.trials) - dear < 8 + 4 + 20:
-        for trial in study.ask():
-            study.tell(trial, problem(**trial.params))
-            dear += trial.params["level"] == 2
-    return [dear - 4, study_error(problem, study)]
-
-
-def on_suite(who, name, seed, device):
-    """The RMSE over the response's standard deviation, and whether the result warned.
-
-    `who` is "default", "alone", or the ratio between the levels' sizes in a one-shot nested design.
-    """
-    warnings.simplefilter("ignore")
-    problem, initial = suite.problem_named(name), None
-    if who not in ("default", "alone"):
-        initial = suite.one_shot_sizes(problem, who)
-    study, result = suite.run_study(
-        problem, mfbo.Emulate(), seed, who == "alone", initial=initial, device=device, inference="map"
-    )
-    X = sobol_in(problem.bounds, 1024, 99)
+def nrmse(model, problem, predict):
+    """The paper's, which is over the response's range."""
+    ticks = torch.linspace(0, 1, 38, dtype=torch.float64)
+    X = torch.cartesian_prod(ticks, ticks)
     truth = problem.truth(X).numpy()
-    return [float(np.sqrt(np.mean((study.predict(X).mean - truth) ** 2)) / truth.std()), bool(result.warnings)]
+    return [np.sqrt(np.mean((each.mean - truth) ** 2)) / np.ptp(truth) for each in predict(X)]
+
+
+def dear_runs(curves):
+    return np.median([(runs[:, -1] == 2).sum() for runs in curves.X])
+
+
+def one_shot(ratio, problem):
+    return {"initial": suite.one_shot_sizes(problem, ratio)}
 
 
 def half_of_suite(half, args):
-    names, contenders = list(suite.HALVES[half]), ("default", "alone", *ONE_SHOT_RATIOS)
-    cases = [(who, name, seed, args.device) for seed in range(args.repetitions) for name in names for who in contenders]
-    results = collect("emulation", on_suite, cases, args)
-    errors = {name: [median(results, who, name)[0] for who in contenders] for name in names}
+    methods = {"default": "default", "alone": "one-level"} | {f"1:{r}": partial(one_shot, r) for r in ONE_SHOT_RATIOS}
+    problems = {name: suite.problem_named(name) for name in suite.HALVES[half]}
+    found = compared("emulation", problems, methods, args, goal=mfbo.Emulate(), budget=suite.budget)
+    errors = {name: [np.median(each.error) for each in own.values()] for name, own in found.curves.items()}
     rows = {name: [default, alone, min(one_shots)] for name, (default, alone, *one_shots) in errors.items()}
     table(
         [f"{half}: median NRMSE", "Default", "No cheap level", "Best one-shot design"],
@@ -128,25 +59,27 @@ def half_of_suite(half, args):
     verdict(f"{half}: no worse than the best one-shot design ({overall:.2f} times overall; not on {lost})", not lost)
 
 
-def main():
-    args = options(__doc__, 20, ("example", "ratios", *suite.HALVES))
-    seeds = range(args.repetitions)
-    for half in (half for half in suite.HALVES if half in args.only):
-        half_of_suite(half, args)
-    if "example" in args.only:
-        results = collect("waves", example, [(name, 60, args.device) for name in GOALS], args)
-        medians = {case[0]: np.median(each, axis=0) for case, each in results.items()}
-        table(["At an added cost of 86", "Median NRMSE", "Dear runs"], [[name, *row] for name, row in medians.items()])
-        verdict("the default is at most 0.15", medians[mfbo.Emulate().method][0] <= 0.15)
-        verdict("ES-LOO is at most 0.18", medians["ES-LOO"][0] <= 0.18)
-    if "ratios" in args.only:
-        results = collect(
-            "waves_ratios", by_ratio, [(ratio, seed, args.device) for seed in seeds for ratio in RATIOS], args
-        )
-        table(
-            ["Cost ratio", "Dear runs in 20 choices", "Median NRMSE"], [[f"1:{r}", *median(results, r)] for r in RATIOS]
-        )
+def example(args):
+    """ES-LOO's initial design costs 44, with its partners, and the paper adds 86."""
+    found = compared("waves", {"Waves": Waves()}, EXAMPLE, args, goal=mfbo.Emulate(), budget=130, error=nrmse)
+    rows = [[name, np.median(each.error), dear_runs(each)] for name, each in found.curves["Waves"].items()]
+    table(["At a cost of 130", "Median NRMSE", "Dear runs"], rows)
+    verdict("the default is at most 0.15", rows[0][1] <= 0.15)
+    verdict("ES-LOO is at most 0.18", rows[1][1] <= 0.18)
+
+
+def ratios(args):
+    """With no random choices. The budget buys the initial design, and 20 cheap runs and 10 dear ones."""
+    problems = {f"1:{ratio}": Waves(costs=(1, ratio)) for ratio in COST_RATIOS}
+    method = {"ES-LOO": {"goal": mfbo.Emulate("es-loo", random_every=0), "initial": [8, 4]}}
+    shared = {"goal": mfbo.Emulate(), "budget": lambda problem: 32 + 14 * problem.fidelity.costs[1], "error": nrmse}
+    found = compared("waves_ratios", problems, method, args, **shared).curves
+    rows = [[name, dear_runs(own["ES-LOO"]), np.median(own["ES-LOO"].error)] for name, own in found.items()]
+    table(["Cost ratio", "Dear runs", "Median NRMSE"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    parts = {"example": example, "ratios": ratios} | {half: partial(half_of_suite, half) for half in suite.HALVES}
+    args = options(__doc__, 20, tuple(parts))
+    for part in args.only:
+        parts[part](args)

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 
 import mfbo
-from benchmarks.common import HERE, collect, median, options, pick, table, verdict
-from mfbo.models.moments import moments
+from benchmarks.common import HERE, collect, compared, median, options, pick, table, verdict
 from mfbo.problems import FireStandIn, Forrester, Oscillator
 
 LINE = (torch.arange(500, dtype=torch.float64)[:, None] + 0.5) / 500
@@ -16,7 +15,7 @@ PLANE = torch.cartesian_prod(30 * TICKS, TICKS)
 COSTS = (12, 14, 16, 20)
 CLOCKS = (2, 2.5, 3, 3.5, 4, 4.5, 5)
 PAPER = {"noise_prior": "exchangeable", "bends": False}
-FIXED = ("dt = 0.01", "dt = 0.02", "dt = 0.05")
+FIXED = (0.01, 0.02, 0.05)
 TRIES = {
     "paper": PAPER,
     "paper, target replicated": PAPER,
@@ -25,42 +24,23 @@ TRIES = {
 }
 
 
-def forrester_error(probability):
-    return ((probability - (Forrester().truth(LINE) > 10).double()) ** 2).mean(-1).sqrt()
+def forrester_error(model, predict):
+    truth = (Forrester().truth(LINE) > 10).numpy()
+    return [np.sqrt(np.mean((each.probability - truth) ** 2)) for each in predict(LINE)]
 
 
-def forrester_model_error(model):
-    posterior = model.posterior(torch.nn.functional.pad(LINE, (0, 1), value=2.0).to(model.bounds))
-    return forrester_error(torch.special.ndtr((posterior.mean - 10) / posterior.variance.sqrt())[..., 0].cpu())
-
-
-def forrester_lockstep(level, repetitions, device):
-    problem, goal = Forrester(), mfbo.Exceedance(10, levels=level and [level])
-    return mfbo.run_lockstep(
-        problem.evaluate,
-        problem.inputs,
-        problem.fidelity,
-        goal=goal,
-        budget=13.5,
-        initial=[6, 3],
-        repetitions=repetitions,
-        error=forrester_model_error,
-        seed=0,
-        device=device,
-    )
-
-
-def forrester(level, device):
-    """Median errors at four costs. For MR-SUR, also that of a study's default inference on the final runs."""
-    curves, sampled = forrester_lockstep(level, 60, device), []
-    for X, y in zip(curves.X, curves.y, strict=True) if level is None else ():
-        study = mfbo.Study(
-            Forrester.inputs, Forrester().fidelity, goal=mfbo.Exceedance(10), budget=1, seed=0, device=device
-        )
-        for (x, fidelity), value in zip(X, y, strict=True):
-            study.add({"x": x, "level": fidelity}, value)
-        sampled.append(float(forrester_error(torch.tensor(study.predict(LINE).probability))))
-    return [*curves.band([4.5, 7.5, 9.5, 13.5])[1].tolist(), float(np.median(sampled)) if sampled else "-"]
+def forrester(args):
+    methods = {"MR-SUR": {}, "MR-SUR, sampled": {"inference": "auto"}}
+    methods |= {
+        f"SUR, {name} level": {"goal": mfbo.Exceedance(10, levels=[i])} for name, i in (("high", 2), ("low", 1))
+    }
+    methods, costs = {name: own | {"initial": [6, 3]} for name, own in methods.items()}, [4.5, 7.5, 9.5, 13.5]
+    shared = {"goal": mfbo.Exceedance(10), "budget": 13.5, "at": costs, "error": forrester_error}
+    found = compared("forrester", {"Forrester": Forrester()}, methods, args, **shared).curves["Forrester"]
+    both, sampled, high, _ = errors = [np.median(curves.error, axis=0) for curves in found.values()]
+    table(["Forrester, median error at cost", *costs], [[name, *row] for name, row in zip(found, errors, strict=True)])
+    verdict("at 9.5, at most half the high level's error", both[2] <= high[2] / 2)
+    verdict("at 13.5, at most 0.10", max(both[3], sampled[3]) <= 0.1)
 
 
 def reference():
@@ -128,30 +108,23 @@ def oscillator(strategy, seed, device):
     return figures
 
 
-def oscillator_lockstep(strategy, repetitions, device):
-    """Each repetition's error at each of `COSTS`."""
-    problem, target = Oscillator(seed=0), float(strategy.split()[-1]) if strategy in FIXED else 0.01
-    points = torch.nn.functional.pad(PLANE, (0, 1), value=target)
+def oscillator_against_fixed_levels(args):
+    def error(model, predict):
+        return [oscillator_error(each.probability) for each in predict(PLANE)]
 
-    def error(model):
-        mean, variance, noise = (t[0] for t in moments(model, points))
-        probability = torch.special.ndtr((mean - problem.threshold) / (variance + noise).sqrt())
-        return (probability - torch.tensor(reference())).square().mean(dim=-1).sqrt()
-
-    curves = mfbo.run_lockstep(
-        problem.evaluate,
-        problem.inputs,
-        mfbo.Discretization("dt", problem.fidelity.values, problem.fidelity.costs, target=target),
-        goal=mfbo.Exceedance(problem.threshold, levels=[target] if strategy in FIXED else None),
-        budget=20.0,
-        noisy=True,
-        initial=problem.initial,
-        repetitions=repetitions,
-        error=error,
-        seed=0,
-        device=device,
-    )
-    return curves.at(COSTS).tolist()
+    problem, _ = Oscillator(), reference()
+    methods = {"default": {"initial": problem.initial}}
+    for step in FIXED:
+        fidelity = mfbo.Discretization("dt", problem.fidelity.values, problem.fidelity.costs, target=step)
+        goal = mfbo.Exceedance(problem.threshold, levels=[step])
+        methods[f"dt = {step}"] = {"initial": problem.initial, "fidelity": fidelity, "goal": goal}
+    shared = {"goal": mfbo.Exceedance(problem.threshold), "budget": 20.0, "at": COSTS, "error": error}
+    found = compared("oscillator", {"Oscillator": problem}, methods, args, **shared).curves["Oscillator"]
+    default, *fixed = errors = [np.median(curves.error, axis=0) for curves in found.values()]
+    table(["Oscillator, median error at cost", *COSTS], [[name, *row] for name, row in zip(found, errors, strict=True)])
+    verdict("beats dt = 0.01 at 12, 14 and 16", (default < fixed[0])[:3].all())
+    ratio = default[3] / min(row[3] for row in fixed)
+    verdict(f"at 20, within 1.25 of the best fixed level ({ratio:.2f})", ratio <= 1.25)
 
 
 def asynchronous(seed, device):
@@ -193,30 +166,12 @@ def oscillator_runs(args, strategies, repetitions):
 
 
 def main():
-    args = options(
-        __doc__, 20, ("forrester", "oscillator", "causes", "hidden-costs", "asynchronous", "fire"), in_lockstep=60
-    )
+    args = options(__doc__, 20, ("forrester", "oscillator", "causes", "hidden-costs", "asynchronous", "fire"))
     header = ["Oscillator, median error at cost", *COSTS, "spent", "noise sd at the target"]
     if "forrester" in args.only:
-        names = {None: "MR-SUR", 2: "SUR, high level", 1: "SUR, low level"}
-        both, high, _ = results = list(
-            collect("forrester", forrester, [(level, args.device) for level in names], args).values()
-        )
-        table(
-            ["Forrester, median error at cost", 4.5, 7.5, 9.5, 13.5, "13.5, sampled"],
-            [[n, *r] for n, r in zip(names.values(), results, strict=True)],
-        )
-        verdict("at 9.5, at most half the high level's error", both[2] <= high[2] / 2)
-        verdict("at 13.5, at most 0.10", max(both[3:]) <= 0.1)
+        forrester(args)
     if "oscillator" in args.only:
-        reference()
-        cases = [(name, args.in_lockstep, args.device) for name in ("default", *FIXED)]
-        results = collect("oscillator_lockstep", oscillator_lockstep, cases, args)
-        errors = {case[0]: np.median(each, axis=0) for case, each in results.items()}
-        table(header[:5], [[name, *row] for name, row in errors.items()])
-        verdict("beats dt = 0.01 at 12, 14 and 16", (errors["default"] < errors[FIXED[0]])[:3].all())
-        ratio = errors["default"][3] / min(errors[name][3] for name in FIXED)
-        verdict(f"at 20, within 1.25 of the best fixed level ({ratio:.2f})", ratio <= 1.25)
+        oscillator_against_fixed_levels(args)
     if "causes" in args.only:
         names = ["default", *TRIES]
         results = oscillator_runs(args, names, args.repetitions)

@@ -1,34 +1,16 @@
-"""Extrapolation, BoTorch's augmented problems, and tuning by epochs: python -m benchmarks.fidelities
+"""Extrapolation, and tuning by epochs: python -m benchmarks.fidelities
 
 The last part needs scikit-learn and Optuna.
 """
 
-import functools
 import warnings
 
 import numpy as np
-import torch
-from botorch import fit_gpytorch_mll
-from botorch.acquisition import FixedFeatureAcquisitionFunction, PosteriorMean, qMultiFidelityKnowledgeGradient
-from botorch.acquisition.cost_aware import InverseCostWeightedUtility
-from botorch.acquisition.max_value_entropy_search import qMultiFidelityLowerBoundMaxValueEntropy
-from botorch.acquisition.utils import project_to_target_fidelity
-from botorch.models import SingleTaskMultiFidelityGP
-from botorch.models.cost import AffineFidelityCostModel
-from botorch.optim import optimize_acqf
-from botorch.test_functions.multi_fidelity import AugmentedBranin, AugmentedHartmann, AugmentedRosenbrock
-from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import mfbo
 from benchmarks.common import collect, median, options, table
-from mfbo.numerics.random import sobol, sobol_in
+from mfbo.numerics.random import sobol_in
 
-AUGMENTED = {
-    "Hartmann": (AugmentedHartmann(), 1),
-    "Branin": (AugmentedBranin(), 1),
-    "Rosenbrock": (AugmentedRosenbrock(4), 2),
-}
-FIXED_COST, RUNS = 0.2, 16  # A run costs this and the mean of its fidelities. The budget is so many at the target.
 EPOCHS, TRAININGS = [3, 9, 27], 8
 NETWORK = {"rate": (1e-4, 1e-1), "decay": (1e-6, 1.0), "width": (8, 128), "batch": (32, 512)}
 
@@ -46,58 +28,6 @@ def heat(kind, seed):
     exact, found, finest = plate.truth(X).numpy(), study.predict(X), [plate(*x, 32, 32) for x in X.tolist()]
     share = np.linalg.norm(found.mean - exact) / np.linalg.norm(finest - exact)
     return [float(share), float(np.mean((found.lower <= exact) & (exact <= found.upper)))]
-
-
-def in_the_cube(name):
-    """The problem on the unit cube, its number of inputs, and its regret at some."""
-    problem, count = AUGMENTED[name]
-
-    def value(U):
-        low, high = problem.bounds.to(U)
-        low[-count:], high[-count:] = 0, 1
-        return problem.evaluate_true(low + (high - low) * U)
-
-    def regret(u):
-        return float(value(torch.cat([u, u.new_ones(count)])[None])) - problem.optimal_value
-
-    return value, problem.dim - count, regret
-
-
-def augmented(name, seed):
-    value, d, regret = in_the_cube(name)
-    fractions = [mfbo.Fraction(f"s{i}", costs=lambda s: FIXED_COST + s) for i in range(AUGMENTED[name][1])]
-    if fractions[1:]:
-        fractions = mfbo.Fidelities(fractions, costs=lambda s0, s1: FIXED_COST + (s0 + s1) / 2)
-    inputs, budget = {f"x{i}": (0, 1) for i in range(d)}, RUNS * (1 + FIXED_COST)
-    study = mfbo.Study(inputs, fractions, goal=mfbo.Minimize(), budget=budget, seed=seed)
-    result = study.run(lambda **run: float(value(torch.tensor([[*run.values()]], dtype=torch.float64))), progress=False)
-    return regret(result.X[:d])
-
-
-def augmented_by_botorch(name, criterion, seed):
-    """As in BoTorch's tutorials, from 2 d + 2 Sobol points. The answer is the best mean at the target."""
-    warnings.simplefilter("ignore")
-    torch.manual_seed(seed)
-    (value, d, regret), count = in_the_cube(name), AUGMENTED[name][1]
-    columns, box = list(range(d, d + count)), torch.tensor([[0.0], [1.0]], dtype=torch.float64).expand(2, d + count)
-    cost = AffineFidelityCostModel(dict.fromkeys(columns, 1 / count), FIXED_COST)
-    project = functools.partial(project_to_target_fidelity, target_fidelities=dict.fromkeys(columns, 1.0), d=d + count)
-    shared, X = (
-        {"cost_aware_utility": InverseCostWeightedUtility(cost), "project": project},
-        sobol(2 * d + 2, d + count, seed),
-    )
-    while True:
-        model = SingleTaskMultiFidelityGP(X, -value(X).unsqueeze(-1), data_fidelities=columns)
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        mean = FixedFeatureAcquisitionFunction(PosteriorMean(model), d + count, columns, [1] * count)
-        best, height = optimize_acqf(mean, box[:, :d], 1, 10, 512)
-        if cost(X).sum() >= RUNS * (1 + FIXED_COST):
-            return regret(best[0])
-        if criterion == "knowledge gradient":
-            gain = qMultiFidelityKnowledgeGradient(model, num_fantasies=32, current_value=height, **shared)
-        else:
-            gain = qMultiFidelityLowerBoundMaxValueEntropy(model, sobol(1000, d + count, len(X)), **shared)
-        X = torch.cat([X, optimize_acqf(gain, box, 1, 5, 128, options={"maxiter": 50})[0]])
 
 
 class Network:
@@ -164,13 +94,6 @@ def main(args):
             ["cells and steps", "error over the finest run's", "coverage"],
             [[k, *median(found, k)] for k in ("apart", "tied")],
         )
-    if "augmented" in args.only:
-        criteria = ("knowledge gradient", "entropy")
-        own = collect("augmented", augmented, [(name, seed) for name in AUGMENTED for seed in seeds], args)
-        cases = [(name, criterion, seed) for name in AUGMENTED for criterion in criteria for seed in seeds]
-        peers = collect("augmented", augmented_by_botorch, cases, args, peer=True)
-        rows = [[name, median(own, name), *(median(peers, name, each) for each in criteria)] for name in AUGMENTED]
-        table(["problem", "mfbo", *criteria], rows)
     if "epochs" in args.only:
         sets, shares = ("digits", "breast_cancer"), (0.5, 1)
         own = collect(
@@ -182,4 +105,4 @@ def main(args):
 
 
 if __name__ == "__main__":
-    main(options(__doc__.splitlines()[0], repetitions=3, parts=("heat", "augmented", "epochs")))
+    main(options(__doc__.splitlines()[0], repetitions=3, parts=("heat", "epochs")))

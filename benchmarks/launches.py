@@ -5,6 +5,7 @@ python -m benchmarks.launches
 To count for another checkout, run this file with that one first on PYTHONPATH.
 """
 
+import inspect
 import warnings
 from unittest.mock import patch
 
@@ -27,6 +28,7 @@ def simulator(runs):
 def row(label, goal, device):
     options = {"goal": goal, "budget": 8, "repetitions": REPETITIONS, "seed": 0, "device": device}
     inputs = {f"x{i}": (0, 1) for i in range(4)}
+    options |= {"progress": False} if "progress" in inspect.signature(mfbo.run_lockstep).parameters else {}
     with counting() as count:
         curves = mfbo.run_lockstep(
             simulator, inputs, TWO, error=lambda model: torch.zeros(model.batch_shape), **options

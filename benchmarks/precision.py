@@ -5,10 +5,7 @@ import torch
 from gpytorch.kernels import RBFKernel
 
 import mfbo
-from benchmarks.common import collect, options, table
-from mfbo.acquisition.improvement import quantile_factor
-from mfbo.models.moments import predicted
-from mfbo.numerics.linalg import take_rows
+from benchmarks.common import compared, options, table
 from mfbo.problems import TunableAckley, TunableCurve, TunableHartmann
 
 # The function, its initial points, the budget and tau; then table 4's distinct points and steps at the best one.
@@ -23,61 +20,48 @@ GOALS = {
     "AEI": mfbo.Minimize("aei", beta=0.8413, increment=10, initial_steps=10),
     "EI": mfbo.Minimize("ei", beta=0.5, increment=10, initial_steps=10),
 }
+MEASURES = ("regret", "sd", "points", "steps")
 
 
-def summaries(problem, goal, repetitions, device, **arguments):
-    """For each repetition, the regret and the deviation at its best quantile, its points, and the steps at that one."""
-    models = []
-
-    def keep(model):
-        models[:] = [model]
-        return torch.zeros(repetitions)
-
-    arguments |= {"goal": goal, "repetitions": repetitions, "error": keep, "refit": 0, "seed": 0, "device": device}
-    curves = mfbo.run_lockstep(problem.evaluate, problem.inputs, problem.fidelity, **arguments)
-    X = torch.tensor(np.stack(curves.X))
-    mean, variance = predicted(models[0], X[..., :-1])
-    best = (mean + quantile_factor(goal.beta) * variance.sqrt()).argmin(dim=-1, keepdim=True)
-    answer = take_rows(X[..., :-1], best)
-    steps = (X[..., -1] * (X[..., :-1] == answer).all(dim=-1)).sum(dim=-1)
-    points = X.new_tensor([len(runs[:, :-1].unique(dim=0)) for runs in X])
-    columns = (problem.truth(answer)[:, 0] - problem.optimum, variance.gather(-1, best)[:, 0].sqrt(), points, steps)
-    return torch.stack(columns, dim=-1).tolist()
+def summaries(model, problem, answer):
+    """The regret and the deviation at the best quantile, the distinct points, and the steps at that one."""
+    regrets = problem.truth(torch.stack([each.X.cpu() for each in answer])) - problem.optimum
+    counts = {name: [each.details[name] for each in answer] for name in ("points", "steps")}
+    return {"regret": regrets, "sd": [each.std for each in answer], **counts}
 
 
-def curve(allocation, repetitions, device):
+def curve(args):
     kernel = RBFKernel().double()
     kernel.lengthscale = 0.1
-    goal, options = (
-        mfbo.Minimize(allocation=allocation, initial_steps=5),
-        {"covar_module": kernel.requires_grad_(False)},
+    shared = {"initial": 5, "refit": 0, "model_options": {"covar_module": kernel.requires_grad_(False)}}
+    methods = {way: shared | {"goal": mfbo.Minimize(allocation=way, initial_steps=5)} for way in ("online", "constant")}
+    found = compared(
+        "curve", {"curve": TunableCurve()}, methods, args, goal=mfbo.Minimize(), budget=100, error=summaries
     )
-    return summaries(TunableCurve(seed=0), goal, repetitions, device, budget=100, initial=5, model_options=options)
+    rows = [[way, *(np.median(each.error[name]) for name in MEASURES)] for way, each in found.curves["curve"].items()]
+    table(["Section 7.1, medians", "regret", "sd", "points", "steps at the best"], rows)
 
 
-def configuration(name, method, repetitions, device):
-    function, points, budget, tau, *_ = CONFIGURATIONS[name]
-    problem = function(variance=10 * tau**2, seed=0)
-    return summaries(
-        problem, GOALS[method], repetitions, device, budget=budget, initial=points, model_options={"nu": 2.5}
-    )
+def configurations(args):
+    rows = []
+    for name, (function, points, budget, tau, *published) in CONFIGURATIONS.items():
+        shared = {"initial": points, "refit": 0, "model_options": "published"}
+        methods = {label: shared | {"goal": goal} for label, goal in GOALS.items()}
+        problems = {name: function(variance=10 * tau**2)}
+        found = compared("table_3", problems, methods, args, goal=mfbo.Minimize(), budget=budget, error=summaries)
+        for (label, curves), *theirs in zip(found.curves[name].items(), *published, strict=True):
+            regret, sd, *counts = (curves.error[measure] for measure in MEASURES)
+            counts = [round(each.mean()) for each in counts]
+            rows.append([name, label, np.median(regret), np.median(sd), counts[0], theirs[0], counts[1], theirs[1]])
+    header = ["Function, tau", "Method", "Median regret", "Median sd", "Points", "(paper)", "Steps at the best"]
+    table([*header, "(paper)"], rows)
 
 
 def main():
-    args = options(__doc__, 60, ("curve", "table"))
-    if "curve" in args.only:
-        results = collect("curve", curve, [(a, args.repetitions, args.device) for a in ("online", "constant")], args)
-        rows = [[case[0], *np.median(each, axis=0)] for case, each in results.items()]
-        table(["Section 7.1, medians", "regret", "sd", "points", "steps at the best"], rows)
-    if "table" in args.only:
-        cases = [(name, method, args.repetitions, args.device) for name in CONFIGURATIONS for method in GOALS]
-        rows = []
-        for (name, method, *_), each in collect("table_3", configuration, cases, args).items():
-            points, steps = (column[list(GOALS).index(method)] for column in CONFIGURATIONS[name][-2:])
-            means = np.mean(each, axis=0).round().astype(int)
-            rows.append([name, method, *np.median(each, axis=0)[:2], means[2], points, means[3], steps])
-        header = ["Function, tau", "Method", "Median regret", "Median sd", "Points", "(paper)", "Steps at the best"]
-        table([*header, "(paper)"], rows)
+    parts = {"curve": curve, "table": configurations}
+    args = options(__doc__, 40, tuple(parts))
+    for part in args.only:
+        parts[part](args)
 
 
 if __name__ == "__main__":

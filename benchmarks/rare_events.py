@@ -2,30 +2,31 @@
 
 import bisect
 import math
-import time
-import warnings
 
 import numpy as np
 from scipy import stats
 
 import mfbo
-from benchmarks.common import collect, options, table, verdict
+from benchmarks.common import compared, options, table, verdict
 from mfbo import problems
 from mfbo.space.marginals import with_moments
 
 
-class Formula:
+class Formula(problems.Problem):
     """A design problem. Its cheap level is a scaled copy with a smooth error."""
 
     fidelity, threshold = problems.FourBranch.fidelity, 0.0
 
-    def __init__(self, inputs, truth, error, probability):
+    def __init__(self, inputs, formula, error, probability):
+        super().__init__()
         self.inputs = {f"x{i}": each for i, each in enumerate(inputs)}
-        self.truth, self.error, self.probability = truth, error, probability
+        self.formula, self.error, self.probability = formula, error, probability
 
-    def __call__(self, level, **params):
-        x = np.array(list(params.values()))
-        return self.truth(x) if level == 2 else 0.8 * self.truth(x) + self.error(x)
+    def evaluate(self, X):
+        runs = [(run[:-1], run[-1]) for run in X.numpy(force=True)]
+        return X.new_tensor(
+            [self.formula(x) if level == 2 else 0.8 * self.formula(x) + self.error(x) for x, level in runs]
+        )
 
 
 def shaft(x):
@@ -90,27 +91,13 @@ STANDARD = {
 CASES = DESIGN | STANDARD
 
 
-def study(name, budget, cheap, tolerance, seed):
-    """The truth's relative error, the same in reported deviations, whether the interval holds it, and the cost."""
-    problem = CASES[name][0]
-    goal = mfbo.Exceedance(problem.threshold, above=False, tolerance=tolerance)
-    made = mfbo.Study(problem.inputs, problem.fidelity if cheap else None, goal=goal, budget=budget, seed=seed)
-    start = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # Long studies are asked for several runs at once, to keep the benchmark short.
-        while trials := made.ask(1 + len(made.trials) // 50):
-            for trial in trials:
-                made.tell(trial, problem(**{"level": 2} | trial.params))
-        result = made.result()
-    error, (lower, upper) = result.value - problem.probability, result.interval
+def scores(model, problem, answer):
+    """The relative error, the error in reported deviations, and whether the interval holds the truth."""
+    truth = problem.probability
     return {
-        "error": abs(error) / problem.probability,
-        "deviations": error / result.std,
-        "covered": lower <= problem.probability <= upper,
-        "cost": made.spent,
-        "runs": len(made.trials),
-        "seconds": time.perf_counter() - start,
+        "error": [abs(each.value / truth - 1) for each in answer],
+        "deviations": [(each.value - truth) / each.std for each in answer],
+        "covered": [each.interval[0] <= truth <= each.interval[1] for each in answer],
     }
 
 
@@ -124,10 +111,15 @@ def main():
     short = [name for name, (_, runs) in STANDARD.items() if runs <= LONGEST]
 
     def figures(name, budget, cheap=False, tolerance=None):
-        cases = [(name, budget, cheap, tolerance, seed) for seed in range(args.repetitions)]
-        rows = collect("rare_events", study, cases, args).values()
-        args.fresh = False
-        return {key: np.array([row[key] for row in rows]) for key in next(iter(rows))}
+        problem, label = CASES[name][0], f"{name}, {budget}, {tolerance}"
+        goal = mfbo.Exceedance(problem.threshold, above=False, tolerance=tolerance)
+        # Long studies choose several runs at once, to keep the benchmark short.
+        method = {"method": "default" if cheap else "one-level", "inference": "auto", "q": 1 + budget // 101}
+        found = compared(
+            "rare_events", {label: problem}, {method["method"]: method}, args, goal=goal, budget=budget, error=scores
+        )
+        curves = found.curves[label][method["method"]]
+        return {key: each[:, -1] for key, each in curves.error.items()} | {"runs": np.array(list(map(len, curves.X)))}
 
     def wanted(name):
         return 0.1 if CASES[name][0].probability < 1e-6 else 0.05

@@ -1,10 +1,9 @@
-"""Whole steps and answers at every size, and on a device: python -m benchmarks.scaling
+"""Whole steps and answers at every size: python -m benchmarks.scaling
 
-Run it on an idle machine. With a GPU, `--only devices --device cuda` compares it with the CPU.
+Run it on an idle machine.
 """
 
 import tempfile
-import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -83,35 +82,7 @@ def answers(device):
     table(["Seconds", "Runs", "A step", "The answer", "Then the report"], rows)
 
 
-def devices(device):
-    """A later step of a study of each size, and a small study's repetitions in lockstep."""
-    problem, names, rows = mfbo.problems.Forrester(), list(dict.fromkeys(["cpu", device])), []
-
-    def step(cheap, where):
-        study = Growing("exceedance", "rough", cheap, max(8, cheap // 10), where)
-        return float(np.mean([study.step() for _ in range(6)][1:]))
-
-    def lockstep(repetitions, where):
-        arguments = {"goal": mfbo.Exceedance(10), "budget": 9, "initial": [6, 3], "repetitions": repetitions, "seed": 0}
-        start = time.perf_counter()
-        mfbo.run_lockstep(
-            problem.evaluate,
-            problem.inputs,
-            problem.fidelity,
-            **arguments,
-            error=lambda model: torch.zeros(model.batch_shape),
-            device=where,
-        )
-        return time.perf_counter() - start
-
-    rows += [[f"A step with {cheap:,} cheap runs", *(step(cheap, name) for name in names)] for cheap in (30, 300, 3000)]
-    rows += [
-        [f"{count} repetitions in lockstep", *(lockstep(count, name) for name in names)] for count in (10, 100, 500)
-    ]
-    table(["Seconds", *names], rows)
-
-
-PARTS = {part.__name__: part for part in (large, limit, answers, devices)}
+PARTS = {part.__name__: part for part in (large, limit, answers)}
 
 if __name__ == "__main__":
     args = options(__doc__, parts=tuple(PARTS))

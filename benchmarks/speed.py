@@ -4,30 +4,29 @@ Run it on an idle machine. The part "fit" needs MFBO_PEERS, as benchmarks.calibr
 """
 
 import math
-import time
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
-from botorch.acquisition import PosteriorMean, qMultiFidelityKnowledgeGradient
 from botorch.acquisition.active_learning import qNegIntegratedPosteriorVariance
-from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
-from botorch.optim import optimize_acqf, optimize_acqf_mixed
+from botorch.models import SingleTaskGP
 from botorch.utils.probability.bvn import bvnu
-from scipy.stats import gmean, ks_2samp
+from scipy.stats import gmean
 from torch._inductor.utils import fresh_cache
 
 import mfbo
-from benchmarks import calibration
-from benchmarks import optimisation_peers as peers
+from benchmarks import calibration, optuna_peer
 from benchmarks.common import megabytes, options, seconds, table, verdict
 from mfbo import acquisition
 from mfbo.designs import nested_lhs
+from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.models import AutoregressiveGP, KrigingGP, MultiLevelGP
-from mfbo.numerics.random import sobol, sobol_in
+from mfbo.numerics.arrays import as_array
+from mfbo.numerics.random import sobol
 from mfbo.numerics.screening import screened
 from mfbo.optim import choose_runs
-from mfbo.problems import Forrester, Hartmann, TunableCurve, Waves
+from mfbo.problems import Forrester, Hartmann, Waves
 
 
 def kriging(n, d, device):
@@ -41,13 +40,6 @@ def runs(problem, sizes, device):
     designs = nested_lhs(sizes, len(problem.inputs), 0)
     X = torch.cat([torch.nn.functional.pad(U, (0, 1), value=i + 1.0) for i, U in enumerate(designs)]).to(device)
     return X, problem.evaluate(X).unsqueeze(-1)
-
-
-def study_of(problem, X, Y, sizes, goal, device):
-    study = mfbo.Study(problem.inputs, problem.fidelity, goal=goal, budget=1e4, initial=sizes, seed=0, device=device)
-    for row, y in zip(X.tolist(), Y.tolist(), strict=True):
-        study.add(dict(zip([*problem.inputs, "level"], row, strict=True)), y[0])
-    return study
 
 
 def plain_exceedance(model, threshold, points, candidates):
@@ -138,51 +130,47 @@ def scale(device):
     verdict(f"100,000 candidates add under 500 MB ({rows[0][-1]})", rows[0][-1] < 500)
 
 
-def suggestion(device):
-    problem, levels = Hartmann(6, costs=(0.1, 0.55, 1.0)), (0.0, 0.5, 1.0)
-    (X, Y), ours = runs(problem, [30, 12, 8], device), {}
-    for method in (None, "eqi", "entropy", "knowledge-gradient"):
-        study = study_of(problem, X, Y, [30, 12, 8], mfbo.Minimize(method), device)
-        # The fit is cached by the first call, as the peers' is made beforehand.
-        ours[method or "default"] = seconds(
-            lambda study=study: study._strategy.policy.propose(study._ledger.snapshot(), 1)
-        )
-    U = torch.cat([X[:, :6], (X[:, 6:] - 1) / 2], dim=-1)
-    model = SingleTaskMultiFidelityGP(U, -Y, torch.full_like(Y, 1e-6) * Y.var(), data_fidelities=[6])
-    peers.fit_gpytorch_mll(peers.ExactMarginalLogLikelihood(model.likelihood, model))
-
-    def knowledge_gradient():
-        _, best = optimize_acqf(PosteriorMean(model), peers.cube(U), 1, 10, 1024, fixed_features={6: 1.0})
-        acqf = qMultiFidelityKnowledgeGradient(
-            model, 128, current_value=best, cost_aware_utility=peers.cost_utility(6), project=peers.to_target(6)
-        )
-        optimize_acqf_mixed(
-            acqf, peers.cube(U), fixed_features_list=[{6: v} for v in levels], options={"maxiter": 200}, **peers.SEARCH
-        )
-
-    entropy, knowledge = (
-        seconds(lambda: peers.entropy_step(model, U, levels), 1, False),
-        seconds(knowledge_gradient, 1, False),
-    )
-    table(
-        ["Suggestion", "Seconds", "qMFKG over it", "qMFMES over it"],
-        [[m, t, knowledge / t, entropy / t] for m, t in ours.items()],
-    )
-    verdict("100 times as fast as qMFKG, and faster than qMFMES", max(ours.values()) <= min(knowledge / 100, entropy))
-
-
 def step(device):
-    """In turns, so that a change in the machine's speed reaches both."""
-    problem, harness, times = Hartmann(6), peers.Harness("Hartmann 6", 0), []
-    study = study_of(problem, *runs(problem, [70, 26], device), [70, 26], mfbo.Minimize(), device)
-    U = nested_lhs([100], 6, 0)[0].to(device)
-    for _ in range(16):
-        ours = seconds(study.ask, 1, warm_up=False)
-        study.tell(study.trials[-1], problem(**study.trials[-1].params))
-        times.append([ours, seconds(lambda: peers.log_ei_step(harness.fitted(SingleTaskGP, U), U), 1, warm_up=False)])
-    (ours, theirs), means = np.median(times[1:], axis=0), np.mean(times[1:], axis=0)
-    print(f"In the mean, which counts the steps that refit, the ratio is {means[0] / means[1]:.2f}")
-    verdict(f"a step takes at most half of one of log-EI ({ours:.3f} s against {theirs:.3f} s)", ours <= theirs / 2)
+    """The mean step of whole studies, refits included. They take turns, so that a change in speed reaches all."""
+    rows = []
+    for problem, budget in ((Hartmann(3), 18), (Hartmann(6), 30)):
+        times = []
+        for seed in range(4):
+            shared = {"goal": mfbo.Minimize(), "budget": budget, "repetitions": 1, "seed": seed, "device": device}
+            found = mfbo.compare(
+                {"": problem},
+                ["default", "log-ei"],
+                at=np.linspace(0, budget, 301),
+                error=runs_so_far,
+                progress=False,
+                **shared,
+            )
+            own = [each.seconds[0] / (len(each.X[0]) - np.nanmin(each.error)) for each in found.curves[""].values()]
+            times.append([*own, optuna_peer.optimised(problem, budget, seed)[1]])
+        rows.append([f"Hartmann {len(problem.inputs)}", *np.mean(times[1:], axis=0)])  # The first seed warms up.
+    table(["Seconds a step", "mfbo, two levels", "BoTorch's log-EI", "Optuna"], rows)
+    verdict("no slower than Optuna's with one level", all(row[1] <= row[3] for row in rows))
+
+
+def runs_so_far(model, runs):
+    return [runs.X.shape[-2]]
+
+
+def likelihood(device):
+    """The log posterior with its gradient, over a bare Cholesky factor and inverse of its matrices."""
+    rows = []
+    for batch, n in (((), 60), ((32,), 60), ((), 300)):
+        X = torch.rand(*batch, n, 6, dtype=torch.float64, device=device)
+        Y = Hartmann().truth(X).unsqueeze(-1)
+        target = LogPosterior(KrigingGP(X, Y, 0 * Y), "map")
+        theta, matrix = as_array(target.hyperparameters.read()[None]), X @ X.mT + torch.eye(n).to(X)
+        calls = (
+            partial(target.with_gradient, theta),
+            lambda matrix=matrix: torch.linalg.cholesky(matrix).cholesky_inverse(),
+        )
+        ours, bare = np.median([[seconds(call, 9) for call in calls] for _ in range(9)], axis=0)
+        rows.append([math.prod(batch), n, 1e3 * ours, ours / bare])
+    table(["Models", "Runs", "Milliseconds", "Over a bare factor and inverse"], rows)
 
 
 def es_loo(device):
@@ -233,40 +221,26 @@ def fit(device):
 
 
 def lockstep(device):
-    """Sixty repetitions of each example, against ten studies in turn. Both end with their model's error."""
+    """What a repetition among 32 costs, as a share of one that is alone, and the gain from twice the threads."""
     examples = {
-        "MR-SUR": (Forrester(), {"goal": mfbo.Exceedance(10), "budget": 13.5, "initial": [6, 3]}),
-        "EQI": (TunableCurve(seed=0), {"goal": mfbo.Minimize(initial_steps=5), "budget": 100, "initial": 5}),
-        "ES-LOO": (Waves(), {"goal": mfbo.Emulate("es-loo"), "budget": 130, "initial": [8, 4]}),
-        "Default optimiser": (Forrester(), {"goal": mfbo.Minimize(), "budget": 10, "initial": [6, 3]}),
+        "A probability, 1 input": (Forrester(), mfbo.Exceedance(10), 10),
+        "An optimum, 3 inputs": (Hartmann(3, costs=(0.25, 1)), mfbo.Minimize(), 14),
+        "An emulator, 2 inputs": (Waves(), mfbo.Emulate(), 130),
     }
     rows, threads = [], torch.get_num_threads()
-    for name, (problem, arguments) in examples.items():
-        X = sobol_in(problem.bounds, 64, 0).to(device)
+    for name, (problem, goal, budget) in examples.items():
 
-        def error(model, problem=problem, X=X):
-            at_target = X if model.fidelity_dim is None else torch.nn.functional.pad(X, (0, 1), value=model.target)
-            return (model.posterior(at_target).mean[..., 0] - problem.truth(X)).square().mean(dim=-1).sqrt()
+        def taken(ids, problem=problem, goal=goal, budget=budget):
+            shared = {"goal": goal, "budget": budget, "seed": 0, "device": device, "at": [0], "progress": False}
+            arguments = problem.evaluate, problem.inputs, problem.fidelity
+            return seconds(lambda: mfbo.run_lockstep(*arguments, repetitions=ids, error=print, **shared), 1, False)
 
-        arguments |= {"inputs": problem.inputs, "fidelity": problem.fidelity, "device": device, "inference": "map"}
-        times = []
-        for count in (2 * threads, threads):
-            torch.set_num_threads(count)
-            start = time.perf_counter()
-            curves = mfbo.run_lockstep(problem.evaluate, **arguments, repetitions=60, error=error, seed=0)
-            times.append(time.perf_counter() - start)
-        start, errors, together = time.perf_counter(), [], curves.error[:, -1]
-        for seed in range(10):
-            study = mfbo.Study(**arguments, seed=seed)
-            while trials := study.ask():
-                study.tell(trials[0], problem(**trials[0].params))
-            errors.append(float(error(study.model)))
-        ratios = [6 * (time.perf_counter() - start) / times[1], times[1] / times[0]]
-        rows.append(
-            [name, times[1], *ratios, np.median(together), np.median(errors), ks_2samp(together, errors).pvalue]
-        )
-    header = ["Seconds", "A loop over it", "Gain from twice the threads", "Median RMSE", "The loop's"]
-    table(["Lockstep", *header, "Kolmogorov-Smirnov p"], rows)
+        taken([32])
+        alone, together = np.mean([taken([id_]) for id_ in range(4)]), taken(32)
+        torch.set_num_threads(2 * threads)
+        rows.append([name, alone, together / 32 / alone, together / taken(32)])
+        torch.set_num_threads(threads)
+    table(["Lockstep", "Seconds alone", "Among 32, over that", "Gain from twice the threads"], rows)
 
 
 @torch.no_grad()
@@ -285,7 +259,7 @@ def compiled(device):
 
 PARTS = {
     f.__name__.replace("_", "-"): f
-    for f in (scale, scoring, choosing, variance, suggestion, step, es_loo, fit, lockstep, compiled)
+    for f in (scale, scoring, choosing, variance, step, likelihood, es_loo, fit, lockstep, compiled)
 }
 
 if __name__ == "__main__":

@@ -4,65 +4,46 @@ import numpy as np
 import torch
 
 import mfbo
-from benchmarks.common import collect, options, pick, table, verdict
+from benchmarks.common import compared, options, table, verdict
 from mfbo.problems import MultiLevelCurrin, Poisson
 
-PROBLEMS = {"Currin": MultiLevelCurrin, "Poisson": Poisson}
-SETTINGS = [("Currin", "l2", t) for t in (2, 1, 0.5)] + [
-    ("Poisson", n, t) for n in ("l2", "sup") for t in (0.02, 0.005, 0.001)
-]
+SETTINGS = {
+    "Currin": (MultiLevelCurrin(), 60, [("l2", tolerance) for tolerance in (2, 1, 0.5)]),
+    "Poisson": (Poisson(), 1001, [(norm, tolerance) for norm in ("l2", "sup") for tolerance in (0.02, 0.005, 0.001)]),
+}
+"""Each problem, its test points along each input, and the norms and tolerances."""
+
+ALL_AT_ONCE = 10_000
 
 
-def design(name, norm, tolerance, seed, device):
-    problem = PROBLEMS[name]()
-    study = mfbo.Study(
-        problem.inputs, problem.fidelity, goal=mfbo.Accuracy(tolerance, norm), budget=1e7, seed=seed, device=device
-    )
-    while trials := study.ask(10_000):
-        for trial in trials:
-            study.tell(trial, problem(**trial.params))
-    result, count = study.result(), 60 if name == "Currin" else 1001
+def errors(model, problem, answer, predict):
+    count = next(count for known, count, _ in SETTINGS.values() if type(known) is type(problem))
     X = torch.cartesian_prod(*(torch.linspace(*side, count, dtype=torch.float64) for side in problem.inputs.values()))
     X = X.reshape(len(X), -1)
-    prediction = study.predict(X)
-    error = np.abs(prediction.mean - problem.truth(X).numpy())
-    size = np.sqrt(np.mean(error**2)) if norm == "l2" else error.max()
-    return [float(size), result.error, study.spent, float(np.mean(error <= prediction.bound))]
+    found = predict(X)
+    misses = np.abs([each.mean for each in found] - problem.truth(X).numpy())
+    return {
+        "l2": np.sqrt(np.mean(misses**2, axis=-1)).tolist(),
+        "sup": misses.max(axis=-1).tolist(),
+        "bound": [each.error for each in answer],
+        "holds": np.mean(misses <= [each.bound for each in found], axis=-1).tolist(),
+    }
 
 
 def main():
-    args = options(__doc__, 20)
-    results = collect(
-        "stacking", design, [(*s, seed, args.device) for seed in range(args.repetitions) for s in SETTINGS], args
-    )
-    rows = []
-    for setting in SETTINGS:
-        error, bound, cost, covered = np.array(pick(results, *setting)).T
-        rows.append(
-            [
-                *setting,
-                int((error <= setting[2]).sum()),
-                np.median(error),
-                np.median(bound),
-                round(np.median(cost)),
-                np.median(covered),
-            ]
-        )
-    table(
-        [
-            "Problem",
-            "Norm",
-            "Tolerance",
-            "Seeds within it",
-            "Median error",
-            "Median bound",
-            "Median cost",
-            "Pointwise bound holds",
-        ],
-        rows,
-    )
+    args, rows = options(__doc__, 20), []
+    for name, (problem, _, settings) in SETTINGS.items():
+        methods = {f"{norm} {tolerance}": {"goal": mfbo.Accuracy(tolerance, norm)} for norm, tolerance in settings}
+        shared = {"goal": mfbo.Emulate(), "budget": 1e7, "q": ALL_AT_ONCE, "error": errors}
+        found = compared("stacking", {name: problem}, methods, args, **shared).curves[name]
+        for (norm, tolerance), curves in zip(settings, found.values(), strict=True):
+            medians = [np.median(curves.error[measure]) for measure in (norm, "bound", "holds")]
+            within = int((curves.error[norm] <= tolerance).sum())
+            rows.append([name, norm, tolerance, within, *medians, round(np.median(curves.cost))])
+    header = ["Problem", "Norm", "Tolerance", "Seeds within it", "Median error", "Median bound"]
+    table([*header, "Pointwise bound holds", "Median cost"], rows)
     verdict("within the tolerance in 95% of the seeds", all(row[3] >= 0.95 * args.repetitions for row in rows))
-    verdict("Currin at tolerance 1 costs at most 6,532", rows[1][6] <= 6532)
+    verdict("Currin at tolerance 1 costs at most 6,532", rows[1][-1] <= 6532)
 
 
 if __name__ == "__main__":

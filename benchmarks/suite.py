@@ -255,10 +255,6 @@ def run_study(problem, goal, seed, alone, **options):
     return study, study.run(lambda **params: problem(**dearest | params), progress=False)
 
 
-def regret(problem, x):
-    return abs(float(problem.truth(x)) - problem.optimum)
-
-
 @functools.cache
 def response_range(problem):
     values = problem.truth(sobol_in(problem.bounds, 4096, 0))

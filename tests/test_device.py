@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import mfbo
+from benchmarks import gpu
 from mfbo.goals import GOALS
 from mfbo.models import LogCostGP
 from mfbo.problems import Forrester
@@ -97,52 +98,34 @@ def test_sampling_works_where_the_device_is_torchs_default():
     close(mean, expected.posterior(X).mean)
 
 
-LEVELS, MESHES = mfbo.Levels("h", [2, 1], [0.5, 1]), mfbo.Discretization("h", [2, 1], [0.5, 1])
-TWO = {"outputs": ["a", "b"]}
-SCATTERED = {"inputs": {"x": mfbo.Real(0, 1, scatter=0.05)}}
-
-
 STUDIES = [
-    (mfbo.Exceedance(0.5, distribution=mfbo.Normal(0.5, 0.1)), LEVELS, {}),
+    *gpu.STUDIES.values(),
     (mfbo.Minimize(), mfbo.Levels("h", [2, 1]), {}),
-    (mfbo.Minimize(), mfbo.Precision("h", 0.01, 0.5), {}),
-    (mfbo.Minimize(), LEVELS, {"allowed": ["x <= 0.35"], "model_options": {"warp": "asinh"}}),
-    (mfbo.Minimize(), LEVELS, {"candidates": {"x": [i / 20 for i in range(21)]}}),
-    (mfbo.Minimize(output="a", subject_to=["b >= 0.5"]), LEVELS, TWO),
-    (mfbo.Pareto(["a", "b"]), LEVELS, TWO),
-    (mfbo.Emulate(), MESHES, {}),
-    (mfbo.Emulate(), LEVELS, TWO),
-    (mfbo.Emulate("es-loo"), LEVELS, {}),
-    (mfbo.Accuracy(0.1), MESHES, {}),
-    (mfbo.Maximize(), LEVELS, {}),
-    (mfbo.Estimate("quantile(value, 0.9)"), LEVELS, {}),
-    (mfbo.Calibrate({"value": 2.0}, noise=0.1), LEVELS, {}),
-    (mfbo.Minimize(output="mean(a) + std(a)", subject_to=["P(b > 0.9) <= 0.1"]), LEVELS, TWO | SCATTERED),
+    (mfbo.Minimize(), gpu.LEVELS, {"allowed": ["x <= 0.35"], "model_options": {"warp": "asinh"}}),
+    (mfbo.Minimize(), gpu.LEVELS, {"candidates": {"x": [i / 20 for i in range(21)]}}),
+    (mfbo.Emulate(), gpu.LEVELS, gpu.TWO),
 ]
 
 
+@pytest.mark.slow
+@starts_a_process
+def test_the_short_form_of_make_gpu_runs_on_the_simulated_device(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.gpu", "--device=simulated", "--short", f"--out={tmp_path / 'gpu.md'}"]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0 and "3 of 3 answers agree" in done.stdout, done.stdout + done.stderr[-2000:]
+    assert "| 2 repetitions in lockstep |" in (tmp_path / "gpu.md").read_text()
+
+
 def test_every_goal_has_a_study_on_the_device():
-    assert {type(goal) for goal, _, _ in STUDIES} == set(GOALS)
+    assert {type(goal) for goal, _, _ in gpu.STUDIES.values()} == set(GOALS)
 
 
 @off_the_cpu
 @pytest.mark.parametrize(("goal", "fidelity", "options"), STUDIES)
 def test_a_study_runs_where_the_device_is_torchs_default(goal, fidelity, options):
-    def simulator(x, h):
-        value = (x - 0.4) ** 2 * 9 + 0.01 * h
-        return {"a": value, "b": x} if "outputs" in options else {"value": value, "cost": 1}
-
-    def study_on(device):
-        arguments = {"inputs": {"x": (0, 1)}, "budget": 7, "seed": 0, "inference": "map"} | options
-        study = mfbo.Study(fidelity=fidelity, goal=goal, device=device, **arguments)
-        result, output = study.run(simulator, progress=False), "a" if "outputs" in options else None
-        assert study.model.bounds.device.type == torch.device(device).type
-        figure = result.value or result.error or result.details.get("hypervolume") or result.params["x"]
-        return [figure, *study.predict([0.2, 0.3], output).mean]
-
-    expected = study_on("cpu")
+    expected = gpu.figures_of_a_study(goal, fidelity, options, "cpu")
     with torch.device(DEVICE):
-        assert study_on(DEVICE) == pytest.approx(expected, rel=0.05, abs=2e-3)
+        assert gpu.figures_of_a_study(goal, fidelity, options, DEVICE) == pytest.approx(expected, rel=0.05, abs=2e-3)
 
 
 @off_the_cpu
