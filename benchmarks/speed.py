@@ -233,7 +233,9 @@ def lockstep(device):
         def taken(ids, problem=problem, goal=goal, budget=budget):
             shared = {"goal": goal, "budget": budget, "seed": 0, "device": device, "at": [0], "progress": False}
             arguments = problem.evaluate, problem.inputs, problem.fidelity
-            return seconds(lambda: mfbo.run_lockstep(*arguments, repetitions=ids, error=print, **shared), 1, False)
+            return seconds(
+                lambda: mfbo.run_lockstep(*arguments, repetitions=ids, error=runs_so_far, **shared), 1, False
+            )
 
         taken([32])
         alone, together = np.mean([taken([id_]) for id_ in range(4)]), taken(32)

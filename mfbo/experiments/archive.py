@@ -4,8 +4,9 @@ import contextlib
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from mfbo.experiments.records import Experiment, Location, has_data, reading, write
+from mfbo.experiments.records import Experiment, Location, check_agreement, has_data, reading, write
 
 Key = tuple[str, str]
 """A problem's name and a method's."""
@@ -19,14 +20,14 @@ class Archive:
     """With no path it only holds them.
 
     Attributes:
-        measures: What each problem's error is called.
+        tasks: For each problem, what all its methods have in common.
         failures: The count by job, so that a cluster's failed job is not taken for the next one's result.
     """
 
     path: Path | None
     seed: int | None = None
     experiments: dict[Key, Experiment] = field(default_factory=dict)
-    measures: dict[str, str] = field(default_factory=dict)
+    tasks: dict[str, dict[str, Any]] = field(default_factory=dict)
     failures: dict[str, int] = field(default_factory=dict)
     _finished: list[Path] = field(default_factory=list)
     _written: float = 0.0
@@ -38,7 +39,7 @@ class Archive:
                 (str(each["problem"]), str(each["method"])): Experiment.of(each) for each in data["experiments"]
             }
             return cls(
-                Path(path).resolve(), int(data["seed"]), experiments, dict(data["measures"]), dict(data["failures"])
+                Path(path).resolve(), int(data["seed"]), experiments, dict(data["tasks"]), dict(data["failures"])
             )
 
     @classmethod
@@ -51,6 +52,15 @@ class Archive:
     @property
     def folder(self) -> Path | None:
         return self.path and self.path.with_name(f"{self.path.name}-parts")
+
+    def admit(self, problem: str, task: dict[str, Any]) -> None:
+        """Refuse a task that differs from the one for which it has repetitions."""
+        if any(each.records for (name, _), each in self.experiments.items() if name == problem):
+            check_agreement(self.tasks[problem], task, f"For {problem!r}, {self.path}")
+        self.tasks[problem] = task
+
+    def measure_of(self, problem: str) -> str:
+        return str(self.tasks[problem]["measure"] or "error")
 
     def replaces(self, part: Path | None) -> None:
         """Note that it now holds the records of this job's file, and save it if that is due."""
@@ -65,7 +75,7 @@ class Archive:
             {"problem": problem, "method": method, **experiment.as_data()}
             for (problem, method), experiment in self.experiments.items()
         ]
-        data = {"seed": self.seed, "measures": self.measures, "failures": self.failures, "experiments": experiments}
+        data = {"seed": self.seed, "tasks": self.tasks, "failures": self.failures, "experiments": experiments}
         write(self.path, _KIND, data)
         self._written = time.monotonic()
         while self._finished:

@@ -33,7 +33,7 @@ class Callbacks:
         for name, function in (("simulator", simulator), ("error", error)):
             if not callable(function):
                 raise TypeError(f"{name} must be callable; got {function!r}.")
-        self._setting, self._simulator, self._error = setting, simulator, error
+        self._setting, self._simulator, self.error = setting, simulator, error
         self._device = torch.get_default_device()
         self._simulator_takes, (first, *self._error_takes) = parameters_of(simulator)[1:], parameters_of(error) or [""]
         if first in ("answer", "predict", "runs", "repetitions"):
@@ -70,7 +70,7 @@ class Callbacks:
         arguments = {name: make() for name, make in further.items() if name in self._error_takes}
         model = together.handed_over(model)
         with torch.no_grad(), self._as_called():
-            found = self._error(model, **arguments)
+            found = self.error(model, **arguments)
         measures = found if isinstance(found, Mapping) else {UNNAMED: found}
         if not measures or (measures is found and not all(isinstance(name, str) and name for name in measures)):
             raise ValueError(f"A dict from error must have the measures' names as its keys; got {list(measures)}.")

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import json
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -18,11 +18,12 @@ from mfbo.experiments.archive import Archive, Key
 from mfbo.experiments.callbacks import Error
 from mfbo.experiments.cohorts import groups_of
 from mfbo.experiments.comparison import Comparison
-from mfbo.experiments.contest import Contest, Method, Task
+from mfbo.experiments.contest import Contest, Method
 from mfbo.experiments.curves import Curves
 from mfbo.experiments.jobs import Job, JobError, Spread
-from mfbo.experiments.lockstep import checked_costs, checked_ids
+from mfbo.experiments.lockstep import checked_ids
 from mfbo.experiments.records import Experiment, Location, sole_use
+from mfbo.experiments.task import Task
 from mfbo.goals.goal import Goal
 from mfbo.numerics.devices import working_device
 from mfbo.numerics.random import Seed, as_integer
@@ -68,7 +69,8 @@ def compare(
             repetitions, methods or problems extends it.
         device: One, or a list of several that each get a process.
         workers, executor: As for `Study.run`.
-        at: The costs at which errors are measured. The default is after the first runs, and at twelfths of the budget.
+        at: The costs at which errors are measured, beside the budget itself. The default is after the first runs,
+            and at twelfths of the budget.
         error: As for `run_lockstep`, and a further parameter `problem` gets the problem. The default is the regret of
             an optimum, the relative error of a probability, or an emulator's RMSE over the truth's deviation.
     """
@@ -87,8 +89,12 @@ def compare(
                 for key, value in {"goal": goal, "budget": budget, "seed": drawn, "at": at}.items()
             }
             own_seed = _seed_for(archive, name) if own["seed"] is None else as_integer(own["seed"])
-            task = Task(problem, own["goal"], own["budget"], own_seed, ids, q, checked_costs(own["at"]), error)
-            contests |= _contests(name, task, labelled)
+            with _naming(f"The problem {name!r} cannot be run."):
+                task = Task.checked(problem, own["goal"], own["budget"], own_seed, ids, q, own["at"], error)
+            for label, method in labelled.items():
+                with _naming(f"The method {label!r} cannot run on {name!r}."):
+                    contests[name, label] = Contest.checked(task, method)
+            archive.admit(name, task.definition())
         folder = (archive.folder or Path("mfbo-runs").resolve()) / "jobs"
         spread = Spread(devices, max(whole(workers, "workers", 1), len(devices)), executor, folder)
         _run(_jobs(contests, archive, _is_for_gpus(devices)), archive, spread, progress)
@@ -96,18 +102,15 @@ def compare(
     for (name, label), contest in contests.items():
         records = archive.experiments[name, label].records
         curves[name][label] = Curves.of([records[id_] for id_ in contest.task.repetitions])
-    return Comparison(curves, {name: archive.measures[name] for name in problems})
+    return Comparison(curves, {name: archive.measure_of(name) for name in problems})
 
 
-def _contests(name: str, task: Task, methods: Mapping[str, Method]) -> dict[Key, Contest]:
-    contests, errors = {}, dict[int, tuple[str, Error]]()
-    for label, method in methods.items():
-        try:
-            contests[name, label] = Contest.checked(task, method, errors)
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"The method {label!r} cannot run on {name!r}. {error}") from error
-    return contests
+@contextlib.contextmanager
+def _naming(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"{subject} {error}") from error
 
 
 def _jobs(contests: Mapping[Key, Contest], archive: Archive, is_for_gpus: bool) -> list[Job]:
@@ -120,11 +123,12 @@ def _jobs(contests: Mapping[Key, Contest], archive: Archive, is_for_gpus: bool) 
             stored.check(definition, f"For {label!r} on {problem!r}, {archive.path}")
         else:
             stored = archive.experiments[problem, label] = Experiment(definition, {})
-        archive.measures.setdefault(problem, contest.measure)
         missing = [id_ for id_ in contest.task.repetitions if id_ not in stored.records]
         size = _TOGETHER["cuda" if is_for_gpus else "cpu"] if missing[1:] and contest.is_batched() else 1
         for rank, ids in enumerate(_in_blocks(missing, size)):
-            digest = hashlib.sha256(json.dumps([problem, label, definition, ids]).encode()).hexdigest()
+            digest = hashlib.sha256(
+                json.dumps([problem, label, archive.tasks[problem], definition, ids]).encode()
+            ).hexdigest()
             stamp = f"{digest[:16]}-{archive.failures.get(digest[:16], 0)}" if archive.path else uuid.uuid4().hex
             part = archive.folder and archive.folder / f"{digest[:16]}.json"
             own = (
@@ -161,8 +165,7 @@ def _run(jobs: Sequence[Job], archive: Archive, spread: Spread, progress: bool) 
 
 def _seed_for(archive: Archive, problem: str) -> int:
     """With no seed given, stored repetitions keep theirs."""
-    stored = (each for (name, _), each in archive.experiments.items() if name == problem)
-    return as_integer(next((each.definition["seed"] for each in stored), archive.seed))
+    return as_integer(archive.tasks.get(problem, {}).get("seed", archive.seed))
 
 
 def _varies(value: object) -> bool:

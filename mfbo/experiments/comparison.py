@@ -15,7 +15,7 @@ from mfbo.display import Printable, cell, text_table
 from mfbo.errors import StudyError
 from mfbo.experiments.archive import Archive
 from mfbo.experiments.curves import Curves, quantiles
-from mfbo.experiments.records import Experiment, Location, merged
+from mfbo.experiments.records import Experiment, Location, check_agreement, merged
 from mfbo.extras import import_extra
 
 if TYPE_CHECKING:
@@ -46,14 +46,17 @@ class Comparison(Printable):
         parts: dict[tuple[str, str], list[tuple[Location, Experiment]]] = defaultdict(list)
         curves: dict[str, dict[str, Curves]] = defaultdict(dict)
         measures: dict[str, str] = {}
+        tasks: dict[str, object] = {}
         for path in paths:
             archive = Archive.read(path)
-            measures |= archive.measures
             for key, experiment in archive.experiments.items():
-                parts[key] += [(path, experiment)] if experiment.records else []
+                if experiment.records:
+                    task = archive.tasks[key[0]]
+                    check_agreement(tasks.setdefault(key[0], task), task, f"For {key[0]!r}, {path}")
+                    measures[key[0]] = archive.measure_of(key[0])
+                    parts[key].append((path, experiment))
         for (problem, method), own in parts.items():
-            if own:
-                curves[problem][method] = Curves.of(merged(own))
+            curves[problem][method] = Curves.of(merged(own))
         if not curves:
             raise StudyError("No repetition has finished in these files. Make the same call again to resume it.")
         return cls(dict(curves), {problem: measures[problem] for problem in curves})
@@ -68,7 +71,7 @@ class Comparison(Printable):
         return self[next(iter(errors))] if isinstance(errors, Mapping) else self
 
     def rows(self, reach: float | Mapping[str, float] | None = None, against: str | None = None) -> list[Row]:
-        """For each problem and method, its final errors, its cost to reach an error, a paired test and its time.
+        """For each problem and method, its final errors, the cost at which half reach an error, a test and its time.
 
         Args:
             reach: That error, or a dict by problem. The default is the middle one of the methods' medians.
@@ -90,7 +93,7 @@ class Comparison(Printable):
                 rows.append(
                     {"problem": problem, "method": label, "repetitions": len(curves.error)}
                     | {"median": median, "lower quartile": lower, "upper quartile": upper, "reach": float(wanted)}
-                    | {"cost to reach": float(quantiles(curves.cost_to_reach(wanted), [0.5])[0])}
+                    | {"cost to reach": float(statistics.median_low(curves.cost_to_reach(wanted)))}
                     | _tested(pairs)
                     | {"seconds": float(np.mean(curves.seconds))}
                 )
@@ -128,7 +131,9 @@ class Comparison(Printable):
         if len(self.curves) > 1:
             blocks.append(f"All problems: ratio to {against}\n{text_table(list(map(_shown, self.overall())))}")
         if len(self._methods()) > 1:
-            blocks.append(f"Wins and losses are against {against}, and p is that of Wilcoxon's signed-rank test.")
+            blocks.append(
+                f"Wins and losses are against {against}, and p is that of Wilcoxon's signed-rank test on log errors."
+            )
         return "\n\n".join(blocks)
 
     def _methods(self) -> list[str]:

@@ -4,46 +4,31 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.checks import known_name, positive
-from mfbo.experiments.callbacks import Callbacks, Error, parameters_of
+from mfbo.checks import known_name
+from mfbo.experiments.callbacks import Callbacks, parameters_of
 from mfbo.experiments.cohorts import Cohorts
 from mfbo.experiments.lockstep import Lockstep, checked_ids, run_lockstep
-from mfbo.experiments.methods import METHODS, changed, without_levels
+from mfbo.experiments.methods import METHODS, without_levels
 from mfbo.experiments.records import Location, Record, has_data, read_experiment, sole_use
-from mfbo.experiments.scoring import default_error
-from mfbo.goals.goal import Goal
-from mfbo.goals.optimum import Optimum
+from mfbo.experiments.scoring import evaluated
+from mfbo.experiments.task import Task
 from mfbo.numerics.random import forked, on_cpu
 from mfbo.problems.base import Problem
-from mfbo.space.space import Space, checked_space
+from mfbo.space.space import Space
 
 Method = str | Mapping[str, Any] | Callable[[Problem], str | Mapping[str, Any]]
 _MEASUREMENTS = 12
 _DEFAULTS = {
     name: inspect.signature(run_lockstep).parameters[name].default
-    for name in ("initial", "inference", "model_options", "allowed", "candidates", "refit", "surrogate", "acquisition")
+    for name in ("initial", "inference", "model_options", "candidates", "refit", "surrogate", "acquisition")
 }
-_OF_A_METHOD = [*_DEFAULTS, "method", "goal", "fidelity", "noisy", "q", "repetitions", "initial_runs", "error"]
-
-
-class Task(NamedTuple):
-    """What all the methods are given for one problem."""
-
-    problem: Problem
-    goal: Goal
-    budget: float
-    seed: int
-    repetitions: list[int]
-    q: int
-    at: list[float] | None
-    error: Error | None
+_OF_A_METHOD = [*_DEFAULTS, "method", "goal", "fidelity", "noisy", "q", "repetitions", "initial_runs"]
 
 
 @dataclass(frozen=True)
@@ -51,14 +36,12 @@ class Contest:
     """It holds only what can be sent to another process.
 
     Attributes:
-        measure: What its error is called.
         arguments: Those of `Study`. A method with one level has a budget in runs.
         level, unit: For such a method, the fidelity's values as the simulator takes them, and the cost of a run.
     """
 
     task: Task
     method: str
-    measure: str
     arguments: dict[str, Any]
     initial_runs: dict[int, Tensor] | None
     level: list[float]
@@ -66,27 +49,19 @@ class Contest:
 
     @classmethod
     @on_cpu
-    def checked(cls, task: Task, method: Method, errors: dict[int, tuple[str, Error]]) -> "Contest":
-        """The default `errors` are shared by the methods, by goal, so that a truth is worked out once."""
+    def checked(cls, task: Task, method: Method) -> "Contest":
         given = _keywords(method, task.problem)
-        problem, name = task.problem, given.pop("method")
-        space = checked_space(problem.inputs, problem.fidelity, problem.outputs)
-        asked = given.pop("goal", task.goal)
-        goal = _completed(asked, problem)
-        keywords: dict[str, Any] = {"goal": goal, "fidelity": problem.fidelity} | METHODS[name](space, goal) | given
+        space, name = task.space(), given.pop("method")
+        goal = task.same_question(given.pop("goal")) if "goal" in given else task.goal
+        keywords: dict[str, Any] = {"goal": goal} | METHODS[name](space, goal) | given
         ids = checked_ids(keywords.pop("repetitions", task.repetitions))
-        measure, error = "error", keywords.pop("error", task.error)
-        if error is None:
-            measure, error = errors[id(asked)] = errors.get(id(asked)) or default_error(problem, space, goal)
-        elif "problem" in parameters_of(error):
-            error = partial(error, problem=problem)
-        task = task._replace(goal=goal, repetitions=ids, q=keywords.pop("q", task.q), error=error)
+        task = task._replace(repetitions=ids, q=keywords.pop("q", task.q))
         first_runs = keywords.pop("initial_runs", None)
-        arguments = {**_DEFAULTS, **_of_the_problem(task), **keywords}
+        arguments = {**_DEFAULTS, **task.arguments(), **keywords}
         level, unit = _dearest_level(space) if arguments["fidelity"] is None else ([], 1.0)
         if level:
             arguments |= {"budget": task.budget / unit, "goal": without_levels(arguments["goal"])}
-        contest = cls(task, name, measure, arguments, None, level, unit)
+        contest = cls(task, name, arguments, None, level, unit)
         if first_runs is not None:
             plan = Lockstep.checked(arguments, ids, task.q, None, first_runs)
             runs = {id_: plan.setting.in_user_units(own) for id_, own in (plan.first_runs or {}).items()}
@@ -95,9 +70,8 @@ class Contest:
 
     def definition(self) -> dict[str, Any]:
         """What stored repetitions must have in common with new ones."""
-        problem, plan = self.task.problem, self._plan(self.task.repetitions[:1], "cpu")
-        name = type(problem).__name__ if type(problem).__repr__ is object.__repr__ else repr(problem)
-        return plan.definition() | {"method": self.method, "problem": name, "level": self.level, "unit": self.unit}
+        plan = self._plan(self.task.repetitions[:1], "cpu")
+        return plan.definition(self._callbacks(plan)) | {"method": self.method, "level": self.level, "unit": self.unit}
 
     @on_cpu
     def is_batched(self) -> bool:
@@ -110,11 +84,13 @@ class Contest:
     def run(self, ids: Sequence[int], device: str | None, path: Location | None) -> list[Record]:
         """Some of its repetitions, with the problem's own costs and fidelity. They are saved at `path` as they go."""
         plan = self._plan(ids, device)
-        assert self.task.error is not None
-        callbacks = Callbacks(plan.setting, self._simulator, self.task.error)
+        callbacks = self._callbacks(plan)
         with sole_use(path, waits=True):  # A worker of a call that was killed may still be at it.
             stored = read_experiment(path) if path is not None and has_data(path) else None
             return list(map(self._in_the_problems_terms, plan.run(callbacks, stored, path, progress=False)))
+
+    def _callbacks(self, plan: Lockstep) -> Callbacks:
+        return Callbacks(plan.setting, self._simulator, self.task.error)
 
     def _plan(self, ids: Sequence[int], device: str | None) -> Lockstep:
         at = self.task.at and [cost / self.unit for cost in self.task.at]
@@ -128,8 +104,8 @@ class Contest:
 
     def _shared_inputs(self, plan: Lockstep) -> list[Tensor]:
         """As many inputs as one level would start with, but those that the default starts with, the dearest first."""
-        arguments = {**_DEFAULTS, **_of_the_problem(self.task), "goal": self.task.goal, "device": "cpu"}
-        arguments |= {name: self.arguments[name] for name in ("allowed", "candidates")}
+        arguments = {**_DEFAULTS, **self.task.arguments()}
+        arguments |= {"candidates": self.arguments["candidates"]}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             shared, own = Lockstep.checked(arguments, plan.ids, 1, None, None).designs(), plan.designs()
@@ -153,11 +129,11 @@ class Contest:
         problem = self.task.problem
         runs = torch.cat([X, X.new_tensor(self.level).expand(*X.shape[:-1], -1)], dim=-1)
         if not problem.noisy:
-            return _evaluated(problem.evaluate, runs)
+            return evaluated(problem.evaluate, runs, problem)
         values = []
         for own, seed in zip(runs, seeds, strict=True):
             with forked(seed):
-                values.append(_evaluated(problem.seeded(seed).evaluate, own))
+                values.append(evaluated(problem.seeded(seed).evaluate, own, problem))
         return torch.stack(values)
 
     def _in_the_problems_terms(self, record: Record) -> Record:
@@ -182,20 +158,6 @@ def _keywords(method: Method, problem: Problem) -> dict[str, Any]:
     return given
 
 
-def _completed(goal: Goal, problem: Problem) -> Goal:
-    """An optimum that names no output is about the problem's first, under the problem's limits."""
-    if not isinstance(goal, Goal):
-        raise TypeError(f"goal must be a goal such as mfbo.Minimize() or mfbo.Exceedance(threshold); got {goal!r}.")
-    if not (isinstance(goal, Optimum) and problem.outputs and problem.subject_to and goal.subject_to is None):
-        return goal
-    return changed(goal, output=goal.output or problem.outputs[0], subject_to=problem.subject_to)
-
-
-def _of_the_problem(task: Task) -> dict[str, Any]:
-    own = {name: getattr(task.problem, name) for name in ("inputs", "fidelity", "outputs", "noisy")}
-    return own | {"budget": positive(task.budget, "budget"), "seed": task.seed, "device": "cpu"}
-
-
 def _dearest_level(space: Space) -> tuple[list[float], float]:
     """The target as the simulator takes it, or the finest level if that cannot be run, and its cost."""
     fidelity = space.fidelity
@@ -208,12 +170,3 @@ def _dearest_level(space: Space) -> tuple[list[float], float]:
     if not fidelity.costs_known:
         raise ValueError("The fidelity's costs must be stated, since no run is timed.")
     return fidelity.in_user_units(torch.tensor([code], dtype=torch.float64)).tolist(), fidelity.cost(code)
-
-
-def _evaluated(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
-    values = torch.as_tensor(function(X.reshape(-1, X.shape[-1])))
-    if values.shape[:1] != (X.shape[:-1].numel(),):
-        raise ValueError(
-            f"evaluate must give a value for each of {X.shape[:-1].numel()} runs; got the shape {tuple(values.shape)}."
-        )
-    return values.reshape((*X.shape[:-1], *values.shape[1:]))

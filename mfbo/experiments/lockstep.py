@@ -17,6 +17,7 @@ from mfbo.errors import StudyError
 from mfbo.experiments.callbacks import Callbacks, Error, Simulator
 from mfbo.experiments.curves import Curves
 from mfbo.experiments.given_runs import FirstRuns, given_runs
+from mfbo.experiments.outline import outline
 from mfbo.experiments.own_parts import for_one_study
 from mfbo.experiments.records import Experiment, Location, Record, has_data, read_experiment, sole_use, write
 from mfbo.experiments.repetition import Repetition
@@ -99,7 +100,7 @@ def run_lockstep(
         plan = Lockstep.checked(arguments, repetitions, q, at, initial_runs)
         callbacks = Callbacks(plan.setting, simulator, error)
         if stored is not None and path is not None:
-            stored.check(plan.definition(), path)
+            stored.check(plan.definition(callbacks), path)
         return Curves.of(plan.run(callbacks, stored, path, progress))
 
 
@@ -138,10 +139,11 @@ class Lockstep:
         goal = with_data(arguments["goal"], setting)
         return cls(setting, goal, ids, whole(q, "q", 1), checked_costs(at), first_runs)
 
-    def definition(self) -> dict[str, Any]:
+    def definition(self, callbacks: Callbacks) -> dict[str, Any]:
         """What repetitions must have in common to be of one experiment."""
         own = {"budget": self.setting.budget, "q": self.q, "at": self.at, "initial_runs": self.first_runs is not None}
-        return described(self.setting, self.goal) | own
+        parts = {name: getattr(self.setting, name) for name in ("surrogate", "acquisition", "model_options")}
+        return described(self.setting, self.goal) | own | {"own": outline(parts | {"error": callbacks.error})}
 
     @on_cpu
     def repetitions(self, stored: Mapping[int, Record]) -> list[Repetition]:
@@ -171,7 +173,7 @@ class Lockstep:
             return [records[id_] for id_ in self.ids]
         rounds = Rounds(running[0], callbacks, self.q, self.at)
         records |= {repetition.record.id: repetition.record for repetition in everyone}
-        definition = {} if path is None else self.definition()
+        definition = {} if path is None else self.definition(callbacks)
 
         def save() -> None:
             if path is not None:

@@ -69,10 +69,14 @@ class Experiment(NamedTuple):
 
     def check(self, definition: dict[str, Any], path: Location) -> None:
         """Refuse another definition than its own."""
-        if lines := list(differences(self.definition, json.loads(json.dumps(definition)))):
-            raise StudyError(
-                "\n".join([f"{path} holds a different experiment. Use another path, or make these agree:", *lines])
-            )
+        check_agreement(self.definition, definition, path)
+
+
+def check_agreement(stored: object, given: object, path: Location) -> None:
+    if lines := list(differences(stored, json.loads(json.dumps(given)))):
+        raise StudyError(
+            "\n".join([f"{path} holds a different experiment. Use another path, or make these agree:", *lines])
+        )
 
 
 def read_experiment(path: Location) -> Experiment:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from botorch.models.model import Model
+from scipy.stats import binomtest
 from torch import Tensor
 
 from mfbo.experiments.callbacks import Error
@@ -19,10 +20,12 @@ from mfbo.numerics.random import forked, on_cpu
 from mfbo.problems.base import Problem
 from mfbo.problems.search import best_point
 from mfbo.space.space import Space
+from mfbo.study.encoding import describe
 
 _TEST_POINTS = 1000
 _PENALTY = 1e3  # For a broken limit, with every output in its own deviations.
 _ROUNDING, _WORTH_SAYING = 1e-9, 1e-3  # Of an output's deviation.
+_CHECKING_DRAWS, _INCREDIBLE = 256, 1e-9
 _DRAWS, _MOST_DRAWS, _ENOUGH_HITS, _LEAST_HITS = 2**16, 2**22, 10_000, 400
 
 
@@ -43,18 +46,50 @@ def default_error(problem: Problem, space: Space, goal: Goal) -> tuple[str, Erro
     return "normalised RMSE", _EmulationError(problem, space, goal)
 
 
+def evaluated(function: Callable[[Tensor], Tensor], X: Tensor, problem: Problem) -> Tensor:
+    """One of a problem's methods at `... x d` points. It need only take a table of them."""
+    rows = X.reshape(-1, X.shape[-1])
+    values = torch.as_tensor(function(rows))
+    values = values.squeeze(-1) if problem.outputs is None and values.dim() == 2 else values
+    if values.shape[:1] != rows.shape[:1] or values.dim() != (1 if problem.outputs is None else 2):
+        wanted = "a value" if problem.outputs is None else "a row of outputs"
+        raise ValueError(
+            f"The problem's {function.__name__} must give {wanted} for each of {len(rows)} points; got the shape "
+            f"{tuple(values.shape)}."
+        )
+    return values.reshape((*X.shape[:-1], *values.shape[1:]))
+
+
+def question_of(goal: Goal, space: Space) -> object:
+    """Goals that differ only in how they choose runs have the same."""
+    if isinstance(goal, Exceedance):
+        return goal.needs(space).outputs, goal.threshold, goal.above, goal.latent, describe(goal.distribution, "")
+    if isinstance(goal, Optimum):
+        return goal.needs(space).signs, goal.needs(space).limits
+    if isinstance(goal, Emulate):
+        return goal.needs(space).outputs
+    return tuple(space.outputs.names) if isinstance(goal, Accuracy) else type(goal)
+
+
 class _Measure:
     def __init__(self, problem: Problem, space: Space, goal: Goal) -> None:
         self._problem, self._space, self._needs = problem, space, goal.needs(space)
+        self._is_checked = False
 
     def _by_name(self, values: Tensor, name: str) -> np.ndarray:
         outputs = self._space.outputs
         return (values if outputs.given is None else values[..., outputs.names.index(name)]).numpy(force=True)
 
     def _truth(self, X: Tensor) -> Tensor:
-        """At `... x d` inputs in the user's units. A problem need only take a table of them."""
-        values = torch.as_tensor(self._problem.truth(X.reshape(-1, X.shape[-1])))
-        return values.reshape((*X.shape[:-1], *values.shape[1:]))
+        """At `... x d` inputs in the user's units."""
+        if not self._is_checked:
+            first, again = (evaluated(self._problem.truth, self._test_points[:4], self._problem) for _ in range(2))
+            if not first.allclose(again, 1e-9, 0, equal_nan=True):
+                raise ValueError(
+                    "The problem's truth differs from call to call. Set noisy = True, and give it a method truth."
+                )
+            self._is_checked = True
+        return evaluated(self._problem.truth, X, self._problem)
 
     @functools.cached_property
     def _test_points(self) -> Tensor:
@@ -97,6 +132,8 @@ class _Regret(_Measure):
             for sign, bound in ((-1, limit.lower), (1, limit.upper))
             if math.isfinite(bound)
         ]
+        if self._space.region is not None:
+            excesses.append(np.where(self._space.contains(self._space.inputs.to_model(X)), 0.0, 1.0))
         return np.stack([self._sign * self._by_name(values, self._needs.outputs[0]), *excesses], axis=-1)
 
     @functools.cached_property
@@ -132,11 +169,10 @@ class _RelativeError(_Measure):
         problem, goal = self._problem, self._goal
         is_the_problems = goal.distribution is None and getattr(problem, "threshold", None) == goal.threshold
         if is_the_problems and isinstance(stated := getattr(problem, "probability", None), float):
-            return stated if goal.above == problem.above else 1 - stated
+            return self._borne_out(stated if goal.above == problem.above else 1 - stated)
         hits = draws = 0
         while min(hits, draws - hits) < _ENOUGH_HITS and draws < _MOST_DRAWS:
-            values = self._by_name(self._draws(seed=draws), self._needs.outputs[0])
-            hits += int((values > goal.threshold if goal.above else values < goal.threshold).sum())
+            hits += self._hits(_DRAWS, seed=draws)
             draws += _DRAWS
         if hits < _LEAST_HITS:
             raise ValueError(
@@ -145,13 +181,31 @@ class _RelativeError(_Measure):
             )
         return hits / draws
 
-    def _draws(self, seed: int) -> Tensor:
+    def _borne_out(self, stated: float) -> float:
+        """A few draws show a probability that was stated for the other side of the threshold."""
+        hits = self._hits(_CHECKING_DRAWS, 0)
+        if binomtest(hits, _CHECKING_DRAWS, stated).pvalue < _INCREDIBLE:
+            side = "above" if self._goal.above else "below"
+            raise ValueError(
+                f"By the problem's attributes probability and above, a share of {stated:.3g} is {side} the threshold. "
+                f"But {hits} of {_CHECKING_DRAWS} draws are."
+            )
+        return stated
+
+    def _hits(self, draws: int, seed: int) -> int:
         assert self._needs.measure is not None
-        X = self._space.inputs.to_user(self._needs.measure.sample(_DRAWS, seed))
-        if not self._problem.noisy or _is_about_the_mean(self._goal, self._space):
-            return self._truth(X)
-        with forked(seed):
-            return self._problem.seeded(seed).evaluate(self._problem.at_target(X))
+        problem, goal, X = (
+            self._problem,
+            self._goal,
+            self._space.inputs.to_user(self._needs.measure.sample(draws, seed)),
+        )
+        if not problem.noisy or _is_about_the_mean(goal, self._space):
+            outputs = self._truth(X)
+        else:
+            with forked(seed):
+                outputs = evaluated(problem.seeded(seed).evaluate, problem.at_target(X), problem)
+        values = self._by_name(outputs, self._needs.outputs[0])
+        return int((values > goal.threshold if goal.above else values < goal.threshold).sum())
 
 
 class _EmulationError(_Measure):

@@ -62,7 +62,10 @@ def polish(
     def linearised(vectors: np.ndarray, searches: list[int]) -> _Linear:
         units[rows[searches]] = vectors
         X = points(steps)
-        values = function(X) if region is None else torch.cat([function(X), region.slacks(X)], dim=-1)
+        values = function(X)
+        if region is not None:
+            slacks = torch.stack([region.slacks(own) for own in X.reshape(len(origins), len(steps), -1)])
+            values = torch.cat([values, slacks.reshape(*values.shape[:-1], -1)], dim=-1)
         tables = values.numpy(force=True).reshape(len(origins), len(steps), -1)[rows[searches]]
         return tables[:, 0], (tables[:, 1 : 1 + len(free)] - tables[:, 1 + len(free) :]).swapaxes(1, 2) / (2 * _STEP)
 

@@ -75,7 +75,10 @@ def _plot_final_errors(found: Comparison, labels: list[str]) -> Any:
 
 
 def _draw(ax: Any, named: Mapping[str, Curves], labels: list[str], share: float) -> dict[str, Any]:
-    """An error of zero is drawn at the foot of a logarithmic axis, and an infinite one is beyond its top."""
+    """An error of zero is drawn at the foot of a logarithmic axis, and an infinite one is beyond its top.
+
+    The final errors are marked side by side.
+    """
     end = max(each.cost.max() for each in named.values())
     costs = {label: np.linspace(each.first_cost(), end, 400) for label, each in named.items()}
     bands = {label: each.band(costs[label], share) for label, each in named.items()}
@@ -91,6 +94,8 @@ def _draw(ax: Any, named: Mapping[str, Curves], labels: list[str], share: float)
         ax.fill_between(
             costs[label], low, high.clip(max=most), step="post", color=style["color"], alpha=0.12, linewidth=0
         )
+        ends = [[middle[-1] - low[-1]], [min(high[-1], most) - middle[-1]]] if np.isfinite(middle[-1]) else None
+        ax.errorbar(end * (1 + 0.015 * labels.index(label)), middle[-1], ends, fmt="o", ms=4, lw=1, c=style["color"])
     ax.set(xlabel="cost", yscale="log" if is_log else "linear")
     ax.spines[["top", "right"]].set_visible(False)
     return lines

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import torch
-from botorch.acquisition import AcquisitionFunction, analytic
+from botorch.acquisition import AcquisitionFunction, analytic, qLogNoisyExpectedImprovement
 from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
@@ -58,7 +58,7 @@ def of_the_user(situation: Situation) -> Criterion:
     # BoTorch's samplers draw from the global generator, and a resumed study must make the same runs.
     with forked(step.seed):
         acquisition = _checked(function(model, step), "acquisition")
-    if step.X_pending is not None and acquisition.model is model and getattr(acquisition, "X_pending", None) is None:
+    if step.X_pending is not None and acquisition.model is model and not _was_told(acquisition, step.X_pending):
         warnings.warn(
             f"{type(acquisition).__name__} was not told of the runs under way, so it may choose them again. Give "
             "step.X_pending to a criterion that takes it, such as qLogExpectedImprovement.",
@@ -77,6 +77,13 @@ def of_the_user(situation: Situation) -> Criterion:
     with forked(step.seed), torch.enable_grad():
         plain, runs = optimised(acquisition, step.bounds, _affordable_levels(situation))
     return Criterion(FromTheCpu(plain, is_log=True), Guided(plain), False, False, candidates=runs.detach().cpu())
+
+
+def _was_told(acquisition: AcquisitionFunction, pending: Tensor) -> bool:
+    """BoTorch's noisy improvement keeps the runs under way among its baseline."""
+    baselines = (part.X_baseline for part in acquisition.modules() if isinstance(part, qLogNoisyExpectedImprovement))
+    is_in_a_baseline = any((rows == pending[0]).all(dim=-1).any() for rows in baselines)
+    return is_in_a_baseline or getattr(acquisition, "X_pending", None) is not None
 
 
 def _affordable_levels(situation: Situation) -> list[float] | None:

@@ -1,7 +1,9 @@
 """What every test problem has."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -23,6 +25,7 @@ class Problem(ABC):
     Attributes:
         subject_to: Limits on the outputs, which `compare` gives to an optimum that has none. The first output is then
             the objective.
+        allowed: Conditions on the inputs, as a study takes them.
         maximize: Whether an attribute `optimum`, the best value at the target, is the highest.
         above: Whether an attribute `probability` is that of being above `threshold`, or else below it.
     """
@@ -32,6 +35,7 @@ class Problem(ABC):
     noisy = False
     outputs: list[str] | None = None
     subject_to: Sequence[str] = ()
+    allowed: Any = None
     maximize = False
     above = False
 
@@ -54,6 +58,17 @@ class Problem(ABC):
             return X
         codes = self.fidelity.at_target(X)[..., X.shape[-1] :]
         return torch.cat([X, self.fidelity.in_user_units(codes)], dim=-1)
+
+    def facts(self) -> dict[str, object]:
+        """What tells it from another problem with the same inputs, without a run. Internal."""
+        stated = {name: inspect.getattr_static(self, name, None) for name in ("optimum", "threshold", "probability")}
+        # A truth that is worked out on first use is not there to begin with.
+        numbers = {
+            name: float(value)
+            for name, value in stated.items()
+            if isinstance(value, int | float) and not isinstance(getattr(type(self), name, None), cached_property)
+        }
+        return {"class": type(self).__name__, "maximize": self.maximize, "above": self.above, **numbers}
 
     def seeded(self, seed: Seed) -> Self:
         """A copy whose noise follows from this seed."""

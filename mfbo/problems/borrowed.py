@@ -75,6 +75,9 @@ class Borrowed(Problem):
     def __repr__(self) -> str:
         return f"{type(self.function).__name__}, {len(self.inputs)} inputs"
 
+    def facts(self) -> dict[str, object]:
+        return super().facts() | {"class": type(self.function).__name__, "noise": self._noise}
+
     def evaluate(self, X: Tensor) -> Tensor:
         values = self._exact(X)
         if not self.noisy:

@@ -73,6 +73,9 @@ class Generated(Problem):
     def __reduce__(self) -> tuple[type, tuple[str, int]]:
         return type(self), (self.kind, self.seed)
 
+    def facts(self) -> dict[str, object]:
+        return {"class": "Generated", "kind": self.kind, "seed": self.seed}
+
     def evaluate(self, X: Tensor) -> Tensor:
         if self.fidelity is None:
             return self.truth(X)

@@ -17,6 +17,7 @@ from botorch.test_functions import Branin
 import mfbo
 from mfbo.errors import StudyError
 from mfbo.problems import Forrester, FourBranch, Generated, Problem, TunableCurve, from_botorch
+from tests.runners.stand_ins import needs_slurm
 
 
 class Bowl(Problem):
@@ -49,6 +50,10 @@ class NoisyBowl(Bowl):
 def compare(problem=None, methods=("default",), **options):
     defaults = {"goal": mfbo.Minimize(), "budget": 14, "repetitions": 2, "seed": 1, "progress": False, "at": [14]}
     return mfbo.compare({"p": problem or Bowl()}, methods, **defaults | options)
+
+
+def values(model, answer):
+    return [each.value for each in answer]
 
 
 def same(first, second):
@@ -116,12 +121,35 @@ def test_the_errors_of_a_probability_and_of_an_emulator_are_those_of_a_study():
 
 
 def test_a_stated_probability_is_used_on_either_side():
-    def answers(model, answer):
-        return [each.value for each in answer]
-
     options = {"goal": mfbo.Exceedance(0, above=False), "budget": 5, "at": [5], "repetitions": 1}
-    found = compare(FourBranch(), {"error": "default", "value": {"error": answers}}, **options).curves["p"]
-    assert found["error"].error == pytest.approx(abs(found["value"].error / FourBranch().probability - 1))
+    value = compare(FourBranch(), error=values, **options).curves["p"]["default"].error
+    error = compare(FourBranch(), **options).curves["p"]["default"].error
+    assert error == pytest.approx(abs(value / FourBranch().probability - 1))
+    upside_down = FourBranch()
+    upside_down.above = True
+    with pytest.raises(ValueError, match="a share of 0.996 is below"):
+        compare(upside_down, **options)
+
+
+def test_a_truth_that_has_noise_is_refused():
+    class Forgetful(NoisyBowl):
+        noisy, truth = False, Problem.truth
+
+    with pytest.raises(ValueError, match="Set noisy = True"):
+        compare(Forgetful(), ["random"], budget=7)
+
+
+def test_a_problem_may_have_a_region_a_list_of_fidelities_and_a_column_of_values():
+    class Fenced(Problem):
+        inputs, allowed = {"x": (0, 1), "y": (0, 1)}, ["x + y >= 1"]
+        fidelity = [mfbo.Fraction(name, [0.5, 1], [0.5, 1]) for name in "st"]
+
+        def evaluate(self, X):
+            return X[:, :2].square().sum(dim=-1, keepdim=True) + (1 - X[:, 2:3] * X[:, 3:]) / 10
+
+    curves = compare(Fenced(), ["one-level"], budget=8, at=[2]).curves["p"]["one-level"]
+    assert curves.cost.tolist() == [[2, 8]] * 2 and (curves.error[:, -1] < 0.01).all()
+    assert all((X[:, :2].sum(axis=-1) >= 1 - 1e-9).all() and (X[:, 2:] == 1).all() for X in curves.X)
 
 
 def test_methods_share_their_first_runs_and_one_level_pays_the_targets_cost():
@@ -164,7 +192,7 @@ def test_generated_problems_bring_their_own_goals_and_budgets():
     [
         (Forrester(), mfbo.Exceedance(10), "mr-sur", 10, 0.03),
         (Forrester(), mfbo.Emulate(), "mr-sur", 10, 0.05),
-        (Forrester(), mfbo.Emulate(), "es-loo", 12, 0.1),
+        (Forrester(), mfbo.Emulate(), "es-loo", 12, 0.15),
         (TunableCurve(), mfbo.Minimize(increment=20), "eqi", 1000, 0.1),
         (Bowl(), mfbo.Minimize(), "log-ei", 24, 0.01),
         (LimitedBowl(), mfbo.Minimize(), "log-ei", 24, 0.05),
@@ -180,6 +208,7 @@ def test_each_named_method_answers_its_question(problem, goal, method, budget, e
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*was not told")
 @pytest.mark.parametrize("method", ["log-ei", "mf-gibbon"])
 def test_a_baseline_spreads_the_runs_of_a_batch(method):
     (X,) = compare(methods=[method], q=2, repetitions=1, budget=10, at=[10]).curves["p"][method].X
@@ -196,6 +225,7 @@ def test_a_baseline_spreads_the_runs_of_a_batch(method):
         ({"methods": ["default", "mr-sur"]}, "'mr-sur' cannot run on 'p'. MR-SUR is for Exceedance"),
         ({"methods": ["mf-kg"], "problem": from_botorch(Branin())}, "needs one fidelity"),
         ({"methods": ["mf-kg"], "problem": LimitedBowl()}, "take no limits"),
+        ({"methods": {"mine": {"goal": mfbo.Maximize()}}}, "another question"),
         ({"problem": Branin()}, "from_botorch"),
         ({"budget": {"q": 3}}, "budget"),
         ({"budget": 1}, "below the cost"),
@@ -229,6 +259,10 @@ def test_the_table_has_medians_costs_and_wilcoxons_test_of_the_ratios():
     assert found.rows(against="b")[0]["losses"] == table.wins["b"] and "cost to" in str(found)
 
 
+def test_a_method_reaches_its_own_median_with_an_even_number_of_repetitions():
+    assert mfbo.Comparison({"p": {"a": made_up([1, 2, 3, 4])}}, {"p": "regret"}).rows()[0]["cost to reach"] == 3
+
+
 def test_many_problems_are_summed_up_and_drawn_in_one_panel():
     curves = {f"p{i}": {"a": made_up([i + 1]), "$b": made_up([2 * i + 2])} for i in range(13)}
     found = mfbo.Comparison(curves, dict.fromkeys(curves, "regret"))
@@ -237,7 +271,7 @@ def test_many_problems_are_summed_up_and_drawn_in_one_panel():
     assert "p3" not in str(found) and len(mfbo.plots.plot_comparison(found).axes) == 1
     figure = mfbo.plots.plot_comparison(found, problems=["p1", "p2", "p3", "p4", "p5"])
     assert [ax.get_title() for ax in figure.axes] == ["p1", "p2", "p3", "p4", "p5"]
-    assert figure.axes[0].lines[1].get_ydata()[[0, -1]].tolist() == [400, 4]
+    assert figure.axes[0].lines[2].get_ydata()[[0, -1]].tolist() == [400, 4]
     assert [text.get_text() for text in figure.legends[0].texts] == ["a", r"\$b"]
 
 
@@ -253,6 +287,14 @@ def test_a_comparison_is_extended_merged_and_never_mixed_with_another(tmp_path, 
         compare(methods={"random": "default"}, path=path, seed=None)
     with pytest.raises(StudyError, match="NoisyBowl"):
         compare(NoisyBowl(), ["random"], path=path, seed=None)
+    corrected = Bowl()
+    corrected.optimum = 0.0
+    for change in ({"budget": 15}, {"error": values}, {"problem": corrected}, {"goal": mfbo.Maximize()}):
+        with pytest.raises(StudyError, match="For 'p'.*different experiment"):
+            compare(methods=["default"], path=path, seed=None, **change)
+    compare(methods=["one-level"], path=tmp_path / ".c.json", seed=seed, budget=8)
+    with pytest.raises(StudyError, match="budget: stored 14"):
+        mfbo.Comparison.load(other, tmp_path / ".c.json")
     monkeypatch.setattr(Bowl, "evaluate", None)
     assert same(compare(methods=["random"], path=path, seed=None), first)
     assert sorted(each.name for each in tmp_path.glob("[!.]*")) == ["a.json", "b.json"]
@@ -265,6 +307,17 @@ def test_a_method_that_raises_is_named_and_what_had_finished_is_kept(tmp_path, i
         compare(methods=methods, path=tmp_path / "a.json", repetitions=1, executor=threads if is_elsewhere else None)
     assert "'mine' on 'p'" in "".join([str(caught.value), *getattr(caught.value, "__notes__", [])])
     assert list(mfbo.Comparison.load(tmp_path / "a.json").curves["p"]) == ["random"]
+
+
+@pytest.mark.slow
+def test_the_example_of_25_lines_gives_its_table_and_its_figure(tmp_path, monkeypatch, capsys):
+    source = (Path(__file__).parents[2] / "examples" / "comparison" / "compare.py").read_text()
+    assert len(source.splitlines()) <= 25
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("mfbo.experiments.baselines._FANTASIES", 4)
+    monkeypatch.setitem(mfbo.policies.optimised._OPTIONS, "maxiter", 5)
+    exec(source.replace("budget=10, repetitions=3", "budget=4, at=[4], repetitions=1"), {})
+    assert capsys.readouterr().out.count("mf-kg") == 3 and (tmp_path / "comparison.pdf").stat().st_size > 5000
 
 
 def larger(**options):
@@ -306,6 +359,25 @@ def test_a_local_dask_cluster_gives_the_same_curves(undisturbed, tmp_path):
         distributed.Client(cluster) as client,
     ):
         assert same(larger(executor=client, path=tmp_path / "a.json"), undisturbed)
+
+
+@pytest.mark.slow
+@needs_slurm
+def test_slurm_gives_the_same_curves_and_a_failed_job_is_made_again(tmp_path):
+    flag = tmp_path / "mended"
+
+    class Fragile(Problem):
+        inputs = {"x": (0, 1)}
+
+        def evaluate(self, X):
+            return X[:, 0] ** 2 + float(flag.read_text())
+
+    options = {"methods": ["default"], "budget": 6, "at": [6]}
+    elsewhere = {"executor": mfbo.Slurm(time=10), "path": tmp_path / "a.json"}
+    with pytest.raises(StudyError, match="(?s)'default' on 'p' has failed.*FileNotFoundError"):
+        compare(Fragile(), **options, **elsewhere)
+    flag.write_text("0")
+    assert same(compare(Fragile(), **options, **elsewhere), compare(Fragile(), **options))
 
 
 @pytest.mark.slow

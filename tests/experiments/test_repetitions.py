@@ -239,6 +239,42 @@ def test_an_interrupted_experiment_resumes_extends_and_merges(tmp_path):
     assert mfbo.Curves.load(other, path).repetitions == [0, 1, 2, 7]
     with pytest.raises(StudyError, match="(?s)different experiment.*budget"):
         run(path=path, budget=8, **options)
+    with pytest.raises(StudyError, match="stored value_error, given nothing"):
+        run(path=path, at=[6, 7])
+
+
+def test_a_file_is_not_resumed_with_another_kernel(tmp_path):
+    def with_kernel(nu):
+        options = {"initial": 4, "budget": 4, "model_options": {"covar_module": ScaleKernel(MaternKernel(nu))}}
+        return run(lambda X: X.sum(dim=-1), fidelity=None, path=tmp_path / "a.json", **options)
+
+    assert same(with_kernel(0.5), with_kernel(0.5))
+    with pytest.raises(StudyError, match="covar_module"):
+        with_kernel(2.5)
+
+
+FEATURES = {
+    "a region": {"allowed": ["a + b >= 1.1"]},
+    "a region that is a function": {"allowed": [lambda a, b, c: bool(a * b < 0.1)]},
+    "a probability in a region": {"allowed": ["a + b >= 0.7"], "goal": mfbo.Exceedance(1.2)},
+    "limits in a region": {"allowed": ["a + c <= 1"], "goal": GOALS["limits"], "outputs": ["y", "g"]},
+    "a pool": {"candidates": dict(zip("abc", np.random.default_rng(0).random((3, 60)).tolist(), strict=True))},
+    "noise": {"noisy": True},
+    "rare refits": {"refit": 3},
+    "a warp": {"model_options": {"warp": "asinh"}},
+    "one level to choose": {"goal": mfbo.Maximize(levels=[0])},
+    "a front": {"goal": mfbo.Pareto(["y", "g"]), "outputs": ["y", "g"]},
+    "a statistic": {"goal": mfbo.Estimate("mean(value)")},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FEATURES)
+def test_a_repetition_is_a_study_with_each_feature(name):
+    options = {"budget": 9} | FEATURES[name]
+    simulator = partial(response, has_limit="outputs" in options)
+    curves = run(simulator, repetitions=3, at=[9], **options)
+    assert curves.X[1][:14] == pytest.approx(runs_of_a_study(simulator, curves.seeds[1], 14, **options), abs=1e-3)
 
 
 @pytest.mark.parametrize(
