@@ -17,7 +17,7 @@ from botorch.test_functions import Branin
 import mfbo
 from mfbo.errors import StudyError
 from mfbo.problems import Forrester, FourBranch, Generated, Problem, TunableCurve, from_botorch
-from tests.runners.stand_ins import needs_slurm
+from tests.runners.stand_ins import on_slurm
 
 
 class Bowl(Problem):
@@ -362,7 +362,7 @@ def test_a_local_dask_cluster_gives_the_same_curves(undisturbed, tmp_path):
 
 
 @pytest.mark.slow
-@needs_slurm
+@on_slurm
 def test_slurm_gives_the_same_curves_and_a_failed_job_is_made_again(tmp_path):
     flag = tmp_path / "mended"
 
