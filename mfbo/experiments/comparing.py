@@ -81,7 +81,7 @@ def compare(
     with sole_use(path):
         archive = Archive.at(path)
         archive.seed = as_integer(None) if archive.seed is None else archive.seed
-        drawn = as_integer(seed) if seed is not None and not _varies(seed) else seed
+        drawn = seed if seed is None or isinstance(seed, Mapping) or callable(seed) else as_integer(seed)
         contests: dict[Key, Contest] = {}
         for name, problem in problems.items():
             own = {
@@ -168,15 +168,9 @@ def _seed_for(archive: Archive, problem: str) -> int:
     return as_integer(archive.tasks.get(problem, {}).get("seed", archive.seed))
 
 
-def _varies(value: object) -> bool:
-    return isinstance(value, Mapping) or (callable(value) and not isinstance(value, type))
-
-
 def _for_one(value: Any, name: str, problems: Mapping[str, Problem], what: str) -> Any:
-    if not _varies(value):
-        return value
     if not isinstance(value, Mapping):
-        return value(problems[name])
+        return value(problems[name]) if callable(value) and not isinstance(value, type) else value
     if name not in value:
         for key in value:
             known_name(key, problems, f"one of the problems, but {what} names it")

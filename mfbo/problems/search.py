@@ -20,6 +20,9 @@ def best_point(values: Response, d: int, penalty: float) -> np.ndarray:
     def height(X: np.ndarray) -> np.ndarray:
         return penalised(values(X), penalty)
 
+    def objective(x: np.ndarray) -> float:
+        return float(values(x)[0])
+
     rng, X = np.random.default_rng(0), sobol(8192, d, 1).numpy()
     best = X[height(X).argsort()[:12]]
     for radius in np.geomspace(0.2, 1e-4, 60):
@@ -27,6 +30,6 @@ def best_point(values: Response, d: int, penalty: float) -> np.ndarray:
         best = clouds[np.arange(len(best)), height(clouds).argmin(axis=-1)]
     limits = [{"type": "ineq", "fun": lambda x: -values(x)[1:]}] if len(values(best[0])) > 1 else []
     options: dict[str, Any] = {"method": "SLSQP", "bounds": [(0, 1)] * d, "constraints": limits, "tol": 1e-10}
-    polished = [minimize(lambda x: values(x)[0], x, **options).x for x in best[:4]]
+    polished = [minimize(objective, x, **options).x for x in best[:4]]
     found = np.nan_to_num(np.vstack([best, polished])).clip(0, 1)
     return found[height(found).argmin()]

@@ -17,6 +17,7 @@ from botorch.test_functions.multi_fidelity import AugmentedBranin
 from gpytorch.kernels import MaternKernel, ScaleKernel
 
 import mfbo
+from mfbo.cli.main import main
 from mfbo.errors import StorageError, StudyError
 from mfbo.problems import Forrester, from_botorch
 from tests.support import at, grid
@@ -315,3 +316,13 @@ def test_with_the_published_model_sur_at_the_low_level_gains_nothing_as_stroh_et
         for levels in ([1], None)
     )
     assert np.median(low.error) > 0.38 and np.median(both.error) < 0.1
+
+
+def test_a_studys_file_may_ask_for_the_published_model(tmp_path):
+    text = 'budget = 5\nmodel = "Published"\n[inputs]\nx = [0, 1]\n[goal]\nkind = "exceedance"\nthreshold = 1\n'
+    (path := tmp_path / "s.toml").write_text(text)
+    assert main(["ask", str(path)]) == 0
+    stored = {"goal": mfbo.Exceedance(1), "budget": 5, "path": tmp_path / "s.db"}
+    assert len(mfbo.Study({"x": (0, 1)}, model_options="published", **stored).trials) == 1
+    with pytest.raises(StudyError, match="model_options"):
+        mfbo.Study({"x": (0, 1)}, **stored)
