@@ -199,13 +199,13 @@ def test_a_small_model_is_fitted_on_the_cpu_and_comes_back(method, monkeypatch):
 
 
 @pytest.mark.skipif(not SIMULATED, reason="Only the simulated device counts.")
-@pytest.mark.parametrize("goal", [mfbo.Minimize(), mfbo.Emulate("es-loo")], ids=["minimize", "es-loo"])
-def test_a_lockstep_steps_launches_do_not_grow_with_the_repetitions(goal):
+@pytest.mark.parametrize("goal", [mfbo.Minimize(), mfbo.Emulate()], ids=["minimize", "emulate"])
+def test_a_lockstep_steps_launches_do_not_grow_with_repetitions_of_one_form(goal):
     def launches(repetitions):
         """For each wait, and the waits in a step. A fit goes on for as long as its slowest repetition needs."""
         with counting() as count:
             options = {"goal": goal, "budget": 6, "initial": [6, 3], "seed": 0, "device": DEVICE}
-            options["error"] = lambda model: torch.zeros(model.batch_shape)
+            options |= {"model_options": "published", "error": lambda model: torch.zeros(model.batch_shape)}
             curves = mfbo.run_lockstep(
                 Forrester().evaluate, Forrester.inputs, Forrester().fidelity, repetitions=repetitions, **options
             )
