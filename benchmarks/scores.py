@@ -14,9 +14,8 @@ def of_generated(model, problem, answer, predict):
         X = sobol(1000, problem.d, 7)
         each = [_of_an_emulator(problem.truth(X).numpy(), prediction) for prediction in predict(X)]
     else:
-        each = [
-            (_of_a_probability if problem.kind == "probability" else _of_an_optimum)(problem, own) for own in answer
-        ]
+        score = {"probability": _of_a_probability, "statistic": _of_a_statistic}.get(problem.kind, _of_an_optimum)
+        each = [score(problem, own) for own in answer]
     return dict(zip(("error", "held"), zip(*each, strict=True), strict=True))
 
 
@@ -29,6 +28,12 @@ def _of_a_probability(problem, result):
     _, truth, doubt = problem.event
     held = result.interval[0] - 2 * doubt <= truth <= result.interval[1] + 2 * doubt
     return max(np.hypot(result.value - truth, doubt) / truth, FLOOR), float(held)
+
+
+def _of_a_statistic(problem, result):
+    truth, doubt = problem.statistic
+    held = result.interval[0] - 2 * doubt <= truth <= result.interval[1] + 2 * doubt
+    return max(np.hypot(result.value - truth, doubt), EMULATION_FLOOR), float(held)
 
 
 def _of_an_optimum(problem, result):

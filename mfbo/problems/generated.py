@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfbo.checks import one_of, whole
 from mfbo.fidelities.levels import Levels
-from mfbo.goals import Emulate, Exceedance, Minimize
+from mfbo.goals import Emulate, Estimate, Exceedance, Minimize
 from mfbo.goals.goal import Goal
 from mfbo.numerics.random import sobol
 from mfbo.problems.base import Problem
@@ -19,10 +19,11 @@ from mfbo.problems.search import best_point, penalised
 from mfbo.problems.shapes import SHAPES, Response, jitter, scrambled, standardised, waves
 from mfbo.space.marginals import Normal
 
-KINDS = ("emulation", "optimum", "limits", "probability")
+KINDS = ("emulation", "optimum", "limits", "probability", "statistic")
 SCATTER = 0.1  # The deviation of a rare event's inputs, whose mean is a half.
 _INPUTS = {2: 0.35, 3: 0.3, 4: 0.17, 5: 0.08, 6: 0.05, 8: 0.03, 12: 0.02}
 _FAULTS = {"none": 0.55, "one level": 0.15, "jitter": 0.1, "outliers": 0.1, "useless": 0.1}
+_LEVELS = (0.05, 0.5, 0.9, 0.99, 0.999)  # Of a quantile.
 _PENALTY = 10.0
 
 
@@ -38,7 +39,8 @@ class Generated(Problem):
     Its response has a deviation of one. It has 2 to 12 inputs, and its cheap level may have a fault.
 
     Args:
-        kind: "emulation", "optimum", "limits" or "probability". With an odd seed, a probability is a rare event's.
+        kind: "emulation", "optimum", "limits", "probability" or "statistic". With an odd seed, a probability is a rare
+            event's, and a statistic is a quantile and not the mean.
 
     Attributes:
         budget: One that suits it, in runs at level 1.
@@ -54,7 +56,8 @@ class Generated(Problem):
         self.d = d = int(rng.choice(list(_INPUTS), p=list(_INPUTS.values())))
         self.shape, self.fault = SHAPES[seed % len(SHAPES)], str(rng.choice(list(_FAULTS), p=list(_FAULTS.values())))
         self.is_rare = kind == "probability" and seed % 2 == 1
-        self.inputs = {f"x{i}": Normal(0.5, SCATTER) if self.is_rare else (0.0, 1.0) for i in range(d)}
+        self._is_normal = self.is_rare or (kind == "statistic" and seed % 4 > 1)
+        self.inputs = {f"x{i}": Normal(0.5, SCATTER) if self._is_normal else (0.0, 1.0) for i in range(d)}
         cost = round(math.exp(rng.uniform(math.log(0.12), math.log(0.4))), 2)
         self.fidelity = None if self.fault == "one level" else Levels("level", [0, 1], [cost, 1])
         self.budget = 2 * d + 8
@@ -66,6 +69,7 @@ class Generated(Problem):
             self.subject_to = [f"{name} <= 0" for name in self.outputs[1:]]
         self._cheap = [self._cheapened(response, rng) for response in self._dear]
         self._wanted = 10 ** rng.uniform(*((-5, -3) if self.is_rare else (-1.7, -0.5)))
+        self._level = float(rng.choice(_LEVELS)) if seed % 2 == 1 else None
 
     def __repr__(self) -> str:
         return f"{self.kind} {self.seed}: {self.shape.__name__}, {self.d} inputs, {self.fault}"
@@ -92,6 +96,8 @@ class Generated(Problem):
             return Emulate()
         if self.kind == "probability":
             return Exceedance(self.threshold)
+        if self.kind == "statistic":
+            return Estimate("mean(value)" if self._level is None else f"quantile(value, {self._level})")
         return Minimize(output="f", subject_to=self.subject_to) if self.outputs else Minimize()
 
     def penalised(self, X: np.ndarray) -> np.ndarray:
@@ -126,6 +132,14 @@ class Generated(Problem):
         shares = (weights * (values > threshold)).mean(axis=-1)
         return _Event(threshold, float(shares.mean()), float(shares.std(ddof=1) / len(shares) ** 0.5))
 
+    @functools.cached_property
+    def statistic(self) -> tuple[float, float]:
+        """The true mean or quantile, and its standard error, from eight samples. Internal."""
+        Z = torch.stack([sobol(2**15, self.d, seed) for seed in range(8)]).numpy()
+        values = self._dear[0](0.5 + SCATTER * ndtri(Z.clip(1e-12, 1 - 1e-12)) if self._is_normal else Z)
+        each = values.mean(axis=-1) if self._level is None else np.quantile(values, self._level, axis=-1)
+        return float(each.mean()), float(each.std(ddof=1) / len(each) ** 0.5)
+
     def _tensor(self, responses: list[Response], X: Tensor) -> Tensor:
         values = torch.from_numpy(_stacked(responses, X.numpy(force=True))).to(X)
         return values if self.outputs else values[..., 0]
@@ -135,7 +149,7 @@ class Generated(Problem):
         shape, center = standardised(self.shape(rng, self._weights), self.d), rng.uniform(0.2, 0.8, self.d)
         if self.kind == "emulation":
             return shape
-        if self.kind == "probability":
+        if self.kind in ("probability", "statistic"):
             return standardised(lambda X: shape(X) + 4 * (X - 0.5) @ ((center - 0.5) * self._weights), self.d)
         return standardised(lambda X: shape(X) + 3 * np.square((X - center) * self._weights).sum(axis=-1), self.d)
 
