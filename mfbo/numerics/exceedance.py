@@ -25,6 +25,11 @@ _TERMS, _HIGHEST_DEGREE = 24, 20
 _TOLERANCE = 5e-8
 
 
+def standard_margin(gap: Tensor, variance: Tensor) -> Tensor:
+    """`gap / sqrt(variance)`, kept within the range where its square leaves digits to work with."""
+    return (gap / variance.clamp_min(TINY).sqrt()).clamp(-1e4, 1e4)
+
+
 def log_gain(a: Tensor, start: Tensor, rise: Tensor) -> Tensor:
     """Return `log(g(a, start + rise) - g(a, start))`, elementwise, by Gauss-Legendre quadrature.
 

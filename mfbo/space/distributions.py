@@ -1,6 +1,7 @@
 """A distribution over all the inputs, as a map from as many independent standard normal variables."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -12,12 +13,17 @@ from scipy import special
 from torch import Tensor
 from torch import distributions as td
 
+from mfbo.errors import DataWarning
 from mfbo.numerics.random import forked, on_cpu, sobol_normals
+from mfbo.numerics.resampling import systematic
 from mfbo.space.copula import Copula
 from mfbo.space.inputs import Inputs
 from mfbo.space.marginals import FARTHEST_SCORE, Marginal, Normal, as_array, cpu_copy, marginals_of
 from mfbo.space.space import Space
 from mfbo.tables.samples import with_joint_samples
+
+WORTH_A_WARNING = 0.05
+"""A share of a distribution, or of an answer."""
 
 _DRAWN = 2**17  # Sample points that stand for a distribution which can only be sampled.
 _IN_A_REGION = 2**15
@@ -164,12 +170,47 @@ def _as_positions(source: Any, columns: list[int], inputs: Inputs) -> Any:
     ]
 
 
-def measure_of(source: Any, space: Space) -> "Measure":
-    """With no distribution at all, it is even over a pool's rows or over the allowed region."""
-    if source is not None or space.inputs.marginals or (space.pool is None and space.region is None):
-        return Measure(source, space.inputs)
-    points = space.survey(_IN_A_REGION, 0).unique(dim=0)
-    return Measure(None, space.inputs, points, is_exact=space.pool is not None)
+@on_cpu
+def measure_of(source: object, space: Space) -> "Measure":
+    """With no distribution at all, it is even over a pool's rows or the allowed region, but for categories' weights."""
+    inputs = space.inputs
+    if source is not None or inputs.marginals or (space.pool is None and space.region is None):
+        return Measure(source, inputs)
+    points = space.survey(_IN_A_REGION, 0)
+    # Points repeat in a thin region, which has only so many. Whole numbers repeat as often as they are likely.
+    points = points if len(inputs.integers) == len(inputs) and space.pool is None else points.unique(dim=0)
+    if inputs.weighted:
+        weights = torch.ones_like(points[:, 0])
+        for column in inputs.weighted:
+            positions = points[:, column].long()
+            weights *= points.new_tensor(inputs.categories[column].probabilities)[positions]
+            weights /= 1 if space.pool is None else positions.bincount()[positions]
+        weights, order = weights.sort(stable=True)  # Or the even steps could keep time with the categories' turns.
+        count = len(points) if space.pool is None else _IN_A_REGION
+        points = points[order[systematic(weights / weights.sum(), count, 0.5)]]
+    return Measure(None, inputs, points, is_exact=space.pool is not None)
+
+
+@on_cpu
+def warn_if_beyond_the_runs(measure: "Measure", space: Space, random: Sequence[int]) -> None:
+    """Warn if much of the distribution of the `random` columns is where no run may be made."""
+    if space.pool is not None:
+        return
+    points = measure.sample(1024, 0)
+    outside = space.inputs.outside(points).double().mean(dim=0)[list(random)]
+    if len(random) and outside.max() > WORTH_A_WARNING:
+        name = space.inputs.names[random[int(outside.argmax())]]
+        text = (
+            f"{outside.max():.0%} of the distribution of {name!r} is outside "
+            "its bounds, where no run is made and the model must extrapolate. Widen the bounds."
+        )
+        warnings.warn(text, DataWarning, stacklevel=7)
+    elif space.region is not None and len(random) == space.d and not space.region.contains(points).all():
+        text = (
+            "allowed= limits where runs are made, and not a distribution that was given. So the question includes "
+            "the inputs outside the region, where the model must extrapolate. To leave them out, give sample points."
+        )
+        warnings.warn(text, DataWarning, stacklevel=7)
 
 
 class Measure:
@@ -222,11 +263,9 @@ class Measure:
     def at(self, scores: Tensor) -> Tensor:
         """The inputs, in model coordinates, that `... x d` independent standard normal variables stand for."""
         z = scores.reshape(-1, scores.shape[-1])
-        if len(self.uniform) == z.shape[-1]:
-            return self.inputs.from_unit(torch.special.ndtr(scores))
         X = z.clone()
         if self.uniform:
-            X[:, self.uniform] = self.inputs.from_unit(torch.special.ndtr(z))[:, self.uniform]
+            X[:, self.uniform] = self.inputs.in_the_box(torch.special.ndtr(z))[:, self.uniform]
         for block in self._blocks:
             values = torch.from_numpy(block.values(z[:, block.columns].numpy()))
             X[:, block.columns] = self._coordinates(block, values)
@@ -253,6 +292,15 @@ class Measure:
                     )
             except (ArithmeticError, RuntimeError, ValueError) as error:
                 raise ValueError(f"The distribution of {self.inputs.names[column]!r}: {error}") from error
+
+    @on_cpu
+    def without_a_logarithm(self) -> dict[str, float]:
+        """For each input on a log scale that has any, the share of its distribution that is at zero or below."""
+        found: dict[int, float] = {}
+        for block in (each for each in self._blocks if set(each.columns) & set(self.inputs.logs)):
+            shares = (block.values(sobol_normals(4096, block.width, 0).numpy()) <= 0).mean(axis=0)
+            found |= {} if block.in_model_units else dict(zip(block.columns, shares.tolist(), strict=True))
+        return {self.inputs.names[i]: share for i, share in found.items() if share and i in self.inputs.logs}
 
     @on_cpu
     def listed(self) -> Tensor | None:

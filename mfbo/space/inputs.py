@@ -217,10 +217,10 @@ class Inputs:
         return other
 
     def scattered(self, designs: Tensor, scores: Tensor) -> Tensor:
-        """`... x 1 x d` designs as they are made, for `M x d` normal scores of their errors: `... x M x d`."""
+        """`... x 1 x d` designs as they are made, for `... x M x d` normal scores of their errors: `... x M x d`."""
         X = designs + torch.zeros_like(scores)
         for i, scatter in self.scatters.items():
-            error = torch.from_numpy(scatter.quick_quantile(scores[:, i].numpy()))
+            error = torch.from_numpy(scatter.quick_quantile(scores[..., i].numpy()))
             least = float(self.user_bounds[0, i]) / 2
             X[..., i] = (X[..., i].exp() + error).clamp_min(least).log() if i in self.logs else X[..., i] + error
         return X
@@ -247,11 +247,11 @@ class Inputs:
         return X
 
     def nearest_to_model(self, values: Tensor, columns: Sequence[int]) -> Tensor:
-        """`to_model` for `n x k` values of some columns. One that a column cannot take gets its nearest that it can."""
+        """`to_model` for `n x k` values of some columns. One that has no logarithm is put just below the bounds."""
         values = values.clone()
         for j, i in enumerate(columns):
             if i in self.logs:
-                values[:, j] = values[:, j].log().nan_to_num(*[float(self.bounds[0, i])] * 3)
+                values[:, j] = values[:, j].log().nan_to_num(*[float(self.bounds[0, i] - 1e-6 * self.side[i])] * 3)
             elif i in self.scored:
                 scores = self.marginals[i].score(values[:, j].numpy())
                 values[:, j] = torch.from_numpy(scores.clip(-FARTHEST_SCORE, FARTHEST_SCORE))
@@ -267,18 +267,23 @@ class Inputs:
             X[..., i] = X.new_tensor(self.marginals[i].quantile(X[..., i].cpu().numpy()))
         return X
 
-    def from_unit(self, U: Tensor) -> Tensor:
-        """Map the unit cube to where designs go, giving each integer an equal share.
-
-        That is the box, or for an input with a distribution, an even spread of normal scores. The more such inputs
-        there are, the less far each goes, since a point is as unlikely as all its scores together make it.
-        """
+    def in_the_box(self, U: Tensor) -> Tensor:
+        """Map the unit cube to the box, giving each integer an equal share."""
         low, high = self.bounds.to(U)
         X = low + U * (high - low)
         if self.whole_logs:
             X[..., self.whole_logs] = X[..., self.whole_logs].exp().round().log()
         if i := [column for column in self.integers if column not in self.logs]:
             X[..., i] = (low[i] + U[..., i] * (high[i] - low[i] + 1)).floor().minimum(high[i])
+        return X
+
+    def from_unit(self, U: Tensor) -> Tensor:
+        """Map the unit cube to where designs go.
+
+        That is the box, or for an input with a distribution, an even spread of normal scores. The more such inputs
+        there are, the less far each goes, since a point is as unlikely as all its scores together make it.
+        """
+        X = self.in_the_box(U)
         for column, marginal in self.marginals.items():
             if marginal.is_discrete or not np.isfinite(marginal.support).all():
                 reach = max(_LEAST_DESIGN_REACH, _DESIGN_RADIUS / math.sqrt(max(len(self.marginals), 2)))
