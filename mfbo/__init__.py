@@ -18,14 +18,13 @@ if TYPE_CHECKING:
     from mfbo.goals.accuracy import Accuracy
     from mfbo.goals.calibrate import Calibrate
     from mfbo.goals.emulate import Emulate
-    from mfbo.goals.estimate import Estimate
-    from mfbo.goals.exceedance import Exceedance
+    from mfbo.goals.estimate import Estimate, Exceedance
     from mfbo.goals.goal import Goal
     from mfbo.goals.optimum import Maximize, Minimize
     from mfbo.goals.pareto import Pareto
-    from mfbo.goals.result import Prediction, Result
     from mfbo.models.diagnostics import Diagnostics, diagnose
     from mfbo.planning.step import Step
+    from mfbo.report.result import Prediction, Result
     from mfbo.runners.slurm import Slurm
     from mfbo.space.copula import Copula
     from mfbo.space.inputs import Categorical, Integer, Real
@@ -79,9 +78,8 @@ _HOMES = {
     "goals.accuracy": ["Accuracy"],
     "goals.calibrate": ["Calibrate"],
     "goals.emulate": ["Emulate"],
-    "goals.estimate": ["Estimate"],
+    "goals.estimate": ["Estimate", "Exceedance"],
     "space.copula": ["Copula"],
-    "goals.exceedance": ["Exceedance"],
     "goals.goal": ["Goal"],
     "planning.step": ["Step"],
     "goals.optimum": ["Maximize", "Minimize"],
@@ -89,7 +87,7 @@ _HOMES = {
     "space.outputs": ["Output"],
     "acquisition.sensitivity": ["Sensitivity", "sobol_indices"],
     "runners.slurm": ["Slurm"],
-    "goals.result": ["Prediction", "Result"],
+    "report.result": ["Prediction", "Result"],
     "models.diagnostics": ["Diagnostics", "diagnose"],
     "fitting.fit": ["fit"],
     "space.marginals": ["Normal"],

@@ -11,7 +11,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "mfbo"
 ROWS = [
     *("store", "tables", "runners", "numerics", "core", "space", "kernels", "designs", "inference", "gp", "fitting"),
-    *("models", "fidelities", "acquisition", "optim", "goals", "planning", "policies"),
+    *("models", "fidelities", "functionals", "acquisition", "optim", "report", "goals", "planning", "policies"),
     *("export", "study", "problems", "experiments", "plots", "cli"),
 ]
 TREES = {

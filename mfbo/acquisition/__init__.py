@@ -3,7 +3,6 @@
 from mfbo.acquisition import constructors  # noqa: F401 (registers them with BoTorch)
 from mfbo.acquisition.entropy import MaxValueEntropySUR
 from mfbo.acquisition.es_loo import MultiLevelPseudoExpectedImprovement, PseudoExpectedImprovement
-from mfbo.acquisition.events.points import exceedance_points
 from mfbo.acquisition.improvement import (
     AugmentedExpectedImprovement,
     ExpectedQuantileImprovement,
@@ -13,6 +12,7 @@ from mfbo.acquisition.knowledge import KnowledgeGradientSUR
 from mfbo.acquisition.outputs.calibration import CalibrationSUR
 from mfbo.acquisition.outputs.improvement import ConstrainedImprovement, HypervolumeImprovement
 from mfbo.acquisition.outputs.variance import TotalVarianceSUR
+from mfbo.acquisition.points import exceedance_points
 from mfbo.acquisition.rate import MaxRateSUR
 from mfbo.acquisition.statistic import StatisticSUR
 from mfbo.acquisition.sur import ExceedanceSUR, VarianceSUR

@@ -1,6 +1,7 @@
 """Stepwise uncertainty reduction for a statistic of the response, such as its mean or a quantile."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -8,9 +9,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import Candidates, Noise
+from mfbo.acquisition.climbing import Slopes, slopes_of
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.acquisition.rate import log_value
 from mfbo.acquisition.sur import VarianceSUR
+from mfbo.core.posterior import Posterior
+from mfbo.numerics.arrays import Array, as_array, as_tensor, at_least, module_of
 from mfbo.numerics.normal import TINY
 
 
@@ -60,6 +64,17 @@ class StatisticSUR(VarianceSUR):
         loadings = Candidates(self._belief, X, self._pending_noise).loadings(self._targets)
         return (loadings @ self._slopes.unsqueeze(-1)).square().sum(dim=(-2, -1)).clamp_min(TINY).log()
 
+    def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes | None:
+        if self._slopes is None:
+            return super()._with_gradient(core, X)
+        return self._summed_with_gradient(core, X, self._log_square)
+
+    def _log_square(self, loadings: Array) -> tuple[Array, Array]:
+        slopes = as_array(cast(Tensor, self._slopes))[..., None, :]
+        total = (loadings * slopes).sum(-1)[..., None]
+        square = at_least(total * total, TINY)
+        return module_of(square).log(square[..., 0]), 2 * total * slopes / square
+
 
 class SumOfGains(LogAcquisition):
     """The logarithm of the sum of several gains, which share their pending runs. Internal."""
@@ -76,3 +91,12 @@ class SumOfGains(LogAcquisition):
 
     def log_value(self, X: Tensor) -> Tensor:
         return torch.stack([log_value(gain, X) for gain in self._gains]).logsumexp(dim=0)
+
+    def slopes(self, X: Tensor) -> Slopes | None:
+        """As `slopes_of`."""
+        found = [own for gain in self._gains if (own := slopes_of(gain, X)) is not None]
+        if len(found) < len(self._gains):
+            return None
+        values, gradients = (torch.stack(list(map(as_tensor, part))) for part in zip(*found, strict=True))
+        gradient = (values.softmax(dim=0)[..., None, None] * gradients).sum(dim=0)
+        return Slopes(as_array(values.logsumexp(dim=0)), as_array(gradient))

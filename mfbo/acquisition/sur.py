@@ -1,7 +1,6 @@
 """Stepwise uncertainty reduction, for a probability of exceedance and for the whole response."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from botorch.models.model import Model
@@ -13,7 +12,7 @@ from mfbo.core.posterior import Posterior
 from mfbo.gp.belief import Projection, as_one_list
 from mfbo.models.adapter import warp_of
 from mfbo.numerics.arrays import Array, as_array, at_least, module_of, moved
-from mfbo.numerics.exceedance import GainSum, log_gain
+from mfbo.numerics.exceedance import GainSum, log_gain, standard_margin
 from mfbo.numerics.linalg import NUGGET, scaled
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.ordered import running_sum
@@ -66,12 +65,12 @@ class _IntegralSUR(BeliefAcquisition):
     def _summed_with_gradient(
         self, core: Posterior, X: Tensor, total: Callable[[Array], tuple[Array, Array] | None]
     ) -> Slopes | None:
-        """`total` takes `batch x N x M` drops to the `batch x N` logarithms of the gain, and their slopes in those."""
+        """`total` takes `batch x N x M` loadings to the `batch x N` log gains, and their slopes in those."""
         noise = self._pending_noise(X)
         loadings, back = against(core, as_array(X), self._targets, as_array(noise))
-        if (summed := total(loadings * loadings)) is None:
+        if (summed := total(loadings)) is None:
             return None
-        by_runs, by_noise = back(2 * loadings * summed[1])
+        by_runs, by_noise = back(summed[1])
         return Slopes(moved(summed[0], -1, 0), by_runs + through(noise, X, by_noise))
 
     def _variance_drop(self, X: Tensor) -> Tensor:
@@ -138,10 +137,10 @@ class VarianceSUR(_IntegralSUR):
     def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes | None:
         return self._summed_with_gradient(core, X, self._log_total)
 
-    def _log_total(self, drops: Array) -> tuple[Array, Array]:
+    def _log_total(self, loadings: Array) -> tuple[Array, Array]:
         weights = as_array(self._weights)
-        total = at_least(drops @ weights[..., None], TINY)
-        return module_of(total).log(total[..., 0]), weights[..., None, :] * (total > TINY) / total
+        total = at_least((loadings * loadings) @ weights[..., None], TINY)
+        return module_of(total).log(total[..., 0]), 2 * loadings * (weights[..., None, :] * (total > TINY) / total)
 
 
 class ExceedanceSUR(_IntegralSUR):
@@ -178,17 +177,12 @@ class ExceedanceSUR(_IntegralSUR):
     ) -> None:
         super().__init__(model, integration_points, weights, future_noise, log)
         points = self._all
-        level = torch.as_tensor(threshold, dtype=torch.float64, device="cpu")
-        if level.numel() != 1 or not level.isfinite():
-            raise ValueError(f"threshold must be one finite number; got {threshold!r}.")
         if not 0 <= prune < 1:
             raise ValueError(f"prune must be at least 0 and below 1; got {prune!r}.")
         self._prune = prune
-        warp = warp_of(model)
-        warp.check(level, "the threshold")
         with torch.no_grad():
             self._run_variance = points.variance if latent else points.variance + self._today.noise(points.X)
-        self._a = self._margins(warp(level.reshape(()).to(points.X.device)))
+        self._a = self._margins(threshold)
         self.set_X_pending(X_pending)
 
     def uncertainty(self) -> Tensor:
@@ -196,8 +190,12 @@ class ExceedanceSUR(_IntegralSUR):
         terms = log_gain(self._a, torch.zeros_like(self._a), self._all.variance / self._run_variance).exp()
         return self._mean_over_samples((self._weights * terms).sum(dim=-1)).to(self._dtype)
 
-    def _margins(self, threshold: Tensor) -> Tensor:
-        return standard_margin(self._all.mean, self._run_variance, threshold)
+    def _margins(self, threshold: float | Tensor) -> Tensor:
+        level, warp = torch.as_tensor(threshold, dtype=torch.float64, device="cpu"), warp_of(self.model)
+        if level.numel() != 1 or not level.isfinite():
+            raise ValueError(f"threshold must be one finite number; got {threshold!r}.")
+        warp.check(level, "the threshold")
+        return standard_margin(self._all.mean - warp(level.reshape(()).to(self._device)), self._run_variance)
 
     def _prepare(self) -> None:
         targets = self._given_pending(self._all)
@@ -221,20 +219,16 @@ class ExceedanceSUR(_IntegralSUR):
         return self._gains(self._variance_drop(X)).movedim(-1, 0)
 
     def _with_gradient(self, core: Posterior, X: Tensor) -> Slopes | None:
-        return self._summed_with_gradient(core, X, self._gains.with_slopes)
+        return self._summed_with_gradient(core, X, self._log_total)
+
+    def _log_total(self, loadings: Array) -> tuple[Array, Array] | None:
+        found = self._gains.with_slopes(loadings * loadings)
+        return found and (found[0], 2 * loadings * found[1])
 
 
 class ExceedanceAtMargins(ExceedanceSUR):
-    """`ExceedanceSUR` with each point's standard margin given, as `events.points.in_doubt` gives them. Internal."""
+    """`ExceedanceSUR` that is given each point's standard margin in place of the threshold. Internal."""
 
-    def __init__(self, margins: Tensor, *args: Any, **options: Any) -> None:
-        self._given = margins
-        super().__init__(*args, **options)
-
-    def _margins(self, threshold: Tensor) -> Tensor:
-        return self._given.to(threshold)
-
-
-def standard_margin(mean: Tensor, variance: Tensor, threshold: Tensor | float) -> Tensor:
-    """`(mean - threshold) / sqrt(variance)`, kept within the range where its square leaves digits to work with."""
-    return ((mean - threshold) / variance.clamp_min(TINY).sqrt()).clamp(-1e4, 1e4)
+    def _margins(self, threshold: float | Tensor) -> Tensor:
+        margins = torch.as_tensor(threshold).to(self._all.mean)
+        return (margins.unsqueeze(-2) if self._ensemble and margins.dim() > 1 else margins).expand_as(self._all.mean)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfbo.models.adapter import device_of, output_task_of, resolved_targets, training_points
 from mfbo.models.moments import leading_points, predicted
+from mfbo.numerics.clouds import shrinking_clouds
 from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import Seed, as_integer, cpu_generator, normals, sobol_in
@@ -106,23 +107,16 @@ def _drawn_by_improvement(
     allowed: Callable[[Tensor], Tensor] | None,
     generator: torch.Generator,
 ) -> Tensor:
-    pools, means, variances = [], [], []
-
-    def consider(X: Tensor) -> Tensor:
+    def rated(X: Tensor) -> Tensor:
         mean, variance = predicted(model, X)
         mean = mean if maximize else -mean
-        pools.append(X)
-        means.append(mean if allowed is None else mean.masked_fill(~allowed(X), -math.inf))
-        variances.append(variance)
-        return take_rows(concatenate(pools, dim=-2), torch.cat(means, dim=-1).argmax(dim=-1, keepdim=True))
+        return torch.stack([mean if allowed is None else mean.masked_fill(~allowed(X), -math.inf), variance.sqrt()], -1)
 
-    best = consider(first)
-    for radius in _RADII if near else ():
-        best = consider(near(best, radius))  # type: ignore[misc]
-    mean, std = torch.cat(means, dim=-1), torch.cat(variances, dim=-1).sqrt()
+    pool, ratings = shrinking_clouds(rated, first, near, _RADII if near else (), 1)  # type: ignore[arg-type]
+    mean, std = ratings.unbind(-1)
     score = log_expected_improvement(mean - mean.amax(dim=-1, keepdim=True), std).where(mean.isfinite(), -math.inf)
     # Gumbel noise turns the top scores into a draw without replacement.
     waits = torch.empty(score.shape[-1], dtype=torch.float64, device="cpu").exponential_(generator=generator)
     score = score - waits.log().to(score)
-    others = take_rows(concatenate(pools, dim=-2), score.topk(min(count - 1, score.shape[-1]), dim=-1).indices)
-    return torch.cat([best, others], dim=-2)
+    others = score.topk(min(count - 1, score.shape[-1]), dim=-1).indices
+    return take_rows(pool, torch.cat([mean.argmax(dim=-1, keepdim=True), others], dim=-1))

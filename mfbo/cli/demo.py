@@ -8,7 +8,7 @@ from mfbo import plots
 from mfbo.cli import config
 from mfbo.cli.reply import Reply
 from mfbo.files import replacing
-from mfbo.goals.exceedance import Exceedance
+from mfbo.goals.estimate import Exceedance
 from mfbo.numerics.random import sobol
 from mfbo.plots.canvas import pyplot
 from mfbo.problems import Oscillator

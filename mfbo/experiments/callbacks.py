@@ -15,11 +15,11 @@ from torch import Tensor
 from mfbo.checks import known_name
 from mfbo.experiments.records import UNNAMED
 from mfbo.experiments.repetition import Repetition
-from mfbo.goals.result import Prediction
 from mfbo.numerics.random import derive, on_cpu
 from mfbo.planning.history import History, columns_of
 from mfbo.planning.memory import Memory
 from mfbo.planning.setting import Setting
+from mfbo.report.result import Prediction
 from mfbo.study.reading import answer
 
 Simulator = Callable[..., Tensor]

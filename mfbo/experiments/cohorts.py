@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfbo.experiments.repetition import Repetition
-from mfbo.goals import GOALS, Emulate, Exceedance
+from mfbo.goals import GOALS, Emulate
 from mfbo.goals.optimum import Optimum
 from mfbo.goals.scope import DisagreementError
 from mfbo.kernels.batches import takes_a_batch
@@ -189,4 +189,4 @@ def _chooses_in_a_batch(strategy: Strategy, start: Situation) -> bool:
     if setting.acquisition is not None or type(goal) not in GOALS:
         return callable(setting.acquisition) or setting.acquisition is None
     is_emulator = isinstance(goal, Emulate) and len(needs.outputs) == 1
-    return is_emulator or isinstance(goal, Exceedance) or (isinstance(goal, Optimum) and not needs.aims)
+    return is_emulator or needs.estimand is not None or (isinstance(goal, Optimum) and not needs.aims)

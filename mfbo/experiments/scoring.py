@@ -15,10 +15,10 @@ from mfbo.experiments.callbacks import Error
 from mfbo.goals import Accuracy, Emulate, Exceedance, Maximize
 from mfbo.goals.goal import Goal
 from mfbo.goals.optimum import Optimum
-from mfbo.goals.result import Prediction, Result
 from mfbo.numerics.random import forked, on_cpu
 from mfbo.problems.base import Problem
 from mfbo.problems.search import best_point
+from mfbo.report.result import Prediction, Result
 from mfbo.space.space import Space
 from mfbo.study.encoding import describe
 

@@ -3,8 +3,7 @@
 from mfbo.goals.accuracy import Accuracy
 from mfbo.goals.calibrate import Calibrate
 from mfbo.goals.emulate import Emulate
-from mfbo.goals.estimate import Estimate
-from mfbo.goals.exceedance import Exceedance
+from mfbo.goals.estimate import Estimate, Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
 from mfbo.goals.pareto import Pareto
 

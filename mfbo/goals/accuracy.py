@@ -8,13 +8,13 @@ from torch import Tensor
 from mfbo.acquisition import VarianceSUR
 from mfbo.acquisition.guided import Guided
 from mfbo.checks import one_of, positive
-from mfbo.goals.emulate import failure_warning
 from mfbo.goals.goal import ScopedGoal
-from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs, Scope
 from mfbo.models import MultiLevelGP
 from mfbo.models.moments import Estimate
 from mfbo.optim.stacking import Stack, norm_points
+from mfbo.report.answers import Bound
+from mfbo.report.result import Prediction
 from mfbo.space.columns import with_fidelity
 from mfbo.space.space import Space
 
@@ -54,15 +54,11 @@ class Accuracy(ScopedGoal):
         (member,), space = scope.members(model, *scope.needs.outputs), scope.space
         return Guided(VarianceSUR(member, space.at_target(space.sample(512, seed))))
 
-    def result(self, model: Model, scope: Scope, seed: int) -> Result:
-        stack = self.stack(model, scope, seed)
-        is_met = stack.error <= self.tolerance
-        details = {"met": is_met, "alpha": stack.alpha}
-        message = self.verdict(stack, "met" if is_met else "not met")
-        warnings = failure_warning(scope)
-        if not stack.is_steady:
-            warnings.append("The meshes are not yet converging at a steady order, so the bound has a factor of safety.")
-        return Result(error=stack.error, message=message, details=details, warnings=warnings)
+    def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> Bound:
+        stack, failing = self.stack(model, scope, seed), scope.failing_share()
+        return Bound(
+            bound=stack.error, norm=self.norm, alpha=stack.alpha, is_steady=stack.is_steady, failing_share=failing
+        )
 
     def prediction(self, scope: Scope, output: str, inputs: Tensor) -> Prediction:
         mean, std, bound = self.stack(scope.reported(), scope, 0).at(inputs)
@@ -87,7 +83,3 @@ class Accuracy(ScopedGoal):
         if scope.failures is not None:
             points = points[scope.failures.allowed(with_fidelity(points, member.levels[0]))]
         return Stack.of(member, points, self.norm, self.alpha)
-
-    def verdict(self, stack: Stack, outcome: str) -> str:
-        """The first line of its message. Internal."""
-        return f"The tolerance of {self.tolerance:g} was {outcome}. The {self.norm} error bound is {stack.error:.3g}."

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self, cast
 
 import torch
@@ -16,9 +15,9 @@ from mfbo.goals.calibration.posterior import Posterior, thinned
 from mfbo.goals.calibration.predictive import Predictive
 from mfbo.goals.calibration.summary import summarised
 from mfbo.goals.goal import ScopedGoal
-from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope
 from mfbo.numerics.random import on_cpu
+from mfbo.report.answers import Calibration
 from mfbo.space.measurements import Measurements, read_columns
 from mfbo.space.space import Space
 
@@ -72,21 +71,11 @@ class Calibrate(ScopedGoal):
         posterior = self._posterior(model, scope)
         return Guided(*posterior.criterion(posterior.draw(_FOR_A_STEP, seed).points))
 
-    def result(self, model: Model, scope: Scope, seed: int) -> Result:
+    def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> Calibration:
         posterior = self._posterior(scope.reported(), scope)
-        draws = posterior.draw(2 * _FOR_A_STEP, seed, more=4)
-        result = summarised(posterior, draws, _error(posterior, thinned(draws.points, _FOR_A_STEP)))
-        details = result.details | ({} if self.tolerance is None else {"met": (result.error or 0) <= self.tolerance})
-        return replace(result, details=details, warnings=[*result.warnings, *_about_failures(posterior, draws.points)])
-
-    def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
-        """The point estimate is asked first, because it is quick and seldom the more cautious."""
-
-        def is_settled(own: Model) -> bool:
-            posterior = self._posterior(own, scope)
-            return _error(posterior, posterior.draw(_FOR_A_STEP, seed).points) <= (self.tolerance or 0)
-
-        return 1.0 if is_settled(model) and is_settled(scope.reported()) else None
+        draws = posterior.draw(_FOR_A_STEP, seed) if is_rough else posterior.draw(2 * _FOR_A_STEP, seed, more=4)
+        found = Calibration(shift=_error(posterior, thinned(draws.points, _FOR_A_STEP)))
+        return found if is_rough else summarised(found, posterior, draws)
 
     @torch.no_grad()
     def predictive(self, scope: Scope, seed: int) -> Predictive:
@@ -101,12 +90,3 @@ class Calibrate(ScopedGoal):
 def _error(posterior: Posterior, points: Tensor) -> float:
     """The deviation of the log likelihood's error over the posterior, which bounds the shift of any mean in its own."""
     return math.sqrt(2 * float(posterior.criterion(points)[0].uncertainty()))
-
-
-def _about_failures(posterior: Posterior, points: Tensor) -> list[str]:
-    measurements = posterior.measurements
-    inputs = measurements.at_settings(posterior.inputs(thinned(points, 128)), measurements.settings)
-    share = float((~posterior.scope.finishes(inputs.flatten(0, 1))).double().mean())
-    if share < 0.05:
-        return []
-    return [f"Runs give no result on about {share:.0%} of the posterior, so that part rests on extrapolation."]

@@ -1,5 +1,6 @@
 """The best emulator of the whole response for a budget."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, cast
@@ -12,13 +13,13 @@ from mfbo import acquisition
 from mfbo.acquisition.guided import Guided
 from mfbo.checks import one_of, positive, whole
 from mfbo.goals.goal import ScopedGoal
-from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope
 from mfbo.models import MultiLevelGP
 from mfbo.models.adapter import warp_of
 from mfbo.models.base import BeliefModel
 from mfbo.models.moments import output_variance_of
 from mfbo.models.outputs.multi_output import joined
+from mfbo.report.answers import Emulator
 from mfbo.space.space import Space
 
 _FOR_ES_LOO = {"same_level": False, "random_every": 10, "edge_points": 0, "published": False}
@@ -98,31 +99,18 @@ class Emulate(ScopedGoal):
             acquisition.TotalVarianceSUR(joined(members), points, weights, future_noise=noises, relative=relative)
         )
 
-    def result(self, model: Model, scope: Scope, seed: int) -> Result:
-        errors, tolerance = _errors(scope.reported(), scope, seed), self.tolerance
-        shared = [name for name in errors if _has_shares(scope, name)]
-        message = f"The emulator's estimated root mean squared {'relative ' if shared else ''}error is "
-        warned = [*_about_signs(scope), *failure_warning(scope)]
-        if len(errors) > 1:
-            listed = ", ".join(f"{error:.3g} for {name}" for name, error in errors.items())
-            shares = [error / (1 if name in shared else _spread(model, scope, name)) for name, error in errors.items()]
-            overall = float(np.sqrt(np.mean(np.square(shares))))
-            return Result(error=overall, message=message + listed, details={"errors": errors}, warnings=warned)
-        (error,) = errors.values()
-        details: dict[str, object] = {"errors": errors} if scope.curves.keys() & errors.keys() else {}
-        message += f"{error:.3g}"
-        if tolerance is not None:
-            details["met"] = error <= tolerance
-            message += f", which {'meets' if details['met'] else 'does not meet'} the tolerance of {tolerance:g}"
-        return Result(error=error, message=message, details=details, warnings=warned)
-
-    def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
-        """The point estimate is asked first, because it is quick and seldom the more cautious."""
-        tolerance = self.tolerance or 0.0
-        if max(_errors(model, scope, seed).values()) > tolerance:
-            return None
-        error = max(_errors(scope.reported(), scope, seed).values())
-        return error if error <= tolerance else None
+    def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> Emulator:
+        """Several outputs count by their errors over their deviations."""
+        errors = _errors(scope.reported(), scope, seed)
+        relative = [name for name in errors if _has_shares(scope, name)]
+        units = [1.0 if name in relative or len(errors) == 1 else _spread(model, scope, name) for name in errors]
+        return Emulator(
+            errors=errors,
+            overall=math.hypot(*np.divide(list(errors.values()), units)) / len(errors) ** 0.5,
+            relative=relative,
+            reaching_zero=[name for name in errors if scope.needs.relative and name not in relative],
+            failing_share=scope.failing_share(),
+        )
 
     def _is_relative(self, model: Model) -> bool:
         """An output that is not modelled in logarithms has no relative error that a model could integrate."""
@@ -169,25 +157,6 @@ def _has_shares(scope: Scope, name: str) -> bool:
     """Whether an output's error counts as a share of it, which it cannot if the output reaches zero."""
     y = scope.runs.values[name]
     return scope.needs.relative and not ((y <= 0).any() and (y >= 0).any())
-
-
-def _about_signs(scope: Scope) -> list[str]:
-    return [
-        f"The {scope.space.outputs.label(name)} reaches zero, where a relative error has no meaning. So the runs aim "
-        "at its absolute error, and that is the one given."
-        for name in scope.needs.outputs
-        if scope.needs.relative and not _has_shares(scope, name)
-    ]
-
-
-def failure_warning(scope: Scope) -> list[str]:
-    """A warning if an emulator's error leaves out some of the inputs."""
-    if not (share := scope.failing_share()):
-        return []
-    return [
-        f"Runs give no result on about {100 * share:.2g}% of the inputs. The error leaves those out, and predictions "
-        "there are extrapolations."
-    ]
 
 
 def _spread(model: Model, scope: Scope, name: str) -> float:

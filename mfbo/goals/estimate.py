@@ -1,37 +1,116 @@
-"""A statistic of the outputs over random inputs."""
+"""A statistic of the outputs over random inputs, such as how often a threshold is exceeded."""
 
-from collections.abc import Sequence
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.guided import Guided
-from mfbo.acquisition.statistic import SumOfGains
-from mfbo.checks import positive
-from mfbo.goals.emulate import failure_warning
-from mfbo.goals.exceedance import Exceedance
+from mfbo.checks import finite, positive
+from mfbo.functionals.field import Field
+from mfbo.functionals.kinds import Probability
+from mfbo.functionals.posterior import Doubtful, Posterior, Summary, pointwise_doubt, posterior_of
+from mfbo.functionals.regions import importance_of, is_reached, regions_of
+from mfbo.functionals.sampling import Cloud, cloud_of
 from mfbo.goals.goal import ScopedGoal
-from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs, Scope
-from mfbo.goals.statistics.doubt import gains_for, posterior_of
-from mfbo.goals.statistics.field import Field
-from mfbo.space.distributions import measure_of
+from mfbo.goals.statistics import Target, extrapolation_of, field_of, functionals_of, gain_for, thresholds_in
+from mfbo.report.answers import Estimation, EventFacts
+from mfbo.report.result import Prediction
+from mfbo.space.distributions import measure_of, warn_if_beyond_the_runs
 from mfbo.space.space import Space
-from mfbo.space.statistics import Comparison, Statistic, statistic_of
+from mfbo.space.statistics import Comparison, Statistic, Term, statistic_of
 
-_SCORES, _STARTS = 1024, 32
-_CONFIRMING_RUNS = 2
+_CONFIRMING_RUNS = 4
 
 
-class Estimate(ScopedGoal):
-    """A mean, a deviation, a quantile or a probability at the target fidelity, or a sum of those.
+class StatisticGoal(ScopedGoal):
+    """What `Estimate` and `Exceedance` share, which is all but how the statistic is written."""
+
+    tolerance: float | None
+    distribution: Any
+
+    @abstractmethod
+    def _statistic_in(self, space: Space) -> Statistic: ...
+
+    def needs(self, space: Space) -> Needs:
+        statistic, measure = self._statistic_in(space), measure_of(self.distribution, space)
+        warn_if_beyond_the_runs(measure, space, range(space.d))
+        return Needs(
+            tuple(map(space.outputs.scalar, statistic.outputs)),
+            thresholds=thresholds_in([statistic]),
+            measure=measure,
+            estimand=statistic,
+            is_latent=getattr(self, "latent", False),
+            tolerance=self.tolerance,
+            confirming_runs=_CONFIRMING_RUNS,
+        )
+
+    def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
+        """Until a run has reached an event, only runs that may. Others can tell as much, but would not check it."""
+        statistic, reach = _estimand(scope), scope.rules.witness
+        functionals = functionals_of(statistic.terms, field_of(model, scope), scope)
+        targets = {term: Target.of(functional, scope, seed) for term, functional in functionals.items()}
+        gain = gain_for([(statistic, torch.ones((), dtype=torch.float64))], targets, scope, seed)
+        events = [(own, particles.sign) for own, particles in targets.values() if isinstance(own, Probability)]
+        unreached = [(own, sign, ~is_reached(own, sign, scope.runs.inputs)) for own, sign in events]
+        if reach is None or not any(flags.any() for *_, flags in unreached):
+            return gain
+
+        def may_reach(X: Tensor) -> Tensor:
+            inputs = scope.space.fidelity.inputs_of(X).movedim(0, -2).cpu()
+            allowed = torch.stack([flags for *_, flags in unreached]).any(dim=0).logical_not()
+            for own, sign, flags in unreached:
+                margin = own.subject.margin(own.field.latents(own.term.outputs, inputs)).signed(sign)
+                allowed = allowed | (flags & (margin.standard > -reach))
+            return allowed.movedim(-1, 0).to(X.device)
+
+        return Guided(gain.gain, gain.starts, may_reach)
+
+    def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> Estimation:
+        statistic, runs = _estimand(scope), scope.runs
+        functionals = functionals_of(statistic.terms, field_of(model, scope), scope)
+        precision = math.inf if is_rough else (self.tolerance or 1.0) / 4
+        clouds = {term: cloud_of(functional, seed, precision) for term, functional in functionals.items()}
+        reported = field_of(scope.reported(), scope)
+        posterior = posterior_of(statistic, clouds, reported, seed)
+        sides = {term: side for term, cloud in clouds.items() if (side := _unreached_side(cloud, scope)) is not None}
+        summary = _widened(posterior, statistic, sides, len(runs.inputs)) if sides else posterior.summary
+        found = Estimation(
+            text=statistic.text,
+            summary=summary._replace(std=posterior.parts["response"]) if is_rough else summary,
+            mean=float(posterior.draws.mean()),
+            parts=posterior.parts,
+            is_reached=not sides,
+        )
+        if is_rough:
+            return found
+        dear = int(runs.at_target.sum()) if len(scope.space.fidelity.separate_levels) > 1 else None
+        found = replace(found, runs_at_the_target=dear, failing_share=scope.failing_share())
+        event = statistic.event and _about_the_event(found, posterior.doubtful[statistic.terms[0]], reported, scope)
+        return replace(found, event=event, extrapolation=extrapolation_of(clouds.values(), scope))
+
+    def prediction(self, scope: Scope, output: str, inputs: Tensor) -> Prediction:
+        """An event of one output and one threshold has a probability at each point."""
+        found, statistic = super().prediction(scope, output, inputs), _estimand(scope)
+        if scope.needs.threshold is None:
+            return found
+        (functional,) = functionals_of(statistic.terms, field_of(scope.reported(), scope), scope).values()
+        margin = functional.subject.margin(functional.field.member_latents(statistic.outputs, inputs))
+        return replace(found, probability=margin.probability.mean(dim=0).numpy())
+
+
+class Estimate(StatisticGoal):
+    """A mean, a deviation, a quantile, a tail mean or a probability at the target fidelity, or sums and ratios of them.
 
     Args:
-        statistic: Such as "mean(cost) + 2 * std(cost)", "quantile(value, 0.999)" or "P(stress > 200 or buckle < 55)".
-        tolerance: Stop once `std <= tolerance * abs(value)`, and further runs have borne that out.
+        statistic: Such as "mean(cost) + 2 * std(cost)", "cvar(loss, 0.95)" or "P(stress > 200 or buckle < 55)".
+        tolerance: Stop once `std <= tolerance * abs(value)`, and four further runs have borne that out.
         levels, distribution: As for `Exceedance`. A noisy simulator's own noise is part of the statistic.
     """
 
@@ -50,68 +129,94 @@ class Estimate(ScopedGoal):
         self.levels = None if levels is None else list(levels)
         self.distribution = distribution
 
-    def needs(self, space: Space) -> Needs:
-        if (simple := self._as_exceedance(space)) is not None:
-            return simple.needs(space)
-        return Needs(
-            tuple(map(space.outputs.scalar, self._parsed(space).outputs)),
-            measure=measure_of(self.distribution, space),
-            runs_per_input=5,
-            tolerance=self.tolerance,
-            confirming_runs=_CONFIRMING_RUNS,
-        )
-
-    def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
-        if (simple := self._as_exceedance(scope.space)) is not None:
-            return simple.gain(model, scope, seed)
-        field, statistic = Field(model, scope), self._parsed(scope.space)
-        design, weight = field.middle.unsqueeze(0), torch.ones(1, dtype=torch.float64)
-        samples = {term: field.sample(term, design, _SCORES, seed) for _, term in statistic.terms}
-        gains, points = zip(*gains_for(field, statistic, design, samples, weight, seed), strict=True)
-        return Guided(SumOfGains(model, gains), some_of(points, _STARTS))
-
-    def result(self, model: Model, scope: Scope, seed: int) -> Result:
-        if (simple := self._as_exceedance(scope.space)) is not None:
-            return simple.result(model, scope, seed)
-        field, statistic = Field(model, scope), self._parsed(scope.space)
-        found = posterior_of(field, Field(scope.reported(), scope), statistic, field.middle.unsqueeze(0), seed)
-        value, std, (lower, upper) = found.summary
-        message = f"{statistic.text} = {value:.6g} +/- {std:.2g}, with a 95% interval from {lower:.4g} to {upper:.4g}"
-        details = {}
-        if self.tolerance is not None:
-            details["met"] = 0 < std <= self.tolerance * abs(value)
-            message += f", which {'meets' if details['met'] else 'does not meet'} the tolerance of {self.tolerance:g}"
-        warnings = failure_warning(scope)
-        if statistic.event is not None and not 0 < upper <= 5 * lower:
-            warnings.append("The model cannot yet tell the probability: read its interval, not its value.")
-        return Result(value, std, message=message, details=details, interval=(lower, upper), warnings=warnings)
-
-    def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
-        """The point estimate is asked first, because it is quick and seldom the more cautious."""
-        if (simple := self._as_exceedance(scope.space)) is not None:
-            return simple.settled_value(model, scope, seed)
-        if not self.result(model, replace(scope, reported=lambda: model), seed).details["met"]:
-            return None
-        found = self.result(model, scope, seed)
-        return found.value if found.details["met"] else None
-
-    def prediction(self, scope: Scope, output: str, inputs: Tensor) -> Prediction:
-        simple = self._as_exceedance(scope.space)
-        return super().prediction(scope, output, inputs) if simple is None else simple.prediction(scope, output, inputs)
-
-    def _parsed(self, space: Space) -> Statistic:
+    def _statistic_in(self, space: Space) -> Statistic:
         return statistic_of(self.statistic, space.outputs.names)
 
-    def _as_exceedance(self, space: Space) -> Exceedance | None:
-        """The same question, if it is whether one output passes a number."""
-        event = self._parsed(space).event
-        if not isinstance(event, Comparison) or not event.is_strict or all(isinstance(side, str) for side in event[:2]):
-            return None
-        above = isinstance(event.larger, str)
-        output, threshold = cast(tuple[str, float], event[:2] if above else event[1::-1])
-        return Exceedance(threshold, above, self.distribution, output=output, tolerance=self.tolerance)
+
+class Exceedance(StatisticGoal):
+    """The probability that a run at the target fidelity is above a threshold, or below it.
+
+    Args:
+        threshold: In the output's units.
+        above: `False` asks for the probability of being below.
+        distribution: Of the inputs. The default is each input's own, or uniform over its bounds. Give a distribution
+            of all the inputs, a list with one for each, `n x d` sample points, or a dict from a name,
+            or a tuple of names, to a distribution. A distribution is `mfbo.Normal` or one of
+            torch's or SciPy's. A number holds an input at that value in the question, while runs
+            still range over its bounds. Inputs that a dict leaves out have the default.
+        latent: For a noisy simulator, ask about its mean instead of a single run. With `Precision` it always does.
+        levels: The fidelity values allowed after the initial design. The default is all.
+        output: The one that is asked about, if the study has several.
+        tolerance: Stop once `std <= tolerance * value`, and four further runs have borne that out.
+    """
+
+    def __init__(
+        self,
+        threshold: float,
+        above: bool = True,
+        distribution: Any = None,
+        *,
+        latent: bool = False,
+        levels: Sequence[Any] | None = None,
+        output: str | None = None,
+        tolerance: float | None = None,
+    ) -> None:
+        self.threshold = finite(threshold, "threshold")
+        self.above = bool(above)
+        self.distribution = distribution
+        self.latent = bool(latent)
+        self.levels = None if levels is None else list(levels)
+        self.output = output
+        self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
+
+    def _statistic_in(self, space: Space) -> Statistic:
+        name = space.outputs.scalar(self.output)
+        event = Comparison(name, self.threshold, True) if self.above else Comparison(self.threshold, name, True)
+        text = f"P({space.outputs.label(name)} {'>' if self.above else '<'} {self.threshold:g})"
+        return Statistic(text, ((1.0, Term("P", event)),))
 
 
-def some_of(groups: Sequence[Tensor], count: int) -> Tensor:
-    """About so many of each of some `... x M x d` points, together."""
-    return torch.cat([points[..., :: max(1, points.shape[-2] // count), :] for points in groups], dim=-2)
+def _estimand(scope: Scope) -> Statistic:
+    assert scope.needs.estimand is not None
+    return scope.needs.estimand
+
+
+def _unreached_side(cloud: Cloud, scope: Scope) -> float | None:
+    """1 for an event that no run has reached, and -1 for one that no run has escaped."""
+    if not isinstance(cloud.functional, Probability):
+        return None
+    sign = cloud.functional.rarer_side(cloud.law)
+    return None if is_reached(cloud.functional, sign, scope.runs.inputs) else float(sign)
+
+
+def _widened(posterior: Posterior, statistic: Statistic, sides: Mapping[Term, float], runs: int) -> Summary:
+    """The model has seen nothing like these events, so the bar is at least that of as many random runs without one."""
+
+    def with_rarity(rarity: float) -> Tensor:
+        given = {
+            term: torch.full_like(posterior.draws, rarity if side > 0 else 1 - rarity) for term, side in sides.items()
+        }
+        return statistic.of(lambda term, _: given.get(term, posterior.terms[term])).nan_to_num()
+
+    (value, std, interval), never = posterior.summary, with_rarity(0.0)
+    ends = torch.stack([never, with_rarity(1 - 0.05 ** (1 / runs))]).quantile(never.new_tensor([0.025, 0.975]), dim=-1)
+    std = max(std, float((with_rarity(1 / (runs + 2)) - never).abs().median()))
+    return Summary(value, std, (min(interval[0], float(ends.min())), max(interval[1], float(ends.max()))))
+
+
+def _about_the_event(found: Estimation, doubtful: Doubtful, reported: Field, scope: Scope) -> EventFacts:
+    cloud, resolution = doubtful.cloud, reported.measure.resolution
+    deviation, variance = pointwise_doubt(doubtful, reported)
+    bound = max(math.hypot(deviation, found.parts["quadrature"]), 0.0 if found.is_reached else found.summary.std)
+    # The rarer side is the one that the cloud follows.
+    failing = float((cloud.weights * cloud.influence) @ scope.chance_of_failing(cloud.inputs))
+    without = max(found.value - (failing if found.value <= 0.5 else found.failing_share - failing), 0.0)
+    return EventFacts(
+        regions_of(cloud) if found.is_reached else [],
+        importance_of(cloud).tolist(),
+        bound,
+        variance,
+        without,
+        1 / resolution if resolution else math.inf,
+        cloud.sampling_error if cloud.scores is None else 0.0,
+    )

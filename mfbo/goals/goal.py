@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -11,10 +12,12 @@ from torch import Tensor
 
 from mfbo.acquisition.guided import Guided
 from mfbo.goals.box import in_a_box
-from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs, Scope
 from mfbo.models.adapter import unchanging
 from mfbo.numerics.random import Seed, as_integer, on_cpu
+from mfbo.report.answers import Answer
+from mfbo.report.result import Prediction, Result
+from mfbo.report.wording import in_words
 from mfbo.space.columns import floating
 from mfbo.space.space import Space
 
@@ -89,8 +92,17 @@ class ScopedGoal(Goal):
         """What `acquisition` returns, with no run pending. Internal."""
 
     @abstractmethod
-    def result(self, model: Model, scope: Scope, seed: int) -> Result:
-        """What `answer` returns. Internal."""
+    def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> Answer:
+        """What `answer` puts into words. A rough one need only have its `error` and its `value`. Internal."""
+
+    @torch.no_grad()
+    def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
+        """The point estimate is asked first, because it is quick and seldom the more cautious."""
+        tolerance = scope.needs.tolerance or 0.0
+        if self.solve(model, replace(scope, reported=lambda: model), seed, is_rough=True).error > tolerance:
+            return None
+        answer = self.solve(model, scope, seed)
+        return answer.value if answer.error <= tolerance else None
 
     @on_cpu
     def acquisition(
@@ -134,4 +146,6 @@ class ScopedGoal(Goal):
         if scope.runs.inputs.dim() > 2:
             raise ValueError("answer takes one model, not a batch. In lockstep, `error` can be given each answer.")
         with unchanging(model), torch.no_grad():
-            return self.result(model, scope, as_integer(seed)).with_rows(lambda X: X.to(floating(bounds)))
+            answer = self.solve(model, scope, as_integer(seed))
+        result = in_words(answer, scope.space, getattr(self, "tolerance", None))
+        return result.with_rows(lambda X: X.to(floating(bounds)))

@@ -17,13 +17,13 @@ from mfbo.acquisition.targets import promising_in
 from mfbo.checks import finite, one_of, positive, whole
 from mfbo.fidelities import Precision
 from mfbo.goals.goal import ScopedGoal
-from mfbo.goals.optima.answer import optimum_result
-from mfbo.goals.optima.limits import Tradeoff
+from mfbo.goals.optima.answer import plain_optimum
+from mfbo.goals.optima.limits import Tradeoff, checked_confidence
+from mfbo.goals.optima.robust import Robust, has_statistics, robust_needs
+from mfbo.goals.optima.robust_answer import robust_optimum
 from mfbo.goals.optima.search import Improvement, allowed_runs, is_check
-from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs, Scope
-from mfbo.goals.statistics.answers import robust_result
-from mfbo.goals.statistics.robust import Robust, has_statistics, robust_needs
+from mfbo.report.answers import BestPoint
 from mfbo.space.outputs import checked_texts
 from mfbo.space.space import Space
 
@@ -50,6 +50,7 @@ class Optimum(ScopedGoal):
         subject_to: Sequence[str] | None = None,
         tolerance: float | None = None,
         distribution: Any = None,
+        confidence: float | None = None,
     ) -> None:
         one_of(method, _METHODS, "method")
         one_of(allocation, ("online", "constant"), "allocation")
@@ -67,15 +68,19 @@ class Optimum(ScopedGoal):
         self.subject_to = checked_texts(subject_to)
         self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
         self.distribution = distribution
+        self.confidence = checked_confidence(confidence, self.subject_to)
         if self.subject_to and method is not None:
             raise ValueError(f"subject_to has a criterion of its own, so it takes no method; got {method!r}.")
 
     def needs(self, space: Space) -> Needs:
+        return replace(self._question(space), tolerance=self.tolerance, confidence=self.confidence or Needs.confidence)
+
+    def _question(self, space: Space) -> Needs:
         if has_statistics([self.output, *(self.subject_to or ())], space, self.distribution):
             if self.method is not None:
                 raise ValueError(f"A statistic has a criterion of its own, so it takes no method; got {self.method!r}.")
             objectives = {self.output or space.outputs.named(None): self._sign}
-            return robust_needs(space, objectives, self.subject_to or (), self.distribution, self.tolerance)
+            return robust_needs(space, objectives, self.subject_to or (), self.distribution)
         output, limits = space.outputs.scalar(self.output), space.outputs.limits(self.subject_to)
         if not isinstance(space.fidelity, Precision):
             if given := [name for name, default in _FOR_PRECISION.items() if getattr(self, name) != default]:
@@ -83,18 +88,19 @@ class Optimum(ScopedGoal):
         elif self.method in ("entropy", "knowledge-gradient"):
             raise ValueError('With Precision, method must be "eqi", "aei" or "ei".')
         outputs = tuple(dict.fromkeys([output, *limits]))
-        return Needs(outputs, {output: self._sign}, limits, limits, runs_per_input=1, tolerance=self.tolerance)
+        return Needs(outputs, {output: self._sign}, limits, limits, runs_per_input=1)
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
         """Exact runs take turns: one looks anywhere for a better basin, and the next converges in the best so far."""
         if scope.needs.aims:
             return Robust(model, scope, seed).gain()
         is_exact_default = self.method is None and not scope.is_noisy
-        checks, space = is_check(scope), scope.space
-        is_local = is_exact_default and space.pool is None and (scope.runs.inputs.shape[-2] % 2 == 1 or checks)
+        checks, space, every = is_check(scope), scope.space, scope.rules.local_every
+        is_its_turn = every is not None and (scope.runs.inputs.shape[-2] % every == every - 1 or checks)
+        is_local = is_exact_default and space.pool is None and is_its_turn
         if is_local or scope.needs.limits:
             improvement = Improvement(Tradeoff(model, scope), seed)
-            if is_local and (nearby := improvement.nearby()) is not None:
+            if is_local and (nearby := improvement.nearby(scope.rules.converged)) is not None:
                 return nearby
             if scope.needs.limits:
                 return improvement.anywhere()
@@ -111,23 +117,10 @@ class Optimum(ScopedGoal):
             gain.keep_to(scope.contains, starts[..., :1, :])
         return Guided(gain, starts)
 
-    def result(self, model: Model, scope: Scope, seed: int) -> Result:
-        factor = quantile_factor(self.beta)
-        found = robust_result(model, scope, seed) if scope.needs.aims else optimum_result(model, scope, factor, seed)
-        if self.tolerance is None:
-            return found
-        is_met = found.details["may_improve_by"] <= self.tolerance
-        verdict = f"That {'meets' if is_met else 'does not meet'} the tolerance of {self.tolerance:g}"
-        first, *rest = found.message.split("\n")
-        message = "\n".join([f"{first.removesuffix('.')}. {verdict}", *rest])
-        return replace(found, message=message, details=found.details | {"met": is_met})
-
-    def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
-        """The point estimate is asked first, because it is quick and seldom the more cautious."""
-        if not self.result(model, replace(scope, reported=lambda: model), seed).details["met"]:
-            return None
-        found = self.result(model, scope, seed)
-        return found.value if found.details["met"] else None
+    def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> BestPoint:
+        if scope.needs.aims:
+            return robust_optimum(model, scope, seed)
+        return plain_optimum(model, scope, quantile_factor(self.beta), seed)
 
     def _criterion(self, model: Model, scope: Scope, points: Tensor) -> AcquisitionFunction:
         name, maximize, targets = scope.needs.outputs[0], self._sign > 0, scope.space.targets
@@ -167,6 +160,7 @@ class Minimize(Optimum):
             at the target fidelity. A statistic may stand for the output, as in "P(stress > 200) <= 1e-4".
         tolerance: Stop once `may_improve_by` is no more than this, in the output's units.
         distribution: For statistics, a dict from some inputs' names, or tuples of them, to their distribution.
+        confidence: The least probability that all the limits hold at the answer. The default is 0.95.
     """
 
     _sign = -1.0

@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.base import Noise
+from mfbo.goals.rules import Rules
 from mfbo.models import CurveComponents
 from mfbo.models.moments import Estimate, estimate
 from mfbo.models.outputs.multi_output import joined, members_of
@@ -18,7 +19,7 @@ from mfbo.space.distributions import Measure
 from mfbo.space.measurements import Measurements
 from mfbo.space.outputs import Limit
 from mfbo.space.space import Space
-from mfbo.space.statistics import Requirement, Statistic
+from mfbo.space.statistics import Comparison, Requirement, Statistic
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,11 @@ class Needs:
         thresholds: By output, the values that it is compared with.
         measure: The inputs' distribution, if the question is about one.
         runs_per_input: The default size of the initial design at the cheapest level.
-        on_trust: The share of the budget that cheap levels may spend before runs at the target keep pace with them.
         relative: Whether errors count as shares of the outputs, so that these are best modelled in logarithms.
+        estimand: The statistic that is to be estimated. It `is_latent` if it is about a run's mean, without its noise.
         designed, aims, requirements: For objectives and limits that are statistics: the columns that are not random,
-            the objectives with larger being better, and the limits.
+            the objectives with their signs, and the limits.
+        confidence: The least probability that the limits hold at the answer.
         measurements: What a calibration has to explain.
         tolerance: If there is one, the study may stop early. So many `confirming_runs` must first bear its answer out.
     """
@@ -47,12 +49,20 @@ class Needs:
     runs_per_input: int = 10
     tolerance: float | None = None
     confirming_runs: int = 0
-    on_trust: float = 0.0
     relative: bool = False
+    estimand: Statistic | None = None
+    is_latent: bool = False
+    confidence: float = 0.95
     designed: tuple[int, ...] = ()
-    aims: tuple[Statistic, ...] = ()
+    aims: tuple[tuple[Statistic, float], ...] = ()
     requirements: tuple[Requirement, ...] = ()
     measurements: Measurements | None = None
+
+    @property
+    def threshold(self) -> tuple[str, float, float] | None:
+        """If the question is how often one output passes a number: the output, the number, and 1 for above it."""
+        event = self.estimand and self.estimand.event
+        return event.threshold if isinstance(event, Comparison) else None
 
     def thresholds_of(self, output: str) -> list[float]:
         """The finite values that an output is compared with. Its warp must be able to take them."""
@@ -78,18 +88,6 @@ class Trusted(NamedTuple):
     told: Mapping[str, Tensor]
     is_exact: Mapping[str, Tensor]
     steps: Tensor | None = None
-
-    def each(self) -> list["Trusted"]:
-        """Those of each model of a batch."""
-        if self.inputs.dim() == 2:
-            return [self]
-
-        def row(i: int) -> "Trusted":
-            columns = (self.values, self.told, self.is_exact)
-            values, told, is_exact = ({name: column[i] for name, column in each.items()} for each in columns)
-            return Trusted(self.inputs[i], self.codes[i], self.at_target[i], values, told, is_exact)
-
-        return list(map(row, range(len(self.inputs))))
 
 
 class Failing(Protocol):
@@ -145,6 +143,7 @@ class Scope:
     closing: Closing | None = None
     inflation: float = 1.0
     is_exact_batch: bool = False
+    rules: Rules = field(default_factory=Rules)
 
     def agreed(self, flags: Tensor) -> bool:
         """Whether any model of the batch has the flag.
@@ -227,5 +226,6 @@ class Scope:
 
 
 def among(points: Tensor, others: Tensor) -> Tensor:
-    """Whether each of `n x d` points is one of some others."""
-    return torch.cat([(block.unsqueeze(-2) == others).all(dim=-1).any(dim=-1) for block in points.split(2048)])
+    """Whether each of `batch x n x d` points is one of `batch x m x d` others."""
+    blocks = points.unsqueeze(-2).split(2048, dim=-3)
+    return torch.cat([(block == others.unsqueeze(-3)).all(dim=-1).any(dim=-1) for block in blocks], dim=-1)

@@ -62,12 +62,22 @@ def output_range_of(model: Model) -> Tensor:
     return torch.where(most > least, most - least, 1.0)
 
 
+def output_deviation_of(model: Model) -> Tensor:
+    """The deviation of a model's values in their own units, `batch x 1` on the CPU. It is one if they are all equal."""
+    variances = _output_variances(model).cpu().unsqueeze(-1)
+    return variances.where(variances > 0, 1.0).sqrt()
+
+
 def output_variance_of(model: Model) -> float:
     """The variance of a model's values in their own units, on average over a batch. For another library's, roughly."""
-    if isinstance(model, BeliefModel):
-        y = model.warp.inverse(model.runs.y).where(model.runs.present, torch.nan)
-        return float((y - y.nanmean(dim=-1, keepdim=True)).square().nanmean())
-    return float(output_range_of(model).mean() / 4) ** 2
+    return float(_output_variances(model).mean())
+
+
+def _output_variances(model: Model) -> Tensor:
+    if not isinstance(model, BeliefModel):
+        return (output_range_of(model) / 4).square()
+    y = model.warp.inverse(model.runs.y).where(model.runs.present, torch.nan).double()
+    return (y - y.nanmean(dim=-1, keepdim=True)).square().nanmean(dim=-1)
 
 
 def leading_points(model: Model, X: Tensor, count: int, sign: float) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from mfbo.checks import one_of, positive, whole
 from mfbo.fidelities import Fidelities
 from mfbo.fitting.fit import METHODS
+from mfbo.goals.rules import Rules
 from mfbo.numerics.devices import working_device
 from mfbo.numerics.random import Seed, as_integer
 from mfbo.planning.published import published_options
@@ -49,6 +50,7 @@ class Setting(Space):
     model_options: dict[str, Any]
     surrogate: OwnSurrogate | None
     acquisition: OwnAcquisition | None
+    rules: Rules
     modelled: tuple[str, ...] = (SINGLE_OUTPUT,)
 
     def about(self, *names: str) -> Self:
@@ -90,11 +92,12 @@ def _checked_setting(
     refit: int,
     model_options: Mapping[str, Any] | None,
     surrogate: OwnSurrogate | None,
-    acquisition: OwnAcquisition | None,
+    acquisition: OwnAcquisition | Rules | None,
 ) -> Setting:
     """The setting, or an error that names the argument at fault."""
     one_of(noisy, (False, True), "noisy")
     one_of(inference, ("auto", *METHODS), "inference")
+    rules, acquisition = (acquisition, None) if isinstance(acquisition, Rules) else (Rules(), acquisition)
     is_a_function = callable(acquisition) and not isinstance(acquisition, torch.nn.Module | type)
     if not (acquisition is None or is_a_function or (isinstance(acquisition, str) and acquisition == "random")):
         raise TypeError(f'acquisition must be a function of a model and a step, or "random"; got {acquisition!r}.')
@@ -118,6 +121,7 @@ def _checked_setting(
         model_options=dict(model_options or {}),
         surrogate=surrogate,
         acquisition=acquisition,
+        rules=rules,
     )
     if space.fidelity.resumes and not space.fidelity.costs_known:
         raise ValueError("With resumes=True, state the costs. A run is charged the difference between two of them.")

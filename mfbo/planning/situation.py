@@ -13,7 +13,6 @@ from torch import Tensor
 from mfbo.fidelities import Precision
 from mfbo.goals import GOALS
 from mfbo.goals.goal import Goal
-from mfbo.goals.result import Result
 from mfbo.goals.scope import Closing, Needs, Scope, Trusted
 from mfbo.models import CurveComponents
 from mfbo.models.surrogate.state import Verdict
@@ -27,6 +26,7 @@ from mfbo.planning.memory import Memory
 from mfbo.planning.setting import Setting
 from mfbo.planning.step import Step
 from mfbo.planning.steps import Steps
+from mfbo.report.result import Result
 from mfbo.space.columns import with_fidelity
 
 T = TypeVar("T")
@@ -154,6 +154,7 @@ class Situation:
             self.closing,
             self.inflation,
             self.history.is_batch,
+            setting.rules,
         )
         return scope
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from mfbo.display import beside
-from mfbo.goals.result import Result
+from mfbo.report.result import Result
 from mfbo.space.inputs import Inputs
 from mfbo.space.outputs import Limit
 from mfbo.study.study import Study

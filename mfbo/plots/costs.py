@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mfbo.goals import Exceedance, Maximize, Minimize
+from mfbo.goals import Maximize, Minimize
 from mfbo.plots.canvas import INK, axes, levels_of, literal
 from mfbo.study.study import Study
 
@@ -39,7 +39,7 @@ def plot_progress(study: Study, *, points: int = 10, ax: Any = None) -> Any:
     if results[-1].front is not None:
         ax.plot(costs, [result.details["hypervolume"] for result in results], "o-", color=INK)
         ax.set_ylabel("hypervolume")
-    elif results[-1].value is not None and not isinstance(study.goal, Exceedance | Minimize | Maximize):
+    elif results[-1].value is not None and not (study.needs.threshold or isinstance(study.goal, Minimize | Maximize)):
         ax.errorbar(costs, [r.value for r in results], [1.96 * (r.std or 0) for r in results], fmt="o-", color=INK)
         ax.set_ylabel("answer")
     elif results[-1].value is None:

@@ -13,8 +13,6 @@ from typing import Any
 from mfbo.display import beside, cell, extremes
 from mfbo.errors import StudyError
 from mfbo.files import replacing
-from mfbo.goals.estimate import Estimate
-from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.pareto import Pareto
 from mfbo.plots import calibration, costs, outputs, response
 from mfbo.plots.answer import answer_tables, binding_outputs
@@ -85,9 +83,9 @@ def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
         return
     if isinstance(study.goal, Pareto):
         yield "The front", outputs.plot_front
-    elif study.needs.aims or isinstance(study.goal, Estimate):
+    elif study.needs.aims or (study.needs.estimand and not study.needs.threshold):
         yield "The outputs' scatter" + " at the answer" * bool(study.needs.aims), outputs.plot_scatter
-    if isinstance(study.goal, Exceedance) and len(names) > 1:
+    if study.needs.threshold and len(names) > 1:
         # The inputs that drive an event can be others than those that drive the variance.
         shares = study.result().details["importance"]
         names = sorted(names, key=lambda name: -shares[name])
@@ -105,7 +103,7 @@ def _plots(study: Study) -> Iterator[tuple[str, Callable[[Study], Any]]]:
             f"The model{of[name]}",
             partial(outputs.plot_curve if study.space.outputs.size(name) else slices, output=name),
         )
-    if isinstance(study.goal, Exceedance):
+    if study.needs.threshold:
         yield "The probability", response.plot_probability
     elif len(names) > 1 and not study.space.outputs.size(first):
         yield "The two inputs that matter most", partial(response.plot_contour, output=first)

@@ -12,7 +12,6 @@ from torch import Tensor
 from mfbo.checks import one_of
 from mfbo.errors import StudyError
 from mfbo.extras import import_extra
-from mfbo.goals.exceedance import Exceedance
 from mfbo.goals.optimum import Maximize, Minimize
 from mfbo.models.adapter import device_of
 from mfbo.models.moments import estimate
@@ -31,7 +30,6 @@ from mfbo.plots.canvas import (
     varying,
 )
 from mfbo.space.columns import with_fidelity
-from mfbo.space.distributions import Measure
 from mfbo.study.study import Study
 
 _MOST_CURVES = 4
@@ -96,7 +94,7 @@ def plot_probability(
     Args:
         along: The default is the two inputs that matter most.
     """
-    if not isinstance(study.goal, Exceedance):
+    if study.needs.estimand is None or study.needs.threshold is None:
         raise ValueError("Only an Exceedance study has a probability. Try plot_slices.")
     space, ax, center, groups = (
         study.space,
@@ -104,10 +102,7 @@ def plot_probability(
         _center(study, at),
         runs_by_level(study, output_of(study, None)),
     )
-    label = (
-        f"P({literal(space.outputs.label(output_of(study, None)))} {'>' if study.goal.above else '<'} "
-        f"{study.goal.threshold:g})"
-    )
+    label = literal(study.needs.estimand.text)
     if len(varying(study)) == 1:
         only = _column(study, varying(study)[0], 0)
         X = space.inputs.to_user(_line(study, center, only, 400))
@@ -313,10 +308,10 @@ def _center(study: Study, at: Mapping[str, float] | None) -> Tensor:
     for name in given:
         one_of(name, inputs.names, "Each key of at")
     center = inputs.bounds.mean(dim=0)
-    if isinstance(study.goal, Exceedance):
-        center = Measure(study.goal.distribution, inputs).sample(1024, 0).mean(dim=0)
+    if study.needs.estimand and study.needs.measure:
+        center = study.needs.measure.sample(1024, 0).mean(dim=0)
     best = study.result().params if isinstance(study.goal, Minimize | Maximize) and len(inputs) > 1 else None
-    if isinstance(study.goal, Exceedance) and len(inputs) > 2:
+    if study.needs.threshold and len(inputs) > 2:
         best = next((region["params"] for region in study.result().details["regions"] if region["distance"] > 1), None)
     return center.new_tensor(inputs.encode(inputs.decode(study.space.snapped(center)) | (best or {}) | given))
 
@@ -356,8 +351,8 @@ def _draw_slice(study: Study, ax: Any, column: int, center: Tensor, output: str 
         ax.scatter(
             inputs[:, column], y, 20, [level.color], alpha=strength, edgecolors="white", linewidths=0.4, zorder=3
         )
-    if isinstance(study.goal, Exceedance) and output == output_of(study, None):
-        ax.axhline(study.goal.threshold, color="0.3", linestyle="--", linewidth=1, label="threshold")
+    if study.needs.threshold and output == study.needs.threshold[0]:
+        ax.axhline(study.needs.threshold[1], color="0.3", linestyle="--", linewidth=1, label="threshold")
     for end in filter(math.isfinite, study.needs.limits.get(output, ())):
         ax.axhline(end, color="0.3", linestyle="--", linewidth=1, label="limit")
     label_input(study, ax.xaxis, column)

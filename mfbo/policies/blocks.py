@@ -7,12 +7,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mfbo.goals.result import Result
 from mfbo.planning.memory import State
 from mfbo.planning.situation import Situation
 from mfbo.policies.criteria import Criterion, CriterionOf
 from mfbo.policies.gain_per_cost import block, gains, search
 from mfbo.policies.policy import Policy, Wrapper
+from mfbo.report.result import Result
 from mfbo.space.columns import with_fidelity
 
 _NEARLY_FREE = 0.01  # Of a run at the dearest level. Below it, runs come in blocks.

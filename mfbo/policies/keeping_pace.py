@@ -4,9 +4,7 @@ from torch import Tensor
 
 from mfbo.optim.search import Preference
 from mfbo.planning.situation import Situation
-from mfbo.policies.policy import Wrapper
-
-_ENOUGH = 8  # Runs at the target. Beyond these, the cheap levels' allowance grows with their square.
+from mfbo.policies.policy import Policy, Wrapper
 
 
 class KeepingPace(Wrapper):
@@ -15,21 +13,31 @@ class KeepingPace(Wrapper):
     A criterion counts what a run tells about the response, and not what it tells about the link between levels. Only
     runs at the target test that link. If it is sound this rule costs at most half of a small budget, and if it is not,
     the cheap levels waste at most that.
+
+    Args:
+        enough: Runs at the target. Beyond these, the cheap levels' allowance grows with their square.
+        on_trust: The share of the budget that they may spend in any case.
     """
+
+    def __init__(self, inner: Policy, enough: int, on_trust: float) -> None:
+        super().__init__(inner)
+        self._enough, self._on_trust = enough, on_trust
 
     def propose(self, situation: Situation, n: int) -> Tensor:
         codes = situation.setting.fidelity.separate_levels
         has_a_choice = len(codes) > 1 and codes[-1] in (situation.levels or codes)
-        return self.inner.propose(situation.preferring(_within(situation, codes)) if has_a_choice else situation, n)
+        if has_a_choice:
+            situation = situation.preferring(_within(situation, codes, self._enough, self._on_trust))
+        return self.inner.propose(situation, n)
 
 
-def _within(situation: Situation, codes: list[float]) -> Preference:
+def _within(situation: Situation, codes: list[float], enough: int, on_trust: float) -> Preference:
     history = situation.history
     levels, prices = history.X.new_tensor(codes), history.X.new_tensor(situation.level_costs(codes))
     tried, added = ((X[..., -1:] == levels).sum(dim=-2) for X in (history.tried, history.X[..., history.added, :]))
     dear = tried[..., -1]
-    allowance = prices[-1] * dear * (dear / _ENOUGH).clamp_min(1)
-    allowance = allowance.clamp_min(situation.needs.on_trust * situation.setting.budget)
+    allowance = prices[-1] * dear * (dear / enough).clamp_min(1)
+    allowance = allowance.clamp_min(on_trust * situation.setting.budget)
     room, at_first = allowance - (tried - added)[..., :-1].to(prices) @ prices[:-1], prices.new_tensor(history.left)
 
     def preferred(X: Tensor, left: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ from mfbo.acquisition import PseudoExpectedImprovement
 from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.rate import FromTheCpu
 from mfbo.goals import Emulate
-from mfbo.goals.result import Result
 from mfbo.models import MultiLevelGP
 from mfbo.models.surrogate.paired import unpaired_rows
 from mfbo.planning.initial import InitialDesign
@@ -21,6 +20,7 @@ from mfbo.planning.situation import Situation
 from mfbo.policies.criteria import Criterion, of_the_goal
 from mfbo.policies.gain_per_cost import search
 from mfbo.policies.policy import Policy, Wrapper, one_by_one
+from mfbo.report.result import Result
 from mfbo.space.columns import with_fidelity
 
 

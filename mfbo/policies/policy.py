@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from mfbo.goals.result import Result
 from mfbo.planning.memory import Memory
 from mfbo.planning.situation import Situation
+from mfbo.report.result import Result
 
 
 class Policy(ABC):

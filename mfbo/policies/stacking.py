@@ -12,7 +12,6 @@ from torch import Tensor
 from mfbo.display import text_table
 from mfbo.errors import StudyError
 from mfbo.goals import Accuracy
-from mfbo.goals.result import Result
 from mfbo.goals.scope import among
 from mfbo.gp.runs import Runs
 from mfbo.models import MultiLevelGP
@@ -25,6 +24,8 @@ from mfbo.planning.memory import Memory, State
 from mfbo.planning.setting import Setting
 from mfbo.planning.situation import Situation, Surrogate
 from mfbo.policies.policy import Policy
+from mfbo.report.emulators import outcome_of_stacking
+from mfbo.report.result import Result
 from mfbo.space.columns import with_fidelity
 
 
@@ -98,7 +99,7 @@ class Stacking(Policy):
         stages = [*state.stages[: len(stack.levels) - 1], self._row(situation, stack)]
         stages = [row | {"mesh": self._setting.fidelity.decode(cast(float, row["mesh"]))} for row in stages]
         favours = self._favours(situation, stack)
-        lines = [self._goal.verdict(stack, "met" if reason is None else f"not met: {reason}"), text_table(stages)]
+        lines = [outcome_of_stacking(self._goal.tolerance, self._goal.norm, stack.error, reason), text_table(stages)]
         lines += [f"The cost theorem favours {favours}."] if favours else []
         details = {"reason": reason, "stages": stages, "favours": favours}
         return replace(result, message="\n".join(lines), details=result.details | details)

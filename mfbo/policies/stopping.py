@@ -8,9 +8,7 @@ from mfbo.numerics.random import derive
 from mfbo.planning.failures import nearest_if_failed
 from mfbo.planning.memory import State
 from mfbo.planning.situation import Situation
-from mfbo.policies.policy import Wrapper
-
-_PROBING_INFLATION = 3.0
+from mfbo.policies.policy import Policy, Wrapper
 
 
 @dataclass
@@ -23,7 +21,15 @@ class Met(State):
 
 
 class Stopping(Wrapper):
-    """A goal may ask for confirming runs first. They look for what was missed, and the last is a dear one."""
+    """A goal may ask for confirming runs first. They look for what was missed, and the last is a dear one.
+
+    Args:
+        probing: For those runs, the model's deviations are taken to be so many times as large.
+    """
+
+    def __init__(self, inner: Policy, probing: float) -> None:
+        super().__init__(inner)
+        self._probing = probing
 
     def propose(self, situation: Situation, n: int) -> Tensor:
         history, needs, met = situation.history, situation.needs, situation.memory.state(Met)
@@ -39,7 +45,7 @@ class Stopping(Wrapper):
         if to_come == 1 and len(situation.levels or ()) > 1:
             dearest = situation.dearest_level
             situation = situation.preferring(lambda X, _: X[..., -1] == dearest)
-        return self.inner.propose(replace(situation, inflation=_PROBING_INFLATION), n)
+        return self.inner.propose(replace(situation, inflation=self._probing), n)
 
 
 def _is_beside_a_failure(situation: Situation) -> bool:

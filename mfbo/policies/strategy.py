@@ -107,7 +107,8 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
         return _stacking(setting, goal)
     if isinstance(goal, Emulate) and goal.method == "es-loo" and setting.acquisition is None:
         return _es_loo(setting, goal, needs)
-    on_trust, steps = needs.on_trust, None
+    rules, steps = setting.rules, None
+    on_trust = 0.0 if needs.estimand is None else rules.on_trust
     criterion_of = (
         criteria.of_the_goal
         if setting.acquisition is None
@@ -120,10 +121,12 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
         steps, gamma = _steps(setting, goal, not needs.aims)
         chooser = Increments(steps, criterion_of, gamma)
     elif setting.acquisition is None:
-        chooser = KeepingPace(CheckingOutliers(InBlocks(chooser, criterion_of)))
-        if needs.signs and getattr(goal, "method", None) is None:
+        chooser = InBlocks(chooser, criterion_of)
+        chooser = CheckingOutliers(chooser) if rules.checks else chooser
+        chooser = chooser if rules.pace is None else KeepingPace(chooser, rules.pace, on_trust)
+        if rules.ending and needs.signs and getattr(goal, "method", None) is None:
             chooser = Ending(chooser)
-    chooser = AvoidingFailures(_stopping(chooser, needs))
+    chooser = AvoidingFailures(_stopping(chooser, setting, needs))
     design = steps.initial() if steps else InitialDesign(setting, needs.runs_per_input, unproven_share=on_trust)
     surrogate = _surrogate(setting, partial(default_recipe, setting, needs))
     return _Parts(surrogate, design, FirstRuns(design, chooser), chooser, steps)
@@ -137,8 +140,8 @@ def _steps(setting: Setting, goal: Goal, is_plain: bool) -> tuple[Steps, float |
     return Steps(setting, 200, goal.increment, goal.initial_steps), goal.gamma if is_on_line else None
 
 
-def _stopping(inner: Policy, needs: Needs) -> Policy:
-    return inner if needs.tolerance is None else Stopping(inner)
+def _stopping(inner: Policy, setting: Setting, needs: Needs) -> Policy:
+    return inner if needs.tolerance is None else Stopping(inner, setting.rules.probing)
 
 
 def _surrogate(setting: Setting, recipe_of: Callable[[str], Recipe]) -> Surrogate:
@@ -154,13 +157,13 @@ def _es_loo(setting: Setting, goal: Emulate, needs: Needs) -> _Parts:
     if not setting.fidelity.codes:
         plain = default_recipe(setting, needs, setting.modelled[0])
         recipe = replace(plain, options={"trend": "constant", **_PLAIN, **plain.options})
-        chooser = AvoidingFailures(_stopping(GainPerCost(criteria.of_the_goal), needs))
+        chooser = AvoidingFailures(_stopping(GainPerCost(criteria.of_the_goal), setting, needs))
         return _Parts(_surrogate(setting, lambda _: recipe), design, FirstRuns(design, chooser), chooser)
     levels = _paired_levels(setting, "ES-LOO")
     if setting.targets[setting.d] != levels[-1]:
         raise ValueError('ES-LOO emulates the finest level that is run. For another target use method="variance".')
     recipe = PairedRecipe(MultiLevelGP, {"levels": levels, **setting.options()}, device=setting.device)
-    chooser = AvoidingFailures(UpperDesign(design, goal.edge_points, _stopping(Pairs(goal), needs)))
+    chooser = AvoidingFailures(UpperDesign(design, goal.edge_points, _stopping(Pairs(goal), setting, needs)))
     return _Parts(_surrogate(setting, lambda _: recipe), design, OwedPartners(FirstRuns(design, chooser)), chooser)
 
 

@@ -1,7 +1,7 @@
 """How far a study's target may be from the exact solution, and whether that could change its answer."""
 
-import copy
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import torch
@@ -9,21 +9,25 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.fidelities.levelled import LevelledFidelity
-from mfbo.goals import Accuracy, Exceedance
-from mfbo.goals.optima.limits import place
-from mfbo.goals.result import Result
+from mfbo.functionals.field import Field
+from mfbo.functionals.sampling import cloud_of
+from mfbo.goals import Accuracy
 from mfbo.goals.scope import Scope
+from mfbo.goals.statistics import field_of, functionals_of
 from mfbo.models import AdditiveFidelityGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.convergent.combined import CombinedGP
 from mfbo.models.moments import estimate, mixture_moments
 from mfbo.numerics.random import derive
 from mfbo.planning.situation import Situation
+from mfbo.report.phrases import place
+from mfbo.report.result import Result
 from mfbo.space.columns import with_fidelity
+from mfbo.space.statistics import Statistic
 
 _POINTS = 128
-# A change by a smaller share of the output's standard deviation, or of the probability, gets no warning.
-_OF_THE_SPREAD, _OF_A_PROBABILITY = 0.003, 0.1
+# A change by a smaller share of the output's standard deviation, or of an estimate, gets no warning.
+_OF_THE_SPREAD, _OF_AN_ESTIMATE = 0.003, 0.1
 
 
 def with_convergence(situation: Situation, result: Result) -> Result:
@@ -52,7 +56,7 @@ def with_convergence(situation: Situation, result: Result) -> Result:
     warnings = []
     if exact != setting.targets[setting.d]:
         warnings = _broken_limits(scope, members, with_fidelity(inputs, exact)) if result.feasibility else []
-        warnings += _other_probability(situation, scope, result, exact)
+        warnings += _other_statistics(situation, scope, result, inputs[:1], exact)
     details = result.details | {"discretization_error": errors}
     return replace(result, message=message, details=details, warnings=[*result.warnings, *warnings])
 
@@ -89,19 +93,37 @@ def _broken_limits(scope: Scope, members: Mapping[str, Model], X: Tensor) -> lis
     return texts
 
 
-def _other_probability(situation: Situation, scope: Scope, result: Result, exact: float) -> list[str]:
-    """The point estimate is asked, which is quick."""
-    fidelity, goal, model = copy.copy(situation.setting.fidelity), situation.goal, situation.model()
-    if not (isinstance(goal, Exceedance) and isinstance(fidelity, LevelledFidelity)):
-        return []
-    fidelity.target_code = exact
-    there = replace(scope, space=replace(situation.setting, fidelity=fidelity), reported=lambda: model, failures=None)
-    value, seed = result.value or 0.0, derive(situation.setting.seed, 3)
-    slight = max(2 * (result.std or 0.0), _OF_A_PROBABILITY * min(value, 1 - value))
-    with torch.no_grad():
-        if abs(goal.rough_value(model, there, seed) - value) <= slight / 2:
-            return []
-        moved = goal.result(model, there, seed).value or 0.0
-    if abs(moved - value) <= slight:
-        return []
-    return [f"For the exact solution the probability would be about {moved:.3g}. Aim at a finer target."]
+@torch.no_grad()
+def _other_statistics(
+    situation: Situation, scope: Scope, result: Result, design: Tensor, exact: float
+) -> Iterator[str]:
+    """Whether the exact solution would move an estimate far, or break a limit on a statistic at a `1 x d` design.
+
+    The point estimate is asked at both fidelities, which is quick.
+    """
+    needs, setting, seed = scope.needs, situation.setting, derive(situation.setting.seed, 3)
+    limits = [(each.statistic, each) for each in needs.requirements if result.feasibility]
+    for statistic, required in [(needs.estimand, None)] if needs.estimand else limits:
+        field = replace(field_of(situation.model(), scope), designs=design if required else None)
+        here, there = (
+            _rough_value(statistic, replace(field, targets={setting.d: code}), scope, seed)
+            for code in (setting.targets[setting.d], exact)
+        )
+        if required is not None:
+            if not min(here, required.limit.lower) <= there <= max(here, required.limit.upper):
+                yield (
+                    f"The exact solution is likely to break {required.text}: it has {statistic.text} = "
+                    f"{there:.3g} at the answer. Aim at a finer target, or leave a margin."
+                )
+        elif abs(there - here) > max(
+            2 * (result.std or 0), _OF_AN_ESTIMATE * min(abs(here), 1 - here if statistic.event else math.inf)
+        ):
+            what = "the probability" if statistic.event else statistic.text
+            yield f"For the exact solution {what} would be about {there:.3g}. Aim at a finer target."
+
+
+def _rough_value(statistic: Statistic, field: Field, scope: Scope, seed: int) -> float:
+    clouds = {
+        term: cloud_of(own, seed, math.inf) for term, own in functionals_of(statistic.terms, field, scope).items()
+    }
+    return float(statistic.of(lambda term, _: clouds[term].functional.of(clouds[term].law)))

@@ -21,6 +21,9 @@ class DifferentStudy(StudyError):
     """The arguments are not those of the study that is stored."""
 
 
+_WITHOUT_A_LOGARITHM = 0.01  # Of a distribution. Less gets a warning with the answer.
+
+
 def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any, keep_seed: bool) -> Strategy:
     """The study's strategy. Where a study is stored already, its seed and its first budget hold.
 
@@ -46,7 +49,17 @@ def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any,
 def new_strategy(setting: Setting, goal: Goal) -> Strategy:
     """The strategy of a definition that is about to be stored. Its distributions are first tried in their tails."""
     Measure(getattr(goal, "distribution", None), setting.inputs).check_tails()
-    return Strategy(setting, goal)
+    strategy = Strategy(setting, goal)
+    needs = strategy.needs
+    statistics = [needs.estimand, *(aim for aim, _ in needs.aims), *(each.statistic for each in needs.requirements)]
+    if needs.measure and any(term.kind != "P" for each in filter(None, statistics) for term in each.terms):
+        for name, share in needs.measure.without_a_logarithm().items():
+            if share >= _WITHOUT_A_LOGARITHM:
+                raise ValueError(
+                    f"{name!r} is on a log scale, but {share:.0%} of its distribution is at zero or below. Give it a "
+                    "positive distribution, such as a log-normal one, or leave out log=True."
+                )
+    return strategy
 
 
 def follow(store: Store, definition: dict[str, Any], setting: Setting, goal: Goal) -> None:

@@ -17,8 +17,6 @@ from mfbo.checks import known_name
 from mfbo.errors import StudyError
 from mfbo.fitting.stages import MANY_POINTS
 from mfbo.goals import Accuracy
-from mfbo.goals.exceedance import Exceedance
-from mfbo.goals.result import Result
 from mfbo.goals.scope import Needs
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, Finding, examined
@@ -30,6 +28,7 @@ from mfbo.planning.history import History
 from mfbo.planning.setting import Setting
 from mfbo.planning.situation import Situation
 from mfbo.policies.strategy import Strategy
+from mfbo.report.result import Result
 from mfbo.space.inputs import as_columns
 from mfbo.study.convergence import with_convergence
 from mfbo.tables.text import matching
@@ -119,7 +118,9 @@ def _omissions(situation: Situation) -> Iterator[str]:
                     "a tie as half above and half below, so do not trust the answer. Compare with a value that "
                     "no run gives."
                 )
-    if needs.measure is not None and not fidelity.is_noisy and not isinstance(situation.goal, Exceedance):
+    for name, share in needs.measure.without_a_logarithm().items() if needs.measure else ():
+        yield f"{name!r} is on a log scale, so the {share:.2%} of its distribution that is not above zero was moved up."
+    if needs.measure is not None and not (fidelity.is_noisy or needs.is_latent):
         told = situation.history.variance[situation.history.variance > 0]
         if len(told) and told.max() > _UNEVEN_NOISE * told.min():
             yield (

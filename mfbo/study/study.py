@@ -24,7 +24,6 @@ from mfbo.export.model import write_model
 from mfbo.extras import import_extra
 from mfbo.goals import Calibrate, Emulate
 from mfbo.goals.goal import Goal
-from mfbo.goals.result import Prediction, Result
 from mfbo.goals.scope import Needs
 from mfbo.models.diagnostics import Diagnostics
 from mfbo.models.outputs.multi_output import members_of
@@ -36,6 +35,7 @@ from mfbo.policies import criteria
 from mfbo.policies.gain_per_cost import gains
 from mfbo.policies.strategy import Strategy
 from mfbo.progress import working
+from mfbo.report.result import Prediction, Result
 from mfbo.runners import outcome
 from mfbo.runners.program import Program
 from mfbo.space.distributions import Measure

@@ -10,11 +10,11 @@ import numpy as np
 
 from mfbo.fidelities.levelled import LevelledFidelity
 from mfbo.goals.goal import Goal
-from mfbo.goals.result import Result
 from mfbo.planning.history import LARGEST_VALUE, history_of, overflowing
 from mfbo.planning.memory import Memory
 from mfbo.planning.setting import Setting
 from mfbo.policies.strategy import Strategy
+from mfbo.report.result import Result
 from mfbo.space.fidelity import Fidelity
 from mfbo.space.space import Space
 from mfbo.store.trial import Trial, spent

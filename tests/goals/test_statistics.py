@@ -16,9 +16,9 @@ from tests.support import close, fitted, points
 NORMALS = {"a": stats.norm(), "b": stats.norm()}
 
 
-def on_a_grid(inputs, simulator, box, goal, count=20, **options):
+def on_a_grid(inputs, simulator, box, goal, count=20, budget=0, **options):
     """A study that has been told runs which fill a box."""
-    study = mfbo.Study(inputs, goal=goal, budget=0, seed=0, inference="map", **options)
+    study = mfbo.Study(inputs, goal=goal, budget=budget, seed=0, inference="map", **options)
     low, high = torch.tensor(box, dtype=torch.float64).T
     for row in low.lerp(high, maximin_lhs(count, len(box), seed=0)).tolist():
         study.add(dict(zip(inputs, row, strict=True)), simulator(*row))

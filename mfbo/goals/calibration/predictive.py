@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from mfbo.goals.calibration.posterior import Posterior
-from mfbo.goals.result import Prediction
 from mfbo.goals.scope import Scope
 from mfbo.models.moments import mixture_moments, mixture_quantile
 from mfbo.numerics.normal import TINY
+from mfbo.report.result import Prediction
 
 
 class Predictive(NamedTuple):

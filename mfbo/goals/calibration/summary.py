@@ -1,7 +1,8 @@
-"""A posterior in figures and in words."""
+"""A posterior in figures."""
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.stats import chi2, norm
 from torch import Tensor
 
-from mfbo.display import text_table
 from mfbo.goals.calibration.likelihood import Fit, Likelihood
 from mfbo.goals.calibration.posterior import Posterior, thinned
-from mfbo.goals.result import Result
 from mfbo.inference.tempering import Draws
+from mfbo.report.answers import Calibration, Finding
 from mfbo.tables.samples import Samples
 
 _NODES, _NEIGHBOURS = 512, 10
@@ -25,11 +25,10 @@ _DETERMINED = 0.25  # Of an unknown's deviation: what is left of it once the oth
 _UNINFORMED = 0.9  # Of the prior's deviation.
 _AT_BOUND = 0.37  # The density beside a bound, for each deviation. A flat posterior has 0.29.
 _UNLIKELY = 1e-3
-_UNSETTLED = 0.5  # Of `error`.
 
 
-def summarised(posterior: Posterior, draws: Draws, error: float) -> Result:
-    """The answer. `error` is what more runs could still change."""
+def summarised(found: Calibration, posterior: Posterior, draws: Draws) -> Calibration:
+    """A rough answer, with all that the draws show."""
     samples = _samples(posterior, draws.points)
     nodes = Draws(*(thinned(part, _NODES) for part in draws))
     modes = [nodes.points[rows] for rows in _modes(posterior, nodes)]
@@ -53,14 +52,19 @@ def summarised(posterior: Posterior, draws: Draws, error: float) -> Result:
         if own.discrepancy:
             details.setdefault("discrepancy", {})[name] = float(own.amplitude(scores).median())
     params = _centers(posterior, samples) if len(modes) == 1 else centers[0]
-    warned = [text for name, fit in fits.items() for text in _about_the_fit(posterior, name, fit)]
-    warned += _about_the_prior(posterior, draws.points)
-    if error > _UNSETTLED:
-        warned.append(
-            "The emulator is still in doubt about the posterior, and may have missed a solution. Make more runs."
-        )
-    message = "\n".join(_sentences(posterior, samples, params, details, error))
-    return Result(params=params, error=error, message=message, details=details, warnings=warned, samples=samples)
+    measurements = posterior.measurements
+    findings = [each for name, fit in fits.items() for each in _about_the_fit(posterior, name, fit)]
+    inputs = measurements.at_settings(posterior.inputs(thinned(draws.points, 128)), measurements.settings)
+    return replace(
+        found,
+        params=params,
+        samples=samples,
+        measurements=sum(measured.total for measured in measurements.outputs.values()),
+        has_discrepancy=any(own.discrepancy for own in posterior.likelihoods.values()),
+        figures=details,
+        findings=[*findings, *_about_the_prior(posterior, draws.points)],
+        failing_share=float((~posterior.scope.finishes(inputs.flatten(0, 1))).double().mean()),
+    )
 
 
 def _samples(posterior: Posterior, points: Tensor) -> Samples:
@@ -141,25 +145,16 @@ def _is_like_the_prior(scores: Tensor) -> bool:
     return bool(scores.std() > _UNINFORMED and (shares - torch.linspace(0, 1, len(shares))).abs().max() < 0.1)
 
 
-def _about_the_fit(posterior: Posterior, name: str, fit: Fit) -> Iterator[str]:
-    likelihood, label = posterior.likelihoods[name], posterior.scope.space.outputs.label(name)
-    measured, unknowns = likelihood.measured, len(posterior.measurements.unknown)
-    advice = "Check their order, the units, the bounds and the noise" + (
-        "." if likelihood.discrepancy else ", or pass discrepancy=True."
-    )
-    unfit = f"No value of the unknowns fits the measurements of the {label}, so the intervals are too narrow:"
+def _about_the_fit(posterior: Posterior, name: str, fit: Fit) -> Iterator[Finding]:
+    likelihood, measured = posterior.likelihoods[name], posterior.likelihoods[name].measured
     if chi2.sf(fit.misfit.numpy(), measured.total).mean() < _UNLIKELY:
-        ratio = float(fit.misfit.median() / measured.total) ** 0.5
-        yield f"{unfit} the best miss them by {ratio:.3g} times the noise. {advice}"
+        yield Finding("misfit", name, float(fit.misfit.median() / measured.total) ** 0.5)
     elif _has_a_pattern(likelihood, posterior.measurements.settings[measured.rows], fit.left.mean(dim=0)):
-        yield f"{unfit} what is left has a pattern, which independent noise has not. {advice}"
-    elif not measured.noise_is_known and measured.total <= unknowns + 1:
-        yield (
-            f"{measured.total} measurement(s) of the {label} are too few to infer their noise, so the intervals rest "
-            "on a guess of it. Pass noise=."
-        )
+        yield Finding("pattern", name)
+    elif not measured.noise_is_known and measured.total <= len(posterior.measurements.unknown) + 1:
+        yield Finding("few", name, measured.total)
     elif not measured.noise_is_known and _is_one_sided(likelihood, fit.left.mean(dim=0)):
-        yield f"{unfit} they lie to one side of every prediction. {advice}"
+        yield Finding("one-sided", name)
 
 
 def _has_a_pattern(likelihood: Likelihood, settings: Tensor, left: Tensor) -> bool:
@@ -177,52 +172,14 @@ def _is_one_sided(likelihood: Likelihood, left: Tensor) -> bool:
     return bool(residuals.sum().abs() / len(residuals) ** 0.5 > norm.isf(_UNLIKELY / 2))
 
 
-def _about_the_prior(posterior: Posterior, points: Tensor) -> Iterator[str]:
+def _about_the_prior(posterior: Posterior, points: Tensor) -> Iterator[Finding]:
     inputs, X = posterior.scope.space.inputs, posterior.inputs(points)
     for scores, i in zip(points.T, posterior.measurements.unknown, strict=False):
         name = inputs.names[i]
         if i in inputs.marginals and scores.mean().abs() > norm.isf(_UNLIKELY):
-            yield f"The measurements put {name!r} far in the tail of its distribution, which holds it back. Widen that."
+            yield Finding("tail", name)
         elif i not in inputs.marginals and i not in inputs.categories and i not in inputs.integers:
             for side, word in enumerate(("lower", "upper")):
                 distances = (X[:, i] - inputs.bounds[side, i]).abs() / X[:, i].std()
                 if all((distances < reach).double().mean() > _AT_BOUND * reach for reach in (0.25, 0.05)):
-                    yield (
-                        f"The posterior of {name!r} is against its {word} bound of {inputs.user_bounds[side, i]:g}. "
-                        "Widen the bounds, unless it cannot lie beyond."
-                    )
-
-
-def _sentences(
-    posterior: Posterior, samples: Samples, params: dict[str, Any], details: dict[str, Any], error: float
-) -> Iterator[str]:
-    count = sum(measured.total for measured in posterior.measurements.outputs.values())
-    yield f"The unknowns, given {count} measurement(s). More runs could move them by about {error:.2g} deviations."
-    rows = []
-    for name, column in samples.items():
-        if name in details["std"]:
-            std = details["std"][name]
-            value, low, high = (_short(each, std) for each in (params[name], *details["interval"][name]))
-            rows.append({"unknown": name, "value": value, "std": f"{std:.3g}", "95% interval": f"{low} to {high}"})
-        else:
-            chance = f"probability {np.mean(column == params[name]):.2f}"
-            rows.append({"unknown": name, "value": str(params[name]), "std": "", "95% interval": chance})
-    yield text_table(rows)
-    if len(modes := details["modes"]) > 1:
-        yield f"There are {len(modes)} separate solutions. The values are the first's, and the intervals span all."
-        places = [{name: _short(mode["params"][name]) for name in samples} for mode in modes]
-        yield text_table([{"(share)": f"{mode['share']:.0%}", **own} for mode, own in zip(modes, places, strict=True)])
-    for group in details["confounded"]:
-        yield f"The measurements confound {', '.join(group)}: they fix a combination far better than each one."
-    if details["uninformed"]:
-        yield f"The measurements say next to nothing about {' and '.join(details['uninformed'])}."
-    for kind in ("noise", "discrepancy"):
-        for name, size in details.get(kind, {}).items():
-            yield f"The {kind} of the {posterior.scope.space.outputs.label(name)} is about {size:.3g}."
-
-
-def _short(value: Any, std: float = 0.0) -> str:
-    """With digits enough to show a tenth of its deviation."""
-    if not isinstance(value, float):
-        return str(value)
-    return f"{value:.{max(5, len(f'{abs(value) / std:.0f}') + 2) if std else 5}g}"
+                    yield Finding(word, name, float(inputs.user_bounds[side, i]))

@@ -1,39 +1,49 @@
 """Objectives and limits on outputs, as an optimum and a front read them from a model."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
+from scipy import special
 from torch import Tensor
 
 from mfbo.acquisition.outputs.beliefs import Beliefs, Forecast
 from mfbo.acquisition.outputs.limits import Limits
-from mfbo.display import beside
-from mfbo.goals.result import Result
-from mfbo.goals.scope import Scope, Trusted, among
+from mfbo.checks import finite
+from mfbo.display import extremes
+from mfbo.functionals.posterior import Summary
+from mfbo.goals.scope import Scope, among
 from mfbo.goals.ties import untied_limit
 from mfbo.models.adapter import device_of, warp_of
 from mfbo.models.moments import estimate, moments, output_range_of, predicted
 from mfbo.models.outputs.multi_output import joined
-from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.numerics.normal import TINY
-from mfbo.numerics.random import cpu_generator
+from mfbo.optim.maximiser import Maximiser
+from mfbo.report.answers import Point
 from mfbo.space.outputs import Open
-from mfbo.space.space import Space
-
-CONFIDENT = 0.95
-"""The probability with which an answer must meet its limits."""
-
-SAFETY = 2.5
-"""The standard deviations by which it is placed inside each."""
 
 _ACTIVE = 5e-3  # Of an output's range. A limit is active if the answer is this near it, beyond its safety margin.
 _MARGIN = 4.0  # Standard deviations.
-_LEADERS = 4
 _FEW_POINTS = 256  # More are read in blocks.
+
+
+def checked_confidence(confidence: float | None, subject_to: object) -> float | None:
+    if confidence is not None and not 0 < finite(confidence, "confidence") <= 0.999:
+        raise ValueError(f"confidence is a probability above 0 and at most 0.999; got {confidence!r}.")
+    if confidence is not None and not subject_to:
+        raise ValueError("confidence is the least probability that the limits hold, so it needs subject_to.")
+    return confidence and float(confidence)
+
+
+def safety_for(confidence: float, limits: int) -> float:
+    """The standard deviations by which an answer is placed inside each limit: 2.5 for a few limits and 95%.
+
+    That is more than a normal posterior would need, since a search is drawn to where the model errs in its favour.
+    """
+    alone, together = special.ndtri([confidence, confidence ** (1 / max(limits, 1))])
+    return float(max(2.5 * alone / special.ndtri(0.95), together + 0.05))
 
 
 class Tradeoff:
@@ -42,6 +52,7 @@ class Tradeoff:
     Attributes:
         constraints: The limits, by the position of their outputs.
         ranges: Of the outputs, on their warps' scales, `batch x m`.
+        safety: As `safety_for` gives it.
     """
 
     def __init__(self, model: Model, scope: Scope) -> None:
@@ -52,6 +63,7 @@ class Tradeoff:
         self.constraints = {i: untied_limit(self.members[i], scope, name) for i, name in limited.items()}
         self.limits = Limits(self.constraints, list(map(warp_of, self.members)), self.signs)
         self.ranges = torch.stack(list(map(output_range_of, self.members)), dim=-1).cpu()
+        self.safety = safety_for(scope.needs.confidence, len(limited))
         self._limited_ranges = self.ranges[..., None, self.limits.outputs]
 
     @property
@@ -85,9 +97,11 @@ class Tradeoff:
         height = (self.signs * forecast.mean[..., :1] - factor * forecast.std[..., :1]) / self.ranges[..., None, :1]
         return torch.cat([height, self.slacks(forecast, safety)], dim=-1) if self.constraints else height
 
-    def shortfall(self, forecast: Forecast) -> Tensor:
-        """By how much each point misses its limits and their safety margins, in all."""
-        return (-self.slacks(forecast, SAFETY)).relu().sum(dim=-1)
+    def maximiser(self, factor: float, safety: float, is_an_answer: bool = False) -> Maximiser:
+        """Of `height_and_slacks`. An answer must be usable, and needs no margin if it is a run that met the limits."""
+        scope, columns = self.scope, partial(self.height_and_slacks, factor=factor, safety=safety)
+        maximiser = Maximiser(columns, scope.space, bool(self.constraints))
+        return replace(maximiser, usable=scope.usable, is_known=self.is_known) if is_an_answer else maximiser
 
     def feasibility(self, inputs: Tensor) -> Tensor:
         """The probability that the limits hold at each of `n x d` inputs, over all of each ensemble's samples."""
@@ -96,84 +110,44 @@ class Tradeoff:
             mean, variance, _ = (t.unsqueeze(-1) for t in moments(self.members[i], X))
             own = Limits({0: limit}, [warp_of(self.members[i])], X)
             total = total * own.log_probabilities(Forecast(mean, variance.sqrt()))[0].exp().mean(dim=0)[:, 0]
-        return total.masked_fill(among(inputs, self.known_feasible(self.scope.runs)), 1.0)
+        return total.masked_fill(self.is_known(inputs), 1.0)
 
-    def met_the_limits(self, runs: Trusted) -> Tensor:
+    @cached_property
+    def met_the_limits(self) -> Tensor:
         """Which runs are at the target and within the space, with values that meet the limits."""
+        runs = self.scope.runs
         met = runs.at_target & self.scope.space.contains(runs.inputs)
         for name, limit in self.scope.needs.limits.items():
             y, ends = runs.values[name], [end for end in limit if isinstance(end, Open)]
             met = met & (limit.lower <= y) & (y <= limit.upper) & ~torch.isin(y, y.new_tensor(ends))
         return met
 
-    def known_feasible(self, runs: Trusted) -> Tensor:
-        """The inputs of those of them that are exact. They need no margin."""
-        met = self.met_the_limits(runs)
+    def is_known(self, inputs: Tensor) -> Tensor:
+        """Whether each of `batch x n x d` inputs is that of such a run, and the run is exact."""
+        runs, met = self.scope.runs, self.met_the_limits
         for name in self.scope.needs.limits or self.names:
             met = met & runs.is_exact[name]
-        return runs.inputs[met]
+        return among(inputs, runs.inputs.where(met.unsqueeze(-1), torch.nan))
 
-    def results_at(self, inputs: Tensor) -> list[Result]:
-        """Each point's parameters, predictions and feasibility."""
-        names, space = self.names, self.scope.space
+    def points_at(self, inputs: Tensor) -> list[Point]:
+        """Each one's parameters, predictions and feasibility."""
+        space, confidence, points = self.scope.space, self.scope.needs.confidence, []
         found = torch.stack([torch.stack(estimate(member, space.at_target(inputs))) for member in self.members])
-        results = []
-        for point, columns, feasibility in zip(inputs, found.permute(2, 1, 0), self.feasibility(inputs), strict=True):
-            means, stds, lowers, uppers = (dict(zip(names, column, strict=True)) for column in columns.tolist())
-            intervals = {name: (lowers[name], uppers[name]) for name in names}
-            details = {"stds": stds, "intervals": intervals, "active": self._near_limits(means, stds)}
-            params = space.params_at_target(point)
-            shown = ", ".join(f"{name} = {self.shown(name, means[name])} +/- {stds[name]:.2g}" for name in names)
-            result = Result(params=params, message=f"{shown}, at {place(params, space)}", details=details, values=means)
-            results.append(replace(result, feasibility=float(feasibility), X=space.at_target(point)))
-        return results
+        ends = {name: extremes(self.scope.runs.values[name].tolist()) for name in self.names}
+        for x, rows, chance in zip(inputs, found.permute(2, 0, 1), self.feasibility(inputs).tolist(), strict=True):
+            pairs = zip(self.names, rows.tolist(), strict=True)
+            summaries = {name: Summary(mean, std, (lower, upper)) for name, (mean, std, lower, upper) in pairs}
+            figures = summaries, chance, chance >= confidence, self._near_limits(summaries), ends
+            points.append(Point(space.params_at_target(x), space.at_target(x), *figures))
+        return points
 
-    def shown(self, name: str, value: float | None) -> str:
-        """An output's value, for a message."""
-        return beside(value, self.scope.runs.values[name].tolist())
-
-    def unmet(self, miss: Result) -> str:
-        """The message of a study that has found no point that is likely to meet its limits."""
-        texts = ", ".join(limit.text(name) for name, limit in self.scope.needs.limits.items())
-        return (
-            f"No point is known to be feasible, with {texts}. The nearest miss has {miss.message}. "
-            f"It meets the limits with probability {miss.feasibility:.2g}"
-        )
-
-    def _near_limits(self, means: dict[str, float], stds: dict[str, float]) -> list[str]:
+    def _near_limits(self, summaries: dict[str, Summary]) -> list[str]:
         texts = []
         for name, limit in self.scope.needs.limits.items():
             values = self.scope.runs.values[name]
             values = values[values.isfinite()]
             spread = values.max() - values.min() if len(values) else self.ranges[self.names.index(name)]
-            if min(means[name] - limit.lower, limit.upper - means[name]) <= _MARGIN * stds[name] + _ACTIVE * spread:
+            mean, std, _ = summaries[name]
+            if min(mean - limit.lower, limit.upper - mean) <= _MARGIN * std + _ACTIVE * spread:
                 texts.append(limit.text(name))
         return texts
-
-
-def place(params: dict[str, object], space: Space) -> str:
-    """A point's parameters, for a message."""
-    return ", ".join(f"{name}={space.inputs.shown(name, x)}" for name, x in params.items())
-
-
-def leaders(
-    score: Callable[[Tensor], Tensor],
-    space: Space,
-    known: Tensor,
-    radii: Sequence[Tensor | float],
-    count: int,
-    seed: int,
-    spread: int = 256,
-) -> Tensor:
-    """The inputs with the best scores, among `known` ones, an even spread, and shrinking clouds around the best."""
-    generator = cpu_generator(seed)
-    pool = concatenate([space.survey(spread, seed), known], dim=-2) if spread else known
-    scores = score(pool).where(space.contains(pool), -torch.inf)
-    for radius in radii if space.pool is None else ():
-        cloud = space.near(
-            take_rows(pool, scores.topk(min(_LEADERS, scores.shape[-1])).indices.tile(32)), radius, generator
-        )
-        pool = torch.cat([pool, cloud], dim=-2)
-        scores = torch.cat([scores, score(cloud).where(space.contains(cloud), -torch.inf)], dim=-1)
-    usable = int((scores > -torch.inf).sum(dim=-1).min())
-    return take_rows(pool, scores.topk(min(count, usable or 1)).indices)

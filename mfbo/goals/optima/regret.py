@@ -8,11 +8,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition.outputs.beliefs import Forecast
-from mfbo.goals.optima.limits import Tradeoff, leaders
+from mfbo.goals.optima.limits import Tradeoff
 from mfbo.goals.scope import Scope, among
 from mfbo.models.adapter import belief_of, device_of, warp_of
 from mfbo.numerics.normal import log_expected_improvement
 from mfbo.numerics.random import cpu_generator, derive, normals, sobol
+from mfbo.optim.maximiser import leaders
 
 _CONFIDENCE = 0.95
 _DRAWS, _DRAWS_OF_A_FRONT = 512, 64
@@ -58,23 +59,15 @@ def hypervolume_bound(tradeoff: Tradeoff, front: Tensor, reference: Tensor, seed
     return float(torch.stack(gains).quantile(_CONFIDENCE))
 
 
-def stated(scope: Scope, bound: float, claim: str, sureness: str = "with 95% probability") -> tuple[float, str]:
-    """A bound and the sentence that gives it. If the runs are too few it is infinite, and the sentence says so."""
-    claim += f" by up to {bound:.2g}"
-    if _are_too_few(scope):
-        return math.inf, f"{claim} if the model is right, but the runs are too few, so the study cannot tell"
-    return bound, f"{claim}, {sureness}"
-
-
-def _are_too_few(scope: Scope) -> bool:
-    """Whether the runs could not even fix a parabola along each input. A space that was run in full needs no model."""
+def can_tell(scope: Scope) -> bool:
+    """Whether the runs could at least fix a parabola along each input. A space that was run in full needs no model."""
     space, runs = scope.space, scope.runs
     if space.pool is not None and runs.at_target.any() and among(space.pool.points, runs.inputs[runs.at_target]).all():
-        return False
+        return True
     points = (space.inputs.user_bounds.diff(dim=0) + 1).prod() if len(space.inputs.integers) == space.d else math.inf
     if len(runs.inputs[runs.at_target].unique(dim=0)) >= points:
-        return False
-    return len(runs.inputs.unique(dim=0)) <= 2 * int((~space.inputs.is_held).sum())
+        return True
+    return len(runs.inputs.unique(dim=0)) > 2 * int((~space.inputs.is_held).sum())
 
 
 def _rivals(tradeoff: Tradeoff, log_gain: Callable[[Forecast], Tensor], known: Tensor, seed: int) -> Tensor:

@@ -1,7 +1,6 @@
 """Expected improvement under any limits, over the whole space or within a trust region."""
 
 import math
-from functools import partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -10,19 +9,16 @@ from torch import Tensor
 from mfbo.acquisition import ConstrainedImprovement
 from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.rate import FromTheCpu
-from mfbo.goals.optima.limits import Tradeoff, leaders
+from mfbo.goals.optima.limits import Tradeoff
 from mfbo.goals.optima.trust import TrustRegion
 from mfbo.goals.scope import Scope
 from mfbo.models.moments import leading_points
 from mfbo.numerics.linalg import take_rows
-from mfbo.optim.domain import Domain
-from mfbo.optim.polish import polish
+from mfbo.optim.maximiser import leaders, merit
 from mfbo.space.columns import with_fidelity
 
 _STARTS, _ITERATIONS = 16, 15
 _CONTENDERS = 64  # Runs that their means alone pick out, so that the others need no variance.
-_PENALTY = 5.0  # What a broken limit counts against a run, with both as shares of their outputs' ranges.
-_CONVERGED = 1e-5  # Of the objective's range. A trust region that promises less is left alone.
 
 
 class Improvement:
@@ -42,8 +38,8 @@ class Improvement:
         starts = leaders(self._worth, space, self._scope.runs.inputs, (0.1, 0.01), _STARTS, self._seed)
         return Guided(self.gain, space.at_target(self._with_optimum(starts, self._best_run(), space.inputs.bounds)))
 
-    def nearby(self) -> Guided | None:
-        """Within the trust region, unless that has converged."""
+    def nearby(self, converged: float) -> Guided | None:
+        """Within the trust region, unless that promises less than `converged` of the objective's range."""
         space, runs = self._scope.space, self._scope.runs.inputs
         region = TrustRegion.around(self._best_run(), runs, space.inputs)
 
@@ -58,7 +54,7 @@ class Improvement:
             return (region.contains(inputs) | ~is_live).movedim(-1, 0).to(X.device)
 
         starts = leaders(worth, space, runs, (region.radius, region.radius / 4), _STARTS, self._seed)
-        enough = math.log(_CONVERGED) + self._tradeoff.ranges[..., :1].log()
+        enough = math.log(converged) + self._tradeoff.ranges[..., :1].log()
 
         def promises(inputs: Tensor) -> Tensor:
             return (worth(inputs).amax(dim=-1, keepdim=True) > enough) | self._is_check
@@ -91,22 +87,13 @@ class Improvement:
     def _best_run(self) -> Tensor:
         """The inputs, run at any level, that look best at the target. `batch x 1 x d`."""
         runs = self._scope.space.fidelity.inputs_of(self._contenders)
-        columns = self._tradeoff.height_and_slacks(runs, 0.0, 0.0)
-        merit = columns[..., 0] + _PENALTY * columns[..., 1:].clamp_max(0).sum(dim=-1)
-        return take_rows(runs, merit.argmax(dim=-1, keepdim=True))
+        return take_rows(runs, merit(self._tradeoff.height_and_slacks(runs, 0.0, 0.0)).argmax(dim=-1, keepdim=True))
 
     def _with_optimum(self, starts: Tensor, first: Tensor, box: Tensor) -> Tensor:
         """Add the model's own local optimum, which random points miss where limits meet."""
-        space = self._scope.space
-        if space.pool is not None:
+        if self._scope.space.pool is not None:
             return starts
-        columns = partial(self._tradeoff.height_and_slacks, factor=-0.5, safety=0.5)
-        start, is_free = (
-            first[..., 0, :].clamp(*box.unbind(-2)),
-            not self._tradeoff.constraints and space.region is None,
-        )
-        optimum = polish(columns, start, Domain.of_inputs(space), _ITERATIONS, box, is_free=is_free)
-        return torch.cat([starts, optimum.unsqueeze(-2)], dim=-2)
+        return torch.cat([starts, self._tradeoff.maximiser(-0.5, 0.5).polished(first, _ITERATIONS, box)], dim=-2)
 
 
 def is_check(scope: Scope) -> bool:

@@ -8,15 +8,14 @@ from mfbo.fitting.priors import kriging_scales
 from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.space.columns import split_fidelity
 
-_LONGEST = 2.0  # In medians of the lengthscale's prior.
 _ENOUGH = 10  # Runs at a level, for each input.
 
 
-def with_capped_lengthscales(model: Model) -> Model:
+def with_capped_lengthscales(model: Model, cap: float) -> Model:
     """The model, with a cap on the lengthscales of each difference between levels that has few runs.
 
     A few runs can make an input look irrelevant, and an answer would then be free to drift along it.
-    The model passed in is left as it is.
+    The cap is in medians of the lengthscale's prior. The model passed in is left as it is.
     """
     keywords = getattr(model, "keywords", None) or {}
     is_plain_chain = keywords.get("ordered", True) and not (keywords.get("uses") or keywords.get("covar_module"))
@@ -24,7 +23,7 @@ def with_capped_lengthscales(model: Model) -> Model:
         return model
     side = split_fidelity(model.scales.side, model.fidelity_dim)[0]
     scales = kriging_scales(side, model.scales.output_range)
-    longest = (_LONGEST * scales.reach * scales.side).unsqueeze(-2)
+    longest = (cap * scales.reach * scales.side).unsqueeze(-2)
     result = model
     for i, level in enumerate(model.levels[1:], 1):
         few = (model.runs.X[..., model.fidelity_dim, None] == level).sum(dim=-2, keepdim=True) < _ENOUGH * side.shape[

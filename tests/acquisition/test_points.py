@@ -5,16 +5,10 @@ from scipy import stats
 
 import mfbo
 from mfbo.acquisition import ExceedanceSUR, exceedance_points
-from mfbo.acquisition.events.event import Event
-from mfbo.acquisition.events.points import follow, in_doubt
-from mfbo.acquisition.events.probability import cloud_of, probability_of
 from mfbo.inference.mixture import Mixture
 from mfbo.inference.subsets import particles_in
 from mfbo.models import KrigingGP
-from mfbo.numerics.exceedance import log_gain
-from mfbo.space.distributions import Measure
-from mfbo.space.inputs import Inputs
-from tests.support import fitted, generator, grid, rand, randn
+from tests.support import fitted, generator, rand, randn
 
 
 @pytest.mark.parametrize("d", [2, 20])
@@ -55,31 +49,3 @@ def test_the_public_points_are_at_the_target_and_work_for_botorchs_models():
         exceedance_points(model, 0.5)
     box = torch.stack([0 * rand(2), 0 * rand(2) + 1])
     assert exceedance_points(model, 0.5, bounds=box, count=32, seed=0)[0].shape[-1] == 2
-
-
-def wavy_event(noise, runs=7):
-    X = grid(runs)
-    Y = (7 * X).sin()
-    model = mfbo.fit(KrigingGP(X, Y, torch.full_like(Y, noise), nu=2.5))
-    return Event(model, 0.6, True, False, Measure(None, Inputs({"x": (0, 1)})), {})
-
-
-@pytest.mark.parametrize("noise", [0.0, 0.05])
-def test_the_deviation_and_the_interval_are_those_of_dense_posterior_draws(noise):
-    event = wavy_event(noise)
-    found = probability_of(event, cloud_of(event, follow(event, None, 1024, 0), 0, 0.01), 0)
-    normal = event.model.posterior(grid(1000)).distribution
-    values, vectors = torch.linalg.eigh(normal.covariance_matrix)
-    draws = normal.mean + randn(4000, 1000) * values.clamp_min(0).sqrt() @ vectors.T
-    dense = torch.special.ndtr((draws - 0.6) / (noise**0.5 + 1e-12)).mean(dim=-1).cpu()
-    assert found.mean == pytest.approx(float(dense.mean()), rel=0.01)
-    assert found.std == pytest.approx(float(dense.std()), rel=0.15) and found.std < found.bound
-    assert found.interval == pytest.approx(dense.quantile(dense.new_tensor([0.025, 0.975])).tolist(), abs=found.std / 2)
-
-
-def test_widening_a_thin_boundary_leaves_the_integral_across_it_as_it_was():
-    event = wavy_event(0.0, runs=25)
-    _, weights, margins = in_doubt(follow(event, None, 1024, 0), 256, 32, 0)
-    widened = weights @ log_gain(margins, 0 * margins, 0 * margins + 1).exp()
-    exact = event.margin_of(grid(200_000).cpu()).log_doubt().exp().mean()
-    assert exact < 1 / 1024 and float(widened) == pytest.approx(float(exact), rel=0.3)

@@ -1,17 +1,19 @@
-"""Where an event happens: the most likely point of each region, and the inputs that lead there."""
+"""Where an event happens: whether a run has been there, the likeliest point of each region, and what leads there."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mfbo.acquisition.events.event import Event
-from mfbo.acquisition.events.probability import Cloud
+from mfbo.functionals.kinds import Functional
+from mfbo.functionals.sampling import Cloud
 from mfbo.inference.mixture import spread_out
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import on_cpu
 from mfbo.numerics.resampling import systematic
 
+_NEAR = 0.02  # Of the margins' range: a run this near the boundary has as good as reached it.
+_NOISE_REACH = 2.0  # Or so many deviations of its noise.
 _STARTS = 6
 _SAME_REGION = 1.0  # The distance between normal scores.
 _LEAST_SHARE = 0.01
@@ -28,10 +30,18 @@ class Region(NamedTuple):
     share: float
 
 
+def is_reached(event: Functional, sign: Tensor, inputs: Tensor) -> Tensor:
+    """Whether, at any of the runs' inputs, the target is on the `sign` side of an event or close to it: `batch x 1`."""
+    latents = event.field.at_runs(event.term.outputs, inputs)
+    gaps, lower, upper = (event.subject.values(latents, lean) for lean in (0.0, -_NOISE_REACH, _NOISE_REACH))
+    reach = _NEAR * (gaps.amax(dim=-1, keepdim=True) - gaps.amin(dim=-1, keepdim=True))
+    return (torch.where(sign > 0, upper, -lower) + reach >= 0).any(dim=-1, keepdim=True)
+
+
 @on_cpu
-def regions_of(event: Event, cloud: Cloud) -> list[Region]:
+def regions_of(cloud: Cloud) -> list[Region]:
     """The design points of reliability analysis, likeliest region first. Each point counts towards its nearest."""
-    mass = cloud.weights * cloud.margin.signed(cloud.sign).probability
+    event, mass = cloud.functional, cloud.weights * cloud.margin.probability
     if cloud.scores is None or not mass.sum() > 0:
         return []
     scores = cloud.scores[systematic(mass / mass.sum(), 1024, 0.5)]
@@ -46,11 +56,11 @@ def regions_of(event: Event, cloud: Cloud) -> list[Region]:
         return []
     points = torch.stack(distinct)[:, :-1]
     shares = torch.bincount(torch.cdist(scores, points).argmin(dim=-1), minlength=len(points)) / len(scores)
-    regions = map(Region, event.measure.at(points), [float(point.norm()) for point in distinct], shares.tolist())
+    regions = map(Region, event.field.inputs(points), [float(point.norm()) for point in distinct], shares.tolist())
     return sorted((region for region in regions if region.share >= _LEAST_SHARE), key=lambda region: -region.share)
 
 
-def _nearest_points(event: Event, starts: Tensor, unit: float) -> Tensor:
+def _nearest_points(event: Functional, starts: Tensor, unit: float) -> Tensor:
     """From each start, the scores nearest to zero at which the mean passes the threshold. The last is the noise's.
 
     This is the iteration of Hasofer and Lind, for all starts at once. A step is cut wherever it turns back.
@@ -79,24 +89,26 @@ def _nearest_points(event: Event, starts: Tensor, unit: float) -> Tensor:
 
 
 @on_cpu
-def importance_of(event: Event, cloud: Cloud) -> Tensor:
+def importance_of(cloud: Cloud) -> Tensor:
     """Each input's share of the squared slope across the boundary, in normal scores and averaged along it.
 
     For a flat boundary these are the importance factors of the first-order reliability method. They sum to one.
     """
-    margin = cloud.margin
+    margin, event, field = cloud.margin, cloud.functional, cloud.functional.field
     width = margin.total + (margin.gap.abs().median() / 8).square()
     nearness = (cloud.weights.clamp_min(TINY).log() - margin.gap.square() / width / 2).softmax(dim=-1)
     rows = systematic(nearness, _BOUNDARY_POINTS, 0.5)
-    inputs, moves = cloud.inputs[rows].unsqueeze(-2), torch.eye(event.d, dtype=torch.float64)
+    inputs, moves = cloud.inputs[rows].unsqueeze(-2), torch.eye(len(field.columns), dtype=torch.float64)
     # Integers and categories have no slope, so theirs is taken over a long step.
     reach = torch.full_like(moves[0], _SHORT_REACH)
-    reach[event.measure.inputs.integers] = _LONG_REACH
+    reach[field.measure.inputs.integers] = _LONG_REACH
     if cloud.scores is None:
         ends = [inputs + side * reach * cloud.inputs.std(dim=0, correction=0) for side in (1, -1)]
     else:
-        ends = [event.measure.at(cloud.scores[rows].unsqueeze(-2) + side * reach * moves) for side in (1, -1)]
-    moved = torch.stack([event.margin_of(end.where(moves > 0, inputs).flatten(0, 1)).gap for end in ends])
-    changes = moved.view(2, len(rows), -1) - cloud.sign * margin.gap[rows].unsqueeze(-1)
+        ends = [field.inputs(cloud.scores[rows, None, : len(moves)] + side * reach * moves) for side in (1, -1)]
+    points = torch.cat([inputs, *(end.where(moves > 0, inputs) for end in ends)], dim=-2).movedim(1, 0)
+    latents = field.latents(event.term.outputs, points.flatten(0, 1))
+    gaps = event.subject.values(event.with_noise(latents, None if cloud.scores is None else cloud.scores[rows]))
+    changes = (gaps.view(-1, len(rows))[1:] - gaps[: len(rows)]).view(2, -1, len(rows)).mT
     squares = (changes.abs().mean(dim=0) / reach).square() + TINY
     return (squares / squares.sum(dim=-1, keepdim=True)).mean(dim=0)

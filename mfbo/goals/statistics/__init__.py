@@ -1,1 +1,0 @@
-"""Statistics over random inputs: their values, their error bars, the runs that settle them, and their optima."""
