@@ -20,9 +20,11 @@ from mfbo.kernels.categorical import categorical_columns
 from mfbo.models.adapter import belief_of, device_of, resolved_targets, warp_of
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
-from mfbo.models.moments import rough_means
+from mfbo.models.moments import predicted, rough_means
+from mfbo.models.surrogate.ensembles import most_probable
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import Seed, as_integer, cpu_generator, derive, normals, on_cpu, sobol_normals
+from mfbo.progress import tick
 from mfbo.space.columns import with_fidelity
 from mfbo.space.distributions import Measure
 from mfbo.space.inputs import Inputs, Integer
@@ -33,6 +35,7 @@ _SETS = 8  # Independent sets of points, whose scatter gives the quadrature's er
 _EVALUATIONS, _ROUGH_EVALUATIONS = 8192, 512  # In each set, about.
 _ANCHORS = 192
 _ANOVA_INPUTS, _ANOVA_RUNS = 12, 500  # Beyond, its fit would take too long.
+_FEW_RUNS = 64  # With more, one start finds its hyperparameters, and their doubt is slight.
 _CLEAR_LEAD = 5.0
 _FOLDS, _FOLDED_RUNS = 5, range(10, 1001)
 
@@ -126,11 +129,13 @@ def with_separate_effects(model: Any, seed: int) -> Any:
     if not (1 < X.shape[-1] <= _ANOVA_INPUTS and len(X) <= _ANOVA_RUNS):
         return model
     other = type(model)(X, y[:, None], known[:, None], noise_scale=share[:, None], **keywords | {"anova": True})
+    are_few = len(X) <= _FEW_RUNS
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        if _log_posterior(fit(other, seed=seed, tolerance=0.1)) < _log_posterior(model) + _CLEAR_LEAD:
+        fit(other, seed=seed, tolerance=0.1, starts=None if are_few else 1)
+        if _log_posterior(other) < _log_posterior(model) + _CLEAR_LEAD:
             return model
-        return fit(other, "smc", seed, starts=1, samples=2 * _MEMBERS) if model.num_mcmc_samples else other
+        return fit(other, "smc", seed, starts=1, samples=2 * _MEMBERS) if model.num_mcmc_samples and are_few else other
 
 
 @torch.no_grad()
@@ -143,7 +148,9 @@ def _log_posterior(model: Any) -> float:
 def indices_over(
     models: Sequence[Any], measure: Measure, at_target: Callable[[Tensor], Tensor], seed: int, rough: bool = False
 ) -> Sensitivity:
-    """Saltelli's and Jansen's estimators, for responses drawn from the posterior. Several models' variances are summed.
+    """Saltelli's and Jansen's estimators. Several models' variances are summed.
+
+    The point estimate's mean is integrated on many points, and how far posterior draws differ from it on fewer.
 
     A model smooths away some of what it has not seen, which biases the indices in a way that its draws do not show.
     So their deviation includes how far they move, on average, when a fifth of the runs is left out.
@@ -155,12 +162,16 @@ def indices_over(
     evaluations = _ROUGH_EVALUATIONS if rough else _EVALUATIONS
     designs = [at_target(_pick_and_freeze(measure, evaluations, derive(seed, 1, i))) for i in range(_SETS)]
     d = len(measure.inputs)
-    indices = torch.stack([_indices(drawn, X, d) for X in designs])
-    spread = indices.mean(dim=0).var(dim=0) + indices.mean(dim=1).var(dim=0) / _SETS
+    means = list(map(_mean_response, models))
+    of_the_mean = torch.cat([_indices(means, X, d) for X in designs])
+    indices = _indices(drawn, designs[0], d) - of_the_mean[0] + of_the_mean.mean(dim=0)
+    spread = indices.var(dim=0) + of_the_mean.var(dim=0) / _SETS
     if all(isinstance(model, JointGP) and len(model.runs.y) in _FOLDED_RUNS for model in models):
         folded = _indices([_folded_response(model) for model in models], designs[0], d)
         spread = spread + (folded[1:].mean(dim=0) - folded[0]).square()
-    columns = (*indices.mean(dim=(0, 1)).clamp(0, 1).chunk(2), *spread.sqrt().chunk(2))
+    first, total = indices.mean(dim=0).clamp(0, 1).chunk(2)
+    # No first index can exceed its total, which has the more exact estimator.
+    columns = (first.minimum(total), total, *spread.sqrt().chunk(2))
     return Sensitivity(*(dict(zip(measure.inputs.names, column.tolist(), strict=True)) for column in columns))
 
 
@@ -200,10 +211,16 @@ def _posterior_response(model: Any, anchors: Tensor, seed: int) -> Response:
 
     def response(X: Tensor) -> Tensor:
         blocks = map(belief.project, X.to(anchors).split(512))
+        tick()
         drawn = torch.cat([points.mean.unsqueeze(-2) + deviations(points) for points in blocks], dim=-1)
         return warp_of(model).inverse(drawn).reshape(-1, len(X)).cpu()
 
     return response
+
+
+def _mean_response(model: Model) -> Response:
+    single = most_probable(model) if isinstance(model, BeliefModel) else model
+    return lambda X: warp_of(model).inverse(torch.cat([predicted(single, block)[0] for block in X.split(512)]))[None]
 
 
 def _folded_response(model: JointGP) -> Response:
