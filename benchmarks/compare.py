@@ -7,6 +7,8 @@ python -m benchmarks.compare without-pace default --kinds optimum
 import argparse
 import json
 import time
+import warnings
+from functools import partial
 
 import numpy as np
 
@@ -26,20 +28,19 @@ def results(name, problems, args):
     """Each of the scores, for each problem."""
     if name == "release":
         return released(problems)
-    with configurations.executor_for(name, args.workers) as executor:
-        found = mfbo.compare(
-            problems,
-            {name: configurations.method(name)},
-            goal=lambda problem: problem.goal,
-            budget=lambda problem: problem.budget,
-            seed=lambda problem: problem.seed,
-            at=lambda problem: [problem.budget],
-            repetitions=1,
-            error=scores.of_generated,
-            path=saved(f"generated_{name}_{args.range}_{next(iter(problems.values())).kind}", args),
-            device="cpu",
-            executor=executor,
-        )
+    found = mfbo.compare(
+        problems,
+        {name: partial(configurations.keywords, name)},
+        goal=lambda problem: problem.goal,
+        budget=lambda problem: problem.budget,
+        seed=lambda problem: problem.seed,
+        at=lambda problem: [problem.budget],
+        repetitions=1,
+        error=scores.of_generated,
+        path=saved(f"generated_{name}_{args.range}_{next(iter(problems.values())).kind}", args),
+        device="cpu",
+        workers=args.workers,
+    )
     each = [own[name] for own in found.curves.values()]
     measures = {measure: np.array([curves.error[measure][0, -1] for curves in each]) for measure in ("error", "held")}
     return measures | {"runs": np.array([len(curves.X[0]) for curves in each])}
@@ -88,4 +89,5 @@ if __name__ == "__main__":
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--fresh", action="store_true", help="discard saved runs; the release's are kept")
     parser.set_defaults(device="cpu")
+    warnings.simplefilter("ignore")
     main(parser.parse_args())

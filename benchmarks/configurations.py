@@ -1,39 +1,27 @@
 """The ways of answering a generated problem that `compare.py` can set side by side."""
 
-import multiprocessing
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from unittest.mock import patch
-
-import torch
-
 import mfbo
-
-
-def _small_design(setting, costs, *others):
-    """That of the manual's own loop."""
-    return [2 * setting.d + 2, *[3] * (len(costs) - 1)] if costs[1:] else [setting.d + 2]
-
+from mfbo.goals.rules import Rules
 
 RULES = {
-    "design": ("mfbo.planning.initial.default_sizes", _small_design),
-    "pace": ("mfbo.policies.strategy.KeepingPace", lambda inner: inner),
-    "trust": ("mfbo.goals.exceedance._ON_TRUST", 0.0),
-    "checks": ("mfbo.policies.strategy.CheckingOutliers", lambda inner: inner),
-    "ending": ("mfbo.policies.strategy.Ending", lambda inner: inner),
-    "cap": ("mfbo.goals.optima.answer.with_capped_lengthscales", lambda model: model),
-    "region": ("mfbo.goals.optimum.Improvement.nearby", lambda self: None),
-    "inflation": ("mfbo.goals.exceedance._INFLATIONS", (1.0,)),
-    "witness": ("mfbo.goals.exceedance._reaching_the_threshold", lambda *arguments: None),
+    "region": {"local_every": None},
+    "ending": {"ending": False},
+    "pace": {"pace": None},
+    "trust": {"on_trust": 0.0},
+    "checks": {"checks": False},
+    "cap": {"cap": None},
+    "inflation": {"least_doubt": None},
+    "witness": {"witness": None},
 }
-"""What stands in for each rule of the default when it is taken out."""
+"""The numbers that take each rule of the default out."""
 
 OPTIONS = {
     "forms": {"warp": None, "wild_runs": False, "link": "linear"},
     "hedges": {"hedged": False},
     "wide": {"wide_priors": False},
+    "design": {},
 }
-"""The same for the rules that `model_options` can turn off."""
+"""The same for the rules that `model_options` can turn off. `initial` replaces the design."""
 
 
 def check(name):
@@ -46,25 +34,16 @@ def check(name):
     return name
 
 
-def method(name):
-    """The keywords for `mfbo.compare`."""
+def keywords(name, problem):
+    """Those for `mfbo.compare`."""
+    parts = name.split("-")
+    rules, options = ({k: v for part in parts for k, v in each.get(part, {}).items()} for each in (RULES, OPTIONS))
+    found = {"method": name if name == "one-level" else "default", "inference": "auto", "model_options": options}
+    if name == "loop" or "design" in parts:  # The design of the manual's own loop.
+        found["initial"] = [2 * problem.d + 2, 3] if problem.fidelity else problem.d + 2
     if name == "loop":
-        return lambda problem: {"inference": "auto", "acquisition": lambda model, step: _bare(problem, model, step)}
-    options = {key: value for rule in name.split("-") for key, value in OPTIONS.get(rule, {}).items()}
-    return {"method": name if name == "one-level" else "default", "inference": "auto", "model_options": options}
-
-
-def executor_for(name, workers):
-    """Processes in which the configuration's rules are taken out."""
-    rules = ["design"] if name == "loop" else [rule for rule in name.split("-") if rule in RULES]
-    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _take_out, (rules,))
-
-
-def _take_out(rules):
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
-    for rule in rules:
-        patch(*RULES[rule]).start()
+        return found | {"acquisition": lambda model, step: _bare(problem, model, step)}
+    return found | ({"acquisition": Rules(**rules)} if rules else {})
 
 
 def _bare(problem, model, step):

@@ -53,13 +53,8 @@ class Domain:
         self.side = torch.where(side > 0, side, 1.0)
 
     @classmethod
-    def of_inputs(cls, space: Space) -> Self:
-        """The inputs that a space allows, with no fidelity."""
-        return cls.of_runs(space, space.inputs.bounds, None)
-
-    @classmethod
     def of_runs(cls, space: Space, bounds: Tensor, levels: Sequence[float] | None) -> Self:
-        """The same, with a last column at these levels or within its bounds."""
+        """The inputs that a space allows, with any last column at these levels or within its bounds."""
         inputs, pool = space.inputs, None if space.pool is None else space.pool.points
         return cls(bounds, levels, -1, inputs.integers, inputs.category_counts, space.region, pool, inputs.whole_logs)
 

@@ -1,7 +1,6 @@
 """The initial design: its size at each level, and which of its runs are still to be made."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -55,10 +54,6 @@ class InitialDesign:
                 f"initial must give the runs at each of {len(costs)} level(s), cheapest first; got {self.sizes}."
             )
         self._cost = _total(self.sizes, costs)
-
-    def with_seed(self, seed: int) -> "InitialDesign":
-        """Another design of the same sizes."""
-        return InitialDesign(replace(self._setting, seed=seed), 0, self.sizes, self.codes, self._paired)
 
     def check_budget(self, history: History) -> None:
         """Refuse a study that cannot pay for its initial design, before it spends anything."""
