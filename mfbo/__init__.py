@@ -26,9 +26,8 @@ if TYPE_CHECKING:
     from mfbo.planning.step import Step
     from mfbo.report.result import Prediction, Result
     from mfbo.runners.slurm import Slurm
-    from mfbo.space.copula import Copula
     from mfbo.space.inputs import Categorical, Integer, Real
-    from mfbo.space.marginals import Normal
+    from mfbo.space.marginals import Copula, Normal
     from mfbo.space.outputs import Output
     from mfbo.store.trial import Trial
     from mfbo.study.study import Study
@@ -79,7 +78,6 @@ _HOMES = {
     "goals.calibrate": ["Calibrate"],
     "goals.emulate": ["Emulate"],
     "goals.estimate": ["Estimate", "Exceedance"],
-    "space.copula": ["Copula"],
     "goals.goal": ["Goal"],
     "planning.step": ["Step"],
     "goals.optimum": ["Maximize", "Minimize"],
@@ -90,7 +88,7 @@ _HOMES = {
     "report.result": ["Prediction", "Result"],
     "models.diagnostics": ["Diagnostics", "diagnose"],
     "fitting.fit": ["fit"],
-    "space.marginals": ["Normal"],
+    "space.marginals": ["Copula", "Normal"],
     "fidelities.discretization": ["Discretization"],
     "fidelities.combined": ["Fidelities"],
     "fidelities.fraction": ["Fraction"],

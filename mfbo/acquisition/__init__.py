@@ -12,11 +12,9 @@ from mfbo.acquisition.knowledge import KnowledgeGradientSUR
 from mfbo.acquisition.outputs.calibration import CalibrationSUR
 from mfbo.acquisition.outputs.improvement import ConstrainedImprovement, HypervolumeImprovement
 from mfbo.acquisition.outputs.variance import TotalVarianceSUR
-from mfbo.acquisition.points import exceedance_points
 from mfbo.acquisition.rate import MaxRateSUR
-from mfbo.acquisition.statistic import StatisticSUR
-from mfbo.acquisition.sur import ExceedanceSUR, VarianceSUR
-from mfbo.acquisition.targets import promising_points
+from mfbo.acquisition.sur import ExceedanceSUR, StatisticSUR, VarianceSUR
+from mfbo.acquisition.targets import exceedance_points, promising_points
 
 __all__ = [
     "AugmentedExpectedImprovement",

@@ -20,8 +20,8 @@ from mfbo.gp.runs import check_finite
 from mfbo.models.adapter import belief_of, device_of, training_points, warp_of, with_task
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import warped_noise
+from mfbo.numerics.devices import chunk_rows
 from mfbo.numerics.linalg import broadcast_shapes, scaled, whiten
-from mfbo.numerics.memory import chunk_rows
 
 Noise = float | Callable[[Tensor], Tensor] | None
 

@@ -30,8 +30,7 @@ from mfbo.acquisition.outputs.calibration import CalibrationSUR
 from mfbo.acquisition.outputs.improvement import ConstrainedImprovement, HypervolumeImprovement
 from mfbo.acquisition.outputs.variance import TotalVarianceSUR
 from mfbo.acquisition.rate import Cost, MaxRateSUR
-from mfbo.acquisition.statistic import StatisticSUR
-from mfbo.acquisition.sur import ExceedanceSUR, VarianceSUR
+from mfbo.acquisition.sur import ExceedanceSUR, StatisticSUR, VarianceSUR
 from mfbo.acquisition.targets import promising_points
 from mfbo.models import MultiLevelGP
 from mfbo.models.adapter import resolved_targets

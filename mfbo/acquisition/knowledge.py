@@ -19,9 +19,9 @@ from mfbo.gp.belief import Pair, as_one_list
 from mfbo.models.adapter import resolved_targets
 from mfbo.numerics.arrays import as_array, moved, side_by_side
 from mfbo.numerics.linalg import concatenate
-from mfbo.numerics.lines import work_per_row
-from mfbo.numerics.ordered import running_sum
+from mfbo.numerics.normal import work_per_row
 from mfbo.numerics.random import normal_pairs
+from mfbo.numerics.resampling import running_sum
 
 
 class KnowledgeGradientSUR(BeliefAcquisition):

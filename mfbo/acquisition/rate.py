@@ -1,4 +1,4 @@
-"""Gain per unit of cost."""
+"""Criteria that are made from a gain: its rate per unit of cost, and its hints to a search."""
 
 import functools
 import warnings
@@ -142,3 +142,34 @@ class MaxRateSUR(OfAGain):
         costs = run_costs(self.cost, X)
         cost = as_array(costs)
         return Slopes(gain.values - module_of(cost).log(cost[..., 0]), gain.gradient - through(costs, X, 1 / cost))
+
+
+class Guided(OfAGain):
+    """The logarithm of a gain, with hints that `choose_runs` and a study follow. Other optimisers may ignore them.
+
+    Attributes:
+        starts: `batch x m x d` points at the target fidelity, whose inputs are worth trying at every level.
+        preferred: From `N x batch x d` runs to whether each is of the kind wanted. One that is goes first.
+    """
+
+    def __init__(
+        self,
+        gain: AcquisitionFunction,
+        starts: Tensor | None = None,
+        preferred: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        super().__init__(gain)
+        self.starts, self.preferred = starts, preferred
+
+    def log_value(self, X: Tensor) -> Tensor:
+        return log_value(self.gain, X)
+
+    def slopes(self, X: Tensor) -> Slopes | None:
+        """As `slopes_of`. Internal."""
+        return slopes_of(self.gain, X)
+
+
+def guidance_of(acquisition: AcquisitionFunction) -> Guided:
+    """The hints of an acquisition, or of the gain that it divides by a cost. Most have none."""
+    gain = acquisition.gain if isinstance(acquisition, MaxRateSUR) else acquisition
+    return gain if isinstance(gain, Guided) else Guided(gain)

@@ -14,8 +14,7 @@ from mfbo.checks import whole
 from mfbo.cli import config, document
 from mfbo.cli.demo import demo
 from mfbo.cli.quick import warn_of_edit
-from mfbo.cli.reply import NOTHING_TO_ASK, Reply
-from mfbo.cli.writing import check_target, table_reply
+from mfbo.cli.reply import NOTHING_TO_ASK, Reply, check_target, table_reply
 from mfbo.display import text_table
 from mfbo.errors import DataWarning, StudyError
 from mfbo.export.model import START as ONNX_START

@@ -7,7 +7,7 @@ from mfbo.core.bridge import Sloped, pointwise
 from mfbo.core.compiled import Compiled, cpu_routines
 from mfbo.core.place import is_on
 from mfbo.numerics.arrays import Array
-from mfbo.numerics.lines import log_expected_max_gain
+from mfbo.numerics.normal import log_expected_max_gain
 
 
 def log_gain_of_lines(intercepts: Tensor, slopes: Tensor) -> Tensor:

@@ -1,10 +1,17 @@
 """A comparison's file, and the folder beside it that holds the jobs under way."""
 
 import contextlib
+import functools
+import hashlib
+import inspect
+import json
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from mfbo.experiments.records import Experiment, Location, check_agreement, has_data, reading, write
 
@@ -13,6 +20,31 @@ Key = tuple[str, str]
 
 _KIND = "comparison"
 _PAUSE = 10.0  # Seconds between writes. Meanwhile a job's own file has its records.
+
+
+def outline(value: object) -> object:
+    """As JSON. A function has only its name, and a module has its parts, its plain attributes and its tensors."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): outline(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(outline, value))
+    if isinstance(value, functools.partial):
+        return outline(value.func)
+    if inspect.isroutine(value):
+        return value.__name__
+    if not isinstance(value, torch.nn.Module):
+        return type(value).__name__
+    parts = [(type(part).__name__, _plain_attributes(part)) for part in value.modules()]
+    # Parameters are rounded, because another processor's may differ in the last digit.
+    tensors = [[f"{number:.5g}" for number in own.flatten().tolist()] for own in value.state_dict().values()]
+    return f"{type(value).__name__} {hashlib.sha256(json.dumps([parts, tensors]).encode()).hexdigest()[:8]}"
+
+
+def _plain_attributes(module: torch.nn.Module) -> dict[str, object]:
+    public = ((name, item) for name, item in sorted(vars(module).items()) if not name.startswith("_"))
+    return {name: item for name, item in public if isinstance(item, int | float | str) and name != "training"}
 
 
 @dataclass

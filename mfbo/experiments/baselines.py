@@ -28,7 +28,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from mfbo.planning.step import Step
-from mfbo.policies.optimised import ByBotorch
+from mfbo.policies.criteria import ByBotorch
 
 _LEAST_NOISE = 1.001e-6  # Of the values' variance, and just what GPyTorch allows. It tells BoTorch that runs are exact.
 _FANTASIES, _CANDIDATES = 128, 1000

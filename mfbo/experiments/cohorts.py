@@ -15,15 +15,14 @@ from mfbo.experiments.repetition import Repetition
 from mfbo.goals import GOALS, Emulate
 from mfbo.goals.optimum import Optimum
 from mfbo.goals.scope import DisagreementError
-from mfbo.kernels.batches import takes_a_batch
+from mfbo.kernels.binding import takes_a_batch
 from mfbo.models.gathered import GatheredModel
 from mfbo.models.outputs.multi_output import joined
 from mfbo.models.surrogate.recipe import Observed
 from mfbo.models.surrogate.repetitions import BatchRefitter
 from mfbo.models.surrogate.state import Fit
 from mfbo.planning.history import History
-from mfbo.planning.memory import Memory
-from mfbo.planning.migration import key_of
+from mfbo.planning.memory import Memory, key_of
 from mfbo.planning.situation import Situation, Surrogate
 from mfbo.planning.surrogates import DefaultSurrogate
 from mfbo.policies.blocks import nearly_free

@@ -14,10 +14,10 @@ from tqdm import tqdm
 
 from mfbo.checks import finite, whole
 from mfbo.errors import StudyError
+from mfbo.experiments.archive import outline
 from mfbo.experiments.callbacks import Callbacks, Error, Simulator
 from mfbo.experiments.curves import Curves
 from mfbo.experiments.given_runs import FirstRuns, given_runs
-from mfbo.experiments.outline import outline
 from mfbo.experiments.own_parts import for_one_study
 from mfbo.experiments.records import Experiment, Location, Record, has_data, read_experiment, sole_use, write
 from mfbo.experiments.repetition import Repetition

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from mfbo.checks import positive
+from mfbo.experiments.archive import outline
 from mfbo.experiments.callbacks import Error, parameters_of
 from mfbo.experiments.lockstep import checked_costs
 from mfbo.experiments.methods import changed
-from mfbo.experiments.outline import outline
 from mfbo.experiments.scoring import default_error, question_of
 from mfbo.fidelities import Fidelities
 from mfbo.goals.goal import Goal

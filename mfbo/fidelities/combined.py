@@ -12,7 +12,7 @@ from torch import Tensor
 from mfbo.checks import positive
 from mfbo.fidelities.levelled import LevelledFidelity
 from mfbo.fidelities.precision import Precision
-from mfbo.models.convergent.combined import CombinedGP
+from mfbo.models.combined import CombinedGP
 from mfbo.space.fidelity import Fidelity, Level, Told
 from mfbo.space.inputs import Inputs
 

@@ -16,7 +16,7 @@ from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.protocols import Fittable, Part, SeveralOutputs
 from mfbo.fitting.replicates import Replicates
 from mfbo.fitting.stages import MANY_POINTS, balanced_size, some_sites, stage_sizes
-from mfbo.gp.many.refined import CORE, MANY_SITES
+from mfbo.gp.vecchia import CORE, MANY_SITES
 from mfbo.inference.bfgs import CURVATURE, maximize
 from mfbo.numerics.devices import suits_the_cpu
 from mfbo.numerics.random import Seed, as_integer, derive, sobol

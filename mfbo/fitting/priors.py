@@ -3,10 +3,9 @@
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 
-from mfbo.kernels.anova import AnovaKernel
 from mfbo.kernels.binding import log_scale
 from mfbo.kernels.categorical import CategoricalMaternKernel, Categories
-from mfbo.kernels.matern import BlendedMaternKernel, HalfIntegerMaternKernel
+from mfbo.kernels.matern import AnovaKernel, BlendedMaternKernel, HalfIntegerMaternKernel
 from mfbo.kernels.priors import kriging_scales
 
 __all__ = ["default_correlation", "default_kernel", "kriging_scales"]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mfbo.functionals.kinds import Functional
 from mfbo.functionals.sampling import Cloud
-from mfbo.inference.mixture import spread_out
+from mfbo.inference.importance import spread_out
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import on_cpu
 from mfbo.numerics.resampling import systematic

@@ -12,8 +12,7 @@ from mfbo.functionals.field import Latents
 from mfbo.functionals.kinds import Functional
 from mfbo.functionals.laws import Law
 from mfbo.functionals.subjects import Margin
-from mfbo.inference.mixture import Mixture, effective_size
-from mfbo.inference.subsets import particles_in
+from mfbo.inference.importance import Mixture, effective_size, particles_in
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import as_normals, cpu_generator, derive, on_cpu, sobol, sobol_normals, sobol_sets
 from mfbo.numerics.resampling import thin

@@ -6,7 +6,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition import VarianceSUR
-from mfbo.acquisition.guided import Guided
+from mfbo.acquisition.rate import Guided
 from mfbo.checks import one_of, positive
 from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.scope import Needs, Scope

@@ -9,10 +9,9 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.guided import Guided
+from mfbo.acquisition.rate import Guided
 from mfbo.checks import one_of, positive
-from mfbo.goals.calibration.posterior import Posterior, thinned
-from mfbo.goals.calibration.predictive import Predictive
+from mfbo.goals.calibration.posterior import Posterior, Predictive, thinned
 from mfbo.goals.calibration.summary import summarised
 from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.scope import Needs, Scope

@@ -10,7 +10,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 
 from mfbo import acquisition
-from mfbo.acquisition.guided import Guided
+from mfbo.acquisition.rate import Guided
 from mfbo.checks import one_of, positive, whole
 from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.scope import Needs, Scope

@@ -10,7 +10,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.guided import Guided
+from mfbo.acquisition.rate import Guided
 from mfbo.checks import finite, positive
 from mfbo.functionals.field import Field
 from mfbo.functionals.kinds import Probability

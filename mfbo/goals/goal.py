@@ -10,7 +10,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.guided import Guided
+from mfbo.acquisition.rate import Guided
 from mfbo.goals.box import in_a_box
 from mfbo.goals.scope import Needs, Scope
 from mfbo.models.adapter import unchanging

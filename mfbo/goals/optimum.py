@@ -10,9 +10,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo import acquisition
-from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.improvement import ImprovementOnRuns, quantile_factor
 from mfbo.acquisition.incumbent import IncumbentAcquisition
+from mfbo.acquisition.rate import Guided
 from mfbo.acquisition.targets import promising_in
 from mfbo.checks import finite, one_of, positive, whole
 from mfbo.fidelities import Precision

@@ -12,8 +12,8 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from mfbo.acquisition import HypervolumeImprovement
-from mfbo.acquisition.guided import Guided
 from mfbo.acquisition.outputs.improvement import MAX_OBJECTIVES
+from mfbo.acquisition.rate import Guided
 from mfbo.checks import finite, known_name
 from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.optima.limits import Tradeoff, checked_confidence

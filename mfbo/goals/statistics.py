@@ -10,9 +10,8 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.guided import Guided
-from mfbo.acquisition.statistic import StatisticSUR, SumOfGains
-from mfbo.acquisition.sur import ExceedanceAtMargins
+from mfbo.acquisition.rate import Guided
+from mfbo.acquisition.sur import ExceedanceAtMargins, StatisticSUR, SumOfGains
 from mfbo.functionals.field import Field
 from mfbo.functionals.kinds import Functional, Probability, Quantile, functional_of
 from mfbo.functionals.laws import Law

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from mfbo.inference.bfgs import Objective
 from mfbo.inference.gaussian import Gaussian
-from mfbo.numerics.ordered import lower_median
 from mfbo.numerics.random import normals
-from mfbo.numerics.resampling import systematic
+from mfbo.numerics.resampling import lower_median, systematic
 
 _SWEEPS = 16  # Between two adaptations of the proposal.
 _LEAST_ROUNDS, MOST_ROUNDS = 3, 16

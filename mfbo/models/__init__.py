@@ -2,8 +2,8 @@
 
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.autoregressive import AutoregressiveGP
-from mfbo.models.convergent.fraction import FractionGP
 from mfbo.models.cost import LogCostGP
+from mfbo.models.fraction import FractionGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.multi_level import MultiLevelGP
 from mfbo.models.nonlinear import NonlinearGP

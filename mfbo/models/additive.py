@@ -14,8 +14,8 @@ from mfbo.errors import DataWarning
 from mfbo.kernels import AdditiveFidelityKernel, ConvergenceKernel
 from mfbo.kernels.autoregressive import checked_levels
 from mfbo.kernels.categorical import Categories
+from mfbo.models.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.models.joint import JointGP
-from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.space.columns import checked_targets
 
 _MOST_NOISE_LEVELS = 12

@@ -12,8 +12,8 @@ from mfbo.kernels import AutoregressiveKernel
 from mfbo.kernels.autoregressive import checked_levels
 from mfbo.kernels.categorical import Categories, refuse_ordering
 from mfbo.kernels.unordered import OnSomeInputs, UnorderedKernel
+from mfbo.models.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.models.joint import JointGP
-from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.space.columns import check_levels, checked_fidelity_dim
 
 

@@ -26,10 +26,10 @@ from mfbo.gp.conditioning import LeaveOneOut
 from mfbo.gp.runs import Runs, check_finite, column
 from mfbo.models.core import ModelCore
 from mfbo.models.distribution import distribution, in_output_units, moved, posterior_of, warped_noise
+from mfbo.models.log_levels import levels_on_data_scale
 from mfbo.models.outputs.multi_output import by_output, has_several_outputs
-from mfbo.models.tools.log_levels import levels_on_data_scale
-from mfbo.models.tools.paths import PosteriorPaths, spread_anchors
-from mfbo.models.tools.transforms import adopted, bends_inputs, queried, warp_for
+from mfbo.models.paths import PosteriorPaths, spread_anchors
+from mfbo.models.transforms import adopted, bends_inputs, queried, warp_for
 from mfbo.numerics.derivatives import check_reverse_mode
 
 _DATA = ("train_X", "train_Y", "train_Yvar", "noise_scale", "input_transform", "outcome_transform")

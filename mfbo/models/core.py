@@ -9,8 +9,8 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mfbo.gp.belief import Belief
+from mfbo.gp.censoring import Censoring, Clipped
 from mfbo.gp.conditioning import LeaveOneOut
-from mfbo.gp.hedges.censoring import Censoring, Clipped
 from mfbo.gp.noise import LevelLikelihood, LevelNoise
 from mfbo.gp.runs import Runs, Sites
 from mfbo.gp.scales import DataScales

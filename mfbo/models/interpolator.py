@@ -12,7 +12,7 @@ from mfbo.models.kriging import KrigingGP
 from mfbo.models.moments import predicted
 from mfbo.models.multi_level import MultiLevelGP
 from mfbo.numerics.linalg import cholesky_with_nugget, whiten
-from mfbo.numerics.ordered import running_sum
+from mfbo.numerics.resampling import running_sum
 
 SMOOTHNESSES = (1.5, 2.5, 3.5, 7.5)
 _CHOSEN_ON = 80  # Runs for each input. The first ones fill the space, and the search costs the cube of their number.

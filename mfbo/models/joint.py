@@ -15,19 +15,19 @@ from torch.nn import Module
 from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.gp.belief import Belief, SamplesLast, Updated
+from mfbo.gp.censoring import Censoring
 from mfbo.gp.conditioning import Conditioned, LeaveOneOut
-from mfbo.gp.hedges.censoring import Censoring
-from mfbo.gp.hedges.local_scale import LocallyScaled, locally_scaled
-from mfbo.gp.many.refined import MANY_SITES, Refined, has_a_bulk
+from mfbo.gp.local_scale import LocallyScaled, locally_scaled
 from mfbo.gp.runs import Runs, Sites, column
+from mfbo.gp.vecchia import MANY_SITES, Refined, has_a_bulk
 from mfbo.kernels.binding import Values, current, frozen
 from mfbo.kernels.categorical import categorical_columns
 from mfbo.kernels.priors import HasPriors, Scales, kernel_priors, kriging_scales
+from mfbo.models.assembly import Assembly
 from mfbo.models.custody import custody, forget, kept
 from mfbo.models.distribution import UnflooredNormal
 from mfbo.models.kernel_model import KernelModel
-from mfbo.models.parts.assembly import Assembly
-from mfbo.models.tools.transforms import InputWarping, bends_inputs
+from mfbo.models.transforms import InputWarping, bends_inputs
 from mfbo.numerics.derivatives import differentiable_once
 from mfbo.numerics.devices import as_bytes
 from mfbo.space.columns import is_at

@@ -20,7 +20,7 @@ from mfbo.kernels.binding import Covariance, Values, bind, describe, frozen, laz
 from mfbo.kernels.constraints import value_array
 from mfbo.models.base import BeliefModel
 from mfbo.models.custody import kept
-from mfbo.models.tools.transforms import InputWarping
+from mfbo.models.transforms import InputWarping
 from mfbo.numerics.arrays import as_array
 from mfbo.numerics.devices import as_bytes
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfbo.kernels.categorical import Categories
+from mfbo.models.assembly import Assembly, SharedArguments
 from mfbo.models.joint import JointGP
-from mfbo.models.parts.assembly import Assembly, SharedArguments
 
 
 class KrigingGP(JointGP):

@@ -15,8 +15,8 @@ from torch import Tensor
 from mfbo.gp.runs import MAX_EXACT
 from mfbo.models.adapter import belief_of, device_of, training_points
 from mfbo.models.base import BeliefModel
+from mfbo.numerics.devices import chunk_rows
 from mfbo.numerics.linalg import take_rows
-from mfbo.numerics.memory import chunk_rows
 
 _NORMAL = NormalDist()
 _BISECTIONS = 24

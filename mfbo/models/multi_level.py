@@ -16,9 +16,8 @@ from torch.nn import Module
 from mfbo.checks import finite
 from mfbo.errors import DataWarning
 from mfbo.gp.conditioning import LeaveOneOut
-from mfbo.gp.level_sum import LevelSum
+from mfbo.gp.differences import LevelSum, Pairing
 from mfbo.gp.noise import LevelNoise
-from mfbo.gp.pairing import Pairing
 from mfbo.gp.runs import Runs, checked_runs
 from mfbo.gp.scales import DataScales
 from mfbo.kernels.autoregressive import checked_levels
@@ -26,7 +25,7 @@ from mfbo.kernels.binding import frozen
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import UnflooredNormal
 from mfbo.models.kriging import KrigingGP
-from mfbo.models.tools.transforms import bends_inputs, warp_for
+from mfbo.models.transforms import bends_inputs, warp_for
 from mfbo.numerics.linalg import whiten
 from mfbo.space.columns import check_levels, checked_fidelity_dim, split_fidelity
 

@@ -15,10 +15,10 @@ from mfbo.kernels.binding import frozen
 from mfbo.kernels.categorical import Categories
 from mfbo.kernels.nonlinear import LinearisedKernel
 from mfbo.kernels.priors import Scales
+from mfbo.models.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.models.core import MOST_ROUNDS
 from mfbo.models.custody import forget
 from mfbo.models.joint import JointGP
-from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.numerics.linalg import concatenate
 from mfbo.space.columns import check_levels, checked_fidelity_dim, nearest_level, split_fidelity
 

@@ -15,9 +15,9 @@ from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from mfbo.numerics.arrays import Array, as_array, at_least, module_of
-from mfbo.numerics.memory import block_count
+from mfbo.numerics.devices import block_count
 from mfbo.numerics.normal import TINY
-from mfbo.numerics.ordered import running_sum
+from mfbo.numerics.resampling import running_sum
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _BELOW_ONE = 1e-15

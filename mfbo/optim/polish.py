@@ -9,9 +9,9 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
+from mfbo.optim.climb import minimize_each
 from mfbo.optim.concert import in_concert
 from mfbo.optim.domain import Domain
-from mfbo.optim.lbfgsb import minimize_each
 from mfbo.space.region import pulled_back
 
 _STEP = 1e-6  # Of the box, for finite differences.

@@ -11,12 +11,11 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo.acquisition.climbing import slopes_of, through
-from mfbo.acquisition.guided import Guided
-from mfbo.acquisition.rate import Cost, MaxRateSUR, run_costs
+from mfbo.acquisition.rate import Cost, Guided, MaxRateSUR, run_costs
 from mfbo.numerics.arrays import as_array
 from mfbo.numerics.linalg import concatenate
-from mfbo.numerics.ordered import running_sum
 from mfbo.numerics.random import derive
+from mfbo.numerics.resampling import running_sum
 from mfbo.numerics.screening import screened
 from mfbo.optim.climb import ByHand, climb
 from mfbo.optim.domain import Domain

@@ -14,17 +14,46 @@ from torch import Tensor
 from mfbo.checks import one_of, positive, whole
 from mfbo.fidelities import Fidelities
 from mfbo.fitting.fit import METHODS
+from mfbo.goals import Accuracy, Emulate, Exceedance
+from mfbo.goals.optimum import Optimum
 from mfbo.goals.rules import Rules
+from mfbo.models import AdditiveFidelityGP, AutoregressiveGP
 from mfbo.numerics.devices import working_device
 from mfbo.numerics.random import Seed, as_integer
-from mfbo.planning.published import published_options
 from mfbo.planning.step import OwnAcquisition, OwnSurrogate
+from mfbo.space.fidelity import Fidelity
 from mfbo.space.outputs import MAX_MODELLED
 from mfbo.space.space import Space, checked_space
 from mfbo.store.trial import SINGLE_OUTPUT
 
+_ORDINARY_KRIGING = {
+    "nu": 2.5,
+    "trend": "constant",
+    "hedged": False,
+    "wide_priors": False,
+    "jitter": False,
+    "warp": None,
+    "wild_runs": False,
+}
+
 SEEDS = 2**32
 """Seeds that differ by a multiple of this have the same `shared_seed`."""
+
+
+def published_options(goal: object, fidelity: Fidelity) -> dict[str, object]:
+    """Stroh et al. and Picheny et al. both use a Matérn 5/2 kernel and an unknown constant mean, and nothing more."""
+    if isinstance(goal, Accuracy) or (isinstance(goal, Emulate) and goal.method == "es-loo"):
+        return {}  # These have only their papers' models.
+    if not isinstance(goal, Exceedance | Emulate | Optimum):
+        raise ValueError(
+            'model_options="published" is for the goals of the four papers: Exceedance, Emulate, Minimize, Maximize '
+            f"and Accuracy; got {type(goal).__name__}."
+        )
+    if fidelity.model_class is AutoregressiveGP:
+        return _ORDINARY_KRIGING | {"link": "linear", "unlinked": False}
+    if fidelity.model_class is AdditiveFidelityGP:
+        return _ORDINARY_KRIGING | {"bends": False, "noise_prior": "exchangeable"}
+    return dict(_ORDINARY_KRIGING)
 
 
 @dataclass(frozen=True)

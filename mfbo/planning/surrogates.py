@@ -28,7 +28,7 @@ from mfbo.models.surrogate.state import Verdict
 from mfbo.numerics.random import derive, forked
 from mfbo.planning.decisive import unchecked_decisive
 from mfbo.planning.history import History
-from mfbo.planning.migration import key_of
+from mfbo.planning.memory import key_of
 from mfbo.planning.setting import Setting
 from mfbo.planning.situation import Situation, Surrogate
 from mfbo.planning.step import OwnSurrogate

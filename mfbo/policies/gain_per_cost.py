@@ -17,7 +17,7 @@ from mfbo.optim.domain import Domain
 from mfbo.optim.search import Effort, Search, preferences_of
 from mfbo.planning.situation import Situation
 from mfbo.policies.criteria import Criterion, CriterionOf
-from mfbo.policies.policy import Policy, one_by_one
+from mfbo.policies.policy import Policy, Wrapper, one_by_one
 
 _BESIDE_CANDIDATES = 32
 _RESUMED = 128  # The latest runs, which a search considers going on with.
@@ -146,3 +146,15 @@ def _effort(situation: Situation) -> Effort:
     )
     evaluations = min(2 + 2 * d, 6 + d // 2, 20)
     return Effort(min(32 * free_columns**2, per_level), restarts=4, iterations=evaluations, tolerance=1e-3)
+
+
+class AvoidingFailures(Wrapper):
+    """A run costs its expected number of tries, and none is made where it is likelier to fail than to finish.
+
+    The response is never learned where runs fail, so the gain there stays large. Only a wall keeps a study out.
+    """
+
+    def propose(self, situation: Situation, n: int) -> Tensor:
+        if (failures := situation.failures) is not None:
+            situation = replace(situation, avoided=failures).preferring(lambda X, _: failures.allowed(X))
+        return self.inner.propose(situation, n)

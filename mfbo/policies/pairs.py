@@ -9,8 +9,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo.acquisition import PseudoExpectedImprovement
-from mfbo.acquisition.guided import Guided
-from mfbo.acquisition.rate import FromTheCpu
+from mfbo.acquisition.rate import FromTheCpu, Guided
 from mfbo.goals import Emulate
 from mfbo.models import MultiLevelGP
 from mfbo.models.surrogate.paired import unpaired_rows

@@ -27,12 +27,10 @@ from mfbo.planning.surrogates import DefaultSurrogate, UsersSurrogate, default_r
 from mfbo.policies import criteria
 from mfbo.policies.blocks import InBlocks
 from mfbo.policies.checks import CheckingOutliers
-from mfbo.policies.ending import Ending
-from mfbo.policies.failures import AvoidingFailures
 from mfbo.policies.first_runs import FirstRuns
-from mfbo.policies.gain_per_cost import GainPerCost
+from mfbo.policies.gain_per_cost import AvoidingFailures, GainPerCost
 from mfbo.policies.increments import Increments
-from mfbo.policies.keeping_pace import KeepingPace
+from mfbo.policies.levels import Ending, KeepingPace
 from mfbo.policies.pairs import OwedPartners, Pairs, UpperDesign
 from mfbo.policies.policy import Policy
 from mfbo.policies.stacking import Interpolation, Stacking

@@ -1,15 +1,12 @@
 """Simulators with known truths: the papers', BoTorch's, and those that are drawn from a seed."""
 
 from mfbo.problems.base import Problem
-from mfbo.problems.beam import Beam
 from mfbo.problems.borrowed import from_botorch
 from mfbo.problems.convergent import MultiLevelCurrin, Poisson
-from mfbo.problems.fire import FireStandIn
+from mfbo.problems.finite_elements import Beam, HeatedPlate
 from mfbo.problems.generated import Generated
-from mfbo.problems.heated_plate import HeatedPlate
-from mfbo.problems.oscillator import Oscillator
 from mfbo.problems.reliability import DampedOscillator, FourBranch, GaytonHat, NonlinearOscillator, NormalSum
-from mfbo.problems.sample_path import SamplePath
+from mfbo.problems.stochastic import FireStandIn, Oscillator, SamplePath
 from mfbo.problems.tunable import TunableAckley, TunableCurve, TunableHartmann
 from mfbo.problems.two_level import Borehole, Branin, Currin, Forrester, Hartmann, MisleadingHartmann, Park, Waves
 

@@ -10,7 +10,10 @@ from pathlib import Path
 
 from mfbo.errors import StudyError
 from mfbo.runners import controller
-from mfbo.runners.batch.traces import (
+from mfbo.runners.controller import Job, Listing, Poller, Refusal
+from mfbo.runners.folders import Verdict, has_note
+from mfbo.runners.supervisor import ENDED, ORDER, STARTED, STOPPED
+from mfbo.runners.traces import (
     CANCELLED,
     FILES,
     OUT_OF_MEMORY,
@@ -20,9 +23,6 @@ from mfbo.runners.batch.traces import (
     submitter,
     ticket_of,
 )
-from mfbo.runners.controller import Job, Listing, Poller, Refusal
-from mfbo.runners.folders import Verdict, has_note
-from mfbo.runners.supervisor import ENDED, ORDER, STARTED, STOPPED
 
 _CUT_SHORT = ("BOOT_FAIL", "CANCELLED", "DEADLINE", "NODE_FAIL", "PREEMPTED", "REVOKED")
 _FAULTS = {"TIMEOUT": "Its job reached its time limit", OUT_OF_MEMORY: "Its job ran out of memory"}

@@ -13,14 +13,12 @@ from typing import Any
 from mfbo.checks import positive, whole
 from mfbo.errors import StudyError
 from mfbo.runners import controller, jobs
-from mfbo.runners.batch import refusals
-from mfbo.runners.batch.directives import Directive, directives_in
-from mfbo.runners.batch.options import RESERVED, full_name, subject
-from mfbo.runners.batch.traces import FAILED_SETUP, FILES, TICKET, Ticket, offered_to
 from mfbo.runners.controller import Refusal
 from mfbo.runners.detached import require_posix
 from mfbo.runners.folders import write_note
 from mfbo.runners.outcome import Order
+from mfbo.runners.sbatch import RESERVED, Directive, directives_in, full_name, passes, subject
+from mfbo.runners.traces import FAILED_SETUP, FILES, TICKET, Ticket, offered_to
 
 _TRIES = 3  # Of a submission that is refused for a reason that is not known to pass.
 _OPTION_OF = {"cores": "cpus-per-task", "memory": "mem", "tasks": "ntasks"}
@@ -197,7 +195,7 @@ def _submitted(
                 return found
             return controller.submit(arguments)
         except Refusal as refusal:
-            if not refusals.passes(str(refusal)):
+            if not passes(str(refusal)):
                 if (tries := tries + 1) == _TRIES:
                     message = f"Trial {order.id} could not be submitted, so it stays pending: {refusal}"
                     raise StudyError(message) from None

@@ -16,9 +16,8 @@ from torch import distributions as td
 from mfbo.errors import DataWarning
 from mfbo.numerics.random import forked, on_cpu, sobol_normals
 from mfbo.numerics.resampling import systematic
-from mfbo.space.copula import Copula
 from mfbo.space.inputs import Inputs
-from mfbo.space.marginals import FARTHEST_SCORE, Marginal, Normal, as_array, cpu_copy, marginals_of
+from mfbo.space.marginals import FARTHEST_SCORE, Copula, Marginal, Normal, as_array, cpu_copy, marginals_of
 from mfbo.space.space import Space
 from mfbo.tables.samples import with_joint_samples
 

@@ -16,7 +16,7 @@ from mfbo.goals.scope import Scope
 from mfbo.goals.statistics import field_of, functionals_of
 from mfbo.models import AdditiveFidelityGP
 from mfbo.models.base import BeliefModel
-from mfbo.models.convergent.combined import CombinedGP
+from mfbo.models.combined import CombinedGP
 from mfbo.models.moments import estimate, mixture_moments
 from mfbo.numerics.random import derive
 from mfbo.planning.situation import Situation

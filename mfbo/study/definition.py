@@ -9,8 +9,7 @@ from mfbo.goals.goal import Goal
 from mfbo.planning.setting import Setting
 from mfbo.policies.strategy import Strategy
 from mfbo.space.distributions import Measure
-from mfbo.store.definition import differences
-from mfbo.store.layout import main_output
+from mfbo.store.definition import differences, main_output
 from mfbo.store.store import Store
 from mfbo.store.transaction import Header
 from mfbo.store.trial import spent

@@ -13,10 +13,9 @@ import torch
 from mfbo.errors import StudyError
 from mfbo.fidelities import FIDELITIES
 from mfbo.goals import GOALS
-from mfbo.space.copula import Copula
 from mfbo.space.distributions import quantile_bands
 from mfbo.space.inputs import Categorical, Integer, Real
-from mfbo.space.marginals import Normal
+from mfbo.space.marginals import Copula, Normal
 from mfbo.space.outputs import Output
 from mfbo.tables.samples import with_joint_samples
 

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from mfbo.gp.many.refined import check_sizes
 from mfbo.gp.runs import MAX_EXACT
+from mfbo.gp.vecchia import check_sizes
 from mfbo.planning.setting import Setting
 from mfbo.store.formats import Record
 

@@ -43,8 +43,7 @@ from mfbo.space.fidelity import Fidelity
 from mfbo.space.inputs import InputSpec
 from mfbo.space.outputs import Output, OutputSpec
 from mfbo.space.space import Space
-from mfbo.store.definition import requested
-from mfbo.store.layout import main_output
+from mfbo.store.definition import main_output, requested
 from mfbo.store.store import Store
 from mfbo.store.trial import Trial
 from mfbo.study import amending, definition, encoding, loop, reading, records, summary

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from mfbo.checks import suggestion
 from mfbo.tables.lines import SEPARATORS, UNIT, is_units, lone_separator, split, without_strays
-from mfbo.tables.text import folded
-from mfbo.tables.writing import unguarded
+from mfbo.tables.text import folded, unguarded
 
 _WITHIN = 200  # Lines.
 

@@ -23,9 +23,18 @@ from mfbo.tables.lines import (
     without_strays,
 )
 from mfbo.tables.summaries import Summaries, described, is_empty, is_label
-from mfbo.tables.text import Ambiguous, decimal_marks, evident_mark, folded, has_decimal_commas, number, read_text
+from mfbo.tables.text import (
+    Ambiguous,
+    decimal_marks,
+    evident_mark,
+    folded,
+    has_decimal_commas,
+    number,
+    read_text,
+    to_csv,
+    unguarded,
+)
 from mfbo.tables.workbook import NEVER_CALCULATED, Sheet, as_text, is_workbook, sheets_of
-from mfbo.tables.writing import to_csv, unguarded
 
 MAX_ROWS = 200_000
 _MARKS = {"point": ".", "comma": ",", None: None}

@@ -1,10 +1,14 @@
 """Text and numbers as people and programs really write them."""
 
 import codecs
+import csv
+import io
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 MAX_BYTES = 64 * 2**20
 MISSING = ("", "na", "n/a", "#n/a", "null", "none", "<na>")
@@ -20,6 +24,8 @@ _NUMBER = re.compile(r"([+-]?)([\d.,' ]*\d[.,]?)(?:[eEdD]([+-]?\d+)|([+-]\d{3}))
 _IN_DOUBT = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _OTHER = {".": ",", ",": "."}
 _LOOKALIKES = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2019: "'", 0x200B: ""}
+
+_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
 
 class Ambiguous(ValueError):
@@ -137,3 +143,21 @@ def is_number(text: str) -> bool:
 def _cleaned(text: str) -> str:
     """A comma with no digit after it ends a number, and marks nothing in it."""
     return text.translate(_LOOKALIKES).strip().removeprefix("'").rstrip(", ")
+
+
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], guarded: bool = True) -> str:
+    """Numbers keep all their digits. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    for row in itertools.chain([header], rows):
+        writer.writerow(f"'{cell}" if guarded and _is_risky(cell) else cell for cell in row)
+    return out.getvalue()
+
+
+def unguarded(cell: str) -> str:
+    """Text as it was before `to_csv` kept it from being a formula."""
+    return cell[1:] if cell.startswith("'") and _is_risky(cell[1:]) else cell
+
+
+def _is_risky(cell: object) -> bool:
+    return isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA)

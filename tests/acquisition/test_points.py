@@ -5,8 +5,7 @@ from scipy import stats
 
 import mfbo
 from mfbo.acquisition import ExceedanceSUR, exceedance_points
-from mfbo.inference.mixture import Mixture
-from mfbo.inference.subsets import particles_in
+from mfbo.inference.importance import Mixture, particles_in
 from mfbo.models import KrigingGP
 from tests.support import fitted, generator, rand, randn
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from mfbo.core import calls, compiler
+from mfbo.core import calls, compiled
 from mfbo.core.compiled import Compiled, cpu_routines
 from mfbo.core.terms import Shape
 from mfbo.fitting.log_posterior import LogPosterior
@@ -12,20 +12,20 @@ from mfbo.inference.bfgs import value_and_gradient
 from tests.core.test_agreement import model_of, points, vectors
 
 needs_c = pytest.mark.skipif(not isinstance(cpu_routines(), Compiled), reason="There is no C compiler.")
-library = compiler.library.__wrapped__
+library = compiled.library.__wrapped__
 
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("CC", raising=False)
-    monkeypatch.setattr(compiler, "_FLAGS", ("-O0", *compiler._FLAGS[1:]))
+    monkeypatch.setattr(compiled, "_FLAGS", ("-O0", *compiled._FLAGS[1:]))
     return tmp_path / "mfbo"
 
 
 @needs_c
 def test_the_routines_are_kept_and_built_again_if_damaged(cache, monkeypatch):
-    compiler._kept_file().write_text("Not a library.")
+    compiled._kept_file().write_text("Not a library.")
     assert library().covariances
     monkeypatch.setenv("PATH", "")
     assert library().covariances and len(list(cache.iterdir())) == 1

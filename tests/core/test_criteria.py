@@ -9,13 +9,12 @@ import torch
 
 from mfbo import acquisition as acq
 from mfbo.acquisition.climbing import slopes_of
-from mfbo.acquisition.guided import Guided
-from mfbo.acquisition.rate import FromTheCpu
+from mfbo.acquisition.rate import FromTheCpu, Guided
 from mfbo.core.lines import log_gain_of_lines
 from mfbo.core.place import through_torch
 from mfbo.models.outputs.multi_output import joined
 from mfbo.numerics.arrays import as_tensor
-from mfbo.numerics.lines import log_expected_max_gain
+from mfbo.numerics.normal import log_expected_max_gain
 from tests.core.test_agreement import agree, model_of, points, routines  # noqa: F401
 from tests.support import close, randn, tensor
 

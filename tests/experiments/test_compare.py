@@ -315,7 +315,7 @@ def test_the_example_of_25_lines_gives_its_table_and_its_figure(tmp_path, monkey
     assert len(source.splitlines()) <= 25
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("mfbo.experiments.baselines._FANTASIES", 4)
-    monkeypatch.setitem(mfbo.policies.optimised._OPTIONS, "maxiter", 5)
+    monkeypatch.setitem(mfbo.policies.criteria._OPTIONS, "maxiter", 5)
     exec(source.replace("budget=10, repetitions=3", "budget=4, at=[4], repetitions=1"), {})
     assert capsys.readouterr().out.count("mf-kg") == 3 and (tmp_path / "comparison.pdf").stat().st_size > 5000
 

@@ -20,7 +20,7 @@ from mfbo.cli.main import main
 from mfbo.errors import StudyError
 from mfbo.export import graph
 from mfbo.export.model import write_model
-from mfbo.gp.many import refined
+from mfbo.gp import vecchia
 from mfbo.models import joint
 from mfbo.space.inputs import Inputs
 
@@ -151,7 +151,7 @@ def test_many_constants_may_not_pass_the_limit_together(monkeypatch, tmp_path):
 
 def test_a_model_that_looks_up_neighbours_is_refused(monkeypatch, tmp_path):
     monkeypatch.setattr(joint, "MANY_SITES", 60)
-    monkeypatch.setattr(refined, "CORE", 20)
+    monkeypatch.setattr(vecchia, "CORE", 20)
     study, x = mfbo.Study({"x": (0, 1)}, goal=mfbo.Emulate(), budget=5, inference="map"), torch.linspace(0, 1, 70)
     study.add_table({"x": x.tolist(), "value": (9 * x).sin().tolist()})
     with pytest.raises(StudyError, match="cannot be exported"):

@@ -7,7 +7,7 @@ import torch
 
 import mfbo
 from mfbo.models.interpolator import Interpolator
-from mfbo.numerics.stacking import allocate, convergence_rate
+from mfbo.optim.stacking import allocate, convergence_rate
 from mfbo.problems import Poisson
 from tests.support import close, grid, rand, tensor
 

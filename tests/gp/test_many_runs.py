@@ -7,7 +7,7 @@ import torch
 
 import mfbo
 from mfbo import acquisition as acq
-from mfbo.gp.many import refined
+from mfbo.gp import vecchia
 from mfbo.models import AutoregressiveGP, KrigingGP, joint
 from mfbo.numerics.random import sobol
 from tests.support import DEVICE, at, close
@@ -36,9 +36,9 @@ def pair(request, monkeypatch):
         exact, truth, lifted = AutoregressiveGP(X, Y, 0 * Y, levels=[0, 1], nu=1.5), dear, lambda x: at(x, 1)
     mfbo.fit(exact, starts=1).belief()
     monkeypatch.setattr(joint, "MANY_SITES", 100)
-    monkeypatch.setattr(refined, "CORE", 40)
+    monkeypatch.setattr(vecchia, "CORE", 40)
     other = copy.deepcopy(exact)
-    assert isinstance(other.belief(), refined.Refined)
+    assert isinstance(other.belief(), vecchia.Refined)
     return exact, other, truth, lifted
 
 

@@ -12,11 +12,10 @@ from torch.autograd import forward_ad
 from torch.autograd.functional import hessian, jacobian
 
 import mfbo
-from mfbo.gp.hedges.local_scale import LocallyScaled
-from mfbo.gp.many import refined
+from mfbo.gp import vecchia
+from mfbo.gp.local_scale import LocallyScaled
 from mfbo.models import KrigingGP, LogCostGP, joint
-from mfbo.numerics.distances import distances
-from mfbo.numerics.matern import correlation
+from mfbo.numerics.matern import correlation, distances
 from mfbo.numerics.random import forked
 from tests.support import KINDS, close, data, fitted, grid, points, rand, several, tensor
 
@@ -56,9 +55,9 @@ def with_many_runs():
     Y = (9 * X[:, :1]).sin() * (7 * X[:, 1:]).cos()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(joint, "MANY_SITES", 100)
-        patch.setattr(refined, "CORE", 20)
+        patch.setattr(vecchia, "CORE", 20)
         model = KrigingGP(X, Y, 0 * Y + 0.01, nu=2.5)
-        assert isinstance(model.belief(), refined.Refined)
+        assert isinstance(model.belief(), vecchia.Refined)
     return model
 
 

@@ -9,7 +9,7 @@ from mfbo.models import KrigingGP
 from mfbo.models.moments import moments
 from mfbo.numerics.devices import working_device
 from mfbo.numerics.linalg import cholesky_with_nugget
-from mfbo.numerics.ordered import lower_median, running_sum
+from mfbo.numerics.resampling import lower_median, running_sum
 from mfbo.numerics.screening import screened
 from tests import simulated_device
 from tests.support import DEVICE, SIMULATED, build, close, off_the_cpu, points, rand, tensor
@@ -94,7 +94,7 @@ def test_a_block_of_points_is_sized_by_the_runs(monkeypatch):
     model = KrigingGP(X, X[:, :1], 0 * X[:, :1] + 0.01)
     at_once = model.belief().moments
     monkeypatch.setattr(model.belief(), "moments", lambda block: sizes.append(len(block)) or at_once(block))
-    monkeypatch.setattr("mfbo.numerics.memory._device_entries", lambda _: 1024 * 100)
+    monkeypatch.setattr("mfbo.numerics.devices._device_entries", lambda _: 1024 * 100)
     moments(model, rand(250, 2, seed=1))
     assert sizes == [100, 100, 50]
 

@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mfbo.numerics.exceedance import GainSum, log_gain
-from mfbo.numerics.lines import log_expected_max_gain
-from mfbo.numerics.normal import log_positive_part
+from mfbo.numerics.normal import log_expected_max_gain, log_positive_part
 from tests.support import close, rand, randn, tensor
 
 
@@ -72,5 +71,5 @@ def test_dropping_hopeless_lines_changes_nothing(monkeypatch):
     b = randn(50, 200)
     a = randn(50, 200, seed=1) * rand(50, 1) - b.square() * 3
     quick = log_expected_max_gain(a, b)
-    monkeypatch.setattr("mfbo.numerics.lines._FEW", 1000)
+    monkeypatch.setattr("mfbo.numerics.normal._FEW", 1000)
     close(quick, log_expected_max_gain(a, b), rtol=1e-12)

@@ -3,8 +3,8 @@
 import subprocess
 import sys
 
-from mfbo.runners.batch.traces import ticket_of
 from mfbo.runners.jobs import judged
+from mfbo.runners.traces import ticket_of
 from mfbo.store.store import Store
 from tests.runners.signals import lines, wait_until
 

@@ -12,8 +12,8 @@ import pytest
 
 from mfbo.errors import StudyError
 from mfbo.runners import controller, detached, jobs
-from mfbo.runners.batch.traces import ticket_of
 from mfbo.runners.outcome import Interrupted
+from mfbo.runners.traces import ticket_of
 from tests.runners.signals import wait_until
 from tests.runners.stand_ins import ORDER, on_queue, on_slurm
 

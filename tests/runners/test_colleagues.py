@@ -8,7 +8,7 @@ import time
 import pytest
 
 from mfbo.runners import controller, detached, jobs
-from mfbo.runners.batch.traces import FILES, TICKET
+from mfbo.runners.traces import FILES, TICKET
 from tests.runners.stand_ins import CANCELLED, WELL, earlier_job, line, stand_in
 
 OWNER = pwd.getpwuid(os.getuid()).pw_name

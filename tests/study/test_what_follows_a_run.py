@@ -10,7 +10,7 @@ import pytest
 import mfbo
 from mfbo.cli.main import main
 from mfbo.errors import DataWarning, StudyError
-from mfbo.gp.many import refined
+from mfbo.gp import vecchia
 from mfbo.study import room
 
 EPOCHS = mfbo.Discretization("epochs", [3, 9, 27], [3, 9, 27], resumes=True)
@@ -198,7 +198,7 @@ def test_monte_carlo_steps_do_not_go_on_from_an_added_run():
 
 
 def test_a_run_that_no_model_could_take_is_refused_before_it_is_paid_for(monkeypatch):
-    monkeypatch.setattr(refined, "MAX_SITES", 12)
+    monkeypatch.setattr(vecchia, "MAX_SITES", 12)
     monkeypatch.setattr(room, "MAX_EXACT", 5)
     study = training(None, goal=mfbo.Emulate())
     study.add_table({"x": [i / 11 for i in range(12)], "value": [math.sin(i) for i in range(12)]})

@@ -9,7 +9,7 @@ import pytest
 import xlsxwriter
 
 import mfbo
-from mfbo.cli.writing import table_reply
+from mfbo.cli.reply import table_reply
 from mfbo.errors import DataWarning
 from mfbo.tables.trials import trial_table
 

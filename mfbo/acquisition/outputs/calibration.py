@@ -9,11 +9,11 @@ from torch import Tensor
 
 from mfbo.acquisition.base import BeliefAcquisition, Candidates, Noise
 from mfbo.acquisition.outputs.beliefs import checked_noises, output_models
-from mfbo.acquisition.outputs.summed import OutputGains
+from mfbo.acquisition.outputs.variance import OutputGains
 from mfbo.gp.runs import check_finite
 from mfbo.models.adapter import warp_of
 from mfbo.models.outputs.stacking import grouped
-from mfbo.numerics.memory import chunk_rows
+from mfbo.numerics.devices import chunk_rows
 from mfbo.numerics.normal import TINY
 
 

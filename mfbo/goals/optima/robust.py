@@ -9,7 +9,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.guided import Guided
+from mfbo.acquisition.rate import Guided
 from mfbo.functionals.kinds import Functional
 from mfbo.functionals.sampling import proposal_for
 from mfbo.goals.scope import Needs, Scope

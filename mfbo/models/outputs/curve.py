@@ -12,7 +12,7 @@ from mfbo.gp.runs import check_finite
 from mfbo.gp.warp import Warp, warp_named
 from mfbo.models.moments import Estimate, predicted
 from mfbo.numerics.normal import TINY
-from mfbo.numerics.ordered import running_sum
+from mfbo.numerics.resampling import running_sum
 from mfbo.space.outputs import MAX_CURVE
 
 _LEFT_OUT = 1e-7  # Of the variance, at which no further component is needed.

@@ -13,7 +13,7 @@ from torch import Tensor
 from mfbo.fitting.fit import copy_values
 from mfbo.fitting.protocols import Fittable
 from mfbo.models.outputs.stacking import fit_together
-from mfbo.models.tools.transforms import warp_for
+from mfbo.models.transforms import warp_for
 from mfbo.space.outputs import MAX_OUTPUTS
 
 _MODULES = ("covar_module", "kernels", "input_transform")  # The arguments of which each output gets a copy.

@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 
 from mfbo.fitting.fit import fit
-from mfbo.gp.many.refined import MANY_SITES
+from mfbo.gp.vecchia import MANY_SITES
 from mfbo.numerics.linalg import concatenate
 
 _PER_OUTPUT = ("warp",)

@@ -12,7 +12,7 @@ from torch import Tensor
 from mfbo.checks import one_of
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.stages import thinned
-from mfbo.gp.hedges.censoring import Censoring
+from mfbo.gp.censoring import Censoring
 from mfbo.gp.runs import checked_runs
 from mfbo.gp.warp import WARPS, warp_named
 from mfbo.models.autoregressive import AutoregressiveGP

@@ -7,7 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from mfbo.gp.pairing import Pairing
+from mfbo.gp.differences import Pairing
 from mfbo.gp.runs import ABSENT, Runs
 from mfbo.models.multi_level import MultiLevelGP
 from mfbo.models.surrogate.forms import Form

@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from mfbo.fitting.stages import MANY_POINTS
 from mfbo.gp.jitter import rounding_of
 from mfbo.gp.runs import ABSENT, RESOLUTION, Runs
-from mfbo.kernels.batches import batched
+from mfbo.kernels.binding import batched
 from mfbo.models.base import BeliefModel
 from mfbo.models.custody import custody
 from mfbo.models.joint import JointGP

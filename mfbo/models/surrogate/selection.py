@@ -12,7 +12,7 @@ from mfbo.fitting.stages import FIRST_STAGE, MANY_POINTS
 from mfbo.gp.warp import WARPS
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.autoregressive import AutoregressiveGP
-from mfbo.models.convergent.fraction import FractionGP
+from mfbo.models.fraction import FractionGP
 from mfbo.models.joint import JointGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.outputs.multi_output import by_output, has_several_outputs

@@ -1,7 +1,7 @@
 import torch
 
 import mfbo
-from mfbo.goals.optima.trust import TrustRegion
+from mfbo.goals.optima.search import TrustRegion
 from mfbo.space.inputs import Inputs
 
 

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import mfbo
-from mfbo.runners.batch.traces import ticket_of
+from mfbo.runners.traces import ticket_of
 from tests.runners.stand_ins import ORDER, on_queue, stand_in
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -1,7 +1,7 @@
 import pytest
 
 from mfbo.errors import StudyError
-from mfbo.runners.batch.refusals import passes
+from mfbo.runners.sbatch import passes
 from tests.runners.stand_ins import ORDER, POLICY, on_queue, stand_in
 
 ERROR = "sbatch: error:"

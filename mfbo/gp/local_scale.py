@@ -8,7 +8,7 @@ from torch import Tensor
 from mfbo.gp.belief import Belief, Projection
 from mfbo.gp.conditioning import Conditioned
 from mfbo.gp.scales import DataScales
-from mfbo.numerics.distances import distances
+from mfbo.numerics.matern import distances
 from mfbo.space.columns import is_at
 
 _MEDIAN_SQUARE = 0.455  # Of a standard normal variable.

@@ -18,7 +18,7 @@ from mfbo.gp.trend import TrendBasis
 from mfbo.gp.warp import Warp, warp_named
 from mfbo.kernels.categorical import Categories, checked_categories, refuse_ordering
 from mfbo.kernels.hedged import HedgedKernel
-from mfbo.models.tools.transforms import warp_for
+from mfbo.models.transforms import warp_for
 from mfbo.space.columns import check_levels
 
 

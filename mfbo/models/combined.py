@@ -7,8 +7,8 @@ from torch import Tensor
 from mfbo.kernels.binding import Values
 from mfbo.kernels.categorical import Categories
 from mfbo.kernels.convergence import ConvergenceKernel
+from mfbo.models.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.models.joint import JointGP
-from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.space.columns import check_levels
 
 

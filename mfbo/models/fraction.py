@@ -8,8 +8,8 @@ from torch.nn import Module
 
 from mfbo.kernels.categorical import Categories
 from mfbo.kernels.convergence import FractionKernel
+from mfbo.models.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.models.joint import JointGP
-from mfbo.models.parts.assembly import Assembly, FidelityColumn, SharedArguments
 from mfbo.space.columns import checked_targets
 
 

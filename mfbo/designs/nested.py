@@ -1,4 +1,4 @@
-"""Maximin Latin hypercubes, plain and nested."""
+"""Space-filling designs, plain and nested: maximin Latin hypercubes and Sobol sets."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,21 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from mfbo.designs.sizes import checked_sizes
-from mfbo.numerics.random import Seed, as_integer
+from mfbo.checks import whole
+from mfbo.numerics.random import Seed, as_integer, sobol
 
 _TRIES = 24
+
+
+def checked_sizes(sizes: Sequence[int], d: int, largest: int) -> list[int]:
+    """Return the sizes, largest first, or raise an error that names the one at fault."""
+    whole(d, "d", 1)
+    counts = sorted((whole(n, "A design's size", 0) for n in sizes), reverse=True)
+    if not counts:
+        raise ValueError("sizes is empty.")
+    if counts[0] > largest:
+        raise ValueError(f"This design is limited to {largest:,} points; got {counts[0]:,}.")
+    return counts
 
 
 def maximin_lhs(n: int, d: int, seed: Seed = None) -> Tensor:
@@ -80,3 +91,10 @@ def _energy(squared: np.ndarray) -> np.ndarray:
     for _ in range(3):
         energy *= energy
     return energy
+
+
+def nested_sobol(sizes: Sequence[int], d: int, seed: Seed = None) -> list[Tensor]:
+    """Prefixes of one scrambled Sobol sequence, largest first, each `size x d`."""
+    counts = checked_sizes(sizes, d, largest=2**24)
+    points = sobol(counts[0], d, seed)
+    return [points[:n].clone() for n in counts]

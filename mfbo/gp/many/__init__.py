@@ -1,1 +1,0 @@
-"""Conditioning on more runs than one matrix can hold."""

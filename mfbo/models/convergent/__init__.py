@@ -1,1 +1,0 @@
-"""Models of fidelity parameters whose error vanishes at a best value, beside `AdditiveFidelityGP`."""

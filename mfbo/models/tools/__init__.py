@@ -1,1 +1,0 @@
-"""What BoTorch's own tools need of a model: paths and transforms."""
