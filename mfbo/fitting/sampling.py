@@ -12,8 +12,7 @@ from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.protocols import Part
 from mfbo.inference import nuts
-from mfbo.inference.gaussian import Gaussian, laplace
-from mfbo.inference.particles import MOST_ROUNDS, Particles, effective_share
+from mfbo.inference.particles import MOST_ROUNDS, Gaussian, Particles, effective_share, laplace
 from mfbo.numerics.random import Seed, cpu_generator
 
 # The range in which each diagnostic raises no doubt.

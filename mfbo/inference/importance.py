@@ -119,9 +119,9 @@ def spread_out(z: Tensor, weights: Tensor, count: int) -> Tensor:
     return torch.cat(chosen, dim=-2)
 
 
-def effective_size(log_weights: Tensor) -> Tensor:
-    """How many equal weights would be worth as much as those in the last dimension."""
-    return log_weights.softmax(dim=-1).square().sum(dim=-1).reciprocal()
+def effective_size(log_weights: Tensor, dim: int = -1) -> Tensor:
+    """How many equal weights would be worth as much as those along a dimension."""
+    return log_weights.softmax(dim=dim).square().sum(dim=dim).reciprocal()
 
 
 def _squared_distances(z: Tensor, centers: Tensor, scales: Tensor) -> Tensor:

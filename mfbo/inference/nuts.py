@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfbo.inference.bfgs import Objective
-from mfbo.inference.gaussian import Gaussian
+from mfbo.inference.particles import Gaussian
 from mfbo.numerics.random import Seed, forked, on_cpu
 
 _WARM_UP = 120

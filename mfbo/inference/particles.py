@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mfbo.inference.bfgs import Objective
-from mfbo.inference.gaussian import Gaussian
+from mfbo.inference.bfgs import Objective, value_and_gradient
+from mfbo.inference.importance import effective_size
 from mfbo.numerics.random import normals
 from mfbo.numerics.resampling import lower_median, systematic
+
+_DIFFERENCE = 0.02  # Wide enough to step over the rounding noise of a nearly singular likelihood.
 
 _SWEEPS = 16  # Between two adaptations of the proposal.
 _LEAST_ROUNDS, MOST_ROUNDS = 3, 16
@@ -20,16 +23,77 @@ _MOST_STAGES = 40
 IMPOSSIBLE = torch.finfo(torch.float64).min  # The log weight of no chance. Unlike -inf, it can be multiplied by zero.
 
 
-class Particles:
-    """K equally weighted points for each batch entry, `K x batch x P`.
+class Gaussian(NamedTuple):
+    """A mean, `batch x P`, and a lower factor of the covariance, `batch x P x P`."""
+
+    mean: Tensor
+    root: Tensor
+
+    def color(self, z: Tensor) -> Tensor:
+        """Map `K x batch x P` standard normal vectors to this distribution."""
+        return self.mean + torch.einsum("...ij,k...j->k...i", self.root, z)
+
+    def whiten(self, points: Tensor) -> Tensor:
+        """The inverse of `color`."""
+        columns = (points - self.mean).movedim(0, -1)
+        return torch.linalg.solve_triangular(self.root, columns, upper=False).movedim(-1, 0)
+
+    def towards(self, points: Tensor, share: float) -> "Gaussian":
+        """The moments of a mixture in which `K x batch x P` points have the given share."""
+        mean = torch.lerp(self.mean, points.mean(dim=0), share)
+        columns = (points - mean).movedim(0, -1)
+        covariance = torch.lerp(self.root @ self.root.mT, columns @ columns.mT / len(points), share)
+        return Gaussian(mean, torch.linalg.cholesky(covariance))
+
+
+def laplace(objective: Objective, mode: Tensor, at_once: int = 2) -> Gaussian:
+    """The Gaussian with the curvature at a `batch x P` mode, and no wider than a standard prior.
+
+    Args:
+        at_once: How many gradients there is memory for.
+    """
+    size = mode.shape[-1]
+    steps = _DIFFERENCE * torch.eye(size, dtype=mode.dtype, device=mode.device).view(
+        size, *[1] * (mode.dim() - 1), size
+    )
+    points = torch.cat([mode - steps, mode + steps])
+    slopes = torch.cat([value_and_gradient(objective, part)[1] for part in points.split(at_once)])
+    curvature = (slopes[:size] - slopes[size:]).movedim(0, -2) / (2 * _DIFFERENCE)
+    values, vectors = torch.linalg.eigh((curvature + curvature.mT) / 2)
+    return Gaussian(mode, torch.linalg.cholesky(vectors / values.clamp(1.0, 1e8).unsqueeze(-2) @ vectors.mT))
+
+
+class Population:
+    """K equally weighted points for each batch entry, `K x batch x P`, and a log density at each."""
+
+    def __init__(self, points: Tensor, values: Tensor, generator: torch.Generator) -> None:
+        self.points, self.values, self._generator = points, values, generator
+
+    def resample(self, log_weights: Tensor, count: int | None = None, offset: float | None = None) -> None:
+        offset = float(torch.rand((), generator=self._generator, device="cpu")) if offset is None else offset
+        rows = systematic(log_weights.softmax(dim=0).movedim(0, -1), count or len(self.points), offset).movedim(-1, 0)
+        self.points, self.values = self.points.take_along_dim(rows[..., None], dim=0), self.values.gather(0, rows)
+
+    def _metropolis(self, points: Tensor, values: Tensor, log_odds: Tensor) -> Tensor:
+        """Move to each proposed point with these odds, and say which were taken."""
+        taken = self._random(torch.rand, values).log() < log_odds
+        self.points, self.values = points.where(taken[..., None], self.points), values.where(taken, self.values)
+        return taken
+
+    def _random(self, draw: Callable[..., Tensor], like: Tensor) -> Tensor:
+        return draw(like.shape, generator=self._generator, dtype=torch.float64, device="cpu").to(like)
+
+
+class Particles(Population):
+    """Few points of a posterior that is nearly Gaussian, as that of the hyperparameters is.
 
     Args:
         shape: An approximation of the posterior, which learns from the points as they move.
     """
 
     def __init__(self, points: Tensor, shape: Gaussian, generator: torch.Generator) -> None:
-        self.points, self.shape, self._generator = points, shape, generator
-        self.values = points.new_zeros(points.shape[:-1])
+        super().__init__(points, points.new_zeros(points.shape[:-1]), generator)
+        self.shape = shape
         self._step = points.new_full(points.shape[1:-1], min(0.7, 2 / math.sqrt(points.shape[-1])))
 
     @classmethod
@@ -46,8 +110,8 @@ class Particles:
         many.values = _finite(target(many.points))
         log_ratios = (many.values + shape.whiten(many.points).square().sum(dim=-1) / 2).clamp_min(IMPOSSIBLE)
         power = longest_step(log_ratios, torch.ones_like(log_ratios[0]), 1 / (2 * _SURPLUS))
-        rows = systematic((power * log_ratios).softmax(dim=0).movedim(0, -1), count, 0.5).movedim(-1, 0)
-        return cls(many.points.take_along_dim(rows.unsqueeze(-1), dim=0), shape, generator)
+        many.resample(power * log_ratios, count, 0.5)
+        return many
 
     @torch.no_grad()
     def settle(self, target: Objective, most_rounds: int = MOST_ROUNDS) -> dict[str, float]:
@@ -58,7 +122,7 @@ class Particles:
             # A start far down a cliff would take many steps to climb back, so it is replaced.
             lost = self.values < lower_median(self.values, dim=0) - 2 * math.sqrt(self.points.shape[-1]) - 8
             if count <= _LEAST_ROUNDS and lost.any():
-                self._resample(torch.where(lost, -math.inf, 0.0).to(self.values))
+                self.resample(torch.where(lost, -math.inf, 0.0).to(self.values))
                 starts = self.points
             acceptance = self._move(target)
             memory = _correlation(starts, self.points)
@@ -82,18 +146,9 @@ class Particles:
             reached = torch.where(step >= 1 - reached, 1.0, reached + step)
             least = min(least, float(effective_share(step * surprise).min()))
             self.values = _finite(torch.lerp(before, after, reached))
-            self._resample(step * surprise)
+            self.resample(step * surprise)
             acceptance = self._move(bridge)
         return {"acceptance": acceptance, "effective_share": least, "stages": stages}
-
-    def _random(self, draw: Callable[..., Tensor], like: Tensor) -> Tensor:
-        return draw(like.shape, generator=self._generator, dtype=torch.float64, device="cpu").to(like)
-
-    def _resample(self, log_weights: Tensor) -> None:
-        offset = float(torch.rand((), generator=self._generator, device="cpu"))
-        index = systematic(log_weights.softmax(dim=0).movedim(0, -1), len(self.points), offset).movedim(-1, 0)
-        self.points = self.points.gather(0, index.unsqueeze(-1).expand_as(self.points))
-        self.values = self.values.gather(0, index)
 
     def _move(self, target: Objective) -> float:
         """One round of Metropolis steps. Returns the least acceptance rate over the batch."""
@@ -107,9 +162,8 @@ class Particles:
             points = self.shape.color(moved)
             values = _finite(target(points))
             correction = 0 if plain else (moved.square() - z.square()).sum(dim=-1) / 2
-            accept = self._random(torch.rand, values).log() < values - self.values + correction
-            self.values = values.where(accept, self.values)
-            z, self.points = moved.where(accept[..., None], z), points.where(accept[..., None], self.points)
+            accept = self._metropolis(points, values, values - self.values + correction)
+            z = moved.where(accept[..., None], z)
             path.append(self.points)
             rates.append(accept.to(z).mean(dim=0))
             if not plain:
@@ -131,7 +185,7 @@ def _correlation(a: Tensor, b: Tensor) -> float:
 
 def effective_share(log_weights: Tensor) -> Tensor:
     """Of the weights in the first dimension, the share of equal ones that would be worth as much."""
-    return 1 / (log_weights.softmax(dim=0).square().sum(dim=0) * len(log_weights))
+    return effective_size(log_weights, 0) / len(log_weights)
 
 
 def longest_step(surprise: Tensor, most: Tensor, least_share: float = 0.5) -> Tensor:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfbo.inference.particles import IMPOSSIBLE, longest_step
+from mfbo.inference.importance import spread_out
+from mfbo.inference.particles import IMPOSSIBLE, Population, longest_step
 from mfbo.numerics.random import cpu_generator, derive, normals, sobol_normals
-from mfbo.numerics.resampling import systematic
 
 LogLikelihood = Callable[[Tensor], Tensor]
 
@@ -36,64 +36,56 @@ def tempered(log_likelihood: LogLikelihood, count: int, shape: tuple[int, ...], 
     Args:
         count: How many are tempered, an even number. Each then starts `more` chains on the posterior itself.
     """
-
-    def evaluate(points: Tensor) -> Tensor:
-        return log_likelihood(points).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
-
-    generator = cpu_generator(derive(seed, 1))
     points = sobol_normals(_SURPLUS * count, shape[-1], seed).view(-1, *[1] * len(shape[1:]), shape[-1])
-    points = points.expand(-1, *shape)
-    draws, power = Draws(points, evaluate(points)), points.new_zeros(shape[:-1])
+    chains = _Tempered(log_likelihood, points.expand(-1, *shape), cpu_generator(derive(seed, 1)))
     for stage in range(_MOST_STAGES):
-        possible = (draws.values > IMPOSSIBLE).double().mean(dim=0)
-        values = draws.values - draws.values.amax(dim=0)
-        step = longest_step(values, 1 - power, float(possible.min()) * count / len(values) / 2)
-        step = 1 - power if stage == _MOST_STAGES - 1 else step
-        power = (power + step).where(step < 1 - power, 1.0)
-        shares = (step * values).where(draws.values > IMPOSSIBLE, IMPOSSIBLE).softmax(dim=0)
-        rows = systematic(shares.movedim(0, -1), count, float(_uniform((), generator))).movedim(-1, 0)
-        draws = Draws(draws.points.take_along_dim(rows.unsqueeze(-1), dim=0), draws.values.take_along_dim(rows, dim=0))
-        draws = _settled(draws, evaluate, power, generator)
-        if (power == 1).all():
+        chains.cool(count, is_last=stage == _MOST_STAGES - 1)
+        if (chains.power == 1).all():
             break
-    draws = Draws(*(part.repeat_interleave(more, dim=0) for part in draws))
+    chains.points, chains.values = (part.repeat_interleave(more, dim=0) for part in (chains.points, chains.values))
     for _ in range(2 * (more > 1)):
-        draws = _moved(draws, evaluate, power, generator)
-    return draws
+        chains.move()
+    return Draws(chains.points, chains.values)
 
 
-def _settled(draws: Draws, evaluate: LogLikelihood, power: Tensor, generator: torch.Generator) -> Draws:
-    """Move the particles for as long as they climb. Down a funnel, as where a noise is unknown, that takes a while."""
-    for _ in range(_MOST_ROUNDS):
-        before, draws = draws.values, _moved(draws, evaluate, power, generator)
-        rises = draws.values - before
-        if (rises.mean(dim=0) <= 2.5 * rises.std(dim=0) / math.sqrt(len(rises))).all():
-            break
-    return draws
+class _Tempered(Population):
+    """Many points of the prior times a `power` of the likelihood. Their values are log likelihoods."""
 
+    def __init__(self, log_likelihood: LogLikelihood, points: Tensor, generator: torch.Generator) -> None:
+        self._evaluate: LogLikelihood = lambda X: log_likelihood(X).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
+        super().__init__(points, self._evaluate(points), generator)
+        self.power = torch.zeros_like(self.values[0])
 
-def _moved(draws: Draws, evaluate: LogLikelihood, power: Tensor, generator: torch.Generator) -> Draws:
-    """Metropolis steps, until each particle has been replaced by an independent one about once."""
+    def cool(self, count: int, is_last: bool) -> None:
+        """Raise the power, and move the points for as long as they climb. Down a funnel that takes a while."""
+        is_possible, values, left = self.values > IMPOSSIBLE, self.values - self.values.amax(dim=0), 1 - self.power
+        least = float(is_possible.double().mean(dim=0).min()) * count / len(values) / 2
+        step = left if is_last else longest_step(values, left, least)
+        self.power = (self.power + step).where(step < left, 1.0)
+        self.resample((step * values).where(is_possible, IMPOSSIBLE), count, float(_uniform((), self._generator)))
+        for _ in range(_MOST_ROUNDS):
+            before = self.values
+            self.move()
+            if ((rises := self.values - before).mean(dim=0) <= 2.5 * rises.std(dim=0) / math.sqrt(count)).all():
+                break
 
-    def stepped(now: Draws, points: Tensor, log_odds: Tensor | float) -> tuple[Draws, Tensor]:
-        values = evaluate(points)
-        prior = (now.points.square() - points.square()).sum(dim=-1) / 2
-        taken = _uniform(values.shape, generator).log() < power * (values - now.values) + prior + log_odds
-        taken &= values > IMPOSSIBLE
-        return Draws(points.where(taken.unsqueeze(-1), now.points), values.where(taken, now.values)), taken
+    def move(self) -> None:
+        """Metropolis steps, until each point has been replaced by an independent one about once."""
+        renewed = torch.zeros_like(self.power)
+        for move in range(_MOST_MOVES):
+            if move % 2 == 0:
+                proposal = _Clusters(_halves(self.points).flip(0))
+            points = proposal.draw(self._generator)
+            log_odds = proposal.log_density(_halves(self.points)) - proposal.log_density(points)
+            renewed += self._step(_whole(points), _whole(log_odds.unsqueeze(-1)).squeeze(-1)).double().mean(dim=0)
+            self._step(self.points + _differences(self.points, self._generator), 0.0)
+            if renewed.min() >= 1:
+                break
 
-    renewed = torch.zeros_like(power)
-    for move in range(_MOST_MOVES):
-        if move % 2 == 0:
-            proposal = _Clusters(_halves(draws.points).flip(0))
-        points = proposal.draw(generator)
-        log_odds = proposal.log_density(_halves(draws.points)) - proposal.log_density(points)
-        draws, taken = stepped(draws, _whole(points), _whole(log_odds.unsqueeze(-1)).squeeze(-1))
-        renewed += taken.double().mean(dim=0)
-        draws, _ = stepped(draws, draws.points + _differences(draws.points, generator), 0.0)
-        if renewed.min() >= 1:
-            break
-    return draws
+    def _step(self, points: Tensor, log_odds: Tensor | float) -> Tensor:
+        values, prior = self._evaluate(points), (self.points.square() - points.square()).sum(dim=-1) / 2
+        log_odds = self.power * (values - self.values) + prior + log_odds
+        return self._metropolis(points, values, log_odds.where(values > IMPOSSIBLE, -math.inf))
 
 
 def _halves(points: Tensor) -> Tensor:
@@ -161,8 +153,5 @@ class _Clusters:
 def _nearest_seeds(points: Tensor, count: int) -> Tensor:
     """`... x count x n`: one where a point is nearest to that one of some points that lie far apart."""
     z = points / points.std(dim=-2, keepdim=True).clamp_min(1e-12)
-    distances = (z - z[..., :1, :]).norm(dim=-1).unsqueeze(-2)
-    for _ in range(count - 1):
-        farthest = z.take_along_dim(distances.amin(dim=-2).argmax(dim=-1)[..., None, None], dim=-2)
-        distances = torch.cat([distances, (z - farthest).norm(dim=-1).unsqueeze(-2)], dim=-2)
-    return torch.nn.functional.one_hot(distances.argmin(dim=-2), count).mT.to(points)
+    nearest = torch.cdist(z, spread_out(z, torch.ones_like(z[..., 0]), count)).argmin(dim=-1)
+    return torch.nn.functional.one_hot(nearest, count).mT.to(points)
