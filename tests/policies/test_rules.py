@@ -1,0 +1,67 @@
+"""Each rule of the default does its job, and takes its numbers from `Rules`."""
+
+import math
+
+import numpy as np
+import pytest
+
+import mfbo
+from mfbo.goals.rules import Rules
+
+LEVELS = mfbo.Levels("level", [0, 1], [0.1, 1])
+PLANE = {"a": (0, 1), "b": (0, 1)}
+
+
+def waves(a, b, level=1):
+    return math.sin(7 * a) * math.cos(5 * b) + a + (1 - level) * 0.05 * b
+
+
+def study_with(goal, budget, fidelity=None, inputs=PLANE, initial=None, **rules):
+    return mfbo.Study(
+        inputs, fidelity, goal=goal, budget=budget, initial=initial, seed=0, inference="map", acquisition=Rules(**rules)
+    )
+
+
+def next_runs(study, count, simulator=waves):
+    for _ in range(count):
+        (trial,) = study.ask()
+        study.tell(trial, simulator(**trial.params))
+    return study.trials
+
+
+@pytest.mark.parametrize(("rules", "most"), [({"on_trust": 0.0}, 20), ({"on_trust": 0.3}, 30), ({"pace": None}, 99)])
+def test_cheap_runs_wait_for_dear_ones_once_their_allowance_is_spent(rules, most):
+    study = study_with(mfbo.Estimate("mean(value)"), 10, LEVELS, initial=[20, 2], **rules)
+    next_runs(study, 22)
+    levels = [trial.params["level"] for trial in next_runs(study, 1)[22:]]
+    assert levels == [1] if most == 20 else levels == [0]
+
+
+def test_an_optimisation_spends_its_change_first_and_ends_with_a_dear_run():
+    study = study_with(mfbo.Minimize(), 4.95, LEVELS, initial=[6, 3])
+    study.run(waves, progress=False)
+    assert [trial.params["level"] for trial in study.trials[9:]] == [0, 0, 0, 1]
+
+
+def test_runs_in_the_trust_region_converge_and_others_do_not():
+    def regret(every):
+        trials = next_runs(
+            study_with(mfbo.Minimize(), 14, local_every=every), 14, lambda a, b: abs(a - 0.3) + abs(b - 0.6)
+        )
+        return min(trial.value for trial in trials)
+
+    assert regret(1) < regret(None)
+
+
+@pytest.mark.parametrize("checks", [True, False])
+def test_a_best_run_that_looks_wild_gets_a_run_beside_it(checks):
+    study = study_with(mfbo.Minimize(), 1, checks=checks)
+    for a, b in mfbo.designs.maximin_lhs(20, 2, seed=0).tolist():
+        study.add({"a": a, "b": b}, a + b * b)
+    study.add({"a": 0.6, "b": 0.6}, -30.0)
+    assert np.allclose(list(study.ask()[0].params.values()), 0.599) == checks
+
+
+def test_a_tolerance_is_confirmed_by_four_further_runs():
+    study = study_with(mfbo.Estimate("mean(value)", tolerance=0.05), 30, initial=10)
+    assert study.run(lambda a, b: 1 + a + b, progress=False).details["met"] and study.spent == 14
