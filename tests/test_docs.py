@@ -74,7 +74,7 @@ def documented_calls():
     for table in text.split("\n\n"):
         for name, arguments in re.findall(r"`(?:Study\.)?(\w+)\(([^`]*)\)`", table):
             owners = [mfbo.Study] if table.startswith("| On a study") else modules
-            if owner := next((owner for owner in owners if hasattr(owner, name)), None):
+            if owner := next((owner for owner in owners if callable(getattr(owner, name, None))), None):
                 yield pytest.param(getattr(owner, name), arguments, id=name)
 
 

@@ -93,7 +93,11 @@ class ScopedGoal(Goal):
 
     @abstractmethod
     def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> Answer:
-        """What `answer` puts into words. A rough one need only have its `error` and its `value`. Internal."""
+        """The answer as figures. A rough one need only have its `error` and its `value`. Internal."""
+
+    def result(self, model: Model, scope: Scope, seed: int) -> Result:
+        """The answer in words, as `answer` returns it. Internal."""
+        return in_words(self.solve(model, scope, seed), scope.space, getattr(self, "tolerance", None))
 
     @torch.no_grad()
     def settled_value(self, model: Model, scope: Scope, seed: int) -> float | None:
@@ -146,6 +150,4 @@ class ScopedGoal(Goal):
         if scope.runs.inputs.dim() > 2:
             raise ValueError("answer takes one model, not a batch. In lockstep, `error` can be given each answer.")
         with unchanging(model), torch.no_grad():
-            answer = self.solve(model, scope, as_integer(seed))
-        result = in_words(answer, scope.space, getattr(self, "tolerance", None))
-        return result.with_rows(lambda X: X.to(floating(bounds)))
+            return self.result(model, scope, as_integer(seed)).with_rows(lambda X: X.to(floating(bounds)))

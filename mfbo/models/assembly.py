@@ -5,21 +5,44 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.fitting.priors import default_correlation, default_kernel
 from mfbo.gp.jitter import Jitter, rounding_of
 from mfbo.gp.noise import LevelNoise
 from mfbo.gp.runs import Runs, checked_runs
 from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
 from mfbo.gp.warp import Warp, warp_named
-from mfbo.kernels.categorical import Categories, checked_categories, refuse_ordering
+from mfbo.kernels.binding import log_scale
+from mfbo.kernels.categorical import CategoricalMaternKernel, Categories, checked_categories, refuse_ordering
 from mfbo.kernels.hedged import HedgedKernel
+from mfbo.kernels.matern import AnovaKernel, BlendedMaternKernel, HalfIntegerMaternKernel
 from mfbo.models.transforms import warp_for
 from mfbo.space.columns import check_levels
+
+
+def default_kernel(
+    d: int, batch_shape: torch.Size, nu: float | None, categories: Categories | None = None, anova: bool = False
+) -> Kernel:
+    """A variance times `default_correlation`."""
+    base = default_correlation(d, batch_shape, nu, categories, anova)
+    return ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=log_scale())
+
+
+def default_correlation(
+    d: int, batch_shape: torch.Size, nu: float | None, categories: Categories | None, anova: bool
+) -> Kernel:
+    """An anisotropic correlation, of smoothness `nu` or of a learned one."""
+    options = {"ard_num_dims": d, "batch_shape": batch_shape, "lengthscale_constraint": log_scale()}
+    if categories and anova:
+        raise ValueError("anova=True takes no categorical inputs.")
+    if anova:
+        return AnovaKernel(nu, **options)
+    if categories:
+        return CategoricalMaternKernel(categories, nu, **options)
+    return BlendedMaternKernel(**options) if nu is None else HalfIntegerMaternKernel(nu, **options)
 
 
 @dataclass(frozen=True)

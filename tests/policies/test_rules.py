@@ -29,12 +29,11 @@ def next_runs(study, count, simulator=waves):
     return study.trials
 
 
-@pytest.mark.parametrize(("rules", "most"), [({"on_trust": 0.0}, 20), ({"on_trust": 0.3}, 30), ({"pace": None}, 99)])
-def test_cheap_runs_wait_for_dear_ones_once_their_allowance_is_spent(rules, most):
-    study = study_with(mfbo.Estimate("mean(value)"), 10, LEVELS, initial=[20, 2], **rules)
-    next_runs(study, 22)
-    levels = [trial.params["level"] for trial in next_runs(study, 1)[22:]]
-    assert levels == [1] if most == 20 else levels == [0]
+@pytest.mark.parametrize(("rules", "level"), [({"on_trust": 0.0}, 1), ({"on_trust": 0.5}, 0), ({"pace": None}, 0)])
+def test_cheap_runs_wait_for_dear_ones_once_their_allowance_is_spent(rules, level):
+    cheap = mfbo.Levels("level", [0, 1], [0.5, 1])
+    study = study_with(mfbo.Estimate("mean(value)"), 30, cheap, initial=[14, 7], **rules)
+    assert next_runs(study, 22)[-1].params["level"] == level
 
 
 def test_an_optimisation_spends_its_change_first_and_ends_with_a_dear_run():

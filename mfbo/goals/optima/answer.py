@@ -12,8 +12,6 @@ from mfbo.goals.optima.regret import can_tell, regret_bound
 from mfbo.goals.scope import Scope
 from mfbo.models.adapter import warp_of
 from mfbo.models.moments import leading_points
-from mfbo.models.outputs.multi_output import joined, members_of
-from mfbo.models.surrogate.lengthscales import with_capped_lengthscales
 from mfbo.report.answers import BestPoint, Point
 
 _SURELY = 2.0  # Standard deviations.
@@ -28,10 +26,9 @@ def plain_optimum(model: Model, scope: Scope, factor: float, seed: int) -> BestP
     """
     if not scope.runs.at_target.any() and scope.space.fidelity.separate_levels:
         scope = replace(scope, failures=None)  # If the target fails everywhere, the cheap levels still give an answer.
-    reported, limits, cap = Tradeoff(scope.reported(), scope), scope.needs.limits, scope.rules.cap
+    reported, limits = Tradeoff(scope.reported(), scope), scope.needs.limits
     # The point estimate is quick to search. Only a limit needs all the doubt there is, since it must not be broken.
-    capped = model if cap is None else joined([with_capped_lengthscales(own, cap) for own in members_of(model)])
-    searched = reported if limits else Tradeoff(capped, scope)
+    searched = reported if limits else Tradeoff(model, scope)
     best = _best_point(searched, factor, seed)
     closed_off = _closed_off(searched, best, seed)
     # Beside failed runs, only a finished one shows where the simulator works.
