@@ -207,9 +207,13 @@ class Cloud:
 
     @property
     def sampling_error(self) -> float:
-        """The most that comes of a distribution's being known only through sample points."""
-        variance = self.weights @ self.influence.square() - (self.weights @ self.influence).square()
-        return float(variance.relu() * self.functional.field.measure.resolution) ** 0.5
+        """The most that comes of knowing a distribution only by sample points. A tail counts as three at least."""
+        term, resolution = self.functional.term, self.functional.field.measure.resolution
+        seen = replace(self.functional, term=term._replace(tail=max(term.tail, min(3 * resolution, 0.5))))
+        influence = seen.influence(self.law)
+        return (
+            float((self.weights @ influence.square() - (self.weights @ influence).square()).relu() * resolution) ** 0.5
+        )
 
     def within(self, functional: Functional) -> "Cloud":
         """The same scores, for another design."""

@@ -92,7 +92,7 @@ class Pareto(ScopedGoal):
             return Robust(model, scope, seed).gain()
         tradeoff, space = Tradeoff(model, scope), scope.space
         count = _POINTS_IN_A_STEP[len(tradeoff.signs)]
-        inputs, heights = self._front(tradeoff, tradeoff, count, _RADII_IN_A_STEP, seed)
+        inputs, heights = self._front(tradeoff, tradeoff, tradeoff.safety, count, _RADII_IN_A_STEP, seed)
         gain = HypervolumeImprovement(
             tradeoff.model,
             self._reference_for(tradeoff, heights),
@@ -109,7 +109,8 @@ class Pareto(ScopedGoal):
             return robust_front(model, scope, seed)
         # The point estimate traces the front, which is quick. The ensemble then has the last word on each point.
         fitted, reported, limits = Tradeoff(model, scope), Tradeoff(scope.reported(), scope), scope.needs.limits
-        inputs = self._front(fitted, reported if limits else fitted, _POINTS, _RADII, seed)[0]
+        judge = reported if limits else fitted
+        inputs = judge.with_enough_margin(lambda safety: self._front(fitted, judge, safety, _POINTS, _RADII, seed)[0])
         points, names, signs = reported.points_at(inputs), list(scope.needs.signs), reported.signs
         texts = [limit.text(name) for name, limit in limits.items()]
         if not (rows := [row for row, point in enumerate(points) if point.is_feasible]):
@@ -129,13 +130,13 @@ class Pareto(ScopedGoal):
         )
 
     def _front(
-        self, tradeoff: Tradeoff, judge: Tradeoff, count: int, radii: Sequence[float], seed: int
+        self, tradeoff: Tradeoff, judge: Tradeoff, safety: float, count: int, radii: Sequence[float], seed: int
     ) -> tuple[Tensor, Tensor]:
         """Inputs along the model's front, and their heights. The `judge` says which points are feasible."""
 
         def columns(inputs: Tensor) -> Tensor:
             forecast = tradeoff.forecast(inputs)
-            slacks = judge.slacks(forecast if judge is tradeoff else judge.forecast(inputs), judge.safety)
+            slacks = judge.slacks(forecast if judge is tradeoff else judge.forecast(inputs), safety)
             return torch.cat([_heights(tradeoff, forecast.mean), slacks], dim=-1)
 
         scope, signs = tradeoff.scope, tradeoff.signs

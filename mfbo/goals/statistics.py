@@ -1,6 +1,6 @@
 """A question's statistics as functionals of its model, and what a run would tell about them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
@@ -23,10 +23,12 @@ from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import sobol
 from mfbo.numerics.resampling import thin
 from mfbo.report.answers import Extrapolation
+from mfbo.space.distributions import Measure
 from mfbo.space.statistics import Statistic, Term
 
 _PARTICLES, _POINTS, _ENOUGH_IN_DOUBT, _STARTS = 1024, 256, 32, 32
 _INFLATIONS = (1.0, 1.5, 2.25, 3.5, 5.25, 8.0)
+_FEW, _FEW_IN_AN_EVENT = 5, 30  # Sample points.
 _SLIGHT = 1e-100  # A weight that stands for zero.
 
 
@@ -55,16 +57,24 @@ def functionals_of(terms: Iterable[Term], field: Field, scope: Scope) -> dict[Te
     return {term: functional_of(term, field, untie) for term in terms}
 
 
-def extrapolation_of(clouds: Iterable[Cloud], scope: Scope) -> Extrapolation | None:
+def extrapolation_of(clouds: Collection[Cloud], scope: Scope) -> Extrapolation | None:
     """That of the cloud which has the most."""
-    space, found = scope.space, []
+    space, found, resolution = scope.space, [], cast(Measure, scope.needs.measure).resolution
+    few = round(1 / resolution) if resolution and any(_has_few_points(own, resolution) for own in clouds) else None
     for cloud in clouds if space.pool is None else ():
         mass = cloud.weights * cloud.influence.abs() + TINY * cloud.weights
         mass, outside = mass / mass.sum(), space.inputs.outside(cloud.inputs).double()
         name = space.inputs.names[(mass @ outside).argmax()]
         beyond = float(mass @ (~space.contains(cloud.inputs)).double())
-        found.append(Extrapolation(float(mass @ outside.amax(dim=-1)), name, beyond))
+        found.append(Extrapolation(float(mass @ outside.amax(dim=-1)), name, beyond, few))
     return max(found, key=lambda each: each.outside_region, default=None)
+
+
+def _has_few_points(cloud: Cloud, resolution: float) -> bool:
+    """An event needs more than a tail does, since its error bar leaves out the sample's error."""
+    functional = cloud.functional
+    tail = functional.rarity or float(cloud.weights @ cloud.influence)
+    return functional.is_of_a_tail and tail < resolution * (_FEW_IN_AN_EVENT if functional.term.comparisons else _FEW)
 
 
 class Target(NamedTuple):

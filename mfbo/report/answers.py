@@ -31,11 +31,15 @@ class Answer(ABC):
 
 
 class Extrapolation(NamedTuple):
-    """The shares of what a statistic turns on that lie outside the bounds, mostly one input's, and the region."""
+    """The shares of what a statistic turns on that lie outside the bounds, mostly one input's, and the region.
+
+    `few_points` is the number of sample points, if a tail holds too few of them.
+    """
 
     outside_bounds: float
     input: str
     outside_region: float
+    few_points: int | None
 
 
 class EventFacts(NamedTuple):

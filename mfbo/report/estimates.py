@@ -13,7 +13,6 @@ from mfbo.space.distributions import WORTH_A_WARNING
 from mfbo.space.space import Space
 
 _UNRESOLVED = 5.0  # The ratio between an interval's ends beyond which a probability has no significant digit.
-_FEW_SAMPLE_POINTS = 30
 _UNCHECKED = 3  # Runs at the target. Its mean and its factor on the level below fit two of them exactly.
 
 
@@ -80,13 +79,7 @@ def _doubts(answer: Estimation, is_resolved: bool) -> Iterator[str]:
 
 
 def _about_an_event(event: EventFacts, answer: Estimation, failing: dict[str, float] | None) -> Iterator[str]:
-    value, std, _ = answer.summary
-    if min(value, 1 - value) * event.sample_points < _FEW_SAMPLE_POINTS:
-        yield (
-            f"The distribution rests on {event.sample_points:,.0f} sample points, which may be too few for "
-            "so rare an event. Give a distribution that has quantiles."
-        )
-    elif event.sampling_error > std:
+    if event.sampling_error > answer.summary.std:
         yield (
             f"The answer is the share of the {event.sample_points:,.0f} sample points. If those were drawn from a "
             f"wider population, its probability is uncertain by a further {event.sampling_error:.2g}."

@@ -31,7 +31,13 @@ def about_extrapolation(found: Extrapolation | None, what: str) -> Iterator[str]
     if found is not None and found.outside_bounds > WORTH_A_WARNING:
         yield (
             f"{found.outside_bounds:.0%} of {what} lies outside the bounds, mostly those of {found.input!r}, where no "
-            "run is made and the model must extrapolate. Widen them, or give the input as a distribution."
+            "run is made and the model must extrapolate. Widen them, give the input as a distribution, or truncate "
+            "a heavy tail."
         )
     elif found is not None and found.outside_region > WORTH_A_WARNING:
         yield f"{found.outside_region:.0%} of {what} lies outside the allowed region, so the model must extrapolate."
+    if found is not None and found.few_points:
+        yield (
+            f"The distribution rests on {found.few_points:,} sample points, which may be too few for so rare an "
+            "event. The truth may lie well beyond the error bar. Give a distribution that has quantiles."
+        )

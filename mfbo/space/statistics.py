@@ -190,7 +190,7 @@ def requirements_of(text: str, outputs: Sequence[str]) -> list[Requirement]:
             (left, right.constant, sign < 0) if left.parts else (right, left.constant, sign > 0)
         )
         if statistic.event and not LEAST_PROBABILITY <= bound <= 1 - LEAST_PROBABILITY:
-            parser.fail(f"a probability at least {LEAST_PROBABILITY:g} from both 0 and 1", place)
+            parser.fail(f"a probability between 0 and 1, and at least {LEAST_PROBABILITY:g} from both,", place)
         found.append(Requirement(statistic, Limit(-math.inf, bound) if is_upper else Limit(bound, math.inf)))
         left = right
     return found
@@ -264,11 +264,13 @@ class _Parser:
             return Statistic("", ((1.0, Term(kind, self._event(0))),))
         sign = -1.0 if self._take(f"(?!{self._name})-") else 1.0
         term = Term(kind, self._output(), sign=sign)
+        if self._text[self.place : self.place + 1] in tuple("+-*/"):
+            self.fail("one output alone, so return any combination as another output,")
         if kind in _WITH_A_LEVEL:
             self.expect(",")
             place, level = self.place, self._number()
             if not LEAST_PROBABILITY <= level <= 1 - LEAST_PROBABILITY:
-                self.fail(f"a level at least {LEAST_PROBABILITY:g} from both 0 and 1", place)
+                self.fail(f"a level between 0 and 1, and at least {LEAST_PROBABILITY:g} from both,", place)
             term = term._replace(tail=1 - level)
         return _quantile(*term[1:]) if kind == "quantile" else Statistic("", ((1.0, term),))
 

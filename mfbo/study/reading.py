@@ -118,6 +118,12 @@ def _omissions(situation: Situation) -> Iterator[str]:
                     "a tie as half above and half below, so do not trust the answer. Compare with a value that "
                     "no run gives."
                 )
+    for statistic in filter(None, [needs.estimand, *(each.statistic for each in needs.requirements)]):
+        if all(term.kind == "nominal" for term in statistic.terms):
+            yield (
+                f"{statistic.text} is taken with every random input at its median, so it allows for no scatter. For "
+                "that, write a statistic such as mean(...), quantile(...) or P(...)."
+            )
     for name, share in needs.measure.without_a_logarithm().items() if needs.measure else ():
         yield f"{name!r} is on a log scale, so the {share:.2%} of its distribution that is not above zero was moved up."
     if needs.measure is not None and not (fidelity.is_noisy or needs.is_latent):

@@ -213,3 +213,46 @@ def test_a_gains_slopes_by_hand_are_autograds(text):
     if (by_hand := gain.slopes(runs)) is not None or X.is_cpu:
         assert torch.as_tensor(by_hand.values).allclose(values) and math.isfinite(values.sum().item())
         assert torch.as_tensor(by_hand.gradient).allclose(gradient, atol=1e-6)
+
+
+@pytest.mark.parametrize(("design", "least", "most"), [((0, 12), 6, 6.02), (mfbo.Integer(0, 12), 6, 6)])
+def test_a_limit_that_is_a_step_is_met_from_the_safe_side(design, least, most):
+    goal = mfbo.Minimize(output="mean(c)", subject_to=["P(u > 0) <= 0.01"])
+    study = mfbo.Study(
+        {"x": design, "k": stats.poisson(2)}, goal=goal, outputs=["c", "u"], budget=0, seed=0, inference="map"
+    )
+    rows = [(0, 0), (6, 6), (2, 2), (12, 1), (1, 9), (9, 12), (4, 7), (7, 3), (11, 8), (3, 0)]
+    for x, k in rows + [(3.1415926, 5)] * isinstance(design, tuple):
+        study.add({"x": x, "k": k}, {"c": x, "u": k - x})
+    result = study.result()
+    assert least <= result.params["x"] <= most and result.details["feasible"] and result.details["active"]
+    assert result.values["P(u > 0)"] == pytest.approx(stats.poisson(2).sf(6), rel=0.05)
+
+
+@pytest.mark.parametrize("text", ["quantile(value, 0.999)", "cvar(value, 0.999)"])
+def test_a_tail_beyond_the_sample_points_has_a_wide_bar_and_a_warning(text):
+    goal = mfbo.Estimate(text, distribution=np.random.default_rng(1).normal(size=(200, 1)))
+    result = on_a_grid({"a": (-5, 5)}, float, [(-5, 5)], goal, 8).result()
+    assert result.std > 0.1 and any("200 sample points" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("limit", "warning"), [("P(margin < 0) <= 0.001", "60 sample points"), ("margin >= 0", "at its median")]
+)
+def test_a_limit_that_allows_for_less_than_it_seems_to_gets_a_warning(limit, warning):
+    loads = {"load": np.random.default_rng(1).normal(10, 1, 60)}
+    goal = mfbo.Minimize(output="mean(mass)", subject_to=[limit], distribution=loads)
+    study = on_a_grid({"area": (5, 20), "load": (4, 16)}, bar, [(5, 20), (4, 16)], goal, outputs=["mass", "margin"])
+    assert any(warning in text for text in study.result().warnings)
+
+
+@pytest.mark.slow
+def test_no_confidence_makes_a_study_with_feasible_runs_infeasible():
+    def goal(confidence):
+        return mfbo.Minimize(output="c", subject_to=["g <= 1.5"], confidence=confidence)
+
+    study = mfbo.Study(dict.fromkeys("xy", (0.5, 4)), goal=goal(None), outputs=["c", "g"], budget=12, seed=0)
+    study.run(lambda x, y: {"c": x + y, "g": 1 / x + 2 / y + 0.1 * math.sin(5 * x)}, progress=False)
+    for confidence in (0.2, 0.4, 0.99, 0.999):
+        study.amend(goal=goal(confidence))
+        assert study.result().details["feasible"] and study.result().feasibility >= confidence

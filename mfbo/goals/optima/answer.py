@@ -29,10 +29,11 @@ def plain_optimum(model: Model, scope: Scope, factor: float, seed: int) -> BestP
     reported, limits = Tradeoff(scope.reported(), scope), scope.needs.limits
     # The point estimate is quick to search. Only a limit needs all the doubt there is, since it must not be broken.
     searched = reported if limits else Tradeoff(model, scope)
-    best = _best_point(searched, factor, seed)
+    best = searched.with_enough_margin(lambda safety: _best_point(searched, factor, safety, seed))
     closed_off = _closed_off(searched, best, seed)
     # Beside failed runs, only a finished one shows where the simulator works.
-    best = _or_best_run(best, reported, math.inf if closed_off else _SURELY)
+    is_in_doubt = closed_off is not None or reported.feasibility(best) < scope.needs.confidence
+    best = _or_best_run(best, reported, math.inf if is_in_doubt else _SURELY)
     (point,), rival = reported.points_at(best), best
     if limits and point.is_feasible:
         rival = _without_margins(reported, best)
@@ -68,13 +69,13 @@ def _about_the_runs(tradeoff: Tradeoff, best: Tensor, factor: float) -> dict[str
     return {"best_run": run | {"values": values} if tradeoff.constraints else run}
 
 
-def _best_point(tradeoff: Tradeoff, factor: float, seed: int) -> Tensor:
+def _best_point(tradeoff: Tradeoff, factor: float, safety: float, seed: int) -> Tensor:
     """The best quantile among the points that meet the limits with a margin, or else the nearest miss: `1 x d`."""
     space, inputs = tradeoff.scope.space, tradeoff.scope.runs.inputs
     if not tradeoff.constraints:
         ahead = leading_points(tradeoff.model, space.at_target(inputs), _CONTENDERS, float(tradeoff.signs))
         inputs = space.fidelity.inputs_of(ahead)
-    maximiser = tradeoff.maximiser(factor, tradeoff.safety, is_an_answer=True)
+    maximiser = tradeoff.maximiser(factor, safety, is_an_answer=True)
     if tradeoff.scope.runs.steps is not None:  # With Monte Carlo steps the answer is a point that was run, as in EQI.
         return maximiser.maximum(inputs, (), seed, spread=0, iterations=0)
     return maximiser.maximum(inputs, (0.1, 0.03, 0.005), seed)
@@ -122,7 +123,8 @@ def _closed_off(tradeoff: Tradeoff, best: Tensor, seed: int) -> Point | None:
     scope = tradeoff.scope
     if scope.failures is None:
         return None
-    point = _best_point(Tradeoff(tradeoff.model, replace(scope, failures=None, outputs=tradeoff.names)), 0.0, seed)
+    heedless = Tradeoff(tradeoff.model, replace(scope, failures=None, outputs=tradeoff.names))
+    point = _best_point(heedless, 0.0, tradeoff.safety, seed)
     here, there = tradeoff.forecast(torch.cat([best, point])).mean[:, 0]
     is_slight = tradeoff.signs * (there - here) < _WORTH_SAYING * tradeoff.ranges[0]
     return None if scope.usable(point) or is_slight else tradeoff.points_at(point)[0]

@@ -1,5 +1,6 @@
 """Objectives and limits on outputs, as an optimum and a front read them from a model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -26,6 +27,7 @@ from mfbo.space.outputs import Open
 
 _ACTIVE = 5e-3  # Of an output's range. A limit is active if the answer is this near it, beyond its safety margin.
 _MARGIN = 4.0  # Standard deviations.
+_MORE_SAFETY = (0.0, 0.5, 2.0)
 _FEW_POINTS = 256  # More are read in blocks.
 
 
@@ -102,6 +104,17 @@ class Tradeoff:
         scope, columns = self.scope, partial(self.height_and_slacks, factor=factor, safety=safety)
         maximiser = Maximiser(columns, scope.space, bool(self.constraints))
         return replace(maximiser, usable=scope.usable, is_known=self.is_known) if is_an_answer else maximiser
+
+    def with_enough_margin(self, search: Callable[[float], Tensor]) -> Tensor:
+        """What a search finds with the `safety`, or with more if an ensemble leaves that short of the confidence."""
+        for more in _MORE_SAFETY:
+            inputs = search(self.safety + more)
+            if not self.constraints:
+                break
+            has_the_margin = (self.slacks(self.forecast(inputs), self.safety + more) > -1e-6).all(dim=-1)
+            if not (has_the_margin & (self.feasibility(inputs) < self.scope.needs.confidence)).any():
+                break
+        return inputs
 
     def feasibility(self, inputs: Tensor) -> Tensor:
         """The probability that the limits hold at each of `n x d` inputs, over all of each ensemble's samples."""

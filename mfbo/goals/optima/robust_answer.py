@@ -23,6 +23,7 @@ from mfbo.space.statistics import Requirement, Statistic, Term
 _ROUNDS = 4
 _SETTLED = 0.3  # Of the margin that the confidence asks for.
 _ACTIVE = 0.03  # Of a slack's spread.
+_CUSHION = 1e-3  # Of a margin's unit or a spread. It is more than a threshold is moved for the sake of ties.
 _POINTS_OF_A_FRONT = 7
 _PARTICLES = 1024
 
@@ -98,11 +99,16 @@ def _placed(robust: Robust, weights: Tensor | None) -> Placed:
     functionals = robust.functionals_at(design, slacks)
     clouds = {term: cloud_of(own, robust.seed, particles=_PARTICLES) for term, own in functionals.items()}
     offsets, found = design.new_zeros(len(robust.statistics)), list[Placed]()
+    spreads = robust.spreads[0, robust.aims :]
+    is_of_an_event = torch.tensor([bool(each.terms[0].comparisons and each.terms[0].kind != "P") for each in slacks])
+    # Where a random input has atoms, a limit is a step, and a design on its very edge may be on either side.
+    has_a_range = not set(robust.field.designed) <= set(scope.space.inputs.integers)
+    cushion = _CUSHION * has_a_range * spreads.reciprocal().where(is_of_an_event, 1.0)
     while True:
         posteriors = [posterior_of(each, clouds, reported, derive(robust.seed, i)) for i, each in enumerate(slacks)]
-        middle, cautious = _levels(posteriors, scope.needs.confidence) / robust.spreads[0, robust.aims :]
+        middle, cautious = _levels(posteriors, scope.needs.confidence) / spreads - cushion
         searched = robust.columns(design, samples, -OPTIMISM)[0, robust.aims :]
-        believed, room = searched - offsets[robust.aims :], _SETTLED * (middle - cautious).abs() + 1e-6
+        believed, room = searched - offsets[robust.aims :], _SETTLED * ((middle - cautious).abs() + cushion) + 1e-6
         found.append(Placed(design, samples, clouds, posteriors, believed))
         is_settled = ((cautious - believed).abs() <= room) | ((believed > _ACTIVE) & (cautious > 0))
         is_decided = found[-1].feasibility >= scope.needs.confidence or believed.min() < -_ACTIVE
@@ -145,14 +151,26 @@ def _point_at(robust: Robust, placed: Placed) -> Point:
         summaries=summaries,
         feasibility=feasibility,
         is_feasible=feasibility is None or feasibility >= needs.confidence,
-        active=[each.text for each, slack in zip(needs.requirements, placed.searched, strict=True) if slack < _ACTIVE],
+        active=[each.text for each, holds in zip(needs.requirements, _hold_back(robust, placed), strict=True) if holds],
         reliability={
             each.text: _reliability(each, clouds, summaries[each.statistic.text].value, scope)
             for each in needs.requirements
             if each.statistic.event is not None
         },
-        extrapolation=extrapolation_of(clouds.values(), scope),
+        extrapolation=extrapolation_of(
+            [*(clouds[term] for aim, _ in needs.aims for term in aim.terms), *placed.clouds.values()], scope
+        ),
     )
+
+
+def _hold_back(robust: Robust, placed: Placed) -> list[bool]:
+    """Which limits are active. A whole number may stop well short of one that the best design without limits breaks."""
+    is_active = placed.searched < _ACTIVE
+    if placed.slacks and robust.aims == 1 and set(robust.field.designed) & set(robust.scope.space.inputs.integers):
+        waived = placed.searched.new_tensor([0.0] + [-1e6] * len(placed.slacks))
+        free = robust.best(placed.design, placed.samples, 0.0, offsets=waived)
+        is_active |= robust.columns(free, placed.samples, 0.0)[0, 1:] < 0
+    return is_active.tolist()
 
 
 def _reliability(limit: Requirement, clouds: dict[Term, Cloud], probability: float, scope: Scope) -> dict[str, object]:
