@@ -102,8 +102,8 @@ def _placed(robust: Robust, weights: Tensor | None) -> Placed:
     spreads = robust.spreads[0, robust.aims :]
     is_of_an_event = torch.tensor([bool(each.terms[0].comparisons and each.terms[0].kind != "P") for each in slacks])
     # Where a random input has atoms, a limit is a step, and a design on its very edge may be on either side.
-    has_a_range = not set(robust.field.designed) <= set(scope.space.inputs.integers)
-    cushion = _CUSHION * has_a_range * spreads.reciprocal().where(is_of_an_event, 1.0)
+    whole, designed = set(scope.space.inputs.integers), set(robust.field.designed)
+    cushion = _CUSHION * bool(whole - designed and designed - whole) * spreads.reciprocal().where(is_of_an_event, 1.0)
     while True:
         posteriors = [posterior_of(each, clouds, reported, derive(robust.seed, i)) for i, each in enumerate(slacks)]
         middle, cautious = _levels(posteriors, scope.needs.confidence) / spreads - cushion
