@@ -9,6 +9,7 @@ RULES = {
     "pace": {"pace": None},
     "trust": {"on_trust": 0.0},
     "checks": {"checks": False},
+    "cap": {"cap": None},
     "inflation": {"least_doubt": None},
     "witness": {"witness": None},
 }

@@ -15,6 +15,7 @@ class Rules:
         on_trust: The share of the budget that cheap levels may spend at once on a statistic. They must find where
             it is decided before dear runs can be well placed.
         checks: Whether a run is made beside one that looks like an outlier.
+        cap: On the lengthscales of a difference between levels, when an optimum is placed. In their prior's medians.
         least_doubt: Of a tail's probability, what the model's deviations are inflated to leave in doubt.
         witness: Until a run has reached a threshold, runs must be within so many deviations of it.
         probing: The inflation while a study confirms that it has met its tolerance.
@@ -26,6 +27,7 @@ class Rules:
     pace: int | None = 8
     on_trust: float = 1 / 3
     checks: bool = True
+    cap: float | None = 2.0
     least_doubt: float | None = 0.04
     witness: float | None = 2.0
     probing: float = 3.0

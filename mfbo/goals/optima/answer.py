@@ -12,6 +12,8 @@ from mfbo.goals.optima.regret import can_tell, regret_bound
 from mfbo.goals.scope import Scope
 from mfbo.models.adapter import warp_of
 from mfbo.models.moments import leading_points
+from mfbo.models.outputs.multi_output import joined, members_of
+from mfbo.models.surrogate.lengthscales import with_capped_lengthscales
 from mfbo.report.answers import BestPoint, Point
 
 _SURELY = 2.0  # Standard deviations.
@@ -26,9 +28,10 @@ def plain_optimum(model: Model, scope: Scope, factor: float, seed: int) -> BestP
     """
     if not scope.runs.at_target.any() and scope.space.fidelity.separate_levels:
         scope = replace(scope, failures=None)  # If the target fails everywhere, the cheap levels still give an answer.
-    reported, limits = Tradeoff(scope.reported(), scope), scope.needs.limits
+    reported, limits, cap = Tradeoff(scope.reported(), scope), scope.needs.limits, scope.rules.cap
     # The point estimate is quick to search. Only a limit needs all the doubt there is, since it must not be broken.
-    searched = reported if limits else Tradeoff(model, scope)
+    capped = model if cap is None else joined([with_capped_lengthscales(own, cap) for own in members_of(model)])
+    searched = reported if limits else Tradeoff(capped, scope)
     best = searched.with_enough_margin(lambda safety: _best_point(searched, factor, safety, seed))
     closed_off = _closed_off(searched, best, seed)
     # Beside failed runs, only a finished one shows where the simulator works.
