@@ -56,3 +56,12 @@ def test_bad_arguments_are_named():
         mfbo.sobol_indices(model, UNIT, inputs=["a", "a"])
     with pytest.raises(ValueError, match="not a batch"):
         mfbo.sobol_indices(KrigingGP(rand(3, 5, 2), rand(3, 5, 1)), UNIT)
+
+
+def test_no_first_index_exceeds_its_total():
+    X = rand(12, 4)
+    Y = X @ tensor([[4], [3], [2], [1]])
+    model = mfbo.fit(KrigingGP(X, Y, 0 * Y, trend="linear"), starts=1)
+    found = mfbo.sobol_indices(model, tensor([[0] * 4, [1] * 4]), seed=0)
+    assert all(found.first[name] <= total for name, total in found.total.items())
+    assert list(found.first.values()) == pytest.approx([16 / 30, 9 / 30, 4 / 30, 1 / 30], abs=0.01)
