@@ -25,7 +25,7 @@ from mfbo.models.surrogate.ensembles import most_probable
 from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import Seed, as_integer, cpu_generator, derive, normals, on_cpu, sobol_normals
 from mfbo.progress import tick
-from mfbo.space.columns import with_fidelity
+from mfbo.space.columns import at_targets
 from mfbo.space.distributions import Measure
 from mfbo.space.inputs import Inputs, Integer
 
@@ -99,16 +99,10 @@ def sobol_indices(
         name: Integer(*map(round, box[:, column].tolist())) if column in categories else tuple(box[:, column].tolist())
         for column, name in _names(inputs, box.shape[-1], targets).items()
     }
-
-    def at_target(X: Tensor) -> Tensor:
-        for column, value in sorted(targets.items()):
-            X = with_fidelity(X, value, column)
-        return X
-
     measure = Measure(distribution, Inputs(sides))
     if isinstance(model, BeliefModel):
         models = [with_separate_effects(model, root)]
-    return indices_over(models, measure, at_target, root)
+    return indices_over(models, measure, lambda X: at_targets(X, targets), root)
 
 
 def _names(inputs: Sequence[str] | None, d: int, targets: dict[int, float]) -> dict[int, str]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from mfbo.space.columns import with_fidelity
+from mfbo.space.columns import at_targets
 from mfbo.space.fidelity import Fidelity
 
 
@@ -37,9 +37,7 @@ class Columns(Fidelity):
         return dict(self._targets)
 
     def at_target(self, inputs: Tensor) -> Tensor:
-        for column, value in self._targets.items():
-            inputs = with_fidelity(inputs, value, column)
-        return inputs
+        return at_targets(inputs, self._targets)
 
     def inputs_of(self, points: Tensor) -> Tensor:
         return points[..., self._inputs]

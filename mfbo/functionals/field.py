@@ -15,7 +15,7 @@ from mfbo.models.adapter import belief_of, device_of, output_warp
 from mfbo.models.moments import mixture_moments, moments, rough_means
 from mfbo.numerics.random import cpu_generator, derive, normals
 from mfbo.progress import tick
-from mfbo.space.columns import with_fidelity
+from mfbo.space.columns import at_targets
 from mfbo.space.distributions import Measure
 
 
@@ -86,9 +86,7 @@ class Field:
 
     def points(self, inputs: Tensor) -> Tensor:
         """`... x d` inputs as the models' points at the target fidelity."""
-        for column, value in sorted(self.targets.items()):
-            inputs = with_fidelity(inputs, value, column)
-        return inputs
+        return at_targets(inputs, self.targets)
 
     def latents(self, names: Sequence[str], inputs: Tensor) -> Latents:
         """At `batch x n x d` inputs, with each ensemble taken as one Gaussian."""

@@ -17,12 +17,13 @@ OfInputs = Callable[[Tensor], Tensor]
 """A function of `batch x n x d` inputs."""
 
 _LEADERS, _EACH = 4, 32
+_PENALTY = 5.0  # What a broken limit counts against a start.
 _TIE = 1e-7  # Of the objective's range. A point that gains less than this on a known one gives way to it.
 
 
-def merit(columns: Tensor, penalty: float = 5.0) -> Tensor:
+def merit(columns: Tensor) -> Tensor:
     """For a start, an objective less a penalty on its slacks. The optimum may be where limits are just missed."""
-    return columns[..., 0] + penalty * columns[..., 1:].clamp_max(0).sum(dim=-1)
+    return columns[..., 0] + _PENALTY * columns[..., 1:].clamp_max(0).sum(dim=-1)
 
 
 def leaders(

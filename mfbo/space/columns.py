@@ -11,6 +11,13 @@ from mfbo.checks import finite
 from mfbo.numerics.interpolation import hat_weights
 
 
+def at_targets(inputs: Tensor, targets: Mapping[int, float]) -> Tensor:
+    """`... x d` inputs as a model's points, with each `{column: value}` put in its place."""
+    for column, value in sorted(targets.items()):
+        inputs = with_fidelity(inputs, value, column)
+    return inputs
+
+
 def split_fidelity(X: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """Split `... x (d + 1)` points into inputs, `... x d`, and fidelities, `...`."""
     dim %= X.shape[-1]

@@ -135,10 +135,11 @@ def _point_at(robust: Robust, placed: Placed) -> Point:
     statistics = {
         each.text: each for each in (*(aim for aim, _ in needs.aims), *(r.statistic for r in needs.requirements))
     }
-    shared = {each.statistic.terms[0]: placed.clouds[each.slack.terms[0]] for each in active} | placed.clouds
-    clouds = {
+    shared = {each.statistic.terms[0]: placed.clouds[each.slack.terms[0]] for each in active}
+    clouds = placed.clouds | {
         term: shared[term].within(own) if term in shared else cloud_of(own, seed, particles=_PARTICLES)
         for term, own in robust.functionals_at(design, statistics.values()).items()
+        if term not in placed.clouds
     }
     summaries = {text: posterior_of(each, clouds, reported, seed).summary for text, each in statistics.items()}
     random = [
