@@ -102,9 +102,12 @@ def sobol_in(box: Tensor, n: int, seed: Seed) -> Tensor:
 
 @contextlib.contextmanager
 def forked(seed: Seed) -> Iterator[None]:
-    """Seed torch's global CPU generator for code that draws from it, and restore it afterwards."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(as_integer(seed))
+    """Seed torch's global generators for code that draws from them, and restore them afterwards."""
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(devices=gpus):
+        seed = as_integer(seed)
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)):
+            generator.manual_seed(seed)
         yield
 
 
