@@ -76,7 +76,7 @@ class Transaction:
         self.db.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", (name, note))
 
     def set_memory(self, memory: dict[str, Any]) -> None:
-        self.db.execute("UPDATE memory SET memory = ?1 WHERE memory != ?1", (json.dumps(memory),))
+        self.db.execute("UPDATE memory SET memory = :new WHERE memory != :new", {"new": json.dumps(memory)})
 
     def amend(self, header: Header) -> None:
         """Change the definition or the budgets, and keep the old ones on record."""
