@@ -35,7 +35,7 @@ STUDIES = {
     "Exceedance": (mfbo.Exceedance(0.5, distribution=mfbo.Normal(0.5, 0.1)), LEVELS, {}),
     "Emulate": (mfbo.Emulate(), MESHES, {}),
     "Emulate by ES-LOO": (mfbo.Emulate("es-loo"), LEVELS, {}),
-    "Accuracy": (mfbo.Accuracy(0.1), MESHES, {}),
+    "Accuracy": (mfbo.Accuracy(0.1), mfbo.Discretization("h", [4, 2, 1], [0.1, 0.3, 1]), {"budget": 30}),
     "Pareto": (mfbo.Pareto(["a", "b"]), LEVELS, TWO),
     "Estimate": (mfbo.Estimate("quantile(value, 0.9)"), LEVELS, {}),
     "Calibrate": (mfbo.Calibrate({"value": 2.0}, noise=0.1), LEVELS, {}),

@@ -14,6 +14,7 @@ import mfbo
 from benchmarks import gpu
 from mfbo.goals import GOALS
 from mfbo.models import LogCostGP
+from mfbo.numerics.random import forked
 from mfbo.problems import Forrester
 from mfbo.space.distributions import Measure
 from mfbo.space.inputs import Inputs
@@ -58,6 +59,27 @@ def test_a_pages_code_runs_on_the_simulated_device(page):
 )
 def test_a_suite_passes_on_the_simulated_device(suite):
     check_on_the_simulated_device(*f"tests/{suite}".split())
+
+
+@pytest.mark.skipif(SIMULATED, reason="It has no generator of its own.")
+def test_a_seed_fixes_the_draws_on_the_device_and_leaves_its_generator_alone():
+    def draws(seed):
+        with forked(seed):
+            return torch.randn(3, device=DEVICE).tolist()
+
+    with forked(5):
+        assert draws(0) == draws(0) != draws(1)
+        assert torch.randn(3, device=DEVICE).tolist() == draws(5)
+
+
+@off_the_cpu
+def test_a_simulator_computes_with_its_runs_and_the_ids_of_their_repetitions():
+    def simulator(X, repetitions):
+        return X[..., 0] + repetitions.view(-1, *[1] * (X.dim() - 2))
+
+    options = {"goal": mfbo.Emulate(), "budget": 5, "initial": 4, "repetitions": [3, 7], "device": DEVICE}
+    curves = mfbo.run_lockstep(simulator, {"x": (0, 1)}, error=lambda model, repetitions: repetitions, **options)
+    assert [y - X[:, 0] for X, y in zip(curves.X, curves.y, strict=True)] == [pytest.approx(3), pytest.approx(7)]
 
 
 @off_the_cpu

@@ -46,7 +46,7 @@ class Callbacks:
         X = (torch.stack if is_stacked else torch.cat)(list(runs.values()))
         entries = [(each.record, i) for each, own in runs.items() for i in range(1 if is_stacked else len(own))]
         further: dict[str, Callable[[], object]] = {
-            "repetitions": lambda: self._ids([record.id for record, _ in entries]),
+            "repetitions": lambda: torch.tensor([record.id for record, _ in entries], device=setting.device),
             "seeds": lambda: [derive(record.seed, 7, len(record.costs) + i) for record, i in entries],
         }
         arguments = {name: make() for name, make in further.items() if name in self._simulator_takes}
@@ -62,7 +62,7 @@ class Callbacks:
         """Each repetition's measures, given the batch of their models."""
         together = repetitions[0].strategy.situation(History.stacked([own.history for own in repetitions]), Memory())
         further: dict[str, Callable[[], object]] = {
-            "repetitions": lambda: self._ids([own.record.id for own in repetitions]),
+            "repetitions": lambda: torch.tensor([own.record.id for own in repetitions], device="cpu"),
             "runs": together.step,
             "answer": lambda: [answer(own.strategy, own.situation()) for own in repetitions],
             "predict": lambda: partial(_predictions, repetitions),
@@ -76,10 +76,6 @@ class Callbacks:
             raise ValueError(f"A dict from error must have the measures' names as its keys; got {list(measures)}.")
         columns = {name: _one_for_each(values, len(repetitions)) for name, values in measures.items()}
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
-    def _ids(self, ids: list[int]) -> Tensor:
-        """On the CPU, from where they can index a tensor on any device."""
-        return torch.tensor(ids, device="cpu")
 
     def _as_called(self) -> AbstractContextManager[object]:
         return contextlib.nullcontext() if self._device.type == "cpu" else self._device

@@ -78,7 +78,7 @@ def test_a_batch_costs_its_sum_or_its_dearest_run_under_any_kind_of_cost():
         close(MaxRateSUR(gain, cost)(X), gain(X) - costs.sum(dim=-1).log())
         close(MaxRateSUR(gain, cost, batch_cost="max")(X), gain(X) - costs.amax(dim=-1).log())
     with pytest.raises(ValueError, match="must be positive"):
-        MaxRateSUR(gain, lambda X: X[..., 0] - 2)(X)
+        MaxRateSUR(gain, lambda X: X[..., 0] - 2)(X.cpu())
 
 
 def test_a_botorch_acquisition_can_be_the_gain():

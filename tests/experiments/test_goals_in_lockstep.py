@@ -93,7 +93,7 @@ def test_eqi_goes_back_to_good_points_and_its_batch_is_each_repetitions_own_mode
     generator = torch.Generator().manual_seed(0)
 
     def simulator(X):
-        noise = torch.randn(X.shape[:-1], generator=generator, dtype=X.dtype) * (0.01 / X[..., 1]).sqrt()
+        noise = torch.randn(X.shape[:-1], generator=generator, dtype=X.dtype).to(X) * (0.01 / X[..., 1]).sqrt()
         return (X[..., 0] - 0.3) ** 2 + noise
 
     steps, goal = mfbo.Precision("steps", variance, resumes=resumes), mfbo.Minimize(increment=2, initial_steps=2)

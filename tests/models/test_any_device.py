@@ -3,7 +3,7 @@
 import pytest
 import torch
 from botorch.models.transforms.input import ChainedInputTransform, InputPerturbation, Normalize, Warp
-from botorch.sampling import get_sampler
+from botorch.sampling.get_sampler import get_sampler
 from botorch.sampling.pathwise import draw_matheron_paths
 
 import mfbo

@@ -144,7 +144,9 @@ def test_optimal_samples_are_near_a_known_optimum(ensemble):
     X = grid(12)
     model = KrigingGP(X, 5 - (X - 0.3).square(), 0 * X)
     with forked(0):
-        where, best = get_optimal_samples(with_samples(model) if ensemble else model, tensor([[0], [1]]), 2, 64, 2)
+        where, best = get_optimal_samples(
+            with_samples(model) if ensemble else model, tensor([[0], [1]]).cpu(), 2, 64, 2
+        )
     assert where.shape == ((2, 3, 1) if ensemble else (2, 1))
     assert (where - 0.3).abs().max() < 0.05 and (best - 5).abs().max() < 0.01
 
@@ -153,7 +155,7 @@ def test_optimal_samples_of_several_outputs_at_the_target():
     model = AutoregressiveGP(*several_data("autoregressive"), None, None, AppendFeatures(tensor([[2]])), levels=[1, 2])
     weights = ScalarizedPosteriorTransform(tensor([1, 0, 1]))
     with forked(0):
-        where, values = get_optimal_samples(model, tensor([[0, 0], [1, 1]]), 1, 32, 1, weights)
+        where, values = get_optimal_samples(model, tensor([[0, 0], [1, 1]]).cpu(), 1, 32, 1, weights)
     assert values.shape == (1, 3)
     posterior = model.posterior(where)
     assert ((values - posterior.mean).abs() < 5 * posterior.variance.sqrt()).all()
