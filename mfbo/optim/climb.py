@@ -3,12 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import cast
 
 import numpy as np
 import torch
 from botorch.generation import gen
-from botorch.optim.utils import minimize_with_timeout
+from scipy.optimize import minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
@@ -41,7 +40,6 @@ def minimize_each(
     BoTorch has a batched routine for the versions of SciPy that it knows. SciPy's own takes the same steps.
     """
     bounds, ends, count = [(0.0, end) for end in upper.tolist()], first.copy(), 0
-    shared = {"maxls": _LINE_SEARCH, "ftol": tolerance}
 
     def counted(vectors: np.ndarray, batch_indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
         nonlocal count
@@ -52,22 +50,24 @@ def minimize_each(
         if count > evaluations:
             raise StopIteration
 
-    def alone(row: int, function: Callable[[np.ndarray], object]) -> None:
-        options = shared | {"maxfun": evaluations, "gtol": 0.0}
-        objective = cast(Callable[..., float], function)  # With `jac`, it returns its gradient too.
-        found = minimize_with_timeout(
-            objective, first[row], method="L-BFGS-B", jac=True, bounds=bounds, options=options
-        )
-        ends[row] = found.x
+    def alone(row: int, function: Callable[[np.ndarray], tuple[float, np.ndarray]]) -> None:
+        ends[row] = minimize(
+            function,
+            first[row],
+            method="L-BFGS-B",
+            jac=True,
+            bounds=bounds,
+            options={"maxls": _LINE_SEARCH, "ftol": tolerance, "maxfun": evaluations, "gtol": 0.0},
+        ).x
 
-    def together(asked: Mapping[int, np.ndarray]) -> list[object]:
+    def together(asked: Mapping[int, np.ndarray]) -> list[tuple[float, np.ndarray]]:
         return list(zip(*problems(np.stack(list(asked.values())), list(asked)), strict=True))
 
     with _thread_pools().limit(limits=1, user_api="blas"):  # On L-BFGS-B's tiny matrices, threads only cost time.
         if gen.get_reasons_against_fast_path("L-BFGS-B", with_grad=True, minimize_options={}, timeout_sec=None):
             in_concert([functools.partial(alone, row) for row in range(len(first))], together)
             return ends
-        options = shared | {"pgtol": 0.0, "factr": None, "pass_batch_indices": True}
+        options = {"maxls": _LINE_SEARCH, "ftol": tolerance, "pgtol": 0.0, "factr": None, "pass_batch_indices": True}
         return gen.fmin_l_bfgs_b_batched(counted, first, bounds, callback=stop_when_spent, **options)[0]
 
 
