@@ -20,7 +20,7 @@ import mfbo
 from mfbo.cli.main import main
 from mfbo.errors import StorageError, StudyError
 from mfbo.problems import Forrester, from_botorch
-from tests.support import at, grid
+from tests.support import SMALL_WORK, at, grid
 
 BOX, LEVELS = {"a": (0, 1), "b": (0, 1), "c": (0, 1)}, mfbo.Levels("level", [0, 1], [0.3, 1])
 GOALS = {
@@ -164,14 +164,21 @@ CRITERIA = {
         model, 4, current_value=step.Y.max(), **multi_fidelity(step)
     ),
     "gibbon": lambda model, step: qMultiFidelityLowerBoundMaxValueEntropy(
-        model, torch.rand(64, 4).double().round(decimals=1).index_fill(-1, torch.tensor(3), 1), **multi_fidelity(step)
+        model, at(torch.rand(64, 3).to(step.X).round(decimals=1), 1), **multi_fidelity(step)
     ),
     "noisy improvement": lambda model, step: qLogNoisyExpectedImprovement(model, step.X),
     "best of all the values": lambda model, step: LogExpectedImprovement(model, step.Y.max()),
 }
 
 
+@pytest.fixture
+def small_models_on_the_cpu(monkeypatch):
+    """As for users. A GPU rounds a batch otherwise than one model, and a flat criterion then moves a run by 0.01."""
+    monkeypatch.setattr("mfbo.numerics.devices.SMALL_WORK", SMALL_WORK)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("small_models_on_the_cpu")
 @pytest.mark.parametrize("name", CRITERIA)
 def test_botorchs_criteria_choose_the_runs_that_they_do_in_a_study(name):
     options = {"goal": mfbo.Maximize(), "budget": 6.4, "acquisition": CRITERIA[name]}
@@ -270,6 +277,7 @@ FEATURES = {
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("small_models_on_the_cpu")
 @pytest.mark.parametrize("name", FEATURES)
 def test_a_repetition_is_a_study_with_each_feature(name):
     options = {"budget": 9} | FEATURES[name]

@@ -3,7 +3,8 @@
 import pytest
 import torch
 from botorch.models.transforms.input import ChainedInputTransform, InputPerturbation, Normalize, Warp
-from botorch.sampling.get_sampler import get_sampler
+from botorch.posteriors import PosteriorList
+from botorch.sampling import ListSampler, SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
 
 import mfbo
@@ -39,7 +40,9 @@ def results(model, X):
     """Of every way to give a model points."""
     X = X.clone().requires_grad_()
     posterior = model.posterior(X)
-    sampler = get_sampler(posterior, torch.Size([2]), seed=0)
+    sampler = SobolQMCNormalSampler(torch.Size([2]), seed=0)  # Its draws are the same on any device.
+    if isinstance(posterior, PosteriorList):
+        sampler = ListSampler(*(SobolQMCNormalSampler(torch.Size([2]), seed) for seed in range(model.num_outputs)))
     yield from (posterior.mean, posterior.variance, sampler(posterior))
     yield torch.autograd.grad(model.posterior(X).mean.sum(), X)[0]
     X, Y = X.detach(), X.new_full((len(X), model.num_outputs), 0.5)

@@ -153,7 +153,7 @@ def test_optimal_samples_are_near_a_known_optimum(ensemble):
 
 def test_optimal_samples_of_several_outputs_at_the_target():
     model = AutoregressiveGP(*several_data("autoregressive"), None, None, AppendFeatures(tensor([[2]])), levels=[1, 2])
-    weights = ScalarizedPosteriorTransform(tensor([1, 0, 1]))
+    weights = ScalarizedPosteriorTransform(tensor([1, 0, 1]).cpu())
     with forked(0):
         where, values = get_optimal_samples(model, tensor([[0, 0], [1, 1]]).cpu(), 1, 32, 1, weights)
     assert values.shape == (1, 3)
