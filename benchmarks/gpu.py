@@ -12,6 +12,7 @@ import signal
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -46,7 +47,7 @@ STUDIES = {
     ),
 }
 RELATIVE, ABSOLUTE = 0.05, 2e-3  # Rounding differs, and a whole study lets that grow.
-GROWTH = 10  # The next size is taken to need at most so many times as long.
+GROWTH = 5  # The next size is taken to need at most so many times as long.
 
 
 def figures_of_a_study(goal, fidelity, options, device):
@@ -101,10 +102,10 @@ def fit(n, device):
     return seconds(lambda: mfbo.fit(model, starts=1, seed=0), 1, warm_up=False)
 
 
-def lockstep(repetitions, device):
+def lockstep(repetitions, device, **options):
     """Four steps from 60 runs in six inputs."""
-    problem = mfbo.problems.Hartmann()
-    options = {"goal": mfbo.Emulate(), "budget": 64, "initial": 60, "repetitions": repetitions, "seed": 0}
+    problem, first = mfbo.problems.Hartmann(), sobol(60 * repetitions, 6, 0).view(repetitions, 60, 6)
+    options |= {"goal": mfbo.Emulate(), "budget": 64, "initial_runs": first, "repetitions": repetitions, "seed": 0}
     options |= {"error": lambda model: torch.zeros(model.batch_shape), "at": [64], "progress": False}
     return seconds(lambda: mfbo.run_lockstep(problem.truth, problem.inputs, device=device, **options), 1, False)
 
@@ -112,7 +113,8 @@ def lockstep(repetitions, device):
 SERIES = (
     (criterion, "A criterion with {:,} runs", (32, 256, 1024, 4096)),
     (fit, "A fit to {:,} runs", (32, 256, 1024, 4096)),
-    (lockstep, "{:,} repetitions in lockstep", (2, 16, 64, 256, 1024)),
+    (lockstep, "{:,} repetitions in lockstep", (2, 16, 64, 256)),
+    (partial(lockstep, model_options="published"), "{:,} repetitions with the published model", (16, 64, 256, 1024)),
 )
 
 
@@ -121,8 +123,6 @@ def timings(device, deadline, sizes_of_each):
     columns = [("cpu", contextlib.nullcontext), (device, contextlib.nullcontext), (device, with_every_model_there)]
     last = {}
     for step, (job, label, sizes) in itertools.product(range(sizes_of_each), SERIES):
-        if step >= len(sizes):
-            continue
         row = [label.format(sizes[step])]
         for column, (where, placing) in enumerate(columns):
             if GROWTH * last.get((job, column), 0) > (deadline - time.monotonic()) / 2:
@@ -163,7 +163,7 @@ def main(args, device):
     with stopped_after(args.seconds):
         for rows, source in (
             (checked, checks(device, names)),
-            (timed, timings(device, deadline, 1 if args.short else 5)),
+            (timed, timings(device, deadline, 1 if args.short else 4)),
         ):
             for row in source:
                 rows.append(row)

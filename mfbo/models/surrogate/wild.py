@@ -39,9 +39,10 @@ def suspects(model: JointGP, runs: Runs, deviations: Tensor, size: Tensor) -> li
     Outliers hide each other, so the test is loose. No fit can see past an enormous value, so all of those are named.
     """
     y, side = model.warp.inverse(runs.y.double()), model.scales.side.reshape(-1, runs.X.shape[-1])[0]
+    X, y, side, deviations, size = (t.cpu() for t in (runs.X, y, side, deviations, size))  # Each line would wait.
     robust, apart = torch.zeros_like(y), torch.zeros_like(y)
-    for own in _levels(model, runs.X):
-        if _places(runs.X[own] / side) >= _FEWEST:
+    for own in _levels(model, X):
+        if _places(X[own] / side) >= _FEWEST:
             robust[own] = deviations[own] / (1.4826 * deviations[own].median()).clamp_min(TINY)
             distance = (y[own] - y[own].median()).abs()
             apart[own] = (distance / distance.quantile(0.6, interpolation="lower")).nan_to_num(0.0, 0.0)
