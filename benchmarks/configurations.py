@@ -7,11 +7,8 @@ RULES = {
     "region": {"local_every": None},
     "ending": {"ending": False},
     "pace": {"pace": None},
-    "trust": {"on_trust": 0.0},
     "checks": {"checks": False},
     "cap": {"cap": None},
-    "inflation": {"least_doubt": None},
-    "witness": {"witness": None},
 }
 """The numbers that take each rule of the default out."""
 

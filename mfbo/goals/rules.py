@@ -12,8 +12,6 @@ class Rules:
         converged: Of the objective's range. A trust region that promises less is left alone.
         ending: Whether an optimisation ends with a dear run.
         pace: Runs at the target, beyond which the cheap levels' allowance grows with their square.
-        on_trust: The share of the budget that cheap levels may spend at once on a statistic. They must find where
-            it is decided before dear runs can be well placed.
         checks: Whether a run is made beside one that looks like an outlier.
         cap: On the lengthscales of a difference between levels, when an optimum is placed. In their prior's medians.
         least_doubt: Of a tail's probability, what the model's deviations are inflated to leave in doubt.
@@ -25,7 +23,6 @@ class Rules:
     converged: float = 1e-5
     ending: bool = True
     pace: int | None = 8
-    on_trust: float = 1 / 3
     checks: bool = True
     cap: float | None = 2.0
     least_doubt: float | None = 0.04

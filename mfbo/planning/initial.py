@@ -28,7 +28,6 @@ class InitialDesign:
     Args:
         per_input: The default number of runs for each input at the cheapest level.
         paired: Each upper run needs a partner, and the goal chooses them, so only the first level is laid out here.
-        unproven_share: Of the budget, what separate cheap levels may spend before they have proved their worth.
 
     Attributes:
         codes: Its fidelities, cheapest first. A single fidelity has none.
@@ -42,13 +41,12 @@ class InitialDesign:
         sizes: Sequence[int] | None = None,
         codes: list[float] | None = None,
         paired: bool = False,
-        unproven_share: float = 0.0,
     ) -> None:
         self._setting = setting
         self._paired = paired
         self.codes = codes or setting.fidelity.design_codes(None if setting.initial is None else len(setting.initial))
         costs = self._level_costs()
-        self.sizes = list(sizes or setting.initial or default_sizes(setting, costs, per_input, paired, unproven_share))
+        self.sizes = list(sizes or setting.initial or default_sizes(setting, costs, per_input, paired))
         if len(self.sizes) != len(costs):
             raise ValueError(
                 f"initial must give the runs at each of {len(costs)} level(s), cheapest first; got {self.sizes}."
@@ -148,9 +146,7 @@ class InitialDesign:
         return torch.cat(runs)
 
 
-def default_sizes(
-    setting: Setting, costs: Sequence[float], per_input: int, paired: bool, unproven_share: float
-) -> list[int]:
+def default_sizes(setting: Setting, costs: Sequence[float], per_input: int, paired: bool) -> list[int]:
     """Runs per level: `per_input` for each input at the cheapest, fewer above, cut to suit the budget.
 
     One for each input asks for a search's design, which is just large enough to fit a slope. Noise needs five.
@@ -177,7 +173,7 @@ def default_sizes(
         return [n if level <= needed else 0 for level, n in enumerate(sizes)]
     if setting.fidelity.separate_levels and not paired:
         # Separate cheap levels have yet to prove their worth, so they start small.
-        outlay = max(costs[-1], max(_UNPROVEN_SHARE, unproven_share) * setting.design_budget) / (count - 1)
+        outlay = max(costs[-1], _UNPROVEN_SHARE * setting.design_budget) / (count - 1)
         floors = [3 * d + 1] + [few] * (count - 2)
         for level, floor in enumerate(floors):
             sizes[level] = min(sizes[level], max(floor, int(outlay / costs[level] + 1e-9)))

@@ -20,28 +20,26 @@ class KeepingPace(Wrapper):
 
     Args:
         enough: Runs at the target. Beyond these, the cheap levels' allowance grows with their square.
-        on_trust: The share of the budget that they may spend in any case.
     """
 
-    def __init__(self, inner: Policy, enough: int, on_trust: float) -> None:
+    def __init__(self, inner: Policy, enough: int) -> None:
         super().__init__(inner)
-        self._enough, self._on_trust = enough, on_trust
+        self._enough = enough
 
     def propose(self, situation: Situation, n: int) -> Tensor:
         codes = situation.setting.fidelity.separate_levels
         has_a_choice = len(codes) > 1 and codes[-1] in (situation.levels or codes)
         if has_a_choice:
-            situation = situation.preferring(_within(situation, codes, self._enough, self._on_trust))
+            situation = situation.preferring(_within(situation, codes, self._enough))
         return self.inner.propose(situation, n)
 
 
-def _within(situation: Situation, codes: list[float], enough: int, on_trust: float) -> Preference:
+def _within(situation: Situation, codes: list[float], enough: int) -> Preference:
     history = situation.history
     levels, prices = history.X.new_tensor(codes), history.X.new_tensor(situation.level_costs(codes))
     tried, added = ((X[..., -1:] == levels).sum(dim=-2) for X in (history.tried, history.X[..., history.added, :]))
     dear = tried[..., -1]
     allowance = prices[-1] * dear * (dear / enough).clamp_min(1)
-    allowance = allowance.clamp_min(on_trust * situation.setting.budget)
     room, at_first = allowance - (tried - added)[..., :-1].to(prices) @ prices[:-1], prices.new_tensor(history.left)
 
     def preferred(X: Tensor, left: Tensor) -> Tensor:

@@ -106,7 +106,6 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
     if isinstance(goal, Emulate) and goal.method == "es-loo" and setting.acquisition is None:
         return _es_loo(setting, goal, needs)
     rules, steps = setting.rules, None
-    on_trust = 0.0 if needs.estimand is None else rules.on_trust
     criterion_of = (
         criteria.of_the_goal
         if setting.acquisition is None
@@ -121,11 +120,11 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
     elif setting.acquisition is None:
         chooser = InBlocks(chooser, criterion_of)
         chooser = CheckingOutliers(chooser) if rules.checks else chooser
-        chooser = chooser if rules.pace is None else KeepingPace(chooser, rules.pace, on_trust)
+        chooser = chooser if rules.pace is None else KeepingPace(chooser, rules.pace)
         if rules.ending and needs.signs and getattr(goal, "method", None) is None:
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, setting, needs))
-    design = steps.initial() if steps else InitialDesign(setting, needs.runs_per_input, unproven_share=on_trust)
+    design = steps.initial() if steps else InitialDesign(setting, needs.runs_per_input)
     surrogate = _surrogate(setting, partial(default_recipe, setting, needs))
     return _Parts(surrogate, design, FirstRuns(design, chooser), chooser, steps)
 

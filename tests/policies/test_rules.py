@@ -29,11 +29,21 @@ def next_runs(study, count, simulator=waves):
     return study.trials
 
 
-@pytest.mark.parametrize(("rules", "level"), [({"on_trust": 0.0}, 1), ({"on_trust": 0.5}, 0), ({"pace": None}, 0)])
-def test_cheap_runs_wait_for_dear_ones_once_their_allowance_is_spent(rules, level):
+@pytest.mark.parametrize(("pace", "level"), [(8, 1), (None, 0)])
+def test_cheap_runs_wait_for_dear_ones_once_their_allowance_is_spent(pace, level):
     cheap = mfbo.Levels("level", [0, 1], [0.5, 1])
-    study = study_with(mfbo.Estimate("mean(value)"), 30, cheap, initial=[14, 7], **rules)
+    study = study_with(mfbo.Estimate("mean(value)"), 30, cheap, initial=[14, 7], pace=pace)
     assert next_runs(study, 22)[-1].params["level"] == level
+
+
+@pytest.mark.parametrize("pace", [8, None])
+def test_an_unrelated_cheap_level_takes_most_of_the_budget_unless_it_keeps_pace(pace):
+    def simulator(a, b, level):
+        return math.sin(4 * a) * math.cos(3 * b) + a if level else math.sin(13 * a * b) + math.cos(9 * b)
+
+    study = study_with(mfbo.Emulate(), 14, mfbo.Levels("level", [0, 1], [0.2, 1]), pace=pace)
+    study.run(simulator, progress=False)
+    assert (sum(trial.params["level"] for trial in study.trials) < 7) == (pace is None)
 
 
 def test_an_optimisation_spends_its_change_first_and_ends_with_a_dear_run():
