@@ -44,7 +44,7 @@ class Field:
         is_latent: The question is about the mean of a run, without its noise.
         is_noisy: That noise is large enough to be worth scores of its own.
         designs: `batch x N x d`. Only the `designed` columns are read.
-        inflation: `batch x 1`. `latents` takes the models' deviations to be so many times as large.
+        inflation: `latents` takes the models' deviations to be so many times as large.
     """
 
     members: Mapping[str, Model]
@@ -54,7 +54,7 @@ class Field:
     is_noisy: bool = False
     designed: tuple[int, ...] = ()
     designs: Tensor | None = None
-    inflation: Tensor | float = 1.0
+    inflation: float = 1.0
 
     @property
     def columns(self) -> list[int]:

@@ -64,12 +64,6 @@ class Particles(NamedTuple):
             scores, self.log_weights.where(flags, other.log_weights), margin, self.sign.where(flags, other.sign)
         )
 
-    def relative_doubt(self) -> Tensor:
-        """The integral of the pointwise variance over that of the probability, `batch x 1`."""
-        terms = (self.log_weights + self.margin.log_doubt(), self.log_shares)
-        doubt, probability = (term.logsumexp(dim=-1, keepdim=True) for term in terms)
-        return (doubt - probability).exp()
-
 
 class Everywhere(NamedTuple):
     """The scores' own distribution, or with `is_random` false its median. It draws as a `Mixture` does."""
@@ -94,12 +88,8 @@ def proposal_for(functional: Functional, count: int, seed: int) -> Mixture | Eve
 
 
 @on_cpu
-def follow(functional: Functional, count: int, seed: int, earlier: Mixture | None = None) -> Particles:
-    """Find any tail by subset simulation, and draw particles around it. If their weights are uneven, draw again.
-
-    Args:
-        earlier: Half of the first draws are from this.
-    """
+def follow(functional: Functional, count: int, seed: int) -> Particles:
+    """Find any tail by subset simulation, and draw particles around it. If their weights are uneven, draw again."""
     sign = torch.ones(*functional.field.batch_shape, 1, dtype=torch.float64)
     shortfall = 0 * sign
 
@@ -116,7 +106,7 @@ def follow(functional: Functional, count: int, seed: int, earlier: Mixture | Non
         sign = sign.where(pilot.probability.mean(dim=-1, keepdim=True) <= 0.5, -1.0)
     found, level = _explore(functional, sign, count // 4, derive(seed, 0))
     shortfall = level * (functional.rarity is None)
-    particles = drawn(found.joined(earlier), 0)
+    particles = drawn(found, 0)
     for attempt in range(1, _ROUNDS):
         if (are_even := effective_size(particles.log_shares).unsqueeze(-1) >= _EVEN * count).all():
             break

@@ -52,25 +52,10 @@ class StatisticGoal(ScopedGoal):
         )
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
-        """Until a run has reached an event, only runs that may. Others can tell as much, but would not check it."""
-        statistic, reach = _estimand(scope), scope.rules.witness
+        statistic = _estimand(scope)
         functionals = functionals_of(statistic.terms, field_of(model, scope), scope)
         targets = {term: Target.of(functional, scope, seed) for term, functional in functionals.items()}
-        gain = gain_for([(statistic, torch.ones((), dtype=torch.float64))], targets, scope, seed)
-        events = [(own, particles.sign) for own, particles in targets.values() if isinstance(own, Probability)]
-        unreached = [(own, sign, ~is_reached(own, sign, scope.runs.inputs)) for own, sign in events]
-        if reach is None or not any(flags.any() for *_, flags in unreached):
-            return gain
-
-        def may_reach(X: Tensor) -> Tensor:
-            inputs = scope.space.fidelity.inputs_of(X).movedim(0, -2).cpu()
-            allowed = torch.stack([flags for *_, flags in unreached]).any(dim=0).logical_not()
-            for own, sign, flags in unreached:
-                margin = own.subject.margin(own.field.latents(own.term.outputs, inputs)).signed(sign)
-                allowed = allowed | (flags & (margin.standard > -reach))
-            return allowed.movedim(-1, 0).to(X.device)
-
-        return Guided(gain.gain, gain.starts, may_reach)
+        return gain_for([(statistic, torch.ones((), dtype=torch.float64))], targets, scope, seed)
 
     def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> Estimation:
         statistic, runs = _estimand(scope), scope.runs

@@ -14,9 +14,7 @@ class Rules:
         pace: Runs at the target, beyond which the cheap levels' allowance grows with their square.
         checks: Whether a run is made beside one that looks like an outlier.
         cap: On the lengthscales of a difference between levels, when an optimum is placed. In their prior's medians.
-        least_doubt: Of a tail's probability, what the model's deviations are inflated to leave in doubt.
-        witness: Until a run has reached a threshold, runs must be within so many deviations of it.
-        probing: The inflation while a study confirms that it has met its tolerance.
+        probing: The factor on the model's deviations while a study confirms that it has met its tolerance.
     """
 
     local_every: int | None = 2
@@ -25,6 +23,4 @@ class Rules:
     pace: int | None = 8
     checks: bool = True
     cap: float | None = 2.0
-    least_doubt: float | None = 0.04
-    witness: float | None = 2.0
     probing: float = 3.0

@@ -27,7 +27,6 @@ from mfbo.space.distributions import Measure
 from mfbo.space.statistics import Statistic, Term
 
 _PARTICLES, _POINTS, _ENOUGH_IN_DOUBT, _STARTS = 1024, 256, 32, 32
-_INFLATIONS = (1.0, 1.5, 2.25, 3.5, 5.25, 8.0)
 _FEW, _FEW_IN_AN_EVENT = 5, 30  # Sample points.
 _SLIGHT = 1e-100  # A weight that stands for zero.
 
@@ -85,16 +84,12 @@ class Target(NamedTuple):
 
     @classmethod
     def of(cls, functional: Functional, scope: Scope, seed: int) -> "Target":
-        particles, members = follow(functional, _PARTICLES, seed), functional.field.members
+        members = functional.field.members
         # A run far beyond a floor leaves the latent response as doubtful as before, so inflation would keep asking.
         is_censored = any(getattr(members[name], "censoring", None) is not None for name in functional.term.outputs)
-        if is_censored or not functional.is_at_a_boundary:
-            return cls(functional, particles)
-        inflation = _inflation(particles, scope.rules.least_doubt).clamp_min(scope.inflation)
-        if (inflation > 1).any():
-            functional = functional.within(replace(functional.field, inflation=inflation))
-            particles = follow(functional, _PARTICLES, seed, particles.mixture()).where(inflation > 1, particles)
-        return cls(functional, particles)
+        if functional.is_at_a_boundary and not is_censored:
+            functional = functional.within(replace(functional.field, inflation=scope.inflation))
+        return cls(functional, follow(functional, _PARTICLES, seed))
 
     @property
     def value(self) -> Tensor:
@@ -165,18 +160,3 @@ def _in_the_bulk(
         points, coefficients = take_rows(points, rows), coefficients.gather(-1, rows) * factor
     gain = StatisticSUR(field.members[name], points, coefficients, future_noise=scope.noise_of(name))
     yield gain, points[..., : 4 * _STARTS : 4, :]
-
-
-def _inflation(particles: Particles, least_doubt: float | None) -> Tensor:
-    """The least factor on a model's deviations that leaves some of a tail's probability in doubt, `batch x 1`.
-
-    Runs along a smooth boundary make a model too sure of the places that it has not seen. So further runs look for
-    regions that it may have missed, where they would otherwise add digits to the ones that it has found.
-    """
-    margin = particles.margin
-    if least_doubt is None or margin.noise.any():
-        return torch.ones_like(particles.sign)
-    factors = margin.gap.new_tensor(_INFLATIONS)
-    wider = margin._replace(variance=margin.variance * factors.view(-1, *[1] * margin.gap.dim()).square())
-    too_sure = particles._replace(margin=wider).relative_doubt() < least_doubt
-    return factors[too_sure.sum(dim=0).clamp_max(len(factors) - 1)]

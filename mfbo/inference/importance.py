@@ -83,13 +83,6 @@ class Mixture(NamedTuple):
         # A lesser region gets more than its share of draws, so that it is not forgotten by chance.
         return cls(centers, spread, shares.sqrt() / shares.sqrt().sum(dim=-1, keepdim=True))
 
-    def joined(self, other: "Mixture | None") -> "Mixture":
-        """Half of each."""
-        if other is None:
-            return self
-        centers, spreads = (torch.cat(pair, dim=-2) for pair in zip(self[:2], other[:2], strict=True))
-        return Mixture(centers, spreads, torch.cat([self.shares, other.shares], dim=-1) / 2)
-
     def draw(self, count: int, seed: int, sets: int = 1) -> tuple[Tensor, Tensor]:
         """Sets of `count` quasi-random vectors, `batch x n x d`, and log weights that make them standard normal."""
         *batch, _, d = self.centers.shape
