@@ -18,6 +18,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 import mfbo
 from benchmarks.common import HERE, seconds, table
@@ -70,6 +71,17 @@ def with_every_model_there():
     return patch.object(devices, "SMALL_WORK", 0)
 
 
+@contextlib.contextmanager
+def one_thread():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def checks(device, names):
     for name in names:
         expected = figures_of_a_study(*STUDIES[name], "cpu")
@@ -113,14 +125,15 @@ def lockstep(repetitions, device, **options):
 SERIES = (
     (criterion, "A criterion with {:,} runs", (32, 256, 1024, 4096)),
     (fit, "A fit to {:,} runs", (32, 256, 1024, 4096)),
-    (lockstep, "{:,} repetitions in lockstep", (2, 16, 64, 256)),
-    (partial(lockstep, model_options="published"), "{:,} repetitions with the published model", (16, 64, 256, 1024)),
+    (lockstep, "{:,} repetitions in lockstep", (2, 8, 32, 128)),
+    (partial(lockstep, model_options="published"), "{:,} repetitions with the published model", (8, 32, 128, 512)),
 )
 
 
 def timings(device, deadline, sizes_of_each):
     """Small sizes of every series come first. The last column keeps small models on the device too."""
-    columns = [("cpu", contextlib.nullcontext), (device, contextlib.nullcontext), (device, with_every_model_there)]
+    columns = [("cpu", one_thread), ("cpu", contextlib.nullcontext)]
+    columns += [(device, contextlib.nullcontext), (device, with_every_model_there)]
     last = {}
     for step, (job, label, sizes) in itertools.product(range(sizes_of_each), SERIES):
         row = [label.format(sizes[step])]
@@ -172,7 +185,7 @@ def main(args, device):
         print(title)
         table(["Goal", "The answer on the CPU", "On the device", "They agree"], checked)
         table(
-            ["Seconds", "CPU", "Device", "Device, for small models too"],
+            ["Seconds", "One thread", "All threads", "Device", "Device, for small models too"],
             sorted(timed, key=lambda row: re.sub(r"[\d,]", "", row[0])),
         )
     agreed = sum(row[-1] == "yes" for row in checked)

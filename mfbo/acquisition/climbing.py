@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
@@ -11,6 +10,7 @@ from torch import Tensor
 from mfbo.core.posterior import Posterior
 from mfbo.gp.belief import Projection
 from mfbo.numerics.arrays import Array, as_array, as_tensor, module_of, moved
+from mfbo.numerics.threads import array_work
 
 
 class Slopes(NamedTuple):
@@ -23,7 +23,7 @@ class Slopes(NamedTuple):
 def slopes_of(acquisition: AcquisitionFunction, X: Tensor) -> Slopes | None:
     """At `N x batch x 1 x d` runs that require a gradient, if the class that gives the logarithm also gives this."""
     method = defined_beside(acquisition, "log_value", "slopes")
-    with np.errstate(all="ignore"):
+    with array_work():
         found: Slopes | None = method(acquisition, X) if method and X.shape[-2] == 1 else None
     return found
 

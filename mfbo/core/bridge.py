@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mfbo.numerics.arrays import Array, as_array, as_tensor
+from mfbo.numerics.threads import array_work
 
 Pull = Callable[[Sequence[Array | None], Sequence[bool]], Sequence[Array | None]]
 """From the gradients in the outputs, and which inputs want one, to the gradients in the inputs. `None` is zero."""
@@ -31,7 +31,7 @@ def by_hand(formula: Formula, twin: Twin, *inputs: Tensor, constants: int = 0) -
     if needs_gradient(*inputs):
         outputs: Sequence[Tensor] = _ByHand.apply(formula, twin, *inputs)
         return [*outputs[:-constants], *(output.detach() for output in outputs[-constants:])] if constants else outputs
-    with np.errstate(all="ignore"):
+    with array_work():
         return [as_tensor(array) for array in formula(*map(as_array, inputs))[0]]
 
 
@@ -43,14 +43,14 @@ def pointwise(formula: Callable[..., Sloped], *inputs: Tensor) -> Tensor:
     if needs_gradient(*inputs):
         value: Tensor = _Pointwise.apply(formula, *inputs)
         return value
-    with np.errstate(all="ignore"):
+    with array_work():
         return as_tensor(formula(*map(as_array, inputs))[0])
 
 
 class _Pointwise(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, formula: Callable[..., Sloped], *inputs: Tensor) -> Tensor:
-        with np.errstate(all="ignore"):
+        with array_work():
             value, partials = formula(*map(as_array, inputs))
             ctx.partials = [
                 as_tensor(own) if is_wanted else None
@@ -66,7 +66,7 @@ class _Pointwise(torch.autograd.Function):
 class _ByHand(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, formula: Formula, twin: Twin, *inputs: Tensor) -> tuple[Tensor, ...]:
-        with np.errstate(all="ignore"):
+        with array_work():
             outputs, ctx.pull = formula(*map(as_array, inputs))
         ctx.twin = twin
         ctx.save_for_backward(*inputs)
@@ -81,7 +81,7 @@ class _ByHand(torch.autograd.Function):
         arrays = None if torch.is_grad_enabled() else _arrays(grads)
         if arrays is None:
             return None, None, *_by_autograd(ctx.twin, inputs, wanted, grads)
-        with np.errstate(all="ignore"):
+        with array_work():
             gradients = ctx.pull(arrays, wanted)
         return None, None, *(None if array is None else as_tensor(array) for array in gradients)
 

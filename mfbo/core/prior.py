@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from mfbo.core.bridge import Pull
 from mfbo.core.description import Description
 from mfbo.core.terms import Part, Wanted
 from mfbo.numerics.arrays import Array
+from mfbo.numerics.threads import array_work
 
 _IN_COLUMNS = Wanted(columns=True)
 
@@ -18,7 +17,7 @@ class Prior:
     def __init__(self, description: Description, values: Array) -> None:
         self.description, self.place, self.shape = description, description.place, description.shape
         self.values = values
-        with np.errstate(all="ignore"):
+        with array_work():
             self.tables = description.tables(values)
 
     def features(self, X: Array) -> Array:

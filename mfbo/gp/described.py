@@ -2,7 +2,6 @@
 
 import functools
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +10,7 @@ from mfbo.core.place import is_on
 from mfbo.core.prior import Prior
 from mfbo.kernels.binding import Covariance, Features
 from mfbo.numerics.arrays import as_array, as_tensor
+from mfbo.numerics.threads import array_work
 
 
 class Described:
@@ -35,7 +35,7 @@ class Described:
     def _embed(self, X: Tensor) -> Features:
         if not self.takes(X):
             return X, X[..., :0].detach()
-        with np.errstate(all="ignore"):
+        with array_work():
             return X, as_tensor(self.prior.features(as_array(X)))
 
     def _cross(self, left: Features, right: Features) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mfbo.numerics.arrays import Array, as_array, as_tensor, module_of
+from mfbo.numerics.threads import array_work
 
 Objective = Callable[[Tensor], Tensor]
 """From `K x batch x P` parameters, for any K, to `K x batch` values.
@@ -50,7 +51,7 @@ def by_autograd(objective: Objective, points: Array) -> tuple[Array, Array]:
 
 def value_and_gradient(objective: Objective, point: Tensor, patient: bool = True) -> tuple[Tensor, Tensor]:
     """The objective and its gradient, with `-inf` and zero where either is not finite."""
-    with np.errstate(all="ignore"):
+    with array_work():
         value, gradient = _evaluated(objective, as_array(point), patient)
     return as_tensor(value), as_tensor(gradient)
 
@@ -92,7 +93,7 @@ def maximize(
     x = starts.cpu().numpy().copy()
     h = np.eye(x.shape[-1]) / CURVATURE if inverse_hessian is None else inverse_hessian.cpu().numpy()
     h = np.broadcast_to(h, (*x.shape, x.shape[-1])).copy()
-    with np.errstate(all="ignore"):
+    with array_work():
         f, g = evaluate(x)
         step, active, lap = np.ones_like(f), np.isfinite(f) & (held is None or ~held.cpu().numpy()), f.copy()
         for count in range(1, max_rounds + 1):

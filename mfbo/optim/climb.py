@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from botorch.generation import gen
 from scipy.optimize import minimize
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from mfbo.acquisition.climbing import Slopes
 from mfbo.numerics.arrays import Array
 from mfbo.numerics.devices import on_device
 from mfbo.numerics.random import on_cpu
+from mfbo.numerics.threads import array_work
 from mfbo.optim.concert import in_concert
 from mfbo.optim.domain import Domain
 
@@ -63,15 +63,12 @@ def minimize_each(
     def together(asked: Mapping[int, np.ndarray]) -> list[tuple[float, np.ndarray]]:
         return list(zip(*problems(np.stack(list(asked.values())), list(asked)), strict=True))
 
-    with _thread_pools().limit(limits=1, user_api="blas"):  # On L-BFGS-B's tiny matrices, threads only cost time.
+    with array_work():  # On L-BFGS-B's tiny matrices, threads only cost time.
         if gen.get_reasons_against_fast_path("L-BFGS-B", with_grad=True, minimize_options={}, timeout_sec=None):
             in_concert([functools.partial(alone, row) for row in range(len(first))], together)
             return ends
         options = {"maxls": _LINE_SEARCH, "ftol": tolerance, "pgtol": 0.0, "factr": None, "pass_batch_indices": True}
         return gen.fmin_l_bfgs_b_batched(counted, first, bounds, callback=stop_when_spent, **options)[0]
-
-
-_thread_pools = functools.cache(ThreadpoolController)  # Finding the libraries takes as long as three evaluations.
 
 
 class _SumOverStarts:
@@ -98,7 +95,7 @@ class _SumOverStarts:
         moved = points[rows]
         moved[..., self._free] = self._low + vectors.reshape(*moved.shape[:-1], -1) * self._unit
         points[rows] = moved
-        with torch.enable_grad(), np.errstate(all="ignore"):
+        with torch.enable_grad():
             found = self._slopes(torch.from_numpy(points.swapaxes(0, 1).reshape(self._shape)).requires_grad_())
             values = found.values.reshape(len(found.values), -1).T
             self._first = values if self._first is None else self._first
