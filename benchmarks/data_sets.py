@@ -9,12 +9,14 @@ from mfbo.designs import nested_lhs
 from mfbo.numerics.random import sobol
 from mfbo.problems import Generated
 from mfbo.problems.power_laws import PowerLaw
+from mfbo.problems.shapes import standardised, waves
 
-LAYOUTS = ("spread", "powers", "gathered", "five", "diverged")
+LAYOUTS = ("spread", "powers", "gathered", "five", "diverged", "meshes")
+STEPS = [0.1, 0.05, 0.025, 0.0125]
 
 
 class DataSet(NamedTuple):
-    """`levels` is `None` for one level. `diverged` is the row of a run whose value is wrong, if there is one."""
+    """`levels` is `None` for one level, and may hold step sizes. `diverged` is the row of any wrong value."""
 
     name: str
     bounds: np.ndarray
@@ -34,6 +36,11 @@ def data_set(layout, seed):
     d, (low, high) = problem.d, problem.bounds.numpy()
     test = sobol(1000, d, 7).numpy()
     test_y = problem.truth(torch.tensor(low + (high - low) * test)).numpy()
+    if layout == "meshes":
+        designs = nested_lhs([6 * d + 6, 3 * d + 3, d + 3, 3], d, seed)
+        U, levels = torch.cat(designs).numpy(), np.repeat(STEPS, list(map(len, designs)))
+        y = problem.truth(torch.tensor(U)).numpy() + _numerical_error(rng, U, levels / STEPS[0])
+        return DataSet(str(problem), np.stack([low, high]), U, levels, y, test, test_y)
     if layout == "gathered":
         U, levels = _gathered(rng, test[test_y.argmin()], 4 * d + 6), None
     elif problem.fidelity is None or layout == "diverged":
@@ -57,6 +64,14 @@ def data_set(layout, seed):
 def _generated(seed, needs_levels):
     problems = (Generated("emulation", seed + 100_000 * attempt) for attempt in range(100))
     return next(problem for problem in problems if problem.fidelity or not needs_levels)
+
+
+def _numerical_error(rng, U, h):
+    """Its order is from 0.15 to 2.5. It has a further term of the next order, and on some meshes a little jitter."""
+    d, order, size = U.shape[-1], 0.15 * (2.5 / 0.15) ** rng.random() ** 0.5, 10 ** rng.uniform(-1.5, 0)
+    first, second = (rng.normal() + standardised(waves(rng, np.full(d, 0.3)), d)(U) for _ in range(2))
+    roughness = rng.choice([0, 0.02]) * rng.normal(size=len(U))
+    return size * h**order * (first + rng.uniform(0, 0.5) * h * second + roughness)
 
 
 def _gathered(rng, best, n):

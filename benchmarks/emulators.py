@@ -19,10 +19,12 @@ def scores(data):
     warnings.simplefilter("ignore")
     start, names = time.process_time(), [f"x{i}" for i in range(data.X.shape[-1])]
     fidelity = None if data.levels is None else mfbo.Levels("level", [0, 1], [0.2, 1])
+    if fidelity and data.levels.max() < 1:
+        fidelity = mfbo.Discretization("level", np.unique(data.levels)[::-1].tolist(), [1, 2, 4, 8], target=0)
     inputs = dict(zip(names, map(tuple, data.bounds.T.tolist()), strict=True))
     study = mfbo.Study(inputs, fidelity, goal=mfbo.Emulate(), budget=1, seed=0, device="cpu")
     for row, (x, y) in enumerate(zip(data.X.tolist(), data.y.tolist(), strict=True)):
-        study.add(dict(zip(names, x, strict=True)) | ({"level": int(data.levels[row])} if fidelity else {}), y)
+        study.add(dict(zip(names, x, strict=True)) | ({"level": data.levels[row].item()} if fidelity else {}), y)
     found, y = study.predict(data.test_X), data.test_y
     width, miss = found.upper - found.lower, np.maximum(found.lower - y, y - found.upper).clip(min=0)
     return {

@@ -80,7 +80,7 @@ class ConvergenceKernel(BindingKernel):
         for kernel in self.error_kernels:
             yield from kernel_priors(kernel, replace(ideal, log_variance=ideal.log_variance - 2, variance_std=LOG_100))
         yield Prior(self, "raw_interaction", -2 * (0.3 * scales.output_range).log(), 2.0)
-        yield Prior(self, "raw_order", math.log(self.usual_order), 0.5)
+        yield Prior(self, "raw_order", math.log(self.usual_order), 0.8)
         yield Prior(self, "raw_reach", 0.5, 1.0)
         yield Prior(self, "raw_brownian", -1.0, 4.0, on_logit=True)
         yield Prior(self, "raw_bend", -3.0, 2.5, on_logit=True)
