@@ -78,6 +78,7 @@ KINDS = {
     "unlinked": (functools.partial(AutoregressiveGP, levels=[1, 2], unlinked=[1]), [1.0, 2.0]),
     "anova": (functools.partial(KrigingGP, anova=True), []),
     "warped": (functools.partial(KrigingGP, warp="asinh"), []),
+    "log inputs": (functools.partial(KrigingGP, log_inputs=[0]), []),
     "nonlinear": (functools.partial(NonlinearGP, levels=[1, 2]), [1.0, 2.0]),
     "multi-level": (lambda X, Y, Yvar: MultiLevelGP(X, Y, train_Yvar=Yvar, levels=[1, 2], rho=1.2), [1.0, 2.0]),
 }

@@ -2,7 +2,7 @@
 
 #include "routines.h"
 
-enum { NEAREST, INTERPOLATED, STEP };
+enum { NEAREST, INTERPOLATED, STEP, LOGARITHM };
 enum { STRIP = 128 }; /* So many points' covariances with the sites stay in the nearest cache. */
 
 /* `readings` holds each one's kind, column and size, and last those of the trend's levels, whose column may be -1. */
@@ -37,13 +37,16 @@ static count nearest(double x, const double *values, count size) {
     return best;
 }
 
+/* How many numbers a reading gives. Its size counts its constants. */
+static count width_of(const count *reading) { return reading[0] == LOGARITHM ? 1 : reading[2]; }
+
 /* The readings of readings.py. Returns how many of the trend's functions are one there. The others are zero. */
 static count read_point(const Layout *layout, const double *constants, const double *x, double *read) {
     const count *reading = layout->readings;
     *read++ = 1;
     for (count k = 0; k < layout->d; k++) *read++ = x[k] - constants[ORIGIN + k];
     constants += ORIGIN + 3 * layout->d;
-    for (count r = 0; r < layout->further_readings; r++, read += reading[2], constants += reading[2], reading += 3) {
+    for (count r = 0; r < layout->further_readings; r++, read += width_of(reading), constants += reading[2], reading += 3) {
         double value = x[reading[1]], before = 1;
         count size = reading[2], best = reading[0] == NEAREST ? nearest(value, constants, size) : 0;
         for (count i = 0; i < size && reading[0] == NEAREST; i++) read[i] = i == best;
@@ -55,6 +58,10 @@ static count read_point(const Layout *layout, const double *constants, const dou
             double h = (value - constants[0]) / constants[1];
             read[0] = h > 0 ? log(h) : constants[2], read[1] = h < 1 ? 1 - h : 0, read[2] = h;
         }
+        if (reading[0] == LOGARITHM) {
+            double held = fmax(value, constants[0]);
+            read[0] = constants[2] + constants[1] * (log(held) + (value - held) / constants[0]) - value;
+        }
     }
     return reading[1] < 0 ? 1 : 1 + nearest(x[reading[1]], constants, reading[2]);
 }
@@ -63,7 +70,8 @@ static void pull_readings(const Layout *layout, const double *constants, const d
     const count *reading = layout->readings;
     memcpy(by_x, by + 1, layout->d * sizeof(double));
     by += 1 + layout->d, constants += ORIGIN + 3 * layout->d;
-    for (count r = 0; r < layout->further_readings; r++, by += reading[2], constants += reading[2], reading += 3) {
+    for (count r = 0; r < layout->further_readings; r++, by += width_of(reading), constants += reading[2], reading += 3) {
+        if (reading[0] == LOGARITHM) by_x[reading[1]] += by[0] * (constants[1] / fmax(x[reading[1]], constants[0]) - 1);
         if (reading[0] != STEP) continue;
         double h = (x[reading[1]] - constants[0]) / constants[1];
         by_x[reading[1]] += ((h > 0 ? by[0] / h : 0) - (h < 1 ? by[1] : 0) + by[2]) / constants[1];

@@ -81,6 +81,29 @@ class Step(Reading):
         return (X[..., self._column, None] - self._best) / self._span
 
 
+class Logarithm(Reading):
+    """How far `offset + slope log x` is above a column x. Below a floor, the logarithm goes on as a line.
+
+    Args:
+        constants: `batch x 3`: the floor, the slope and the offset.
+    """
+
+    size = 1
+
+    def __init__(self, column: int, constants: Array) -> None:
+        self._column, self.in_c = column, InC(3, column, constants)
+        self._floor, self._slope, self._offset = (constants[..., i, None, None] for i in range(3))
+
+    def at(self, X: Array) -> Array:
+        xp, x = module_of(X), X[..., self._column, None]
+        held = xp.maximum(x, self._floor)
+        return self._offset + self._slope * (xp.log(held) + (x - held) / self._floor) - x
+
+    def pull(self, X: Array, by_reading: Array, by_points: Array) -> None:
+        held = module_of(X).maximum(X[..., self._column, None], self._floor)
+        by_points[..., self._column, None] += by_reading * (self._slope / held - 1)
+
+
 class Products(Reading):
     """For each of some lists of columns, their product at the points that are nearest to a level, and else zero.
 

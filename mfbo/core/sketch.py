@@ -157,6 +157,11 @@ class Sketch:
             self.coordinates.append({1 + column: ONE})
         return self._of_columns[column]
 
+    def bend(self, column: int, reading: int, weight: Polynomial) -> None:
+        """Add a multiple of a reading to a column's coordinate, in all terms."""
+        self.has_moving_coordinates = True
+        self.coordinates[self.coordinate_of(column)][reading] = weight
+
     def by_coordinate(self, columns: Columns, sizes: Sequence[Polynomial]) -> dict[int, Polynomial]:
         """A weight or a slope for each column's coordinate. One may stand for all."""
         if len(sizes) not in (1, len(columns)):

@@ -185,6 +185,7 @@ _OPERATORS: dict[str, Callable[[Call], str]] = {
     "sigmoid": lambda c: c.g("Reciprocal", c.g("Add", c.of(1), c.g("Exp", c.g("Neg", c[0])))),
     "relu": lambda c: c.g("Max", c[0], c.of(0)),
     "sinh": _sinh,
+    "hypot": lambda c: c.g("Sqrt", c.g("Add", c.g("Mul", c[0], c[0]), c.g("Mul", c[1], c[1]))),
     "nan_to_num": _made_finite,
     "erf": lambda c: c.g.cast(c.g("Erf", c.of(c.args[0], torch.float32)), c.result.dtype),
     "ne": lambda c: c.g("Not", _compared("Equal", c)),

@@ -11,6 +11,7 @@ from torch.nn import Module
 
 from mfbo.gp.jitter import Jitter, rounding_of
 from mfbo.gp.noise import LevelNoise
+from mfbo.gp.powers import InputPowers
 from mfbo.gp.runs import Runs, checked_runs
 from mfbo.gp.scales import DataScales
 from mfbo.gp.trend import TrendBasis
@@ -61,11 +62,12 @@ class SharedArguments:
     noise: str = "level"
     noise_scale: Tensor | None = None
     jitter: bool = False
-    warp: str | None = None
+    warp: str | Warp | None = None
     wide_priors: bool = False
     categorical_features: Sequence[int] | Categories | None = None
     anova: bool = False
     hedged: bool = False
+    log_inputs: Sequence[int] = ()
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **fixed: Any) -> Self:
@@ -129,6 +131,10 @@ class Assembly:
         self.noise = LevelNoise(runs, levels.clone(), dim, batch_shape, shared.noise, box, step_sizes, converging)
         rounding = rounding_of(runs.y.where(runs.present, 0.0)) if shared.jitter and shared.hedged else 0.0
         self.jitter = Jitter(levels, dim, self.scales.bounds, step_sizes, rounding) if shared.jitter else None
+        self.powers = None
+        if len(shared.log_inputs):
+            excluded = [*self.targets, *(shared.categorical_features or ())]
+            self.powers = InputPowers(shared.log_inputs, self.scales.bounds, excluded)
 
     def new_kernel(self, further_inputs: int = 0) -> Kernel:
         """A default kernel over the inputs without the fidelity, and so many more."""

@@ -61,6 +61,7 @@ class AutoregressiveGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
         hedged: bool = False,
+        log_inputs: Sequence[int] = (),
         ordered: bool = True,
         uses: Mapping[float, Sequence[int]] | None = None,
     ) -> None:

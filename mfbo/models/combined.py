@@ -47,6 +47,7 @@ class CombinedGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
         hedged: bool = False,
+        log_inputs: Sequence[int] = (),
     ) -> None:
         shared = SharedArguments.among(locals())
         runs, warping = shared.warped_runs()

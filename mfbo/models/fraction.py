@@ -52,6 +52,7 @@ class FractionGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
         hedged: bool = False,
+        log_inputs: Sequence[int] = (),
     ) -> None:
         shared = SharedArguments.among(locals())
         runs, warping = shared.warped_runs()

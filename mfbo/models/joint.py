@@ -59,7 +59,7 @@ class JointGP(KernelModel):
             self.fidelity_dim, self.target = next(iter(parts.targets.items()))
         self.covar_module = kernel
         self.trend = parts.trend
-        self.jitter = jitter
+        self.jitter, self.powers = jitter, parts.powers
         self.wide_priors = bool(shared.wide_priors)
         self.hedged = bool(shared.hedged)
         self.register_buffer("samples", None)
@@ -72,6 +72,8 @@ class JointGP(KernelModel):
         for part in [None] if shared.covar_module is None else filter(None, [self.likelihood, jitter]):
             hyperparameters = self.hyperparameters(part)
             hyperparameters.write(runs.X.new_zeros(hyperparameters.size, dtype=torch.float64))
+        if self.powers is not None:
+            self.powers.loosen()
         self._adopt(shared.input_transform)
         if bends_inputs(shared.input_transform):
             dim = scales.fidelity_dim
@@ -135,11 +137,10 @@ class JointGP(KernelModel):
             self.noise_model.resize(len(levels))
         if self.jitter is not None and f"{prefix}jitter.levels" in state_dict:
             self.jitter.resize(len(state_dict[f"{prefix}jitter.levels"]))
-        if own := {
-            name: state_dict[key] for name in self.warp.state_dict() if (key := f"{prefix}warp.{name}") in state_dict
-        }:
+        of_warp = f"{prefix}warp."
+        if own := {key.removeprefix(of_warp): value for key, value in state_dict.items() if key.startswith(of_warp)}:
             runs = self.warp.unwarped(self.runs)
-            self.warp.load_state_dict(own)
+            self.warp.load_state_dict(own, strict=False)
             self.set_runs(self.warp.warped(runs, "train_Y"))
         self._sites_cache = None
         forget(self)
@@ -190,7 +191,7 @@ class JointGP(KernelModel):
     def _hyperparameters_of(self, part: Module) -> Hyperparameters:
         scales = self.prior_scales()
         priors = list(kernel_priors(self.covar_module, scales))
-        terms: list[HasPriors | None] = [self.noise_model, self.jitter, self.input_warping]
+        terms: list[HasPriors | None] = [self.noise_model, self.jitter, self.input_warping, self.powers]
         priors += [prior for term in terms if term is not None for prior in term.default_priors(scales)]
         return Hyperparameters(part, priors, scales.output_range.shape, scales.side)
 

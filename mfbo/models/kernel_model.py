@@ -15,6 +15,7 @@ from mfbo.core.sketch import IndescribableError, Sketch
 from mfbo.gp.conditioning import Process, Trend
 from mfbo.gp.described import Described
 from mfbo.gp.jitter import Jitter
+from mfbo.gp.powers import InputPowers
 from mfbo.gp.trend import TrendBasis
 from mfbo.kernels.binding import Covariance, Values, bind, describe, frozen, lazily
 from mfbo.kernels.constraints import value_array
@@ -31,6 +32,7 @@ class KernelModel(BeliefModel):
     covar_module: Kernel
     trend: TrendBasis
     jitter: Jitter | None
+    powers: InputPowers | None
     input_warping: InputWarping | None = None
     _description: tuple[list[Module], bytes, Description | None] | None = None
 
@@ -65,6 +67,8 @@ class KernelModel(BeliefModel):
         sketch = Sketch(origin, Place.of(origin))
         try:
             terms = describe(self.covar_module, sketch, range(origin.shape[-1]))
+            if self.powers is not None:
+                self.powers.describe(sketch, self.scales.bounds)
             if self.jitter is not None:
                 self.jitter.describe(sketch, self.scales.bounds[..., 0, :], self.scales.side)
             return Description(sketch, terms, self.noise_model.describe(sketch))
@@ -87,10 +91,13 @@ class KernelModel(BeliefModel):
     def covariance_family(self) -> Callable[[Values], Covariance]:
         """The kernel with the inputs' warping and the jitter, as a function of the values."""
         kernel, warping, jitter, origin = self.covar_module, self.input_warping, self.jitter, self.origin()
+        powers = self.powers
         bounds, side = (t.to(torch.float64, copy=True) for t in (self.scales.bounds, self.scales.side))
 
         def covariance_at(values: Values) -> Covariance:
             covariance = bind(kernel, values, origin)
+            if powers is not None:
+                covariance = powers.applied_to(covariance, values, bounds)
             if warping is not None:
                 covariance = warping.applied_to(covariance, values, bounds)
             return covariance if jitter is None else jitter.added_to(covariance, values, bounds[..., 0, :], side)

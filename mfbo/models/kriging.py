@@ -28,7 +28,8 @@ class KrigingGP(JointGP):
         noise_scale: `batch x n x 1`. Each run's noise variance is this multiple of the inferred
             one: `1 / t` for a mean of t draws, or zero where `train_Yvar` gives it.
         jitter: Learn a variance, for each level, of numerical noise that repeats exactly at a point.
-        warp: Model the output's "log", or its "asinh", which takes values of either sign.
+        warp: Model the output's "log", or its "asinh", which takes values of either sign, or its "shifted-log",
+            the logarithm of its distance from a centre that is fitted.
         wide_priors: Those of docs/methods.md for a deterministic study. They give truer error bars from few runs.
         categorical_features: The columns that hold categories, as 0, 1, 2 and so on. As a dict, it also gives their
             numbers, which otherwise follow from `bounds` or the data.
@@ -36,6 +37,8 @@ class KrigingGP(JointGP):
             more accurate where the response is nearly a sum of terms.
         hedged: Allow for more than a smooth response, as a study does: a rough term in the default kernel, a floor or
             a ceiling that runs tie at, and in an ensemble a scale that varies with the inputs.
+        log_inputs: Columns with positive bounds that the kernel reads in logarithms, or rather by a fitted power of
+            each that is expected to be near zero. With `warp="log"`, a power law is then a plane.
     """
 
     can_be_stacked = True
@@ -60,6 +63,7 @@ class KrigingGP(JointGP):
         categorical_features: Sequence[int] | Categories | None = None,
         anova: bool = False,
         hedged: bool = False,
+        log_inputs: Sequence[int] = (),
     ) -> None:
         shared = SharedArguments.among(locals())
         parts = Assembly(shared, *shared.warped_runs())

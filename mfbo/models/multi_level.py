@@ -78,7 +78,7 @@ class MultiLevelGP(BeliefModel):
         trend: str = "constant",
         nu: float | None = None,
     ) -> None:
-        if bends_inputs(input_transform) or warp_for(outcome_transform, None):
+        if bends_inputs(input_transform) or warp_for(outcome_transform, None) is not None:
             raise UnsupportedError("MultiLevelGP warps neither its inputs nor its output. AutoregressiveGP does both.")
         runs = checked_runs(train_X, train_Y, train_Yvar, None)
         X, runs = runs.X, runs._replace(share=torch.zeros_like(runs.share))

@@ -5,6 +5,7 @@ import math
 import warnings
 import weakref
 from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -17,6 +18,7 @@ from mfbo.kernels.binding import Covariance, Values
 from mfbo.kernels.priors import Prior, Scales
 from mfbo.numerics.linalg import broadcast_shapes, concatenate
 
+Named = TypeVar("Named")
 _CONCENTRATION_STD = math.sqrt(0.75)  # Of its logarithm, as in Snoek et al. (2014).
 _IN_USE: weakref.WeakSet[Module] = weakref.WeakSet()
 
@@ -137,12 +139,13 @@ def _rows_of_values(part: Module, values: Values) -> dict[str, Tensor]:
     }
 
 
-def warp_for(transform: Module | None, warp: str | None, output: int = 0, outputs: int = 1) -> str | None:
+def warp_for(transform: Module | None, warp: Named, output: int = 0, outputs: int = 1) -> Named | str:
     """The name of one output's warp, given an outcome transform and a model's `warp`.
 
     The priors already scale to the data, so `Standardize` has nothing to do. `Log` is the warp "log".
     """
     parts = list(transform.values()) if isinstance(transform, ChainedOutcomeTransform) else [transform]
+    is_logged = False
     for position, part in enumerate(parts):
         if part is None or type(part) is Standardize:
             continue
@@ -152,7 +155,7 @@ def warp_for(transform: Module | None, warp: str | None, output: int = 0, output
                 f'{" after another" if position else ""}. warp="asinh" takes values of either sign.'
             )
         if part(torch.ones(1, outputs, device="cpu"))[0][0, output] == 0:
-            if warp not in (None, "log"):
+            if getattr(warp, "name", warp) not in (None, "log"):
                 raise ValueError(f"Give outcome_transform=Log() or warp={warp!r}, not both.")
-            warp = "log"
-    return warp
+            is_logged = True
+    return "log" if is_logged else warp

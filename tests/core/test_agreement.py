@@ -31,6 +31,12 @@ def with_kernel(make):
     return lambda *data: KrigingGP(*data, make(batch_shape=data[0].shape[:-2]).double()), []
 
 
+def in_logarithms(model_class, fidelities, **options):
+    """Some runs are below the bounds, and a few below the floor of the logarithm."""
+    bounds = tensor([[0.5, 0, 0.02], [1, 1, 1]])
+    return functools.partial(model_class, bounds=bounds, log_inputs=[0, 2], **options), fidelities
+
+
 def bounded(**options):
     base = MaternKernel(1.5, ard_num_dims=3, lengthscale_constraint=Interval(0.05, 4.0), **options)
     return ScaleKernel(base, outputscale_constraint=GreaterThan(0.01), **options)
@@ -63,6 +69,9 @@ MODELS = {
     "pure power": (functools.partial(AdditiveFidelityGP, bends=False, target=0.2), STEPS),
     "default mesh": (functools.partial(AdditiveFidelityGP, **DEFAULT), STEPS),
     "fraction": (functools.partial(FractionGP, **DEFAULT), [0.1, 0.5, 1.0]),
+    "logarithms": in_logarithms(KrigingGP, [], **DEFAULT),
+    "chain in logarithms": in_logarithms(AutoregressiveGP, THREE, levels=THREE, **DEFAULT),
+    "mesh in logarithms": in_logarithms(AdditiveFidelityGP, STEPS, **DEFAULT),
     "bounded kernel": with_kernel(bounded),
     "summed kernel": with_kernel(summed),
     "partly fixed": with_kernel(partly_fixed),
