@@ -12,6 +12,8 @@ from mfbo.numerics.matern import distances
 from mfbo.space.columns import is_at
 
 _MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
+_KINDS = 8  # So many quantiles stand for the runs' leave-one-out variances.
+_AS_HARD = 30.0  # A run whose variance is within this factor of a point's is as hard to predict.
 _RESOLVED = 0.025  # Of the output's range. A larger deviation is never narrowed, since the runs say little there.
 
 
@@ -20,6 +22,9 @@ class LocallyScaled(Belief):
 
     `s^2` follows the squared leave-one-out errors of the nearest runs, in their deviations. It falls below one only
     as far as the typical error at the target does, and so only where a few errors have set the stationary scale.
+
+    That scale looks as if all the runs had told it. But runs that gather, as at an optimum, test only short distances.
+    So s is also divided by the share of the target's runs that are about as hard to predict as the point itself.
 
     Args:
         base: Of exact runs, with its samples in the first dimension.
@@ -30,7 +35,9 @@ class LocallyScaled(Belief):
     def __init__(self, base: Conditioned, per_side: Tensor, at_target: Tensor, output_range: Tensor) -> None:
         self.base, self.batch_shape = base, base.batch_shape
         errors, variances = base.solved.leave_one_out()
-        self._squares = errors.mean(dim=0).square() / (variances.mean(dim=0) + errors.var(dim=0))
+        total = variances.mean(dim=0) + errors.var(dim=0)
+        self._squares = errors.mean(dim=0).square() / total
+        self._tested = (_AS_HARD * _quantiles(total, at_target)).sqrt().unsqueeze(-2)
         self._per_side, self._sites = per_side, base.sites.merged.X * per_side
         self._typical = (_above_the_median(self._squares, at_target) / _MEDIAN_SQUARE).clamp_max(1)
         self._resolved = (_RESOLVED * output_range.unsqueeze(-1)).square()
@@ -40,7 +47,8 @@ class LocallyScaled(Belief):
         nearness = (distances(X * self._per_side, self._sites).square() + 1e-12) ** -2
         nearby = (nearness * self._squares.unsqueeze(-2)).sum(dim=-1) / nearness.sum(dim=-1)
         least = torch.maximum(self._typical, (before.variance / self._resolved).clamp_max(1))
-        factor = torch.maximum(nearby, least)
+        share = (self._tested * before.variance.rsqrt().unsqueeze(-1)).clamp_max(1).mean(dim=-1)
+        factor = torch.maximum(nearby, least) / share.clamp_min(1 / _KINDS).square()
         nugget, parts = before.nugget * factor.clamp_min(1), (*before.parts, factor.sqrt().unsqueeze(-1))
         return Projection(X, before.mean, before.variance * factor, nugget, parts)
 
@@ -63,6 +71,13 @@ def locally_scaled(base: Conditioned, scales: DataScales, targets: Mapping[int, 
     per_side = scales.side.double().reciprocal().unsqueeze(-2)
     per_side[..., list(targets)] = 0
     return LocallyScaled(base, per_side, is_at(X, targets), scales.output_range.double())
+
+
+def _quantiles(values: Tensor, counted: Tensor) -> Tensor:
+    """Evenly spread order statistics of the values that are `counted`, `batch x kinds`. Huge if none is."""
+    places = (torch.arange(_KINDS, device=values.device) + 0.5) / _KINDS * counted.sum(dim=-1, keepdim=True)
+    ordered = values.where(counted, torch.inf).sort(dim=-1).values
+    return ordered.clamp_max(torch.finfo(values.dtype).max ** 0.5).gather(-1, places.long())
 
 
 def _above_the_median(values: Tensor, counted: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ _MOST_SUSPECTS = 300  # Each one joins the subset on which forms are compared.
 _SUSPECT, _ROBUSTLY_SUSPECT = 3.0, 5.0  # Leave-one-out errors in the model's deviations, and in their own median's.
 _LEAST_DEVIATIONS, _LEAST_SIZE, _WILDNESS = 6.0, 0.05, 8.0
 _APART, _ENORMOUS = 6.0, 1e3  # Distances from a level's median, in that of the nearest three fifths of its values.
+_LONE_SIZE = 2.0  # Of the other runs' range.
 _NO_PEAK = 1e6  # Of the other runs' range.
 _SAME_PLACE, _FARTHEST_WITNESS = 0.01, 0.15  # Of the box.
 
@@ -56,25 +57,28 @@ def still_wild(model: JointGP, runs: Runs, rows: Sequence[int]) -> list[int]:
     """Those of the `rows` of all the runs that a model without them finds wild.
 
     Two of them that err the same way, with no ordinary run much nearer, confirm each other. That is how a narrow
-    peak looks, so neither is wild.
+    peak looks, so neither is wild. A run with no neighbour is a discovery, unless it dwarfs all the others.
     """
     runs = Runs(*(column.to(model.bounds.device) for column in runs))
     X = runs.X[list(rows)].double()
     mean, variance, noise = (t[0] for t in moments(model, X))
     error = model.warp(runs.y[list(rows)].double()) - mean
     ranges = torch.full_like(error, float(model.scales.output_range))
-    nearest = torch.full_like(error, torch.inf)
+    nearest, usual = torch.full_like(error, torch.inf), model.warp.inverse(model.runs.y.double())
+    spans = torch.full_like(error, float(usual.max() - usual.min()))
     for kept, own in zip(_levels(model, model.runs.X), _levels(model, X), strict=True):
         if kept.sum() > 1:
             ranges[own] = (model.runs.y[kept].max() - model.runs.y[kept].min()).double()
+            spans[own] = usual[kept].max() - usual[kept].min()
             nearest[own] = distances(model, X[own], model.runs.X[kept]).amin(dim=-1)
     wild = is_wild(error.abs() / (variance + noise).sqrt(), error.abs() / ranges.clamp_min(TINY))
+    size = (runs.y[list(rows)] - model.warp.inverse(mean)).abs() / spans.clamp_min(TINY)
+    wild &= (nearest <= _FARTHEST_WITNESS) | (size > _LONE_SIZE)
     near = distances(model, X, X) <= (1.5 * nearest).clamp_max(_FARTHEST_WITNESS).unsqueeze(-1)
     is_noisy = (noise > 0).unsqueeze(-1)
     another = (X.unsqueeze(-2) != X).any(dim=-1) | (is_noisy & ~torch.eye(len(X), dtype=torch.bool, device=X.device))
     alike = (error / error.unsqueeze(-1) > 0.1) & (wild | (error.abs() > 3 * (variance + noise).sqrt()))
     # Beyond any peak's size, runs have diverged even if they are neighbours.
-    usual = model.warp.inverse(model.runs.y.double())
     could_be_peak = (runs.y[list(rows)] - usual.median()).abs() < _NO_PEAK * (usual.max() - usual.min())
     confirmed = (near & another & alike).any(dim=-1) & could_be_peak
     return [row for row, keep in zip(rows, (wild & ~confirmed).tolist(), strict=True) if keep]
