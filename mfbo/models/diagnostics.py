@@ -13,7 +13,9 @@ from torch import Tensor
 
 from mfbo.checks import positive
 from mfbo.display import Printable, cell, text_table
+from mfbo.gp.powers import InputPowers
 from mfbo.gp.runs import Runs
+from mfbo.gp.warp import ShiftedLogWarp
 from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
@@ -23,6 +25,7 @@ from mfbo.models.surrogate.ensembles import most_probable
 from mfbo.numerics.random import sobol_in
 from mfbo.space.columns import nearest_level, split_fidelity, with_fidelity
 
+_SLIGHT_POWER = 0.2
 _MOST_LEVELS = 12
 _FEWEST_TO_COMPARE = 8
 _TOLERABLE, _BY_CHANCE = 0.9, 0.002  # Intervals are too narrow if this coverage would so seldom give so few hits.
@@ -56,7 +59,8 @@ class Diagnostics(Printable):
         warnings: What deserves a look, in words.
         observed, mean, std, position: For each run, its value, its leave-one-out prediction with
             noise, and its place in `levels`. Wild runs are left out.
-        choices: How the model departs from the plain one, in words: a warp, a nonlinear link, a trend, jitter.
+        choices: How the model departs from the plain one, in words: a warp, inputs in logarithms,
+            a nonlinear link, a trend, jitter.
     """
 
     levels: list[dict[str, Any]]
@@ -100,8 +104,9 @@ def examined(
     levels: Sequence[float] | None,
     names: Sequence[Any] | None,
     trials: Sequence[int] | None,
+    inputs: Sequence[str] | None = None,
 ) -> tuple[Diagnostics, list[Finding]]:
-    """What `diagnose` returns, and the records that its warnings were made from."""
+    """What `diagnose` returns, and the records that its warnings were made from. `inputs` names the columns."""
     if not isinstance(model, BeliefModel) or model.train_targets.dim() > 1:
         raise TypeError("diagnose takes one of mfbo's models, without a batch.")
     X, dim = model.runs.X.double(), model.fidelity_dim
@@ -151,7 +156,7 @@ def examined(
                 )
                 findings.append(Finding("value", text, i))
     observed, predictions, stds, positions = (t.cpu().numpy() for t in (y, mean, std, position))
-    warnings, choices = [finding.text for finding in findings], _choices(single, values, names, position)
+    warnings, choices = [finding.text for finding in findings], _choices(single, values, names, position, inputs)
     return Diagnostics(rows, correlation, warnings, observed, predictions, stds, positions, choices), findings
 
 
@@ -196,11 +201,17 @@ def _far_out(y: Tensor, mean: Tensor) -> list[str]:
     return [f"The run with the value {float(y[worst]):g} is far from all others. If it is wild, it spoils this model."]
 
 
-def _choices(model: BeliefModel, values: list[float], names: list[Any], position: Tensor) -> list[str]:
+def _choices(
+    model: BeliefModel, values: list[float], names: list[Any], position: Tensor, inputs: Sequence[str] | None
+) -> list[str]:
     """How the model departs from the plain one."""
     choices = []
     if model.warp.name is not None:
         choices.append(f'The output is modelled through the warp "{model.warp.name}".')
+    if isinstance(model.warp, ShiftedLogWarp):
+        choices[-1] += f" That is the logarithm of its distance from {float(model.warp.center):.4g}."
+    if isinstance(model, JointGP) and model.powers is not None:
+        choices.append(_powers_in_words(model.powers, inputs))
     if isinstance(model, NonlinearGP):
         choices.append("The link between levels is nonlinear.")
     if isinstance(model, JointGP) and model.trend.kind == "linear":
@@ -223,6 +234,15 @@ def _choices(model: BeliefModel, values: list[float], names: list[Any], position
                 "too fine for them to resolve, whether of the response or of the solver."
             )
     return choices
+
+
+def _powers_in_words(powers: InputPowers, inputs: Sequence[str] | None) -> str:
+    labels = [f"column {column}" if inputs is None else inputs[column] for column in powers.columns]
+    pairs = zip(labels, powers.power.tolist(), strict=True)
+    each = [
+        label if abs(power) < _SLIGHT_POWER else f"{label} (nearer to its power {power:.1f})" for label, power in pairs
+    ]
+    return f"These inputs are modelled in logarithms: {', '.join(each)}."
 
 
 def _jitter_shows(model: JointGP, stds: Tensor) -> bool:

@@ -40,7 +40,7 @@ _CHECKED_RUNS, _FAR_OFF = (
     256,
     1.5,
 )  # A constant misses runs by one of their deviations, and their negation by two or more.
-_ONE_FORM = {"warp": None, "link": "linear", "wild_runs": False}
+_ONE_FORM = {"warp": None, "link": "linear", "wild_runs": False, "log_inputs": False}
 
 
 def default_recipe(setting: Setting, needs: Needs, output: str) -> Recipe:
@@ -51,8 +51,9 @@ def default_recipe(setting: Setting, needs: Needs, output: str) -> Recipe:
         defaults["uses"] = {fidelity.encode(level): list(map(column_of, own)) for level, own in fidelity.uses.items()}
     if setting.pool is not None and setting.pool.has_twins and not setting.noisy:
         defaults["jitter"] = True  # It is all that can differ between rows with equal inputs.
-    if given.get("wild_runs") not in (None, False, "auto"):
-        raise ValueError(f'In a study, wild_runs must be False or "auto"; got {given["wild_runs"]!r}.')
+    for name in ("wild_runs", "log_inputs"):
+        if given.get(name) not in (None, False, "auto"):
+            raise ValueError(f'In a study, {name} must be False or "auto"; got {given[name]!r}.')
     if given.get("unlinked") not in (None, False, "auto"):
         given["unlinked"] = [fidelity.encode(level) for level in given["unlinked"]]
     if setting.outputs.size(output):
@@ -60,7 +61,8 @@ def default_recipe(setting: Setting, needs: Needs, output: str) -> Recipe:
         given = {name: value for name, value in given.items() if name != "warp" and not _is_auto(value)}
     kept = partial(unchecked_decisive, setting, needs, output)
     model_class = cast(type[BeliefModel], fidelity.model_class or KrigingGP)
-    return Recipe(model_class, defaults | given, needs.thresholds_of(output), kept, setting.device, needs.relative)
+    thresholds, rescaled = needs.thresholds_of(output), [*setting.inputs.logs, *setting.inputs.scored]
+    return Recipe(model_class, defaults | given, thresholds, kept, setting.device, needs.relative, rescaled)
 
 
 def _is_auto(value: object) -> bool:

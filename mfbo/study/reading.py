@@ -203,7 +203,9 @@ def _examined(situation: Situation, output: str) -> tuple[Diagnostics, list[Find
     if codes:
         costs, names = situation.level_costs(codes), list(map(fidelity.decode, codes))
     trials = situation.history.of(output).ids
-    found, findings = examined(model, costs if costs and min(costs) > 0 else None, codes, names, trials)
+    found, findings = examined(
+        model, costs if costs and min(costs) > 0 else None, codes, names, trials, situation.setting.inputs.names
+    )
     if curve is not None:
         choice = f"The curve is modelled through {len(members)} component(s). These figures are the largest's."
         found = replace(found, choices=[choice])

@@ -72,6 +72,9 @@ KINDS = {
     "jitter": kind(lambda a, b: wave(a, b) + 0.1 * math.sin(1e4 * a), model_options={"jitter": True}),
     "logarithm": kind(lambda a, b: math.exp(4 * wave(a, b)), model_options={"warp": "log"}),
     "asinh": kind(lambda a, b: wave(a, b) ** 5 - 9, model_options={"warp": "asinh"}),
+    "power law": kind(lambda a, b: a**3 / b + a, inputs={"a": (1, 9), "b": (0.1, 2)}, slow=False),
+    "a limit on one": kind(lambda a, b: 1 - a**3 / b, inputs={"a": (1, 9), "b": (0.1, 2)}),
+    "fitted asinh": kind(lambda a, b: math.sinh(6 * math.sin(5 * a) * b)),
     "anova": kind(wave, model_options={"anova": True, "trend": "linear"}),
     "clipped": kind(lambda a, b: max(2.5, wave(a, b))),
     "spaces": kind(

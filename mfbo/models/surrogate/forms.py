@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -13,16 +14,19 @@ from mfbo.checks import one_of
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.stages import thinned
 from mfbo.gp.censoring import Censoring
+from mfbo.gp.powers import positive_columns
 from mfbo.gp.runs import checked_runs
-from mfbo.gp.warp import WARPS, warp_named
+from mfbo.gp.scales import DataScales
+from mfbo.gp.warp import Warp, warp_named
 from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.joint import JointGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.nonlinear import NonlinearGP
+from mfbo.models.surrogate.planes import Planes
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import checked_targets
 
-CHOICES = ("jitter", "warp", "link", "trend", "unlinked", "wild_runs")
+CHOICES = ("jitter", "warp", "link", "trend", "unlinked", "wild_runs", "log_inputs")
 """The options that are chosen from the data, unless they are given."""
 
 _OF_A_LINEAR_LINK = ("wide_priors", "anova", "ordered", "uses")
@@ -47,6 +51,7 @@ class Form:
     trend: str = "constant"
     unlinked: tuple[float, ...] = ()
     wild_runs: tuple[int, ...] = ()
+    log_inputs: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, fields: Mapping[str, Any]) -> Self:
@@ -56,7 +61,7 @@ class Form:
         one_of(own.get("link", "linear"), ("linear", "nonlinear"), "link")
         if own.get("warp") in (False, "none"):
             own["warp"] = None
-        for name in ("unlinked", "wild_runs"):
+        for name in ("unlinked", "wild_runs", "log_inputs"):
             if not isinstance(own.get(name) or (), Sequence):
                 raise ValueError(f"{name} must be a list, or False for none; got {own[name]!r}.")
             own[name] = tuple(sorted(own.get(name) or ()))
@@ -90,6 +95,7 @@ class Family:
             jitter, slopes and the strength of a link are hyperparameters, and so are no choices.
         thresholds: Values that a warp must be able to take, beside the data's.
         device: For the models, if it is not the data's. Building them first saves a wait for each check.
+        rescaled: Columns that are on a scale of their own already, and so get no power.
 
     Attributes:
         first: The plain form, with the fixed choices.
@@ -105,8 +111,9 @@ class Family:
         options: Mapping[str, Any],
         thresholds: Sequence[float] = (),
         device: torch.device | None = None,
+        rescaled: Sequence[int] = (),
     ) -> None:
-        self.device = device or X.device
+        self.device, self._rescaled = device or X.device, rescaled
         fixed = {name: value for name, value in options.items() if name in CHOICES and value != "auto"}
         self.runs = checked_runs(X, Y, Yvar, options.get("noise_scale"))
         self._is_hedged = bool(options.get("hedged"))
@@ -116,6 +123,8 @@ class Family:
         if self._is_hedged:
             is_plain = options.get("covar_module") is not None or options.get("nu") is not None
             fixed = {"jitter": self._is_exact, "trend": "constant" if is_plain else "learned", "unlinked": ()} | fixed
+        elif "log_inputs" not in options:
+            fixed["log_inputs"] = ()
         self.first = Form.of(fixed)
         self.levels = [float(level) for level in options["levels"]] if model_class is AutoregressiveGP else []
         self._class = model_class
@@ -127,6 +136,8 @@ class Family:
             raise ValueError("link and unlinked are for separate Levels, and so for AutoregressiveGP.")
         if self.first.link == "nonlinear" and (self.first.trend == "linear" or {"rho", "covar_module"} & set(options)):
             raise ValueError("A nonlinear link takes no rho, trend or covar_module.")
+        if self.first.link == "nonlinear" and self.first.log_inputs:
+            raise ValueError("A nonlinear link takes no log_inputs.")
         if not set(self.first.wild_runs) < set(range(X.shape[-2])):
             raise ValueError(
                 f"wild_runs must be some of the {X.shape[-2]} rows of the data; got {self.first.wild_runs}."
@@ -137,7 +148,15 @@ class Family:
     def carried(self, form: Form) -> Form:
         """As much of a form that was chosen on fewer runs as still suits the data."""
         form = replace(self.first, **{name: getattr(form, name) for name in self.free})
+        if form.log_inputs and "log_inputs" in self.free and form.log_inputs != self.positive_columns:
+            form = replace(form, log_inputs=self.positive_columns)
         return form if warp_named(form.warp, self.runs.y).covers(self._values) else replace(form, warp=self.first.warp)
+
+    @cached_property
+    def positive_columns(self) -> tuple[int, ...]:
+        """The inputs that may be taken in logarithms."""
+        excluded = [*self._targets(), *self._rescaled, *(self._options.get("categorical_features") or ())]
+        return positive_columns(self._bounds, excluded)
 
     def kept(self, form: Form) -> list[int]:
         """The rows that a model in this form has."""
@@ -158,9 +177,10 @@ class Family:
         """A model that is not yet fitted."""
         X, *columns = self.runs.rows(self.kept(form)) if form.wild_runs else self.runs
         Y, known, share = (column.unsqueeze(-1) for column in columns)
-        options = {**copy.deepcopy(self._options), "noise_scale": share, "jitter": form.jitter, "warp": form.warp}
+        options: dict[str, Any] = {**copy.deepcopy(self._options), "noise_scale": share, "jitter": form.jitter}
+        options["warp"] = self._warp(form)
         if form.link == "linear":
-            options = {"wide_priors": self._is_exact, "trend": form.trend} | options
+            options = {"wide_priors": self._is_exact, "trend": form.trend, "log_inputs": form.log_inputs} | options
         else:
             options = {name: value for name, value in options.items() if name not in _OF_A_LINEAR_LINK}
         if form.unlinked:
@@ -190,17 +210,36 @@ class Family:
         wild = (2 * reach + TINY).log().sum()
         return value - wild - form.penalty(sites.merged.y.shape[-1], self._is_hedged)
 
-    def hopeful_warps(self, form: Form) -> list[str]:
-        """The warps under which the values look more like a normal sample. Only these are worth a fit."""
+    def promising_scales(self, form: Form) -> list[Form]:
+        """The form with each pair of scales, for the inputs and for the output, that is worth a fit."""
+        planes, given = self._planes(form), replace(form, log_inputs=self.first.log_inputs)
+        columns = self.positive_columns if "log_inputs" in self.free else self.first.log_inputs
+        logged = replace(form, log_inputs=columns, link="linear") if columns else given
+        if "warp" not in self.free:
+            return [logged]
+        names = [name for name in ("log", "asinh") if warp_named(name, self.runs.y).covers(self._values)]
+        found = [replace(given, warp=name) for name in planes.less_skewed(names)]
+        flattest, height = planes.flattest([None, *names], columns)
+        if columns:
+            found.append(replace(logged, warp=flattest))
+        if self._fits_its_warp and planes.gains_by_a_shift(columns, height):
+            found.append(replace(logged, warp="shifted-log"))
+        return found
+
+    def _warp(self, form: Form) -> Warp | str | None:
+        """One that the user has named is left to the model, unless it has a centre to be found."""
+        is_fitted = self._fits_its_warp and (form.warp == "shifted-log" or "warp" in self.free)
+        return self._planes(form).warp(form.warp, form.log_inputs) if form.warp and is_fitted else form.warp
+
+    @property
+    def _fits_its_warp(self) -> bool:
+        """A batch shares its warp's numbers, so it gets none that are fitted."""
+        return self._is_hedged and self.runs.y.dim() == 1
+
+    def _planes(self, form: Form) -> Planes:
         rows = self.kept(form)
-        y, groups = self.runs.y[..., rows].double(), self._groups()[..., rows, :]
-        warps = {name: warp_named(name, y) for name in (None, *WARPS)}
-        fits = {
-            name: _normal_fit(warp(y), warp.slope(y), groups)
-            for name, warp in warps.items()
-            if warp.covers(self._values)
-        }
-        return [name for name, fit in fits.items() if name is not None and fit > fits[None] + 1]
+        X, y, at_level = self.runs.X[..., rows, :], self.runs.y[..., rows], self._groups()[..., rows, :]
+        return Planes(X, y, self._bounds, list(self._targets()), at_level, self._thresholds)
 
     @torch.no_grad()
     def target_score(self, form: Form, model: JointGP) -> Tensor:
@@ -226,6 +265,12 @@ class Family:
         above = torch.special.ndtr((mean - thresholds) / variance.sqrt())
         return (above - (model.runs.y.unsqueeze(-1) > thresholds).double()).square().sum(dim=(-2, -1))
 
+    @cached_property
+    def _bounds(self) -> Tensor:
+        """Those that a model would have, but for the first fidelity column's."""
+        dim = next(iter(self._targets()), None)
+        return DataScales(self.runs, self._options.get("bounds"), dim, self.runs.X.new_zeros(2)).bounds
+
     def _groups(self) -> Tensor:
         """Whether each run is at each level, `batch x n x levels`."""
         X = self.runs.X
@@ -246,6 +291,7 @@ class Family:
             or self._options.get("anova")
             or self._options.get("rho", "constant") != "constant"
             or self.first.trend == "linear"
+            or self.first.log_inputs
         )
         conditions = {
             "jitter": self._is_exact,
@@ -257,6 +303,7 @@ class Family:
             and not self._options.get("categorical_features"),
             "unlinked": is_chain and not own_kernel,
             "wild_runs": self.runs.X.dim() == 2,
+            "log_inputs": not own_kernel and self.first.link == "linear" and "input_transform" not in self._options,
         }
         return {name for name, is_open in conditions.items() if is_open}
 
@@ -270,13 +317,3 @@ class Family:
 def _suits_any_scale(kernel: Kernel) -> bool:
     """Whether a user's kernel says nothing of the output's units, by a prior or by a fixed value."""
     return not list(kernel.named_priors()) and all(parameter.requires_grad for parameter in kernel.parameters())
-
-
-def _normal_fit(z: Tensor, slope: Tensor, groups: Tensor) -> float:
-    """The log likelihood of the groups' members as independent normals with a mean for each, Jacobian included."""
-    counts = groups.sum(dim=-2, keepdim=True)
-    members = groups.any(dim=-1) * (counts.sum(dim=-1) > 2)
-    means = (z.unsqueeze(-1) * groups).sum(dim=-2, keepdim=True) / counts.clamp_min(1)
-    total = members.sum(dim=-1)
-    variance = ((z - (means * groups).sum(dim=-1)).square() * members).sum(dim=-1) / total.clamp_min(1)
-    return float(((slope.log() * members).sum(dim=-1) - total / 2 * variance.clamp_min(TINY).log()).mean())

@@ -47,6 +47,7 @@ class Recipe:
         kept: The rows that stay in the model however far out they are.
         device: For the models that are large enough to gain from it. The others stay where the runs are.
         prefers_logarithms: Unless the options name a warp, values of one sign are taken in logarithms.
+        rescaled: The columns that hold logarithms or normal scores already.
     """
 
     model_class: type[BeliefModel]
@@ -55,6 +56,7 @@ class Recipe:
     kept: Callable[[Runs], list[int]] = field(default=lambda runs: [], compare=False)
     device: torch.device | None = None
     prefers_logarithms: bool = False
+    rescaled: Sequence[int] = ()
 
     def family(self, runs: Runs) -> Family | None:
         """The forms that the model may take, if there is a choice."""
@@ -90,4 +92,4 @@ class Recipe:
         if self.prefers_logarithms and options.get("warp", "auto") == "auto" and LogWarp(runs.y).covers(runs.y):
             options["warp"] = "log"
         model_class = cast(type[JointGP], self.model_class)
-        return Family(model_class, runs.X, Y, known, options, self.thresholds, self.device_for(runs))
+        return Family(model_class, runs.X, Y, known, options, self.thresholds, self.device_for(runs), self.rescaled)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from mfbo.fitting.fit import copy_values, fit
 from mfbo.fitting.stages import FIRST_STAGE, MANY_POINTS
-from mfbo.gp.warp import WARPS
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.fraction import FractionGP
@@ -27,6 +26,7 @@ _FEWEST_RUNS = 6  # With fewer, the plain form is kept.
 _FEWEST_TO_JUDGE = 5  # Runs at the target, before a link may be made nonlinear or be cut.
 _RUNS_PER_SLOPE = 8  # Before a linear trend is tried.
 _TARGET_MARGIN = 1.0  # By which a warp may lower the log density of the target's runs.
+_TARGET_SHARE = 0.3  # Of its gain in evidence, by which it may lower that density further.
 _MISPLACED_MARGIN = 0.1
 _CLOSE = 5.0  # A lead in log evidence that a longer fit could also give.
 _LINK = 2.0  # The log evidence that a link must earn, since even a false one can fit a little.
@@ -66,7 +66,7 @@ class Selection:
     def search(self) -> None:
         """Try each open choice in turn, until none helps."""
         moves = {
-            "warp": self._try_warps,
+            "warp" if "warp" in self._family.free else "log_inputs": self._try_scales,
             "wild_runs": self._try_wild_runs,
             "jitter": self._try_jitter,
             "link": self._try_link,
@@ -106,7 +106,7 @@ class Selection:
         if linked is None or cut is None:
             return
         if was_cut and self._may_bend(linked.form):
-            bent = self._fitted(replace(linked.form, link="nonlinear", trend="constant"))
+            bent = self._fitted(replace(linked.form, link="nonlinear", trend="constant", log_inputs=()))
             linked = bent if bent and bent.evidence > linked.evidence else linked
         self.best = cut if self._can_judge() and linked.evidence - cut.evidence < _LINK else linked
 
@@ -116,22 +116,17 @@ class Selection:
         form = replace(self.best.form, unlinked=tuple(sorted(unlinked)))
         return form if self._has_link(form) or "link" not in self._family.free else replace(form, link="linear")
 
-    def _try_warps(self) -> None:
-        """Most evidence is about cheap runs, so a warp must also do no worse at the target and the thresholds."""
+    def _try_scales(self) -> None:
+        """Those of the inputs and of the output together, since a power law shows only in the logarithms of both.
+
+        Most evidence is about cheap runs, so a warp must also do no worse at the target and the thresholds.
+        """
         family, form = self._family, self.best.form
-        names = family.hopeful_warps(form)
-        plain = self._fitted(replace(form, warp=None))
-        if plain is None or not (names or form.warp):
+        plain = self._fitted(replace(form, warp=family.first.warp, log_inputs=family.first.log_inputs))
+        if plain is None:
             return
-        warped = filter(None, [self._fitted(replace(form, warp=name)) for name in WARPS if name in (*names, form.warp)])
-        suitable = [
-            candidate
-            for candidate in warped
-            if candidate.target_score > plain.target_score - _TARGET_MARGIN
-            and candidate.misplaced < plain.misplaced + _MISPLACED_MARGIN
-            and candidate.keeps_the_mean
-        ]
-        self.best = _likeliest([plain, *suitable])
+        others = filter(None, map(self._fitted, dict.fromkeys([form, *family.promising_scales(form)])))
+        self.best = _likeliest([plain, *(other for other in others if _does_no_harm(other, plain))])
 
     def _try_trend(self) -> None:
         """A linear one needs runs to spare."""
@@ -150,7 +145,9 @@ class Selection:
     def _try_link(self) -> None:
         form, trend = self.best.form, self._family.first.trend
         if form.link == "nonlinear" or self._may_bend(form):
-            self._try(replace(form, link="linear" if form.link == "nonlinear" else "nonlinear", trend=trend))
+            self._try(
+                replace(form, link="linear" if form.link == "nonlinear" else "nonlinear", trend=trend, log_inputs=())
+            )
 
     def _try_wild_runs(self) -> None:
         """A warp can hide outliers in its tail, so they are also looked for without it."""
@@ -205,6 +202,14 @@ class Selection:
             if found := found or self.best.rival(self._family, form, self._seed, self._starts):
                 self._tried[form] = found
         return self._tried.get(form)
+
+
+def _does_no_harm(warped: Candidate, plain: Candidate) -> bool:
+    return warped.form.warp == plain.form.warp or (
+        warped.target_score > plain.target_score - _TARGET_MARGIN - _TARGET_SHARE * (warped.evidence - plain.evidence)
+        and warped.misplaced < plain.misplaced + _MISPLACED_MARGIN
+        and warped.keeps_the_mean
+    )
 
 
 def _likeliest(candidates: Sequence[Candidate]) -> Candidate:
@@ -269,6 +274,7 @@ def select_model(
 ) -> Any:
     """A fitted model, in the form that the data support. The plain form is preferred.
 
+    With `hedged=True` or `log_inputs="auto"` it chooses whether the positive inputs are `log_inputs`.
     It chooses `jitter`, `warp`, the `link` between levels ("linear" or "nonlinear"), the `trend`, the levels that
     are `unlinked`, and the `wild_runs` to leave out. Give any of these as a keyword to fix it. Only exact runs get
     jitter, a warp, a trend or the wide priors unasked. A batch gets one form, and keeps all its runs.

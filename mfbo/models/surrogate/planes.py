@@ -1,0 +1,80 @@
+"""Which scales make some runs most like a plane. Least squares answers that far sooner than a fit would."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mfbo.gp.least_squares import explained_share, profile_likelihood, range_of_a_plane
+from mfbo.gp.powers import FLOOR
+from mfbo.gp.warp import WARPS, ShiftedLogWarp, Warp, warp_named
+from mfbo.numerics.normal import TINY
+
+_MARGIN = 1.0  # On the warped scale, how much further a warp stays curved than anything is known to go.
+_SKEW, _SHIFT = 1.0, 3.0  # The log likelihood that a warp must gain, and that a fitted centre must gain over any.
+_PLANE = 0.9  # The least R² for a fitted centre. Runs that tie or gather at an end would otherwise draw it to them.
+
+
+class Planes:
+    """Regressions of the values y on each level's mean and on the inputs.
+
+    Args:
+        inputs, box: `batch x n x d` and `batch x 2 x d`, with the fidelity column if there is one.
+        fidelity_columns: These are no regressors.
+        at_level: Whether each run is at each level, `batch x n x levels`.
+        thresholds: Values that a warp must be able to take, beside the runs' own.
+    """
+
+    def __init__(
+        self,
+        inputs: Tensor,
+        y: Tensor,
+        box: Tensor,
+        fidelity_columns: Sequence[int],
+        at_level: Tensor,
+        thresholds: Tensor,
+    ) -> None:
+        self._X, self._y, self._box, self._means = (each.double() for each in (inputs, y, box, at_level))
+        self._columns = [column for column in range(inputs.shape[-1]) if column not in fidelity_columns]
+        self._thresholds, self._dtype = thresholds.double(), y.dtype
+
+    def warp(self, name: str, log_inputs: Sequence[int]) -> Warp:
+        """For one model. It is curved as far as the values and the thresholds go, or as their plane surely does."""
+        y, regressors = self._y, self._regressors(log_inputs)
+        warp = ShiftedLogWarp(y.to(self._dtype), regressors) if name == ShiftedLogWarp.name else WARPS[name](y)
+        z, beyond = warp.curve(y), warp.curve(self._thresholds)
+        known = torch.cat([z, beyond[beyond.isfinite()]])
+        low, high = range_of_a_plane(z, regressors, self._means.shape[-1])
+        chord = float((z.max() - z.min()) / (y.max() - y.min()).clamp_min(TINY))
+        warp.straighten(known.min().clamp_max(low) - _MARGIN, known.max().clamp_min(high) + _MARGIN, chord)
+        return warp
+
+    def less_skewed(self, names: Sequence[str]) -> list[str]:
+        """The warps under which each level's values look more like a normal sample."""
+        plain = self._likelihood(Warp(), self._means)
+        return [name for name in names if self._likelihood(warp_named(name, self._y), self._means) > plain + _SKEW]
+
+    def flattest(self, names: Sequence[str | None], log_inputs: Sequence[int]) -> tuple[str | None, float]:
+        """The warp under which the values are most like a plane, and their log likelihood."""
+        regressors = self._regressors(log_inputs)
+        heights = {name: self._likelihood(warp_named(name, self._y), regressors) for name in names}
+        return max(heights.items(), key=lambda item: item[1], default=(None, -math.inf))
+
+    def gains_by_a_shift(self, log_inputs: Sequence[int], to_beat: float) -> bool:
+        """Whether one model's values lie near a plane in the logarithm of their distance from some centre."""
+        regressors = self._regressors(log_inputs)
+        warp = ShiftedLogWarp(self._y.to(self._dtype), regressors)
+        is_likelier = self._likelihood(warp, regressors) > to_beat + _SHIFT
+        return is_likelier and explained_share(warp(self._y), regressors) > _PLANE
+
+    def _likelihood(self, warp: Warp, regressors: Tensor) -> float:
+        return profile_likelihood(warp(self._y), warp.slope(self._y), regressors)
+
+    def _regressors(self, log_inputs: Sequence[int]) -> Tensor:
+        """The levels' indicators, and then each input as a share of its range, from the middle."""
+        X, box, logged = self._X.clone(), self._box.clone(), list(log_inputs)
+        X[..., logged] = X[..., logged].maximum(FLOOR * box[..., :1, logged]).log()
+        box[..., logged] = box[..., logged].log()
+        X, box = X[..., self._columns], box[..., self._columns]
+        return torch.cat([self._means, (X - box.mean(dim=-2, keepdim=True)) / box.diff(dim=-2)], dim=-1)
