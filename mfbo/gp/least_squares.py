@@ -9,7 +9,8 @@ from mfbo.numerics.normal import TINY
 _GAPS = np.geomspace(1e-7, 10, 41)  # From the nearest value to a logarithm's centre, as shares of the values' range.
 _ZOOMS, _EXACT = 4, 1e-12
 _ROUNDING = 16  # Units in the last place. A gap must outlast the values' own rounding.
-_SURE = 3.0  # Deviations of the residuals.
+_SURE = 3.0  # Deviations of a prediction.
+_FURTHEST = 1.0  # Of the values' range. Inputs that depend on each other never reach the box's corners.
 
 
 def profile_likelihood(z: Tensor, slope: Tensor, regressors: Tensor) -> float:
@@ -52,12 +53,20 @@ def range_of_a_plane(z: Tensor, regressors: Tensor, levels: int) -> tuple[float,
         regressors: `n x p`: whether each run is at each of the `levels`, and then its inputs, from -1/2 to 1/2.
     """
     values, basis = z.numpy(force=True), regressors.numpy(force=True)
-    coefficients, _, rank, _ = np.linalg.lstsq(basis, values, rcond=None)
-    if len(values) <= rank + 1:
+    inverse, spare = np.linalg.pinv(basis), len(values) - np.linalg.matrix_rank(basis)
+    if spare < 2:
         return float(values.min()), float(values.max())
-    deviation = np.sqrt(np.square(values - basis @ coefficients).sum() / (len(values) - rank))
-    means, reach = coefficients[:levels][basis[:, :levels].any(axis=0)], np.abs(coefficients[levels:]).sum() / 2
-    return float(means.min() - reach + _SURE * deviation), float(means.max() + reach - _SURE * deviation)
+    coefficients = inverse @ values
+    deviation = np.sqrt(np.square(values - basis @ coefficients).sum() / spare)
+    present = np.eye(levels)[basis[:, :levels].any(axis=0)]
+
+    def sure(side: float) -> float:
+        corners = np.hstack([present, np.tile(side * np.sign(coefficients[levels:]) / 2, (len(present), 1))])
+        doubts = deviation * np.sqrt(1 + np.square(corners @ inverse).sum(axis=1))
+        return side * float(np.max(side * corners @ coefficients - _SURE * doubts))
+
+    most = _FURTHEST * np.ptp(values)
+    return max(sure(-1.0), values.min() - most), min(sure(1.0), values.max() + most)
 
 
 class _Projection:

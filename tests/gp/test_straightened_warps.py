@@ -52,3 +52,10 @@ def test_the_centre_and_the_range_of_an_exponential_plane(sign):
     z = regressors @ tensor([1, 3, -2])
     assert best_shift(40 + sign * z.exp(), regressors) == pytest.approx((40, sign), abs=1e-3)
     assert range_of_a_plane(z, regressors, 1) == pytest.approx((-1.5, 3.5))
+
+
+def test_inputs_that_nearly_repeat_each_other_do_not_stretch_the_range():
+    first, apart, errors = (rand(15, 3) - 0.5).unbind(-1)
+    regressors, z = torch.stack([first**0, first, first + 1e-6 * apart], dim=-1), first + 0.1 * apart + 1e-3 * errors
+    low, high = range_of_a_plane(z, regressors, 1)
+    assert high - low <= 3 * float(z.max() - z.min()) + 1e-9

@@ -36,6 +36,7 @@ _NEGLIGIBLE = 1e-8  # A known variance, as a share of the values' own.
 _JITTER = 1.0
 _LINEAR_TREND = 1.0
 _NONLINEAR_LINK = 3.0
+_LOG_INPUTS = 3.0
 _WILD_RUN = 6.0
 _WARP, _WARP_PER_RUN = 4.0, 0.15  # A slight gain at each of many runs does not repay a warp's bolder extrapolation.
 _LOGARITHM = 1.0  # In place of `_WARP` if it is hedged. Outputs of one sign are often products of powers.
@@ -79,6 +80,7 @@ class Form:
             _JITTER * self.jitter
             + _LINEAR_TREND * (self.trend == "linear")
             + _NONLINEAR_LINK * (self.link == "nonlinear")
+            + _LOG_INPUTS * bool(self.log_inputs)
             + _WILD_RUN * len(self.wild_runs)
             + (warp + _WARP_PER_RUN * runs) * (self.warp is not None)
         )
