@@ -62,7 +62,7 @@ def figures_of_a_study(goal, fidelity, options, device):
     study = mfbo.Study(fidelity=fidelity, goal=goal, device=device, **arguments)
     result, output = study.run(simulator, progress=False), "a" if "outputs" in options else None
     assert study.model.bounds.device.type == torch.device(device).type
-    figure = result.value or result.error or result.details.get("hypervolume") or result.params["x"]
+    figure = result.value or result.details.get("hypervolume") or (result.params or {}).get("x") or result.error
     return [figure, *study.predict([0.2, 0.3], output).mean]
 
 

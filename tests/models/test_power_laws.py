@@ -144,17 +144,35 @@ def test_it_is_found_at_each_kind_of_fidelity(fidelity):
 
 
 def test_a_resumed_study_and_a_repetition_make_the_same_runs(tmp_path):
-    problem, options = PowerLaw(6), {"goal": mfbo.Minimize(), "budget": 14, "seed": 0, "inference": "map"}
-    whole = mfbo.Study(problem.inputs, **options)
-    whole.run(problem, progress=False)
-    while trials := (study := mfbo.Study(problem.inputs, path=tmp_path / "s.db", **options)).ask():
-        study.tell(trials[0], problem(**trials[0].params))
+    def formula(a, b):
+        return a**3 / b + 40 * b / a
+
+    options = {"goal": mfbo.Emulate(), "budget": 14, "seed": 0, "inference": "map"}
+    whole = mfbo.Study(POSITIVE, **options)
+    whole.run(formula, progress=False)
+    while trials := (study := mfbo.Study(POSITIVE, path=tmp_path / "s.db", **options)).ask():
+        study.tell(trials[0], formula(**trials[0].params))
     assert whole.model.powers is not None and [t.params for t in study.trials] == [t.params for t in whole.trials]
     curves = mfbo.run_lockstep(
-        problem.evaluate, problem.inputs, repetitions=3, error=lambda model, repetitions: repetitions, **options
+        lambda X: formula(*X.unbind(-1)),
+        POSITIVE,
+        repetitions=3,
+        error=lambda model, repetitions: repetitions,
+        **options,
     )
-    runs = np.array([list(trial.params.values()) for trial in whole.trials])
-    assert curves.X[0][: problem.d + 6] == pytest.approx(runs[: problem.d + 6], rel=1e-2)
+    assert curves.X[0] == pytest.approx(np.array([list(trial.params.values()) for trial in whole.trials]), rel=1e-2)
+
+
+def test_generated_power_laws_are_learned_far_better_than_without_logarithms():
+    def ratio(problem):
+        def formula(*inputs):
+            return problem.truth(torch.tensor(np.stack(inputs, axis=-1))).numpy()
+
+        box, shares = problem.inputs, maximin_lhs(4 * problem.d + 6, problem.d, 0)
+        studies = (study_of(formula, box, shares, model_options=own) for own in ({}, {"log_inputs": False}))
+        return np.divide(*(relative_error(study, formula, box) for study in studies))
+
+    assert np.exp(np.mean([np.log(ratio(PowerLaw(seed))) for seed in range(0, 10, 2)])) < 1 / 3
 
 
 def test_a_narrow_ridge_gets_a_bound_that_someone_can_use():
