@@ -73,10 +73,18 @@ class Experiment(NamedTuple):
 
 
 def check_agreement(stored: object, given: object, path: Location) -> None:
-    if lines := list(differences(stored, json.loads(json.dumps(given)))):
+    given = json.loads(json.dumps(given))
+    if lines := list(differences(_filled(stored, given), _filled(given, stored))):
         raise StudyError(
             "\n".join([f"{path} holds a different experiment. Use another path, or make these agree:", *lines])
         )
+
+
+def _filled(definition: object, other: object) -> object:
+    """With `None` for each argument that only the other has. A file from before an argument existed lacks it."""
+    if not (isinstance(definition, dict) and isinstance(other, dict)):
+        return definition
+    return {name: _filled(definition.get(name), other.get(name)) for name in definition | other}
 
 
 def read_experiment(path: Location) -> Experiment:

@@ -275,6 +275,16 @@ def test_many_problems_are_summed_up_and_drawn_in_one_panel():
     assert [text.get_text() for text in figure.legends[0].texts] == ["a", r"\$b"]
 
 
+def test_a_file_from_before_an_argument_existed_is_the_same_experiment(tmp_path):
+    path = tmp_path / "a.json"
+    first, text = compare(methods=["random"], path=path), path.read_text()
+    older = json.loads(text, object_hook=lambda own: {key: own[key] for key in own if key != "confidence"})
+    path.write_text(json.dumps(older))
+    assert "confidence" in text and same(first, compare(methods=["random"], path=path))
+    with pytest.raises(StudyError, match="(?s)different experiment.*beta"):
+        compare(methods=["random"], path=path, goal=mfbo.Minimize(beta=0.8))
+
+
 def test_a_comparison_is_extended_merged_and_never_mixed_with_another(tmp_path, monkeypatch):
     path, other = tmp_path / "a.json", tmp_path / "b.json"
     first = compare(methods=["random"], path=path, seed=None)
