@@ -12,7 +12,7 @@ from mfbo.numerics.matern import distances
 from mfbo.space.columns import is_at
 
 _MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
-_KINDS = 8  # So many quantiles stand for the runs' leave-one-out variances.
+_KINDS = 8  # So many quantiles stand for the runs' leave-one-out variances. It is also the most widening.
 _AS_HARD = 30.0  # A run whose variance is within this factor of a point's is as hard to predict.
 _RESOLVED = 0.025  # Of the output's range. A larger deviation is never narrowed, since the runs say little there.
 

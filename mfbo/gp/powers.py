@@ -48,9 +48,7 @@ class InputPowers(gpytorch.Module):
             )
         self.columns = list(columns)
         self.relative = torch.nn.Parameter(bounds.new_zeros(*bounds.shape[:-2], len(columns)))
-        self.register_parameter(
-            "raw_size", torch.nn.Parameter(bounds.new_full((*bounds.shape[:-2], 1), math.log(_SIZE)))
-        )
+        self.register_parameter("raw_size", torch.nn.Parameter(bounds.new_zeros(*bounds.shape[:-2], 1)))
         self.register_constraint("raw_size", log_scale())
 
     @property

@@ -17,7 +17,7 @@ from mfbo.gp.censoring import Censoring
 from mfbo.gp.powers import positive_columns
 from mfbo.gp.runs import checked_runs
 from mfbo.gp.scales import DataScales
-from mfbo.gp.warp import Warp, warp_named
+from mfbo.gp.warp import LogWarp, Warp, warp_named
 from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.joint import JointGP
 from mfbo.models.kriging import KrigingGP
@@ -152,7 +152,7 @@ class Family:
         form = replace(self.first, **{name: getattr(form, name) for name in self.free})
         if form.log_inputs and "log_inputs" in self.free and form.log_inputs != self.positive_columns:
             form = replace(form, log_inputs=self.positive_columns)
-        return form if warp_named(form.warp, self.runs.y).covers(self._values) else replace(form, warp=self.first.warp)
+        return form if self._takes(form.warp) else replace(form, warp=self.first.warp)
 
     @cached_property
     def positive_columns(self) -> tuple[int, ...]:
@@ -219,7 +219,7 @@ class Family:
         logged = replace(form, log_inputs=columns, link="linear") if columns else given
         if "warp" not in self.free:
             return [logged]
-        names = [name for name in ("log", "asinh") if warp_named(name, self.runs.y).covers(self._values)]
+        names = [name for name in ("log", "asinh") if self._takes(name)]
         found = [replace(given, warp=name) for name in planes.less_skewed(names)]
         flattest, height = planes.flattest([None, *names], columns)
         if columns:
@@ -227,6 +227,10 @@ class Family:
         if self._fits_its_warp and planes.gains_by_a_shift(columns, height):
             found.append(replace(logged, warp="shifted-log"))
         return found
+
+    def _takes(self, warp: str | None) -> bool:
+        """Only the logarithm refuses any values. Building another warp to ask it would search for its numbers."""
+        return warp != LogWarp.name or LogWarp(self.runs.y).covers(self._values)
 
     def _warp(self, form: Form) -> Warp | str | None:
         """One that the user has named is left to the model, unless it has a centre to be found."""

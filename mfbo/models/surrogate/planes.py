@@ -1,6 +1,5 @@
 """Which scales make some runs most like a plane. Least squares answers that far sooner than a fit would."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -59,7 +58,7 @@ class Planes:
         """The warp under which the values are most like a plane, and their log likelihood."""
         regressors = self._regressors(log_inputs)
         heights = {name: self._likelihood(warp_named(name, self._y), regressors) for name in names}
-        return max(heights.items(), key=lambda item: item[1], default=(None, -math.inf))
+        return max(heights.items(), key=lambda item: item[1])
 
     def gains_by_a_shift(self, log_inputs: Sequence[int], to_beat: float) -> bool:
         """Whether one model's values lie near a plane in the logarithm of their distance from some centre."""
