@@ -4,15 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from botorch.test_functions import synthetic
 
 from mfbo.designs import nested_lhs
 from mfbo.numerics.random import sobol
-from mfbo.problems import Generated
+from mfbo.problems import Generated, from_botorch
 from mfbo.problems.power_laws import PowerLaw
 from mfbo.problems.shapes import standardised, waves
 
-LAYOUTS = ("spread", "powers", "gathered", "five", "diverged", "meshes")
+LAYOUTS = ("spread", "powers", "gathered", "five", "diverged", "meshes", "botorch", "patchy")
 STEPS = [0.1, 0.05, 0.025, 0.0125]
+FUNCTIONS = {
+    "Ackley": (2, 4), "Beale": (), "Branin": (), "Bukin": (), "Cosine8": (), "DixonPrice": (2, 4), "Hartmann": (3, 6),
+    "Levy": (3,), "Michalewicz": (2,), "Powell": (), "Rosenbrock": (2, 4), "Shekel": (), "SixHumpCamel": (),
+    "StyblinskiTang": (2, 4), "ThreeHumpCamel": (),
+}  # fmt: skip
+"""BoTorch's test functions, and the numbers of inputs of those that take any."""
 
 
 class DataSet(NamedTuple):
@@ -32,8 +39,10 @@ def data_set(layout, seed):
     """Half of the other responses have positive bounds too, so that a power is there to be found by mistake."""
     rng = np.random.default_rng([LAYOUTS.index(layout), seed])
     is_a_power_law = layout == "powers" or (layout in ("gathered", "five") and seed % 4 == 3)
-    problem = PowerLaw(seed) if is_a_power_law else _generated(seed, needs_levels=layout == "five")
-    d, (low, high) = problem.d, problem.bounds.numpy()
+    problem = PowerLaw(seed) if is_a_power_law else _generated(seed, needs_levels=layout in ("five", "patchy"))
+    if layout == "botorch":
+        problem, layout = _borrowed(rng), ("spread", "gathered")[seed % 2]
+    d, (low, high) = len(problem.inputs), problem.bounds.numpy()
     test = sobol(1000, d, 7).numpy()
     test_y = problem.truth(torch.tensor(low + (high - low) * test)).numpy()
     if layout == "meshes":
@@ -54,6 +63,8 @@ def data_set(layout, seed):
     if layout == "diverged":
         row = int(rng.integers(len(y)))
         y[row] += rng.choice([-1, 1]) * 10 ** rng.uniform(0.5, 4) * np.ptp(test_y)
+    if layout == "patchy":
+        y = y + (levels == 0) * _patch(rng, U)
     if not is_a_power_law and rng.random() < 0.5:
         low = 10 ** rng.uniform(-3, 3, d)
         high = low * 1.4 * 10 ** rng.uniform(0, 1, d)
@@ -64,6 +75,20 @@ def data_set(layout, seed):
 def _generated(seed, needs_levels):
     problems = (Generated("emulation", seed + 100_000 * attempt) for attempt in range(100))
     return next(problem for problem in problems if problem.fidelity or not needs_levels)
+
+
+def _borrowed(rng):
+    name = rng.choice(list(FUNCTIONS))
+    sizes = {"dim": int(rng.choice(FUNCTIONS[name]))} if FUNCTIONS[name] else {}
+    return from_botorch(getattr(synthetic, name)(**sizes))
+
+
+def _patch(rng, U):
+    """The error of a cheap level that breaks down beyond a plane, at once or by degrees."""
+    along = U @ rng.normal(size=U.shape[-1])
+    beyond = (along - np.quantile(along, rng.uniform(0.55, 0.85))) / along.std()
+    size = rng.choice([-1, 1]) * 10 ** rng.uniform(0, 0.8)
+    return size * (beyond > 0 if rng.random() < 0.5 else beyond.clip(min=0))
 
 
 def _numerical_error(rng, U, h):

@@ -15,6 +15,7 @@ from mfbo.kernels.binding import MANY_PAIRS, Covariance, Features, Values, curre
 from mfbo.kernels.constraints import Share
 from mfbo.kernels.priors import Prior, Scales
 from mfbo.numerics.arrays import as_array
+from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.linalg import with_entries
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import level_weights
@@ -80,7 +81,7 @@ class Jitter(Module):
             size = torch.full_like(levels, 1e-2)
             size[-1] = 1e-3 if self.is_shared else 1e-2
         # A hedged model always has jitter, whether or not its runs show any.
-        size, std = (size / (10 if len(levels) > 1 else 100), 6.0) if scales.hedged else (size, 5.0)
+        size, std = (size * FITTED["jitter"] * (10 if len(levels) > 1 else 1), 6.0) if scales.hedged else (size, 5.0)
         size = (scales.output_range.unsqueeze(-1) * size).clamp_min(self.rounding)
         yield Prior(self, "raw_variance", 2 * size.log(), std, 0.3, wall=7.0, roughens=True)
         yield Prior(self, "raw_sharing", -1.0, 3.0, on_logit=True)

@@ -4,13 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.normal import TINY
 
 _GAPS = np.geomspace(1e-7, 10, 41)  # From the nearest value to a logarithm's centre, as shares of the values' range.
 _ZOOMS, _EXACT = 4, 1e-12
 _ROUNDING = 16  # Units in the last place. A gap must outlast the values' own rounding.
-_SURE = 3.0  # Deviations of a prediction.
-_FURTHEST = 1.0  # Of the values' range. Inputs that depend on each other never reach the box's corners.
 
 
 def profile_likelihood(z: Tensor, slope: Tensor, regressors: Tensor) -> float:
@@ -63,9 +62,9 @@ def range_of_a_plane(z: Tensor, regressors: Tensor, levels: int) -> tuple[float,
     def sure(side: float) -> float:
         corners = np.hstack([present, np.tile(side * np.sign(coefficients[levels:]) / 2, (len(present), 1))])
         doubts = deviation * np.sqrt(1 + np.square(corners @ inverse).sum(axis=1))
-        return side * float(np.max(side * corners @ coefficients - _SURE * doubts))
+        return side * float(np.max(side * corners @ coefficients - FITTED["warp_sure"] * doubts))
 
-    most = _FURTHEST * np.ptp(values)
+    most = FITTED["warp_furthest"] * np.ptp(values)  # Inputs that depend on each other never reach the corners.
     return max(sure(-1.0), values.min() - most), min(sure(1.0), values.max() + most)
 
 

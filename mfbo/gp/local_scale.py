@@ -8,12 +8,12 @@ from torch import Tensor
 from mfbo.gp.belief import Belief, Projection
 from mfbo.gp.conditioning import Conditioned
 from mfbo.gp.scales import DataScales
+from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.matern import distances
 from mfbo.space.columns import is_at
 
 _MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
 _KINDS = 8  # So many quantiles stand for the runs' leave-one-out variances. It is also the most widening.
-_AS_HARD = 30.0  # A run whose variance is within this factor of a point's is as hard to predict.
 _RESOLVED = 0.025  # Of the output's range. A larger deviation is never narrowed, since the runs say little there.
 
 
@@ -37,7 +37,7 @@ class LocallyScaled(Belief):
         errors, variances = base.solved.leave_one_out()
         total = variances.mean(dim=0) + errors.var(dim=0)
         self._squares = errors.mean(dim=0).square() / total
-        self._tested = (_AS_HARD * _quantiles(total, at_target)).sqrt().unsqueeze(-2)
+        self._tested = (FITTED["as_hard"] * _quantiles(total, at_target)).sqrt().unsqueeze(-2)
         self._per_side, self._sites = per_side, base.sites.merged.X * per_side
         self._typical = (_above_the_median(self._squares, at_target) / _MEDIAN_SQUARE).clamp_max(1)
         self._resolved = (_RESOLVED * output_range.unsqueeze(-1)).square()

@@ -12,9 +12,8 @@ from mfbo.core.readings import Logarithm, Products
 from mfbo.core.sketch import IndescribableError, Sketch
 from mfbo.kernels.binding import Covariance, Features, Values, frozen, log_scale
 from mfbo.kernels.priors import Prior, Scales
+from mfbo.numerics.fitted import FITTED
 
-_FIRST_SIZE = 0.3
-_SIZE, _SIZE_STD = 1e-5, 3.0  # The median of the powers' common size, and the deviation of its logarithm.
 FLOOR = 0.1  # Of an input's lower bound. The scale is straight below it, so that any point has a place.
 _LEAST_RATIO = 1.1  # Of an input's bounds. Over less, the logarithm is all but straight.
 
@@ -61,11 +60,11 @@ class InputPowers(gpytorch.Module):
 
     def loosen(self) -> None:
         """Start a fit from a size at which the powers matter. From one that has vanished, no slope leads back."""
-        self.raw_size.data.fill_(math.log(_FIRST_SIZE))
+        self.raw_size.data.fill_(math.log(FITTED["power_start"]))
 
     def default_priors(self, scales: Scales) -> Iterator[Prior]:
         yield Prior(self, "relative", 0.0, 1.0)
-        yield Prior(self, "raw_size", math.log(_SIZE), _SIZE_STD)
+        yield Prior(self, "raw_size", math.log(FITTED["power_size"]), FITTED["power_size_std"])
 
     def applied_to(self, covariance: Covariance, values: Values, bounds: Tensor) -> Covariance:
         """The covariance of the points on this scale."""

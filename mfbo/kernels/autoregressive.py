@@ -12,6 +12,7 @@ from mfbo.core.polynomials import ONE
 from mfbo.core.sketch import Columns, Feature, IndescribableError, Sketch, Term, without
 from mfbo.kernels.binding import MANY_PAIRS, BindingKernel, Covariance, Features, Values, bind, describe, rows_of
 from mfbo.kernels.priors import Prior, Scales, gap_scales, kernel_priors, kriging_scales
+from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.linalg import add_product, scaled, with_entries
 from mfbo.space.columns import check_levels, level_weights, nearest_level, split_fidelity
 
@@ -74,11 +75,11 @@ class AutoregressiveKernel(BindingKernel):
 
     def default_priors(self, scales: Scales) -> Iterator[Prior]:
         side = split_fidelity(scales.side, self.fidelity_dim)[0]
-        first = kriging_scales(side, scales.output_range, scales.wide)
+        first = kriging_scales(side, scales.output_range, scales.wide, scales.hedged)
         counts = runs_at_each_level(scales.sites, self.level_values, self.fidelity_dim)
         for part, parent, runs in zip(self.kernels, self.parents, counts, strict=True):
-            yield from kernel_priors(part, first if parent is None else gap_scales(first, runs, scales.hedged))
-        yield Prior(self, "rho", 1.0, 1.0)
+            yield from kernel_priors(part, first if parent is None else gap_scales(first, runs))
+        yield Prior(self, "rho", 1.0, FITTED["rho_std"] if scales.is_fitted else 1.0)
         yield Prior(self, "rho_slope", 0.0, 1.0, unit=side.reciprocal().unsqueeze(-2))
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:

@@ -10,6 +10,7 @@ from torch import Tensor
 from mfbo.core.sketch import Columns, Sketch, Term
 from mfbo.kernels.binding import BindingKernel, Covariance, Features, Values, bind, describe, log_scale
 from mfbo.kernels.priors import Prior, Scales, kernel_priors
+from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.matern import correlation
 
 _SHORTER = 4.0  # The rough term's lengthscales are so many times shorter than the smooth one's.
@@ -49,9 +50,10 @@ class HedgedKernel(BindingKernel, ScaleKernel):
     def default_priors(self, scales: Scales) -> Iterator[Prior]:
         yield from kernel_priors(self.base_kernel, scales)
         yield Prior(self, "raw_outputscale", scales.log_variance, scales.variance_std, parent=scales.parent)
-        yield Prior(self, "raw_roughness", -10.0, 7.0, roughens=True)
-        std = 1 + 3 * scales.trust
-        yield Prior(self, "raw_slopes", scales.log_variance + std - 4, std, wall=7.0, parent=(self, "raw_outputscale"))
+        yield Prior(self, "raw_roughness", FITTED["roughness"], FITTED["roughness_std"], roughens=True)
+        std = 1 + (FITTED["slopes_std"] - 1) * scales.trust
+        mean = scales.log_variance + FITTED["slopes"] - 3 * (1 - scales.trust)
+        yield Prior(self, "raw_slopes", mean, std, wall=7.0, parent=(self, "raw_outputscale"))
 
     def bind(self, values: Values, origin: Tensor) -> Covariance:
         smooth, variance = bind(self.base_kernel, values, origin), values(self, "raw_outputscale")[..., None, None]

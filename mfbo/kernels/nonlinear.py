@@ -72,10 +72,12 @@ class LinearisedKernel(BindingKernel):
         counts = runs_at_each_level(scales.sites, self.level_values, self.fidelity_dim)
         for part, parent, runs in zip(self.kernels, self.parents, counts, strict=True):
             if parent is None:
-                yield from kernel_priors(part, kriging_scales(side, scales.output_range, wide=True))
+                yield from kernel_priors(
+                    part, kriging_scales(side, scales.output_range, wide=True, hedged=scales.hedged)
+                )
                 continue
             sides = torch.cat([side, scales.level_ranges[..., parent, None]], dim=-1)
-            own = gap_scales(kriging_scales(sides, scales.output_range, wide=True), runs, scales.hedged)
+            own = gap_scales(kriging_scales(sides, scales.output_range, wide=True, hedged=scales.hedged), runs)
             # A level is expected to depend more on the one below than on the inputs, which alone are tied.
             is_input = (torch.arange(side.shape[-1] + 1, device=side.device) < side.shape[-1]).to(side)
             tied = own.lengthscale_correlation * is_input * is_input.unsqueeze(-1)

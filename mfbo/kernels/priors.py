@@ -10,7 +10,10 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 from torch.nn import Module
 
+from mfbo.numerics.fitted import FITTED
+
 LOG_10, LOG_100 = math.log(10), math.log(100)
+_PLAIN = {"deviation": 0.3, "variance_std": 3.0, "reach": 0.5, "lengthscale_std": 1.5}
 
 
 @dataclass(frozen=True)
@@ -67,22 +70,29 @@ class Scales:
     hedged: bool = False
     trust: Tensor | float = 1.0
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the priors have the `FITTED` numbers, which are those of a study's model of exact runs."""
+        return self.wide and self.hedged
 
-def kriging_scales(side: Tensor, output_range: Tensor, wide: bool = False) -> Scales:
+
+def kriging_scales(side: Tensor, output_range: Tensor, wide: bool = False, hedged: bool = False) -> Scales:
     """For one response. Lengthscales grow as the root of the dimension, as distances do."""
+    numbers = FITTED if wide and hedged else _PLAIN | {"lengthscale_correlation": 0.5 * wide}
     return Scales(
         side,
         output_range,
-        2 * (0.3 * output_range).log(),
-        3.0,
-        math.sqrt(side.shape[-1]) / 2,
-        1.5,
+        2 * (numbers["deviation"] * output_range).log(),
+        numbers["variance_std"],
+        numbers["reach"] * math.sqrt(side.shape[-1]),
+        numbers["lengthscale_std"],
         wide=wide,
-        lengthscale_correlation=0.5 * wide,
+        lengthscale_correlation=numbers["lengthscale_correlation"],
+        hedged=hedged,
     )
 
 
-def gap_scales(first: Scales, runs: Tensor, hedged: bool = False) -> Scales:
+def gap_scales(first: Scales, runs: Tensor) -> Scales:
     """For the difference between a level and the one below, which has `runs` runs in each model of a batch.
 
     The level's mean and rho fit two runs exactly, whatever the difference looks like, and the
@@ -92,7 +102,7 @@ def gap_scales(first: Scales, runs: Tensor, hedged: bool = False) -> Scales:
     """
     spare = (runs - 2).clamp_min(0)
     has_spare = bool(spare.all())
-    trust = 1 - 0.5 ** (spare / first.side.shape[-1]) if hedged else float(has_spare)
+    trust = 1 - 0.5 ** (spare / first.side.shape[-1]) if first.hedged else float(has_spare)
     shape = replace(
         first,
         reach=first.reach / 2 ** (1 - trust),
@@ -103,6 +113,14 @@ def gap_scales(first: Scales, runs: Tensor, hedged: bool = False) -> Scales:
         return replace(shape, log_variance=first.log_variance + 1, variance_std=0.5)
     if not first.wide:
         return shape
+    if first.hedged:
+        return replace(
+            shape,
+            reach=shape.reach * FITTED["gap_reach"],
+            log_variance=first.log_variance + FITTED["gap_variance"],
+            variance_std=FITTED["gap_variance_std"],
+            lengthscale_correlation=FITTED["gap_lengthscale_correlation"],
+        )
     return replace(shape, log_variance=first.log_variance - 2, variance_std=5.0, lengthscale_correlation=0.8)
 
 
@@ -146,4 +164,5 @@ def lengthscale_prior(kernel: Kernel, scales: Scales) -> Prior:
 def matern_priors(kernel: Kernel, scales: Scales) -> Iterator[Prior]:
     """For the lengthscales of a Matérn correlation, and for `raw_blend` if it learns its smoothness."""
     yield lengthscale_prior(kernel, scales)
-    yield Prior(kernel, "raw_blend", 0.0, 6.0 if scales.wide else 3.0, on_logit=True, roughens=True)
+    mean, std = (FITTED["blend"], FITTED["blend_std"]) if scales.is_fitted else (0.0, 6.0 if scales.wide else 3.0)
+    yield Prior(kernel, "raw_blend", mean, std, on_logit=True, roughens=True)

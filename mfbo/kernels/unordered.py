@@ -66,14 +66,16 @@ class UnorderedKernel(BindingKernel):
             self.register_parameter(name, torch.nn.Parameter(torch.ones(*self.batch_shape, len(levels) - 1)))
 
     def default_priors(self, scales: Scales) -> Iterator[Prior]:
-        first = kriging_scales(split_fidelity(scales.side, self.fidelity_dim)[0], scales.output_range, scales.wide)
+        first = kriging_scales(
+            split_fidelity(scales.side, self.fidelity_dim)[0], scales.output_range, scales.wide, scales.hedged
+        )
         common, *own, gap = self.kernels
         yield from kernel_priors(common, first)
         for kernel in own:
             yield from kernel_priors(kernel, replace(first, log_variance=first.log_variance - 1, variance_std=4.0))
         # Each further weight fits one more run at the target exactly.
         runs = runs_at_each_level(scales.sites, self.level_values, self.fidelity_dim)[-1] - (len(own) - 1)
-        yield from kernel_priors(gap, gap_scales(first, runs, scales.hedged))
+        yield from kernel_priors(gap, gap_scales(first, runs))
         yield Prior(self, "weight", 1 / len(own), 1.0)
         yield Prior(self, "share", 1.0, 0.5)
 

@@ -198,8 +198,8 @@ class JointGP(KernelModel):
     def prior_scales(self) -> Scales:
         """What the parts set their priors against."""
         side, output_range = self.scales.side.double(), self.scales.output_range.double()
-        scales = kriging_scales(side, output_range, self.wide_priors)
-        return replace(scales, sites=self.told_sites().merged.X, hedged=self.hedged)
+        scales = kriging_scales(side, output_range, self.wide_priors, self.hedged)
+        return replace(scales, sites=self.told_sites().merged.X)
 
     def values(self) -> Values:
         """The hyperparameters' present values, or an ensemble's samples of them."""

@@ -11,6 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfbo.checks import one_of
+from mfbo.fitting.evidence import log_evidence
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.stages import thinned
 from mfbo.gp.censoring import Censoring
@@ -23,6 +24,7 @@ from mfbo.models.joint import JointGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.nonlinear import NonlinearGP
 from mfbo.models.surrogate.planes import Planes
+from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import checked_targets
 
@@ -31,15 +33,6 @@ CHOICES = ("jitter", "warp", "link", "trend", "unlinked", "wild_runs", "log_inpu
 
 _OF_A_LINEAR_LINK = ("wide_priors", "anova", "ordered", "uses")
 _NEGLIGIBLE = 1e-8  # A known variance, as a share of the values' own.
-
-# By how much each departure from the plain model must raise the log evidence.
-_JITTER = 1.0
-_LINEAR_TREND = 1.0
-_NONLINEAR_LINK = 3.0
-_LOG_INPUTS = 3.0
-_WILD_RUN = 6.0
-_WARP, _WARP_PER_RUN = 4.0, 0.15  # A slight gain at each of many runs does not repay a warp's bolder extrapolation.
-_LOGARITHM = 1.0  # In place of `_WARP` if it is hedged. Outputs of one sign are often products of powers.
 
 
 @dataclass(frozen=True)
@@ -73,16 +66,15 @@ class Form:
         """Whether each model of a batch is then just what it would be alone. A batch shares its warp's own numbers."""
         return self.warp in (None, "log") and not self.wild_runs
 
-    def penalty(self, runs: int, hedged: bool) -> float:
-        """The logarithm of how much less likely it is than the plain form, before the data are seen."""
-        warp = _LOGARITHM if hedged and self.warp == "log" else _WARP
+    def log_odds(self, runs: int) -> float:
+        """Against the plain form, before the data are seen."""
+        warp = FITTED["odds_log" if self.warp == "log" else "odds_warp"] + FITTED["odds_warp_per_run"] * runs
         return (
-            _JITTER * self.jitter
-            + _LINEAR_TREND * (self.trend == "linear")
-            + _NONLINEAR_LINK * (self.link == "nonlinear")
-            + _LOG_INPUTS * bool(self.log_inputs)
-            + _WILD_RUN * len(self.wild_runs)
-            + (warp + _WARP_PER_RUN * runs) * (self.warp is not None)
+            FITTED["odds_nonlinear"] * (self.link == "nonlinear")
+            + FITTED["odds_log_inputs"] * bool(self.log_inputs)
+            + FITTED["odds_wild"] * len(self.wild_runs)
+            + FITTED["odds_unlinked"] * len(self.unlinked)
+            + warp * (self.warp is not None)
         )
 
     def as_data(self) -> dict[str, Any]:
@@ -94,7 +86,7 @@ class Family:
 
     Args:
         options: The constructor's keywords. Any of `CHOICES` among them is fixed, unless it is "auto". With `hedged`,
-            jitter, slopes and the strength of a link are hyperparameters, and so are no choices.
+            jitter and slopes are hyperparameters, and so are no choices.
         thresholds: Values that a warp must be able to take, beside the data's.
         device: For the models, if it is not the data's. Building them first saves a wait for each check.
         rescaled: Columns that are on a scale of their own already, and so get no power.
@@ -124,7 +116,7 @@ class Family:
         self._is_exact = not (self.runs.share.any() or is_noisy)
         if self._is_hedged:
             is_plain = options.get("covar_module") is not None or options.get("nu") is not None
-            fixed = {"jitter": self._is_exact, "trend": "constant" if is_plain else "learned", "unlinked": ()} | fixed
+            fixed = {"jitter": self._is_exact, "trend": "constant" if is_plain else "learned"} | fixed
         elif "log_inputs" not in options:
             fixed["log_inputs"] = ()
         self.first = Form.of(fixed)
@@ -195,7 +187,7 @@ class Family:
 
     @torch.no_grad()
     def evidence(self, form: Form, model: JointGP) -> Tensor:
-        """The log density of all the data in the output's units, at a fitted model's mode, less the form's penalty."""
+        """The log density of all the data in the output's units, over all the hyperparameters, plus `log_odds`."""
         target = LogPosterior(model, "map")
         warp, observed = model.warp, self.runs.y.to(self.device, torch.float64)
         sites = model.told_sites()
@@ -205,12 +197,12 @@ class Family:
         # The trend's flat priors have no scale of their own, so they are given that of the warped output.
         trend = model.trend.flat.shape[-1] * model.scales.output_range.log()
         censored = 0.0 if model.censoring is None else model.censoring.log_correction
-        value = target(target.hyperparameters.read()) + censored + jacobian - trend
+        value = log_evidence(target) + censored + jacobian - trend
         # A wild run could have been as far out as it is, on either side.
         usual = observed[..., self.kept(form)]
         reach = (observed[..., list(form.wild_runs)] - usual.median()).abs() + usual.max() - usual.min()
         wild = (2 * reach + TINY).log().sum()
-        return value - wild - form.penalty(sites.merged.y.shape[-1], self._is_hedged)
+        return value - wild + form.log_odds(sites.merged.y.shape[-1])
 
     def promising_scales(self, form: Form) -> list[Form]:
         """The form with each pair of scales, for the inputs and for the output, that is worth a fit."""

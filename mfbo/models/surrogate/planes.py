@@ -8,11 +8,10 @@ from torch import Tensor
 from mfbo.gp.least_squares import explained_share, profile_likelihood, range_of_a_plane
 from mfbo.gp.powers import FLOOR
 from mfbo.gp.warp import WARPS, ShiftedLogWarp, Warp, warp_named
+from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.normal import TINY
 
-_MARGIN = 1.0  # On the warped scale, how much further a warp stays curved than anything is known to go.
 _SKEW, _SHIFT = 1.0, 3.0  # The log likelihood that a warp must gain, and that a fitted centre must gain over any.
-_PLANE = 0.9  # The least R² for a fitted centre. Runs that tie or gather at an end would otherwise draw it to them.
 
 
 class Planes:
@@ -46,7 +45,8 @@ class Planes:
         known = torch.cat([z, beyond[beyond.isfinite()]])
         low, high = range_of_a_plane(z, regressors, self._means.shape[-1])
         chord = float((z.max() - z.min()) / (y.max() - y.min()).clamp_min(TINY))
-        warp.straighten(known.min().clamp_max(low) - _MARGIN, known.max().clamp_min(high) + _MARGIN, chord)
+        margin = FITTED["warp_margin"]
+        warp.straighten(known.min().clamp_max(low) - margin, known.max().clamp_min(high) + margin, chord)
         return warp
 
     def less_skewed(self, names: Sequence[str]) -> list[str]:
@@ -65,7 +65,8 @@ class Planes:
         regressors = self._regressors(log_inputs)
         warp = ShiftedLogWarp(self._y.to(self._dtype), regressors)
         is_likelier = self._likelihood(warp, regressors) > to_beat + _SHIFT
-        return is_likelier and explained_share(warp(self._y), regressors) > _PLANE
+        # Runs that tie or gather at an end would draw the centre to them, without any plane.
+        return is_likelier and explained_share(warp(self._y), regressors) > 1 - FITTED["plane_misfit"]
 
     def _likelihood(self, warp: Warp, regressors: Tensor) -> float:
         return profile_likelihood(warp(self._y), warp.slope(self._y), regressors)

@@ -18,6 +18,7 @@ from mfbo.models.outputs.multi_output import by_output, has_several_outputs
 from mfbo.models.surrogate.candidates import STARTS, TOLERANCE, Candidate, SharedRivals
 from mfbo.models.surrogate.forms import Family, Form
 from mfbo.models.surrogate.wild import still_wild
+from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.random import Seed, as_integer
 
 _MOST_PASSES = 3
@@ -26,10 +27,8 @@ _FEWEST_RUNS = 6  # With fewer, the plain form is kept.
 _FEWEST_TO_JUDGE = 5  # Runs at the target, before a link may be made nonlinear or be cut.
 _RUNS_PER_SLOPE = 8  # Before a linear trend is tried.
 _TARGET_MARGIN = 1.0  # By which a warp may lower the log density of the target's runs.
-_TARGET_SHARE = 0.3  # Of its gain in evidence, by which it may lower that density further.
 _MISPLACED_MARGIN = 0.1
 _CLOSE = 5.0  # A lead in log evidence that a longer fit could also give.
-_LINK = 2.0  # The log evidence that a link must earn, since even a false one can fit a little.
 
 
 class Selection:
@@ -108,7 +107,7 @@ class Selection:
         if was_cut and self._may_bend(linked.form):
             bent = self._fitted(replace(linked.form, link="nonlinear", trend="constant", log_inputs=()))
             linked = bent if bent and bent.evidence > linked.evidence else linked
-        self.best = cut if self._can_judge() and linked.evidence - cut.evidence < _LINK else linked
+        self.best = cut if self._can_judge() and cut.evidence > linked.evidence else linked
 
     def _with_link(self, level: float, is_linked: bool) -> Form:
         """The best form, with one level linked or cut off. With no link left, there is no nonlinear one."""
@@ -205,8 +204,9 @@ class Selection:
 
 
 def _does_no_harm(warped: Candidate, plain: Candidate) -> bool:
+    allowed = _TARGET_MARGIN + FITTED["warp_target_share"] * (warped.evidence - plain.evidence)
     return warped.form.warp == plain.form.warp or (
-        warped.target_score > plain.target_score - _TARGET_MARGIN - _TARGET_SHARE * (warped.evidence - plain.evidence)
+        warped.target_score > plain.target_score - allowed
         and warped.misplaced < plain.misplaced + _MISPLACED_MARGIN
         and warped.keeps_the_mean
     )

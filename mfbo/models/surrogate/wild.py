@@ -8,6 +8,7 @@ from torch import Tensor
 from mfbo.gp.runs import Runs
 from mfbo.models.joint import JointGP
 from mfbo.models.moments import moments
+from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import split_fidelity
 
@@ -17,7 +18,6 @@ _MOST_SUSPECTS = 300  # Each one joins the subset on which forms are compared.
 _SUSPECT, _ROBUSTLY_SUSPECT = 3.0, 5.0  # Leave-one-out errors in the model's deviations, and in their own median's.
 _LEAST_DEVIATIONS, _LEAST_SIZE, _WILDNESS = 6.0, 0.05, 8.0
 _APART, _ENORMOUS = 6.0, 1e3  # Distances from a level's median, in that of the nearest three fifths of its values.
-_LONE_SIZE = 2.0  # Of the other runs' range.
 _NO_PEAK = 1e6  # Of the other runs' range.
 _SAME_PLACE, _FARTHEST_WITNESS = 0.01, 0.15  # Of the box.
 
@@ -73,7 +73,7 @@ def still_wild(model: JointGP, runs: Runs, rows: Sequence[int]) -> list[int]:
             nearest[own] = distances(model, X[own], model.runs.X[kept]).amin(dim=-1)
     wild = is_wild(error.abs() / (variance + noise).sqrt(), error.abs() / ranges.clamp_min(TINY))
     size = (runs.y[list(rows)] - model.warp.inverse(mean)).abs() / spans.clamp_min(TINY)
-    wild &= (nearest <= _FARTHEST_WITNESS) | (size > _LONE_SIZE)
+    wild &= (nearest <= _FARTHEST_WITNESS) | (size > FITTED["lone_size"])
     near = distances(model, X, X) <= (1.5 * nearest).clamp_max(_FARTHEST_WITNESS).unsqueeze(-1)
     is_noisy = (noise > 0).unsqueeze(-1)
     another = (X.unsqueeze(-2) != X).any(dim=-1) | (is_noisy & ~torch.eye(len(X), dtype=torch.bool, device=X.device))
