@@ -30,7 +30,7 @@ class AutoregressiveKernel(BindingKernel):
 
     Args:
         kernels: One kernel for each `eta_s`. They see the inputs without the fidelity column.
-        levels: The values in the fidelity column, cheapest first.
+        levels: The values in the fidelity column, in the chain's order. That is usually cheapest first.
         fidelity_dim: That column.
         rho_origin: A point, `batch x d`. If given, rho is `rho + rho_slope @ (x - rho_origin)`.
         unlinked: Levels that are independent of all others. The chain passes them by.
@@ -78,6 +78,8 @@ class AutoregressiveKernel(BindingKernel):
         first = kriging_scales(side, scales.output_range, scales.wide, scales.hedged)
         counts = runs_at_each_level(scales.sites, self.level_values, self.fidelity_dim)
         for part, parent, runs in zip(self.kernels, self.parents, counts, strict=True):
+            if parent is not None and scales.hedged:  # Only the level with fewer runs shows the difference.
+                runs = runs.minimum(counts[parent])
             yield from kernel_priors(part, first if parent is None else gap_scales(first, runs))
         yield Prior(self, "rho", 1.0, FITTED["rho_std"] if scales.is_fitted else 1.0)
         yield Prior(self, "rho_slope", 0.0, 1.0, unit=side.reciprocal().unsqueeze(-2))

@@ -29,6 +29,8 @@ class AutoregressiveGP(JointGP):
         covar_module: An `AutoregressiveKernel`, or any kernel over all the columns.
         unlinked: Levels to model on their own, so that they say nothing about the others.
         ordered: With `False` the cheap levels are in no order, and the target is a weighted sum of them.
+        reverse: Each cheap level is `rho` times the one above plus an independent process instead. That suits a
+            cheap code with an error of its own, where the default suits one that lacks some of the physics.
         uses: For a cheap level that depends on only some of the inputs, their columns.
 
     The other arguments are those of `KrigingGP`.
@@ -64,6 +66,7 @@ class AutoregressiveGP(JointGP):
         log_inputs: Sequence[int] = (),
         ordered: bool = True,
         uses: Mapping[float, Sequence[int]] | None = None,
+        reverse: bool = False,
     ) -> None:
         shared = SharedArguments.among(locals())
         runs, warping = shared.warped_runs()
@@ -75,16 +78,20 @@ class AutoregressiveGP(JointGP):
         refuse_ordering(parts.categories, rho=rho)
         if (uses or not ordered) and (covar_module is not None or len(unlinked) or rho != "constant"):
             raise ValueError("With ordered=False or uses, give no covar_module, unlinked or rho.")
+        if reverse and (uses or not ordered or covar_module is not None):
+            raise ValueError("reverse=True is for a plain chain. Give no covar_module, uses or ordered.")
         used = _used_inputs(uses or {}, listed, dim, runs.X.shape[-1], ordered)
         kernels = [parts.new_kernel() if all(own) else OnSomeInputs(parts.new_kernel(), own) for own in used]
         origin = parts.scales.box.mean(dim=-2) if rho == "linear" else None
         kernel: Kernel
         if ordered or len(listed) < 3:
-            kernel = AutoregressiveKernel(kernels, listed, dim, rho_origin=origin, unlinked=unlinked)
+            kernel = AutoregressiveKernel(
+                kernels, listed[::-1] if reverse else listed, dim, rho_origin=origin, unlinked=unlinked
+            )
         else:
             kernel = UnorderedKernel([parts.new_kernel(), *kernels], listed, dim, list(map(all, used[:-1])))
         super().__init__(parts, covar_module or kernel)
-        self.levels = listed
+        self.levels, self.reverse = listed, bool(reverse)
         self.unlinked = [float(level) for level in unlinked]
 
     def check_points(self, X: Tensor, what: str) -> None:

@@ -17,6 +17,7 @@ from mfbo.gp.powers import InputPowers
 from mfbo.gp.runs import Runs
 from mfbo.gp.warp import ShiftedLogWarp
 from mfbo.kernels.autoregressive import useless_levels
+from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.moments import mixture_moments, moments, rough_means
@@ -214,6 +215,8 @@ def _choices(
         choices.append(_powers_in_words(model.powers, inputs))
     if isinstance(model, NonlinearGP):
         choices.append("The link between levels is nonlinear.")
+    if isinstance(model, AutoregressiveGP) and model.reverse:
+        choices.append("The link is reversed: a cheap level is modelled as the one above it plus an error of its own.")
     if isinstance(model, JointGP) and model.trend.kind == "linear":
         choices.append("The trend is linear in the inputs.")
     if model.censoring is not None:

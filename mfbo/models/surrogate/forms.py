@@ -52,7 +52,7 @@ class Form:
         """From `as_data`, or from a user's options."""
         own: dict[str, Any] = {name: fields[name] for name in CHOICES if name in fields}
         one_of(own.get("jitter", False), (False, True), "jitter")
-        one_of(own.get("link", "linear"), ("linear", "nonlinear"), "link")
+        one_of(own.get("link", "linear"), ("linear", "reversed", "nonlinear"), "link")
         if own.get("warp") in (False, "none"):
             own["warp"] = None
         for name in ("unlinked", "wild_runs", "log_inputs"):
@@ -71,9 +71,9 @@ class Form:
         warp = FITTED["odds_log" if self.warp == "log" else "odds_warp"] + FITTED["odds_warp_per_run"] * runs
         return (
             FITTED["odds_nonlinear"] * (self.link == "nonlinear")
+            + FITTED["odds_reversed"] * (self.link == "reversed")
             + FITTED["odds_log_inputs"] * bool(self.log_inputs)
             + FITTED["odds_wild"] * len(self.wild_runs)
-            + FITTED["odds_unlinked"] * len(self.unlinked)
             + warp * (self.warp is not None)
         )
 
@@ -86,7 +86,7 @@ class Family:
 
     Args:
         options: The constructor's keywords. Any of `CHOICES` among them is fixed, unless it is "auto". With `hedged`,
-            jitter and slopes are hyperparameters, and so are no choices.
+            jitter, slopes and the strength of a link are hyperparameters, and so are no choices.
         thresholds: Values that a warp must be able to take, beside the data's.
         device: For the models, if it is not the data's. Building them first saves a wait for each check.
         rescaled: Columns that are on a scale of their own already, and so get no power.
@@ -94,6 +94,7 @@ class Family:
     Attributes:
         first: The plain form, with the fixed choices.
         free: The choices that are open.
+        may_reverse: Whether an open choice of link includes the reversed one.
     """
 
     def __init__(
@@ -116,7 +117,7 @@ class Family:
         self._is_exact = not (self.runs.share.any() or is_noisy)
         if self._is_hedged:
             is_plain = options.get("covar_module") is not None or options.get("nu") is not None
-            fixed = {"jitter": self._is_exact, "trend": "constant" if is_plain else "learned"} | fixed
+            fixed = {"jitter": self._is_exact, "trend": "constant" if is_plain else "learned", "unlinked": ()} | fixed
         elif "log_inputs" not in options:
             fixed["log_inputs"] = ()
         self.first = Form.of(fixed)
@@ -125,6 +126,7 @@ class Family:
         self._options = {name: value for name, value in options.items() if name not in (*CHOICES, "noise_scale")}
         self._thresholds = self.runs.y.new_tensor(thresholds)
         self._values = torch.cat([self.runs.y.flatten(), self._thresholds])
+        self.may_reverse = self._is_hedged
         self.free = self._open_choices() - set(fixed)
         if not self.levels and (self.first.link != "linear" or self.first.unlinked):
             raise ValueError("link and unlinked are for separate Levels, and so for AutoregressiveGP.")
@@ -173,7 +175,9 @@ class Family:
         Y, known, share = (column.unsqueeze(-1) for column in columns)
         options: dict[str, Any] = {**copy.deepcopy(self._options), "noise_scale": share, "jitter": form.jitter}
         options["warp"] = self._warp(form)
-        if form.link == "linear":
+        if form.link == "reversed":
+            options["reverse"] = True
+        if form.link != "nonlinear":
             options = {"wide_priors": self._is_exact, "trend": form.trend, "log_inputs": form.log_inputs} | options
         else:
             options = {name: value for name, value in options.items() if name not in _OF_A_LINEAR_LINK}
@@ -208,7 +212,7 @@ class Family:
         """The form with each pair of scales, for the inputs and for the output, that is worth a fit."""
         planes, given = self._planes(form), replace(form, log_inputs=self.first.log_inputs)
         columns = self.positive_columns if "log_inputs" in self.free else self.first.log_inputs
-        logged = replace(form, log_inputs=columns, link="linear") if columns else given
+        logged = replace(form, log_inputs=columns, link=form.link.replace("nonlinear", "linear")) if columns else given
         if "warp" not in self.free:
             return [logged]
         names = [name for name in ("log", "asinh") if self._takes(name)]
@@ -297,11 +301,11 @@ class Family:
             "link": is_chain and not (linear_only or is_censored),
             "trend": self._is_exact
             and not own_kernel
-            and self.first.link == "linear"
+            and self.first.link != "nonlinear"
             and not self._options.get("categorical_features"),
             "unlinked": is_chain and not own_kernel,
             "wild_runs": self.runs.X.dim() == 2,
-            "log_inputs": not own_kernel and self.first.link == "linear" and "input_transform" not in self._options,
+            "log_inputs": not own_kernel and self.first.link != "nonlinear" and "input_transform" not in self._options,
         }
         return {name for name, is_open in conditions.items() if is_open}
 

@@ -105,7 +105,7 @@ class Selection:
         if linked is None or cut is None:
             return
         if was_cut and self._may_bend(linked.form):
-            bent = self._fitted(replace(linked.form, link="nonlinear", trend="constant", log_inputs=()))
+            bent = self._fitted(replace(linked.form, link="nonlinear", trend=self._family.first.trend, log_inputs=()))
             linked = bent if bent and bent.evidence > linked.evidence else linked
         self.best = cut if self._can_judge() and cut.evidence > linked.evidence else linked
 
@@ -130,7 +130,7 @@ class Selection:
     def _try_trend(self) -> None:
         """A linear one needs runs to spare."""
         form, (runs, columns) = self.best.form, self._family.runs.X.shape[-2:]
-        if form.link == "linear" and runs >= _RUNS_PER_SLOPE * columns:
+        if form.link != "nonlinear" and runs >= _RUNS_PER_SLOPE * columns:
             self._try(replace(form, trend="constant" if form.trend == "linear" else "linear"))
 
     def _try_jitter(self) -> None:
@@ -143,10 +143,13 @@ class Selection:
 
     def _try_link(self) -> None:
         form, trend = self.best.form, self._family.first.trend
-        if form.link == "nonlinear" or self._may_bend(form):
-            self._try(
-                replace(form, link="linear" if form.link == "nonlinear" else "nonlinear", trend=trend, log_inputs=())
-            )
+        if form.link == "nonlinear":
+            form = replace(form, trend=trend)
+        self._try(replace(form, link="linear"))
+        if self._family.may_reverse and self._has_link(form):
+            self._try(replace(form, link="reversed"))
+        if self._may_bend(form):
+            self._try(replace(form, link="nonlinear", trend=trend, log_inputs=()))
 
     def _try_wild_runs(self) -> None:
         """A warp can hide outliers in its tail, so they are also looked for without it."""
