@@ -65,6 +65,7 @@ _FLAGS = (
     "same_level",
     "published",
     "bends",
+    "inside_only",
     "ordered",
     "relative",
     "discrepancy",

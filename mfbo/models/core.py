@@ -30,7 +30,8 @@ class ModelCore(ExactGP, GPyTorchModel):
         fit_diagnostics: What the last sampler reported. Empty for a point estimate.
         warp: From the output to the scale on which it is Gaussian.
         censoring: The floor and the ceiling that a hedged model has found in its runs, if any.
-        wild_runs: The rows of its data that `select_model` left out.
+        wild_runs: The rows of its data that `select_model` left out as outliers.
+        far_runs: Those that it left out because they are outside the bounds, and unlike the runs within them.
         is_screened: Whether its data were searched for such rows.
         targets: `target_fidelities`, if it has several fidelity columns. `fidelity_dim` and `target` are the first's.
         rounds: Those that the present fit has finished.
@@ -49,6 +50,7 @@ class ModelCore(ExactGP, GPyTorchModel):
         self.warp = warp or Warp()
         self.censoring: Censoring | None = None
         self.wild_runs: list[int] = []
+        self.far_runs: list[int] = []
         self.is_screened = False
         self.fit_diagnostics: dict[str, float] = {}
         self._sites_cache: tuple[Runs, Sites] | None = None

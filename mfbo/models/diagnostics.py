@@ -213,6 +213,8 @@ def _choices(
         choices[-1] += f" That is the logarithm of its distance from {float(model.warp.center):.4g}."
     if isinstance(model, JointGP) and model.powers is not None:
         choices.append(_powers_in_words(model.powers, inputs))
+    if model.far_runs:
+        choices.append(f"{len(model.far_runs)} runs outside the bounds are left out: the response is different there.")
     if isinstance(model, NonlinearGP):
         choices.append("The link between levels is nonlinear.")
     if isinstance(model, AutoregressiveGP) and model.reverse:

@@ -40,7 +40,7 @@ _CHECKED_RUNS, _FAR_OFF = (
     256,
     1.5,
 )  # A constant misses runs by one of their deviations, and their negation by two or more.
-_ONE_FORM = {"warp": None, "link": "linear", "wild_runs": False, "log_inputs": False}
+_ONE_FORM = {"warp": None, "link": "linear", "wild_runs": False, "log_inputs": False, "inside_only": False}
 
 
 def default_recipe(setting: Setting, needs: Needs, output: str) -> Recipe:

@@ -65,12 +65,12 @@ class Candidate:
         return suspects(self.model, runs, *errors)
 
     def rival(self, family: Family, form: Form, seed: int, starts: int) -> "Candidate | None":
-        """The family's model in another form, or `None` if that cannot be fitted. With this warp it starts here."""
+        """The family's model in another form, or `None` if that cannot be fitted. If it is alike, it starts here."""
         with warnings.catch_warnings(), contextlib.suppress(FitError):
             for category in (DataWarning, FitWarning):
                 warnings.simplefilter("ignore", category)
             model = family.build(form)
-            if form.warp == self.form.warp:
+            if (form.warp, form.inside_only) == (self.form.warp, self.form.inside_only):
                 copy_values(self.model, model, self.row)
                 model.fit_state = {}
             return Candidate(family, form, fit(model, seed=seed, starts=starts, tolerance=TOLERANCE))

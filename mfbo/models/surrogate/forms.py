@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mfbo.checks import one_of
 from mfbo.fitting.evidence import log_evidence
+from mfbo.fitting.fit import fit
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.stages import thinned
 from mfbo.gp.censoring import Censoring
@@ -28,16 +29,18 @@ from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import checked_targets
 
-CHOICES = ("jitter", "warp", "link", "trend", "unlinked", "wild_runs", "log_inputs")
+CHOICES = ("jitter", "warp", "link", "trend", "unlinked", "wild_runs", "log_inputs", "inside_only")
 """The options that are chosen from the data, unless they are given."""
 
 _OF_A_LINEAR_LINK = ("wide_priors", "anova", "ordered", "uses")
+_FAR = 0.1  # Of a side of the box. A run that is further outside it may be of another response.
+_FEWEST_INSIDE = 3
 _NEGLIGIBLE = 1e-8  # A known variance, as a share of the values' own.
 
 
 @dataclass(frozen=True)
 class Form:
-    """The plain model by default. `wild_runs` are the rows of the data that are left out."""
+    """The plain model by default. `wild_runs` are rows that are left out, as are all far runs if `inside_only`."""
 
     jitter: bool = False
     warp: str | None = None
@@ -46,12 +49,14 @@ class Form:
     unlinked: tuple[float, ...] = ()
     wild_runs: tuple[int, ...] = ()
     log_inputs: tuple[int, ...] = ()
+    inside_only: bool = False
 
     @classmethod
     def of(cls, fields: Mapping[str, Any]) -> Self:
         """From `as_data`, or from a user's options."""
         own: dict[str, Any] = {name: fields[name] for name in CHOICES if name in fields}
-        one_of(own.get("jitter", False), (False, True), "jitter")
+        for name in ("jitter", "inside_only"):
+            one_of(own.get(name, False), (False, True), name)
         one_of(own.get("link", "linear"), ("linear", "reversed", "nonlinear"), "link")
         if own.get("warp") in (False, "none"):
             own["warp"] = None
@@ -64,7 +69,7 @@ class Form:
     @property
     def suits_a_batch(self) -> bool:
         """Whether each model of a batch is then just what it would be alone. A batch shares its warp's own numbers."""
-        return self.warp in (None, "log") and not self.wild_runs
+        return self.warp in (None, "log") and not (self.wild_runs or self.inside_only)
 
     def log_odds(self, runs: int) -> float:
         """Against the plain form, before the data are seen."""
@@ -127,6 +132,7 @@ class Family:
         self._thresholds = self.runs.y.new_tensor(thresholds)
         self._values = torch.cat([self.runs.y.flatten(), self._thresholds])
         self.may_reverse = self._is_hedged
+        self._apart: dict[tuple[int, ...], Tensor] = {}
         self.free = self._open_choices() - set(fixed)
         if not self.levels and (self.first.link != "linear" or self.first.unlinked):
             raise ValueError("link and unlinked are for separate Levels, and so for AutoregressiveGP.")
@@ -156,12 +162,22 @@ class Family:
 
     def kept(self, form: Form) -> list[int]:
         """The rows that a model in this form has."""
-        return sorted(set(range(self.runs.y.shape[-1])) - set(form.wild_runs))
+        return sorted(set(range(self.runs.y.shape[-1])) - {*form.wild_runs, *self._far_runs(form)})
+
+    def _far_runs(self, form: Form) -> list[int]:
+        """The rows well outside the bounds, if the form leaves them out and enough others remain."""
+        if not form.inside_only or self.runs.X.dim() > 2 or self._options.get("bounds") is None:
+            return []
+        (low, high), X = self._bounds, self.runs.X
+        beyond = torch.maximum(low - X, X - high) / (high - low)
+        beyond[:, list(self._targets())] = 0
+        rows: list[int] = (beyond > _FAR).any(dim=-1).nonzero()[:, 0].tolist()
+        return rows if len(X) - len({*rows, *form.wild_runs}) >= _FEWEST_INSIDE else []
 
     def subset(self, rows: Sequence[int]) -> Self:
         """The same family, for some of the runs."""
         other = copy.copy(self)
-        other.runs = self.runs.rows(rows)
+        other.runs, other._apart = self.runs.rows(rows), {}
         return other
 
     def thinned(self, count: int) -> list[int]:
@@ -171,7 +187,7 @@ class Family:
 
     def build(self, form: Form) -> JointGP:
         """A model that is not yet fitted."""
-        X, *columns = self.runs.rows(self.kept(form)) if form.wild_runs else self.runs
+        X, *columns = self.runs.rows(self.kept(form)) if form.wild_runs or form.inside_only else self.runs
         Y, known, share = (column.unsqueeze(-1) for column in columns)
         options: dict[str, Any] = {**copy.deepcopy(self._options), "noise_scale": share, "jitter": form.jitter}
         options["warp"] = self._warp(form)
@@ -186,6 +202,7 @@ class Family:
         constructor: Any = NonlinearGP if form.link == "nonlinear" else self._class
         model: JointGP = constructor(X, Y, known, **options)
         model.wild_runs = list(form.wild_runs)
+        model.far_runs = [row for row in self._far_runs(form) if row not in form.wild_runs]
         model.is_screened = "wild_runs" in self.free
         return model if self.device == X.device else model.to(self.device)
 
@@ -206,7 +223,16 @@ class Family:
         usual = observed[..., self.kept(form)]
         reach = (observed[..., list(form.wild_runs)] - usual.median()).abs() + usual.max() - usual.min()
         wild = (2 * reach + TINY).log().sum()
-        return value - wild + form.log_odds(sites.merged.y.shape[-1])
+        far = self._evidence_apart(tuple(model.far_runs)) if model.far_runs else 0.0
+        return value - wild + far + form.log_odds(sites.merged.y.shape[-1])
+
+    def _evidence_apart(self, rows: tuple[int, ...]) -> Tensor:
+        """That of some runs as a response of their own, in a box of their own."""
+        if rows not in self._apart:
+            family, form = self.subset(rows), replace(self.first, wild_runs=(), log_inputs=(), inside_only=False)
+            family._options = {name: value for name, value in self._options.items() if name != "bounds"}
+            self._apart[rows] = family.evidence(form, fit(family.build(form), seed=0))
+        return self._apart[rows]
 
     def promising_scales(self, form: Form) -> list[Form]:
         """The form with each pair of scales, for the inputs and for the output, that is worth a fit."""
@@ -305,6 +331,7 @@ class Family:
             and not self._options.get("categorical_features"),
             "unlinked": is_chain and not own_kernel,
             "wild_runs": self.runs.X.dim() == 2,
+            "inside_only": self._is_hedged and len(self._far_runs(Form(inside_only=True))) > 1,
             "log_inputs": not own_kernel and self.first.link != "nonlinear" and "input_transform" not in self._options,
         }
         return {name for name, is_open in conditions.items() if is_open}

@@ -114,13 +114,14 @@ def _as_returned(model: Model) -> _Origin | None:
     origin = _origin_of(model)
     if origin is None or not isinstance(model, BeliefModel) or model.num_mcmc_samples:
         return None
-    return origin if model.runs.y.shape[-1] + len(model.wild_runs) == origin.runs.y.shape[-1] else None
+    left_out = len(model.wild_runs) + len(model.far_runs)
+    return origin if model.runs.y.shape[-1] + left_out == origin.runs.y.shape[-1] else None
 
 
 def told_runs(model: BeliefModel) -> Runs:
     """A model's runs in the output's units. Those of `fit_surrogate`'s include any that it has left out."""
     origin = _as_returned(model)
-    return model.warp.unwarped(model.runs) if origin is None or not model.wild_runs else origin.runs
+    return model.warp.unwarped(model.runs) if origin is None or not (model.wild_runs or model.far_runs) else origin.runs
 
 
 def covering(model: Model, thresholds: Sequence[float]) -> Model:

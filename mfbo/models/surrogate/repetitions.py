@@ -49,7 +49,7 @@ class BatchRefitter:
         sign = _sign_of(y)
         if any(threshold in y for threshold in self._recipe.thresholds) or (form and form.warp and not sign):
             return None
-        is_bent = form is not None and form.link != "linear"
+        is_bent = form is not None and form.link == "nonlinear"
         if is_bent and before and not Schedule(self._refitter.every, observed.made, counts, before).is_fresh:
             return None  # While it waits for its next fit, it keeps the linearisation of its last.
         spare = tuple(min(count, max(3, 2 * len(counts) - 1)) for count in counts)

@@ -65,6 +65,7 @@ class Selection:
     def search(self) -> None:
         """Try each open choice in turn, until none helps."""
         moves = {
+            "inside_only": self._try_far_runs,
             "warp" if "warp" in self._family.free else "log_inputs": self._try_scales,
             "wild_runs": self._try_wild_runs,
             "jitter": self._try_jitter,
@@ -126,6 +127,11 @@ class Selection:
             return
         others = filter(None, map(self._fitted, dict.fromkeys([form, *family.promising_scales(form)])))
         self.best = _likeliest([plain, *(other for other in others if _does_no_harm(other, plain))])
+
+    def _try_far_runs(self) -> None:
+        """A run that looks wild beside the far ones may be ordinary without them."""
+        form = self.best.form
+        self._try(replace(form, inside_only=not form.inside_only, wild_runs=self._family.first.wild_runs))
 
     def _try_trend(self) -> None:
         """A linear one needs runs to spare."""
