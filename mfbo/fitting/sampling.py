@@ -11,6 +11,7 @@ from mfbo.errors import FitWarning
 from mfbo.fitting.hyperparameters import Hyperparameters
 from mfbo.fitting.log_posterior import LogPosterior
 from mfbo.fitting.protocols import Part
+from mfbo.fitting.stages import some_sites
 from mfbo.inference import nuts
 from mfbo.inference.particles import MOST_ROUNDS, Gaussian, Particles, effective_share, laplace
 from mfbo.numerics.random import Seed, cpu_generator
@@ -38,13 +39,17 @@ def has_particles(model: Part, count: int) -> bool:
     return particles is not None and particles.shape == (count, *hyperparameters.batch_shape, hyperparameters.size)
 
 
-def sample(model: Part, method: str, count: int, seed: Seed, most_rounds: int = MOST_ROUNDS) -> None:
+def sample(
+    model: Part, method: str, count: int, seed: Seed, most_rounds: int = MOST_ROUNDS, most_points: int | None = None
+) -> None:
     """Make the model an ensemble. Unless it has particles to follow, it must be at or near its mode.
 
     Args:
         most_rounds: Of Metropolis steps, for new particles. With few they stay near the Gaussian that they are from.
+        most_points: Sample the posterior given only so many points, shared between the levels. That is a little wider.
     """
     target = LogPosterior(model, method)
+    target = target if most_points is None else target.given(some_sites(model, most_points))
     hyperparameters, state = target.hyperparameters, model.fit_state
     if method == "nuts":
         theta, diagnostics = nuts.sample(target, _laplace(target), count, seed)

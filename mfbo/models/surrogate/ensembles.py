@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 from botorch.models.model import Model
 
-from mfbo.fitting.fit import fit
+from mfbo.fitting.fit import find_mode, fit
 from mfbo.fitting.sampling import can_be_sampled, reuse, sample
+from mfbo.fitting.stages import MANY_POINTS
+from mfbo.gp.vecchia import MANY_SITES
 from mfbo.inference.particles import MOST_ROUNDS
 from mfbo.models.base import BeliefModel
 from mfbo.models.surrogate.forms import Form
@@ -16,7 +18,8 @@ from mfbo.numerics.random import derive
 _SAMPLES = 128
 _AUTO_SAMPLES = ((60, 64), (100, 32), (250, 16))  # Up to so many distinct points, so many samples.
 FEW_AT_THE_TARGET = 50  # However many cheap runs there are, these leave the target in doubt.
-_WITH_FEW = ((400, 16), (1000, 12))
+_WITH_FEW = ((400, 16), (1000, 12), (MANY_SITES, 8))
+_SAMPLED_ON_ALL = 1000  # Points. With more, the chains see `MANY_POINTS` of them, among which are all the target's.
 _SKEWED_UP_TO = 40  # Points. With more, the posterior nears the Gaussian that the chains start from.
 
 
@@ -64,7 +67,10 @@ def ensemble(
         fit(result, method, seed, starts=1, samples=count)
     else:
         for index, part in enumerate(filter(can_be_sampled, result.parts_to_fit())):
-            sample(part, method, count, derive(seed, index), rounds)
+            some = MANY_POINTS if part.told_sites().count > _SAMPLED_ON_ALL else None
+            if some:
+                find_mode(part, "map", seed, 1, most_points=some)
+            sample(part, method, count, derive(seed, index), rounds, some)
             result.fit_diagnostics = part.fit_diagnostics
     parts = list(filter(can_be_sampled, result.parts_to_fit()))
     values, densities = [part.samples.tolist() for part in parts], [p.fit_state["densities"].tolist() for p in parts]
