@@ -26,6 +26,8 @@ from mfbo.space.columns import with_fidelity
 from mfbo.space.statistics import Statistic
 
 _POINTS = 128
+_LEAST_ORDER = 0.4  # Below that of a crack or a shock, which is a half.
+_APART = 1.15  # The least ratio of two step sizes whose difference shows an order.
 # A change by a smaller share of the output's standard deviation, or of an estimate, gets no warning.
 _OF_THE_SPREAD, _OF_AN_ESTIMATE = 0.003, 0.1
 
@@ -53,9 +55,14 @@ def with_convergence(situation: Situation, result: Result) -> Result:
     where = place(dict(setting.fidelity.params_at(start)), setting)
     sizes = "; ".join(_described(setting.outputs.label(name), each) for name, each in errors.items())
     message = f"{result.message}\nAt {where}, the distance from the exact solution is about {sizes}"
-    warnings = []
+    warnings = [
+        f"The meshes hardly converge for the {setting.outputs.label(name)}: each refinement changes it about as much "
+        "as the last, or more. So the exact solution may be much further away than its error bar says."
+        for name, own in members.items()
+        if isinstance(own, AdditiveFidelityGP) and _hardly_converges(own, inputs)
+    ]
     if exact != setting.targets[setting.d]:
-        warnings = _broken_limits(scope, members, with_fidelity(inputs, exact)) if result.feasibility else []
+        warnings += _broken_limits(scope, members, with_fidelity(inputs, exact)) if result.feasibility else []
         warnings += _other_statistics(situation, scope, result, inputs[:1], exact)
     details = result.details | {"discretization_error": errors}
     return replace(result, message=message, details=details, warnings=[*result.warnings, *warnings])
@@ -70,6 +77,21 @@ def _change(model: BeliefModel, inputs: Tensor, start: float, end: float) -> flo
     shift, variance = mixture_moments(*(t.reshape(-1, len(inputs)) for t in (shift, variance.relu())))
     slope = model.warp.slope(model.warp.inverse(before.mean.reshape(-1, len(inputs)).mean(dim=0)))
     return float(((shift.square() + variance) / slope.square()).mean().sqrt())
+
+
+def _hardly_converges(model: AdditiveFidelityGP, inputs: Tensor) -> bool:
+    """Whether three fine meshes that were run show an order below `_LEAST_ORDER`, whatever order the model has."""
+    steps: list[float] = []
+    for step in model.runs.X[:, model.fidelity_dim].unique().tolist():
+        if len(steps) < 3 and step > _APART * max(steps, default=0):
+            steps.append(step)
+    if len(steps) < 3:
+        return False
+    means = torch.stack([estimate(model, with_fidelity(inputs, step)).mean for step in steps])
+    last, before = means.diff(dim=0).norm(dim=-1).tolist()
+    fine, middle, coarse = (step**_LEAST_ORDER for step in steps)
+    least = _OF_THE_SPREAD * float(model.warp.inverse(model.runs.y).std()) * len(inputs) ** 0.5
+    return last > max(least, before * (middle - fine) / (coarse - middle))
 
 
 def _described(label: str, errors: dict[str, float]) -> str:
