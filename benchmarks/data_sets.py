@@ -12,7 +12,7 @@ from mfbo.problems import Generated, from_botorch
 from mfbo.problems.power_laws import PowerLaw
 from mfbo.problems.shapes import standardised, waves
 
-LAYOUTS = ("spread", "powers", "gathered", "five", "diverged", "meshes", "botorch", "patchy")
+LAYOUTS = ("spread", "powers", "gathered", "five", "diverged", "meshes", "botorch", "patchy", "lacking")
 STEPS = [0.1, 0.05, 0.025, 0.0125]
 FUNCTIONS = {
     "Ackley": (2, 4), "Beale": (), "Branin": (), "Bukin": (), "Cosine8": (), "DixonPrice": (2, 4), "Hartmann": (3, 6),
@@ -39,12 +39,14 @@ def data_set(layout, seed):
     """Half of the other responses have positive bounds too, so that a power is there to be found by mistake."""
     rng = np.random.default_rng([LAYOUTS.index(layout), seed])
     is_a_power_law = layout == "powers" or (layout in ("gathered", "five") and seed % 4 == 3)
-    problem = PowerLaw(seed) if is_a_power_law else _generated(seed, needs_levels=layout in ("five", "patchy"))
+    problem = PowerLaw(seed) if is_a_power_law else _generated(seed, layout)
     if layout == "botorch":
         problem, layout = _borrowed(rng), ("spread", "gathered")[seed % 2]
     d, (low, high) = len(problem.inputs), problem.bounds.numpy()
     test = sobol(1000, d, 7).numpy()
     test_y = problem.truth(torch.tensor(low + (high - low) * test)).numpy()
+    if layout == "lacking":  # The levels change places, so that the cheap one lacks a part of the dear one.
+        test_y = problem.evaluate(torch.tensor(np.pad(test, [(0, 0), (0, 1)]))).numpy()
     if layout == "meshes":
         designs = nested_lhs([6 * d + 6, 3 * d + 3, d + 3, 3], d, seed)
         U, levels = torch.cat(designs).numpy(), np.repeat(STEPS, list(map(len, designs)))
@@ -55,10 +57,12 @@ def data_set(layout, seed):
     elif problem.fidelity is None or layout == "diverged":
         U, levels = nested_lhs([4 * d + 6], d, seed)[0].numpy(), None
     else:
-        cheap, dear = nested_lhs([6 * d + 6, 5 if layout == "five" else 2 * d + 4], d, seed)
+        has_five = layout == "five" or (layout == "lacking" and seed % 3 == 0)
+        cheap, dear = nested_lhs([6 * d + 6, 5 if has_five else 2 * d + 4], d, seed)
         U, levels = torch.cat([cheap, dear]).numpy(), np.repeat([0, 1], [len(cheap), len(dear)])
     X = torch.tensor(low + (high - low) * U)
-    y = problem.truth(X) if levels is None else problem.evaluate(torch.column_stack([X, torch.tensor(levels)]))
+    codes = 1 - levels if layout == "lacking" else levels
+    y = problem.truth(X) if levels is None else problem.evaluate(torch.column_stack([X, torch.tensor(codes)]))
     y, row = y.numpy(), None
     if layout == "diverged":
         row = int(rng.integers(len(y)))
@@ -72,9 +76,11 @@ def data_set(layout, seed):
     return DataSet(str(problem), np.stack([low, high]), X.clip(low, high), levels, y, test, test_y, row)
 
 
-def _generated(seed, needs_levels):
+def _generated(seed, layout):
     problems = (Generated("emulation", seed + 100_000 * attempt) for attempt in range(100))
-    return next(problem for problem in problems if problem.fidelity or not needs_levels)
+    if layout == "lacking":
+        return next(problem for problem in problems if problem.fault == "none")
+    return next(problem for problem in problems if problem.fidelity or layout not in ("five", "patchy"))
 
 
 def _borrowed(rng):

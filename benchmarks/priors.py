@@ -2,7 +2,7 @@
 
 Each data set is scored twice, with a random half of the numbers a step to one side and then to the other. Regressing
 the differences on the steps gives every number's slope at once (Spall 1992). A number then moves downhill, by less the
-less sure its slope is. Each round has new data sets, all from the seeds for design.
+less sure its slope is. Each round has new data sets, all from the seeds for design. It carries on from the present table.
 """
 
 import json
@@ -18,9 +18,9 @@ from benchmarks.data_sets import data_set
 from benchmarks.emulators import scores
 from mfbo.numerics import fitted
 
-MIXTURE = ("spread", "gathered", "botorch", "powers", "five", "spread", "gathered", "botorch", "patchy", "diverged")
+MIXTURE = {"spread": 2, "lacking": 3, "gathered": 2, "botorch": 2, "powers": 1, "five": 1, "patchy": 1, "diverged": 1}
 LARGEST_DIFFERENCE = 2.0  # So that no one data set decides a slope.
-SHORTFALL = 2.0  # The weight of coverage below 90%, beside the logarithms of the error and of the interval score.
+SHORTFALL = 4.0  # The weight of coverage below 90%, beside the logarithms of the error and of the interval score.
 SURE = 2.0  # A slope of so many standard errors moves its number half as far as a certain one.
 
 
@@ -91,7 +91,7 @@ def slopes(numbers, seeds, args):
     """Of the loss, for a step of each number, and their standard errors."""
     steps = np.array([np.random.default_rng(seed).choice([-1, 0, 0, 1], len(NUMBERS)) for seed in seeds])
     cases = [
-        (random.Random(seed).choice(MIXTURE), seed, json.dumps(moved(numbers, side * own)))
+        (*random.Random(seed).choices(list(MIXTURE), MIXTURE.values()), seed, json.dumps(moved(numbers, side * own)))
         for seed, own in zip(seeds, steps, strict=True)
         for side in (1, -1)
     ]
@@ -110,12 +110,12 @@ def write(numbers):
 
 
 def main():
-    args = options(__doc__, repetitions=800, rounds=3, first_seed=1000)
+    args = options(__doc__, repetitions=800, rounds=2, first_seed=4000)
     numbers = dict(fitted.FITTED)
     for round_ in range(args.rounds):
         first = args.first_seed + round_ * args.repetitions
         found, doubts = slopes(numbers, range(first, first + args.repetitions), args)
-        sureness = np.square(found) / (np.square(found) + np.square(SURE * doubts))
+        sureness = found**4 / (found**4 + (SURE * doubts) ** 4)
         before, numbers, args.fresh = numbers, moved(numbers, -np.sign(found) * sureness), False
         rows = zip(NUMBERS, before.values(), found, doubts, numbers.values(), strict=True)
         table([f"Round {round_ + 1}", "Before", "Slope", "Standard error", "After"], rows)
