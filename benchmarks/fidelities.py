@@ -3,31 +3,79 @@
 The last part needs scikit-learn and Optuna.
 """
 
+import functools
 import warnings
+from collections import namedtuple
 
 import numpy as np
+import torch
 
 import mfbo
-from benchmarks.common import collect, median, options, table
+from benchmarks.common import collect, median, options, pick, table
 from mfbo.numerics.random import sobol_in
 
+Solver = namedtuple("Solver", ["inputs", "fidelity", "simulator", "finest", "truth"])
 EPOCHS, TRAININGS = [3, 9, 27], 8
 NETWORK = {"rate": (1e-4, 1e-1), "decay": (1e-6, 1.0), "width": (8, 128), "batch": (32, 512)}
 
 
-def heat(kind, seed):
-    """The error at the exact solution as a share of the finest run's, and the coverage."""
+def heat(kind):
     plate = mfbo.problems.HeatedPlate()
     cells, steps = plate.fidelity.parameters
     tied = mfbo.Discretization("cells", cells.values, np.multiply(cells.costs, steps.costs), target=np.inf)
-    study = mfbo.Study(
-        plate.inputs, tied if kind == "tied" else plate.fidelity, goal=mfbo.Emulate(), budget=8, seed=seed
-    )
-    study.run(lambda cells, steps=None, **inputs: plate(**inputs, cells=cells, steps=steps or cells), progress=False)
-    X = sobol_in(study.space.inputs.bounds, 32, 1)
-    exact, found, finest = plate.truth(X).numpy(), study.predict(X), [plate(*x, 32, 32) for x in X.tolist()]
-    share = np.linalg.norm(found.mean - exact) / np.linalg.norm(finest - exact)
-    return [float(share), float(np.mean((found.lower <= exact) & (exact <= found.upper)))]
+
+    def simulator(cells, steps=None, **inputs):
+        return plate(**inputs, cells=cells, steps=steps or cells)
+
+    return Solver(plate.inputs, tied if kind == "tied" else plate.fidelity, simulator, {"cells": 32}, plate.truth)
+
+
+def beam():
+    """Its deflection is of second order in the mesh, which gives the exact one from two finer meshes."""
+    problem = mfbo.problems.Beam()
+
+    def simulator(root, middle, tip, mesh):
+        return problem.solve(root, middle, tip, mesh)["deflection"]
+
+    def truth(X):
+        return [(4 * simulator(*x, 1 / 32) - simulator(*x, 1 / 16)) / 3 for x in X.tolist()]
+
+    meshes = mfbo.Discretization("mesh", problem.fidelity.values, problem.fidelity.costs, target=0)
+    return Solver(problem.inputs, meshes, simulator, {"mesh": 1 / 8}, truth)
+
+
+def poisson():
+    problem = mfbo.problems.Poisson()
+    meshes = mfbo.Discretization("h", [1 / 4, 1 / 8, 1 / 16], [1 / 16, 1 / 4, 1], target=0)
+    return Solver(problem.inputs, meshes, problem, {"h": 1 / 16}, problem.truth)
+
+
+SOLVERS = {
+    "heat, cells and steps apart": lambda: heat("apart"),
+    "heat, with as many steps as cells": lambda: heat("tied"),
+    "beam": beam,
+    "Poisson": poisson,
+}
+
+
+@functools.cache
+def references(name):
+    """Test points, the exact solution there, and the finest run's error."""
+    solver = SOLVERS[name]()
+    X = sobol_in(torch.tensor(list(solver.inputs.values()), dtype=torch.float64).T, 32, 1)
+    finest = [solver.simulator(**dict(zip(solver.inputs, x, strict=True)), **solver.finest) for x in X.tolist()]
+    exact = np.asarray(solver.truth(X))
+    return X, exact, np.linalg.norm(finest - exact)
+
+
+def extrapolated(name, seed):
+    """The error at the exact solution as a share of the finest run's, and the coverage."""
+    solver, (X, exact, finest) = SOLVERS[name](), references(name)
+    study = mfbo.Study(solver.inputs, solver.fidelity, goal=mfbo.Emulate(), budget=8, seed=seed)
+    study.run(solver.simulator, progress=False)
+    found = study.predict(X)
+    held = (found.lower <= exact) & (exact <= found.upper)
+    return [float(np.linalg.norm(found.mean - exact) / finest), float(held.mean())]
 
 
 class Network:
@@ -88,12 +136,10 @@ def tuning_by_optuna(data, seed):
 
 def main(args):
     seeds = range(args.repetitions)
-    if "heat" in args.only:
-        found = collect("heat", heat, [(kind, seed) for kind in ("apart", "tied") for seed in seeds], args)
-        table(
-            ["cells and steps", "error over the finest run's", "coverage"],
-            [[k, *median(found, k)] for k in ("apart", "tied")],
-        )
+    if "exact" in args.only:
+        found = collect("extrapolation", extrapolated, [(name, seed) for name in SOLVERS for seed in seeds], args)
+        rows = [[name, median(found, name)[0], f"{np.mean(pick(found, name), axis=0)[1]:.0%}"] for name in SOLVERS]
+        table(["solver", "median error over the finest run's", "mean coverage"], rows)
     if "epochs" in args.only:
         sets, shares = ("digits", "breast_cancer"), (0.5, 1)
         own = collect(
@@ -105,4 +151,4 @@ def main(args):
 
 
 if __name__ == "__main__":
-    main(options(__doc__.splitlines()[0], repetitions=3, parts=("heat", "epochs")))
+    main(options(__doc__.splitlines()[0], repetitions=3, parts=("exact", "epochs")))

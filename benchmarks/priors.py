@@ -2,7 +2,8 @@
 
 Each data set is scored twice, with a random half of the numbers a step to one side and then to the other. Regressing
 the differences on the steps gives every number's slope at once (Spall 1992). A number then moves downhill, by less the
-less sure its slope is. Each round has new data sets, all from the seeds for design. It carries on from the present table.
+less sure its slope is. Each round has new data sets, all from the seeds for design.
+The command carries on from the present table.
 """
 
 import json

@@ -76,6 +76,7 @@ KINDS = {
     "jitter": (functools.partial(AutoregressiveGP, levels=[1, 2], jitter=True, wide_priors=True), [1.0, 2.0]),
     "additive jitter": (functools.partial(AdditiveFidelityGP, target=0.25, jitter=True), [1.0, 0.25]),
     "unlinked": (functools.partial(AutoregressiveGP, levels=[1, 2], unlinked=[1]), [1.0, 2.0]),
+    "reversed": (functools.partial(AutoregressiveGP, levels=[1, 2], reverse=True, hedged=True), [1.0, 2.0]),
     "anova": (functools.partial(KrigingGP, anova=True), []),
     "warped": (functools.partial(KrigingGP, warp="asinh"), []),
     "log inputs": (functools.partial(KrigingGP, log_inputs=[0]), []),

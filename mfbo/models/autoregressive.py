@@ -92,6 +92,8 @@ class AutoregressiveGP(JointGP):
             kernel = UnorderedKernel([parts.new_kernel(), *kernels], listed, dim, list(map(all, used[:-1])))
         super().__init__(parts, covar_module or kernel)
         self.levels, self.reverse = listed, bool(reverse)
+        if reverse:  # Its parameters mean something else, so a state of the other direction must not load.
+            self.register_buffer("reversed_link", runs.X.new_ones(()))
         self.unlinked = [float(level) for level in unlinked]
 
     def check_points(self, X: Tensor, what: str) -> None:

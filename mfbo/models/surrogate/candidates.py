@@ -12,7 +12,8 @@ from mfbo.errors import DataWarning, FitError, FitWarning
 from mfbo.fitting.fit import copy_values, fit
 from mfbo.gp.runs import Runs
 from mfbo.models.joint import JointGP
-from mfbo.models.surrogate.forms import Family, Form
+from mfbo.models.surrogate.family import Family
+from mfbo.models.surrogate.forms import Form
 from mfbo.models.surrogate.wild import left_out_errors, suspects
 
 STARTS = 2

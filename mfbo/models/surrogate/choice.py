@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from mfbo.models.joint import JointGP
 from mfbo.models.surrogate.candidates import Candidate, SharedRivals
-from mfbo.models.surrogate.forms import Family, Form
+from mfbo.models.surrogate.family import Family
+from mfbo.models.surrogate.forms import Form
 from mfbo.models.surrogate.selection import choose_form
 from mfbo.models.surrogate.state import Verdict
 

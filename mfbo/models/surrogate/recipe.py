@@ -13,7 +13,8 @@ from mfbo.gp.warp import LogWarp
 from mfbo.models.additive import AdditiveFidelityGP
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
-from mfbo.models.surrogate.forms import Family, Form
+from mfbo.models.surrogate.family import Family
+from mfbo.models.surrogate.forms import Form
 from mfbo.numerics.devices import suits_the_cpu
 
 _SAME_LEVEL = 1e-6  # As a share of it, which is what float32 keeps.

@@ -16,7 +16,8 @@ from mfbo.models.joint import JointGP
 from mfbo.models.kriging import KrigingGP
 from mfbo.models.outputs.multi_output import by_output, has_several_outputs
 from mfbo.models.surrogate.candidates import STARTS, TOLERANCE, Candidate, SharedRivals
-from mfbo.models.surrogate.forms import Family, Form
+from mfbo.models.surrogate.family import Family
+from mfbo.models.surrogate.forms import Form
 from mfbo.models.surrogate.wild import still_wild
 from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.random import Seed, as_integer
@@ -283,7 +284,8 @@ def select_model(
 ) -> Any:
     """A fitted model, in the form that the data support. The plain form is preferred.
 
-    With `hedged=True` or `log_inputs="auto"` it chooses whether the positive inputs are `log_inputs`.
+    With `hedged=True` or `log_inputs="auto"` it chooses whether the positive inputs are `log_inputs`. With
+    `hedged=True` the link may also be "reversed", and the model may be of the runs in `bounds` alone, `inside_only`.
     It chooses `jitter`, `warp`, the `link` between levels ("linear" or "nonlinear"), the `trend`, the levels that
     are `unlinked`, and the `wild_runs` to leave out. Give any of these as a keyword to fix it. Only exact runs get
     jitter, a warp, a trend or the wide priors unasked. A batch gets one form, and keeps all its runs.
