@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -15,8 +16,11 @@ from mfbo.models.joint import JointGP
 from mfbo.models.surrogate.family import Family
 from mfbo.models.surrogate.forms import Form
 from mfbo.models.surrogate.wild import left_out_errors, suspects
+from mfbo.numerics.random import sobol
+from mfbo.space.columns import with_fidelity
 
 STARTS = 2
+_DOUBT_POINTS = 64
 TOLERANCE = 0.2  # Of the log evidence. The choices turn on whole units of it.
 _SLIGHT_NOISE = 4.0  # With no more, a warped model's median is within a standard error of the mean.
 
@@ -59,6 +63,11 @@ class Candidate:
         levels = self.model.told_sites().merged.X[..., self.model.fidelity_dim]
         return self._number("runs", lambda: (levels == self.model.target).sum(dim=-1).double())
 
+    @property
+    def log_doubt(self) -> float:
+        """The mean logarithm of the target's deviation over the box, on the warp's scale."""
+        return self._number("doubt", lambda: _log_doubt(self.model))
+
     def suspects(self) -> list[int]:
         """The model's rows that may be wild."""
         errors = self._measured("errors", lambda: torch.stack(left_out_errors(self.model), dim=-2))
@@ -84,6 +93,14 @@ class Candidate:
         if name not in self._measures:
             self._measures[name] = measure()
         return self._measures[name] if self.row is None else self._measures[name][self.row]
+
+
+@torch.no_grad()
+def _log_doubt(model: JointGP) -> Tensor:
+    low, high = model.scales.box.double().unsqueeze(-2).unbind(-3)
+    inputs = low + (high - low) * sobol(_DOUBT_POINTS, low.shape[-1], 0).to(low)
+    X = with_fidelity(inputs, cast(float, model.target), cast(int, model.fidelity_dim))
+    return model.belief().project(X).variance.log().mean(dim=-1) / 2
 
 
 class SharedRivals:

@@ -149,14 +149,20 @@ class Selection:
             self._try(before.form)
 
     def _try_link(self) -> None:
-        form, trend = self.best.form, self._family.first.trend
-        if form.link == "nonlinear":
-            form = replace(form, trend=trend)
-        self._try(replace(form, link="linear"))
-        if self._family.may_reverse and self._has_link(form):
-            self._try(replace(form, link="reversed"))
-        if self._may_bend(form):
-            self._try(replace(form, link="nonlinear", trend=trend, log_inputs=()))
+        """Dear runs often have a cheap one at the same inputs, and the evidence then judges a link on that exact value.
+
+        Elsewhere a nonlinear link passes on all the doubt about the cheap level, so it must not leave more than a line.
+        """
+        form, family = self.best.form, self._family
+        links = ["linear", "reversed"] if family.may_reverse and self._has_link(form) else ["linear"]
+        lines = [self._fitted(replace(form, link=link)) for link in links]
+        if not any(lines):
+            return
+        self.best = line = _likeliest([each for each in lines if each])
+        if form.link == "nonlinear" or self._may_bend(form):
+            bent = self._fitted(replace(form, link="nonlinear", trend=family.first.trend, log_inputs=()))
+            if bent and bent.evidence > line.evidence and bent.log_doubt < line.log_doubt + FITTED["link_doubt"]:
+                self.best = bent
 
     def _try_wild_runs(self) -> None:
         """A warp can hide outliers in its tail, so they are also looked for without it."""
