@@ -75,7 +75,7 @@ class ConvergenceKernel(BindingKernel):
 
     def default_priors(self, scales: Scales) -> Iterator[Prior]:
         side = split_fidelity(scales.side, self.fidelity_dims[0])[0]
-        ideal = kriging_scales(side, scales.output_range, scales.wide, scales.hedged)
+        ideal = kriging_scales(side, scales.output_range, scales.wide)
         yield from kernel_priors(self.ideal_kernel, ideal)
         for kernel in self.error_kernels:
             yield from kernel_priors(kernel, replace(ideal, log_variance=ideal.log_variance - 2, variance_std=LOG_100))

@@ -110,7 +110,8 @@ def gap_scales(first: Scales, runs: Tensor) -> Scales:
         trust=trust,
     )
     if not has_spare:
-        return replace(shape, log_variance=first.log_variance + 1, variance_std=0.5)
+        log_variance = kriging_scales(first.side, first.output_range).log_variance + 1
+        return replace(shape, log_variance=log_variance, variance_std=0.5)
     if not first.wide:
         return shape
     if first.hedged:
