@@ -16,9 +16,16 @@ def waves(a, b, level=1):
     return math.sin(7 * a) * math.cos(5 * b) + a + (1 - level) * 0.05 * b
 
 
-def study_with(goal, budget, fidelity=None, inputs=PLANE, initial=None, **rules):
+def study_with(goal, budget, fidelity=None, inputs=PLANE, initial=None, seed=0, **rules):
     return mfbo.Study(
-        inputs, fidelity, goal=goal, budget=budget, initial=initial, seed=0, inference="map", acquisition=Rules(**rules)
+        inputs,
+        fidelity,
+        goal=goal,
+        budget=budget,
+        initial=initial,
+        seed=seed,
+        inference="map",
+        acquisition=Rules(**rules),
     )
 
 
@@ -52,14 +59,13 @@ def test_an_optimisation_spends_its_change_first_and_ends_with_a_dear_run():
     assert [trial.params["level"] for trial in study.trials[9:]] == [0, 0, 0, 1]
 
 
-def test_runs_in_the_trust_region_converge_and_others_do_not():
-    def regret(every):
-        trials = next_runs(
-            study_with(mfbo.Minimize(), 14, local_every=every), 14, lambda a, b: abs(a - 0.3) + abs(b - 0.6)
-        )
-        return min(trial.value for trial in trials)
+@pytest.mark.slow
+def test_runs_in_the_trust_region_converge_further_at_a_kink():
+    def regret(every, seed):
+        study = study_with(mfbo.Minimize(), 26, seed=seed, local_every=every)
+        return min(trial.value for trial in next_runs(study, 26, lambda a, b: abs(a - 0.3) + abs(b - 0.6)))
 
-    assert regret(1) < regret(None)
+    assert np.mean([math.log(regret(1, seed) / regret(None, seed)) for seed in range(8)]) < 0
 
 
 @pytest.mark.parametrize("checks", [True, False])
