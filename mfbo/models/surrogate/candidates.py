@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import cast
 
@@ -76,15 +76,30 @@ class Candidate:
 
     def rival(self, family: Family, form: Form, seed: int, starts: int) -> "Candidate | None":
         """The family's model in another form, or `None` if that cannot be fitted. If it is alike, it starts here."""
-        with warnings.catch_warnings(), contextlib.suppress(FitError):
-            for category in (DataWarning, FitWarning):
-                warnings.simplefilter("ignore", category)
+        with _quietly():
             model = family.build(form)
             if (form.warp, form.inside_only) == (self.form.warp, self.form.inside_only):
-                copy_values(self.model, model, self.row)
-                model.fit_state = {}
+                self._start(model)
             return Candidate(family, form, fit(model, seed=seed, starts=starts, tolerance=TOLERANCE))
         return None
+
+    def exchanged(self, family: Family, seed: int) -> "Candidate | None":
+        """A reversed link, fitted again with the response's kernel and that of the next level's error exchanged.
+
+        The cheap runs see only the sum of the two. So each way round is a peak, and no climb leads to the other.
+        """
+        with _quietly():
+            model = family.build(self.form)
+            self._start(model)
+            response, error = (kernel.parameters() for kernel in model.covar_module.kernels[:2])
+            for first, second in zip(response, error, strict=True):
+                first.data, second.data = second.data, first.data
+            return Candidate(family, self.form, fit(model, seed=seed, starts=1, tolerance=TOLERANCE))
+        return None
+
+    def _start(self, model: JointGP) -> None:
+        copy_values(self.model, model, self.row)
+        model.fit_state = {}
 
     def _number(self, name: str, measure: Callable[[], Tensor]) -> float:
         return float(self._measured(name, lambda: measure().cpu()).mean())
@@ -93,6 +108,15 @@ class Candidate:
         if name not in self._measures:
             self._measures[name] = measure()
         return self._measures[name] if self.row is None else self._measures[name][self.row]
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A form that is only being tried raises no warning, and no error if it cannot be fitted."""
+    with warnings.catch_warnings(), contextlib.suppress(FitError):
+        for category in (DataWarning, FitWarning):
+            warnings.simplefilter("ignore", category)
+        yield
 
 
 @torch.no_grad()

@@ -29,6 +29,7 @@ _FEWEST_TO_JUDGE = 5  # Runs at the target, before a link may be made nonlinear 
 _RUNS_PER_SLOPE = 8  # Before a linear trend is tried.
 _TARGET_MARGIN = 1.0  # By which a warp may lower the log density of the target's runs.
 _MISPLACED_MARGIN = 0.1
+_ANOTHER_PEAK = 0.5  # A lesser lead in log evidence is within what two fits of one peak differ by.
 _CLOSE = 5.0  # A lead in log evidence that a longer fit could also give.
 
 
@@ -62,6 +63,7 @@ class Selection:
         self.best = self._start = start
         self.doubted: list[int] = []
         self._tried = {start.form: start}
+        self._exchanged: set[Form] = set()
 
     def search(self) -> None:
         """Try each open choice in turn, until none helps."""
@@ -155,7 +157,7 @@ class Selection:
         """
         form, family = self.best.form, self._family
         links = ["linear", "reversed"] if family.may_reverse and self._has_link(form) else ["linear"]
-        lines = [self._fitted(replace(form, link=link)) for link in links]
+        lines = [self._either_way_round(replace(form, link=link)) for link in links]
         if not any(lines):
             return
         self.best = line = _likeliest([each for each in lines if each])
@@ -163,6 +165,16 @@ class Selection:
             bent = self._fitted(replace(form, link="nonlinear", trend=family.first.trend, log_inputs=()))
             if bent and bent.evidence > line.evidence and bent.log_doubt < line.log_doubt + FITTED["link_doubt"]:
                 self.best = bent
+
+    def _either_way_round(self, form: Form) -> Candidate | None:
+        """As `_fitted`, with the better of a reversed link's two peaks."""
+        found = self._fitted(form)
+        if found and form.link == "reversed" and form not in self._exchanged:
+            self._exchanged.add(form)
+            other = found.exchanged(self._family, self._seed)
+            if other and other.evidence > found.evidence + _ANOTHER_PEAK:
+                self._tried[form] = other
+        return self._tried.get(form)
 
     def _try_wild_runs(self) -> None:
         """A warp can hide outliers in its tail, so they are also looked for without it."""
@@ -270,7 +282,7 @@ def choose_form(
         scores = [_target_score(family, replace(each.form, wild_runs=wild_runs), each.model) for each in (best, plain)]
         best = best if scores[0] > scores[1] - _TARGET_MARGIN else plain
     chosen = replace(best.form, wild_runs=wild_runs)
-    if chosen != form:
+    if chosen != form or best is not start:
         model = best.model
         if some is not family or best.row is not None:
             model = family.build(chosen)
