@@ -1,5 +1,6 @@
 """The scales that priors are set against, fixed when a model is built."""
 
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -8,6 +9,10 @@ from torch import Tensor
 from mfbo.gp.runs import Runs, Sites
 from mfbo.space.columns import split_fidelity, with_fidelity
 
+FEWEST_INSIDE = 3
+"""Runs in the box, for a model to do without the far ones."""
+
+_FAR = 0.1  # Of a side of the box. A run that is further outside it may be of another response.
 _ROUNDING = 4  # Numbers this many units in the last place apart differ by rounding alone.
 
 
@@ -61,6 +66,12 @@ class DataScales(torch.nn.Module):
     def side(self) -> Tensor:
         """The width of each column, `batch x d`."""
         return _or_one(self.bounds[..., 1, :] - self.bounds[..., 0, :])
+
+    def is_far(self, X: Tensor, fidelity_columns: Collection[int]) -> Tensor:
+        """Whether each of one model's `n x d` points is well outside the box."""
+        beyond = torch.maximum(self.bounds[0] - X, X - self.bounds[1]) / self.side
+        beyond[:, list(fidelity_columns)] = 0
+        return (beyond > _FAR).any(dim=-1)
 
     def sites_of(self, runs: Runs) -> Sites:
         """Runs merged where they are at the same point of the box."""

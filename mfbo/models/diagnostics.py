@@ -15,6 +15,7 @@ from mfbo.checks import positive
 from mfbo.display import Printable, cell, text_table
 from mfbo.gp.powers import InputPowers
 from mfbo.gp.runs import Runs
+from mfbo.gp.scales import FEWEST_INSIDE
 from mfbo.gp.warp import ShiftedLogWarp
 from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.autoregressive import AutoregressiveGP
@@ -39,7 +40,7 @@ class Finding(NamedTuple):
     """A warning as a record.
 
     Attributes:
-        kind: "outlier", "coverage", or "value" for a level that is not worth its cost.
+        kind: "outlier", "outside", "coverage", or "value" for a level that is not worth its cost.
         level: The position of the level that it is about, if there is one.
     """
 
@@ -136,6 +137,7 @@ def examined(
     if not model.is_screened:
         outliers += [text for i in range(len(rows)) for text in _far_out(y[position == i], mean[position == i])]
     findings = [Finding("outlier", text) for text in outliers]
+    findings += [Finding("outside", text) for text in _about_far_runs(model, position == len(values) - 1)]
     for i, row in enumerate(rows):
         n, where = row["runs"], "" if dim is None else f" at level {labels[i]}"
         if n and binom.cdf(round(n * row["coverage"]), n, _TOLERABLE) < _BY_CHANCE:
@@ -159,6 +161,18 @@ def examined(
     observed, predictions, stds, positions = (t.cpu().numpy() for t in (y, mean, std, position))
     warnings, choices = [finding.text for finding in findings], _choices(single, values, names, position, inputs)
     return Diagnostics(rows, correlation, warnings, observed, predictions, stds, positions, choices), findings
+
+
+def _about_far_runs(model: BeliefModel, at_the_last_level: Tensor) -> list[str]:
+    is_far = model.scales.is_far(model.runs.X, model.targets)
+    if is_far.any() and (inside := int((~is_far).sum())) < FEWEST_INSIDE:
+        return [
+            f"The bounds hold only {inside} of the runs, so the model extrapolates from those outside. Its error bars "
+            "hold only if the response is alike in both places."
+        ]
+    if model.far_runs and hasattr(model, "levels") and not at_the_last_level.any():
+        return ["With the runs outside the bounds left out, the model has none at the target."]
+    return []
 
 
 def _is_unrelated(model: BeliefModel, row: dict[str, Any], target: dict[str, Any]) -> bool:
@@ -214,7 +228,7 @@ def _choices(
     if isinstance(model, JointGP) and model.powers is not None:
         choices.append(_powers_in_words(model.powers, inputs))
     if model.far_runs:
-        choices.append(f"{len(model.far_runs)} runs outside the bounds are left out: the response is different there.")
+        choices.append(f"{len(model.far_runs)} runs outside the bounds are left out of the model.")
     if isinstance(model, NonlinearGP):
         choices.append("The link between levels is nonlinear.")
     if isinstance(model, AutoregressiveGP) and model.reverse:

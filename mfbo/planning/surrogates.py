@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -55,6 +55,8 @@ def default_recipe(setting: Setting, needs: Needs, output: str) -> Recipe:
         if given.get(name) not in (None, False, "auto"):
             raise ValueError(f'In a study, {name} must be False or "auto"; got {given[name]!r}.')
     if given.get("unlinked") not in (None, False, "auto"):
+        if not isinstance(given["unlinked"], Iterable):
+            raise ValueError(f"unlinked must be a list of levels, or False for none; got {given['unlinked']!r}.")
         given["unlinked"] = [fidelity.encode(level) for level in given["unlinked"]]
     if setting.outputs.size(output):
         defaults |= _ONE_FORM

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.stats import qmc
 
 import mfbo
 from benchmarks import priors
@@ -76,6 +77,20 @@ def test_a_cliff_in_the_cheap_level_does_the_dear_runs_no_harm():
     assert errors[0] < 1.5 * errors[1]
 
 
+def test_a_reversed_link_gives_the_wiggles_to_the_level_that_has_them():
+    def dear(X):
+        return (4 * X[:, :1]).sin() + X[:, 1:2] ** 2 + X[:, :1] * X[:, 1:2]
+
+    cheap, few = (tensor(qmc.LatinHypercube(2, seed=seed).random(count)) for seed, count in enumerate((40, 8)))
+    X = torch.cat([at(cheap, 0), at(few, 1)])
+    Y = dear(X) + (1 - X[:, 2:]) * 0.5 * (14 * X[:, :1] * X[:, 1:2]).sin()
+    model, test = (
+        fit_surrogate(AutoregressiveGP, X, Y, 0 * Y, levels=[0, 1], bounds=tensor([[0, 0], [1, 1]])),
+        rand(300, 2),
+    )
+    assert (model.posterior(at(test, 1)).mean - dear(test)).square().mean().sqrt() < 0.2 * dear(test).std()
+
+
 def wiggly(x):
     return x**2 / 25 + np.sin(12 * x) * np.exp(-(x**2) / 4)
 
@@ -104,6 +119,26 @@ def test_far_runs_of_the_same_response_are_kept_and_the_choice_can_be_fixed():
     Y = (X / 2).sin()
     assert fit_surrogate(KrigingGP, X, Y, 0 * Y, bounds=bounds).far_runs == []
     assert fit_surrogate(KrigingGP, X, Y, 0 * Y, bounds=bounds, inside_only=True).far_runs == list(range(4, 10))
+
+
+def test_an_answer_that_rests_on_far_runs_says_so():
+    study = study_beside(wiggly, [0.3, *np.linspace(5, 100, 12)], model_options={"inside_only": np.True_})
+    assert any("The bounds hold only 1 of the runs" in text for text in study.result().warnings)
+
+
+@pytest.mark.parametrize(
+    ("options", "ordered", "words"),
+    [
+        ({"reverse": True}, True, 'give link="reversed"'),
+        ({"link": "reversed"}, False, "ordered levels"),
+        ({"unlinked": True}, True, "a list of levels"),
+        ({"inside_only": "yes"}, True, "inside_only"),
+    ],
+)
+def test_a_faulty_option_is_refused_before_any_run(options, ordered, words):
+    levels = mfbo.Levels("f", [0, 1, 2], [0.1, 0.2, 1], ordered=ordered)
+    with pytest.raises(ValueError, match=words):
+        mfbo.Study(PLANE, levels, goal=mfbo.Emulate(), budget=20, model_options=options)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from mfbo.fitting.stages import thinned
 from mfbo.gp.censoring import Censoring
 from mfbo.gp.powers import positive_columns
 from mfbo.gp.runs import checked_runs
-from mfbo.gp.scales import DataScales
+from mfbo.gp.scales import FEWEST_INSIDE, DataScales
 from mfbo.gp.warp import LogWarp, Warp, warp_named
 from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.joint import JointGP
@@ -29,8 +29,6 @@ from mfbo.numerics.normal import TINY
 from mfbo.space.columns import checked_targets
 
 _OF_A_LINEAR_LINK = ("wide_priors", "anova", "ordered", "uses")
-_FAR = 0.1  # Of a side of the box. A run that is further outside it may be of another response.
-_FEWEST_INSIDE = 3
 _NEGLIGIBLE = 1e-8  # A known variance, as a share of the values' own.
 
 
@@ -63,6 +61,10 @@ class Family:
     ) -> None:
         self.device, self._rescaled = device or X.device, rescaled
         fixed = {name: value for name, value in options.items() if name in CHOICES and value != "auto"}
+        if "reverse" in options:
+            raise ValueError(
+                'reverse is for a constructor. Where the form is chosen, give link="reversed" or "linear".'
+            )
         self.runs = checked_runs(X, Y, Yvar, options.get("noise_scale"))
         self._is_hedged = bool(options.get("hedged"))
         known, y = self.runs.known[self.runs.present], self.runs.y[self.runs.present]
@@ -86,6 +88,8 @@ class Family:
             raise ValueError("link and unlinked are for separate Levels, and so for AutoregressiveGP.")
         if self.first.link == "nonlinear" and (self.first.trend == "linear" or {"rho", "covar_module"} & set(options)):
             raise ValueError("A nonlinear link takes no rho, trend or covar_module.")
+        if self.first.link == "reversed" and not self._is_a_chain:
+            raise ValueError("A reversed link needs two or more ordered levels that all take every input.")
         if self.first.link == "nonlinear" and self.first.log_inputs:
             raise ValueError("A nonlinear link takes no log_inputs.")
         if not set(self.first.wild_runs) < set(range(X.shape[-2])):
@@ -106,7 +110,7 @@ class Family:
     def positive_columns(self) -> tuple[int, ...]:
         """The inputs that may be taken in logarithms."""
         excluded = [*self._targets(), *self._rescaled, *(self._options.get("categorical_features") or ())]
-        return positive_columns(self._bounds, excluded)
+        return positive_columns(self._scales.bounds, excluded)
 
     def kept(self, form: Form) -> list[int]:
         """The rows that a model in this form has."""
@@ -116,11 +120,9 @@ class Family:
         """The rows well outside the bounds, if the form leaves them out and enough others remain."""
         if not form.inside_only or self.runs.X.dim() > 2 or self._options.get("bounds") is None:
             return []
-        (low, high), X = self._bounds, self.runs.X
-        beyond = torch.maximum(low - X, X - high) / (high - low)
-        beyond[:, list(self._targets())] = 0
-        rows: list[int] = (beyond > _FAR).any(dim=-1).nonzero()[:, 0].tolist()
-        return rows if len(X) - len({*rows, *form.wild_runs}) >= _FEWEST_INSIDE else []
+        X = self.runs.X
+        rows: list[int] = self._scales.is_far(X, self._targets()).nonzero()[:, 0].tolist()
+        return rows if len(X) - len({*rows, *form.wild_runs}) >= FEWEST_INSIDE else []
 
     def subset(self, rows: Sequence[int]) -> Self:
         """The same family, for some of the runs."""
@@ -215,7 +217,7 @@ class Family:
     def _planes(self, form: Form) -> Planes:
         rows = self.kept(form)
         X, y, at_level = self.runs.X[..., rows, :], self.runs.y[..., rows], self._groups()[..., rows, :]
-        return Planes(X, y, self._bounds, list(self._targets()), at_level, self._thresholds)
+        return Planes(X, y, self._scales.bounds, list(self._targets()), at_level, self._thresholds)
 
     @torch.no_grad()
     def target_score(self, form: Form, model: JointGP) -> Tensor:
@@ -242,10 +244,10 @@ class Family:
         return (above - (model.runs.y.unsqueeze(-1) > thresholds).double()).square().sum(dim=(-2, -1))
 
     @cached_property
-    def _bounds(self) -> Tensor:
-        """Those that a model would have, but for the first fidelity column's."""
+    def _scales(self) -> DataScales:
+        """Those that a model would have, but for the first fidelity column's bounds."""
         dim = next(iter(self._targets()), None)
-        return DataScales(self.runs, self._options.get("bounds"), dim, self.runs.X.new_zeros(2)).bounds
+        return DataScales(self.runs, self._options.get("bounds"), dim, self.runs.X.new_zeros(2))
 
     def _groups(self) -> Tensor:
         """Whether each run is at each level, `batch x n x levels`."""
@@ -254,10 +256,13 @@ class Family:
             return torch.ones_like(X[..., :1], dtype=torch.bool)
         return torch.isclose(X[..., list(self._targets())], X.new_tensor(self.levels))
 
+    @property
+    def _is_a_chain(self) -> bool:
+        return len(self.levels) > 1 and self._options.get("ordered", True) and not self._options.get("uses")
+
     def _open_choices(self) -> set[str]:
         """Inferred noise already covers jitter, and a censored response is no smooth function of another."""
         own_kernel = self._options.get("covar_module") is not None
-        is_chain = len(self.levels) > 1 and self._options.get("ordered", True) and not self._options.get("uses")
         is_censored = (
             self._is_hedged and not self.runs.share.any() and Censoring.found_in(self.runs, self._targets()) is not None
         )
@@ -272,12 +277,12 @@ class Family:
         conditions = {
             "jitter": self._is_exact,
             "warp": (self._is_exact or self._is_hedged) and may_warp and not is_censored,
-            "link": is_chain and not (linear_only or is_censored),
+            "link": self._is_a_chain and not (linear_only or is_censored),
             "trend": self._is_exact
             and not own_kernel
             and self.first.link != "nonlinear"
             and not self._options.get("categorical_features"),
-            "unlinked": is_chain and not own_kernel,
+            "unlinked": self._is_a_chain and not own_kernel,
             "wild_runs": self.runs.X.dim() == 2,
             "inside_only": self._is_hedged and len(self._far_runs(Form(inside_only=True))) > 1,
             "log_inputs": not own_kernel and self.first.link != "nonlinear" and "input_transform" not in self._options,

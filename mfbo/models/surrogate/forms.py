@@ -30,6 +30,7 @@ class Form:
         own: dict[str, Any] = {name: fields[name] for name in CHOICES if name in fields}
         for name in ("jitter", "inside_only"):
             one_of(own.get(name, False), (False, True), name)
+            own[name] = bool(own.get(name))
         one_of(own.get("link", "linear"), ("linear", "reversed", "nonlinear"), "link")
         if own.get("warp") in (False, "none"):
             own["warp"] = None
