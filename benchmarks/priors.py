@@ -67,6 +67,7 @@ NUMBERS = {
     "odds_nonlinear": Number(2.5, "plain", "Those of a nonlinear link."),
     "odds_reversed": Number(2.0, "plain", "Those of a reversed link."),
     "odds_wild": Number(2.5, "plain", "Those of each wild run."),
+    "spare_runs": Number(2.0, "plain", "Dear runs beyond what a linear link uses up, before it may be reversed."),
     "link_doubt": Number(0.4, "plain", "How far a nonlinear link may raise the mean logarithm of the deviation."),
     "warp_target_share": Number(0.8, "logit", "Of a warp's gain in evidence, by which the target's runs may lose."),
     "warp_margin": Number(0.7, "log", "On the warped scale, how far a warp stays curved beyond all that is known."),

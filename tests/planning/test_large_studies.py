@@ -205,7 +205,7 @@ def test_a_table_that_no_model_could_take_is_refused_before_it_is_stored():
 @pytest.mark.slow
 @pytest.mark.parametrize(("dear", "warns"), [(10, True), (60, False)])
 def test_a_model_too_large_for_samples_warns_if_its_dear_runs_are_few(dear, warns):
-    warned = study_of(1000, dear, model_options=PLAIN).result().warnings
+    warned = study_of(4000, dear, model_options=PLAIN).result().warnings
     assert any("takes its hyperparameters as known" in text for text in warned) == warns
 
 

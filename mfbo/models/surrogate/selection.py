@@ -156,7 +156,7 @@ class Selection:
         Elsewhere a nonlinear link passes on all the doubt about the cheap level, so it must not leave more than a line.
         """
         form, family = self.best.form, self._family
-        links = ["linear", "reversed"] if family.may_reverse and self._has_link(form) else ["linear"]
+        links = ["linear", "reversed"] if self._may_reverse(form) else ["linear"]
         lines = [self._either_way_round(replace(form, link=link)) for link in links]
         if not any(lines):
             return
@@ -212,6 +212,18 @@ class Selection:
 
     def _has_link(self, form: Form) -> bool:
         return len(form.unlinked) < len(self._family.levels) - 1
+
+    def _may_reverse(self, form: Form) -> bool:
+        """The cheap runs alone favour a sum of two kernels. Only spare dear ones show that one of those is an error.
+
+        A level's mean, rho and a slope for each input use up as many runs.
+        """
+        used_up = self._family.runs.X.shape[-1] + 1
+        return (
+            self._family.may_reverse
+            and self._has_link(form)
+            and self.best.runs_at_the_target > used_up + FITTED["spare_runs"]
+        )
 
     def _may_bend(self, form: Form) -> bool:
         return "link" in self._family.free and self._has_link(form) and self._can_judge()
