@@ -36,7 +36,7 @@ class Jitter(Module):
         step_sizes: The levels are increasing step sizes. The variance is interpolated between them, and is zero
             at zero. Otherwise two levels may share part of their jitter at the same inputs, as they do where
             it is really a detail of the response that is too fine for the runs to resolve.
-        rounding: The standard deviation of the error with which the values were printed.
+        rounding: The standard deviation of the error with which the values were printed. No level has less.
     """
 
     levels: Tensor
@@ -116,6 +116,7 @@ class Jitter(Module):
     def describe(self, sketch: Sketch, low: Tensor, side: Tensor) -> None:
         """`added_to`, for the core."""
         place, dim, variances = sketch.place, self.fidelity_dim, sketch.values(self, "raw_variance", 1)
+        variances = [own.shifted(1, self.rounding**2) for own in variances] if self.rounding else variances
         corner, lengths = (place.kept(row)[..., None, :] for row in (low, side))
         sketch.keys = Keys(corner, lengths, RESOLUTION, as_array(self.multipliers))
         if dim is None:
@@ -135,7 +136,7 @@ class Jitter(Module):
             sketch.white.append({at: entry * (fresh if j else ONE) for at, entry in column.items()})
 
     def _variances(self, values: Values) -> Tensor:
-        variances = values(self, "raw_variance")
+        variances = values(self, "raw_variance") + self.rounding**2
         return variances * (self.levels > 0) if self.step_sizes else variances
 
 

@@ -1,5 +1,6 @@
 """Forms are weighed by their evidence: which way a link runs, and whether far runs belong to the response."""
 
+import copy
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.stats import qmc
 
 import mfbo
 from benchmarks import priors
+from mfbo.core.place import through_torch
 from mfbo.designs import maximin_lhs
 from mfbo.fitting.evidence import log_evidence
 from mfbo.fitting.log_posterior import LogPosterior
@@ -183,3 +185,14 @@ def test_the_command_recovers_the_slopes_of_a_known_loss(monkeypatch):
     monkeypatch.setattr(priors, "collect", collect)
     found = dict(zip(priors.NUMBERS, priors.slopes(fitted.FITTED, range(200), None)[0], strict=True))
     assert found == pytest.approx(dict.fromkeys(found, 0) | {"blend": 0.2, "reach": -0.4}, abs=0.005)
+
+
+def test_printed_values_have_at_least_the_jitter_of_their_rounding():
+    X, Y = two_levels(smooth, smooth)
+    model = AutoregressiveGP(X, Y.round(decimals=2), 0 * Y, levels=[0, 1], hedged=True, jitter=True)
+    model.jitter.raw_variance.data.fill_(-40)
+    close(model.jitter.variance, tensor([1e-4 / 12] * 2))
+    target = LogPosterior(model, "map")
+    with through_torch():
+        expected = LogPosterior(copy.deepcopy(model), "map")(target.hyperparameters.read())
+    close(target(target.hyperparameters.read()), expected, rtol=1e-5)
