@@ -34,6 +34,18 @@ def test_laplaces_evidence_is_near_the_integral_over_the_prior():
     close(log_evidence(target), integral, atol=0.15)
 
 
+def test_a_fit_finds_the_smooth_peak_that_the_rough_terms_hide():
+    cheap, dear = mfbo.designs.nested_lhs([20, 7], 1, 2)
+    X = torch.cat([at(cheap, 0), at(dear, 1)])
+    x = X[:, :1]
+    Y = (6 * x - 2) ** 2 * (12 * x - 4).sin()
+    Y = Y.where(X[:, 1:] == 1, Y / 2 + 10 * x - 10)
+    options = {"levels": [0, 1], "hedged": True, "jitter": True, "trend": "learned", "wide_priors": True}
+    targets = [LogPosterior(mfbo.fit(AutoregressiveGP(X, Y, 0 * Y, **options), seed=seed), "map") for seed in range(8)]
+    heights = torch.stack([target(target.hyperparameters.read()) for target in targets])
+    assert heights.max() - heights.min() < 5
+
+
 def smooth(X):
     return (4 * X[:, :1]).sin() * (3 * X[:, 1:2]).cos() + X[:, :1]
 
