@@ -36,17 +36,25 @@ class Jitter(Module):
         step_sizes: The levels are increasing step sizes. The variance is interpolated between them, and is zero
             at zero. Otherwise two levels may share part of their jitter at the same inputs, as they do where
             it is really a detail of the response that is too fine for the runs to resolve.
-        rounding: The standard deviation of the error with which the values were printed. No level has less.
+        rounding: The standard deviation of the error with which the values were printed.
+        is_rounded: They are known to have been rounded, so that no level has less jitter than that.
     """
 
     levels: Tensor
     multipliers: Tensor
 
     def __init__(
-        self, levels: Tensor, fidelity_dim: int | None, bounds: Tensor, step_sizes: bool = False, rounding: float = 0.0
+        self,
+        levels: Tensor,
+        fidelity_dim: int | None,
+        bounds: Tensor,
+        step_sizes: bool = False,
+        rounding: float = 0.0,
+        is_rounded: bool = False,
     ) -> None:
         super().__init__()
         self.rounding = rounding
+        self._floor = rounding**2 * is_rounded
         self.fidelity_dim = fidelity_dim
         self.step_sizes = step_sizes
         self.is_shared = len(levels) > 1 and not step_sizes
@@ -116,7 +124,7 @@ class Jitter(Module):
     def describe(self, sketch: Sketch, low: Tensor, side: Tensor) -> None:
         """`added_to`, for the core."""
         place, dim, variances = sketch.place, self.fidelity_dim, sketch.values(self, "raw_variance", 1)
-        variances = [own.shifted(1, self.rounding**2) for own in variances] if self.rounding else variances
+        variances = [own.shifted(1, self._floor) for own in variances] if self._floor else variances
         corner, lengths = (place.kept(row)[..., None, :] for row in (low, side))
         sketch.keys = Keys(corner, lengths, RESOLUTION, as_array(self.multipliers))
         if dim is None:
@@ -136,18 +144,28 @@ class Jitter(Module):
             sketch.white.append({at: entry * (fresh if j else ONE) for at, entry in column.items()})
 
     def _variances(self, values: Values) -> Tensor:
-        variances = values(self, "raw_variance") + self.rounding**2
+        variances = values(self, "raw_variance") + self._floor
         return variances * (self.levels > 0) if self.step_sizes else variances
 
 
 def rounding_of(y: Tensor) -> float:
     """The standard deviation of the error in values that all have the same few decimals, or else zero."""
-    values = y.numpy(force=True)
+    decimals = _decimals(y)
+    return 10.0**-decimals / 12**0.5 if decimals else 0.0  # Whole numbers are likelier to be counts.
+
+
+def has_a_round_column(inputs: Tensor) -> bool:
+    """If so, values with few decimals may be exact."""
+    return any(_decimals(column) is not None for column in inputs.unbind(-1))
+
+
+def _decimals(numbers: Tensor) -> int | None:
+    """The few that these numbers all have, or `None` if some have more."""
+    values = numbers.numpy(force=True)
     with np.errstate(all="ignore"):
         scaled = values.reshape(-1, 1) * 10.0 ** np.arange(_MOST_DECIMALS + 1, dtype=values.dtype)
         fits = (~(abs(scaled - scaled.round()) >= 1e-6).any(axis=0)).tolist()
-    # Whole numbers are likelier to be counts.
-    return 10.0 ** -fits.index(True) / 12**0.5 if any(fits) and not fits[0] else 0.0
+    return fits.index(True) if any(fits) else None
 
 
 def _markov_root(sharing: Tensor, count: int) -> Tensor:
