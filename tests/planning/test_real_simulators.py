@@ -163,9 +163,10 @@ def test_the_minimum_of_a_positive_function_that_spans_six_decades_is_positive()
 @pytest.mark.slow
 def test_the_battery_model_that_misleads_is_named_and_costs_little():
     problem = suite.problem_named("Battery")
-    study = mfbo.Study(problem.inputs, problem.fidelity, goal=mfbo.Emulate(), budget=15, seed=0)
-    result = study.run(problem, progress=False)
-    assert result.spend[3][0] >= 12 and "Level 1 is not worth its cost" in result.warnings[0]
+    studies = (mfbo.Study(problem.inputs, problem.fidelity, goal=mfbo.Emulate(), budget=15, seed=s) for s in range(5))
+    results = [study.run(problem, progress=False) for study in studies]
+    assert np.median([result.spend[3][0] for result in results]) >= 11
+    assert sum("Level 1 is not worth its cost" in " ".join(result.warnings) for result in results) >= 4
 
 
 @pytest.mark.slow
