@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mfbo.fitting.log_posterior import LogPosterior
-from mfbo.numerics.arrays import as_array, as_tensor
+from mfbo.inference.bfgs import value_and_gradient
 
 _STEP = 0.02  # Wide enough to step over the rounding noise of a nearly singular likelihood.
 
@@ -21,7 +21,7 @@ def log_evidence(target: LogPosterior) -> Tensor:
         return target(mode)
     steps = _STEP * torch.eye(size + 1, dtype=mode.dtype, device=mode.device)[:, 1:]
     points = mode + steps.reshape(size + 1, *[1] * (mode.dim() - 1), size)
-    heights, slopes = map(as_tensor, target.with_gradient(as_array(points)))
-    curvature = ((slopes[0] - slopes[1:]) / _STEP).movedim(0, -2).nan_to_num(0.0, 0.0, 0.0)
+    heights, slopes = value_and_gradient(target, points)
+    curvature = ((slopes[0] - slopes[1:]) / _STEP).movedim(0, -2)
     precisions = torch.linalg.eigvalsh((curvature + curvature.mT) / 2).clamp_min(1)
     return heights[0] - precisions.log().sum(dim=-1) / 2

@@ -46,6 +46,13 @@ def test_a_fit_finds_the_smooth_peak_that_the_rough_terms_hide():
     assert heights.max() - heights.min() < 5
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_runs_at_the_exact_fidelity_are_weighed_without_a_warning():
+    X = torch.cat([at(rand(8, 1), 0.5), at(rand(4, 1, seed=1), 1)])
+    Y = (5 * X[:, :1]).sin() + X[:, 1:]
+    assert log_evidence(LogPosterior(mfbo.models.FractionGP(X, Y, 0 * Y, hedged=True), "map")).isfinite()
+
+
 def smooth(X):
     return (4 * X[:, :1]).sin() * (3 * X[:, 1:2]).cos() + X[:, :1]
 

@@ -1,0 +1,112 @@
+"""What a cheap level saves in an optimisation, by how well it correlates: python -m benchmarks.bands
+
+Each generated problem is first solved with the dear level alone. The measure is the cost at which a study with both
+levels has an answer as good as that one's last, as a share of its budget. Regret falls steeply at the end of a study,
+so this is far steadier than a ratio of final regrets.
+"""
+
+import math
+
+import numpy as np
+import torch
+
+import mfbo
+from benchmarks import scores
+from benchmarks.common import compared, options, table
+from benchmarks.compare import RANGES, paired
+from mfbo.numerics.random import sobol
+from mfbo.problems import Generated, Problem
+from mfbo.problems.shapes import standardised, waves
+
+BANDS = {"good": (0.95, 0.999), "fair": (0.7, 0.9), "useless": (0.0, 0.0)}
+SHARES = np.array([0.25, 0.35, 0.5, 0.6, 2 / 3, 0.8, 1, 1.15, 1.3])  # Of the budget, at which answers are read.
+
+
+class Banded(Problem):
+    """A generated optimum, whose cheap level has a correlation within a band and is 3 to 100 times cheaper.
+
+    In every third one, a part of the cheap level's error is a basin far from the optimum.
+    """
+
+    kind = "optimum"
+
+    def __init__(self, band, seed):
+        super().__init__(seed=0)
+        self.band, self.seed, self._dear = band, seed, Generated("optimum", seed)
+        self.d, self.inputs, self.budget = self._dear.d, self._dear.inputs, 4 * self._dear.d + 6
+        rng, (low, high) = np.random.default_rng([list(BANDS).index(band), seed]), BANDS[band]
+        self.correlation = 1 - (1 - low) * ((1 - high) / (1 - low)) ** rng.random()
+        self.fidelity = mfbo.Levels("level", [0, 1], [round(0.01 * (100 / 3) ** rng.random(), 3), 1])
+        self._scale, self._offset = rng.uniform(0.7, 1.3), rng.normal(0, 0.5)
+        self._error = self._unrelated(rng)
+
+    def __repr__(self):
+        return f"{self.band} {self.seed}: {self._dear.shape.__name__}, {self.d} inputs, cost {self.fidelity.costs[0]}"
+
+    def __reduce__(self):
+        return type(self), (self.band, self.seed)
+
+    def facts(self):
+        return {"class": "Banded", "band": self.band, "seed": self.seed}
+
+    @property
+    def optimum(self):
+        return self._dear.optimum
+
+    def penalised(self, X):
+        return self._dear.penalised(X)
+
+    def evaluate(self, X):
+        inputs = X[..., :-1].numpy(force=True)
+        dear = self.penalised(inputs)
+        mixed = self.correlation * dear + math.sqrt(1 - self.correlation**2) * self._error(inputs)
+        return torch.as_tensor(np.where(X[..., -1].cpu() == 0, self._offset + self._scale * mixed, dear)).to(X)
+
+    def _unrelated(self, rng):
+        """A response of unit deviation that does not correlate with the dear level."""
+        X, ripples = sobol(1024, self.d, 0).numpy(), standardised(waves(rng, np.full(self.d, 0.6)), self.d)
+        dear = self.penalised(X)
+        low = X[dear.argsort()[:256]]
+        decoy = low[np.square(low - low[0]).sum(axis=-1).argmax()]
+        basin = standardised(lambda X: -np.exp(-np.square(X - decoy).mean(axis=-1) / 0.03), self.d)
+
+        def error(X):
+            return ripples(X) + 2 * (self.seed % 3 == 0) * basin(X)
+
+        slope = np.polyfit(dear, error(X), 1)[0]
+        return standardised(lambda X: error(X) - slope * self.penalised(X), self.d)
+
+
+def solved(band, method, shares, args):
+    """Each problem's regret and whether it was within `may_improve_by`, at these shares of its budget."""
+    drawn = [Banded(band, args.first_seed + i) for i in range(args.repetitions)]
+    found = compared(
+        f"bands_{band}_{method}_{args.first_seed}",
+        {str(problem): problem for problem in drawn},
+        {method: {"method": method, "inference": "auto"}},
+        args,
+        goal=mfbo.Minimize(),
+        budget=lambda problem: float(shares[-1] * problem.budget),
+        at=lambda problem: shares * problem.budget,
+        repetitions=1,
+        error=scores.of_generated,
+    )
+    each = [found.curves[str(problem)][method].at(shares * problem.budget) for problem in drawn]
+    return (np.array([own[name][0] for own in each]) for name in ("error", "held"))
+
+
+def main(args):
+    # The dear level is the same in every band.
+    (alone, _), rows, columns = solved("good", "one-level", SHARES[SHARES <= 1], args), [], [4, 6]
+    for band in args.only:
+        regrets, held = solved(band, "default", SHARES, args)
+        costs = np.where(regrets <= alone[:, -1:], SHARES, math.inf).min(axis=-1)
+        pairs = (paired(regrets[:, column], alone[:, column]) for column in columns)
+        ratios = [f"{ratio:.2f} ± {ratio * doubt:.2f}" for ratio, doubt in pairs]
+        rows.append([band, float(np.median(costs)), *ratios, f"{held[:, columns[-1]].mean():.0%}"])
+    header = ["Cheap level", "Median share of the budget", "Regret over one level's, at two thirds", "At the budget"]
+    table([*header, "Within may_improve_by"], rows)
+
+
+if __name__ == "__main__":
+    main(options(__doc__, repetitions=100, parts=tuple(BANDS), first_seed=RANGES["report"]))
