@@ -8,11 +8,14 @@ from botorch.test_functions import synthetic
 
 from mfbo.designs import nested_lhs
 from mfbo.numerics.random import sobol
-from mfbo.problems import Generated, from_botorch
+from mfbo.problems import Generated, Problem, from_botorch
 from mfbo.problems.power_laws import PowerLaw
 from mfbo.problems.shapes import standardised, waves
 
-LAYOUTS = ("spread", "powers", "gathered", "five", "diverged", "meshes", "botorch", "patchy", "lacking")
+LAYOUTS = (
+    "spread", "powers", "gathered", "five", "diverged", "meshes", "botorch", "patchy", "lacking", "zero", "rounded",
+    "jittery", "far", "wiggly", "dense",
+)  # fmt: skip
 STEPS = [0.1, 0.05, 0.025, 0.0125]
 FUNCTIONS = {
     "Ackley": (2, 4), "Beale": (), "Branin": (), "Bukin": (), "Cosine8": (), "DixonPrice": (2, 4), "Hartmann": (3, 6),
@@ -42,6 +45,8 @@ def data_set(layout, seed):
     problem = PowerLaw(seed) if is_a_power_law else _generated(seed, layout)
     if layout == "botorch":
         problem, layout = _borrowed(rng), ("spread", "gathered")[seed % 2]
+    if layout == "zero":
+        problem, layout, is_a_power_law = _FromZero(rng), ("spread", "gathered")[seed % 2], True
     d, (low, high) = len(problem.inputs), problem.bounds.numpy()
     test = sobol(1000, d, 7).numpy()
     test_y = problem.truth(torch.tensor(low + (high - low) * test)).numpy()
@@ -54,11 +59,12 @@ def data_set(layout, seed):
         return DataSet(str(problem), np.stack([low, high]), U, levels, y, test, test_y)
     if layout == "gathered":
         U, levels = _gathered(rng, test[test_y.argmin()], 4 * d + 6), None
-    elif problem.fidelity is None or layout == "diverged":
+    elif problem.fidelity is None or layout in ("diverged", "rounded", "jittery", "far"):
         U, levels = nested_lhs([4 * d + 6], d, seed)[0].numpy(), None
     else:
         has_five = layout == "five" or (layout == "lacking" and seed % 3 == 0)
-        cheap, dear = nested_lhs([6 * d + 6, 5 if has_five else 2 * d + 4], d, seed)
+        plenty = 3 if layout in ("wiggly", "dense") else 1
+        cheap, dear = nested_lhs([plenty * (6 * d + 6), 5 if has_five else 2 * d + 4], d, seed)
         U, levels = torch.cat([cheap, dear]).numpy(), np.repeat([0, 1], [len(cheap), len(dear)])
     X = torch.tensor(low + (high - low) * U)
     codes = 1 - levels if layout == "lacking" else levels
@@ -69,18 +75,54 @@ def data_set(layout, seed):
         y[row] += rng.choice([-1, 1]) * 10 ** rng.uniform(0.5, 4) * np.ptp(test_y)
     if layout == "patchy":
         y = y + (levels == 0) * _patch(rng, U)
-    if not is_a_power_law and rng.random() < 0.5:
+    if layout == "wiggly":
+        y = y + (levels == 0) * rng.uniform(0.2, 0.8) * standardised(waves(rng, np.full(d, 3 / d**0.5)), d)(U)
+    if layout == "rounded":
+        y = y.round(rng.integers(1, 4))
+    if layout == "jittery":
+        y = y + 10 ** rng.uniform(-2.5, -0.5) * rng.normal(size=len(y))
+    if layout == "far":
+        U, y = _with_far_runs(rng, problem, U, y)
+    if not is_a_power_law and layout != "far" and rng.random() < 0.5:
         low = 10 ** rng.uniform(-3, 3, d)
         high = low * 1.4 * 10 ** rng.uniform(0, 1, d)
     X, test = (low + (high - low) * each for each in (U, test))
-    return DataSet(str(problem), np.stack([low, high]), X.clip(low, high), levels, y, test, test_y, row)
+    X = X if layout == "far" else X.clip(low, high)
+    return DataSet(str(problem), np.stack([low, high]), X, levels, y, test, test_y, row)
+
+
+class _FromZero(Problem):
+    """One or two products of positive powers, with bounds from zero. A third of them have a constant term."""
+
+    def __init__(self, rng):
+        super().__init__(seed=0)
+        d, terms = rng.integers(2, 6), rng.integers(1, 3)
+        self.inputs, self.fidelity = {f"x{i}": (0.0, 10 ** rng.uniform(-3, 3)) for i in range(d)}, None
+        self._exponents = rng.choice([0, 0.5, 1, 2, 3], (terms, d), p=[0.15, 0.15, 0.5, 0.15, 0.05])
+        self._exponents[0, 0] = self._exponents[0, 0] or 1
+        self._sizes, self._constant = 10 ** rng.uniform(-1, 0, terms), rng.choice([0, 0, 0.1])
+
+    def evaluate(self, X):
+        shares = (X / self.bounds[1]).numpy()[..., None, :]
+        return torch.as_tensor((shares**self._exponents).prod(axis=-1) @ self._sizes + self._constant)
+
+
+def _with_far_runs(rng, problem, U, y):
+    """Runs of an earlier study, whose box was from 1.5 to 30 times as wide. In half, the response fades out there."""
+    wider = 0.5 + 1.5 * 20 ** rng.random() * (nested_lhs([len(U)], U.shape[-1], rng)[0].numpy() - 0.5)
+    values, beyond = problem.truth(torch.tensor(wider)).numpy(), np.linalg.norm(wider - wider.clip(0, 1), axis=-1)
+    if rng.random() < 0.5:
+        values = values * np.exp(-np.square(beyond / 0.3)) + rng.normal() * beyond ** rng.uniform(1, 2)
+    return np.vstack([U, wider]), np.append(y, values)
 
 
 def _generated(seed, layout):
     problems = (Generated("emulation", seed + 100_000 * attempt) for attempt in range(100))
     if layout == "lacking":
         return next(problem for problem in problems if problem.fault == "none")
-    return next(problem for problem in problems if problem.fidelity or layout not in ("five", "patchy"))
+    return next(
+        problem for problem in problems if problem.fidelity or layout not in ("five", "patchy", "wiggly", "dense")
+    )
 
 
 def _borrowed(rng):
