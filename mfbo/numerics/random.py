@@ -96,8 +96,8 @@ def sobol_normals(n: int, d: int, seed: Seed) -> Tensor:
 
 
 def sobol_in(box: Tensor, n: int, seed: Seed) -> Tensor:
-    """n Sobol points in a `2 x d` box, with its dtype and device."""
-    return box[0] + (box[1] - box[0]) * sobol(n, box.shape[-1], seed).to(box)
+    """n Sobol points in a `batch x 2 x d` box, with its dtype and device."""
+    return box[..., :1, :] + box.diff(dim=-2) * sobol(n, box.shape[-1], seed).to(box)
 
 
 @contextlib.contextmanager

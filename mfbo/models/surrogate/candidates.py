@@ -16,7 +16,7 @@ from mfbo.models.joint import JointGP
 from mfbo.models.surrogate.family import Family
 from mfbo.models.surrogate.forms import Form
 from mfbo.models.surrogate.wild import left_out_errors, suspects
-from mfbo.numerics.random import sobol
+from mfbo.numerics.random import sobol_in
 from mfbo.space.columns import with_fidelity
 
 STARTS = 2
@@ -121,8 +121,7 @@ def _quietly() -> Iterator[None]:
 
 @torch.no_grad()
 def _log_doubt(model: JointGP) -> Tensor:
-    low, high = model.scales.box.double().unsqueeze(-2).unbind(-3)
-    inputs = low + (high - low) * sobol(_DOUBT_POINTS, low.shape[-1], 0).to(low)
+    inputs = sobol_in(model.scales.box.double(), _DOUBT_POINTS, 0)
     X = with_fidelity(inputs, cast(float, model.target), cast(int, model.fidelity_dim))
     return model.belief().project(X).variance.log().mean(dim=-1) / 2
 
