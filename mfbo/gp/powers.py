@@ -15,12 +15,18 @@ from mfbo.kernels.priors import Prior, Scales
 from mfbo.numerics.fitted import FITTED
 
 FLOOR = 0.1  # Of an input's lower bound. The scale is straight below it, so that any point has a place.
+_FOR_ZERO = 1e-3  # Of the upper bound. It stands for a lower bound of zero.
 _LEAST_RATIO = 1.1  # Of an input's bounds. Over less, the logarithm is all but straight.
 
 
+def above_zero(bounds: Tensor) -> Tensor:
+    """`batch x 2 x d` bounds in which a lower bound of zero is a small share of the upper one."""
+    return bounds.where(bounds != 0, _FOR_ZERO * bounds[..., 1:, :])
+
+
 def positive_columns(bounds: Tensor, excluded: Collection[int]) -> tuple[int, ...]:
-    """The columns of `batch x 2 x d` bounds whose logarithm is defined, and differs from a line."""
-    low, high = bounds.reshape(-1, *bounds.shape[-2:]).unbind(-2)
+    """The columns of `batch x 2 x d` bounds that are never negative, and whose logarithm differs from a line."""
+    low, high = above_zero(bounds).reshape(-1, *bounds.shape[-2:]).unbind(-2)
     suits = ((low > 0) & (high > _LEAST_RATIO * low)).all(dim=0).tolist()
     others = {column % len(suits) for column in excluded}
     return tuple(column for column, flag in enumerate(suits) if flag and column not in others)
@@ -42,7 +48,7 @@ class InputPowers(gpytorch.Module):
         possible = positive_columns(bounds, excluded)
         if not set(columns) <= set(possible) or len(set(columns)) < len(columns):
             raise ValueError(
-                "log_inputs must list columns of numbers whose bounds are positive, and a tenth or more apart. "
+                "log_inputs must list columns of numbers whose bounds are not negative, and a tenth or more apart. "
                 f"Those are {list(possible)}; got {list(columns)}."
             )
         self.columns = list(columns)
@@ -93,6 +99,6 @@ class InputPowers(gpytorch.Module):
 
     def _constants(self, bounds: Tensor) -> Tensor:
         """Those of `Logarithm`, `batch x columns x 3`."""
-        low, high = bounds.double()[..., self.columns].unbind(-2)
+        low, high = above_zero(bounds.double())[..., self.columns].unbind(-2)
         slope = (high - low) / (high / low).log()
         return torch.stack([FLOOR * low, slope, low - slope * low.log()], dim=-1)

@@ -93,7 +93,7 @@ def test_the_result_does_not_depend_on_the_inputs_units():
     assert error(1e6) == pytest.approx(error(1), rel=0.05)
 
 
-def test_inputs_that_are_marked_or_reach_zero_get_no_power_and_the_choice_can_be_turned_off():
+def test_inputs_that_are_marked_or_are_no_power_from_zero_get_no_power_and_the_choice_can_be_turned_off():
     box = {"a": (10, 900), "b": (0.1, 2), "c": (0, 1)}
     arguments = (
         lambda a, b, c: a**3 / b * np.exp(c),
@@ -107,7 +107,25 @@ def test_inputs_that_are_marked_or_reach_zero_get_no_power_and_the_choice_can_be
         study_of(*arguments, model_options={"log_inputs": [1]})
 
 
-def test_log_inputs_must_be_positive_numbers():
+@pytest.mark.parametrize(
+    "others", [[(0.15, 0.6), (0.45, 0.35), (0.3, 0.9), (0.6, 0.15)], maximin_lhs(4, 2, 0).tolist()]
+)
+def test_a_product_with_bounds_from_zero_is_found_from_runs_along_one_edge(others):
+    box, edge = {"w": (0, 80), "d": (0, 40)}, [(share, 0.02) for share in (0.9, 0.92, 0.95, 0.97)]
+    study = study_of(lambda w, d: w * d, box, edge + others)
+    found = study.predict([80, 40])
+    assert found.lower[0] <= 3200 <= found.upper[0] and found.mean[0] == pytest.approx(3200, rel=0.01)
+    assert abs(study.predict([0, 20]).mean[0]) < 1
+
+
+def test_a_lone_large_value_is_no_outlier_among_values_that_span_decades():
+    box = dict.fromkeys("abc", (0, 1))
+    runs = [*maximin_lhs(13, 3, 0).tolist(), (0.98, 0.97, 0.99)]
+    options = {"warp": None, "log_inputs": False}
+    assert study_of(lambda a, b, c: (a * b * c) ** 2, box, runs, model_options=options).model.wild_runs == []
+
+
+def test_log_inputs_must_not_be_negative():
     X = at(1 + rand(8, 2) * tensor([1, -2]), 1)
     for columns in ([1], [2], [0, 0]):
         with pytest.raises(ValueError, match=r"Those are \[0\]"):

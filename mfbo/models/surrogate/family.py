@@ -102,13 +102,19 @@ class Family:
     def carried(self, form: Form) -> Form:
         """As much of a form that was chosen on fewer runs as still suits the data."""
         form = replace(self.first, **{name: getattr(form, name) for name in self.free})
-        if form.log_inputs and "log_inputs" in self.free and form.log_inputs != self.positive_columns:
+        choices = ((), self.positive_columns, self._columns_from_zero)
+        if "log_inputs" in self.free and form.log_inputs not in choices:
             form = replace(form, log_inputs=self.positive_columns)
         return form if self._takes(form.warp) else replace(form, warp=self.first.warp)
 
     @cached_property
     def positive_columns(self) -> tuple[int, ...]:
-        """The inputs that may be taken in logarithms."""
+        """The inputs whose bounds are positive."""
+        return tuple(column for column in self._columns_from_zero if (self._scales.bounds[..., column] > 0).all())
+
+    @cached_property
+    def _columns_from_zero(self) -> tuple[int, ...]:
+        """All the inputs that may be taken in logarithms, with those whose lower bound is zero."""
         excluded = [*self._targets(), *self._rescaled, *(self._options.get("categorical_features") or ())]
         return positive_columns(self._scales.bounds, excluded)
 
@@ -198,6 +204,11 @@ class Family:
             found.append(replace(logged, warp=flattest))
         if self._fits_its_warp and planes.gains_by_a_shift(columns, height):
             found.append(replace(logged, warp="shifted-log"))
+        # Most boxes that start at zero are no engineer's, so their logarithms get a fit only if a plane shows a law.
+        wider = self._columns_from_zero
+        may_widen = "log_inputs" in self.free and wider != columns and "log" in names
+        if may_widen and planes.flattest(["log"], wider)[1] > height and planes.is_a_power_law("log", wider):
+            found.append(replace(form, warp="log", log_inputs=wider, link=form.link.replace("nonlinear", "linear")))
         return found
 
     def _takes(self, warp: str | None) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfbo.gp.least_squares import explained_share, profile_likelihood, range_of_a_plane
-from mfbo.gp.powers import FLOOR
+from mfbo.gp.powers import FLOOR, above_zero
 from mfbo.gp.warp import WARPS, ShiftedLogWarp, Warp, warp_named
 from mfbo.numerics.fitted import FITTED
 from mfbo.numerics.normal import TINY
@@ -68,12 +68,19 @@ class Planes:
         # Runs that tie or gather at an end would draw the centre to them, without any plane.
         return is_likelier and explained_share(warp(self._y), regressors) > 1 - FITTED["plane_misfit"]
 
+    def is_a_power_law(self, warp: str | None, log_inputs: Sequence[int]) -> bool:
+        """Whether each model's values lie near a plane on these scales."""
+        z, regressors = warp_named(warp, self._y)(self._y), self._regressors(log_inputs)
+        each = zip(z.reshape(-1, z.shape[-1]), regressors.reshape(-1, *regressors.shape[-2:]), strict=True)
+        return all(explained_share(*pair) > 1 - FITTED["plane_misfit"] for pair in each)
+
     def _likelihood(self, warp: Warp, regressors: Tensor) -> float:
         return profile_likelihood(warp(self._y), warp.slope(self._y), regressors)
 
     def _regressors(self, log_inputs: Sequence[int]) -> Tensor:
         """The levels' indicators, and then each input as a share of its range, from the middle."""
         X, box, logged = self._X.clone(), self._box.clone(), list(log_inputs)
+        box[..., logged] = above_zero(box[..., logged])
         X[..., logged] = X[..., logged].maximum(FLOOR * box[..., :1, logged]).log()
         box[..., logged] = box[..., logged].log()
         X, box = X[..., self._columns], box[..., self._columns]

@@ -19,6 +19,7 @@ _SUSPECT, _ROBUSTLY_SUSPECT = 3.0, 5.0  # Leave-one-out errors in the model's de
 _LEAST_DEVIATIONS, _LEAST_SIZE, _WILDNESS = 6.0, 0.05, 8.0
 _APART, _ENORMOUS = 6.0, 1e3  # Distances from a level's median, in that of the nearest three fifths of its values.
 _NO_PEAK = 1e6  # Of the other runs' range.
+_BULK = 4.0  # Upper quartiles of the distance from the median, which span 98% of a normal law.
 _SAME_PLACE, _FARTHEST_WITNESS = 0.01, 0.15  # Of the box.
 
 
@@ -69,7 +70,7 @@ def still_wild(model: JointGP, runs: Runs, rows: Sequence[int]) -> list[int]:
     for kept, own in zip(_levels(model, model.runs.X), _levels(model, X), strict=True):
         if kept.sum() > 1:
             ranges[own] = (model.runs.y[kept].max() - model.runs.y[kept].min()).double()
-            spans[own] = usual[kept].max() - usual[kept].min()
+            spans[own] = _reach(usual[kept])
             nearest[own] = distances(model, X[own], model.runs.X[kept]).amin(dim=-1)
     wild = is_wild(error.abs() / (variance + noise).sqrt(), error.abs() / ranges.clamp_min(TINY))
     size = (runs.y[list(rows)] - model.warp.inverse(mean)).abs() / spans.clamp_min(TINY)
@@ -82,6 +83,15 @@ def still_wild(model: JointGP, runs: Runs, rows: Sequence[int]) -> list[int]:
     could_be_peak = (runs.y[list(rows)] - usual.median()).abs() < _NO_PEAK * (usual.max() - usual.min())
     confirmed = (near & another & alike).any(dim=-1) & could_be_peak
     return [row for row, keep in zip(rows, (wild & ~confirmed).tolist(), strict=True) if keep]
+
+
+def _reach(values: Tensor) -> Tensor:
+    """How far a further value may lie from these: their range, stretched as far as it exceeds that of their bulk.
+
+    So values that span decades, as a product's do near zero, may go on doing so.
+    """
+    span, bulk = values.max() - values.min(), _BULK * (values - values.median()).abs().quantile(0.75)
+    return span * (span / bulk).nan_to_num(1.0).clamp(1.0, _NO_PEAK)
 
 
 def distances(model: JointGP, A: Tensor, B: Tensor) -> Tensor:
