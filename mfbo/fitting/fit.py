@@ -25,6 +25,7 @@ Model = TypeVar("Model", bound=Fittable | SeveralOutputs)
 
 METHODS = ("map", "mle", "smc", "nuts")
 _STARTS, _DRAWS_PER_START = 6, 6
+_PLENTY = 1.75  # Deviations of the prior.
 _VANISHED = -2.0  # A rough term at its least, in deviations of its prior.
 _ROUGH = 3e-3  # The tolerance for each point, of a search that a larger one will carry on.
 
@@ -158,7 +159,10 @@ def find_mode(
         starts = torch.cat([starts[:1], _best(target, starts[1:], count - 1)])
     if count > 2:
         # Any one rough term hides the gain from removing the others, so only a start without them all finds it.
-        starts = torch.cat([starts, starts[-1:].lerp(starts.new_tensor(_VANISHED), hyperparameters.roughening)])
+        # And jitter is expected to be so small that no slope leads to it, so one start has plenty of each.
+        sizes_of_rough_terms = (_PLENTY, _VANISHED) if hyperparameters.roughening.sum() > 1 else (_VANISHED,)
+        extremes = [starts[-1:].lerp(starts.new_tensor(z), hyperparameters.roughening) for z in sizes_of_rough_terms]
+        starts = torch.cat([starts, *extremes])
     guess = replicates.inverse_information(starts, CURVATURE)
     if learned is not None:
         guess[0] = learned * _curvature_ratio(state.get("points"), sizes[0])
