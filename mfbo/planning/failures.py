@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mfbo.fitting.fit import fit
 from mfbo.models import KrigingGP
+from mfbo.optim.search import Preference
 from mfbo.planning.history import History
 from mfbo.planning.setting import Setting
 
@@ -30,10 +31,21 @@ def believed_failures(setting: Setting, history: History) -> Tensor:
     return failed[is_confirmed | (spell == history.finished)]
 
 
+def clear_of_failures(setting: Setting, history: History) -> Preference:
+    """For the runs that are no nearer to any failed one than the nearest finished run is."""
+    d, side = setting.d, setting.inputs.side
+
+    def distances(X: Tensor) -> Tensor:
+        return ((X[..., None, :d] - history.failed[-_MOST:, :d]) / side).norm(dim=-1)
+
+    nearest = distances(history.X).amin(dim=0)
+    return lambda X, _: (distances(X) >= nearest).all(dim=-1)
+
+
 def failure_warnings(setting: Setting, history: History, answer: Tensor | None) -> list[str]:
     """About the latest runs, and about an answer that lies nearer to a failed run than to any finished one."""
     texts = []
-    if len(latest := [id_ for id_ in history.failed_ids if id_ > max(history.ids, default=-1)]) > 1:
+    if len(latest := history.latest_failures) > 1:
         texts.append(f"The last {len(latest)} runs failed. If the cause has passed, retry has them made again.")
     if (trial := nearest_if_failed(setting, history, answer)) is not None:
         texts.append(f"The run nearest to the answer, trial {trial}, failed.")

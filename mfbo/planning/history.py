@@ -70,6 +70,12 @@ class History:
         return self.X[sorted(set(range(self.finished)).difference(self.added))] if self.added else self.X
 
     @property
+    def latest_failures(self) -> list[int]:
+        """The failed trials that are later than every finished one."""
+        last = max(self.ids, default=-1)
+        return [id_ for id_ in self.failed_ids if id_ > last]
+
+    @property
     def is_batch(self) -> bool:
         return self.X.dim() > 2
 

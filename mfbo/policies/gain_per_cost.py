@@ -15,11 +15,13 @@ from mfbo.numerics.linalg import concatenate
 from mfbo.numerics.random import forked
 from mfbo.optim.domain import Domain
 from mfbo.optim.search import Effort, Search, preferences_of
+from mfbo.planning.failures import clear_of_failures
 from mfbo.planning.situation import Situation
 from mfbo.policies.criteria import Criterion, CriterionOf
 from mfbo.policies.policy import Policy, Wrapper, one_by_one
 
 _BESIDE_CANDIDATES = 32
+_UNLUCKY = 3  # Failures in a row.
 _RESUMED = 128  # The latest runs, which a search considers going on with.
 
 
@@ -152,9 +154,12 @@ class AvoidingFailures(Wrapper):
     """A run costs its expected number of tries, and none is made where it is likelier to fail than to finish.
 
     The response is never learned where runs fail, so the gain there stays large. Only a wall keeps a study out.
+    Runs that close in on that wall may fail many times in a row. One further back then shows that this is no outage.
     """
 
     def propose(self, situation: Situation, n: int) -> Tensor:
         if (failures := situation.failures) is not None:
             situation = replace(situation, avoided=failures).preferring(lambda X, _: failures.allowed(X))
+            if len(situation.history.latest_failures) >= _UNLUCKY:
+                situation = situation.preferring(clear_of_failures(situation.setting, situation.history))
         return self.inner.propose(situation, n)

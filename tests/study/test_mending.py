@@ -105,6 +105,14 @@ def test_a_region_that_keeps_failing_is_closed_and_the_result_says_what_that_cos
     )
 
 
+def test_a_study_that_closes_in_on_a_failing_region_is_not_taken_for_an_outage():
+    study = study_of(4, initial=3)
+    for x in (0.9, 0.6, 0.352):
+        study.add({"x": x}, x)
+    study.run(lambda x: x if x > 0.35 else math.nan, progress=False)
+    assert [trial.state for trial in study.trials[3:]] == ["failed"] * 3 + ["done"]
+
+
 def test_runs_outside_the_box_inform_the_model_and_are_never_answered_or_counted():
     study = study_of(5, initial=3)
     for x in (1.2, 1.5, 2):
