@@ -25,7 +25,8 @@ SHARES = np.array([0.25, 0.35, 0.5, 0.6, 2 / 3, 0.8, 1, 1.15, 1.3])  # Of the bu
 class Banded(Problem):
     """A generated optimum, whose cheap level has a correlation within a band and is 3 to 100 times cheaper.
 
-    In every third one, a part of the cheap level's error is a basin far from the optimum.
+    In a third of them, a part of the cheap level's error is a basin far from the optimum. In another third the cheap
+    level is the dear one at shifted inputs, unless it is useless.
     """
 
     kind = "optimum"
@@ -39,6 +40,7 @@ class Banded(Problem):
         self.fidelity = mfbo.Levels("level", [0, 1], [round(0.01 * (100 / 3) ** rng.random(), 3), 1])
         self._scale, self._offset = rng.uniform(0.7, 1.3), rng.normal(0, 0.5)
         self._error = self._unrelated(rng)
+        self._shift = self._suitable_shift(rng) if seed % 3 == 1 and self.correlation else None
 
     def __repr__(self):
         return f"{self.band} {self.seed}: {self._dear.shape.__name__}, {self.d} inputs, cost {self.fidelity.costs[0]}"
@@ -60,7 +62,17 @@ class Banded(Problem):
         inputs = X[..., :-1].numpy(force=True)
         dear = self.penalised(inputs)
         mixed = self.correlation * dear + math.sqrt(1 - self.correlation**2) * self._error(inputs)
+        if self._shift is not None:
+            mixed = self.penalised(inputs + self._shift)
         return torch.as_tensor(np.where(X[..., -1].cpu() == 0, self._offset + self._scale * mixed, dear)).to(X)
+
+    def _suitable_shift(self, rng):
+        """The shortest, in a random direction, that lowers the correlation to the problem's own."""
+        X, direction = sobol(1024, self.d, 0).numpy(), rng.normal(size=self.d)
+        for shift in np.geomspace(1e-3, 0.5, 60)[:, None] * direction / abs(direction).max():
+            if np.corrcoef(self.penalised(X), self.penalised(X + shift))[0, 1] < self.correlation:
+                return shift
+        return None
 
     def _unrelated(self, rng):
         """A response of unit deviation that does not correlate with the dear level."""

@@ -117,13 +117,13 @@ class Battery(Searched):
 
 
 class FromMf2(Searched):
-    """A pair from the `mf2` package of van Rijn and Schmitt."""
+    """A pair from the `mf2` package of van Rijn and Schmitt. An adjustable one has a `setting`."""
 
-    def __init__(self, name):
+    def __init__(self, name, setting=None):
         import mf2
 
         super().__init__()
-        self.pair = getattr(mf2, name)
+        self.pair = getattr(mf2, name) if setting is None else getattr(mf2.adjustable, name)(setting)
         sides = zip(self.pair.l_bound.tolist(), self.pair.u_bound.tolist(), strict=True)
         self.inputs = {f"x{i + 1}": side for i, side in enumerate(sides)}
 
