@@ -4,7 +4,8 @@ import mfbo
 from mfbo.goals.rules import Rules
 
 RULES = {
-    "region": {"local_every": None},
+    "region": {"nearby": None},
+    "promising": {"promising": False},
     "ending": {"ending": False},
     "pace": {"pace": None},
     "checks": {"checks": False},

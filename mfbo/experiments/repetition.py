@@ -35,11 +35,12 @@ class Repetition:
     def situation(self) -> Situation:
         return self.strategy.situation(self.history, self.memory)
 
-    def design(self) -> Tensor:
-        """Its initial runs."""
+    def design(self, is_whole: bool = True) -> Tensor:
+        """Its initial runs that are still to be made, or those of them that wait for no result."""
         design, situation = self.strategy.design, self.situation()
         design.check_budget(self.history)
-        return self.strategy.policy.propose(situation, len(design.remaining(self.history, situation.costs)))
+        runs = (design.remaining if is_whole else design.ready)(self.history, situation.costs)
+        return self.strategy.policy.propose(situation, len(runs))
 
     def proposal(self, q: int) -> Tensor:
         """Its next runs, with any that must follow them. With q = 1 it takes blocks, as `Study.run` does."""

@@ -21,7 +21,7 @@ from mfbo.goals.optima.answer import plain_optimum
 from mfbo.goals.optima.limits import Tradeoff, checked_confidence
 from mfbo.goals.optima.robust import Robust, has_statistics, robust_needs
 from mfbo.goals.optima.robust_answer import robust_optimum
-from mfbo.goals.optima.search import Improvement, allowed_runs, is_check
+from mfbo.goals.optima.search import Improvement, allowed_runs
 from mfbo.goals.scope import Needs, Scope
 from mfbo.report.answers import BestPoint
 from mfbo.space.outputs import checked_texts
@@ -91,26 +91,19 @@ class Optimum(ScopedGoal):
         return Needs(outputs, {output: self._sign}, limits, limits, runs_per_input=1)
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
-        """Exact runs take turns: one looks anywhere for a better basin, and the next converges in the best so far."""
         if scope.needs.aims:
             return Robust(model, scope, seed).gain()
-        is_exact_default = self.method is None and not scope.is_noisy
-        checks, space, every = is_check(scope), scope.space, scope.rules.local_every
-        is_its_turn = every is not None and (scope.runs.inputs.shape[-2] % every == every - 1 or checks)
-        is_local = is_exact_default and space.pool is None and is_its_turn
-        if is_local or scope.needs.limits:
+        space, is_exact_default = scope.space, self.method is None and not scope.is_noisy
+        has_a_region = is_exact_default and space.pool is None
+        if has_a_region or scope.needs.limits:
             improvement = Improvement(Tradeoff(model, scope), seed)
-            if is_local and (nearby := improvement.nearby(scope.rules.converged)) is not None:
-                return nearby
-            if scope.needs.limits:
-                return improvement.anywhere()
+            return improvement.near_or_far() if has_a_region else improvement.anywhere()
         (model,) = scope.members(model, *scope.needs.outputs)
         if scope.future_noise is not None:  # Monte Carlo runs go back to earlier points.
             starts = allowed_runs(scope)
         else:
             starts = promising_in(model, space, self._sign > 0, getattr(scope.failures, "allowed", None), seed)
-        # A pool's best row is there to be run, and a last dear run has no later one to inform.
-        if is_exact_default and (checks or space.pool is not None):
+        if is_exact_default:  # A pool's best row is there to be run.
             return Guided(_on_dear_runs(model, scope, self._sign > 0), starts)
         gain = self._criterion(model, scope, starts)
         if isinstance(gain, IncumbentAcquisition) and not space.contains(scope.runs.inputs).all():
@@ -124,7 +117,7 @@ class Optimum(ScopedGoal):
 
     def _criterion(self, model: Model, scope: Scope, points: Tensor) -> AcquisitionFunction:
         name, maximize, targets = scope.needs.outputs[0], self._sign > 0, scope.space.targets
-        default = "eqi" if scope.future_noise else "knowledge-gradient" if scope.is_noisy else "entropy"
+        default = "eqi" if scope.future_noise else "knowledge-gradient"
         match self.method or default:
             case "entropy":
                 return acquisition.MaxValueEntropySUR(model, points, maximize, target_fidelities=targets)
@@ -147,7 +140,7 @@ class Minimize(Optimum):
 
     Args:
         method: "eqi", "entropy", "knowledge-gradient", "aei" or "ei", each per unit of cost. The default
-            takes turns between "entropy" and improvement within a trust region, and ends with a dear run.
+            is expected improvement, within a trust region while that promises enough, and ends with a dear run.
             For a noisy simulator it is the knowledge gradient, and with `Precision`, EQI.
         beta: The answer is the point whose quantile at this level is best. It is also EQI's.
         levels: The fidelity values allowed after the initial design. The default is all.

@@ -8,19 +8,24 @@ class Rules:
     """A benchmark weighs a rule by passing other numbers as a study's `acquisition`. `None` takes a rule out.
 
     Attributes:
-        local_every: An optimum's every so many-th run is made in its trust region.
-        converged: Of the objective's range. A trust region that promises less is left alone.
+        nearby: Of the best improvement anywhere. A trust region that promises more gets the next run.
+        converged: Of the objective's range. Once no place promises more, an optimisation looks for another basin.
+        apart: Of the widest gap between dear runs. Its next one then keeps so far from them.
         ending: Whether an optimisation ends with a dear run.
-        pace: Runs at the target, beyond which the cheap levels' allowance grows with their square.
+        pace: Runs at the target, beyond which the cheap levels' allowance grows with their square. An optimum
+            of exact runs has no allowance.
         checks: Whether a run is made beside one that looks like an outlier.
         cap: On the lengthscales of a difference between levels, when an optimum is placed. In their prior's medians.
+        promising: Whether an optimisation's first dear runs are made where its first cheap ones were best.
         probing: The factor on the model's deviations while a study confirms that it has met its tolerance.
     """
 
-    local_every: int | None = 2
-    converged: float = 1e-5
+    nearby: float | None = 0.1
+    converged: float = 1e-6
+    apart: float = 0.5
     ending: bool = True
     pace: int | None = 8
     checks: bool = True
     cap: float | None = 2.0
+    promising: bool = True
     probing: float = 3.0

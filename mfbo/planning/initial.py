@@ -9,9 +9,11 @@ from torch import Tensor
 
 from mfbo.designs import nested_lhs
 from mfbo.designs.representative import representatives
+from mfbo.goals.scope import Needs
 from mfbo.numerics.random import derive
 from mfbo.planning.costs import Costs
 from mfbo.planning.history import History
+from mfbo.planning.promising import best_first
 from mfbo.planning.setting import Setting
 from mfbo.space.columns import with_fidelity
 
@@ -28,6 +30,8 @@ class InitialDesign:
     Args:
         per_input: The default number of runs for each input at the cheapest level.
         paired: Each upper run needs a partner, and the goal chooses them, so only the first level is laid out here.
+        search: What an optimisation needs. Its dearer runs are then made where the cheapest were best, if those have
+            finished. That loses nothing if the cheap level is useless.
 
     Attributes:
         codes: Its fidelities, cheapest first. A single fidelity has none.
@@ -41,10 +45,12 @@ class InitialDesign:
         sizes: Sequence[int] | None = None,
         codes: list[float] | None = None,
         paired: bool = False,
+        search: Needs | None = None,
     ) -> None:
         self._setting = setting
         self._paired = paired
         self.codes = codes or setting.fidelity.design_codes(None if setting.initial is None else len(setting.initial))
+        self._search = search if len(self.codes) > 1 and setting.initial is None else None
         costs = self._level_costs()
         self.sizes = list(sizes or setting.initial or default_sizes(setting, costs, per_input, paired))
         if len(self.sizes) != len(costs):
@@ -82,6 +88,17 @@ class InitialDesign:
         sizes = runs.new_tensor([self.sizes[self.codes.index(code)] for code in runs[:, -1].tolist()])
         in_turns = runs[(-still_to_make / sizes).argsort(stable=True)]
         return costs.affordable(in_turns, history.left - (setting.budget - _SHARE * setting.design_budget))
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether its dearer runs depend on the results of its cheapest."""
+        return self._search is not None
+
+    def ready(self, history: History, costs: Costs) -> Tensor:
+        """Those of the `remaining` runs that do not depend on the others' results."""
+        runs = self.remaining(history, costs)
+        cheapest = runs[runs[:, -1] == self.codes[0]] if self.is_staged else runs
+        return cheapest if len(cheapest) else runs
 
     def at_level(self, inputs: Tensor, level: int) -> Tensor:
         """`n x d` inputs as runs at one of the design's levels."""
@@ -122,6 +139,14 @@ class InitialDesign:
     def _with_the_held(self, inputs: Tensor) -> Tensor:
         return inputs.where(~self._setting.inputs.is_held, self._setting.inputs.bounds[0])
 
+    def _promising(self, history: History) -> Tensor:
+        """The distinct inputs of a search's cheapest runs, the best first."""
+        setting, inputs = self._setting, history.X[..., : self._setting.d]
+        if self._search is None or history.finished == 0:
+            return inputs[:0]
+        counts = (history.X[:, -1] == self.codes[0]) & setting.contains(inputs)
+        return _without_repeats(best_first(self._search, history, counts)[:, : setting.d])
+
     def _unmade(self, history: History) -> Tensor:
         """A trial stands in for the design point nearest to it. An added one counts only if it is within the space.
 
@@ -136,6 +161,8 @@ class InitialDesign:
             here = tried[tried[:, -1] == self.codes[level]] if self._setting.fidelity.codes else tried
             if (missing := len(points) - len(here)) <= 0:
                 continue
+            if level and len(best := self._promising(history)) >= len(points):
+                points = best[: len(points)]
             if len(here):
                 distance = torch.cdist(here[:, :d] / side, points / side, p=1).numpy()
                 taken = np.zeros(len(points))
@@ -224,6 +251,10 @@ def distinct(setting: Setting, points: Tensor) -> Tensor:
     """The points without the repeats that integer inputs can cause, unless repeats are of use."""
     if setting.noisy or not (setting.inputs.integers or setting.inputs.is_held.all()):
         return points
+    return _without_repeats(points)
+
+
+def _without_repeats(points: Tensor) -> Tensor:
     return points[np.sort(np.unique(points.numpy(), axis=0, return_index=True)[1])]
 
 

@@ -106,6 +106,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
     if isinstance(goal, Emulate) and goal.method == "es-loo" and setting.acquisition is None:
         return _es_loo(setting, goal, needs)
     rules, steps = setting.rules, None
+    is_search = len(needs.signs) == 1 and not (needs.aims or setting.noisy)
     criterion_of = (
         criteria.of_the_goal
         if setting.acquisition is None
@@ -120,11 +121,14 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
     elif setting.acquisition is None:
         chooser = InBlocks(chooser, criterion_of)
         chooser = CheckingOutliers(chooser) if rules.checks else chooser
-        chooser = chooser if rules.pace is None else KeepingPace(chooser, rules.pace)
-        if rules.ending and needs.signs and getattr(goal, "method", None) is None:
+        is_the_default = getattr(goal, "method", None) is None
+        if rules.pace is not None and not (is_search and is_the_default):
+            chooser = KeepingPace(chooser, rules.pace)
+        if rules.ending and needs.signs and is_the_default:
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, setting, needs))
-    design = steps.initial() if steps else InitialDesign(setting, needs.runs_per_input)
+    search = needs if is_search and rules.promising else None
+    design = steps.initial() if steps else InitialDesign(setting, needs.runs_per_input, search=search)
     surrogate = _surrogate(setting, partial(default_recipe, setting, needs))
     return _Parts(surrogate, design, FirstRuns(design, chooser), chooser, steps)
 

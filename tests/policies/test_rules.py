@@ -61,11 +61,11 @@ def test_an_optimisation_spends_its_change_first_and_ends_with_a_dear_run():
 
 @pytest.mark.slow
 def test_runs_in_the_trust_region_converge_further_at_a_kink():
-    def regret(every, seed):
-        study = study_with(mfbo.Minimize(), 26, seed=seed, local_every=every)
+    def regret(nearby, seed):
+        study = study_with(mfbo.Minimize(), 26, seed=seed, nearby=nearby)
         return min(trial.value for trial in next_runs(study, 26, lambda a, b: abs(a - 0.3) + abs(b - 0.6)))
 
-    assert np.mean([math.log(regret(1, seed) / regret(None, seed)) for seed in range(8)]) < 0
+    assert np.mean([math.log(regret(Rules.nearby, seed) / regret(None, seed)) for seed in range(8)]) < 0
 
 
 @pytest.mark.parametrize("checks", [True, False])

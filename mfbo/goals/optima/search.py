@@ -1,6 +1,8 @@
-"""Expected improvement under any limits, over the whole space or within a trust region."""
+"""Expected improvement under any limits, within a trust region or over the whole space."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -17,7 +19,7 @@ from mfbo.optim.maximiser import leaders, merit
 from mfbo.space.columns import with_fidelity
 from mfbo.space.inputs import Inputs
 
-_STARTS, _ITERATIONS = 16, 15
+_STARTS, _ITERATIONS, _SURVEY = 16, 15, 256
 _CONTENDERS = 64  # Runs that their means alone pick out, so that the others need no variance.
 
 
@@ -68,37 +70,72 @@ class Improvement:
         self.gain = self._criterion()
 
     def anywhere(self) -> Guided:
-        space = self._scope.space
-        starts = leaders(self._worth, space, self._scope.runs.inputs, (0.1, 0.01), _STARTS, self._seed)
-        return Guided(self.gain, space.at_target(self._with_optimum(starts, self._best_run(), space.inputs.bounds)))
+        return Guided(self.gain, self._scope.space.at_target(self._starts_anywhere()))
 
-    def nearby(self, converged: float) -> Guided | None:
-        """Within the trust region, unless that promises less than `converged` of the objective's range."""
-        space, runs = self._scope.space, self._scope.runs.inputs
-        region = TrustRegion.around(self._best_run(), runs, space.inputs)
+    def near_or_far(self) -> Guided:
+        """Within the trust region while it promises a fair share of what any place does, and otherwise anywhere.
 
-        def worth(inputs: Tensor) -> Tensor:
-            inside = region.contains(inputs)
-            rows = inside.argsort(dim=-1, descending=True, stable=True)[..., : max(1, int(inside.sum(dim=-1).max()))]
-            values = inputs.new_zeros(inside.shape).scatter(-1, rows, self._worth(take_rows(inputs, rows)))
-            return values.where(inside, -torch.inf)
+        A stationary model overrates far places, so the share is well below one. The region gets a study's last dear
+        run, and at most every other one of the runs that are made at once. Once no place promises anything, only a
+        fault of the model can hide a better one, so dear runs go to the `_unvisited` places.
+        """
+        space, rules = self._scope.space, self._scope.rules
+        if rules.nearby is None:
+            return self.anywhere()
+        region = TrustRegion.around(self._best_run(), self._scope.runs.inputs, space.inputs)
+        near, far = self._starts_within(region), self._starts_anywhere()
+        here, there = (own.amax(dim=-1, keepdim=True) for own in (self._worth_within(region, near), self._worth(far)))
+        has_converged = here.maximum(there) < math.log(rules.converged) + self._tradeoff.ranges[..., :1].log()
+        promises = ((here > there + math.log(rules.nearby)) | self._is_check) & ~has_converged
+        unvisited = self._unvisited() if has_converged.any() else None
 
         def preferred(X: Tensor) -> Tensor:
-            inputs = space.fidelity.inputs_of(X).movedim(0, -2).cpu()
-            return (region.contains(inputs) | ~is_live).movedim(-1, 0).to(X.device)
+            inputs, binds = space.fidelity.inputs_of(X).movedim(0, -2).cpu(), promises
+            if (pending := self.gain.X_pending) is not None:
+                inside = region.contains(space.fidelity.inputs_of(pending).cpu())
+                binds = binds & (2 * inside.sum(dim=-1, keepdim=True) <= inside.shape[-1])
+            wanted = region.contains(inputs) | ~binds
+            if unvisited is not None:
+                wanted = wanted.where(~has_converged, unvisited(X.movedim(0, -2).cpu()))
+            return wanted.movedim(-1, 0).to(X.device)
 
-        starts = leaders(worth, space, runs, (region.radius, region.radius / 4), _STARTS, self._seed)
-        enough = math.log(converged) + self._tradeoff.ranges[..., :1].log()
+        return Guided(self.gain, space.at_target(torch.cat([near, far], dim=-2)), preferred)
 
-        def promises(inputs: Tensor) -> Tensor:
-            return (worth(inputs).amax(dim=-1, keepdim=True) > enough) | self._is_check
+    def _unvisited(self) -> Callable[[Tensor], Tensor]:
+        """Whether each of `batch x n x d` runs is dear, and in a gap of the dear runs that is among the widest."""
+        scope, space = self._scope, self._scope.space
+        is_dear = scope.runs.at_target if scope.closing is None else scope.runs.codes == self._level
+        is_category = torch.tensor([column in space.inputs.categories for column in range(space.d)])
 
-        # Only between limits can all that is left to gain lie in a corner that random points miss.
-        if not (self._tradeoff.constraints or self._scope.agreed(promises(starts))):
-            return None
-        starts = self._with_optimum(starts, region.center, torch.cat([region.low, region.high], dim=-2))
-        is_live = promises(starts)
-        return Guided(self.gain, space.at_target(starts), preferred) if self._scope.agreed(is_live) else None
+        def gaps(inputs: Tensor) -> Tensor:
+            steps = (inputs.unsqueeze(-2) - scope.runs.inputs.unsqueeze(-3)).abs() / space.inputs.side
+            distances = steps.where(~is_category, steps.sign()).amax(dim=-1)
+            return distances.where(is_dear.unsqueeze(-2), 1.0).amin(dim=-1)
+
+        least = scope.rules.apart * gaps(space.survey(_SURVEY, self._seed)).amax(dim=-1, keepdim=True)
+
+        def unvisited(X: Tensor) -> Tensor:
+            is_wide = gaps(space.fidelity.inputs_of(X)) >= least
+            return is_wide if scope.closing is None else is_wide & (X[..., -1] == self._level)
+
+        return unvisited
+
+    def _starts_anywhere(self) -> Tensor:
+        space = self._scope.space
+        starts = leaders(self._worth, space, self._scope.runs.inputs, (0.1, 0.01), _STARTS, self._seed)
+        return self._with_optimum(starts, self._best_run(), space.inputs.bounds)
+
+    def _starts_within(self, region: TrustRegion) -> Tensor:
+        worth, radii = partial(self._worth_within, region), (region.radius, region.radius / 4)
+        starts = leaders(worth, self._scope.space, self._scope.runs.inputs, radii, _STARTS, self._seed)
+        return self._with_optimum(starts, region.center, torch.cat([region.low, region.high], dim=-2))
+
+    def _worth_within(self, region: TrustRegion, inputs: Tensor) -> Tensor:
+        """Only the inputs inside the region are scored."""
+        inside = region.contains(inputs)
+        rows = inside.argsort(dim=-1, descending=True, stable=True)[..., : max(1, int(inside.sum(dim=-1).max()))]
+        values = inputs.new_zeros(inside.shape).scatter(-1, rows, self._worth(take_rows(inputs, rows)))
+        return values.where(inside, -torch.inf)
 
     def _criterion(self) -> AcquisitionFunction:
         tradeoff, scope, checks = self._tradeoff, self._scope, self._is_check
@@ -114,9 +151,10 @@ class Improvement:
 
     @torch.no_grad()
     def _worth(self, inputs: Tensor) -> Tensor:
-        """The log gain of a run at the target, or of a check."""
+        """The log gain of a run at the target, or of a check. There is none where runs fail."""
         X = with_fidelity(inputs, self._level) if self._is_check else self._scope.space.at_target(inputs)
-        return FromTheCpu(self.gain)(X.movedim(-2, 0).unsqueeze(-2)).movedim(0, -1)
+        worth = FromTheCpu(self.gain)(X.movedim(-2, 0).unsqueeze(-2)).movedim(0, -1)
+        return worth.where(self._scope.finishes(inputs), -torch.inf)
 
     def _best_run(self) -> Tensor:
         """The inputs, run at any level, that look best at the target. `batch x 1 x d`."""
