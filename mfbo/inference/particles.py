@@ -46,24 +46,28 @@ class Gaussian(NamedTuple):
         return Gaussian(mean, torch.linalg.cholesky(covariance))
 
 
-def curvature(objective: Objective, mode: Tensor, at_once: int | None = None) -> tuple[Tensor, Tensor]:
-    """The objective at a `batch x P` mode, and minus its Hessian there, from differences of its gradient.
+def curvature(
+    objective: Objective, mode: Tensor, at_once: int | None = None, is_central: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The objective at or around a `batch x P` mode, and minus its Hessian there, from differences of its gradient.
 
     Args:
-        at_once: How many gradients there is memory for. The default is all P + 1.
+        at_once: How many gradients there is memory for. The default is all.
+        is_central: Take differences to both sides, which is more exact and needs twice the gradients.
     """
     size = mode.shape[-1]
-    steps = _DIFFERENCE * torch.eye(size + 1, dtype=mode.dtype, device=mode.device)[:, 1:]
-    points = mode + steps.reshape(size + 1, *[1] * (mode.dim() - 1), size)
-    parts = [value_and_gradient(objective, part) for part in points.split(at_once or size + 1)]
+    axes = torch.eye(size, dtype=mode.dtype, device=mode.device).view(size, *[1] * (mode.dim() - 1), size)
+    steps = _DIFFERENCE * axes
+    points = torch.cat([mode - steps if is_central else mode.unsqueeze(0), mode + steps])
+    parts = [value_and_gradient(objective, part) for part in points.split(at_once or len(points))]
     heights, slopes = (torch.cat(each) for each in zip(*parts, strict=True))
-    hessian = ((slopes[0] - slopes[1:]) / _DIFFERENCE).movedim(0, -2)
-    return heights[0], (hessian + hessian.mT) / 2
+    hessian = (slopes[:-size] - slopes[-size:]).movedim(0, -2) / ((1 + is_central) * _DIFFERENCE)
+    return heights.mean(dim=0) if is_central else heights[0], (hessian + hessian.mT) / 2
 
 
 def laplace(objective: Objective, mode: Tensor, at_once: int = 2) -> Gaussian:
     """The Gaussian with the `curvature` at a mode, and no wider than a standard prior."""
-    values, vectors = torch.linalg.eigh(curvature(objective, mode, at_once)[1])
+    values, vectors = torch.linalg.eigh(curvature(objective, mode, at_once, is_central=True)[1])
     return Gaussian(mode, torch.linalg.cholesky(vectors / values.clamp(1.0, 1e8).unsqueeze(-2) @ vectors.mT))
 
 
