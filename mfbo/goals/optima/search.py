@@ -163,7 +163,7 @@ class Improvement:
 
     def _with_optimum(self, starts: Tensor, first: Tensor, box: Tensor) -> Tensor:
         """Add the model's own local optimum, which random points miss where limits meet."""
-        if self._scope.space.pool is not None:
+        if self._scope.space.pool is not None or not self._tradeoff.constraints:
             return starts
         return torch.cat([starts, self._tradeoff.maximiser(-0.5, 0.5).polished(first, _ITERATIONS, box)], dim=-2)
 
