@@ -60,7 +60,7 @@ def data_set(layout, seed):
     if layout == "gathered":
         U, levels = _gathered(rng, test[test_y.argmin()], 4 * d + 6), None
     elif problem.fidelity is None or layout in ("diverged", "rounded", "jittery", "far"):
-        plenty = 6 if layout == "jittery" else 1  # Only close runs tell jitter from detail.
+        plenty = 6 if layout in ("jittery", "rounded") else 1  # Only close runs tell jitter from detail.
         U, levels = nested_lhs([plenty * (4 * d + 6)], d, seed)[0].numpy(), None
     else:
         has_five = layout == "five" or (layout == "lacking" and seed % 3 == 0)

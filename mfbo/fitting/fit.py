@@ -157,10 +157,11 @@ def find_mode(
     if count > 1:
         starts = replicates.settled(torch.cat([starts, _draws(starts, (count - 1) * _DRAWS_PER_START, seed)]))
         starts = torch.cat([starts[:1], _best(target, starts[1:], count - 1)])
+    has_rough_terms = bool(hyperparameters.roughening.sum() > 1)
     if count > 2:
         # Any one rough term hides the gain from removing the others, so only a start without them all finds it.
         # And jitter is expected to be so small that no slope leads to it, so one start has plenty of each.
-        sizes_of_rough_terms = (_PLENTY, _VANISHED) if hyperparameters.roughening.sum() > 1 else (_VANISHED,)
+        sizes_of_rough_terms = (_PLENTY, _VANISHED) if has_rough_terms else (_VANISHED,)
         extremes = [starts[-1:].lerp(starts.new_tensor(z), hyperparameters.roughening) for z in sizes_of_rough_terms]
         starts = torch.cat([starts, *extremes])
     guess = replicates.inverse_information(starts, CURVATURE)
@@ -168,6 +169,10 @@ def find_mode(
         guess[0] = learned * _curvature_ratio(state.get("points"), sizes[0])
     enough = tolerance if len(sizes) == 1 else _ROUGH * sizes[0]
     best = maximize(target, starts, guess, enough, held=held)
+    if count > 2 and has_rough_terms:
+        # Such a start begins far down and may lose the race. So it is made again from the peak, with no rival.
+        smooth = best.point.lerp(starts.new_tensor(_VANISHED), hyperparameters.roughening)
+        best = best.or_higher(maximize(target, smooth[None], guess[-1:], enough))
     for before, size in itertools.pairwise(sizes):
         target, guess = whole_target.given(some_sites(model, size)), best.inverse_hessian * before / size
         enough = tolerance if size == sizes[-1] else _ROUGH * size

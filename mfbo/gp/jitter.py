@@ -37,6 +37,7 @@ class Jitter(Module):
             at zero. Otherwise two levels may share part of their jitter at the same inputs, as they do where
             it is really a detail of the response that is too fine for the runs to resolve.
         rounding: The standard deviation of the error with which the values were printed.
+        is_rounded: They are known to have been rounded, so that no level has less jitter than that.
     """
 
     levels: Tensor
@@ -49,9 +50,11 @@ class Jitter(Module):
         bounds: Tensor,
         step_sizes: bool = False,
         rounding: float = 0.0,
+        is_rounded: bool = False,
     ) -> None:
         super().__init__()
         self.rounding = rounding
+        self._floor = rounding**2 * is_rounded
         self.fidelity_dim = fidelity_dim
         self.step_sizes = step_sizes
         self.is_shared = len(levels) > 1 and not step_sizes
@@ -121,6 +124,7 @@ class Jitter(Module):
     def describe(self, sketch: Sketch, low: Tensor, side: Tensor) -> None:
         """`added_to`, for the core."""
         place, dim, variances = sketch.place, self.fidelity_dim, sketch.values(self, "raw_variance", 1)
+        variances = [own.shifted(1, self._floor) for own in variances] if self._floor else variances
         corner, lengths = (place.kept(row)[..., None, :] for row in (low, side))
         sketch.keys = Keys(corner, lengths, RESOLUTION, as_array(self.multipliers))
         if dim is None:
@@ -140,7 +144,7 @@ class Jitter(Module):
             sketch.white.append({at: entry * (fresh if j else ONE) for at, entry in column.items()})
 
     def _variances(self, values: Values) -> Tensor:
-        variances = values(self, "raw_variance")
+        variances = values(self, "raw_variance") + self._floor
         return variances * (self.levels > 0) if self.step_sizes else variances
 
 
@@ -148,6 +152,11 @@ def rounding_of(y: Tensor) -> float:
     """The standard deviation of the error in values that all have the same few decimals, or else zero."""
     decimals = _decimals(y)
     return 10.0**-decimals / 12**0.5 if decimals else 0.0  # Whole numbers are likelier to be counts.
+
+
+def has_a_round_column(inputs: Tensor) -> bool:
+    """If so, values with few decimals may be exact."""
+    return any(_decimals(column) is not None for column in inputs.unbind(-1))
 
 
 def _decimals(numbers: Tensor) -> int | None:

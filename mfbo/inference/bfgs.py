@@ -40,6 +40,12 @@ class Optimum(NamedTuple):
     inverse_hessian: Tensor
     converged: Tensor
 
+    def or_higher(self, other: "Optimum") -> "Optimum":
+        """For each batch entry, the higher of the two."""
+        stays = self.value >= other.value
+        masks = (stays.to(own.device).reshape(stays.shape + (1,) * (own.dim() - stays.dim())) for own in self)
+        return Optimum(*map(torch.where, masks, self, other))
+
 
 def by_autograd(objective: Objective, points: Array) -> tuple[Array, Array]:
     with torch.enable_grad():

@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 from torch.nn import Module
 
-from mfbo.gp.jitter import Jitter, rounding_of
+from mfbo.gp.jitter import Jitter, has_a_round_column, rounding_of
 from mfbo.gp.noise import LevelNoise
 from mfbo.gp.powers import InputPowers
 from mfbo.gp.runs import Runs, checked_runs
@@ -130,7 +130,11 @@ class Assembly:
         self.trend = TrendBasis(shared.trend, dim, None if dim is None or step_sizes else levels, runs.X, box)
         self.noise = LevelNoise(runs, levels.clone(), dim, batch_shape, shared.noise, box, step_sizes, converging)
         rounding = rounding_of(runs.y.where(runs.present, 0.0)) if shared.jitter and shared.hedged else 0.0
-        self.jitter = Jitter(levels, dim, self.scales.bounds, step_sizes, rounding) if shared.jitter else None
+        inputs = [column for column in range(runs.X.shape[-1]) if column not in self.targets]
+        is_rounded = bool(rounding) and not has_a_round_column(runs.X[..., inputs])
+        self.jitter = (
+            Jitter(levels, dim, self.scales.bounds, step_sizes, rounding, is_rounded) if shared.jitter else None
+        )
         self.powers = None
         if len(shared.log_inputs):
             excluded = [*self.targets, *(shared.categorical_features or ())]

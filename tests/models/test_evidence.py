@@ -1,5 +1,6 @@
 """Forms are weighed by their evidence: which way a link runs, and whether far runs belong to the response."""
 
+import copy
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.stats import qmc
 
 import mfbo
 from benchmarks import priors
+from mfbo.core.place import through_torch
 from mfbo.designs import maximin_lhs
 from mfbo.fitting.evidence import log_evidence
 from mfbo.fitting.log_posterior import LogPosterior
@@ -30,6 +32,18 @@ def test_laplaces_evidence_is_near_the_integral_over_the_prior():
     integral = heights.logsumexp(dim=0) + math.log(0.04**2 / (2 * math.pi))
     assert heights.max() > integral + 2
     close(log_evidence(target), integral, atol=0.15)
+
+
+def test_a_fit_finds_the_smooth_peak_that_the_rough_terms_hide():
+    cheap, dear = mfbo.designs.nested_lhs([20, 7], 1, 2)
+    X = torch.cat([at(cheap, 0), at(dear, 1)])
+    x = X[:, :1]
+    Y = (6 * x - 2) ** 2 * (12 * x - 4).sin()
+    Y = Y.where(X[:, 1:] == 1, Y / 2 + 10 * x - 10)
+    options = {"levels": [0, 1], "hedged": True, "jitter": True, "trend": "learned", "wide_priors": True}
+    targets = [LogPosterior(mfbo.fit(AutoregressiveGP(X, Y, 0 * Y, **options), seed=seed), "map") for seed in range(8)]
+    heights = torch.stack([target(target.hyperparameters.read()) for target in targets])
+    assert heights.max() - heights.min() < 5
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -190,3 +204,14 @@ def test_the_command_recovers_the_slopes_of_a_known_loss(monkeypatch):
     monkeypatch.setattr(priors, "collect", collect)
     found = dict(zip(priors.NUMBERS, priors.slopes(fitted.FITTED, range(200), None)[0], strict=True))
     assert found == pytest.approx(dict.fromkeys(found, 0) | {"blend": 0.2, "reach": -0.4}, abs=0.005)
+
+
+def test_printed_values_have_at_least_the_jitter_of_their_rounding():
+    X, Y = two_levels(smooth, smooth)
+    model = AutoregressiveGP(X, Y.round(decimals=2), 0 * Y, levels=[0, 1], hedged=True, jitter=True)
+    model.jitter.raw_variance.data.fill_(-40)
+    close(model.jitter.variance, tensor([1e-4 / 12] * 2))
+    target = LogPosterior(model, "map")
+    with through_torch():
+        expected = LogPosterior(copy.deepcopy(model), "map")(target.hyperparameters.read())
+    close(target(target.hyperparameters.read()), expected, rtol=1e-5)

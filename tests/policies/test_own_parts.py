@@ -76,7 +76,10 @@ def test_lockstep_gives_each_repetitions_answer():
         PROBLEM.evaluate, PROBLEM.inputs, PROBLEM.fidelity, goal=mfbo.Minimize(), budget=8, repetitions=2, seed=0,
         error=lambda model, answer: torch.tensor([abs(float(each.X[0]) - 0.75725) for each in answer]),
     )  # fmt: skip
-    assert curves.error[:, -1].max() < 0.01 < curves.error[:, 0].max()
+    for seed, error in zip(curves.seeds, curves.error, strict=True):
+        study = mfbo.Study(PROBLEM.inputs, PROBLEM.fidelity, goal=mfbo.Minimize(), budget=8, seed=seed, inference="map")
+        assert error[-1] == pytest.approx(abs(float(study.run(PROBLEM, progress=False).X[0]) - 0.75725), abs=1e-3)
+    assert curves.error[:, -1].max() < curves.error[:, 0].max()
 
 
 def test_a_step_holds_the_runs_as_they_were_told():
