@@ -36,16 +36,42 @@ def leaders(
     spread: int = 256,
 ) -> Tensor:
     """The inputs with the best scores, among `known` ones, an even spread, and shrinking clouds around the best."""
+    each = [[radius] for radius in radii]
+    return leaders_of_each(lambda X: score(X).unsqueeze(-1), 1, space, known, each, count, seed, spread)[0]
+
+
+def leaders_of_each(
+    scores: OfInputs,
+    columns: int,
+    space: Space,
+    known: Tensor,
+    radii: Sequence[Sequence[Tensor | float]],
+    count: int,
+    seed: int,
+    spread: int = 256,
+) -> tuple[Tensor, Tensor]:
+    """The `leaders` of several `columns` of scores, from one search, and each column's best score.
+
+    Args:
+        radii: For each round of clouds, one for each column.
+    """
     generator = cpu_generator(seed)
-    pool, scores = shrinking_clouds(
-        lambda X: score(X).where(space.contains(X), -torch.inf).unsqueeze(-1),
+
+    def near(best: Tensor, own: Sequence[Tensor | float]) -> Tensor:
+        clouds = [space.near(best[..., i::columns, :].tile(_EACH, 1), own[i], generator) for i in range(columns)]
+        return torch.cat(clouds, dim=-2)
+
+    pool, ratings = shrinking_clouds(
+        lambda X: scores(X).where(space.contains(X).unsqueeze(-1), -torch.inf),
         concatenate([space.survey(spread, seed), known], dim=-2) if spread else known,
-        lambda best, radius: space.near(best.tile(_EACH, 1), radius, generator),
+        near,
         radii if space.pool is None else (),
         _LEADERS,
+        columns,
     )
-    usable = int((scores[..., 0] > -torch.inf).sum(dim=-1).min())
-    return take_rows(pool, scores[..., 0].topk(min(count, usable or 1)).indices)
+    usable = int((ratings > -torch.inf).sum(dim=-2).min())
+    best, rows = ratings.topk(min(count, usable or 1), dim=-2)
+    return take_rows(pool, rows.flatten(-2)), best[..., 0, :]
 
 
 @dataclass(frozen=True)

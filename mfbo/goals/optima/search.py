@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -14,12 +13,13 @@ from mfbo.acquisition.rate import FromTheCpu, Guided
 from mfbo.goals.optima.limits import Tradeoff
 from mfbo.goals.scope import Scope
 from mfbo.models.moments import leading_points
-from mfbo.numerics.linalg import take_rows
-from mfbo.optim.maximiser import leaders, merit
+from mfbo.numerics.linalg import concatenate, take_rows
+from mfbo.optim.maximiser import leaders, leaders_of_each, merit
 from mfbo.space.columns import with_fidelity
 from mfbo.space.inputs import Inputs
 
 _STARTS, _ITERATIONS, _SURVEY = 16, 15, 256
+_RADII = (0.1, 0.01)
 _CONTENDERS = 64  # Runs that their means alone pick out, so that the others need no variance.
 
 
@@ -70,7 +70,9 @@ class Improvement:
         self.gain = self._criterion()
 
     def anywhere(self) -> Guided:
-        return Guided(self.gain, self._scope.space.at_target(self._starts_anywhere()))
+        space = self._scope.space
+        known = self._with_optimum(self._best_run(), space.inputs.bounds)
+        return Guided(self.gain, space.at_target(leaders(self._worth, space, known, _RADII, _STARTS, self._seed)))
 
     def near_or_far(self) -> Guided:
         """Within the trust region while it promises a fair share of what any place does, and otherwise anywhere.
@@ -83,9 +85,9 @@ class Improvement:
         if rules.nearby is None:
             return self.anywhere()
         region = TrustRegion.around(self._best_run(), self._scope.runs.inputs, space.inputs)
-        near, far = self._starts_within(region), self._starts_anywhere()
-        here, there = (own.amax(dim=-1, keepdim=True) for own in (self._worth_within(region, near), self._worth(far)))
-        has_converged = here.maximum(there) < math.log(rules.converged) + self._tradeoff.ranges[..., :1].log()
+        starts, best = self._near_and_far(region)
+        here, there = best.split(1, dim=-1)
+        has_converged = there < math.log(rules.converged) + self._tradeoff.ranges[..., :1].log()
         promises = ((here > there + math.log(rules.nearby)) | self._is_check) & ~has_converged
         unvisited = self._unvisited() if has_converged.any() else None
 
@@ -99,7 +101,7 @@ class Improvement:
                 wanted = wanted.where(~has_converged, unvisited(X.movedim(0, -2).cpu()))
             return wanted.movedim(-1, 0).to(X.device)
 
-        return Guided(self.gain, space.at_target(torch.cat([near, far], dim=-2)), preferred)
+        return Guided(self.gain, space.at_target(starts), preferred)
 
     def _unvisited(self) -> Callable[[Tensor], Tensor]:
         """Whether each of `batch x n x d` runs is dear, and in a gap of the dear runs that is among the widest."""
@@ -120,22 +122,16 @@ class Improvement:
 
         return unvisited
 
-    def _starts_anywhere(self) -> Tensor:
-        space = self._scope.space
-        starts = leaders(self._worth, space, self._scope.runs.inputs, (0.1, 0.01), _STARTS, self._seed)
-        return self._with_optimum(starts, self._best_run(), space.inputs.bounds)
+    def _near_and_far(self, region: TrustRegion) -> tuple[Tensor, Tensor]:
+        """Starts within the region and anywhere, and the best `_worth` of each kind."""
 
-    def _starts_within(self, region: TrustRegion) -> Tensor:
-        worth, radii = partial(self._worth_within, region), (region.radius, region.radius / 4)
-        starts = leaders(worth, self._scope.space, self._scope.runs.inputs, radii, _STARTS, self._seed)
-        return self._with_optimum(starts, region.center, torch.cat([region.low, region.high], dim=-2))
+        def scores(inputs: Tensor) -> Tensor:
+            worth = self._worth(inputs)
+            return torch.stack([worth.where(region.contains(inputs), -torch.inf), worth], dim=-1)
 
-    def _worth_within(self, region: TrustRegion, inputs: Tensor) -> Tensor:
-        """Only the inputs inside the region are scored."""
-        inside = region.contains(inputs)
-        rows = inside.argsort(dim=-1, descending=True, stable=True)[..., : max(1, int(inside.sum(dim=-1).max()))]
-        values = inputs.new_zeros(inside.shape).scatter(-1, rows, self._worth(take_rows(inputs, rows)))
-        return values.where(inside, -torch.inf)
+        known = self._with_optimum(region.center, torch.cat([region.low, region.high], dim=-2))
+        radii = list(zip((region.radius, region.radius / 4), _RADII, strict=True))
+        return leaders_of_each(scores, 2, self._scope.space, known, radii, _STARTS, self._seed)
 
     def _criterion(self) -> AcquisitionFunction:
         tradeoff, scope, checks = self._tradeoff, self._scope, self._is_check
@@ -161,11 +157,12 @@ class Improvement:
         runs = self._scope.space.fidelity.inputs_of(self._contenders)
         return take_rows(runs, merit(self._tradeoff.height_and_slacks(runs, 0.0, 0.0)).argmax(dim=-1, keepdim=True))
 
-    def _with_optimum(self, starts: Tensor, first: Tensor, box: Tensor) -> Tensor:
-        """Add the model's own local optimum, which random points miss where limits meet."""
+    def _with_optimum(self, first: Tensor, box: Tensor) -> Tensor:
+        """The runs' inputs and the model's own local optimum, which random points miss where limits meet."""
+        known = self._scope.runs.inputs
         if self._scope.space.pool is not None or not self._tradeoff.constraints:
-            return starts
-        return torch.cat([starts, self._tradeoff.maximiser(-0.5, 0.5).polished(first, _ITERATIONS, box)], dim=-2)
+            return known
+        return concatenate([known, self._tradeoff.maximiser(-0.5, 0.5).polished(first, _ITERATIONS, box)], dim=-2)
 
 
 def is_check(scope: Scope) -> bool:
