@@ -183,8 +183,8 @@ class Lockstep:
         with self._progress_bar(records, progress) as show:
             save()
             fresh = [repetition for repetition in running if not repetition.record.costs]
-            rounds.make({each: self._first_runs_of(each, is_whole=False) for each in fresh})
-            rounds.make({each: each.as_made(each.design()) for each in fresh if each.strategy.design.is_staged})
+            rounds.make({each: self._given_to(each) if self.first_runs else each.ready_runs() for each in fresh})
+            rounds.make({each: each.ready_runs() for each in fresh if each.strategy.design.is_staged})
             while running := [repetition for repetition in running if not repetition.record.has_ended]:
                 save()
                 show()
@@ -196,11 +196,10 @@ class Lockstep:
     @on_cpu
     def designs(self) -> list[Tensor]:
         """Each repetition's first runs."""
-        return [self._first_runs_of(repetition) for repetition in self.repetitions({})]
+        return [self._given_to(each) if self.first_runs else each.design() for each in self.repetitions({})]
 
-    def _first_runs_of(self, repetition: Repetition, is_whole: bool = True) -> Tensor:
-        if self.first_runs is None:
-            return repetition.as_made(repetition.design(is_whole))
+    def _given_to(self, repetition: Repetition) -> Tensor:
+        assert self.first_runs is not None
         runs = self.first_runs[repetition.record.id]
         if (cost := repetition.spent_with(runs)) > self.setting.budget:
             raise ValueError(f"The budget of {self.setting.budget:g} is below the cost of initial_runs, {cost:g}.")

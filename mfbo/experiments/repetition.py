@@ -35,12 +35,17 @@ class Repetition:
     def situation(self) -> Situation:
         return self.strategy.situation(self.history, self.memory)
 
-    def design(self, is_whole: bool = True) -> Tensor:
-        """Its initial runs that are still to be made, or those of them that wait for no result."""
-        design, situation = self.strategy.design, self.situation()
-        design.check_budget(self.history)
-        runs = (design.remaining if is_whole else design.ready)(self.history, situation.costs)
-        return self.strategy.policy.propose(situation, len(runs))
+    def design(self) -> Tensor:
+        """Its initial runs that are still to be made."""
+        return self._first(len(self.strategy.design.remaining(self.history, self.situation().costs)))
+
+    def ready_runs(self) -> Tensor:
+        """The first of those, which wait for no result."""
+        return self._first(len(self.strategy.design.ready(self.history, self.situation().costs)))
+
+    def _first(self, count: int) -> Tensor:
+        self.strategy.design.check_budget(self.history)
+        return self.as_made(self.strategy.policy.propose(self.situation(), count))
 
     def proposal(self, q: int) -> Tensor:
         """Its next runs, with any that must follow them. With q = 1 it takes blocks, as `Study.run` does."""

@@ -88,7 +88,7 @@ class Optimum(ScopedGoal):
         elif self.method in ("entropy", "knowledge-gradient"):
             raise ValueError('With Precision, method must be "eqi", "aei" or "ei".')
         outputs = tuple(dict.fromkeys([output, *limits]))
-        return Needs(outputs, {output: self._sign}, limits, limits, runs_per_input=1)
+        return Needs(outputs, {output: self._sign}, limits, limits, runs_per_input=5)
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
         if scope.needs.aims:
@@ -167,6 +167,5 @@ class Maximize(Optimum):
 
 def _on_dear_runs(model: Model, scope: Scope, maximize: bool) -> AcquisitionFunction:
     runs, space = scope.runs, scope.space
-    counts = space.contains(runs.inputs) & runs.values[scope.needs.outputs[0]].isfinite()
-    counts &= runs.at_target if scope.closing is None else runs.codes == scope.closing.level
+    counts = scope.dear_runs & space.contains(runs.inputs) & runs.values[scope.needs.outputs[0]].isfinite()
     return ImprovementOnRuns(model, space.at_target(runs.inputs), counts, maximize, space.targets)

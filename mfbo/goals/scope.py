@@ -58,6 +58,10 @@ class Needs:
     requirements: tuple[Requirement, ...] = ()
     measurements: Measurements | None = None
 
+    def is_a_search(self, is_noisy: bool) -> bool:
+        """Whether it asks for one optimum of exact runs, with no statistics."""
+        return len(self.signs) == 1 and not (self.aims or is_noisy)
+
     @property
     def threshold(self) -> tuple[str, float, float] | None:
         """If the question is how often one output passes a number: the output, the number, and 1 for above it."""
@@ -144,6 +148,17 @@ class Scope:
     inflation: float = 1.0
     is_exact_batch: bool = False
     rules: Rules = field(default_factory=Rules)
+
+    @property
+    def dear_runs(self) -> Tensor:
+        """Which of the runs are at the dearest level, `batch x n`."""
+        return self.runs.at_target if self.closing is None else self.runs.codes == self.closing.level
+
+    def is_dear(self, X: Tensor) -> Tensor:
+        """The same for a model's `... x d` points."""
+        if self.closing is None:
+            return (self.space.at_target(self.space.fidelity.inputs_of(X)) == X).all(dim=-1)
+        return X[..., -1] == self.closing.level
 
     def agreed(self, flags: Tensor) -> bool:
         """Whether any model of the batch has the flag.

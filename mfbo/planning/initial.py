@@ -28,10 +28,9 @@ class InitialDesign:
     """A nested maximin design.
 
     Args:
-        per_input: The default number of runs for each input at the cheapest level.
+        needs: They size it. A search's dearer runs are made where the cheapest were best, if those have finished.
+            That loses nothing if the cheap level is useless.
         paired: Each upper run needs a partner, and the goal chooses them, so only the first level is laid out here.
-        search: What an optimisation needs. Its dearer runs are then made where the cheapest were best, if those have
-            finished. That loses nothing if the cheap level is useless.
 
     Attributes:
         codes: Its fidelities, cheapest first. A single fidelity has none.
@@ -41,18 +40,18 @@ class InitialDesign:
     def __init__(
         self,
         setting: Setting,
-        per_input: int,
+        needs: Needs,
         sizes: Sequence[int] | None = None,
         codes: list[float] | None = None,
         paired: bool = False,
-        search: Needs | None = None,
     ) -> None:
         self._setting = setting
         self._paired = paired
         self.codes = codes or setting.fidelity.design_codes(None if setting.initial is None else len(setting.initial))
-        self._search = search if len(self.codes) > 1 and setting.initial is None else None
+        may_be_staged = setting.rules.promising and len(self.codes) > 1 and setting.initial is None
+        self._search = needs if may_be_staged and needs.is_a_search(setting.noisy) else None
         costs = self._level_costs()
-        self.sizes = list(sizes or setting.initial or default_sizes(setting, costs, per_input, paired))
+        self.sizes = list(sizes or setting.initial or default_sizes(setting, costs, needs, paired))
         if len(self.sizes) != len(costs):
             raise ValueError(
                 f"initial must give the runs at each of {len(costs)} level(s), cheapest first; got {self.sizes}."
@@ -173,15 +172,15 @@ class InitialDesign:
         return torch.cat(runs)
 
 
-def default_sizes(setting: Setting, costs: Sequence[float], per_input: int, paired: bool) -> list[int]:
-    """Runs per level: `per_input` for each input at the cheapest, fewer above, cut to suit the budget.
+def default_sizes(setting: Setting, costs: Sequence[float], needs: Needs, paired: bool) -> list[int]:
+    """Runs per level: the goal's number for each input at the cheapest, fewer above, cut to suit the budget.
 
-    One for each input asks for a search's design, which is just large enough to fit a slope. Noise needs five.
+    A search's design is just large enough to fit a slope. Any other has five runs for each input at least.
     """
     d, count = max(1, setting.d - int(setting.inputs.is_held.sum())), len(costs)
+    per_input, is_search = needs.runs_per_input, needs.is_a_search(setting.noisy)
     if setting.pool is not None and per_input < 10:
         d = min(d, _POOL_INPUTS)
-    is_search = per_input == 1 and not setting.noisy
     if is_search:
         d = min(d, round((_SMALL_UP_TO * d) ** 0.5))
     wanted = (max(4, d + 2) if count == 1 else 2 * d + 2) if is_search else max(per_input, 5) * d

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfbo.checks import known_name
 from mfbo.fidelities.precision import Point, Precision
+from mfbo.goals.scope import Needs
 from mfbo.models.adapter import belief_of, device_of
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import noise_in_output_units
@@ -53,7 +54,7 @@ class Steps:
         wanted = max(affordable / 4, min(d + 2, affordable / 2))
         sizes = self._setting.initial or [int(max(2, min(10 * d, wanted)))]
         steps = min(each or max(1, int(self._total / 4 / max(sizes[0], 1))), self._cap)
-        return InitialDesign(self._setting, 0, sizes=sizes, codes=[float(steps)])
+        return InitialDesign(self._setting, Needs(()), sizes=sizes, codes=[float(steps)])
 
     def variances(self, history: History, outputs: Sequence[str], reported: Tensor) -> Tensor:
         """The finished runs' `n x m` variances, with the stated ones where none was reported."""

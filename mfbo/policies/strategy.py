@@ -106,7 +106,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
     if isinstance(goal, Emulate) and goal.method == "es-loo" and setting.acquisition is None:
         return _es_loo(setting, goal, needs)
     rules, steps = setting.rules, None
-    is_search = len(needs.signs) == 1 and not (needs.aims or setting.noisy)
+    is_search = needs.is_a_search(setting.noisy)
     criterion_of = (
         criteria.of_the_goal
         if setting.acquisition is None
@@ -127,8 +127,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
         if rules.ending and needs.signs and is_the_default:
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, setting, needs))
-    search = needs if is_search and rules.promising else None
-    design = steps.initial() if steps else InitialDesign(setting, needs.runs_per_input, search=search)
+    design = steps.initial() if steps else InitialDesign(setting, needs)
     surrogate = _surrogate(setting, partial(default_recipe, setting, needs))
     return _Parts(surrogate, design, FirstRuns(design, chooser), chooser, steps)
 
@@ -154,7 +153,7 @@ def _surrogate(setting: Setting, recipe_of: Callable[[str], Recipe]) -> Surrogat
 def _es_loo(setting: Setting, goal: Emulate, needs: Needs) -> _Parts:
     if chosen := [name for name in CHOICES if name in setting.model_options and name != "trend"]:
         raise ValueError(f"ES-LOO and Accuracy use the plain model, so they take no {chosen[0]!r}.")
-    design = InitialDesign(setting, needs.runs_per_input, paired=True)
+    design = InitialDesign(setting, needs, paired=True)
     if not setting.fidelity.codes:
         plain = default_recipe(setting, needs, setting.modelled[0])
         recipe = replace(plain, options={"trend": "constant", **_PLAIN, **plain.options})
@@ -179,7 +178,7 @@ def _stacking(setting: Setting, goal: Accuracy) -> _Parts:
         )
     _paired_levels(setting, "Accuracy")
     policy = Stacking(setting, goal)
-    design = InitialDesign(setting, 0, sizes=policy.pilots[:1] + [0] * (len(policy.pilots) - 1))
+    design = InitialDesign(setting, Needs(()), sizes=policy.pilots[:1] + [0] * (len(policy.pilots) - 1))
     return _Parts(Interpolation(), design, policy, policy)
 
 

@@ -66,13 +66,11 @@ class Planes:
         warp = ShiftedLogWarp(self._y.to(self._dtype), regressors)
         is_likelier = self._likelihood(warp, regressors) > to_beat + _SHIFT
         # Runs that tie or gather at an end would draw the centre to them, without any plane.
-        return is_likelier and explained_share(warp(self._y), regressors) > 1 - FITTED["plane_misfit"]
+        return is_likelier and _is_near_a_plane(warp(self._y), regressors)
 
     def is_a_power_law(self, warp: str | None, log_inputs: Sequence[int]) -> bool:
         """Whether each model's values lie near a plane on these scales."""
-        z, regressors = warp_named(warp, self._y)(self._y), self._regressors(log_inputs)
-        each = zip(z.reshape(-1, z.shape[-1]), regressors.reshape(-1, *regressors.shape[-2:]), strict=True)
-        return all(explained_share(*pair) > 1 - FITTED["plane_misfit"] for pair in each)
+        return _is_near_a_plane(warp_named(warp, self._y)(self._y), self._regressors(log_inputs))
 
     def _likelihood(self, warp: Warp, regressors: Tensor) -> float:
         return profile_likelihood(warp(self._y), warp.slope(self._y), regressors)
@@ -85,3 +83,8 @@ class Planes:
         box[..., logged] = box[..., logged].log()
         X, box = X[..., self._columns], box[..., self._columns]
         return torch.cat([self._means, (X - box.mean(dim=-2, keepdim=True)) / box.diff(dim=-2)], dim=-1)
+
+
+def _is_near_a_plane(z: Tensor, regressors: Tensor) -> bool:
+    each = zip(z.reshape(-1, z.shape[-1]), regressors.reshape(-1, *regressors.shape[-2:]), strict=True)
+    return all(explained_share(*pair) > 1 - FITTED["plane_misfit"] for pair in each)
