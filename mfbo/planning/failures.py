@@ -33,18 +33,23 @@ def believed_failures(setting: Setting, history: History) -> Tensor:
 
 def clear_of_failures(setting: Setting, history: History) -> Preference:
     """For the runs that are no nearer to any failed one than the nearest finished run is."""
-    d, side = setting.d, setting.inputs.side
+    failed = history.failed[-_MOST:]
+    nearest = _distances(setting, history.X, failed).amin(dim=0)
+    return lambda X, _: (_distances(setting, X, failed) >= nearest).all(dim=-1)
 
-    def distances(X: Tensor) -> Tensor:
-        return ((X[..., None, :d] - history.failed[-_MOST:, :d]) / side).norm(dim=-1)
 
-    nearest = distances(history.X).amin(dim=0)
-    return lambda X, _: (distances(X) >= nearest).all(dim=-1)
+def _distances(setting: Setting, X: Tensor, runs: Tensor) -> Tensor:
+    """Between the inputs of `... x d` points and of n runs, as shares of the box. `... x n`."""
+    return ((X[..., None, : setting.d] - runs[:, : setting.d]) / setting.inputs.side).norm(dim=-1)
 
 
 def failure_warnings(setting: Setting, history: History, answer: Tensor | None) -> list[str]:
-    """About the latest runs, and about an answer that lies nearer to a failed run than to any finished one."""
-    texts = []
+    """About a cheap level that always fails, the latest runs, and an answer that lies nearest to a failed run."""
+    texts, fidelity = [], setting.fidelity
+    for code in fidelity.separate_levels[:-1]:
+        if (count := int((history.failed[:, -1] == code).sum())) > 1 and code not in history.X[:, -1]:
+            level = f"{fidelity.name}={fidelity.decode(code)!r}"
+            texts.append(f"All {count} runs with {level} failed, so the answer has no help from that level.")
     if len(latest := history.latest_failures) > 1:
         texts.append(f"The last {len(latest)} runs failed. If the cause has passed, retry has them made again.")
     if (trial := nearest_if_failed(setting, history, answer)) is not None:
@@ -56,8 +61,7 @@ def nearest_if_failed(setting: Setting, history: History, answer: Tensor | None)
     """The id of the run that is nearest to an answer's inputs, if it failed."""
     if answer is None or not len(history.failed):
         return None
-    d, side = setting.d, setting.inputs.side
-    to_failed, to_finished = (((runs[:, :d] - answer[:d]) / side).norm(dim=-1) for runs in (history.failed, history.X))
+    to_failed, to_finished = (_distances(setting, answer, runs) for runs in (history.failed, history.X))
     return history.failed_ids[int(to_failed.argmin())] if to_failed.min() < to_finished.min() else None
 
 

@@ -9,6 +9,7 @@ from mfbo.goals.scope import Closing
 from mfbo.optim.search import Preference
 from mfbo.planning.situation import Situation
 from mfbo.policies.policy import Policy, Wrapper
+from mfbo.space.columns import with_fidelity
 
 
 class KeepingPace(Wrapper):
@@ -63,17 +64,18 @@ class Ending(Wrapper):
             situation, closing=Closing(situation.dearest_level, torch.zeros_like(left, dtype=torch.bool))
         )
         levels = situation.levels or setting.fidelity.codes
-        if len(levels) < 2 or not setting.fidelity.costs_known:
+        if len(levels) < 2 or not situation.costs.priced:
             return self.inner.propose(situation, n)
-        cost, cheapest, dearest = (
-            situation.costs.expected,
-            setting.cheapest,
-            max(situation.level_costs(levels)),
-        )
+        cost, cheapest, dearest = situation.costs.ceiling, setting.cheapest, max(situation.level_costs(levels))
+        is_learned = not setting.fidelity.costs_known
+        if is_learned:  # They vary with the inputs, and the last run may be at any.
+            reserves = torch.stack([cost(with_fidelity(situation.history.X[:, :-1], code)) for code in levels])
+            cheapest, dearest = float(reserves.amin(dim=0).max()), float(reserves.max())
 
         def in_turn(X: Tensor, left: Tensor) -> Tensor:
             price, change = cost(X), left - dearest
-            is_due = torch.where(change >= cheapest, price <= change, price >= dearest * (1 - 1e-9))
+            is_dear = X[..., -1] == situation.dearest_level if is_learned else price >= dearest * (1 - 1e-9)
+            is_due = torch.where(change >= cheapest, price <= change, is_dear)
             return is_due | (change < 0) | (change >= dearest)
 
         closing = Closing(situation.dearest_level, (dearest <= left) & (left < dearest + cheapest))

@@ -59,6 +59,23 @@ def test_an_optimisation_spends_its_change_first_and_ends_with_a_dear_run():
     assert [trial.params["level"] for trial in study.trials[9:]] == [0, 0, 0, 1]
 
 
+@pytest.mark.parametrize("budget", [8.4, 9.1, 9.8])
+def test_it_also_ends_with_a_dear_run_where_costs_are_learned(budget):
+    def timed(a, b, level):
+        return {"value": waves(a, b, level), "cost": (0.1 + 0.9 * level) * (0.9 + 0.2 * a)}
+
+    study = study_with(mfbo.Minimize(), budget, mfbo.Levels("level", [0, 1]))
+    study.run(timed, progress=False)
+    last = max(trial.id for trial in study.trials if trial.params["level"] == 1)
+    assert sum(trial.cost for trial in study.trials[last + 1 :]) < 0.5
+
+
+def test_a_cheap_level_that_always_fails_is_named():
+    study = study_with(mfbo.Minimize(), 10, LEVELS)
+    result = study.run(lambda a, b, level: waves(a, b) if level else math.nan, progress=False)
+    assert any("runs with level=0 failed" in text for text in result.warnings)
+
+
 @pytest.mark.slow
 def test_runs_in_the_trust_region_converge_further_at_a_kink():
     def regret(nearby, seed):
