@@ -1,8 +1,8 @@
-"""What a cheap level saves in an optimisation, by how well it correlates: python -m benchmarks.bands
+"""What a cheap level saves, by how well it correlates: python -m benchmarks.bands
 
 Each generated problem is first solved with the dear level alone. The measure is the cost at which a study with both
 levels has an answer as good as that one's last, as a share of its budget. Regret falls steeply at the end of a study,
-so this is far steadier than a ratio of final regrets.
+so this is far steadier than a ratio of final errors.
 """
 
 import math
@@ -23,17 +23,15 @@ SHARES = np.array([0.25, 0.35, 0.5, 0.6, 2 / 3, 0.8, 1, 1.15, 1.3])  # Of the bu
 
 
 class Banded(Problem):
-    """A generated optimum, whose cheap level has a correlation within a band and is 3 to 100 times cheaper.
+    """A generated problem, whose cheap level has a correlation within a band and is 3 to 100 times cheaper.
 
     In a third of them, a part of the cheap level's error is a basin far from the optimum. In another third the cheap
     level is the dear one at shifted inputs, unless it is useless.
     """
 
-    kind = "optimum"
-
-    def __init__(self, band, seed):
+    def __init__(self, band, seed, kind="optimum"):
         super().__init__(seed=0)
-        self.band, self.seed, self._dear = band, seed, Generated("optimum", seed)
+        self.band, self.seed, self.kind, self._dear = band, seed, kind, Generated(kind, seed)
         self.d, self.inputs, self.budget = self._dear.d, self._dear.inputs, 4 * self._dear.d + 6
         rng, (low, high) = np.random.default_rng([list(BANDS).index(band), seed]), BANDS[band]
         self.correlation = 1 - (1 - low) * ((1 - high) / (1 - low)) ** rng.random()
@@ -46,14 +44,25 @@ class Banded(Problem):
         return f"{self.band} {self.seed}: {self._dear.shape.__name__}, {self.d} inputs, cost {self.fidelity.costs[0]}"
 
     def __reduce__(self):
-        return type(self), (self.band, self.seed)
+        return type(self), (self.band, self.seed, self.kind)
 
     def facts(self):
-        return {"class": "Banded", "band": self.band, "seed": self.seed}
+        return {"class": "Banded", "band": self.band, "seed": self.seed, "kind": self.kind}
 
     @property
     def optimum(self):
         return self._dear.optimum
+
+    @property
+    def goal(self):
+        return self._dear.goal
+
+    @property
+    def event(self):
+        return self._dear.event
+
+    def truth(self, X):
+        return self._dear.truth(X)
 
     def penalised(self, X):
         return self._dear.penalised(X)
@@ -89,15 +98,15 @@ class Banded(Problem):
         return standardised(lambda X: error(X) - slope * self.penalised(X), self.d)
 
 
-def solved(band, method, shares, args):
-    """Each problem's regret and whether it was within `may_improve_by`, at these shares of its budget."""
-    drawn = [Banded(band, args.first_seed + i) for i in range(args.repetitions)]
+def solved(kind, band, method, shares, args):
+    """Each problem's error and whether its error bar held, at these shares of its budget."""
+    drawn = [Banded(band, args.first_seed + i, kind) for i in range(args.repetitions)]
     found = compared(
-        f"bands_{band}_{method}_{args.first_seed}",
+        f"bands_{kind}_{band}_{method}_{args.first_seed}",
         {str(problem): problem for problem in drawn},
         {method: {"method": method, "inference": "auto"}},
         args,
-        goal=mfbo.Minimize(),
+        goal=lambda problem: problem.goal,
         budget=lambda problem: float(shares[-1] * problem.budget),
         at=lambda problem: shares * problem.budget,
         repetitions=1,
@@ -107,18 +116,20 @@ def solved(band, method, shares, args):
     return (np.array([own[name][0] for own in each]) for name in ("error", "held"))
 
 
-def main(args):
+def rows(kind, args):
     # The dear level is the same in every band.
-    (alone, _), rows, columns = solved("good", "one-level", SHARES[SHARES <= 1], args), [], [4, 6]
-    for band in args.only:
-        regrets, held = solved(band, "default", SHARES, args)
-        costs = np.where(regrets <= alone[:, -1:], SHARES, math.inf).min(axis=-1)
-        pairs = (paired(regrets[:, column], alone[:, column]) for column in columns)
+    (alone, _), columns = solved(kind, "good", "one-level", SHARES[SHARES <= 1], args), [4, 6]
+    for band in BANDS:
+        errors, held = solved(kind, band, "default", SHARES, args)
+        costs = np.where(errors <= alone[:, -1:], SHARES, math.inf).min(axis=-1)
+        pairs = (paired(errors[:, column], alone[:, column]) for column in columns)
         ratios = [f"{ratio:.2f} ± {ratio * doubt:.2f}" for ratio, doubt in pairs]
-        rows.append([band, float(np.median(costs)), *ratios, f"{held[:, columns[-1]].mean():.0%}"])
-    header = ["Cheap level", "Median share of the budget", "Regret over one level's, at two thirds", "At the budget"]
-    table([*header, "Within may_improve_by"], rows)
+        yield [kind, band, float(np.median(costs)), *ratios, f"{held[:, columns[-1]].mean():.0%}"]
 
 
 if __name__ == "__main__":
-    main(options(__doc__, repetitions=100, parts=tuple(BANDS), first_seed=RANGES["report"]))
+    arguments = options(__doc__, 100, ("optimum", "probability", "emulation"), first_seed=RANGES["report"])
+    header = ["Kind", "Cheap level", "Median share of the budget", "Error over one level's, at two thirds"]
+    table(
+        [*header, "At the budget", "Error bar held"], (row for kind in arguments.only for row in rows(kind, arguments))
+    )
