@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Rules:
-    """A benchmark weighs a rule by passing other numbers as a study's `acquisition`. `None` takes a rule out.
+    """A benchmark weighs a rule by passing other numbers as a study's `acquisition`. `None` or zero takes a rule out.
 
     Attributes:
         nearby: Of the best improvement anywhere. A trust region that promises more gets the next run.
-        converged: Of the objective's range. Once no place promises more, an optimisation looks for another basin.
+        slowed: Of the objective's range. Once no place promises more, dear runs test the slopes of a cheap level.
+        converged: The same. Once no place promises more, an optimisation looks for another basin.
         apart: Of the widest gap between dear runs. Its next one then keeps so far from them.
         ending: Whether an optimisation ends with a dear run.
         pace: Runs at the target, beyond which the cheap levels' allowance grows with their square. An optimum
@@ -21,6 +22,7 @@ class Rules:
     """
 
     nearby: float | None = 0.1
+    slowed: float = 1e-4
     converged: float = 1e-6
     apart: float = 0.5
     ending: bool = True

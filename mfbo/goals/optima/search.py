@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from mfbo.acquisition import ConstrainedImprovement
 from mfbo.acquisition.rate import FromTheCpu, Guided
+from mfbo.goals.optima.blind_spots import Gaps, UnvariedDirections
 from mfbo.goals.optima.limits import Tradeoff
 from mfbo.goals.scope import Scope
 from mfbo.models.moments import leading_points
@@ -18,7 +20,7 @@ from mfbo.optim.maximiser import leaders, leaders_of_each, merit
 from mfbo.space.columns import with_fidelity
 from mfbo.space.inputs import Inputs
 
-_STARTS, _ITERATIONS, _SURVEY = 16, 15, 256
+_STARTS, _ITERATIONS = 16, 15
 _RADII = (0.1, 0.01)
 _CONTENDERS = 64  # Runs that their means alone pick out, so that the others need no variance.
 
@@ -57,6 +59,19 @@ class TrustRegion(NamedTuple):
         return ((self.low - rounding <= X) & (self.high + rounding >= X)).all(dim=-1)
 
 
+class _Place(NamedTuple):
+    """Where the next run should go, for each model of a batch for which it `is_due`.
+
+    Attributes:
+        holds: Whether each of `batch x n x d` runs is there.
+        share: Of the runs under way. With more than that there already, it has no room.
+    """
+
+    is_due: Tensor
+    holds: Callable[[Tensor], Tensor]
+    share: float
+
+
 class Improvement:
     """`ConstrainedImprovement` for one step, and where to look for its maximum."""
 
@@ -78,49 +93,35 @@ class Improvement:
         """Within the trust region while it promises a fair share of what any place does, and otherwise anywhere.
 
         A stationary model overrates far places, so the share is well below one. The region gets a study's last dear
-        run, and at most every other one of the runs that are made at once. Once no place promises anything, only a
-        fault of the model can hide a better one, so dear runs go to the `_unvisited` places.
+        run, and at most every other one of the runs that are made at once. Once no place promises much, only a fault of
+        the model can hide a better one. So dear runs go along any `UnvariedDirections`, and in the end into the `Gaps`.
         """
-        space, rules = self._scope.space, self._scope.rules
+        scope, space, rules = self._scope, self._scope.space, self._scope.rules
         if rules.nearby is None:
             return self.anywhere()
-        region = TrustRegion.around(self._best_run(), self._scope.runs.inputs, space.inputs)
+        region = TrustRegion.around(self._best_run(), scope.runs.inputs, space.inputs)
         starts, best = self._near_and_far(region)
-        here, there = best.split(1, dim=-1)
-        has_converged = there < math.log(rules.converged) + self._tradeoff.ranges[..., :1].log()
-        promises = ((here > there + math.log(rules.nearby)) | self._is_check) & ~has_converged
-        unvisited = self._unvisited() if has_converged.any() else None
+        here, there = (best - self._tradeoff.ranges[..., :1].log()).split(1, dim=-1)
+        is_near = (here > there + math.log(rules.nearby)) | self._is_check
+        places = [_Place(is_near, lambda X: region.contains(space.fidelity.inputs_of(X)), 0.5)]
+        if (has_converged := there.exp() < rules.converged).any():
+            places.append(_Place(has_converged, Gaps(scope, self._seed).tested_by, 1.0))
+        if len(space.fidelity.codes) > 1 and not self._is_check:
+            unvaried = UnvariedDirections(scope, region.center, self._seed)
+            starts = torch.cat([starts, unvaried.starts], dim=-2)
+            if (has_slowed := there.exp() < rules.slowed).any():
+                places.append(_Place(has_slowed & unvaried.can_be_tested, unvaried.tested_by, 0.0))
+        return Guided(self.gain, space.at_target(starts), partial(self._is_preferred, places))
 
-        def preferred(X: Tensor) -> Tensor:
-            inputs, binds = space.fidelity.inputs_of(X).movedim(0, -2).cpu(), promises
-            if (pending := self.gain.X_pending) is not None:
-                inside = region.contains(space.fidelity.inputs_of(pending).cpu())
-                binds = binds & (2 * inside.sum(dim=-1, keepdim=True) <= inside.shape[-1])
-            wanted = region.contains(inputs) | ~binds
-            if unvisited is not None:
-                wanted = wanted.where(~has_converged, unvisited(X.movedim(0, -2).cpu()))
-            return wanted.movedim(-1, 0).to(X.device)
-
-        return Guided(self.gain, space.at_target(starts), preferred)
-
-    def _unvisited(self) -> Callable[[Tensor], Tensor]:
-        """Whether each of `batch x n x d` runs is dear, and in a gap of the dear runs that is among the widest."""
-        scope, space = self._scope, self._scope.space
-        is_dear = scope.runs.at_target if scope.closing is None else scope.runs.codes == self._level
-        is_category = torch.tensor([column in space.inputs.categories for column in range(space.d)])
-
-        def gaps(inputs: Tensor) -> Tensor:
-            steps = (inputs.unsqueeze(-2) - scope.runs.inputs.unsqueeze(-3)).abs() / space.inputs.side
-            distances = steps.where(~is_category, steps.sign()).amax(dim=-1)
-            return distances.where(is_dear.unsqueeze(-2), 1.0).amin(dim=-1)
-
-        least = scope.rules.apart * gaps(space.survey(_SURVEY, self._seed)).amax(dim=-1, keepdim=True)
-
-        def unvisited(X: Tensor) -> Tensor:
-            is_wide = gaps(space.fidelity.inputs_of(X)) >= least
-            return is_wide if scope.closing is None else is_wide & (X[..., -1] == self._level)
-
-        return unvisited
+    def _is_preferred(self, places: list[_Place], X: Tensor) -> Tensor:
+        """Whether each of `n x batch x d` runs is in the last of the places that is due and has room, if any is."""
+        runs, pending = X.movedim(0, -2).cpu(), self.gain.X_pending
+        wanted = torch.ones_like(runs[..., 0], dtype=torch.bool)
+        for is_due, holds, share in places:
+            if pending is not None:
+                is_due = is_due & (holds(pending.cpu()).sum(dim=-1, keepdim=True) <= share * pending.shape[-2])
+            wanted = holds(runs).where(is_due, wanted)
+        return wanted.movedim(-1, 0).to(X.device)
 
     def _near_and_far(self, region: TrustRegion) -> tuple[Tensor, Tensor]:
         """Starts within the region and anywhere, and the best `_worth` of each kind."""
