@@ -5,7 +5,6 @@ from mfbo.goals.rules import Rules
 
 RULES = {
     "region": {"nearby": None},
-    "slopes": {"slowed": 0},
     "gaps": {"converged": 0},
     "promising": {"promising": False},
     "ending": {"ending": False},

@@ -9,8 +9,7 @@ class Rules:
 
     Attributes:
         nearby: Of the best improvement anywhere. A trust region that promises more gets the next run.
-        slowed: Of the objective's range. Once no place promises more, dear runs test the slopes of a cheap level.
-        converged: The same. Once no place promises more, an optimisation looks for another basin.
+        converged: Of the objective's range. Once no place promises more, an optimisation looks for another basin.
         apart: Of the widest gap between dear runs. Its next one then keeps so far from them.
         ending: Whether an optimisation ends with a dear run.
         pace: Runs at the target, beyond which the cheap levels' allowance grows with their square. An optimum
@@ -22,7 +21,6 @@ class Rules:
     """
 
     nearby: float | None = 0.1
-    slowed: float = 1e-4
     converged: float = 1e-6
     apart: float = 0.5
     ending: bool = True

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfbo.acquisition import ConstrainedImprovement
 from mfbo.acquisition.rate import FromTheCpu, Guided
-from mfbo.goals.optima.blind_spots import Gaps, UnvariedDirections
+from mfbo.goals.optima.gaps import Gaps
 from mfbo.goals.optima.limits import Tradeoff
 from mfbo.goals.scope import Scope
 from mfbo.models.moments import leading_points
@@ -93,8 +93,8 @@ class Improvement:
         """Within the trust region while it promises a fair share of what any place does, and otherwise anywhere.
 
         A stationary model overrates far places, so the share is well below one. The region gets a study's last dear
-        run, and at most every other one of the runs that are made at once. Once no place promises much, only a fault of
-        the model can hide a better one. So dear runs go along any `UnvariedDirections`, and in the end into the `Gaps`.
+        run, and at most every other one of the runs that are made at once. Once no place promises anything, only a
+        fault of the model can hide a better one. So dear runs go into the `Gaps`.
         """
         scope, space, rules = self._scope, self._scope.space, self._scope.rules
         if rules.nearby is None:
@@ -106,11 +106,6 @@ class Improvement:
         places = [_Place(is_near, lambda X: region.contains(space.fidelity.inputs_of(X)), 0.5)]
         if (has_converged := there.exp() < rules.converged).any():
             places.append(_Place(has_converged, Gaps(scope, self._seed).tested_by, 1.0))
-        if len(space.fidelity.codes) > 1 and not self._is_check:
-            unvaried = UnvariedDirections(scope, region.center, self._seed)
-            starts = torch.cat([starts, unvaried.starts], dim=-2)
-            if (has_slowed := there.exp() < rules.slowed).any():
-                places.append(_Place(has_slowed & unvaried.can_be_tested, unvaried.tested_by, 0.0))
         return Guided(self.gain, space.at_target(starts), partial(self._is_preferred, places))
 
     def _is_preferred(self, places: list[_Place], X: Tensor) -> Tensor:
