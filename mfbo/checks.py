@@ -17,6 +17,12 @@ def finite(value: Any, what: str) -> float:
     return number
 
 
+def checked_unit(unit: object) -> str | None:
+    if not isinstance(unit, str | None):
+        raise TypeError(f'unit must be text, such as "mm"; got {unit!r}.')
+    return " ".join((unit or "").split()) or None
+
+
 def positive(value: Any, what: str) -> float:
     """Return `value` as a float above zero, or raise an error that names `what`."""
     number = finite(value, what)

@@ -8,8 +8,14 @@ from mfbo.space.space import Space
 
 
 def place(params: Mapping[str, object], space: Space) -> str:
-    """A point's parameters."""
-    return ", ".join(f"{name}={space.inputs.shown(name, x)}" for name, x in params.items())
+    """A point's parameters, with those that were chosen ahead of those that are held."""
+    names = chosen_first(params, space)
+    return ", ".join(f"{name}={space.with_unit(name, space.inputs.shown(name, params[name]))}" for name in names)
+
+
+def chosen_first(params: Mapping[str, object], space: Space) -> list[str]:
+    is_held = dict(zip(space.inputs.names, space.inputs.is_held.tolist(), strict=True))
+    return sorted(params, key=lambda name: is_held.get(name, True))
 
 
 def verdict(answer: Answer, tolerance: float | None, opening: str = ", which") -> str:

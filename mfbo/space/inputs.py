@@ -12,7 +12,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from mfbo.checks import finite, positive, suggestion, whole
+from mfbo.checks import checked_unit, finite, positive, suggestion, whole
 from mfbo.display import cell, within
 from mfbo.space.marginals import FARTHEST_SCORE, Marginal, marginals_of
 from mfbo.tables.text import matching
@@ -32,12 +32,14 @@ class Real:
 
     Attributes:
         scatter: For a goal with statistics, the error with which it is made: a normal deviation, or a distribution.
+        unit: What messages, plots and exported models give it in. No number is converted.
     """
 
     low: float
     high: float
     log: bool = False
     scatter: Any = field(default=None, kw_only=True)
+    unit: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _set_bounds(self, finite(self.low, "low"), finite(self.high, "high"))
@@ -47,11 +49,16 @@ class Real:
 
 @dataclass(frozen=True)
 class Integer:
-    """A whole-number input from `low` to `high`, both included. With `log=True` it is modelled in logarithms."""
+    """A whole-number input from `low` to `high`, both included. With `log=True` it is modelled in logarithms.
+
+    Attributes:
+        unit: As for `Real`.
+    """
 
     low: int
     high: int
     log: bool = field(default=False, kw_only=True)
+    unit: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _set_bounds(self, whole(self.low, "low"), whole(self.high, "high"))
@@ -111,6 +118,7 @@ def _set_bounds(item: Real | Integer, low: float, high: float) -> None:
         raise ValueError(f"A log-scale input needs positive bounds; got low={low}.")
     object.__setattr__(item, "low", low)
     object.__setattr__(item, "high", high)
+    object.__setattr__(item, "unit", checked_unit(item.unit))
 
 
 def _scatter_of(scatter: Any) -> Marginal:
@@ -178,6 +186,7 @@ class Inputs:
 
     Attributes:
         given: Each input as a study reports and stores it.
+        units: Of those that have one, by name.
         categories: The categorical ones, by column.
         marginals: The distributions of those that were given one, by column.
         integers, logs, scored: The columns that are whole numbers or categories, logarithms, and normal scores.
@@ -194,6 +203,7 @@ class Inputs:
         parsed = {name: _parse(name, item) for name, item in inputs.items()}
         self.names = list(parsed)
         self.given = {name: inputs[name] if isinstance(item, Marginal) else item for name, item in parsed.items()}
+        self.units = {name: x.unit for name, x in parsed.items() if isinstance(x, Real | Integer) and x.unit}
         self.marginals = {i: item for i, item in enumerate(parsed.values()) if isinstance(item, Marginal)}
         self.categories = {i: item for i, item in enumerate(parsed.values()) if isinstance(item, Categorical)}
         ranges = list(map(_range_of, parsed.values()))
@@ -214,6 +224,12 @@ class Inputs:
             errors = box.new_tensor(scatter.quantile(np.array([-_SCATTER_REACH, _SCATTER_REACH])))
             box[:, i] = (box[:, i] + errors).clamp_min(box[0, i] / 2 if i in self.logs else -math.inf)
         other._set_box(torch.stack([box[0].minimum(self.user_bounds[0]), box[1].maximum(self.user_bounds[1])]))
+        return other
+
+    def narrowed(self, box: Tensor) -> "Inputs":
+        """The same, within a `2 x d` box in model coordinates."""
+        other = copy.copy(self)
+        other._set_box(self.to_user(box).where(box != self.bounds, self.user_bounds))
         return other
 
     def scattered(self, designs: Tensor, scores: Tensor) -> Tensor:

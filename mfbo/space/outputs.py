@@ -3,10 +3,10 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from mfbo.checks import known_name, whole
+from mfbo.checks import checked_unit, known_name, whole
 from mfbo.store.trial import SINGLE_OUTPUT, Sizes
 from mfbo.tables.text import folded
 
@@ -20,11 +20,17 @@ _AT_MOST = ("<=", "=<", "<", "\u2264")
 
 @dataclass(frozen=True)
 class Output:
-    """One of a simulator's outputs. With a `size` it is a curve of that many numbers, such as a spectrum."""
+    """One of a simulator's outputs. With a `size` it is a curve of that many numbers, such as a spectrum.
+
+    Attributes:
+        unit: What messages, plots and exported models give it in. No number is converted.
+    """
 
     size: int | None = None
+    unit: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "unit", checked_unit(self.unit))
         if self.size is not None:
             object.__setattr__(self, "size", whole(self.size, "size", 1))
             if self.size > MAX_CURVE:
@@ -61,6 +67,7 @@ class Outputs:
         self.given = None if outputs is None else _parsed([outputs] if isinstance(outputs, str) else outputs)
         self.sizes: Sizes = None if self.given is None else {name: item.size for name, item in self.given.items()}
         self.names = list(self.given or [SINGLE_OUTPUT])
+        self.units = {name: item.unit for name, item in (self.given or {}).items() if item.unit}
 
     def size(self, name: str) -> int | None:
         return (self.sizes or {}).get(name)

@@ -16,6 +16,7 @@ from mfbo.space.inputs import Inputs, InputSpec
 from mfbo.space.outputs import Outputs, OutputSpec
 from mfbo.space.pool import Pool, columns_of, inputs_spanning
 from mfbo.space.region import Region, listed_conditions, pulled_back, slacks_for
+from mfbo.space.statistics import output_in_whose_units
 from mfbo.tables.text import folded
 
 
@@ -64,6 +65,19 @@ class Space:
     def middle(self) -> dict[str, Any]:
         """The inputs in the middle of the box, which stand in for those that a level does not use."""
         return self.inputs.decode(self.inputs.from_unit(torch.full_like(self.inputs.side, 0.5)))
+
+    def unit_of(self, name: str) -> str | None:
+        """That of an input or an output, or of a statistic that is in one output's units."""
+        units = self.inputs.units | self.outputs.units
+        return units.get(name if name in units else output_in_whose_units(name, self.outputs.names) or "")
+
+    def labelled(self, name: str) -> str:
+        """The name, with any unit in brackets."""
+        return f"{name} [{unit}]" if (unit := self.unit_of(name)) else name
+
+    def with_unit(self, name: str, number: str) -> str:
+        """A value as it is shown, with any unit after it."""
+        return f"{number} {unit}" if (unit := self.unit_of(name)) else number
 
     def at_target(self, inputs: Tensor) -> Tensor:
         """`... x d` inputs as a model's points at that fidelity."""

@@ -177,6 +177,15 @@ def statistic_of(text: str, outputs: Sequence[str]) -> Statistic:
     return found if found.parts else parser.fail("a statistic, such as mean(...)", 0)
 
 
+def output_in_whose_units(text: str, outputs: Sequence[str]) -> str | None:
+    """The only output of a statistic that has no probability and no ratio. Any other text has none."""
+    try:
+        subjects = {part.subject if isinstance(part, Term) else None for _, part in statistic_of(text, outputs).parts}
+    except ValueError:
+        return None
+    return only if len(subjects) == 1 and isinstance(only := subjects.pop(), str) else None
+
+
 def requirements_of(text: str, outputs: Sequence[str]) -> list[Requirement]:
     """An inequality such as "P(stress > 200) <= 1e-4", or a chain of two."""
     parser = _Parser(text, outputs)
