@@ -17,6 +17,7 @@ from mfbo.space.outputs import MAX_CURVE
 
 _LEFT_OUT = 1e-7  # Of the variance, at which no further component is needed.
 _ROTATIONS = 50
+_FURTHER = 2
 _SHAPES = 4  # Beyond the components, to say how what these leave out is correlated along the curve.
 _Z = NormalDist().inv_cdf(0.975)
 
@@ -36,9 +37,10 @@ class Expansion(NamedTuple):
     warp: Warp
 
     @classmethod
-    def of_a_number(cls, warp: Warp) -> "Expansion":
-        zero = torch.zeros(1, dtype=torch.float64)
-        return cls(zero, zero.new_ones(1, 1), zero.new_zeros(0, 1), zero, warp)
+    def of_itself(cls, size: int, warp: Warp) -> "Expansion":
+        """For so many numbers, each of which is modelled."""
+        zeros = torch.zeros(size, dtype=torch.float64)
+        return cls(zeros, torch.eye(size, dtype=torch.float64), zeros.new_zeros(0, size), zeros, warp)
 
 
 class CurveComponents:
@@ -49,13 +51,15 @@ class CurveComponents:
         at_target: Which of them are at the target fidelity. The default is all.
         count: The most components to keep. Fewer are kept if they leave out next to nothing.
         warp: As for a model.
+        spanning: `m x size` curves, such as measured ones, with NaN at any gap. If `count` components are too few, up
+            to two more are added, so that they can at least make these.
 
     Attributes:
         scores: `n x k`, the `train_Y` of the model.
     """
 
     def __init__(
-        self, curves: Tensor, at_target: Tensor | None = None, *, count: int = 8, warp: str | None = None
+        self, curves: Tensor, at_target: Tensor | None = None, *, count: int = 8, warp: str | None = None, spanning: Tensor | None = None
     ) -> None:
         if curves.dim() != 2 or curves.numel() == 0 or curves.shape[-1] > MAX_CURVE:
             raise ValueError(f"curves must be n x size, with a size up to {MAX_CURVE:,}; got {tuple(curves.shape)}.")
@@ -67,7 +71,12 @@ class CurveComponents:
         left, sizes, right = torch.linalg.svd(values - self._center, full_matrices=False)
         beyond = running_sum(sizes.square().flip(0)).flip(0)
         k = max(1, min(whole(count, "count", 1), int((beyond > _LEFT_OUT * beyond[0]).sum()), len(values) - 2))
-        self._basis = _localised(right[:k])
+        basis = right[:k]
+        if spanning is not None and k == count:
+            wanted = (self._warp(spanning.to(values)) - self._center).nan_to_num(0, 0, 0)
+            _, lacking, directions = torch.linalg.svd(wanted - wanted @ basis.T @ basis, full_matrices=False)
+            basis = torch.cat([basis, directions[lacking.square() > _LEFT_OUT * wanted.square().sum()][:_FURTHER]])
+        self._basis = _localised(basis)
         self.scores = (values - self._center) @ self._basis.T
 
         # A curve lies nearer to components that it helped to choose than a new one will.
@@ -76,7 +85,8 @@ class CurveComponents:
         unseen = (residual / (1 - leverage).clamp_min(0.05)).square()
         own = unseen if at_target is None or not at_target.any() else unseen[at_target]
         self._left_out = torch.maximum(own.mean(dim=0), unseen.mean(dim=0))
-        shapes = sizes[k : k + _SHAPES, None] * right[k : k + _SHAPES]
+        _, sizes, right = torch.linalg.svd(residual, full_matrices=False)
+        shapes = (sizes.unsqueeze(-1) * right)[: min(_SHAPES, len(sizes) - k)]
         self._shapes = shapes * (self._left_out / residual.square().sum(dim=0).clamp_min(TINY)).sqrt()
 
     def expansion(self) -> Expansion:
