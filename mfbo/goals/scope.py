@@ -133,6 +133,7 @@ class Scope:
         future_noise: From an output, and whether a run gets all the steps that are left, to that run's noise.
         inflation: The model's deviations should be taken to be at least so many times as large.
         is_exact_batch: Whether each model of a batch must get just the gain that it would get alone.
+        within: From a `2 x d` box to a model of the runs inside it alone, and its scope. Only a study has it.
     """
 
     space: Space
@@ -148,6 +149,7 @@ class Scope:
     inflation: float = 1.0
     is_exact_batch: bool = False
     rules: Rules = field(default_factory=Rules)
+    within: "Callable[[Tensor], tuple[Model, Scope]] | None" = None
 
     @property
     def dear_runs(self) -> Tensor:

@@ -100,10 +100,13 @@ class History:
         """The finished runs that have an output, with its columns alone. A batch keeps all its rows."""
         Y, variance = (t[..., self.columns[output]] for t in self.told)
         own = replace(self, Y=Y, variance=variance, columns={output: slice(None)})
-        if self.is_batch or (has := Y[:, 0].isfinite()).all():
-            return own
-        ids = [id_ for id_, is_kept in zip(self.ids, has.tolist(), strict=True) if is_kept]
-        return replace(own, X=self.X[has], Y=Y[has], variance=variance[has], cost=self.cost[has], ids=ids, added=())
+        return own if self.is_batch or (has := Y[:, 0].isfinite()).all() else own.only(has)
+
+    def only(self, kept: Tensor) -> "History":
+        """With those of one study's finished runs that have a flag."""
+        ids = [id_ for id_, is_kept in zip(self.ids, kept.tolist(), strict=True) if is_kept]
+        X, Y, variance, cost = (column[kept] for column in (self.X, self.Y, self.variance, self.cost))
+        return replace(self, X=X, Y=Y, variance=variance, cost=cost, ids=ids, added=())
 
     def has_the_runs_of(self, other: "History", failed_too: bool = True) -> bool:
         """Whether the finished runs, and the failed ones, are the same in both."""

@@ -43,6 +43,10 @@ class Surrogate:
         """The model that error bars are read from."""
         return self.fitted(situation)
 
+    def afresh(self, setting: Setting) -> "Surrogate":
+        """One that has fitted nothing, for the same question in other bounds."""
+        raise NotImplementedError
+
     def curves(self, situation: "Situation") -> dict[str, CurveComponents]:
         """The components through which each curve is modelled."""
         return {}
@@ -155,8 +159,15 @@ class Situation:
             self.inflation,
             self.history.is_batch,
             setting.rules,
+            self._within if curves and not self.history.is_batch else None,
         )
         return scope
+
+    def _within(self, box: Tensor) -> tuple[Model, Scope]:
+        setting = replace(self.setting, inputs=self.setting.inputs.narrowed(box))
+        history = self.history.only(~setting.inputs.outside(self.history.X[:, : setting.d]).any(dim=-1))
+        local = replace(self, setting=setting, history=history, surrogate=self.surrogate.afresh(setting), memory=Memory())
+        return local.model(), replace(local.scope(), failures=self.failures, within=None)
 
     def gain(self) -> AcquisitionFunction:
         """The goal's acquisition, given the pending runs."""

@@ -33,6 +33,7 @@ from mfbo.planning.setting import Setting
 from mfbo.planning.situation import Situation, Surrogate
 from mfbo.planning.step import OwnSurrogate
 from mfbo.space.fidelity import Told
+from mfbo.space.measurements import Measured, Measurements
 
 _CURVE_SAMPLES = 16
 _DECADE = 10.0
@@ -67,15 +68,28 @@ def default_recipe(setting: Setting, needs: Needs, output: str) -> Recipe:
     return Recipe(model_class, defaults | given, thresholds, kept, setting.device, needs.relative, rescaled)
 
 
+def _suits_logarithms(curves: Tensor, measured: Measured | None) -> bool:
+    """Whether positive curves' points typically vary by over a decade, among values that any measurements tell apart.
+
+    The logarithm of a value far below those would take up the model, though it fits no differently from zero.
+    """
+    is_resolved = measured is None or curves.min() > measured.values[measured.weights > 0].abs().min() / _DECADE**3
+    return bool(is_resolved and (curves.amax(dim=0) / curves.amin(dim=0)).median() > _DECADE)
+
+
 def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
 class DefaultSurrogate(Surrogate):
-    """Outputs, and the components of curves, that have the same form and runs are fitted as one batch."""
+    """Outputs, and the components of curves, that have the same form and runs are fitted as one batch.
 
-    def __init__(self, setting: Setting, recipe_of: Callable[[str], Recipe]) -> None:
-        self._setting = setting
+    Args:
+        measurements: A curve's components can make any that was measured.
+    """
+
+    def __init__(self, setting: Setting, recipe_of: Callable[[str], Recipe], measurements: Measurements | None = None) -> None:
+        self._setting, self._measurements = setting, measurements
         self._recipes = {name: recipe_of(name) for name in setting.modelled}
         self._refitters: dict[str, Refitter] = {}
         self._curves: dict[str, tuple[Tensor, Tensor, CurveComponents]] = {}
@@ -90,6 +104,9 @@ class DefaultSurrogate(Surrogate):
     def reported(self, situation: Situation) -> Model:
         members = self._fitted(situation)[0]
         return joined([each for name, own in members.items() for each in self._with_samples(situation, name, own)])
+
+    def afresh(self, setting: Setting) -> "DefaultSurrogate":
+        return DefaultSurrogate(setting, lambda name: self._recipes[name].within(setting.bounds), self._measurements)
 
     def curves(self, situation: Situation) -> dict[str, CurveComponents]:
         names = [name for name in self._setting.modelled if self._setting.outputs.size(name)]
@@ -138,15 +155,16 @@ class DefaultSurrogate(Surrogate):
         ]
 
     def _components(self, history: History, output: str) -> CurveComponents:
-        """A positive curve whose points typically vary by over a decade is taken in logarithms."""
         setting, own, known = self._setting, history.of(output), self._curves.get(output)
         if known is None or not (known[0].equal(own.X) and known[1].equal(own.Y)):
             Y, warp = own.Y, setting.model_options.get("warp", "auto")
+            measured = self._measurements.outputs.get(output) if self._measurements else None
             if warp == "auto":
-                spans_decades = (Y.amax(dim=0) / Y.amin(dim=0)).median() > _DECADE
-                warp = "log" if (Y > 0).all() and (spans_decades or self._recipes[output].prefers_logarithms) else None
+                is_relative = self._recipes[output].prefers_logarithms or bool(measured and measured.is_relative)
+                warp = "log" if (Y > 0).all() and (is_relative or _suits_logarithms(Y, measured)) else None
             at_target = (setting.at_target(own.X[:, : setting.d]) == own.X).all(dim=-1)
-            components = CurveComponents(Y, at_target, warp=None if warp in (False, "none") else warp)
+            spanning = measured.mean.where(measured.weight > 0, torch.nan) if measured else None
+            components = CurveComponents(Y, at_target, warp=None if warp in (False, "none") else warp, spanning=spanning)
             known = self._curves[output] = (own.X, Y, components)
         return known[2]
 

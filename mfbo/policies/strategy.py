@@ -35,6 +35,7 @@ from mfbo.policies.pairs import OwedPartners, Pairs, UpperDesign
 from mfbo.policies.policy import Policy
 from mfbo.policies.stacking import Interpolation, Stacking
 from mfbo.policies.stopping import Stopping
+from mfbo.space.measurements import Measurements
 
 _PLAIN = {"jitter": False, "warp": None, "wild_runs": False, "wide_priors": False, "hedged": False}
 
@@ -128,7 +129,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, setting, needs))
     design = steps.initial() if steps else InitialDesign(setting, needs)
-    surrogate = _surrogate(setting, partial(default_recipe, setting, needs))
+    surrogate = _surrogate(setting, partial(default_recipe, setting, needs), needs.measurements)
     return _Parts(surrogate, design, FirstRuns(design, chooser), chooser, steps)
 
 
@@ -144,10 +145,10 @@ def _stopping(inner: Policy, setting: Setting, needs: Needs) -> Policy:
     return inner if needs.tolerance is None else Stopping(inner, setting.rules.probing)
 
 
-def _surrogate(setting: Setting, recipe_of: Callable[[str], Recipe]) -> Surrogate:
+def _surrogate(setting: Setting, recipe_of: Callable[[str], Recipe], measurements: Measurements | None = None) -> Surrogate:
     if setting.surrogate is not None:
         return UsersSurrogate(setting.surrogate, setting.modelled)
-    return DefaultSurrogate(setting, recipe_of)
+    return DefaultSurrogate(setting, recipe_of, measurements)
 
 
 def _es_loo(setting: Setting, goal: Emulate, needs: Needs) -> _Parts:

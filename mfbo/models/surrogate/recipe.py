@@ -1,7 +1,7 @@
 """Which model some runs get."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -68,6 +68,9 @@ class Recipe:
         """A model that is not yet fitted. The default form is the plain one."""
         family = self.forms(runs)
         return family.build(form or family.first)
+
+    def within(self, bounds: Tensor) -> "Recipe":
+        return replace(self, options={**self.options, "bounds": bounds})
 
     def device_for(self, runs: Runs) -> torch.device:
         return runs.X.device if self.device is None or suits_the_cpu(runs.X) else self.device
