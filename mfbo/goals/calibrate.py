@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import torch
 from botorch.models.model import Model
@@ -13,11 +13,13 @@ from mfbo.acquisition.rate import Guided
 from mfbo.checks import one_of, positive
 from mfbo.goals.calibration.posterior import Posterior, Predictive, thinned
 from mfbo.goals.calibration.summary import summarised
+from mfbo.goals.calibration.window import Window
+from mfbo.inference.tempering import Draws
 from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.scope import Needs, Scope
 from mfbo.numerics.random import on_cpu
 from mfbo.report.answers import Calibration
-from mfbo.space.measurements import Measurements, read_columns
+from mfbo.space.measurements import Measurements, checked_errors, read_columns
 from mfbo.space.space import Space
 
 _FOR_A_STEP = 256  # Samples of the posterior.
@@ -30,7 +32,12 @@ class Calibrate(ScopedGoal):
         observed: A dict by output, or a DataFrame, a dict of columns or a file with a row for each experiment.
             Any column that is an input is a setting of the experiments. A gap is `None`, NaN or an empty cell.
         noise: The measurements' standard deviations, by output. Each is a number, or a list with one for each point
-            of a curve or for each experiment. Those that are not given are inferred.
+            of a curve or for each experiment. Correlated errors have a covariance matrix in its place.
+            Those that are not given are inferred.
+        errors: "normal"; "student", for which a wild reading counts little; "lognormal", whose noise is a share of the
+            value; or "poisson", for counts. Or a dict of these by output.
+        latent: For a noisy simulator, take the measurements to be of its mean. Otherwise each is like one run, and has
+            its scatter too.
         discrepancy: Let the simulator be wrong by a smooth function of the settings and of the place along a curve.
         tolerance: Stop early once more runs could move the answer by no more than so many of its standard deviations.
         levels: The fidelity values allowed after the initial design. The default is all.
@@ -44,6 +51,8 @@ class Calibrate(ScopedGoal):
         discrepancy: bool = False,
         tolerance: float | None = None,
         levels: Sequence[Any] | None = None,
+        errors: str | Mapping[str, str] = "normal",
+        latent: bool = False,
     ) -> None:
         one_of(discrepancy, (False, True), "discrepancy")
         self.observed = observed
@@ -51,6 +60,8 @@ class Calibrate(ScopedGoal):
         self.discrepancy = bool(discrepancy)
         self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
         self.levels = None if levels is None else list(levels)
+        self.errors = checked_errors(errors)
+        self.latent = bool(latent)
 
     def read_for(self, space: Space) -> Self:
         """The same with its measurements as plain columns, which a study can store. Internal."""
@@ -62,28 +73,39 @@ class Calibrate(ScopedGoal):
     def needs(self, space: Space) -> Needs:
         if space.pool:
             raise ValueError("Calibrate needs a range for each unknown, so it takes no table of candidates.")
-        measurements = Measurements.of(space, self.observed, self.noise)
+        measurements = Measurements.of(space, self.observed, self.noise, self.errors)
         outputs = tuple(measurements.outputs)
-        return Needs(outputs, measurements=measurements, runs_per_input=4, tolerance=self.tolerance, confirming_runs=2)
+        return Needs(outputs, measurements=measurements, runs_per_input=4, is_latent=self.latent, tolerance=self.tolerance, confirming_runs=2)
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
-        posterior = self._posterior(model, scope)
-        return Guided(*posterior.criterion(posterior.draw(_FOR_A_STEP, seed).points))
+        posterior, draws = self._drawn(scope, _FOR_A_STEP, 1, seed, model)
+        return Guided(*posterior.criterion(draws.points))
 
     def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> Calibration:
-        posterior = self._posterior(scope.reported(), scope)
-        draws = posterior.draw(_FOR_A_STEP, seed) if is_rough else posterior.draw(2 * _FOR_A_STEP, seed, more=4)
+        posterior, draws = self._drawn(scope, *((_FOR_A_STEP, 1) if is_rough else (2 * _FOR_A_STEP, 4)), seed)
         found = Calibration(shift=_error(posterior, thinned(draws.points, _FOR_A_STEP)))
         return found if is_rough else summarised(found, posterior, draws)
 
     @torch.no_grad()
     def predictive(self, scope: Scope, seed: int) -> Predictive:
         """What predicts under the posterior. Internal."""
-        posterior = self._posterior(scope.reported(), scope)
-        return Predictive(posterior, posterior.draw(_FOR_A_STEP, seed, more=2).points)
+        posterior, draws = self._drawn(scope, _FOR_A_STEP, 2, seed)
+        return Predictive(posterior, draws.points)
 
-    def _posterior(self, model: Model, scope: Scope) -> Posterior:
-        return Posterior(model, scope, cast(Measurements, scope.needs.measurements), self.discrepancy)
+    def _drawn(self, scope: Scope, count: int, more: int, seed: int, model: Model | None = None) -> tuple[Posterior, Draws]:
+        """The posterior and draws of it. Its window is widened until it cuts nothing off.
+
+        Args:
+            model: The point estimate, if that will do.
+        """
+        window = Window.around_the_best_runs(scope)
+        while True:
+            estimate, own = (model, scope) if window is None else window.emulated(scope)
+            posterior = Posterior(own.reported() if model is None or estimate is None else estimate, own, self.discrepancy, window)
+            draws = posterior.draw(count, seed, more)
+            if window is None or (wider := window.with_room_for(posterior.inputs(draws.points), scope)) is window:
+                return posterior, draws
+            window = wider
 
 
 def _error(posterior: Posterior, points: Tensor) -> float:

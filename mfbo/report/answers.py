@@ -193,11 +193,16 @@ class Bound(Answer):
 
 
 class Finding(NamedTuple):
-    """Something amiss with a calibration, about one output or one unknown. Its kind says what the figure is."""
+    """Something amiss with a calibration, about one output or one unknown. Its kind says what the figure is.
+
+    Attributes:
+        place: Of a reading: its row among the measurements, and its position along any curve.
+    """
 
     kind: str
     name: str
     figure: float = 0.0
+    place: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,10 @@ from mfbo.space.space import Space
 _UNSETTLED, _FAILING = 0.5, 0.05  # In the posterior's deviations, and as a share of it.
 _UNFIT = "No value of the unknowns fits the measurements of the {output}, so the intervals are too narrow: "
 _AT_A_BOUND = " bound of {figure:g}. Widen the bounds, unless it cannot lie beyond."
+_WILD = "The measurement {figure:g} of the {output}, {reading}, is far from what the others suggest"
 _FINDINGS = {
+    "wild": _WILD + ', and pulls the answer with it. Correct it, leave it out, or pass errors="student".',
+    "discounted": _WILD + ", so it counts for little.",
     "misfit": _UNFIT + "the best miss them by {figure:.3g} times the noise. {advice}",
     "pattern": _UNFIT + "what is left has a pattern, which independent noise has not. {advice}",
     "one-sided": _UNFIT + "they lie to one side of every prediction. {advice}",
@@ -28,8 +31,8 @@ def of_a_calibration(answer: Calibration, space: Space, tolerance: float | None)
     advice = "Check their order, the units, the bounds and the noise"
     advice += "." if answer.has_discrepancy else ", or pass discrepancy=True."
     warnings = [
-        _FINDINGS[kind].format(name=name, output=space.outputs.label(name), figure=figure, advice=advice)
-        for kind, name, figure in answer.findings
+        _FINDINGS[kind].format(name=name, output=space.outputs.label(name), figure=figure, advice=advice, reading=_reading(place))
+        for kind, name, figure, place in answer.findings
     ]
     if answer.shift > _UNSETTLED:
         warnings.append(
@@ -49,6 +52,12 @@ def of_a_calibration(answer: Calibration, space: Space, tolerance: float | None)
     )
 
 
+def _reading(place: tuple[int, ...]) -> str:
+    """Counted from one, as a reader would count."""
+    row, point = (*(index + 1 for index in place), None, None)[:2]
+    return f"in row {row}" if point is None else f"at point {point} of curve {row}"
+
+
 def _sentences(answer: Calibration, space: Space) -> Iterator[str]:
     samples, params, details = answer.samples, answer.params, answer.figures
     yield (
@@ -60,7 +69,7 @@ def _sentences(answer: Calibration, space: Space) -> Iterator[str]:
         if name in details["std"]:
             std = details["std"][name]
             value, low, high = (_short(each, std) for each in (params[name], *details["interval"][name]))
-            rows.append({"unknown": name, "value": value, "std": f"{std:.3g}", "95% interval": f"{low} to {high}"})
+            rows.append({"unknown": space.labelled(name), "value": value, "std": f"{std:.3g}", "95% interval": f"{low} to {high}"})
         else:
             chance = f"probability {np.mean(column == params[name]):.2f}"
             rows.append({"unknown": name, "value": str(params[name]), "std": "", "95% interval": chance})

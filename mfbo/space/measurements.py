@@ -7,14 +7,15 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.checks import known_name
+from mfbo.checks import known_name, one_of
 from mfbo.errors import DataWarning
 from mfbo.space.cells import curve_columns, number_column, parameter_column
 from mfbo.space.space import Space
@@ -24,29 +25,60 @@ from mfbo.tables.header import NoHeader
 from mfbo.tables.table import Table
 from mfbo.tables.text import folded, matching
 
-MAX_SETTINGS, MAX_CURVE_SETTINGS = 200, 16  # The likelihood's work grows with their cubes.
+ERRORS = ("normal", "student", "lognormal", "poisson")
+MAX_SETTINGS, MAX_CURVE_SETTINGS = 1000, 16
+MAX_CORRELATED = 1000
 MAX_MEASUREMENTS = 20_000
 
 Columns = dict[str, list[Any]]
 
 
-class Measured(NamedTuple):
-    """One output's measurements, pooled over the repeats at each of the E settings where it has any.
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """One output's n readings, each of which is a number or a curve, at the E settings where it has any.
 
     Attributes:
         rows: Which of all the settings these are.
-        mean, weight: `E x size`. The weighted mean, and the sum of the weights, which is zero at a gap. A weight is
-            the reciprocal of a measurement's variance, or one if the noise is unknown.
-        scatter: The weighted sum of the measurements' squared distances from their means.
-        total: How many there are.
+        values, weights: `n x size`. A weight is the reciprocal of a variance, or one if the noise is unknown. Both are
+            zero at a gap.
+        which: The position of each reading's setting among the E.
+        errors: One of `ERRORS`.
+        covariance: Of correlated errors: between the points of a curve, or between the readings of a number.
     """
 
     rows: Tensor
-    mean: Tensor
-    weight: Tensor
-    scatter: float
-    total: int
+    values: Tensor
+    weights: Tensor
+    which: Tensor
+    is_a_curve: bool
     noise_is_known: bool
+    errors: str = "normal"
+    covariance: Tensor | None = None
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether its noise is a share of the value."""
+        return self.errors == "lognormal"
+
+    @cached_property
+    def total(self) -> int:
+        """How many numbers were measured."""
+        return int((self.weights > 0).sum())
+
+    @cached_property
+    def weight(self) -> Tensor:
+        """The sum of the weights at each setting, `E x size`."""
+        return self.summed(self.weights)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """The weighted mean at each setting, `E x size`."""
+        return self.summed(self.weights * self.values) / self.weight.where(self.weight > 0, 1)
+
+    def summed(self, by_reading: Tensor) -> Tensor:
+        """From `... x n x size` to `... x E x size`."""
+        zeros = by_reading.new_zeros(*by_reading.shape[:-2], len(self.rows), by_reading.shape[-1])
+        return zeros.index_add(-2, self.which, by_reading)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +96,7 @@ class Measurements:
     outputs: dict[str, Measured]
 
     @classmethod
-    def of(cls, space: Space, observed: Any, noise: Any) -> "Measurements":
+    def of(cls, space: Space, observed: Any, noise: Any, errors: str | Mapping[str, str] = "normal") -> "Measurements":
         columns, inputs = read_columns(space, observed), space.inputs
         known = [i for i, name in enumerate(inputs.names) if name in columns]
         unknown = [i for i in range(len(inputs)) if i not in known and not inputs.is_held[i]]
@@ -78,7 +110,11 @@ class Measurements:
         which = torch.tensor([numbers[place] for place in places])
         names = [name for name in space.outputs.names if name in columns]
         deviations = _by_output(noise, names)
-        outputs = {name: _pooled(space, name, columns[name], deviations.get(name), which) for name in names}
+        laws = dict.fromkeys(names, errors) if isinstance(errors, str) else _by_output(errors, names)
+        outputs = {
+            name: _measured(space, name, columns[name], deviations.get(name), laws.get(name, "normal"), which)
+            for name in names
+        }
         if (total := sum(each.total for each in outputs.values())) > MAX_MEASUREMENTS:
             raise ValueError(f"Calibrate takes up to {MAX_MEASUREMENTS:,} measured numbers; got {total:,}.")
         return cls(known, unknown, settings, outputs)
@@ -251,22 +287,59 @@ def _by_output(noise: Any, names: list[str]) -> Mapping[str, Any]:
     return dict.fromkeys(names, noise)
 
 
-def _pooled(space: Space, name: str, column: list[Any], noise: Any, which: Tensor) -> Measured:
+def checked_errors(errors: object) -> str | dict[str, str]:
+    """One of `ERRORS`, or a dict of them by output."""
+    for law in errors.values() if isinstance(errors, Mapping) else [errors]:
+        one_of(law, ERRORS, "errors")
+    return dict(errors) if isinstance(errors, Mapping) else str(errors)
+
+
+def _measured(space: Space, name: str, column: list[Any], noise: Any, errors: str, which: Tensor) -> Measured:
     label, is_curve = space.outputs.label(name), bool(space.outputs.size(name))
     values = torch.from_numpy(np.array(column, dtype=float).reshape(len(column), -1))
     present = values.isfinite()
     if not present.any():
         raise ValueError(f"The measurements of the {label} are all gaps.")
+    _check_law(label, errors, values[present], noise)
+    covariance = _covariance(label, noise, present, is_curve)
+    if covariance is not None and errors != "normal":
+        raise ValueError(f"The noise of the {label} is a covariance matrix, so its errors must be normal.")
+    noise = noise if covariance is None else covariance.diagonal().sqrt().tolist()
     deviations = torch.ones_like(values) if noise is None else _deviations(label, noise, present, is_curve)
-    weights, values = deviations.pow(-2).where(present, 0), values.nan_to_num()
-    zeros = values.new_zeros(int(which.max()) + 1, values.shape[-1])
-    weight = zeros.index_add(0, which, weights)
-    mean = zeros.index_add(0, which, weights * values) / weight.where(weight > 0, 1)
-    scatter = float((weights * (values - mean[which]).square()).sum())
-    rows = (weight > 0).any(dim=-1).nonzero()[:, 0]
+    rows = which[present.any(dim=-1)].unique()
     if len(rows) > (most := MAX_CURVE_SETTINGS if is_curve else MAX_SETTINGS):
         raise ValueError(f"The {label} was measured at {len(rows)} different settings, and the limit is {most}.")
-    return Measured(rows, mean[rows], weight[rows], scatter, int(present.sum()), noise is not None)
+    weights, places = deviations.pow(-2).where(present, 0), torch.searchsorted(rows, which).clamp_max(len(rows) - 1)
+    is_known = noise is not None or errors == "poisson"
+    return Measured(rows, values.nan_to_num(), weights, places, is_curve, is_known, errors, covariance)
+
+
+def _check_law(label: str, errors: str, values: Tensor, noise: object) -> None:
+    if errors == "lognormal" and values.min() <= 0:
+        raise ValueError(f"Log-normal errors need positive measurements, but the {label} has {values.min():g}.")
+    if errors == "poisson" and (others := values[(values < 0) | (values != values.round())]).numel():
+        raise ValueError(f"Poisson errors need counts, but the {label} has {others[0]:g}.")
+    if errors == "poisson" and noise is not None:
+        raise ValueError(f"Poisson errors fix the noise of the {label}, so leave it out of noise=.")
+
+
+def _covariance(label: str, noise: Any, present: Tensor, is_curve: bool) -> Tensor | None:
+    """The noise, if it is a covariance matrix. A table of deviations for as many curves as points is square too."""
+    try:
+        matrix = torch.tensor(np.array(noise, dtype=float))
+    except (TypeError, ValueError):
+        return None
+    size = present.shape[-1 if is_curve else 0]
+    if size == 1 or matrix.shape != (size, size):
+        return None
+    if size > MAX_CORRELATED:
+        raise ValueError(f"A covariance matrix may have up to {MAX_CORRELATED:,} rows; the {label}'s has {size:,}.")
+    is_symmetric = matrix.allclose(matrix.T, rtol=1e-6, atol=1e-12 * float(matrix.abs().max()))
+    if is_symmetric and torch.linalg.cholesky_ex(matrix).info == 0:
+        return matrix
+    if matrix.shape == present.shape:
+        return None
+    raise ValueError(f"The covariance matrix of the {label}'s noise must be symmetric and positive definite.")
 
 
 def _deviations(label: str, noise: Any, present: Tensor, is_curve: bool) -> Tensor:
@@ -275,7 +348,10 @@ def _deviations(label: str, noise: Any, present: Tensor, is_curve: bool) -> Tens
         deviations = torch.tensor(np.broadcast_to(given if is_curve else given.reshape(-1, 1), present.shape))
     except (TypeError, ValueError):
         each = "point of the curve" if is_curve else "experiment"
-        raise ValueError(f"The noise of the {label} must be a number, or a list with one for each {each}.") from None
+        raise ValueError(
+            f"The noise of the {label} must be a number, or a list with one for each {each}, or a covariance matrix "
+            "with a row for each."
+        ) from None
     if not ((deviations > 0) & deviations.isfinite())[present].all():
         raise ValueError(f"The noise of the {label} is a standard deviation, and must be finite and above zero.")
     return deviations

@@ -107,7 +107,7 @@ def test_every_form_of_the_measurements_is_read_alike(tmp_path):
         ({"value": math.inf}, None, "infinite"),
         ({"value": 1}, 0, "above zero"),
         ({"value": [1, 2]}, [1, 2, 3], "one for each experiment"),
-        ({"x": np.linspace(0, 1, 201), "value": np.ones(201)}, None, "the limit is 200"),
+        ({"x": np.linspace(0, 1, 1001), "value": np.ones(1001)}, None, "the limit is 1000"),
     ],
 )
 def test_bad_measurements_are_refused_by_their_cause(observed, noise, message):

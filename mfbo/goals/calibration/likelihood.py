@@ -1,7 +1,7 @@
 """The chance of one output's measurements, given an emulator's prediction of them.
 
-What separates a measurement from the prediction is normal: the emulator's error, what a curve's components leave out,
-any discrepancy, and the noise. All but the noise have few dimensions, so the Woodbury identity applies.
+A measurement differs from the prediction by the emulator's error, what a curve's components leave out, any discrepancy,
+and the noise. All but the noise are normal and have few dimensions, so the Woodbury identity applies.
 """
 
 import math
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfbo.goals.calibration.errors import Errors, Pooled
 from mfbo.models.outputs.curve import Expansion
 from mfbo.space.measurements import Measured
 
@@ -55,6 +56,7 @@ class Fit(NamedTuple):
         misfit: The squared length of the residuals, in their own deviations. It is chi-squared if the model holds.
         slopes: `... x E x k`, the derivatives of the log likelihood by the emulator's means.
         left: `... x E x size`, what is taken for noise, in its deviations.
+        fitted: The same shape. The prediction, with what the emulator's error and any discrepancy explain.
         shift, shift_factor: The mean of the discrepancy's weights, and F such that their covariance is `F @ F.T`.
     """
 
@@ -62,6 +64,7 @@ class Fit(NamedTuple):
     misfit: Tensor
     slopes: Tensor
     left: Tensor
+    fitted: Tensor
     shift: Tensor
     shift_factor: Tensor
 
@@ -70,29 +73,45 @@ class Likelihood:
     """One output's. It has a normal score for its noise if that is unknown, and then one for any discrepancy's size.
 
     Args:
+        expansion: A curve's, or how a number at all its settings follows from that at those where it is emulated.
         spread: How much the output varies, in its units.
         settings: For a discrepancy, those of its measurements as shares of their ranges.
+        scatter: `batch x k`, the variances of one run's modelled numbers, if each reading is such a draw.
     """
 
-    def __init__(self, measured: Measured, expansion: Expansion, spread: float, settings: Tensor | None) -> None:
-        self.measured, self.expansion, self._spread = measured, expansion, spread
+    def __init__(
+        self,
+        measured: Measured,
+        expansion: Expansion,
+        spread: float,
+        settings: Tensor | None,
+        scatter: Tensor | None = None,
+    ) -> None:
+        self.measured, self.expansion, self.spread, self._scatter = measured, expansion, spread, scatter
+        self.errors = errors = Errors(measured, _LEAST_NOISE * spread)
         self.discrepancy = None if settings is None else Discrepancy(settings, measured.mean.shape[-1])
         self.scores = (not measured.noise_is_known) + (settings is not None)
-        self._present = measured.weight > 0
         self._rows = torch.cat([expansion.basis, expansion.shapes])
-        self._features = measured.mean.new_zeros(*measured.mean.shape, 0)
+        self._features = errors.mean.new_zeros(*errors.mean.shape, 0)
         if self.discrepancy and settings is not None:
-            self._features = self.discrepancy.features(settings)
-        warped = expansion.warp(measured.mean)
-        self._warped = warped.where(expansion.warp.inverse(warped).isclose(measured.mean) & self._present, torch.nan)
-        columns = len(measured.rows) * len(self._rows) + self._features.shape[-1]
-        self.width = 4 * columns**2 + measured.mean.numel() * (8 + len(self._rows) + self._features.shape[-1])
+            self._features = self.discrepancy.features(settings).view(*errors.mean.shape, -1)
+        self._rotated_features = errors.rotated(self._features.mT).mT
+        warped, is_present = expansion.warp(errors.mean), errors.grouped(measured.weight) > 0
+        self._warped = warped.where(expansion.warp.inverse(warped).isclose(errors.mean) & is_present, torch.nan)
+        # A rotation mixes the cells, so its slopes are the fixed ones at the measurements.
+        self._slopes = (1 / expansion.warp.slope(errors.mean)).where(self._warped.isfinite(), 1.0)
+        fixed = torch.ones_like(errors.mean) if errors.rotation is None else self._slopes
+        self._loadings = errors.rotated(fixed.unsqueeze(-2) * self._rows).mT
+        self._products = (self._loadings.unsqueeze(-1) * self._loadings.unsqueeze(-2)).flatten(-2)
+        columns = len(errors.mean) * len(self._rows) + self._features.shape[-1]
+        per_cell = 8 + (len(self._rows) + self._features.shape[-1]) * (settings is not None)
+        self.width = 4 * columns**2 + measured.mean.numel() * per_cell + 4 * measured.values.numel()
 
     def noise(self, scores: Tensor) -> Tensor:
         """The deviation of a measurement of unit weight."""
         if self.measured.noise_is_known:
             return scores.new_ones(scores.shape[:-1])
-        return self._deviation(_NOISE_PRIOR, scores[..., 0])
+        return self._deviation(_NOISE_PRIOR, scores[..., 0]) / (self.spread if self.measured.is_relative else 1)
 
     def amplitude(self, scores: Tensor) -> Tensor:
         """The discrepancy's deviation."""
@@ -105,59 +124,83 @@ class Likelihood:
         return self._solved(mean, covariance, scores).log_likelihood
 
     def fit(self, mean: Tensor, covariance: Tensor, scores: Tensor) -> Fit:
-        solved = self._solved(mean, covariance, scores)
-        own, shape = len(self._rows) * mean.shape[-1], (len(self._rows), mean.shape[-1])
+        solved, errors = self._solved(mean, covariance, scores), self.errors
+        own, precision = len(self._rows) * len(errors.mean), solved.pooled.precision
         root = torch.linalg.solve_triangular(solved.factor, solved.prior.mT, upper=False).mT
         weights = (root @ solved.whitened).squeeze(-1)
-        explained = solved.secant * (weights[..., :own].unflatten(-1, shape).mT @ self._rows)
+        explained = solved.secant * (weights[..., :own].unflatten(-1, (len(self._rows), -1)).mT @ self._rows)
         explained = explained + (self._features @ weights[..., None, own:, None]).squeeze(-1)
-        left = solved.residual - explained
-        slopes = (solved.precision * left * solved.secant) @ self.expansion.basis.T
-        left = left * solved.precision.sqrt()
-        return Fit(solved.log_likelihood, solved.misfit, slopes, left, weights[..., own:], root[..., own:, :])
+        left = solved.pooled.residual - errors.rotated(explained.unsqueeze(-2)).squeeze(-2)
+        slopes = _by_group(precision * left * self._factor(solved.secant), self._loadings)
+        slopes = slopes[..., : len(self.expansion.basis)]
+        by_setting = map(errors.grouped, (slopes, left * precision.sqrt(), solved.predicted + explained))
+        return Fit._make([solved.log_likelihood, solved.misfit, *by_setting, weights[..., own:], root[..., own:, :]])
+
+    def standard_residuals(self, fitted: Tensor, scores: Tensor) -> Tensor:
+        """Of each reading from a `Fit`'s values, `... x n x size`, in deviations of its noise."""
+        measured, noise = self.measured, self.noise(scores)
+        precisions = self.errors.precisions(self.errors.grouped(fitted), noise)
+        if measured.errors == "student":
+            precisions = measured.weights / noise[..., None, None].square()
+        return (measured.values - fitted[..., measured.which, :]) * precisions.sqrt()
 
     def _deviation(self, prior: tuple[float, float], score: Tensor) -> Tensor:
-        return self._spread * (prior[0] * (prior[1] * score).exp() + _LEAST_NOISE)
+        return self.spread * (prior[0] * (prior[1] * score).exp() + _LEAST_NOISE)
 
     def _linearised(self, mean: Tensor) -> tuple[Tensor, Tensor]:
-        """The residuals, and the slope that carries a warped prediction to its measurement."""
+        """The predictions at the cells, and the slope that carries a warped one to its measurement."""
         warp = self.expansion.warp
-        warped = self.expansion.center + mean.mT @ self.expansion.basis
+        warped = self.expansion.center + self.errors.grouped(mean.mT) @ self.expansion.basis
         predicted = warp.inverse(warped)
-        residual = (self.measured.mean - predicted).where(self._present, 0)
-        if warp.name is None:
-            return residual, residual.new_ones(1, 1)
+        if warp.name is None or self.errors.rotation is not None:
+            return predicted, self._slopes
         distance = self._warped - warped
-        return residual, (residual / distance).where(distance.abs() > 1e-6, 1 / warp.slope(predicted))
+        secant = (self.errors.mean - predicted) / distance
+        return predicted, secant.where(distance.abs() > 1e-6, 1 / warp.slope(predicted))
 
     def _solved(self, mean: Tensor, covariance: Tensor, scores: Tensor) -> "_Solved":
-        measured, noise = self.measured, self.noise(scores)
-        residual, secant = self._linearised(mean)
-        variance = (noise[..., None, None].square() / measured.weight).clamp_min((_LEAST_NOISE * self._spread) ** 2)
-        precision = 1 / (variance + secant.square() * self.expansion.scatter)
-        gram, pull = self._normal_equations(precision, secant, residual)
+        predicted, secant = self._linearised(mean)
+        covariance, own = self._with_scatter(covariance, secant)
+        pooled = self.errors.pooled(predicted, self.noise(scores), own, secant.square() * self.expansion.scatter)
+        gram, pull = self._normal_equations(pooled.precision, self._factor(secant), pooled.residual)
         prior = self._prior_factor(covariance, self.amplitude(scores))
         inner = prior.mT @ gram @ prior + torch.eye(prior.shape[-1], dtype=prior.dtype)
         factor, failed = torch.linalg.cholesky_ex(inner)
         whitened = torch.linalg.solve_triangular(factor, prior.mT @ pull.unsqueeze(-1), upper=False)
-        misfit = (precision * residual.square()).sum(dim=(-2, -1)) - whitened.square().sum(dim=(-2, -1))
-        misfit = misfit.clamp_min(0) + measured.scatter / noise.square()
-        repeats = measured.total - int(self._present.sum())
-        log_volume = factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1) + repeats * noise.log()
-        log_volume = log_volume - precision.where(self._present, 1).log().sum(dim=(-2, -1)) / 2
+        misfit = (pooled.precision * pooled.residual.square()).sum(dim=(-2, -1)) - whitened.square().sum(dim=(-2, -1))
+        misfit = misfit.clamp_min(0) + pooled.scatter
+        log_volume = factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1) + pooled.log_volume
         value = (-misfit / 2 - log_volume).where(failed == 0, -math.inf)
-        return _Solved(value, misfit, residual, secant, precision, prior, factor, whitened)
+        return _Solved(value, misfit, predicted, secant, pooled, prior, factor, whitened)
 
-    def _normal_equations(self, precision: Tensor, secant: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """`A' P A` and `A' P r`, where A's columns are the expansion's rows in each experiment, and the features."""
-        weighted = (precision * secant).unsqueeze(-2) * self._rows
-        blocks = (weighted * secant.unsqueeze(-2)) @ self._rows.T
+    def _with_scatter(self, covariance: Tensor, secant: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The covariance of the modelled numbers, and any variance that each reading has by itself at each cell.
+
+        A random curve's scatter is correlated along it, so it counts among the first. Only repeats need the second.
+        """
+        if self._scatter is None:
+            return covariance, None
+        if not self.measured.is_a_curve:
+            return covariance, secant.square() * self._scatter.unsqueeze(-1)
+        repeats = self.measured.summed((self.measured.weights > 0).any(dim=-1, keepdim=True).double())[:, 0]
+        own = secant.square() * (self._scatter @ self.expansion.basis.square()) * (repeats > 1).unsqueeze(-1)
+        return covariance + (self._scatter.unsqueeze(-1) / repeats).diag_embed(), own
+
+    def _factor(self, secant: Tensor) -> Tensor | float:
+        """What multiplies the loadings at each cell."""
+        return secant if self.errors.rotation is None else 1.0
+
+    def _normal_equations(self, precision: Tensor, factor: Tensor | float, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """`A' P A` and `A' P r`, where A's columns are the loadings in each group of cells, and the features."""
+        weights = precision * factor
+        blocks = _by_group(weights * factor, self._products).unflatten(-1, (len(self._rows), -1))
         gram = blocks.movedim(-3, -1).diag_embed().transpose(-3, -2).flatten(-4, -3).flatten(-2)
-        pull = (weighted * residual.unsqueeze(-2)).sum(dim=-1).mT.flatten(-2)
+        pull = _by_group(weights * residual, self._loadings).mT.flatten(-2)
         if self.discrepancy is None:
             return gram, pull
-        features = self._features.flatten(0, 1)
-        cross = torch.einsum("...eks,esm->...kem", weighted, self._features).flatten(-3, -2)
+        features = self._rotated_features.flatten(0, 1)
+        weighted = weights.unsqueeze(-2) * self._loadings.mT
+        cross = torch.einsum("...eks,esm->...kem", weighted, self._rotated_features).flatten(-3, -2)
         own = (precision.flatten(-2).unsqueeze(-2) * features.T) @ features
         gram = torch.cat([torch.cat([gram, cross], dim=-1), torch.cat([cross.mT, own], dim=-1)], dim=-2)
         return gram, torch.cat([pull, (precision * residual).flatten(-2) @ features], dim=-1)
@@ -165,7 +208,7 @@ class Likelihood:
     def _prior_factor(self, covariance: Tensor, amplitude: Tensor) -> Tensor:
         """A factor of the covariance of those columns' weights."""
         k, count = covariance.shape[-3:-1]
-        own = len(self._rows) * count
+        own = len(self._rows) * len(self.errors.mean)
         diagonal = covariance.new_ones(*covariance.shape[:-3], own + self._features.shape[-1])
         diagonal[..., own:] = amplitude.unsqueeze(-1)
         factor, roots = diagonal.diag_embed(), _root(covariance)
@@ -177,12 +220,17 @@ class Likelihood:
 class _Solved(NamedTuple):
     log_likelihood: Tensor
     misfit: Tensor
-    residual: Tensor
+    predicted: Tensor
     secant: Tensor
-    precision: Tensor
+    pooled: Pooled
     prior: Tensor
     factor: Tensor
     whitened: Tensor
+
+
+def _by_group(weights: Tensor, columns: Tensor) -> Tensor:
+    """The sums over each group's cells of `... x G x C` weights times `G x C x m` columns."""
+    return torch.einsum("...gc,gcm->...gm", weights, columns)
 
 
 def _root(covariance: Tensor) -> Tensor:

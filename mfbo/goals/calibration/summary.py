@@ -9,9 +9,12 @@ import numpy as np
 import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.stats import chi2, norm
+from scipy.stats import binom, chi2, norm, rankdata
+from scipy.stats import t as student
 from torch import Tensor
 
+from mfbo.goals.calibration.errors import DEGREES_OF_FREEDOM
+from mfbo.space.measurements import Measured
 from mfbo.goals.calibration.likelihood import Fit, Likelihood
 from mfbo.goals.calibration.posterior import Posterior, thinned
 from mfbo.inference.tempering import Draws
@@ -25,6 +28,7 @@ _DETERMINED = 0.25  # Of an unknown's deviation: what is left of it once the oth
 _UNINFORMED = 0.9  # Of the prior's deviation.
 _AT_BOUND = 0.37  # The density beside a bound, for each deviation. A flat posterior has 0.29.
 _UNLIKELY = 1e-3
+_WILD, _FEWEST_TO_COMPARE, _MOST_WILD = 5.0, 5, 5  # In deviations of the noise and of the other residuals; readings.
 
 
 def summarised(found: Calibration, posterior: Posterior, draws: Draws) -> Calibration:
@@ -32,10 +36,10 @@ def summarised(found: Calibration, posterior: Posterior, draws: Draws) -> Calibr
     samples = _samples(posterior, draws.points)
     nodes = Draws(*(thinned(part, _NODES) for part in draws))
     modes = [nodes.points[rows] for rows in _modes(posterior, nodes)]
-    centers = [_centers(posterior, _samples(posterior, points)) for points in modes]
+    centers = [_center(posterior, points) for points in modes]
     shares = [len(points) / sum(map(len, modes)) for points in modes]
     numbers = {name: column for name, column in samples.items() if column.dtype != object}
-    fits = posterior.fits(thinned(draws.points, 128))
+    few = thinned(draws.points, 128)
     details: dict[str, Any] = {
         "mean": {name: float(column.mean()) for name, column in numbers.items()},
         "std": {name: float(column.std()) for name, column in numbers.items()},
@@ -43,7 +47,7 @@ def summarised(found: Calibration, posterior: Posterior, draws: Draws) -> Calibr
         "correlation": _correlations(numbers),
         "modes": [{"share": share, "params": center} for share, center in zip(shares, centers, strict=True)],
         "confounded": _confounded(list(samples), posterior, draws.points if len(modes) == 1 else modes[0]),
-        "uninformed": [name for name, z in zip(samples, draws.points.T, strict=False) if _is_like_the_prior(z)],
+        "uninformed": [name for name, z in zip(samples, posterior.prior_scores(draws.points).T, strict=True) if _is_like_the_prior(z)],
     }
     for name, own in posterior.likelihoods.items():
         scores = posterior.scores(name, draws.points)
@@ -51,10 +55,10 @@ def summarised(found: Calibration, posterior: Posterior, draws: Draws) -> Calibr
             details.setdefault("noise", {})[name] = float(own.noise(scores).median())
         if own.discrepancy:
             details.setdefault("discrepancy", {})[name] = float(own.amplitude(scores).median())
-    params = _centers(posterior, samples) if len(modes) == 1 else centers[0]
+    params = _center(posterior, draws.points) if len(modes) == 1 else centers[0]
     measurements = posterior.measurements
-    findings = [each for name, fit in fits.items() for each in _about_the_fit(posterior, name, fit)]
-    inputs = measurements.at_settings(posterior.inputs(thinned(draws.points, 128)), measurements.settings)
+    findings = [each for name, fit in posterior.fits(few).items() for each in (*_wild_readings(posterior, name, fit, few), *_about_the_fit(posterior, name, fit))]
+    inputs = measurements.at_settings(posterior.inputs(few), thinned(measurements.settings, 32))
     return replace(
         found,
         params=params,
@@ -68,7 +72,7 @@ def summarised(found: Calibration, posterior: Posterior, draws: Draws) -> Calibr
 
 
 def _samples(posterior: Posterior, points: Tensor) -> Samples:
-    inputs, columns = posterior.scope.space.inputs, {}
+    inputs, columns = posterior.prior.inputs, {}
     values = inputs.in_user_units(posterior.inputs(points)).numpy()
     for i in posterior.measurements.unknown:
         kind = object if i in inputs.categories else int if i in inputs.integers else float
@@ -76,13 +80,22 @@ def _samples(posterior: Posterior, points: Tensor) -> Samples:
     return Samples(columns)
 
 
-def _centers(posterior: Posterior, samples: Samples) -> dict[str, Any]:
-    """The means, or the commonest values where a mean may be none, with held inputs and the target fidelity."""
-    space = posterior.scope.space
-    params = space.params_at_target(space.inputs.bounds[0])
+def _center(posterior: Posterior, points: Tensor) -> dict[str, Any]:
+    """The means, or the commonest values where a mean may be none, with held inputs and the target fidelity.
+
+    The mean of a bent ridge lies beside it. The nearest of the samples that fit well then takes its place.
+    """
+    space, inputs, some = posterior.scope.space, posterior.prior.inputs, thinned(points, _NODES)
+    params, samples = space.params_at_target(inputs.bounds[0]), _samples(posterior, points)
     for name, column in samples.items():
         params[name] = float(column.mean()) if column.dtype == float else Counter(column.tolist()).most_common(1)[0][0]
-    settings = [space.inputs.names[i] for i in posterior.measurements.known]
+    mean, X = points.new_tensor(inputs.encode(params)), posterior.inputs(some)
+    heights, at_the_mean = posterior.log_likelihood(some), posterior.log_likelihood(some, mean.expand_as(X))
+    if at_the_mean.median() < heights.quantile(0.25):
+        distances = ((X - mean) / X.std(dim=0).clamp_min(1e-300))[:, posterior.measurements.unknown].norm(dim=-1)
+        row = int(distances.where(heights >= heights.quantile(0.75), torch.inf).argmin())
+        params |= {name: column.tolist()[row] for name, column in _samples(posterior, some).items()}
+    settings = [inputs.names[i] for i in posterior.measurements.known]
     return {name: value for name, value in params.items() if name not in settings}
 
 
@@ -114,17 +127,23 @@ def _modes(posterior: Posterior, nodes: Draws) -> list[Tensor]:
 
 
 def _confounded(names: list[str], posterior: Posterior, points: Tensor) -> list[list[str]]:
-    """Groups in which one unknown nearly follows from the others, by a quadratic where there are samples enough."""
-    x = posterior.inputs(points)[:, posterior.measurements.unknown]
-    z = (x - x.mean(dim=0)) / x.std(dim=0).clamp_min(1e-300)
+    """Groups in which one unknown nearly follows from the others, by a quadratic where there are samples enough.
+
+    A bent ridge may be straight in the unknowns' logarithms, or in their ranks.
+    """
+    x = posterior.prior.inputs.to_user(posterior.inputs(points))[:, posterior.measurements.unknown]
+    ranks = torch.from_numpy(rankdata(x.numpy(), axis=0))
+    scales = torch.stack([x, x.log().where((x > 0).all(dim=0), x), ranks])
+    scales = (scales - scales.mean(dim=1, keepdim=True)) / scales.std(dim=1, keepdim=True).clamp_min(1e-300)
+    z = scales[0]
 
     def left(i: int, others: list[int]) -> float:
-        terms = torch.cat([torch.ones_like(z[:, :1]), z[:, others]], dim=-1)
+        terms = torch.cat([torch.ones_like(scales[..., :1]), scales[..., others]], dim=-1)
         if len(z) > 5 * terms.shape[-1] ** 2:
             first, second = torch.triu_indices(terms.shape[-1], terms.shape[-1])
-            terms = terms[:, first] * terms[:, second]
-        fitted = terms @ torch.linalg.lstsq(terms, z[:, i : i + 1], driver="gelsd").solution
-        return float((z[:, i] - fitted[:, 0]).std())
+            terms = terms[..., first] * terms[..., second]
+        fitted = terms @ torch.linalg.lstsq(terms, scales[..., i : i + 1], driver="gelsd").solution
+        return float((scales[..., i] - fitted[..., 0]).std(dim=-1).min())
 
     links = np.zeros((len(names), len(names)))
     for i in range(len(names)):
@@ -147,7 +166,7 @@ def _is_like_the_prior(scores: Tensor) -> bool:
 
 def _about_the_fit(posterior: Posterior, name: str, fit: Fit) -> Iterator[Finding]:
     likelihood, measured = posterior.likelihoods[name], posterior.likelihoods[name].measured
-    if chi2.sf(fit.misfit.numpy(), measured.total).mean() < _UNLIKELY:
+    if _misses(measured, fit):
         yield Finding("misfit", name, float(fit.misfit.median() / measured.total) ** 0.5)
     elif _has_a_pattern(likelihood, posterior.measurements.settings[measured.rows], fit.left.mean(dim=0)):
         yield Finding("pattern", name)
@@ -155,6 +174,28 @@ def _about_the_fit(posterior: Posterior, name: str, fit: Fit) -> Iterator[Findin
         yield Finding("few", name, measured.total)
     elif not measured.noise_is_known and _is_one_sided(likelihood, fit.left.mean(dim=0)):
         yield Finding("one-sided", name)
+
+
+def _misses(measured: Measured, fit: Fit) -> bool:
+    """Heavy-tailed errors allow a few readings to be far out, but not many."""
+    if measured.errors != "student" or not measured.noise_is_known:
+        return measured.errors != "student" and bool(chi2.sf(fit.misfit.numpy(), measured.total).mean() < _UNLIKELY)
+    residuals = (measured.values - fit.fitted[..., measured.which, :]) * measured.weights.sqrt()
+    far = (residuals.abs() > student.isf(0.05, DEGREES_OF_FREEDOM)).sum(dim=(-2, -1))
+    return bool(binom.sf(far.numpy() - 1, measured.total, 0.1).mean() < _UNLIKELY)
+
+
+def _wild_readings(posterior: Posterior, name: str, fit: Fit, points: Tensor) -> Iterator[Finding]:
+    """Those that are far beyond both their noise and the other residuals, which they may have pulled along."""
+    likelihood = posterior.likelihoods[name]
+    measured = likelihood.measured
+    sizes = likelihood.standard_residuals(fit.fitted, posterior.scores(name, points)).median(dim=0).values.abs()
+    usual = float(sizes[measured.weights > 0].median()) / norm.isf(0.25)
+    places = (sizes > _WILD * max(usual, float(measured.noise_is_known))).nonzero().tolist()
+    if measured.total >= _FEWEST_TO_COMPARE and len(places) <= _MOST_WILD:
+        for row, point in places:
+            kind, place = "discounted" if measured.errors == "student" else "wild", [row, point][: 1 + measured.is_a_curve]
+            yield Finding(kind, name, float(measured.values[row, point]), tuple(place))
 
 
 def _has_a_pattern(likelihood: Likelihood, settings: Tensor, left: Tensor) -> bool:
@@ -173,8 +214,8 @@ def _is_one_sided(likelihood: Likelihood, left: Tensor) -> bool:
 
 
 def _about_the_prior(posterior: Posterior, points: Tensor) -> Iterator[Finding]:
-    inputs, X = posterior.scope.space.inputs, posterior.inputs(points)
-    for scores, i in zip(points.T, posterior.measurements.unknown, strict=False):
+    inputs, X = posterior.prior.inputs, posterior.inputs(points)
+    for scores, i in zip(posterior.prior_scores(points).T, posterior.measurements.unknown, strict=True):
         name = inputs.names[i]
         if i in inputs.marginals and scores.mean().abs() > norm.isf(_UNLIKELY):
             yield Finding("tail", name)
