@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "mfbo"
 ROWS = [
     *("store", "tables", "runners", "numerics", "core", "space", "kernels", "designs", "inference", "gp", "fitting"),
     *("models", "fidelities", "functionals", "acquisition", "optim", "report", "goals", "planning", "policies"),
-    *("export", "study", "problems", "experiments", "plots", "cli"),
+    *("verification", "export", "study", "problems", "experiments", "plots", "cli"),
 ]
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
