@@ -81,7 +81,7 @@ def posterior_of(statistic: Statistic, clouds: Mapping[Term, Cloud], reported: F
     for index, (term, law) in enumerate(_drawn_laws(doubtful, reported, seed).items()):
         cloud, z = clouds[term], normals([len(law.values) // 2], cpu_generator(derive(seed, 5, index)))
         exact[term] = cloud.functional.of(law)
-        drawn[term] = cloud.functional.of(law, _error_of(cloud) * torch.cat([z, -z]))
+        drawn[term] = cloud.functional.of(law, error_of(cloud) * torch.cat([z, -z]))
     model, draws = (statistic.of(lambda term, _, own=own: own[term]).nan_to_num() for own in (exact, drawn))  # type: ignore[misc]
     within = model.view(-1, members).var(dim=0, correction=0).mean()
     variances = within, (model.var(correction=0) - within).relu(), (draws - model).var(correction=0)
@@ -91,8 +91,8 @@ def posterior_of(statistic: Statistic, clouds: Mapping[Term, Cloud], reported: F
     return Posterior(draws, drawn, parts, doubtful)
 
 
-def _error_of(cloud: Cloud) -> float:
-    """For an event, the user's own sample points are the distribution."""
+def error_of(cloud: Cloud) -> float:
+    """That of the quadrature, and of any sample points. For an event, the user's own points are the distribution."""
     functional = cloud.functional
     is_sampled = isinstance(functional.term.subject, str) or not functional.field.measure.is_exact
     return math.hypot(_UNDERSTATED * cloud.quadrature_error, is_sampled * cloud.sampling_error)

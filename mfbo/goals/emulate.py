@@ -102,7 +102,7 @@ class Emulate(ScopedGoal):
     def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> Emulator:
         """Several outputs count by their errors over their deviations."""
         errors = _errors(scope.reported(), scope, seed)
-        relative = [name for name in errors if _has_shares(scope, name)]
+        relative = [name for name in errors if has_shares(scope, name)]
         units = [1.0 if name in relative or len(errors) == 1 else _spread(model, scope, name) for name in errors]
         return Emulator(
             errors=errors,
@@ -149,11 +149,11 @@ def _errors(model: Model, scope: Scope, seed: int) -> dict[str, float]:
     if (finishes := scope.finishes(inputs)).any():
         inputs = inputs[finishes]
     found = {name: scope.estimate(model, name, inputs) for name in scope.needs.outputs}
-    errors = {name: each.std / (each.mean.abs() if _has_shares(scope, name) else 1) for name, each in found.items()}
+    errors = {name: each.std / (each.mean.abs() if has_shares(scope, name) else 1) for name, each in found.items()}
     return {name: float(each.square().mean().sqrt()) for name, each in errors.items()}
 
 
-def _has_shares(scope: Scope, name: str) -> bool:
+def has_shares(scope: Scope, name: str) -> bool:
     """Whether an output's error counts as a share of it, which it cannot if the output reaches zero."""
     y = scope.runs.values[name]
     return scope.needs.relative and not ((y <= 0).any() and (y >= 0).any())

@@ -27,7 +27,7 @@ from mfbo.space.distributions import Measure
 from mfbo.space.statistics import Statistic, Term
 
 _PARTICLES, _POINTS, _ENOUGH_IN_DOUBT, _STARTS = 1024, 256, 32, 32
-_FEW, _FEW_IN_AN_EVENT = 5, 30  # Sample points.
+_FEW, FEW_IN_AN_EVENT = 5, 30  # Sample points.
 _SLIGHT = 1e-100  # A weight that stands for zero.
 
 
@@ -73,7 +73,7 @@ def _has_few_points(cloud: Cloud, resolution: float) -> bool:
     """An event needs more than a tail does, since its error bar leaves out the sample's error."""
     functional = cloud.functional
     tail = functional.rarity or float(cloud.weights @ cloud.influence)
-    return functional.is_of_a_tail and tail < resolution * (_FEW_IN_AN_EVENT if functional.term.comparisons else _FEW)
+    return functional.is_of_a_tail and tail < resolution * (FEW_IN_AN_EVENT if functional.term.comparisons else _FEW)
 
 
 class Target(NamedTuple):
