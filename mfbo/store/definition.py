@@ -5,6 +5,7 @@
 
 import json
 import math
+import textwrap
 from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any
@@ -38,7 +39,9 @@ def differences(stored: Any, given: Any, where: str = "") -> Iterator[str]:
         for key, pair in parts:
             yield from differences(*pair, f"{where}.{key}".lstrip("."))
     else:
-        yield f"  {where}: stored {str(stored)[:200]}, given {str(given)[:200]}"
+        are_goals = where == "goal" and len(kinds) > 1
+        before, now = (side["kind"] if are_goals else textwrap.shorten(str(side), 200) for side in (stored, given))
+        yield f"  {where}: stored {before}, given {now}"
 
 
 def _overlap(first: list[float], second: list[float]) -> bool:

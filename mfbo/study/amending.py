@@ -1,6 +1,6 @@
 """Changing a study's definition, and carrying its runs over."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,15 +15,27 @@ from mfbo.store.lease import is_held
 from mfbo.store.store import Store
 from mfbo.store.transaction import Header
 from mfbo.store.trial import Trial, spent
+from mfbo.study import questions
+from mfbo.study.project import Chapter, Project
 from mfbo.study.definition import described, follow, new_strategy
 
 
-def amend(store: Store, before: Strategy, new: Setting, goal: Goal) -> Strategy:
-    """Store the new definition with all the runs, or change nothing. Returns the new strategy."""
-    old = before.setting
-    new = replace(new, design_budget=old.design_budget or new.budget)
+def amend(store: Store, before: Strategy, new: Setting, goal: Goal, closed: Callable[[], Chapter | None]) -> Strategy:
+    """Store the new definition with all the runs, or change nothing. Returns the new strategy.
+
+    Args:
+        closed: Gives the present question with its answer, if it has one. That is kept if the question changes.
+    """
+    with store.reading() as transaction:
+        old, project, count = before.setting, Project.read(transaction), transaction.count
+        budget = project.budget_for(new.budget, store.budget)
+    new = replace(new, budget=budget, design_budget=old.design_budget or budget)
     strategy = new_strategy(new, goal)
     definition = {} if store.path is None else described(new, goal)
+    changes = questions.changes(before, strategy)
+    # A question's inputs may take several amendments to set up, with no run between them.
+    is_worth_keeping = "goal" in changes or (changes and count > project.asked_after)
+    chapter = closed() if is_worth_keeping else None
     with store.changing() as transaction:
         trials = store.read_in(transaction)
         if any(record.state == "pending" and is_held(store.path, record.owner or "") for record in store.records):
@@ -41,6 +53,10 @@ def amend(store: Store, before: Strategy, new: Setting, goal: Goal) -> Strategy:
             if any(list(value.items()) != list(getattr(record, name).items()) for name, value in fields.items()):
                 transaction.keep_on_record(trial.id)
                 transaction.change(trial.id, **fields)
+        if changes:
+            project = Project.read(transaction)
+            chapters = [*project.chapters, *filter(None, [chapter])]
+            replace(project, chapters=chapters, verification=None, asked_after=len(trials)).write(transaction)
         transaction.amend(Header(definition, new.budget, new.design_budget))
         last = before.situation(history_of(old, store.budget, [], {}), Memory.read(transaction.memory(), old.modelled))
         transaction.set_memory(strategy.policy.inherited(last).written())

@@ -1,14 +1,17 @@
 """Starting a study in its store, or checking it against the one that is there."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 from mfbo.errors import StudyError
-from mfbo.goals import Calibrate
+from mfbo.goals import GOALS, Calibrate
 from mfbo.goals.goal import Goal
 from mfbo.planning.setting import Setting
 from mfbo.policies.strategy import Strategy
 from mfbo.space.distributions import Measure
+from mfbo.space.given_samples import LatestPosterior, with_samples_read
+from mfbo.study.project import Project
 from mfbo.store.definition import differences, main_output
 from mfbo.store.store import Store
 from mfbo.store.transaction import Header
@@ -40,6 +43,8 @@ def open_or_create(store: Store, setting: Setting, goal: Goal, constructor: Any,
     stored, given = (with_defaults(side, constructor) for side in (header.definition, described(setting, goal)))
     if lines := list(differences(stored, given)):
         advice = "To change it and keep its runs, use amend. Otherwise use another path, or make these agree:"
+        if stored_project(store).chapters:
+            advice = f"It has gone on to a later question, which Study.load opens. {advice}"
         raise DifferentStudy("\n".join([f"{store.path} holds a different study. {advice}", *lines]))
     follow(store, header.definition, setting, goal)
     return _with_budget(store, header, setting, goal)
@@ -69,7 +74,8 @@ def follow(store: Store, definition: dict[str, Any], setting: Setting, goal: Goa
 
 
 def _with_budget(store: Store, header: Header, setting: Setting, goal: Goal) -> Strategy:
-    with store.reading():
+    with store.reading() as transaction:
+        setting = replace(setting, budget=Project.read(transaction).budget_for(setting.budget, header.budget))
         used = spent(store.budget, store.trials)
         begun = any(not trial.added for trial in store.trials)
     if setting.budget < min(used, header.budget):
@@ -106,6 +112,20 @@ def described(setting: Setting, goal: Goal) -> dict[str, Any]:
     }
 
 
-def with_data(goal: Goal, setting: Setting) -> Goal:
+def with_data(goal: Goal, setting: Setting, posterior: LatestPosterior = lambda: None) -> Goal:
     """The goal, with any table that it names read, so that the study stores the numbers."""
-    return goal.read_for(setting) if isinstance(goal, Calibrate) else goal
+    if isinstance(goal, Calibrate):
+        return goal.read_for(setting)
+    given = getattr(goal, "distribution", None) if isinstance(goal, GOALS) else None
+    if (distribution := with_samples_read(given, setting, posterior)) is not given:
+        goal = copy.copy(goal)
+        vars(goal)["distribution"] = distribution
+    return goal
+
+
+def stored_project(store: Store) -> Project:
+    """An empty one, if there is no study in the store yet."""
+    if store.header() is None:
+        return Project()
+    with store.reading() as transaction:
+        return Project.read(transaction)

@@ -114,7 +114,7 @@ class Ledger:
         """
         store = self.store
         with self.planning, working("Choosing the next run"):
-            if again := self._retried(n, owner):
+            if again := self.retried(n, owner):
                 return again + (self.ask(n - len(again), owner) if len(again) < n else [])
             while True:
                 with store.reading() as transaction:
@@ -206,7 +206,7 @@ class Ledger:
         self._warn_of_withdrawn(outside)
         return [store.trials[id_] for id_ in ids]
 
-    def _retried(self, n: int, owner: str | None) -> list[Trial]:
+    def retried(self, n: int, owner: str | None) -> list[Trial]:
         """Up to n of the trials that are to be handed out again."""
         with self.store.reading():
             if not any(record.owner == RETRY and record.state == "pending" for record in self.store.records):

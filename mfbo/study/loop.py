@@ -87,8 +87,9 @@ class LackingOutputs:
 
 
 def run(
-    ledger: Ledger, simulator: Run | Program, workers: int, executor: Any, progress: bool, timeout: float | None
+    ledger: Ledger, simulator: Run | Program, workers: int, executor: Any, progress: bool, timeout: float | None, asks: bool
 ) -> None:
+    """Make the runs that are pending or to be retried, and then new ones if it `asks`."""
     told: list[int] = []
     spool = Spool(ledger.store.path)
     lacking = LackingOutputs(ledger)
@@ -107,7 +108,6 @@ def run(
         lacking.note(order.id, outcome)
         spool.discard(order)
 
-    timeout = None if timeout is None else positive(timeout, "timeout")
     pools = _pool(ledger, simulator, spool, record, workers, executor, timeout)
     with lease(ledger.store.path) as owner, pools as pool, _progress_bar(ledger, progress) as show:
         waiting, streak = deque(ledger.adopt_orphans(owner)), list[int]()
@@ -118,7 +118,7 @@ def run(
                 if not (is_a_block and waiting) and (streak := _streak(ledger, told)):
                     break
                 if not waiting:
-                    waiting.extend(ledger.ask(1, owner, takes_blocks=True))
+                    waiting.extend(ledger.ask(1, owner, takes_blocks=True) if asks else ledger.retried(1, owner))
                     is_a_block = len(waiting) > 1
                 # A run that resumes is charged as if it went on from the shorter one, and so waits for it.
                 if not waiting or (pool.running and ledger.awaited_by(waiting[0].id) & started):

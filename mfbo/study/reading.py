@@ -17,6 +17,7 @@ from mfbo.checks import known_name
 from mfbo.errors import StudyError
 from mfbo.fitting.stages import MANY_POINTS
 from mfbo.goals import Accuracy
+from mfbo.goals.optima.robust import Robust
 from mfbo.goals.scope import Needs
 from mfbo.models.base import BeliefModel
 from mfbo.models.diagnostics import Diagnostics, Finding, examined
@@ -34,6 +35,7 @@ from mfbo.study.convergence import with_convergence
 from mfbo.tables.text import matching
 
 _UNEVEN_NOISE = 4.0
+_SCORES_OF_A_MAP = 128
 
 
 class Answers:
@@ -167,6 +169,15 @@ def intervals(situation: Situation, output: str) -> Callable[[Tensor], Sequence[
     model = copy_on(scope.reported(), torch.device("cpu"))
     estimate = goal.estimator(model, scope) if isinstance(goal, Accuracy) else partial(scope.estimate, model, output)
     return lambda inputs: attrgetter("mean", "lower", "upper")(estimate(inputs))
+
+
+@torch.no_grad()
+def design_map(situation: Situation, best: Tensor, designs: Tensor) -> Tensor:
+    """`n x statistics`, on scores that suit the `best` design: the objective, and then slacks that hold above zero."""
+    robust = Robust(situation.model(), situation.scope(), situation.seed())
+    samples = robust.samples_at(best, _SCORES_OF_A_MAP)
+    columns = torch.cat([robust.columns(part, samples, 0.0) for part in designs.split(128)]) * robust.spreads
+    return torch.cat([columns[:, :1] * situation.needs.aims[0][1], columns[:, robust.aims :]], dim=-1)
 
 
 def diagnostics(situation: Situation, output: str) -> Diagnostics:

@@ -7,9 +7,10 @@ import inspect
 import math
 import os
 import pathlib
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,9 +18,9 @@ import torch
 from botorch.models.model import Model
 
 from mfbo.acquisition.sensitivity import Sensitivity, indices_over, with_separate_effects
-from mfbo.checks import known_name, whole
+from mfbo.checks import known_name, positive, whole
 from mfbo.display import Printable
-from mfbo.errors import StorageError, StudyError
+from mfbo.errors import FitError, StorageError, StudyError
 from mfbo.export.model import write_model
 from mfbo.extras import import_extra
 from mfbo.goals import Calibrate, Emulate
@@ -46,7 +47,8 @@ from mfbo.space.space import Space
 from mfbo.store.definition import main_output, requested
 from mfbo.store.store import Store
 from mfbo.store.trial import Trial
-from mfbo.study import amending, definition, encoding, loop, reading, records, summary
+from mfbo.study import amending, definition, encoding, loop, questions, reading, records, summary, verifying
+from mfbo.study.project import Chapter, Moment, Project, as_data
 from mfbo.study.earlier import EarlierRuns
 from mfbo.study.importing import read_runs, table_of, warn_if_far_outside
 from mfbo.study.ledger import Ledger
@@ -128,7 +130,7 @@ class Study(Printable):
             "acquisition": acquisition,
         }
         store, setting = Store(path), setting_of(self._arguments)
-        self._arguments["goal"] = goal = definition.with_data(goal, setting)
+        self._arguments["goal"] = goal = definition.with_data(goal, setting, lambda: definition.stored_project(store).latest_posterior())
         self._use(store, definition.open_or_create(store, setting, goal, Study, seed is None))
 
     @classmethod
@@ -201,6 +203,24 @@ class Study(Printable):
         return summary.spend(self._setting.fidelity, self.trials)
 
     @property
+    def answers(self) -> list[Result]:
+        """The answer to each question that it has been asked, oldest first. The last is the present one's."""
+        return [each.answer for each in self.asked]
+
+    @property
+    def asked(self) -> list[questions.Asked]:
+        """The same, with the questions in words, for mfbo's report and commands. Internal."""
+        store = self._ledger.store
+        with store.reading() as transaction:
+            chapters = Project.read(transaction).chapters
+            earlier = [questions.Asked(own.question, own.result(store.records), own.importance) for own in chapters]
+        try:
+            present = self.result()
+        except StudyError as error:
+            present = Result(message=f"There is no answer yet. {error}")
+        return [*earlier, questions.Asked(questions.in_words(self._strategy), present, {})]
+
+    @property
     @on_cpu
     def model(self) -> Model:
         """The fitted BoTorch model of the goal's outputs, objectives first. docs/limits.md gives its coordinates."""
@@ -254,7 +274,8 @@ class Study(Printable):
     def amend(self, **arguments: Any) -> None:
         """Change any of `Study`'s arguments but for `path`, and keep the runs and the spend.
 
-        The old definition stays on record. Runs that the new bounds leave outside still inform the model.
+        The old definition stays on record. Runs that the new bounds leave outside still inform the model. If the
+        question changes, its answer is worked out first, and is kept in `answers`.
         """
         for name in arguments:
             known_name(name, self._arguments, "an argument that can be amended")
@@ -263,8 +284,8 @@ class Study(Printable):
             amended: dict[str, Any] = self._arguments | kept | arguments
             amended["seed"] = kept["seed"] if amended["seed"] is None else amended["seed"]
             setting = setting_of(amended)
-            amended["goal"] = definition.with_data(amended["goal"], setting)
-            strategy = amending.amend(self._ledger.store, self._strategy, setting, amended["goal"])
+            amended["goal"] = definition.with_data(amended["goal"], setting, self._latest_posterior)
+            strategy = amending.amend(self._ledger.store, self._strategy, setting, amended["goal"], self._closed)
             self._arguments = amended
             self._use(self._ledger.store, strategy)
 
@@ -328,12 +349,37 @@ class Study(Printable):
                 With `workers=1` its own size is used.
             timeout: Seconds after which a run is marked failed, and stopped if it is in a local process.
         """
-        make: Any = simulator
-        if not isinstance(simulator, Program):
-            make = functools.partial(outcome.call, simulator, self._keywords_of(simulator), self._setting.outputs.sizes)
+        make_runs = self._runner(simulator, workers, executor, progress, timeout)
         with contextlib.nullcontext() if progress else working(None):
-            loop.run(self._ledger, make, whole(workers, "workers", 1), executor, progress, timeout)
+            verifying.finish(self._ledger, make_runs)
+            make_runs(True)
             return self.result()
+
+    def verify(
+        self,
+        simulator: Callable[..., Any],
+        runs: int,
+        workers: int = 1,
+        executor: Any = None,
+        progress: bool = True,
+        *,
+        timeout: float | None = None,
+    ) -> Result:
+        """Check the answer with fresh runs at the target, whose error bar does not rest on the model.
+
+        The result has their estimate, and `details["survived"]` says whether the answer did. The runs are kept, and
+        the budget grows by their cost. The same call resumes, and makes no run if nothing has changed since it ended.
+
+        Args:
+            runs: The most to make. An exact optimum needs only one. The other arguments are those of `run`.
+        """
+        make_runs = self._runner(simulator, workers, executor, progress, timeout)
+        with contextlib.nullcontext() if progress else working(None):
+            verifying.begin(self._ledger, self._answers, whole(runs, "runs", 1))
+            verifying.finish(self._ledger, make_runs)
+        if (found := verifying.verdict(self._ledger)) is None:
+            raise StudyError("Another process is making some of the fresh runs. Call verify again once it has ended.")
+        return replace(found, warnings=[*found.warnings, *self._inherited_doubts()])
 
     @on_cpu
     def predict(self, X: Any, output: str | None = None) -> Prediction:
@@ -357,23 +403,39 @@ class Study(Printable):
             return goal.prediction(situation.scope(), name, points)
 
     @on_cpu
-    def export_model(self, path: Path, output: str | None = None) -> None:
-        """Write an output's model at the target fidelity as an ONNX file. It needs the `onnx` extra.
+    def export_model(self, path: Path, output: str | Sequence[str] | None = None) -> None:
+        """Write the model at the target fidelity as an ONNX file. It needs the `onnx` extra.
 
         The file's input "X" is `n x d` in float64, in the order of `inputs`, with a category as its position. Its
         outputs "mean", "lower" and "upper" are those of `predict`.
+
+        Args:
+            output: A name, or a list of names, for which the file has "NAME_mean" and so on. The default is the
+                goal's own output, or else all.
         """
         import_extra("onnx", "onnx")
-        with self._looking_at(output) as (situation, name):
-            write_model(path, reading.intervals(situation, name), self._setting.inputs, name)
+        output = output or self._main_output or self._setting.outputs.names
+        predictors = {}
+        for wanted in [output] if isinstance(output, str) else output:
+            with self._looking_at(wanted) as (situation, name):
+                predictors[name] = reading.intervals(situation, name)
+        write_model(path, predictors, self._setting, are_named=not isinstance(output, str))
+
+    @on_cpu
+    def design_map(self, designs: torch.Tensor) -> torch.Tensor:
+        """At `n x d` designs, the objective that is a statistic and each limit's slack, for mfbo's plots. Internal."""
+        best = self._setting.inputs.to_model(cast(torch.Tensor, self.result().X)[None, : self._setting.d].cpu())
+        with self._ledger.looking() as situation:
+            return reading.design_map(situation, best, designs)
 
     @on_cpu
     def result(self) -> Result:
         """The answer so far, with the warnings of `diagnose`."""
         with self._ledger.looking() as situation:
             result = self._answers.given(situation)
-            warnings = [*result.warnings, *self._ledger.overflows(), *reading.model_warnings(situation)]
-            return replace(result, spend=self.spend, warnings=warnings)
+            doubts = [*result.warnings, *self._ledger.overflows(), *reading.model_warnings(situation)]
+        result = replace(result, spend=self.spend, warnings=[*doubts, *self._inherited_doubts()])
+        return verifying.with_verdict(result, verifying.verdict(self._ledger))
 
     @on_cpu
     def diagnose(self, output: str | None = None) -> Diagnostics:
@@ -432,6 +494,41 @@ class Study(Printable):
             "A study cannot be pickled or copied. Give it path= to store it, and open that with Study.load."
         )
 
+    def _runner(
+        self, simulator: Callable[..., Any], workers: int, executor: Any, progress: bool, timeout: float | None
+    ) -> Callable[[bool], None]:
+        """What makes the pending runs, and then new ones if it is told to ask for any."""
+        make: Any = simulator
+        if not isinstance(simulator, Program):
+            make = functools.partial(outcome.call, simulator, self._keywords_of(simulator), self._setting.outputs.sizes)
+        workers, timeout = whole(workers, "workers", 1), None if timeout is None else positive(timeout, "timeout")
+        return functools.partial(loop.run, self._ledger, make, workers, executor, progress, timeout)
+
+    def _closed(self) -> Chapter | None:
+        """The present question with its answer, unless the runs give none."""
+        try:
+            answer = as_data(self.result())
+        except StudyError:
+            return None
+        except Exception as error:  # An amendment may be just what mends it.
+            warnings.warn(f"The question before this amendment has no answer to keep: {error}", stacklevel=2)
+            return None
+        importance = {}
+        for name in self.needs.outputs if isinstance(self.goal, Emulate) and self._setting.d > 1 else ():
+            with contextlib.suppress(StudyError):
+                importance[name] = self.sensitivity(name, rough=True).total
+        return Chapter(questions.in_words(self._strategy), answer, Moment.now(self._ledger.store.records), importance)
+
+    def _latest_posterior(self) -> Mapping[str, np.ndarray] | None:
+        if isinstance(self.goal, Calibrate):
+            return self.result().samples
+        return definition.stored_project(self._ledger.store).latest_posterior()
+
+    def _inherited_doubts(self) -> list[str]:
+        with self._ledger.store.reading() as transaction:
+            project, distribution = Project.read(transaction), getattr(self.goal, "distribution", None)
+            return list(project.inherited_doubts(distribution, self._ledger.store.records))
+
     def _checked(self, value: object, variance: object, cost: float | None) -> outcome.Outcome:
         setting = self._setting
         return outcome.checked(setting.outputs.sizes, value, variance, cost, inputs=setting.names + setting.other_names)
@@ -447,12 +544,16 @@ class Study(Printable):
         with store.reading():
             pass
 
+    @property
+    def _main_output(self) -> str | None:
+        own = self.needs.outputs[0] if self.needs.measurements else getattr(self.goal, "output", None)
+        return main_output(own, self._setting.outputs.sizes)
+
     @contextlib.contextmanager
     def _looking_at(self, output: str | None) -> Iterator[tuple[Situation, str]]:
         """The study's situation and an output's name. One that the goal ignores is modelled from now on."""
         setting = self._setting
-        own = self.needs.outputs[0] if self.needs.measurements else getattr(self.goal, "output", None)
-        name = setting.outputs.named(output or main_output(own, setting.outputs.sizes))
+        name = setting.outputs.named(output or self._main_output)
         if name not in setting.modelled and name not in self._others:
             by_default = replace(setting, refit=1, surrogate=None, acquisition=None, initial=None)
             self._others[name] = Strategy(by_default, Emulate(output=name))

@@ -22,7 +22,7 @@ from mfbo.export import graph
 from mfbo.export.model import write_model
 from mfbo.gp import vecchia
 from mfbo.models import joint
-from mfbo.space.inputs import Inputs
+from mfbo.space.space import checked_space
 
 onnxruntime = pytest.importorskip("onnxruntime")
 BOX = {"a": (0, 1), "b": (1, 2)}
@@ -134,7 +134,7 @@ def test_a_model_that_branches_on_its_input_is_refused(is_special, tmp_path):
         return [X[:, 0] * is_special(X)] * 3
 
     with pytest.raises(StudyError, match="what it does depends on its input"):
-        write_model(tmp_path / "model.onnx", predict, Inputs(BOX), "value")
+        write_model(tmp_path / "model.onnx", {"value": predict}, checked_space(BOX, None), are_named=False)
 
 
 def test_an_ensemble_of_more_than_2_gb_is_refused_before_it_is_written_down():

@@ -45,6 +45,7 @@ def test_a_stored_study_opens_whole_is_unchanged_by_reading_and_goes_on(tmp_path
     for now, mean, std in zip(loaded.predict(POINTS).mean, entry["mean"], entry["std"], strict=True):
         assert now == pytest.approx(mean, abs=min(3 * std, 0.5) + 0.02)
     resumed = cases.study(name, path)
+    assert resumed.answers == [resumed.result()]
     assert stored_rows(path) == stored_rows(folder / f"{name}.db")
     # From format 2 on, looking at a study may leave a cache in its file.
     assert folder.name != "d2fa620" or path.read_bytes() == (folder / f"{name}.db").read_bytes()
@@ -68,6 +69,7 @@ def test_a_stored_study_with_features_opens_whole_and_goes_on(tmp_path, folder, 
         for now, mean, std in zip(means, *entry["predictions"][output], strict=True):
             assert now == pytest.approx(mean, abs=3 * std + 0.02)
     resumed = features.study(name, path)
+    assert resumed.answers == [resumed.result()]
     assert stored_rows(path) == stored_rows(stored)
 
     pending = resumed.trials[-1]
