@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from mfbo.display import beside
+from mfbo.report.phrases import chosen_first
 from mfbo.report.result import Result
 from mfbo.space.inputs import Inputs
 from mfbo.space.outputs import Limit
@@ -16,13 +17,13 @@ Rows = list[dict[str, Any]]
 
 
 def answer_tables(study: Study, result: Result) -> Iterator[Rows]:
-    """Its figures, its inputs and its outputs, as far as it has any. A front and a posterior have their own."""
+    """Its inputs, its figures and its outputs, as far as it has any. A front and a posterior have their own."""
     if result.front is not None or result.samples is not None:
         return
-    inputs = study.space.inputs
+    inputs, params = study.space.inputs, result.params or {}
     tables = [
+        [_input(study, name, params[name]) for name in chosen_first(params, study.space) if name in inputs.names],
         _figures(study, result),
-        [_input(study, name, value) for name, value in (result.params or {}).items() if name in inputs.names],
         [_output(study, result, name) for name in result.values if study.needs.limits],
     ]
     yield from filter(None, tables)
@@ -44,7 +45,8 @@ def _figures(study: Study, result: Result) -> Rows:
     def shown(value: float) -> str:
         return _shown(study, name, value) if result.params else f"{value:.6g}"
 
-    label = name if study.outputs and study.needs.signs and not study.needs.aims else "value"
+    label = name if study.outputs and study.needs.signs else "value"
+    label = study.space.labelled(study.needs.aims[0][0].text if study.needs.aims else label)
     figures = {
         label: None if result.value is None else shown(result.value),
         "standard deviation": result.std,
@@ -68,13 +70,13 @@ def _input(study: Study, name: str, value: Any) -> dict[str, Any]:
     for end, word in zip(inputs.bounds[:, column], ("lower", "upper"), strict=True):
         if has_a_range and abs(inputs.coordinate(column, value) - end) <= _NEAR * inputs.side[column]:
             note = f"at its {word} bound"
-    return {"input": name, "value": inputs.shown(name, value), "range": f"{low} to {high}" * has_a_range, "": note}
+    return {"input": study.space.labelled(name), "value": inputs.shown(name, value), "range": f"{low} to {high}" * has_a_range, "": note}
 
 
 def _output(study: Study, result: Result, name: str) -> dict[str, Any]:
     limit = study.needs.limits.get(name)
     row = {
-        "output": name,
+        "output": study.space.labelled(name),
         "value": _shown(study, name, result.values[name]),
         "limit": limit_in_words(limit) if limit else "",
     }

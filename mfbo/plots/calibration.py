@@ -1,6 +1,7 @@
 """A calibration's posterior, and its fit to the measurements."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,12 @@ _MOST_UNKNOWNS, _BINS = 8, 30
 def plot_pairs(study: Study, inputs: list[str] | None = None) -> Any:
     """The posterior's samples for each pair of unknowns, and a histogram of each. The default is the first eight."""
     _measurements(study)
-    samples, own = study.result().samples or {}, study.space.inputs
+    return pairs_of(study, study.result().samples or {}, inputs)
+
+
+def pairs_of(study: Study, samples: Mapping[str, np.ndarray], inputs: list[str] | None = None) -> Any:
+    """The same for the samples of any of the study's calibrations."""
+    own = study.space.inputs
     names = [known_name(name, samples, "an unknown") for name in inputs or list(samples)[:_MOST_UNKNOWNS]]
     columns = [own.names.index(name) for name in names]
     values = [
@@ -70,13 +76,13 @@ def plot_fit(study: Study, output: str | None = None, ax: Any = None) -> Any:
         x = np.arange(1, len(y) + 1) if along is None else X[:, along].numpy()
         spans = np.abs([mean - lower, upper - mean])[..., 0]
         ax.errorbar(x, mean[:, 0], spans, fmt="_", color=INK, capsize=3, label="posterior")
-        bars = measured.weight[:, 0].rsqrt().numpy() * 2 if measured.noise_is_known else None
+        bars = measured.weight[:, 0].rsqrt().numpy() * 2 if measured.noise_is_known and measured.errors in ("normal", "student") else None
         ax.errorbar(x, y[:, 0], bars, fmt=".", color="black", elinewidth=0.5, label="measured")
         if along is None:
             ax.set(xlabel="experiment", xticks=x[:: math.ceil(len(x) / 15)])
         else:
             label_input(study, ax.xaxis, along)
-    ax.set_ylabel(literal(name))
+    ax.set_ylabel(literal(study.space.labelled(name)))
     ax.legend(fontsize="small", ncols=1 + len(table) * len(y) // 9 * bool(study.space.outputs.size(name)))
     return ax.figure
 
@@ -97,5 +103,5 @@ def _label(study: Study, axis: Any, column: int, values: np.ndarray) -> None:
     if column in inputs.categories or (column in inputs.logs and values.max() > 10 * values.min()):
         label_input(study, axis, column)
     else:
-        axis.set_label_text(literal(inputs.names[column]))
+        axis.set_label_text(literal(study.space.labelled(inputs.names[column])))
         axis.get_major_locator().set_params(nbins=3, integer=column in inputs.integers)

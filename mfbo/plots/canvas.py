@@ -51,6 +51,11 @@ def output_of(study: Study, output: str | None) -> str:
     return goal_outputs(study)[0] if output is None else study.space.outputs.named(output)
 
 
+def output_label(study: Study, output: str) -> str:
+    """With its unit."""
+    return literal(study.space.labelled(study.space.outputs.label(output)))
+
+
 def levels_of(study: Study) -> list[Level]:
     """From the cheapest, which is pale, to the finest, which is dark; then the target, if it is not among them."""
     space = study.space
@@ -101,7 +106,7 @@ def as_table(study: Study, X: Tensor) -> dict[str, list[Any]]:
 def label_input(study: Study, axis: Any, column: int) -> None:
     """Name an x or y axis after an input, and give it that input's scale."""
     inputs = study.space.inputs
-    axis.set_label_text(literal(inputs.names[column]))
+    axis.set_label_text(literal(study.space.labelled(inputs.names[column])))
     if column in inputs.logs or (column in inputs.scored and inputs.user_bounds[0, column] > 0):
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
         # Within about a decade, matplotlib labels every minor tick, and the labels overprint.

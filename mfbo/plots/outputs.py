@@ -8,7 +8,7 @@ import numpy as np
 
 from mfbo.goals.pareto import Pareto
 from mfbo.numerics.random import sobol_normals
-from mfbo.plots.canvas import INK, axes, literal, output_of, pyplot, runs_by_level
+from mfbo.plots.canvas import INK, axes, literal, output_label, output_of, pyplot, runs_by_level
 from mfbo.study.study import Study
 
 _MOST_RUNS = 30  # Curves drawn at each level.
@@ -43,7 +43,7 @@ def plot_front(study: Study) -> Any:
             color="#d1495b",
             label="runs at the finest level" if finest else "runs",
         )
-        ax.set(xlabel=literal(across), ylabel=literal(up))
+        ax.set(xlabel=literal(study.space.labelled(across)), ylabel=literal(study.space.labelled(up)))
     grid[0, 0].legend(fontsize="small")
     return figure
 
@@ -64,7 +64,7 @@ def plot_curve(study: Study, at: Mapping[str, Any] | None = None, *, output: str
         ax.plot(curves[:_MOST_RUNS].T, color=level.color, alpha=0.4, linewidth=0.5)[0].set_label(level.label)
     ax.plot(found.mean[0], color="black", label="prediction")
     ax.fill_between(range(size), found.lower[0], found.upper[0], color="black", alpha=0.2, linewidth=0)
-    ax.set(xlabel="position in the curve", ylabel=literal(output))
+    ax.set(xlabel="position in the curve", ylabel=output_label(study, output))
     ax.legend(fontsize="small")
     return ax.figure
 
@@ -86,6 +86,8 @@ def plot_scatter(study: Study) -> Any:
         values = study.predict(columns, name).mean
         room = 1e-4 * abs(values).max()  # An output may not scatter at all.
         ax.hist(values, bins=51, range=(values.min() - room, values.max() + room), density=True, color=INK)
-        ax.set(xlabel=literal(study.space.outputs.label(name)), yticks=[])
+        for threshold in needs.thresholds_of(name):
+            ax.axvline(threshold, color="0.3", linestyle="--", linewidth=1)
+        ax.set(xlabel=output_label(study, name), yticks=[])
         ax.locator_params("x", nbins=4)
     return figure

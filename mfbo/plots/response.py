@@ -23,6 +23,7 @@ from mfbo.plots.canvas import (
     label_input,
     levels_of,
     literal,
+    output_label,
     output_of,
     pyplot,
     runs_by_level,
@@ -35,6 +36,7 @@ from mfbo.study.study import Study
 _MOST_CURVES = 4
 _MOST_BARS = 12
 _PIXELS = 64
+_SHADES = "viridis"  # It has no pale end, which would look like the veil over a broken limit.
 _LIMIT_COLORS = ("#d1495b", "black", "#2a9d5c", "#8c5a2b")
 
 
@@ -153,25 +155,39 @@ def plot_contour(
     grid = torch.stack([_line(study, row, j, _PIXELS // 2) for row in _line(study, center, i, _PIXELS // 2)])
     x, y = (_plain_line(study, column, _PIXELS // 2) for column in (i, j))
     mean = estimate(study.model_of(output), space.fidelity.at_target(grid.flatten(0, 1))).mean
-    shading = ax.contourf(x, y, mean.view(len(x), -1).T.cpu().numpy(), 14, cmap="GnBu")
+    shading = ax.contourf(x, y, mean.view(len(x), -1).T.cpu().numpy(), 14, cmap=_SHADES if study.needs.limits else "GnBu")
     if space.region is not None and not (inside := space.region.contains(grid)).all():
         ax.contourf(x, y, (~inside).T.double().numpy(), [0.5, 2], colors="none", hatches=["///"])
     _draw_limits(study, ax, grid, x, y)
     _scatter_runs(ax, runs_by_level(study, output), i, j)
     if isinstance(study.goal, Minimize | Maximize):
-        best = space.inputs.to_user(center)
-        ax.plot(
-            float(best[i]),
-            float(best[j]),
-            "*",
-            color="#d1495b",
-            markersize=14,
-            markeredgecolor="white",
-            label="best",
-            clip_on=False,
-        )
-    _finish_map(study, ax, i, j, shading, literal(space.outputs.label(output)))
+        _mark_the_best(study, ax, center, i, j)
+    _finish_map(study, ax, i, j, shading, output_label(study, output))
     return ax.figure
+
+
+def plot_design(study: Study, along: Sequence[str]) -> Any:
+    """An objective that is a statistic over two designed inputs, through the answer, and where its limits hold."""
+    ax, center, count, needs = axes(), _center(study, None), _PIXELS // 3, study.needs
+    i, j = (_column(study, name, 0) for name in along)
+    low, high = study.space.inputs.nominal_bounds
+    steps, grid = low.lerp(high, torch.linspace(0, 1, count).to(low).unsqueeze(-1)), center.repeat(count, count, 1)
+    grid[..., i], grid[..., j] = steps[:, None, i], steps[:, j]
+    values = study.space.inputs.to_user(grid)
+    x, y = values[:, 0, i].numpy(), values[0, :, j].numpy()
+    objective, *slacks = study.design_map(grid.flatten(0, 1)).view(count, count, -1).numpy().T
+    shading = ax.contourf(x, y, objective, 14, cmap=_SHADES)
+    if study.space.region is not None and not (inside := study.space.region.contains(grid)).all():
+        ax.contourf(x, y, (~inside).T.double().numpy(), [0.5, 2], colors="none", hatches=["///"])
+    _draw_margins(ax, x, y, dict(zip((each.text for each in needs.requirements), slacks, strict=True)))
+    _mark_the_best(study, ax, center, i, j)
+    _finish_map(study, ax, i, j, shading, literal(study.space.labelled(needs.aims[0][0].text)))
+    return ax.figure
+
+
+def _mark_the_best(study: Study, ax: Any, center: Tensor, i: int, j: int) -> None:
+    best = study.space.inputs.to_user(center)[[i, j]].tolist()
+    ax.plot(*best, "*", color="#d1495b", markersize=14, markeredgecolor="white", label="best", clip_on=False)
 
 
 def plot_sensitivity(study: Study, *, output: str | None = None, ax: Any = None, rough: bool = False) -> Any:
@@ -241,14 +257,19 @@ def plot_leave_one_out(study: Study, *, output: str | None = None) -> Any:
 
 
 def _draw_limits(study: Study, ax: Any, grid: Tensor, x: np.ndarray, y: np.ndarray) -> None:
-    """A line where the model meets each limit, and a veil beyond it."""
-    X = study.space.fidelity.at_target(grid.flatten(0, 1))
-    for (name, limit), color in zip(study.needs.limits.items(), itertools.cycle(_LIMIT_COLORS)):
+    X, margins = study.space.fidelity.at_target(grid.flatten(0, 1)), {}
+    for name, limit in study.needs.limits.items():
         mean = estimate(study.model_of(name), X).mean.view(len(x), -1).T.cpu().numpy()
-        margin = np.minimum(mean - limit[0], limit[1] - mean)
+        margins[f"{name} {limit_in_words(limit)}"] = np.minimum(mean - limit[0], limit[1] - mean)
+    _draw_margins(ax, x, y, margins)
+
+
+def _draw_margins(ax: Any, x: np.ndarray, y: np.ndarray, margins: Mapping[str, np.ndarray]) -> None:
+    """A line where the model meets each limit. Only where all of them hold is the map left in colour."""
+    for (label, margin), color in zip(margins.items(), itertools.cycle(_LIMIT_COLORS)):
         if margin.min() < 0:
-            ax.contourf(x, y, margin, [2 * margin.min(), 0], colors="0.35", alpha=0.45)
-            ax.plot([], color=color, label=literal(f"{name} {limit_in_words(limit)}"))
+            ax.contourf(x, y, margin, [2 * margin.min(), 0], colors="0.93", alpha=0.88)
+            ax.plot([], color=color, label=literal(label))
         if margin.min() < 0 < margin.max():
             ax.contour(x, y, margin, [0], colors=color, linewidths=1.5)
 
@@ -356,7 +377,7 @@ def _draw_slice(study: Study, ax: Any, column: int, center: Tensor, output: str 
     for end in filter(math.isfinite, study.needs.limits.get(output, ())):
         ax.axhline(end, color="0.3", linestyle="--", linewidth=1, label="limit")
     label_input(study, ax.xaxis, column)
-    ax.set_ylabel(literal(space.outputs.label(output)))
+    ax.set_ylabel(output_label(study, output))
     values = np.concatenate([*(y for *_, y in groups), study.needs.thresholds_of(output)])
     if spans_decades(values):
         ax.set(yscale="log", ylim=(values.min() / 3, values.max() * 3))
