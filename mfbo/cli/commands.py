@@ -10,15 +10,16 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from mfbo.checks import whole
+from mfbo.checks import positive, whole
 from mfbo.cli import config, document
 from mfbo.cli.demo import demo
 from mfbo.cli.quick import warn_of_edit
-from mfbo.cli.reply import NOTHING_TO_ASK, Reply, check_target, table_reply
+from mfbo.cli.reply import NOTHING_TO_ASK, REFUTED, Reply, check_target, table_reply
 from mfbo.display import text_table
 from mfbo.errors import DataWarning, StudyError
 from mfbo.export.model import START as ONNX_START
 from mfbo.plots import page
+from mfbo.plots.canvas import varying
 from mfbo.runners.detached import require_posix
 from mfbo.runners.program import Program
 from mfbo.runners.slurm import Slurm
@@ -28,13 +29,30 @@ from mfbo.store.definition import differences
 from mfbo.store.store import Store
 from mfbo.study.definition import DifferentStudy
 from mfbo.study.importing import read_runs, required_inputs, table_of
+from mfbo.study.screening import NEGLIGIBLE, inputs_to_hold
 from mfbo.study.study import Study
 from mfbo.tables.trials import output_columns
 
 
 def run_command(args: Namespace) -> Reply:
-    require_posix("mfbo run")
     spec = config.load(args.study)
+    runner = _runner(args, spec)
+    study = spec.study()
+    study.run(**runner)
+    return _status(study)
+
+
+def verify_command(args: Namespace) -> Reply:
+    spec = config.load(args.study)
+    runner = _runner(args, spec)
+    result = spec.study(create=False).verify(runs=whole(args.runs, "--runs", 1), **runner)
+    survived = result.details["survived"]
+    return Reply(str(result), {"survived": survived, "result": dataclasses.asdict(result)}, 0 if survived else REFUTED)
+
+
+def _runner(args: Namespace, spec: config.Config) -> dict[str, Any]:
+    """The keywords with which a study makes runs of the file's program."""
+    require_posix(f"mfbo {args.command}")
     space = spec.study(create=False).space
     needed = [*required_inputs(space), *space.fidelity.names]
     jobs_folder = (spec.slurm or {}).get("folder")
@@ -52,9 +70,7 @@ def run_command(args: Namespace) -> Reply:
         message = "file is outside the runs' folders, so with several workers a run may read another's result."
         warnings.warn(message, DataWarning, stacklevel=1)
     slurm = None if spec.slurm is None else Slurm(**spec.slurm)
-    study = spec.study()
-    study.run(program, workers, slurm, progress=sys.stderr.isatty())
-    return _status(study)
+    return {"simulator": program, "workers": workers, "executor": slurm, "progress": sys.stderr.isatty()}
 
 
 def ask_command(args: Namespace) -> Reply:
@@ -114,6 +130,23 @@ def status_command(args: Namespace) -> Reply:
     return _status(_to_look_at(args.study)[0])
 
 
+def sensitivity_command(args: Namespace) -> Reply:
+    study, share = _to_look_at(args.study)[0], NEGLIGIBLE if args.share is None else positive(args.share, "--share")
+    indices, names = {name: study.sensitivity(name) for name in _outputs(study, args.of)}, varying(study)
+    held = inputs_to_hold(indices, names, share)
+    rows = [
+        {"input": name}
+        | {f"for {study.space.outputs.label(output)}": f"{own.total[name]:.3f} +/- {own.total_std[name]:.3f}" for output, own in indices.items()}
+        for name in sorted(names, key=lambda name: -max(own.total[name] for own in indices.values()))
+    ]
+    advice = f"No input can be held yet: each may have more than {100 * share:g}% of some output's variance."
+    if held:
+        advice = f"These can be held: {', '.join(held)}. Together they have under {100 * share:g}% of each output's variance."
+    lines = ["Each input's share of the variance, with its interactions:", text_table(rows), advice]
+    data = {"outputs": {name: dataclasses.asdict(own) for name, own in indices.items()}, "can_be_held": held}
+    return Reply("\n".join(lines), data)
+
+
 def predict_command(args: Namespace) -> Reply:
     study, store = _to_look_at(args.study)
     names, outputs = list(study.inputs), study.space.outputs
@@ -124,8 +157,7 @@ def predict_command(args: Namespace) -> Reply:
         names = settings
     points = {name: parameter_column(study.space, table, name) for name in names}
     columns = dict(points)
-    given = [name for name in outputs.names if any(name in trial.values for trial in study.trials)]
-    for output in [outputs.named(args.of)] if args.of else given or outputs.names:
+    for output in _outputs(study, args.of):
         for field, values in vars(study.predict(points, output)).items():
             title = f"{output}_{field}" if len(outputs.names) > 1 else f"predicted_{field}" if field in names else field
             if values is not None:
@@ -146,7 +178,7 @@ def export_model_command(args: Namespace) -> Reply:
     study, store = _to_look_at(args.study)
     target = args.output or args.target or args.study.with_suffix(".onnx")
     check_target(args, store, target, ONNX_START)
-    study.export_model(target, args.of)
+    study.export_model(target, _outputs(study) if args.all else args.of)
     return Reply(f"Wrote {target}.", {"file": str(target)})
 
 
@@ -170,6 +202,13 @@ def _to_look_at(toml: Path) -> tuple[Study, Path]:
             print(f"mfbo: warning: {error}", file=sys.stderr)
         warn_of_edit(toml)
         return Study.load(path), path
+
+
+def _outputs(study: Study, name: str | None = None) -> list[str]:
+    """The one that is named, or else all that any run has given."""
+    outputs, trials = study.space.outputs, study.trials
+    given = [own for own in outputs.names if any(own in trial.values for trial in trials)]
+    return [outputs.named(name)] if name else given or outputs.names
 
 
 def _mapped(args: Namespace) -> dict[str, str]:
@@ -209,12 +248,15 @@ def _status(study: Study) -> Reply:
     trials = study.trials
     data: dict[str, Any] = {state: sum(t.state == state for t in trials) for state in ("done", "pending", "failed")}
     result = study.result() if data["done"] else None
+    earlier = study.asked[:-1] if result else []
+    data["earlier"] = [{"question": own.question, "result": dataclasses.asdict(own.answer)} for own in earlier]
+    asked = "\n".join(f"Question {number} was: {own.question}" for number, own in enumerate(earlier, 1))
     rest = [
         {"id": t.id, "state": t.state, "reason": (t.reason or "").split("\n")[0]}
         for t in trials
         if t.state in ("pending", "failed")
     ]
-    text = "\n".join(filter(None, [str(study), str(result or ""), text_table(rest[-10:])]))
+    text = "\n".join(filter(None, [asked, str(study), str(result or ""), text_table(rest[-10:])]))
     return Reply(
         text, {"spent": study.spent, "budget": study.budget, **data, "result": result and dataclasses.asdict(result)}
     )

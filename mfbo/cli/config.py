@@ -20,6 +20,7 @@ from mfbo.fidelities import FIDELITIES, Fidelities
 from mfbo.goals import GOALS, Calibrate
 from mfbo.models.surrogate.forms import CHOICES
 from mfbo.space.fidelity import Fidelity
+from mfbo.space.given_samples import POSTERIOR
 from mfbo.space.marginals import MOMENT_FAMILIES, with_moments
 from mfbo.store.store import Store
 from mfbo.study.encoding import revive
@@ -54,6 +55,7 @@ _VERBATIM = (
     "uses",
     "statistic",
     "observed",
+    "unit",
 )
 _FLAGS = (
     "noisy",
@@ -160,6 +162,8 @@ def load(path: Path) -> Config:
         arguments["goal"] = _build(top["goal"], GOALS, "[goal]", names)
         if isinstance(arguments["goal"], Calibrate) and isinstance(arguments["goal"].observed, str):
             arguments["goal"].observed = _table_in(path.parent / arguments["goal"].observed, stored, "goal", "observed")
+        if getattr(goal := arguments["goal"], "distribution", None) is not None:
+            goal.distribution = _with_files(goal.distribution, path.parent, stored, arguments["inputs"])
         model = top.get("model", {})
         arguments["model_options"] = folded(model) if isinstance(model, str) else _table(model, _MODEL, "[model]")
         simulator = _table(top.get("simulator", {}), _SIMULATOR, "[simulator]")
@@ -184,6 +188,21 @@ def _table_in(file: Path, study: Path, *keys: str) -> Any:
         return file
     warnings.warn(f"{file} is not there, so the study's own copy of its table is used.", stacklevel=1)
     return revive(data, {})
+
+
+def _with_files(distribution: Any, folder: Path, study: Path, inputs: Any) -> Any:
+    """With each file of samples found beside the study file. If one is gone, the study has its own copy of them all."""
+    labels = [value for item in dict(inputs).values() for value in getattr(item, "values", [item])] if isinstance(inputs, dict) else []
+
+    def located(item: Any) -> Any:
+        is_a_file = isinstance(item, str) and folded(item) != POSTERIOR and item not in labels
+        return folder / item if is_a_file and Path(item).suffix else item
+
+    found = {key: located(item) for key, item in distribution.items()} if isinstance(distribution, dict) else located(distribution)
+    for file in found.values() if isinstance(found, dict) else [found]:
+        if isinstance(file, Path) and (kept := _table_in(file, study, "goal", "distribution")) is not file:
+            return kept
+    return found
 
 
 def _dict(value: Any, where: str) -> dict[str, Any]:
@@ -242,7 +261,7 @@ def _input(name: str, item: Any) -> Any:
         return tuple(_typed(item))
     if (distribution := _named(item, f"the input {name}")) is not None:
         return distribution
-    spec = _table(item, ("low", "high", "log", "integer", "scatter"), f"the input {name}", ("low", "high"))
+    spec = _table(item, ("low", "high", "log", "integer", "scatter", "unit"), f"the input {name}", ("low", "high"))
     if "scatter" in spec:
         spec["scatter"] = _named(spec["scatter"], f"the scatter of {name}") or spec["scatter"]
     return mfbo.Integer(**spec) if spec.pop("integer", False) else mfbo.Real(**spec)
@@ -260,7 +279,7 @@ def _outputs(section: Any) -> Any:
     if not isinstance(section, dict):
         return section
     return {
-        name.strip(): mfbo.Output(**_table(item, ("size",), f"the output {name}")) for name, item in section.items()
+        name.strip(): mfbo.Output(**_table(item, ("size", "unit"), f"the output {name}")) for name, item in section.items()
     }
 
 
@@ -287,7 +306,7 @@ def _build(section: Any, classes: Sequence[Any], where: str, names: Sequence[str
         arguments["name"] = str(arguments["name"]).strip()
     if cls in (mfbo.Discretization, mfbo.Fraction) and "values" in arguments:
         arguments["values"] = _typed(arguments["values"])
-    if "distribution" in arguments:
+    if not isinstance(arguments.get("distribution", ""), str):
         arguments["distribution"] = _distribution(arguments["distribution"], names)
     return cls(**arguments)
 

@@ -22,7 +22,8 @@ from mfbo.errors import FitError, StudyError
 _QUICK = ("init", "tell", "correct", "abandon", "retry", "stop", "trials", "export")
 _STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _EPILOG = """exit codes: 0 done; 1 the study cannot go on (its runs keep failing, or its file is damaged or holds
-another study); 2 a mistake in the arguments or in a file; 3 ask has no run to hand out; 130 interrupted"""
+another study); 2 a mistake in the arguments or in a file; 3 ask has no run to hand out;
+4 the answer did not survive verify; 130 interrupted"""
 
 
 def parser() -> argparse.ArgumentParser:
@@ -56,6 +57,9 @@ def parser() -> argparse.ArgumentParser:
     command("init", "write a commented study file that runs as it is", nargs="?", default=Path("study.toml"))
     run = command("run", "run the simulator until the budget is spent; resumes if stopped")
     run.add_argument("--workers", type=int, help="runs at once")
+    verify = command("verify", "check the answer with fresh runs at the target; resumes if stopped")
+    verify.add_argument("--runs", type=int, default=50, help="the most to make, whose cost is added to the budget; default: 50")
+    verify.add_argument("--workers", type=int, help="runs at once")
     ask = command("ask", "hand out the next runs, for jobs that you submit yourself")
     ask.add_argument("-n", type=int, default=1, help="how many")
     for name, summary in (
@@ -84,12 +88,17 @@ def parser() -> argparse.ArgumentParser:
     importer.add_argument("--cost", metavar="COLUMN", help="the cost's column; default: `cost`, if there is one")
     writes(command("export", "write all runs as CSV, or as a workbook"), "RUNS.csv", "standard output")
     command("status", "show the spend and the answer so far")
+    sensitivity = command("sensitivity", "show each input's share of each output's variance, and which can be held")
+    sensitivity.add_argument("--of", metavar="NAME", help="one output; default: all")
+    sensitivity.add_argument("--share", type=float, help="of any output's variance, that the held inputs may have together; default: 0.02")
     predict = reads_table(command("predict", "predict at the points of a CSV file"), "POINTS.csv")
     predict.add_argument("--of", metavar="NAME", help="the output to predict; default: all")
     writes(predict, "OUT.csv", "standard output")
     writes(command("report", "write one self-contained HTML page"), "REPORT.html", "beside the study")
     model = command("export-model", "write the fitted model as an ONNX file")
-    model.add_argument("--of", metavar="NAME", help="the output; default: the goal's")
+    outputs = model.add_mutually_exclusive_group()
+    outputs.add_argument("--of", metavar="NAME", help="the output; default: the goal's")
+    outputs.add_argument("--all", action="store_true", help="all the outputs, in one file")
     writes(model, "MODEL.onnx", "beside the study")
     demo = command("demo", "run MR-SUR on the random oscillator", nargs="?", help="keep the demo's study here")
     demo.add_argument("--picture", type=Path, default=Path("demo.png"))
@@ -121,7 +130,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except KeyboardInterrupt:
         message, code = "Interrupted. Finished runs are stored; give the same command to go on.", INTERRUPTED
-        message += " Runs under way carry on, and are then collected. `mfbo stop` ends them." * (args.command == "run")
+        message += " Runs under way carry on, and are then collected. `mfbo stop` ends them." * (args.command in ("run", "verify"))
     except (StudyError, FitError) as error:
         message, code = str(error), STUDY_ERROR
     except OSError as error:

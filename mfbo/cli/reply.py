@@ -11,6 +11,7 @@ from mfbo.tables.workbook import write_workbook
 STUDY_ERROR = 1
 MISTAKE = 2
 NOTHING_TO_ASK = 3
+REFUTED = 4
 INTERRUPTED = 130
 
 
