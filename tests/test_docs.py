@@ -36,7 +36,7 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), names)
 
 
-@pytest.mark.parametrize("page", ["command-line.md", "spaces.md", "calibration.md"])
+@pytest.mark.parametrize("page", ["command-line.md", "spaces.md", "calibration.md", "projects.md"])
 def test_a_pages_study_file_is_valid(tmp_path, page):
     (tmp_path / "s.toml").write_text(blocks(ROOT / "docs" / page, "toml")[0])
     assert main(["ask", str(tmp_path / "s.toml")]) == 0
