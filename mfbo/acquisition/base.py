@@ -15,13 +15,13 @@ from mfbo.acquisition.climbing import Slopes, defined_beside
 from mfbo.acquisition.conventions import LogAcquisition
 from mfbo.checks import finite
 from mfbo.core.bridge import needs_gradient
-from mfbo.gp.belief import Belief, Projection, Updated, as_one_list
+from mfbo.gp.belief import Belief, Observations, Projection, Updated, as_one_list
 from mfbo.gp.runs import check_finite
 from mfbo.models.adapter import belief_of, device_of, training_points, warp_of, with_task
 from mfbo.models.base import BeliefModel
 from mfbo.models.distribution import warped_noise
 from mfbo.numerics.devices import chunk_rows
-from mfbo.numerics.linalg import broadcast_shapes, scaled, whiten
+from mfbo.numerics.linalg import broadcast_shapes
 
 Noise = float | Callable[[Tensor], Tensor] | None
 
@@ -76,7 +76,10 @@ class BeliefAcquisition(LogAcquisition):
         X = with_task(self.model, X)
         if X.device.type == "cpu":  # Elsewhere the check would make every call wait for the device.
             self._check(X, "X")
-        width = self._entries(X.shape[-2]) * self._today.batch_shape.numel()
+        width = (
+            self._entries(X.shape[-2] * (X.shape[-1] if self._today.has_slopes else 1))
+            * self._today.batch_shape.numel()
+        )
         return in_chunks(self._averaged, X, self._batch_shape, self._device, width)
 
     def slopes(self, X: Tensor) -> Slopes | None:
@@ -209,14 +212,6 @@ class Candidates:
     def loadings(self, targets: Projection) -> Tensor:
         """How far each target's mean moves for one standard deviation of surprise in each run.
 
-        Returns `N x batch x q x M`. A run's surprise is what the runs before it in its batch leave.
+        Returns `N x batch x r x M`, with a row for each of the `Observations`. Without slopes r is q.
         """
-        return standardized(self.covariance(targets), self._belief.observation_factor(self.groups(), self.noise()))
-
-
-def standardized(covariance: Tensor, factor: Tensor) -> Tensor:
-    """`inverse(factor) @ covariance`, for `... x q x M` covariances with runs and their `... x q x q` factor.
-
-    The covariances may be overwritten.
-    """
-    return scaled(covariance, factor.reciprocal()) if factor.shape[-1] == 1 else whiten(factor, covariance.mT).mT
+        return Observations(self._belief, self.groups(), self.noise()).loadings(targets, self.covariance(targets).mT).mT

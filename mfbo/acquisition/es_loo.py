@@ -291,5 +291,7 @@ def _left_out_of_prior(model: MultiTaskGP | ApproximateGPyTorchModel) -> tuple[T
 def _zero_mean_prediction(part: KrigingGP, inputs: Tensor) -> Tensor:
     """`k(x, X) inverse(K) y`, the paper's "error" at another level."""
     core = part.conditioned()
-    rows = core.project(inputs).parts[1] @ whiten(core.solved.factor, core.sites.merged.y.unsqueeze(-2)).mT
+    y, slopes = core.sites.merged.y, core.sites.slopes
+    y = y if slopes is None else torch.cat([y, slopes.picked(slopes.values.nan_to_num(0.0).flatten(-2))], dim=-1)
+    rows = core.project(inputs).parts[1] @ whiten(core.solved.factor, y.unsqueeze(-2)).mT
     return rows.reshape(-1, *inputs.shape[:-1]).mean(dim=0)

@@ -8,14 +8,14 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition.base import BeliefAcquisition, Candidates, standardized
+from mfbo.acquisition.base import BeliefAcquisition, Candidates
 from mfbo.acquisition.climbing import Slopes, against, through, with_targets
 from mfbo.acquisition.targets import check_target_count
 from mfbo.checks import whole
 from mfbo.core.compiled import Compiled
 from mfbo.core.lines import log_gain_of_lines
 from mfbo.core.posterior import Posterior
-from mfbo.gp.belief import Pair, as_one_list
+from mfbo.gp.belief import Observations, Pair, as_one_list
 from mfbo.models.adapter import resolved_targets
 from mfbo.numerics.arrays import as_array, moved, side_by_side
 from mfbo.numerics.linalg import concatenate
@@ -28,7 +28,8 @@ class KnowledgeGradientSUR(BeliefAcquisition):
     """`E[max_j m_(n+1)(x_j)] - max_j m_n(x_j)` over the target points (Frazier, Powell and Dayanik 2009).
 
     For one run this is exact. For a batch, or with pending runs, it is the sum of each run's exact
-    gain given the runs before it, averaged over `samples` fixed quasi-random outcomes of those.
+    gain given the runs before it, averaged over `samples` fixed quasi-random outcomes of those. Each slope that a run
+    will bring counts as a run of the batch.
 
     Args:
         target_points: `M x d`, with the fidelity column at its target.
@@ -77,25 +78,26 @@ class KnowledgeGradientSUR(BeliefAcquisition):
 
     def _log_value(self, X: Tensor) -> Tensor:
         belief, q = self._belief, X.shape[-2]
-        if q == 1 and not self._pending:
+        if q == 1 and not (self._pending or belief.has_slopes):
             return self._of_one_run(X)
         # The runs and their own targets go through the model together.
         both = Candidates(belief, torch.cat([X, self._at_target(X)], dim=-2) if self._own else X)
-        sets, runs, covariance = [self._targets], both.groups(), both.covariance(self._targets)[..., :q, :]
+        sets, runs, covariances = [self._targets], both.groups(), [both.covariance(self._targets)[..., :q, :].mT]
         if self._own:
             sets.append(runs.map_rows(lambda rows: rows[..., q:, :]))
             runs = runs.map_rows(lambda rows: rows[..., :q, :])
-            covariance = torch.cat([covariance, belief.covariance(runs, sets[1])], dim=-1)
-        factor = belief.observation_factor(runs, belief.noise(X))
-        slopes = standardized(covariance, factor)
+            covariances.append(belief.covariance(sets[1], runs))
+        observations = Observations(belief, runs, belief.noise(X))
+        slopes = concatenate(list(map(observations.loadings, sets, covariances)), dim=-2).mT
         intercepts = self._sign * concatenate([points.mean for points in sets], dim=-1).unsqueeze(-2)
         # Each run's lines, `samples x q x M`, start from where the runs before it have moved the means.
-        z = self._outcomes(self._pending + q)
-        moves = z[:, self._pending :, None] * slopes.unsqueeze(-3)
+        before = self._targets.parts[-1].shape[-1] if self._pending else 0
+        z = self._outcomes(before + slopes.shape[-2])
+        moves = z[:, before:, None] * slopes.unsqueeze(-3)
         intercepts = intercepts.unsqueeze(-3) + running_sum(moves, dim=-2) - moves
         if self._pending:
             loadings = concatenate([points.parts[-1] for points in sets], dim=-2)
-            intercepts = intercepts + (z[:, : self._pending] @ loadings.mT).unsqueeze(-2)
+            intercepts = intercepts + (z[:, :before] @ loadings.mT).unsqueeze(-2)
         gains = log_gain_of_lines(intercepts, slopes.unsqueeze(-3))
         return gains.flatten(-2).logsumexp(dim=-1) - gains.new_tensor(len(z)).log()
 

@@ -79,7 +79,7 @@ class _IntegralSUR(BeliefAcquisition):
 
     def _variance_drop(self, X: Tensor) -> Tensor:
         """`nu_n(x, x; X)` of Proposition 1 at the targets, `batch x N x M`."""
-        if X.shape[-2] > 1:
+        if X.shape[-2] > 1 or self._belief.has_slopes:
             loadings = Candidates(self._belief, X, self._pending_noise).loadings(self._targets)
             return (loadings.square() if loadings.requires_grad else loadings.square_()).sum(dim=-2).movedim(0, -2)
         runs = as_one_list(X)

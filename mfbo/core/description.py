@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfbo.core.polynomials import ONE, ZERO, Listed, Polynomial, vector_of
+from mfbo.core.readings import Logarithm, Products
 from mfbo.core.sketch import Feature, IndescribableError, Sketch, Term
 from mfbo.core.terms import HIGHEST_DEGREE, SCALARS, Shape
 from mfbo.numerics.arrays import Array, as_array, as_tensor, in_double, side_by_side, transposed
@@ -35,13 +36,20 @@ class Tables(NamedTuple):
 class Description:
     """A sum of terms. A feature is linear in the readings, or is the exponential or the root of such a function.
 
+    Args:
+        sloped: Columns along which slopes will be taken. Each may enter by one coordinate alone.
+
     Attributes:
+        sloped_coordinates: Those coordinates.
         sources, count: Where the values come from, in order, and how many they are.
         origin, readings, keys, is_white_squared: As in `Sketch`.
         has_moving_coordinates: Whether any coordinate depends on the hyperparameters.
     """
 
-    def __init__(self, sketch: Sketch, terms: Sequence[Term], extras: Sequence[Polynomial] = ()) -> None:
+    def __init__(
+        self, sketch: Sketch, terms: Sequence[Term], extras: Sequence[Polynomial] = (), sloped: Sequence[int] = ()
+    ) -> None:
+        self.sloped_coordinates = list(map(sketch.coordinate_of, sloped))
         terms = sorted(terms, key=lambda term: term.place is not None)
         self.place, self.sources, self.count = sketch.place, sketch.sources, sketch.count
         self.shape = shape = _shape_of(sketch, terms)
@@ -55,7 +63,10 @@ class Description:
             for row, term in enumerate(terms)
             for column, size in _sizes_of(term, shape.width).items()
         }
-        for column, feature in enumerate([*sketch.coordinates, *loadings, *places, *sketch.white]):
+        features = [*sketch.coordinates, *loadings, *places, *sketch.white]
+        if sloped:
+            _check_slopes(sketch, shape, features, sloped)
+        for column, feature in enumerate(features):
             entries |= {self._ends[0] + row * shape.features + column: own for row, own in feature.items()}
         entries |= dict(enumerate(extras, self._ends[1]))
         self._polynomials = vector_of(entries, self._ends[1] + len(extras), sketch.count, self.place)
@@ -124,6 +135,15 @@ class Description:
             features[..., -1] = keys
         return features
 
+    def tangents(self, tables: Tables, X: Array) -> Array:
+        """How fast each sloped coordinate moves with its column, `... x n x J`."""
+        total, start = X[..., : len(self.sloped_coordinates)] ** 0, 1 + X.shape[-1]
+        for reading in self.readings:
+            if isinstance(reading, Logarithm):
+                total = total + reading.slope(X) * tables.linear[..., start, None, self.sloped_coordinates]
+            start += reading.size
+        return total
+
     def before_links(self, features: Array, by_features: Array) -> Array:
         """From a gradient in the features, which is overwritten, to that in `readings @ linear`."""
         if self._exponential:
@@ -141,6 +161,14 @@ class Description:
             reading.pull(X, by_readings[..., start : start + reading.size], gradient)
             start += reading.size
         return gradient
+
+
+def _check_slopes(sketch: Sketch, shape: Shape, features: Sequence[Feature], sloped: Sequence[int]) -> None:
+    if shape.degree == 0:
+        raise ValueError("A Matérn kernel with nu=0.5 has no slopes. Use a smoother one, or give no gradients.")
+    is_read_twice = any(sum(1 + column in feature for feature in features) > 1 for column in sloped)
+    if is_read_twice or any(isinstance(reading, Products) for reading in sketch.readings):
+        raise IndescribableError
 
 
 def _shape_of(sketch: Sketch, terms: Sequence[Term]) -> Shape:

@@ -31,6 +31,11 @@ class Place(NamedTuple):
     def of(cls, tensor: Tensor) -> "Place":
         return cls(tensor.device, tensor.is_cpu)
 
+    @classmethod
+    def in_torch(cls, tensor: Tensor) -> "Place":
+        """One whose arrays are tensors even on the CPU, so that autograd can follow them."""
+        return cls(tensor.device, False)
+
     @property
     def xp(self) -> ModuleType:
         return np if self.is_cpu else torch
@@ -49,7 +54,8 @@ class Place(NamedTuple):
 
     def kept(self, tensor: Tensor) -> Array:
         """A copy in float64, which later changes to the tensor leave alone."""
-        return in_double(as_array(tensor.to(self.device)))
+        own = tensor.detach().to(self.device)
+        return in_double(as_array(own) if self.is_cpu else cast(Array, own))
 
     def sent(self, array: np.ndarray) -> Array:
         return array if self.is_cpu else cast(Array, torch.from_numpy(array).to(self.device))

@@ -34,8 +34,8 @@ class Portable:
     def covariances(self, shape: Shape, sizes: Array, rows: Array, columns: Array, part: Part = Part.WHOLE) -> Array:
         if part == Part.DIAGONAL:
             return self.covariances(shape, *_each_alone(sizes, rows, columns))[..., None, :, 0, 0]
-        a, b = _Points(shape, rows), _Points(shape, columns)
-        term = _between(shape, _Sizes(shape, sizes), a, b, with_slope=False)
+        a, b = Points(shape, rows), Points(shape, columns)
+        term = _between(shape, Sizes(shape, sizes), a, b, with_slope=False)
         total = (term.factor * term.own).sum(-3)
         return total + (a.white @ transposed(b.white)) * (a.key == transposed(b.key)) if shape.white else total
 
@@ -46,7 +46,7 @@ class Portable:
             alone = _each_alone(sizes, rows, columns)
             each = self.gradients(shape, *alone, Part.WHOLE, transposed(weights)[..., None], wanted)
             return Gradients(each.sizes.sum(-3), each.rows[..., 0, :], each.columns[..., 0, :])
-        own, a, b = _Sizes(shape, sizes), _Points(shape, rows), _Points(shape, columns)
+        own, a, b = Sizes(shape, sizes), Points(shape, rows), Points(shape, columns)
         term, xp, none = _between(shape, own, a, b, with_slope=True), module_of(sizes), sizes[..., :0]
         on_own, on_factor = weights[..., None, :, :] * term.factor, weights[..., None, :, :] * term.own
         on_distance = on_own * own.variance * term.slope
@@ -91,7 +91,7 @@ def _each_alone(sizes: Array, rows: Array, columns: Array) -> tuple[Array, Array
     return sizes[..., None, :, :], rows[..., None, :], columns[..., None, :]
 
 
-class _Sizes:
+class Sizes:
     """`... x terms x 1 x k` each."""
 
     def __init__(self, shape: Shape, sizes: Array) -> None:
@@ -101,7 +101,7 @@ class _Sizes:
         self.variance, self.roughness, self.blend, self.brownian = scalars
 
 
-class _Points:
+class Points:
     """`x` is `... x 1 x n x width`, and `loading` and `place` are `... x terms x n x 1`."""
 
     def __init__(self, shape: Shape, features: Array) -> None:
@@ -114,11 +114,11 @@ class _Points:
         self.place = module_of(features).concatenate([0 * plain, own], -3) if shape.convergent else own
 
 
-def _decay(s: Array) -> Array:
+def decay(s: Array) -> Array:
     return module_of(s).exp(-s.clip(max=_FASTEST_DECAY))
 
 
-def _matern_polynomial(s: Array, p: int) -> Array:
+def matern_polynomial(s: Array, p: int) -> Array:
     coefficients = [2**k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p + 1)]
     total: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -134,39 +134,45 @@ def _squared_distances(shape: Shape, weights: Array, a: Array, b: Array) -> Arra
     return (lengths - (2 * weighted) @ transposed(b)).clip(min=0)
 
 
-def _between(shape: Shape, sizes: _Sizes, a: _Points, b: _Points, with_slope: bool) -> _Term:
+def _between(shape: Shape, sizes: Sizes, a: Points, b: Points, with_slope: bool) -> _Term:
     xp, p = module_of(a.x), shape.degree
     squared = _squared_distances(shape, sizes.weights, a.x, b.x)
     r = xp.sqrt(squared)
     s = math.sqrt(2 * p + 1) * r
-    falling = _decay(s)
-    correlation = _matern_polynomial(s, p) * falling
-    slope = rough = excess = near = least = xp.zeros_like(sizes.variance)
+    falling = decay(s)
+    correlation = matern_polynomial(s, p) * falling
+    slope = rough = excess = xp.zeros_like(sizes.variance)
     if with_slope and p:
-        slope = _matern_polynomial(s, p - 1) * falling * ((p + 0.5) / (p - 0.5))
+        slope = matern_polynomial(s, p - 1) * falling * ((p + 0.5) / (p - 0.5))
     elif with_slope:
         slope = falling * (r > 0) / r.clip(min=1e-300)
     if shape.is_blended:
-        gaussian = _decay(squared / 2)
+        gaussian = decay(squared / 2)
         excess = correlation - gaussian
         correlation = gaussian + sizes.blend * excess
         slope = gaussian + sizes.blend * (slope - gaussian) if with_slope else slope
     if shape.is_rough:
         t = 4 * math.sqrt(3) * r
-        falling = _decay(t)
+        falling = decay(t)
         rough = (1 + t) * falling
         correlation = correlation + sizes.roughness * rough
         slope = slope + 48 * sizes.roughness * falling if with_slope else slope
     own = sizes.variance * correlation + (sizes.slopes * a.x) @ transposed(b.x)
-    factor = a.loading * transposed(b.loading)
-    if shape.convergent:
-        near, least = _decay((a.place - transposed(b.place)) ** 2 / 2), xp.minimum(a.loading, transposed(b.loading))
-        factor = (1 - sizes.brownian) * factor * near + sizes.brownian * least**2
+    factor, near, least = factor_between(shape, sizes, a, b)
     return _Term(own, factor, correlation, slope, rough, excess, near, least)
 
 
+def factor_between(shape: Shape, sizes: Sizes, a: Points, b: Points) -> tuple[Array, Array, Array]:
+    """f of `terms.py`, and for convergent terms its two parts."""
+    xp, factor = module_of(a.x), a.loading * transposed(b.loading)
+    if not shape.convergent:
+        return factor, xp.zeros_like(sizes.variance), xp.zeros_like(sizes.variance)
+    near, least = decay((a.place - transposed(b.place)) ** 2 / 2), xp.minimum(a.loading, transposed(b.loading))
+    return (1 - sizes.brownian) * factor * near + sizes.brownian * least**2, near, least
+
+
 def _by_sizes(
-    sizes: _Sizes, a: _Points, b: _Points, term: _Term, on_own: Array, on_factor: Array, on_distance: Array
+    sizes: Sizes, a: Points, b: Points, term: _Term, on_own: Array, on_factor: Array, on_distance: Array
 ) -> Iterator[Array]:
     squares = on_distance.sum(-1)[..., None, :] @ a.x**2 + on_distance.sum(-2)[..., None, :] @ b.x**2
     yield (a.x * (on_distance @ b.x)).sum(-2) - squares[..., 0, :] / 2
@@ -184,9 +190,9 @@ def _by_sizes(
 
 def _by_rows(
     shape: Shape,
-    sizes: _Sizes,
-    a: _Points,
-    b: _Points,
+    sizes: Sizes,
+    a: Points,
+    b: Points,
     weights: Array,
     on_own: Array,
     on_factor: Array,

@@ -70,7 +70,7 @@ class Step(Reading):
 
     def at(self, X: Array) -> Array:
         xp, h = module_of(X), self._h(X)
-        return side_by_side([xp.where(h > 0, xp.log(h), _NO_STEP), (1 - h) * (h < 1), h])
+        return side_by_side([xp.where(h > 0, xp.log(h + (h <= 0)), _NO_STEP), (1 - h) * (h < 1), h])
 
     def pull(self, X: Array, by_reading: Array, by_points: Array) -> None:
         xp, h = module_of(X), self._h(X)
@@ -100,8 +100,10 @@ class Logarithm(Reading):
         return self._offset + self._slope * (xp.log(held) + (x - held) / self._floor) - x
 
     def pull(self, X: Array, by_reading: Array, by_points: Array) -> None:
-        held = module_of(X).maximum(X[..., self._column, None], self._floor)
-        by_points[..., self._column, None] += by_reading * (self._slope / held - 1)
+        by_points[..., self._column, None] += by_reading * self.slope(X)
+
+    def slope(self, X: Array) -> Array:
+        return self._slope / module_of(X).maximum(X[..., self._column, None], self._floor) - 1
 
 
 class Products(Reading):

@@ -59,8 +59,8 @@ def fit(
         samples: The size of the ensemble.
         plug_in: After sampling, maximise the posterior from the best sample, and keep only that
             point estimate, as Stroh et al. do. The particles remain for the next warm start.
-        most_points: Find the mode for at most so many distinct points, shared between the levels. The model still
-            predicts from all of them.
+        most_points: Find the mode for at most so many distinct points, shared between the levels. A slope
+            counts as a point. The model still predicts from all of them.
 
     Raises:
         FitError: If no start gives a finite likelihood. The model is then unchanged.
@@ -148,7 +148,7 @@ def find_mode(
     learned = state.get("inverse_hessian")
     learned = learned if learned is not None and learned.shape[:-1] == starts.shape[1:] else None
     reached = state.get("points") if count == 1 else None
-    points = whole_target.sites.count
+    points = whole_target.sites.rows
     sizes = stage_sizes(min(points, most_points or (CORE if points > MANY_SITES else points)), reached)
     if count > 1 and (balanced := balanced_size(model)) < sizes[0]:
         sizes.insert(0, balanced)
@@ -164,6 +164,8 @@ def find_mode(
         sizes_of_rough_terms = (_PLENTY, _VANISHED) if has_rough_terms else (_VANISHED,)
         extremes = [starts[-1:].lerp(starts.new_tensor(z), hyperparameters.roughening) for z in sizes_of_rough_terms]
         starts = torch.cat([starts, *extremes])
+    elif count == 2 and whole_target.sites.slopes is not None:  # The same holds for the slopes' noise.
+        starts[1] = starts[1].lerp(starts.new_tensor(_PLENTY), hyperparameters.roughening)
     guess = replicates.inverse_information(starts, CURVATURE)
     if learned is not None:
         guess[0] = learned * _curvature_ratio(state.get("points"), sizes[0])

@@ -132,7 +132,8 @@ class LogPosterior:
         self.hyperparameters = model.hyperparameters()
         self.sites = model.sites()
         self._process = model.process_family()
-        self._core = None if method == "loo" else CoreLikelihood.of(model, self.hyperparameters, self._process)
+        is_plain = method != "loo" and self.sites.slopes is None
+        self._core = CoreLikelihood.of(model, self.hyperparameters, self._process) if is_plain else None
 
     def given(self, sites: Sites) -> Self:
         """The same, for some of the runs."""
@@ -143,7 +144,7 @@ class LogPosterior:
     @property
     def at_once(self) -> int:
         """How many of the K vectors are evaluated together."""
-        entries = self.hyperparameters.batch_shape.numel() * self.sites.count**2
+        entries = self.hyperparameters.batch_shape.numel() * self.sites.rows**2
         return max(
             1, (_CPU_ENTRIES * torch.get_num_threads() if self.sites.index.is_cpu else _DEVICE_ENTRIES) // entries
         )

@@ -34,7 +34,7 @@ def can_be_sampled(model: Part) -> bool:
 
 def has_particles(model: Part, count: int) -> bool:
     """Whether the model, or the one it was started from, left `count` particles that it can follow on from."""
-    particles = model.fit_state.get("particles")
+    particles = model.fit_state.get("particles") if model.sites().slopes is None else None
     hyperparameters = model.hyperparameters()
     return particles is not None and particles.shape == (count, *hyperparameters.batch_shape, hyperparameters.size)
 

@@ -12,6 +12,7 @@ MANY_POINTS = 400
 
 FIRST_STAGE = 160
 _GROWTH = 2.8
+FOR_VALUES = 5  # Beside slopes, one in so many rows is kept for values.
 _FOR_EACH_COLUMN = 10
 
 
@@ -32,8 +33,8 @@ def balanced_size(model: Part) -> int:
     The other meshes are too few to object, unless the search sees them in proportion.
     """
     sites = model.sites()
-    if not getattr(model, "extrapolates", False) or sites.merged.X.dim() > 2:
-        return sites.count
+    if not getattr(model, "extrapolates", False) or sites.merged.X.dim() > 2 or sites.slopes is not None:
+        return sites.rows
     rest = sites.count - int(_levels(model, sites).bincount().max())
     size = 2 * rest + _FOR_EACH_COLUMN * sites.merged.X.shape[-1]
     return size if rest and sites.count > _GROWTH * size else sites.count
@@ -51,12 +52,18 @@ def thinned(groups: np.ndarray, count: int) -> list[int]:
 
 
 def some_sites(model: Part, count: int) -> Sites:
-    """About so many of a model's sites, shared between its levels, each with all its replicates."""
+    """About so many of a model's sites, shared between its levels, each with all its replicates.
+
+    Any slopes take most of that number. They are those of the runs that matter most, whose values are kept too.
+    """
     sites = model.sites()
-    if count >= sites.count:
+    if count >= sites.rows:
         return sites
-    rows = np.flatnonzero(np.isin(sites.labels, thinned(_levels(model, sites).cpu().numpy(), count)))
-    return model.scales.sites_of(sites.runs.rows(rows.tolist()))
+    slopes, sloped = sites.slopes and sites.slopes.first(count - min(sites.count, count // FOR_VALUES)), []
+    if slopes is not None:
+        sloped, count = sites.labels[slopes.runs].tolist(), max(0, count - slopes.values.shape[-2:].numel())
+    rows = np.flatnonzero(np.isin(sites.labels, thinned(_levels(model, sites).cpu().numpy(), count) + sloped))
+    return model.scales.sites_of(sites.runs.rows(rows.tolist()), slopes)
 
 
 def _levels(model: Part, sites: Sites) -> Tensor:

@@ -17,6 +17,7 @@ from mfbo.gp.belief import Belief, Moments, Projection, paired
 from mfbo.gp.blocks import lower_gram, row_blocks
 from mfbo.gp.described import Described
 from mfbo.gp.runs import Sites, check_exact_size
+from mfbo.gp.slope_priors import SlopePrior
 from mfbo.kernels.binding import Covariance, Features, rows_of
 from mfbo.numerics.arrays import as_array
 from mfbo.numerics.linalg import (
@@ -45,6 +46,20 @@ class Trend(NamedTuple):
     on_arrays: PlainTrend | None = None
 
 
+class SlopeProcess(NamedTuple):
+    """What a process says of the J slopes at each of `... x m x d` points.
+
+    Attributes:
+        trend: Gives those of the trend's basis and of its centre, `... x mJ x p` and `... x mJ`.
+        noise, brought: Give their noise variances, and whether a run will give them. Both are `... x m x J`.
+    """
+
+    prior: SlopePrior
+    trend: Callable[[Tensor], tuple[Tensor, Tensor]]
+    noise: Callable[[Tensor], Tensor]
+    brought: Callable[[Tensor], Tensor]
+
+
 class Process(NamedTuple):
     """A Gaussian process before any data.
 
@@ -59,6 +74,7 @@ class Process(NamedTuple):
     noise: Callable[[Tensor], Tensor]
     augment: Callable[[Tensor], Tensor] = lambda X: X
     described: Described | None = None
+    slopes: SlopeProcess | None = None
 
 
 class LeaveOneOut(NamedTuple):
@@ -192,11 +208,11 @@ class Conditioned(Belief):
         return self._last_means[1]
 
     def mean_with_gradient(self, X: Tensor) -> Tensor:
-        covariance, trend, _, augment, _ = self.process
+        covariance, trend, _, augment, *_ = self.process
         weights, means = self.solved.unwhiten(self.solved.residual).mT, []
         for rows in row_blocks(X.shape[-2], weights.shape[-2] * self.batch_shape.numel(), X):
             points = augment(X[..., rows, :])
-            own = covariance.cross(covariance.embed(points), self._features) @ weights
+            own = self._with_the_sites(covariance.embed(points), X[..., rows, :]) @ weights
             means.append(trend.center(points) + (trend.basis(points) @ self.solved.beta.mT + own).squeeze(-1))
         return torch.cat(means, dim=-1)
 
@@ -302,12 +318,15 @@ class Conditioned(Belief):
         return torch.cat([cross(rows_of(features, rows), self._features) for rows in blocks], dim=-2)
 
     def covariance(self, left: Projection, right: Projection) -> Tensor:
-        (a, explained_a, trend_a), (b, explained_b, trend_b) = left.parts, right.parts
-        prior = self.process.covariance.cross(a, b).to(explained_a.dtype)
+        (_, explained_a, trend_a), (_, explained_b, trend_b) = left.parts, right.parts
+        prior = self._prior_covariance(left, right).to(explained_a.dtype)
         matrix = subtract_product(prior, explained_a, explained_b, fresh=True)
         return subtract_product(matrix, -trend_a, trend_b, fresh=True)
 
-    def in_single(self, points: Projection) -> Projection:
+    def _prior_covariance(self, left: Projection, right: Projection) -> Tensor:
+        return self.process.covariance.cross(left.parts[0], right.parts[0])
+
+    def in_single(self, points: Projection) -> Projection | None:
         features, explained, unexplained = points.parts
         return points._replace(parts=(features, explained.float(), unexplained.float()))
 
@@ -332,9 +351,13 @@ class Conditioned(Belief):
         first = int(self.sites.labels[-latest:].min()) if latest else 0
         return run_by_run(self.sites, self.sites_left_out(first), observation_noise, latest)
 
+    def errors_left_out(self, first: int = 0) -> tuple[Tensor, Tensor]:
+        """The error in each site's prediction from the others, and its variance with the site's noise."""
+        return self.solved.leave_one_out(first)
+
     def sites_left_out(self, first: int = 0) -> "LeftOut":
         """Those before the `first` are passed over."""
-        error, total = self.solved.leave_one_out(first)
+        error, total = self.errors_left_out(first)
         nugget = self.process.covariance.diagonal(self._features) * self.solved.nugget.unsqueeze(-1)
         variance = torch.maximum(total - self._site_noise - nugget, nugget / 100)
         return LeftOut(self.sites.merged.y - error, variance, self._site_noise, self._inferred, nugget)

@@ -8,6 +8,7 @@ from torch import Tensor
 from mfbo.gp.blocks import gram_gradient, lower_gram
 from mfbo.gp.conditioning import Factorization, Process, System
 from mfbo.gp.runs import Sites
+from mfbo.gp.sloped import Rows
 from mfbo.numerics.linalg import concatenate, subtract_product
 
 
@@ -23,7 +24,11 @@ def log_likelihood(
     """
     system, covariance = System.of(process, sites), process.covariance
     blocks = system.blocks()
-    if len(blocks) > 1 and variable is not None and variable.requires_grad and torch.is_grad_enabled():
+    if sites.slopes is not None:
+        gram = covariance.cross(system.features, system.features)
+        joined, matrix = Rows(process, sites.slopes).joined(system, gram, sites.merged.X)
+        value = _LogLikelihood.apply(matrix, joined.noise, joined, integrated, patient)
+    elif len(blocks) > 1 and variable is not None and variable.requires_grad and torch.is_grad_enabled():
         value = _in_blocks(process, system, integrated, patient, variable)
     else:
         whole = [slice(None)] if torch.is_grad_enabled() else blocks

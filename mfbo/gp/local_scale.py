@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from mfbo.gp.belief import Belief, Projection
+from mfbo.gp.belief import Belief, FutureSlopes, Projection
 from mfbo.gp.conditioning import Conditioned
 from mfbo.gp.scales import DataScales
 from mfbo.numerics.fitted import FITTED
@@ -33,8 +33,8 @@ class LocallyScaled(Belief):
     """
 
     def __init__(self, base: Conditioned, per_side: Tensor, at_target: Tensor, output_range: Tensor) -> None:
-        self.base, self.batch_shape = base, base.batch_shape
-        errors, variances = base.solved.leave_one_out()
+        self.base, self.batch_shape, self.has_slopes = base, base.batch_shape, base.has_slopes
+        errors, variances = base.errors_left_out()
         total = variances.mean(dim=0) + errors.var(dim=0)
         self._squares = errors.mean(dim=0).square() / total
         self._tested = (FITTED["as_hard"] * _quantiles(total, at_target)).sqrt().unsqueeze(-2)
@@ -55,6 +55,15 @@ class LocallyScaled(Belief):
     def covariance(self, left: Projection, right: Projection) -> Tensor:
         before = self.base.covariance(left._replace(parts=left.parts[:-1]), right._replace(parts=right.parts[:-1]))
         return before * left.parts[-1] * right.parts[-1].mT
+
+    def slopes(self, X: Tensor) -> FutureSlopes | None:
+        """s is taken to have no slope."""
+        if (found := self.base.slopes(X)) is None:
+            return None
+        rows, scale = found.rows, self.project(X).parts[-1]
+        scale = scale.repeat_interleave(rows.X.shape[-2] // X.shape[-2], dim=-2)
+        variance, nugget = rows.variance * scale[..., 0].square(), rows.nugget * scale[..., 0].square().clamp_min(1)
+        return found._replace(rows=rows._replace(variance=variance, nugget=nugget, parts=(*rows.parts, scale)))
 
     def mean(self, X: Tensor) -> Tensor:
         return self.base.mean(X)

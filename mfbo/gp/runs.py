@@ -3,6 +3,8 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +51,35 @@ class Runs(NamedTuple):
         return Runs(*(concatenate([a, b], dim) for a, b, dim in zip(self, other, (-2, -1, -1, -1), strict=True)))
 
 
+@dataclass(frozen=True)
+class SlopeRows:
+    """The slopes of k runs along J columns.
+
+    Attributes:
+        X, values: `... x k x d`, and `... x k x J` with NaN where unknown.
+        runs: The row of each among all the runs.
+    """
+
+    X: Tensor
+    values: Tensor
+    runs: Sequence[int]
+
+    @cached_property
+    def used(self) -> Tensor | None:
+        """Those of the `kJ` slopes that any model of a batch has, or `None` for all."""
+        is_known = self.values.isfinite().reshape(-1, self.values.shape[-2:].numel()).any(dim=0)
+        return None if is_known.all() else is_known.nonzero()[:, 0]
+
+    def picked(self, columns: Tensor) -> Tensor:
+        """From `... x kJ` numbers to those of the slopes that are `used`."""
+        return columns if self.used is None else columns[..., self.used]
+
+    def first(self, count: int) -> "SlopeRows":
+        """As many of the first runs as have that many slopes, and at least one."""
+        k = max(1, count // self.values.shape[-1])
+        return SlopeRows(self.X[..., :k, :], self.values[..., :k, :], self.runs[:k])
+
+
 def check_finite(tensor: Tensor, what: str) -> None:
     """Raise an error that names the first row of a `... x n x k` tensor that holds NaN or infinity."""
     if not math.isfinite(tensor.detach().sum()) and not tensor.isfinite().all():
@@ -60,7 +91,8 @@ def check_exact_size(count: int) -> None:
     if count > MAX_EXACT:
         raise ValueError(
             f"Exact conditioning is limited to {MAX_EXACT:,} distinct points; got {count:,}. More are taken only at "
-            "one fidelity, by a model with no batch dimension and no samples of its hyperparameters."
+            "one fidelity, by a model with no batch dimension and no samples of its hyperparameters. Each slope counts "
+            "as a point, and a model that has any takes no more."
         )
 
 
@@ -129,10 +161,12 @@ class Sites:
         weight: Each original run's share in its site's mean.
         spare: For inferred noise, each site's runs beyond the first.
         scatter: For inferred noise, each site's weighted sum of squares about its mean.
+        slopes: Any that were observed beside the values. They are not merged.
     """
 
-    def __init__(self, runs: Runs, low: Tensor, side: Tensor) -> None:
+    def __init__(self, runs: Runs, low: Tensor, side: Tensor, slopes: SlopeRows | None = None) -> None:
         self.runs = runs = runs.double()
+        self.slopes = slopes
         kinds = [(runs.known > 0).unsqueeze(-1), (runs.share > 0).unsqueeze(-1)]
         first, inverse = label_rows([on_grid(runs.X, low, side), *kinds])
         if len(first) > MAX_SITES:
@@ -156,6 +190,11 @@ class Sites:
         self.residual = runs.y - mean[..., self.index]
         self.spare = (self._sum(torch.ones_like(precision)) - 1) * (share > 0)
         self.scatter = self._sum(precision * self.residual.square()) * (share > 0)
+
+    @property
+    def rows(self) -> int:
+        """The size of its covariance matrix, at most: the sites and the slopes."""
+        return self.count + (0 if self.slopes is None else self.slopes.values.shape[-2:].numel())
 
     def average(self, y: Tensor) -> Tensor:
         """Each site's weighted mean of a value for each run."""

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfbo.gp.runs import Runs, Sites
+from mfbo.gp.runs import Runs, Sites, SlopeRows
 from mfbo.space.columns import split_fidelity, with_fidelity
 
 FEWEST_INSIDE = 3
 """Runs in the box, for a model to do without the far ones."""
 
 _FAR = 0.1  # Of a side of the box. A run that is further outside it may be of another response.
+_OF_A_CHANGE = 0.5  # A response turns, so it changes by less than its slopes would have it.
 _ROUNDING = 4  # Numbers this many units in the last place apart differ by rounding alone.
 
 
@@ -61,6 +62,12 @@ class DataScales(torch.nn.Module):
         self.register_buffer("bounds", given.clone())
         self.register_buffer("output_center", center)
         self.register_buffer("output_range", torch.where(flat, _or_one(center.abs()), spread))
+        self._is_flat = flat
+
+    def allow_for(self, change: Tensor) -> None:
+        """Widen the output's range to suit slopes, which would `change` it by so much across the box."""
+        least = (_OF_A_CHANGE * change).nan_to_num(0.0).to(self.output_range)
+        self.output_range = least.where(self._is_flat & (least > 0), self.output_range.maximum(least))
 
     @property
     def side(self) -> Tensor:
@@ -73,9 +80,9 @@ class DataScales(torch.nn.Module):
         beyond[:, list(fidelity_columns)] = 0
         return (beyond > _FAR).any(dim=-1)
 
-    def sites_of(self, runs: Runs) -> Sites:
+    def sites_of(self, runs: Runs, slopes: SlopeRows | None = None) -> Sites:
         """Runs merged where they are at the same point of the box."""
-        return Sites(runs, self.bounds[..., 0, :], self.side)
+        return Sites(runs, self.bounds[..., 0, :], self.side, slopes)
 
     @property
     def box(self) -> Tensor:

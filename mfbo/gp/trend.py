@@ -1,5 +1,7 @@
 """Constant and linear trends, with a mean per level."""
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from mfbo.checks import one_of
 from mfbo.core.points import PlainTrend
 from mfbo.core.readings import Nearest
 from mfbo.gp.conditioning import Trend
+from mfbo.gp.slope_priors import straddling
 from mfbo.numerics.arrays import as_array
 from mfbo.space.columns import nearest_level, split_fidelity
 
@@ -90,3 +93,21 @@ class TrendBasis(torch.nn.Module):
         flat = (enough & below).repeat_interleave(width, dim=-1)
         flat[..., 0] = True
         return flat
+
+
+def trend_slopes(
+    trend: Trend, augment: Callable[[Tensor], Tensor], columns: Sequence[int], side: Tensor
+) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """As `SlopeProcess.trend`."""
+
+    def slopes(X: Tensor) -> tuple[Tensor, Tensor]:
+        if trend.on_arrays is not None:
+            zeros = X.new_zeros(*X.shape[:-2], X.shape[-2] * len(columns))
+            return zeros.unsqueeze(-1).expand(*zeros.shape, trend.precision.shape[-1]), zeros
+        *ends, width = straddling(X, columns, side)
+        above, below = map(augment, ends)
+        return (trend.basis(above) - trend.basis(below)) / width, (trend.center(above) - trend.center(below)) / width[
+            ..., 0
+        ]
+
+    return slopes

@@ -78,6 +78,11 @@ def _variance(normal: Any) -> Tensor:
     return torch.maximum(diagonal.abs(), (precision.eps * normal.mean.detach()).square() + precision.tiny**0.5)
 
 
+def sloped_inputs(model: Model) -> int:
+    """Along how many inputs a model has been told slopes."""
+    return len(model.slopes.columns) if isinstance(model, BeliefModel) and model.slopes is not None else 0
+
+
 def warp_of(model: Model) -> Warp:
     """From a model's output to the scale of its belief."""
     return model.warp if isinstance(model, BeliefModel) else Warp()

@@ -78,6 +78,7 @@ class AdditiveFidelityGP(JointGP):
         anova: bool = False,
         hedged: bool = False,
         log_inputs: Sequence[int] = (),
+        train_dY: Tensor | None = None,
     ) -> None:
         shared = SharedArguments.among(locals())
         runs, warping = shared.warped_runs()

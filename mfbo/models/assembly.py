@@ -14,6 +14,7 @@ from mfbo.gp.noise import LevelNoise
 from mfbo.gp.powers import InputPowers
 from mfbo.gp.runs import Runs, checked_runs
 from mfbo.gp.scales import DataScales
+from mfbo.gp.slopes import Slopes, checked_slopes, refuse_slopes_of
 from mfbo.gp.trend import TrendBasis
 from mfbo.gp.warp import Warp, warp_named
 from mfbo.kernels.binding import log_scale
@@ -68,6 +69,7 @@ class SharedArguments:
     anova: bool = False
     hedged: bool = False
     log_inputs: Sequence[int] = ()
+    train_dY: Tensor | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **fixed: Any) -> Self:
@@ -139,6 +141,12 @@ class Assembly:
         if len(shared.log_inputs):
             excluded = [*self.targets, *(shared.categorical_features or ())]
             self.powers = InputPowers(shared.log_inputs, self.scales.bounds, excluded)
+        self.slopes = None
+        if (dY := checked_slopes(shared.train_dY, runs.X, len(targets))) is not None:
+            side = self.scales.side
+            self.slopes = Slopes(runs, dY, warp, side, list(targets), levels[-1:] if step_sizes else levels)
+            refuse_slopes_of([column % runs.X.shape[-1] for column in shared.categorical_features or ()], self.slopes)
+            self.scales.allow_for(self.slopes.change_over_the_box(warp, side))
 
     def new_kernel(self, further_inputs: int = 0) -> Kernel:
         """A default kernel over the inputs without the fidelity, and so many more."""

@@ -67,6 +67,7 @@ class AutoregressiveGP(JointGP):
         ordered: bool = True,
         uses: Mapping[float, Sequence[int]] | None = None,
         reverse: bool = False,
+        train_dY: Tensor | None = None,
     ) -> None:
         shared = SharedArguments.among(locals())
         runs, warping = shared.warped_runs()

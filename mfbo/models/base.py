@@ -32,7 +32,7 @@ from mfbo.models.paths import PosteriorPaths, spread_anchors
 from mfbo.models.transforms import adopted, bends_inputs, queried, warp_for
 from mfbo.numerics.derivatives import check_reverse_mode
 
-_DATA = ("train_X", "train_Y", "train_Yvar", "noise_scale", "input_transform", "outcome_transform")
+_DATA = ("train_X", "train_Y", "train_Yvar", "train_dY", "noise_scale", "input_transform", "outcome_transform")
 _signature_of = lru_cache(maxsize=64)(inspect.signature)
 
 

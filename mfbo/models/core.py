@@ -14,6 +14,8 @@ from mfbo.gp.conditioning import LeaveOneOut
 from mfbo.gp.noise import LevelLikelihood, LevelNoise
 from mfbo.gp.runs import Runs, Sites
 from mfbo.gp.scales import DataScales
+from mfbo.gp.slope_checks import WrongSlopes
+from mfbo.gp.slopes import Slopes
 from mfbo.gp.warp import Warp
 from mfbo.kernels.binding import frozen
 
@@ -30,6 +32,8 @@ class ModelCore(ExactGP, GPyTorchModel):
         fit_diagnostics: What the last sampler reported. Empty for a point estimate.
         warp: From the output to the scale on which it is Gaussian.
         censoring: The floor and the ceiling that a hedged model has found in its runs, if any.
+        slopes: Those that were observed, if any.
+        wrong_slopes: Those that `select_model` left out because they disagree with the values.
         wild_runs: The rows of its data that `select_model` left out as outliers.
         far_runs: Those that it left out because they are outside the bounds, and unlike the runs within them.
         is_screened: Whether its data were searched for such rows.
@@ -49,6 +53,8 @@ class ModelCore(ExactGP, GPyTorchModel):
         self.scales = scales
         self.warp = warp or Warp()
         self.censoring: Censoring | None = None
+        self.slopes: Slopes | None = None
+        self.wrong_slopes: Sequence[WrongSlopes] = ()
         self.wild_runs: list[int] = []
         self.far_runs: list[int] = []
         self.is_screened = False
@@ -131,8 +137,14 @@ class ModelCore(ExactGP, GPyTorchModel):
     def told_sites(self) -> Sites:
         """The runs, with replicates merged."""
         if self._sites_cache is None or self._sites_cache[0] is not self.runs:
-            self._sites_cache = (self.runs, self.scales.sites_of(self.runs))
+            slopes = None if self.slopes is None else self.slopes.observed(self.warp)
+            self._sites_cache = (self.runs, self.scales.sites_of(self.runs, slopes))
         return self._sites_cache[1]
+
+    def keep_slopes(self, rows: Sequence[int]) -> None:
+        """Use the slopes of these runs alone. A fit on fewer takes the first of them."""
+        assert self.slopes is not None
+        self.slopes.rows, self._sites_cache = list(rows), None
 
     def left_out(self, observation_noise: bool) -> LeaveOneOut:
         """`leave_one_out`, in float64."""

@@ -16,6 +16,7 @@ from mfbo.display import Printable, cell, text_table
 from mfbo.gp.powers import InputPowers
 from mfbo.gp.runs import Runs
 from mfbo.gp.scales import FEWEST_INSIDE
+from mfbo.gp.slope_checks import WrongSlopes
 from mfbo.gp.warp import ShiftedLogWarp
 from mfbo.kernels.autoregressive import useless_levels
 from mfbo.models.autoregressive import AutoregressiveGP
@@ -40,7 +41,7 @@ class Finding(NamedTuple):
     """A warning as a record.
 
     Attributes:
-        kind: "outlier", "outside", "coverage", or "value" for a level that is not worth its cost.
+        kind: "outlier", "slopes", "outside", "coverage", or "value" for a level that is not worth its cost.
         level: The position of the level that it is about, if there is one.
     """
 
@@ -137,6 +138,7 @@ def examined(
     if not model.is_screened:
         outliers += [text for i in range(len(rows)) for text in _far_out(y[position == i], mean[position == i])]
     findings = [Finding("outlier", text) for text in outliers]
+    findings += [Finding("slopes", slope_warning(each, inputs)) for each in model.wrong_slopes]
     findings += [Finding("outside", text) for text in _about_far_runs(model, position == len(values) - 1)]
     for i, row in enumerate(rows):
         n, where = row["runs"], "" if dim is None else f" at level {labels[i]}"
@@ -149,7 +151,13 @@ def examined(
                 "so it is useless there."
             )
             findings.append(Finding("value", text, i))
-        elif costs is not None and i < len(values) - 1 and n > 2 and isinstance(single, JointGP):
+        elif (
+            costs is not None
+            and i < len(values) - 1
+            and n > 2
+            and isinstance(single, JointGP)
+            and single.slopes is None
+        ):
             instead = n * positive(costs[i], "A cost") / positive(costs[-1], "A cost")
             is_close = abs(row["correlation"]) > _CLOSE and instead < n / 2
             if instead > _TRIFLE and not is_close and not _is_worth(single, position == i, values[-1], instead):
@@ -161,6 +169,18 @@ def examined(
     observed, predictions, stds, positions = (t.cpu().numpy() for t in (y, mean, std, position))
     warnings, choices = [finding.text for finding in findings], _choices(single, values, names, position, inputs)
     return Diagnostics(rows, correlation, warnings, observed, predictions, stds, positions, choices), findings
+
+
+def slope_warning(wrong: WrongSlopes, inputs: Sequence[str] | None) -> str:
+    """With no names, an input is called by its position in `train_dY`."""
+    labels = [f"input {i}" if inputs is None else repr(inputs[i]) for i in wrong.inputs]
+    causes = {
+        "sign": "Their sign seems to be flipped.",
+        "unit": f"They seem to be {wrong.factor:.3g} times what they should be, as if in another unit.",
+        "order": "They seem to be in the wrong order.",
+        "unknown": "Check them against a finite difference.",
+    }
+    return f"The slopes in {', '.join(labels)} disagree with the values, so they are not used. {causes[wrong.slip]}"
 
 
 def _about_far_runs(model: BeliefModel, at_the_last_level: Tensor) -> list[str]:
@@ -227,6 +247,11 @@ def _choices(
         choices[-1] += f" That is the logarithm of its distance from {float(model.warp.center):.4g}."
     if isinstance(model, JointGP) and model.powers is not None:
         choices.append(_powers_in_words(model.powers, inputs))
+    if model.slopes is not None:
+        noise = float(model.slopes.noise.detach().max().sqrt())
+        choices.append(
+            f"It uses the slopes of {len(model.slopes.rows)} runs. Their noise is {noise:.1g} of their usual size."
+        )
     if model.far_runs:
         choices.append(f"{len(model.far_runs)} runs outside the bounds are left out of the model.")
     if isinstance(model, NonlinearGP):

@@ -53,6 +53,7 @@ class FractionGP(JointGP):
         anova: bool = False,
         hedged: bool = False,
         log_inputs: Sequence[int] = (),
+        train_dY: Tensor | None = None,
     ) -> None:
         shared = SharedArguments.among(locals())
         runs, warping = shared.warped_runs()

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Self, cast
 
 import torch
+from botorch.exceptions import UnsupportedError
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from linear_operator.operators import DenseLinearOperator
@@ -19,6 +20,7 @@ from mfbo.gp.censoring import Censoring
 from mfbo.gp.conditioning import Conditioned, LeaveOneOut
 from mfbo.gp.local_scale import LocallyScaled, locally_scaled
 from mfbo.gp.runs import Runs, Sites, column
+from mfbo.gp.sloped import Sloped
 from mfbo.gp.vecchia import MANY_SITES, Refined, has_a_bulk
 from mfbo.kernels.binding import Values, current, frozen
 from mfbo.kernels.categorical import categorical_columns
@@ -30,6 +32,7 @@ from mfbo.models.kernel_model import KernelModel
 from mfbo.models.transforms import InputWarping, bends_inputs
 from mfbo.numerics.derivatives import differentiable_once
 from mfbo.numerics.devices import as_bytes
+from mfbo.numerics.linalg import concatenate
 from mfbo.space.columns import is_at
 
 _DEEPEST_UPDATE = 8  # Each update slows predictions a little, so a long chain is factorised afresh.
@@ -59,7 +62,7 @@ class JointGP(KernelModel):
             self.fidelity_dim, self.target = next(iter(parts.targets.items()))
         self.covar_module = kernel
         self.trend = parts.trend
-        self.jitter, self.powers = jitter, parts.powers
+        self.jitter, self.powers, self.slopes = jitter, parts.powers, parts.slopes
         self.wide_priors = bool(shared.wide_priors)
         self.hedged = bool(shared.hedged)
         self.register_buffer("samples", None)
@@ -67,9 +70,9 @@ class JointGP(KernelModel):
         self._cache: tuple[tuple[bytes, ...], Runs, Belief] | None = None
         self.fit_state: dict[str, Any] = {}
         self.told_sites().warn_if_inconsistent(scales.output_range)
-        if shared.hedged and not parts.noise.inferred:
+        if shared.hedged and not parts.noise.inferred and self.slopes is None:
             self.censoring = Censoring.found_in(runs, parts.targets)
-        for part in [None] if shared.covar_module is None else filter(None, [self.likelihood, jitter]):
+        for part in [None] if shared.covar_module is None else filter(None, [self.likelihood, jitter, self.slopes]):
             hyperparameters = self.hyperparameters(part)
             hyperparameters.write(runs.X.new_zeros(hyperparameters.size, dtype=torch.float64))
         if self.powers is not None:
@@ -108,6 +111,8 @@ class JointGP(KernelModel):
 
     def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
         """Replace the runs, keeping the hyperparameters. A new number of runs gets its levels' noise."""
+        if self.slopes is not None:
+            raise UnsupportedError("The runs' slopes would stay as they are. Build a new model, with train_dY.")
         X = self.runs.X if inputs is None else inputs if isinstance(inputs, Tensor) else inputs[0]
         X = X.to(self.runs.X.device)
         y = column((self.warp.inverse(self.runs.y) if targets is None else targets).unsqueeze(-1), X, "targets")
@@ -164,7 +169,8 @@ class JointGP(KernelModel):
         """
         shared = [module for module in self.children() if module is not self.likelihood]
         model = self._copy_with(runs, shared)
-        if (sites := model.sites()).count > MANY_SITES and has_a_bulk(sites, list(self.targets)):
+        sites = model.sites()
+        if self.slopes is not None or (sites.count > MANY_SITES and has_a_bulk(sites, list(self.targets))):
             return model
         head = self.conditioned()
         are_new_sites = sites.labels[len(head.sites.labels) :].min() >= head.sites.count
@@ -191,7 +197,7 @@ class JointGP(KernelModel):
     def _hyperparameters_of(self, part: Module) -> Hyperparameters:
         scales = self.prior_scales()
         priors = list(kernel_priors(self.covar_module, scales))
-        terms: list[HasPriors | None] = [self.noise_model, self.jitter, self.input_warping, self.powers]
+        terms: list[HasPriors | None] = [self.noise_model, self.jitter, self.input_warping, self.powers, self.slopes]
         priors += [prior for term in terms if term is not None for prior in term.default_priors(scales)]
         return Hyperparameters(part, priors, scales.output_range.shape, scales.side)
 
@@ -199,7 +205,10 @@ class JointGP(KernelModel):
         """What the parts set their priors against."""
         side, output_range = self.scales.side.double(), self.scales.output_range.double()
         scales = kriging_scales(side, output_range, self.wide_priors, self.hedged)
-        return replace(scales, sites=self.told_sites().merged.X)
+        sites, slopes = self.told_sites().merged.X, self.told_sites().slopes
+        if slopes is not None:  # A slope tells about as much as another run at its level would.
+            sites = concatenate([sites, slopes.X.repeat_interleave(slopes.values.shape[-1], dim=-2)], dim=-2)
+        return replace(scales, sites=sites)
 
     def values(self) -> Values:
         """The hyperparameters' present values, or an ensemble's samples of them."""
@@ -253,6 +262,8 @@ class JointGP(KernelModel):
     def _factorised(self) -> Conditioned | Refined:
         """Each member of an ensemble has its own stand-ins for censored runs."""
         process = self.process(self.values())
+        if self.slopes is not None:
+            return Sloped(process, self.sites())
         if not self._is_ensemble and self.sites().count > MANY_SITES and has_a_bulk(self.sites(), list(self.targets)):
             return Refined(process, self.sites(), list(self.targets), self.scales.sites_of)
         if self.censoring is None or not self._is_ensemble:

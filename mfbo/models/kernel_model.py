@@ -1,6 +1,6 @@
 """The prior of a model that has one kernel, for the core and in torch's operators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -12,11 +12,12 @@ from mfbo.core.description import Description
 from mfbo.core.place import Place, is_on
 from mfbo.core.prior import Prior
 from mfbo.core.sketch import IndescribableError, Sketch
-from mfbo.gp.conditioning import Process, Trend
+from mfbo.gp.conditioning import Process, SlopeProcess, Trend
 from mfbo.gp.described import Described
 from mfbo.gp.jitter import Jitter
 from mfbo.gp.powers import InputPowers
-from mfbo.gp.trend import TrendBasis
+from mfbo.gp.slope_priors import Differenced, Differentiated
+from mfbo.gp.trend import TrendBasis, trend_slopes
 from mfbo.kernels.binding import Covariance, Values, bind, describe, frozen, lazily
 from mfbo.kernels.constraints import value_array
 from mfbo.models.base import BeliefModel
@@ -62,13 +63,16 @@ class KernelModel(BeliefModel):
             known = self._description = (modules[1:], state, self._described())
         return known[2]
 
-    def _described(self) -> Description | None:
+    def _described(self, sloped: Sequence[int] = ()) -> Description | None:
+        """For slopes along some columns it is in torch's tensors, and has neither jitter nor noise."""
         origin = self.origin()
-        sketch = Sketch(origin, Place.of(origin))
+        sketch = Sketch(origin, Place.in_torch(origin) if sloped else Place.of(origin))
         try:
             terms = describe(self.covar_module, sketch, range(origin.shape[-1]))
             if self.powers is not None:
                 self.powers.describe(sketch, self.scales.bounds)
+            if sloped:
+                return Description(sketch, terms, sloped=sloped)
             if self.jitter is not None:
                 self.jitter.describe(sketch, self.scales.bounds[..., 0, :], self.scales.side)
             return Description(sketch, terms, self.noise_model.describe(sketch))
@@ -82,15 +86,44 @@ class KernelModel(BeliefModel):
     def process_family(self) -> Callable[[Values], Process]:
         """The prior process in torch's operators, as a function of the hyperparameters' values."""
         covariance_at, (trend, augment) = self.covariance_family(), self.trend_and_augmenter()
-        return lambda values: Process(lazily(partial(covariance_at, values)), trend, self.noise_at(values), augment)
+        slopes_at = self._slope_family(trend, augment)
+        return lambda values: Process(
+            lazily(partial(covariance_at, values)), trend, self.noise_at(values), augment, slopes=slopes_at(values)
+        )
 
     def _around(self, covariance: Covariance, values: Values) -> Process:
         trend, augment = self.trend_and_augmenter()
-        return Process(covariance, trend, self.noise_at(values), augment)
+        return Process(
+            covariance, trend, self.noise_at(values), augment, slopes=self._slope_family(trend, augment)(values)
+        )
 
-    def covariance_family(self) -> Callable[[Values], Covariance]:
+    def _slope_family(
+        self, trend: Trend, augment: Callable[[Tensor], Tensor]
+    ) -> Callable[[Values], SlopeProcess | None]:
+        if (slopes := self.slopes) is None:
+            return lambda values: None
+        smooth_at, side = self.covariance_family(with_jitter=False), self.scales.side.to(torch.float64, copy=True)
+        description = None if self.input_warping is not None else self._described(slopes.columns)
+        brought = slopes.brought()
+
+        def slopes_at(values: Values) -> SlopeProcess:
+            prior = (
+                Differenced(smooth_at(values), augment, slopes.columns, side)
+                if description is None
+                else Differentiated(description, values)
+            )
+            return SlopeProcess(prior, trend_slopes(trend, augment, slopes.columns, side), slopes.bind(values), brought)
+
+        return slopes_at
+
+    def covariance_family(self, with_jitter: bool = True) -> Callable[[Values], Covariance]:
         """The kernel with the inputs' warping and the jitter, as a function of the values."""
-        kernel, warping, jitter, origin = self.covar_module, self.input_warping, self.jitter, self.origin()
+        kernel, warping, jitter, origin = (
+            self.covar_module,
+            self.input_warping,
+            self.jitter if with_jitter else None,
+            self.origin(),
+        )
         powers = self.powers
         bounds, side = (t.to(torch.float64, copy=True) for t in (self.scales.bounds, self.scales.side))
 

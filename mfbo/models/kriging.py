@@ -39,6 +39,8 @@ class KrigingGP(JointGP):
             a ceiling that runs tie at, and in an ensemble a scale that varies with the inputs.
         log_inputs: Columns with positive bounds that the kernel reads in logarithms, or rather by a fitted power of
             each that is expected to be near zero. With `warp="log"`, a power law is then a plane.
+        train_dY: `batch x n x m x d`, the slopes of each output along each input, with no column for a fidelity and NaN
+            where unknown. Their noise is inferred. Criteria expect a run to bring the slopes that its level has given.
     """
 
     can_be_stacked = True
@@ -64,6 +66,7 @@ class KrigingGP(JointGP):
         anova: bool = False,
         hedged: bool = False,
         log_inputs: Sequence[int] = (),
+        train_dY: Tensor | None = None,
     ) -> None:
         shared = SharedArguments.among(locals())
         parts = Assembly(shared, *shared.warped_runs())

@@ -20,6 +20,7 @@ from mfbo.gp.differences import LevelSum, Pairing
 from mfbo.gp.noise import LevelNoise
 from mfbo.gp.runs import Runs, checked_runs
 from mfbo.gp.scales import DataScales
+from mfbo.gp.slopes import checked_slopes
 from mfbo.kernels.autoregressive import checked_levels
 from mfbo.kernels.binding import frozen
 from mfbo.models.base import BeliefModel
@@ -50,7 +51,7 @@ class MultiLevelGP(BeliefModel):
         share_partners: Whether a partner also trains its own level, as in stacking designs.
             The ES-LOO paper keeps it out.
 
-    `fidelity_dim`, `bounds`, `trend` and `nu` are as for `AutoregressiveGP`. So are the transforms, but for `Warp`
+    `fidelity_dim`, `bounds`, `trend`, `nu` and `train_dY` are as for `AutoregressiveGP`. So are the transforms, but for `Warp`
     and `Log`, which it refuses.
 
     Attributes:
@@ -77,6 +78,7 @@ class MultiLevelGP(BeliefModel):
         bounds: Tensor | None = None,
         trend: str = "constant",
         nu: float | None = None,
+        train_dY: Tensor | None = None,
     ) -> None:
         if bends_inputs(input_transform) or warp_for(outcome_transform, None) is not None:
             raise UnsupportedError("MultiLevelGP warps neither its inputs nor its output. AutoregressiveGP does both.")
@@ -102,13 +104,25 @@ class MultiLevelGP(BeliefModel):
                 stacklevel=2,
             )
         self.parts: Any = torch.nn.ModuleList()
+        slopes = checked_slopes(train_dY, X, 1)
+        if slopes is not None and rho is None:
+            raise ValueError("With train_dY, give rho. AutoregressiveGP estimates it from the slopes too.")
         for level in range(len(listed)):
             if rho is None and level and self._pairing.rows[level]:
                 self.rho[..., level - 1] = _slope(*(y - y.mean(dim=-1, keepdim=True) for y in self._pair_values(level)))
             inputs, y, known, _ = self._part_runs(level)
             kernel = None if kernels is None else kernels[level]
             self.parts.append(
-                KrigingGP(inputs, y[..., None], known[..., None], kernel, bounds=scales.box, trend=trend, nu=nu)
+                KrigingGP(
+                    inputs,
+                    y[..., None],
+                    known[..., None],
+                    kernel,
+                    bounds=scales.box,
+                    trend=trend,
+                    nu=nu,
+                    train_dY=self._part_slopes(level, slopes),
+                )
             )
 
     @property
@@ -163,6 +177,14 @@ class MultiLevelGP(BeliefModel):
         rho = self.rho[..., level - 1, None]
         variance = known[..., rows] + rho.square() * known[..., partners]
         return Runs(inputs, y[..., rows] - rho * y[..., partners], variance, share[..., rows])
+
+    def _part_slopes(self, level: int, slopes: Tensor | None) -> Tensor | None:
+        """A difference has a slope where both of its runs have."""
+        rows, partners = self._pairing.rows[level], self._pairing.partners[level]
+        if slopes is None or not rows:
+            return None
+        below = self.rho[..., level - 1, None, None] * slopes[..., partners, :] if level else 0.0
+        return (slopes[..., rows, :] - below).unsqueeze(-2)
 
     def refine(self, level: int) -> bool:
         """One step of generalised least squares for an estimated rho. Returns whether to fit the part again."""

@@ -58,6 +58,7 @@ class NonlinearGP(JointGP):
         unlinked: Sequence[float] = (),
         categorical_features: Sequence[int] | Categories | None = None,
         hedged: bool = False,
+        train_dY: Tensor | None = None,
     ) -> None:
         shared = SharedArguments.among(locals(), wide_priors=True)
         runs, warping = shared.warped_runs()

@@ -59,7 +59,13 @@ class CurveComponents:
     """
 
     def __init__(
-        self, curves: Tensor, at_target: Tensor | None = None, *, count: int = 8, warp: str | None = None, spanning: Tensor | None = None
+        self,
+        curves: Tensor,
+        at_target: Tensor | None = None,
+        *,
+        count: int = 8,
+        warp: str | None = None,
+        spanning: Tensor | None = None,
     ) -> None:
         if curves.dim() != 2 or curves.numel() == 0 or curves.shape[-1] > MAX_CURVE:
             raise ValueError(f"curves must be n x size, with a size up to {MAX_CURVE:,}; got {tuple(curves.shape)}.")

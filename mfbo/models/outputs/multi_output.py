@@ -146,6 +146,12 @@ def _shares(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
                 if not isinstance(column, Tensor) or column.shape[-2:] not in (Y.shape[-2:], (Y.shape[-2], 1)):
                     raise ValueError(f"{name} must be a tensor with the shape of train_Y, {tuple(Y.shape)}.")
                 own[name] = column[..., rows, min(i, column.shape[-1] - 1), None]
+        if (slopes := arguments.get("train_dY")) is not None:
+            if not isinstance(slopes, Tensor) or slopes.shape[-3:-1] != Y.shape[-2:]:
+                raise ValueError(
+                    f"train_dY must be n x m x d, and so begin with the shape of train_Y, {tuple(Y.shape)}."
+                )
+            own["train_dY"] = slopes[..., rows, i, None, :]
         own |= {name: copy.deepcopy(own[name]) for name in _MODULES if name in own}
         warp = warps[i] if isinstance(warps, list | tuple) else warps
         if (warp := warp_for(own.pop("outcome_transform", None), warp, i, count)) is not None or "warp" in own:

@@ -97,6 +97,8 @@ def _is_stackable(model: Any) -> bool:
     keywords = getattr(model, "keywords", None)
     if keywords is None or keywords.get("covar_module") is not None or model.has_fantasies or model.censoring:
         return False
+    if model.slopes is not None:
+        return False
     if model.runs.y.shape[-1] > MANY_SITES and model.told_sites().count > MANY_SITES:
         return False
     return all(parameter.requires_grad for parameter in model.parameters())

@@ -67,7 +67,8 @@ def ensemble(
         fit(result, method, seed, starts=1, samples=count)
     else:
         for index, part in enumerate(filter(can_be_sampled, result.parts_to_fit())):
-            some = MANY_POINTS if part.told_sites().count > _SAMPLED_ON_ALL else None
+            most = _SAMPLED_ON_ALL if part.slopes is None else MANY_POINTS
+            some = MANY_POINTS if part.told_sites().rows > most else None
             if some:
                 find_mode(part, "map", seed, 1, most_points=some)
             sample(part, method, count, derive(seed, index), rounds, some)
@@ -108,5 +109,5 @@ def with_fewer_samples(model: Model, count: int) -> Model:
 
 
 def count_points(model: BeliefModel) -> int:
-    """The distinct points of its largest part."""
-    return max(part.told_sites().count for part in model.parts_to_fit())
+    """The distinct points and the slopes of its largest part."""
+    return max(part.told_sites().rows for part in model.parts_to_fit())

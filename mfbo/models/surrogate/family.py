@@ -13,11 +13,12 @@ from torch import Tensor
 from mfbo.fitting.evidence import log_evidence
 from mfbo.fitting.fit import fit
 from mfbo.fitting.log_posterior import LogPosterior
-from mfbo.fitting.stages import thinned
+from mfbo.fitting.stages import FOR_VALUES, thinned
 from mfbo.gp.censoring import Censoring
 from mfbo.gp.powers import positive_columns
 from mfbo.gp.runs import checked_runs
 from mfbo.gp.scales import FEWEST_INSIDE, DataScales
+from mfbo.gp.slopes import checked_slopes
 from mfbo.gp.warp import LogWarp, Warp, warp_named
 from mfbo.models.autoregressive import AutoregressiveGP
 from mfbo.models.joint import JointGP
@@ -25,6 +26,7 @@ from mfbo.models.kriging import KrigingGP
 from mfbo.models.nonlinear import NonlinearGP
 from mfbo.models.surrogate.forms import CHOICES, Form
 from mfbo.models.surrogate.planes import Planes
+from mfbo.models.surrogate.slopes import ToldSlopes, UsedSlopes
 from mfbo.numerics.normal import TINY
 from mfbo.space.columns import checked_targets
 
@@ -41,8 +43,10 @@ class Family:
         thresholds: Values that a warp must be able to take, beside the data's.
         device: For the models, if it is not the data's. Building them first saves a wait for each check.
         rescaled: Columns that are on a scale of their own already, and so get no power.
+        slopes: In place of a `train_dY` among the options.
 
     Attributes:
+        slopes: Those that its models get.
         first: The plain form, with the fixed choices.
         free: The choices that are open.
         may_reverse: Whether an open choice of link includes the reversed one.
@@ -58,6 +62,7 @@ class Family:
         thresholds: Sequence[float] = (),
         device: torch.device | None = None,
         rescaled: Sequence[int] = (),
+        slopes: ToldSlopes | None = None,
     ) -> None:
         self.device, self._rescaled = device or X.device, rescaled
         fixed = {name: value for name, value in options.items() if name in CHOICES and value != "auto"}
@@ -78,7 +83,13 @@ class Family:
         self.first = Form.of(fixed)
         self.levels = [float(level) for level in options["levels"]] if model_class is AutoregressiveGP else []
         self._class = model_class
-        self._options = {name: value for name, value in options.items() if name not in (*CHOICES, "noise_scale")}
+        self._options = {
+            name: value for name, value in options.items() if name not in (*CHOICES, "noise_scale", "train_dY")
+        }
+        if options.get("train_dY") is not None:
+            dY = checked_slopes(options["train_dY"], self.runs.X, len(self.fidelity_columns))
+            slopes = None if dY is None else ToldSlopes(dY)
+        self.slopes = slopes and UsedSlopes.of(slopes, self.runs, self._scales.side, self.fidelity_columns)
         self._thresholds = self.runs.y.new_tensor(thresholds)
         self._values = torch.cat([self.runs.y.flatten(), self._thresholds])
         self.may_reverse = self._is_hedged
@@ -134,12 +145,27 @@ class Family:
         """The same family, for some of the runs."""
         other = copy.copy(self)
         other.runs, other._apart = self.runs.rows(rows), {}
+        other.slopes = self.slopes and self.slopes.of_rows(rows)
         return other
 
-    def thinned(self, count: int) -> list[int]:
-        """About `count` rows, shared between the levels."""
-        groups = self._groups()
-        return thinned(groups.reshape(-1, *groups.shape[-2:])[0].int().argmax(dim=-1).cpu().numpy(), count)
+    @property
+    def fidelity_columns(self) -> list[int]:
+        return list(self._targets())
+
+    @property
+    def slope_count(self) -> int:
+        return 0 if self.slopes is None else self.slopes.count
+
+    def with_fewer_slopes(self, count: int) -> Self:
+        other = copy.copy(self)
+        other.slopes = self.slopes and replace(self.slopes, most=count)
+        return other
+
+    def representative(self, count: int) -> list[int]:
+        """About `count` rows, shared between the levels. With slopes they are those that give them, and a few more."""
+        groups, sloped = self._groups(), [] if self.slopes is None else self.slopes.used_rows
+        levels = groups.reshape(-1, *groups.shape[-2:])[0].int().argmax(dim=-1).cpu().numpy()
+        return [*sloped, *thinned(levels, count // FOR_VALUES if sloped else count)]
 
     def build(self, form: Form) -> JointGP:
         """A model that is not yet fitted."""
@@ -155,8 +181,13 @@ class Family:
             options = {name: value for name, value in options.items() if name not in _OF_A_LINEAR_LINK}
         if form.unlinked:
             options["unlinked"] = form.unlinked
+        slopes = self.slopes and self.slopes.of_rows(self.kept(form))
+        if slopes is not None:
+            options["train_dY"] = slopes.told.dY.unsqueeze(-2)
         constructor: Any = NonlinearGP if form.link == "nonlinear" else self._class
         model: JointGP = constructor(X, Y, known, **options)
+        if slopes is not None:
+            slopes.hand_to(model)
         model.wild_runs = list(form.wild_runs)
         model.far_runs = [row for row in self._far_runs(form) if row not in form.wild_runs]
         model.is_screened = "wild_runs" in self.free
@@ -171,6 +202,9 @@ class Family:
         # Exact repeats of a run count once.
         counted = torch.where(sites.runs.share > 0, 1.0, sites.weight)
         jacobian = (counted * warp.slope(observed[..., self.kept(form)]).log()).sum(dim=-1)
+        if (slopes := sites.slopes) is not None:
+            factors = warp.slope(observed[..., self.kept(form)][..., slopes.runs]).log()
+            jacobian = jacobian + (slopes.values.isfinite().sum(dim=-1) * factors).sum(dim=-1)
         # The trend's flat priors have no scale of their own, so they are given that of the warped output.
         trend = model.trend.flat.shape[-1] * model.scales.output_range.log()
         censored = 0.0 if model.censoring is None else model.censoring.log_correction
@@ -274,9 +308,8 @@ class Family:
     def _open_choices(self) -> set[str]:
         """Inferred noise already covers jitter, and a censored response is no smooth function of another."""
         own_kernel = self._options.get("covar_module") is not None
-        is_censored = (
-            self._is_hedged and not self.runs.share.any() and Censoring.found_in(self.runs, self._targets()) is not None
-        )
+        may_be_censored = self._is_hedged and not (self.runs.share.any() or self.slope_count)
+        is_censored = may_be_censored and Censoring.found_in(self.runs, self._targets()) is not None
         may_warp = not own_kernel or (self._is_hedged and _suits_any_scale(self._options["covar_module"]))
         linear_only = (
             own_kernel
@@ -294,8 +327,9 @@ class Family:
             and self.first.link != "nonlinear"
             and not self._options.get("categorical_features"),
             "unlinked": self._is_a_chain and not own_kernel,
-            "wild_runs": self.runs.X.dim() == 2,
-            "inside_only": self._is_hedged and len(self._far_runs(Form(inside_only=True))) > 1,
+            # Without a run's slopes the evidence would be of fewer numbers, and could not be compared.
+            "wild_runs": self.runs.X.dim() == 2 and not self.slope_count,
+            "inside_only": self._is_hedged and not self.slope_count and len(self._far_runs(Form(inside_only=True))) > 1,
             "log_inputs": not own_kernel and self.first.link != "nonlinear" and "input_transform" not in self._options,
         }
         return {name for name, is_open in conditions.items() if is_open}

@@ -19,7 +19,7 @@ def with_capped_lengthscales(model: Model, cap: float) -> Model:
     """
     keywords = getattr(model, "keywords", None) or {}
     is_plain_chain = keywords.get("ordered", True) and not (keywords.get("uses") or keywords.get("covar_module"))
-    if not (isinstance(model, AutoregressiveGP) and is_plain_chain) or model.reverse:
+    if not (isinstance(model, AutoregressiveGP) and is_plain_chain) or model.reverse or model.slopes is not None:
         return model
     side = split_fidelity(model.scales.side, model.fidelity_dim)[0]
     scales = kriging_scales(side, model.scales.output_range)

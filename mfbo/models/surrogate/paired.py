@@ -12,6 +12,7 @@ from mfbo.gp.runs import ABSENT, Runs
 from mfbo.models.multi_level import MultiLevelGP
 from mfbo.models.surrogate.forms import Form
 from mfbo.models.surrogate.recipe import Recipe
+from mfbo.models.surrogate.slopes import ToldSlopes, UsedSlopes
 from mfbo.numerics.linalg import take_rows
 from mfbo.numerics.random import sobol_in
 from mfbo.space.columns import with_fidelity
@@ -21,12 +22,18 @@ from mfbo.space.columns import with_fidelity
 class PairedRecipe(Recipe):
     """A `MultiLevelGP`, which has no choice of form."""
 
-    def family(self, runs: Runs) -> None:
+    def family(self, runs: Runs, slopes: ToldSlopes | None = None) -> None:
         return None
 
-    def build(self, runs: Runs, form: Form | None = None) -> MultiLevelGP:
-        options = copy.deepcopy(dict(self.options))
-        return paired_model(runs, cast(list[float], options.pop("levels")), options).to(self.device_for(runs))
+    def build(self, runs: Runs, form: Form | None = None, slopes: ToldSlopes | None = None) -> MultiLevelGP:
+        options, wrong = copy.deepcopy(dict(self.options)), []
+        if slopes is not None:
+            box = cast(Tensor, options["bounds"]).diff(dim=0)[0]
+            used = UsedSlopes.of(slopes, runs, box.where(box > 0, 1.0), [len(box) - 1])
+            options["train_dY"], wrong = used.told.dY.unsqueeze(-2), list(used.wrong)
+        model = paired_model(runs, cast(list[float], options.pop("levels")), options)
+        model.wrong_slopes = wrong
+        return model.to(self.device_for(runs))
 
 
 def unpaired_rows(X: Tensor, levels: list[float], bounds: Tensor) -> list[int]:
@@ -41,6 +48,8 @@ def paired_model(runs: Runs, levels: list[float], options: dict[str, Any]) -> Mu
     kept = torch.isin(runs.X[:, -1], runs.X.new_tensor(levels))
     X, y, variance = runs.X[kept], runs.y[kept].unsqueeze(-1), runs.known[kept].unsqueeze(-1)
     rows = sorted(set(range(len(X))) - set(unpaired_rows(X, levels, options["bounds"])))
+    if "train_dY" in options:
+        options = options | {"train_dY": options["train_dY"][kept][rows]}
     return MultiLevelGP(X[rows], y[rows], train_Yvar=variance[rows], levels=levels, **options)
 
 

@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.gp.runs import Runs, checked_runs
+from mfbo.gp.slopes import checked_slopes
 from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.outputs.multi_output import MultiOutputGP, by_output, has_several_outputs, members_of
@@ -18,6 +19,7 @@ from mfbo.models.surrogate.ensembles import ensemble, sampling
 from mfbo.models.surrogate.recipe import Observed, Recipe
 from mfbo.models.surrogate.refitting import Job, Refitter, refitted
 from mfbo.models.surrogate.selection import check_selection
+from mfbo.models.surrogate.slopes import ToldSlopes
 from mfbo.models.surrogate.state import Fit
 from mfbo.numerics.random import Seed, as_integer
 
@@ -31,6 +33,7 @@ class _Origin(NamedTuple):
     runs: Runs
     fit: Fit
     seed: int
+    slopes: ToldSlopes | None
 
 
 def fit_surrogate(
@@ -75,13 +78,16 @@ def _fit_one(
     train_Y: Tensor,
     train_Yvar: Tensor | None,
     noise_scale: Tensor | None = None,
+    train_dY: Tensor | None = None,
     **options: object,
 ) -> BeliefModel:
     runs = checked_runs(train_X, train_Y, train_Yvar, noise_scale)
     if not set(keep) <= set(range(runs.y.shape[-1])):
         raise ValueError(f"keep must list rows of the data; got {keep}.")
     recipe = Recipe(model_class, options, kept=partial(_listed, keep))
-    return _fitted(recipe, runs, earlier.fit if earlier and _continues(earlier, recipe, runs) else None, seed)
+    dY = None if train_dY is None else checked_slopes(train_dY, runs.X, len(recipe.forms(runs).fidelity_columns))
+    slopes = None if dY is None else ToldSlopes(dY.cpu(), keep)
+    return _fitted(recipe, runs, slopes, earlier.fit if earlier and _continues(earlier, recipe, runs) else None, seed)
 
 
 def _listed(rows: list[int], runs: Runs) -> list[int]:
@@ -95,13 +101,13 @@ def _continues(earlier: _Origin, recipe: Recipe, runs: Runs) -> bool:
     return kinds[0] == kinds[1] and all(a.equal(b.to(a)) for a, b in zip(earlier.runs, first, strict=True))
 
 
-def _fitted(recipe: Recipe, runs: Runs, before: Fit | None, seed: int) -> BeliefModel:
+def _fitted(recipe: Recipe, runs: Runs, slopes: ToldSlopes | None, before: Fit | None, seed: int) -> BeliefModel:
     count = runs.y.shape[-1]
-    observed = Observed(Runs(*(column.cpu() for column in runs)), range(count), count)
+    observed = Observed(Runs(*(column.cpu() for column in runs)), range(count), count, slopes)
     ((model, fit),) = refitted([Job(Refitter(replace(recipe, device=runs.X.device), seed), observed, before)])
     if model.bounds.device != runs.X.device:
         model.to(runs.X.device)
-    setattr(model, _ORIGIN, _Origin(recipe, runs, fit, seed))
+    setattr(model, _ORIGIN, _Origin(recipe, runs, fit, seed, slopes))
     return model
 
 
@@ -129,7 +135,7 @@ def covering(model: Model, thresholds: Sequence[float]) -> Model:
     origin = _as_returned(model)
     if origin is None or not isinstance(model, BeliefModel) or model.warp.covers(torch.tensor(thresholds)):
         return model
-    return _fitted(replace(origin.recipe, thresholds=thresholds), origin.runs, None, origin.seed)
+    return _fitted(replace(origin.recipe, thresholds=thresholds), origin.runs, origin.slopes, None, origin.seed)
 
 
 def with_samples(model: Model) -> Model:

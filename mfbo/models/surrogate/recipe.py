@@ -15,6 +15,7 @@ from mfbo.models.base import BeliefModel
 from mfbo.models.joint import JointGP
 from mfbo.models.surrogate.family import Family
 from mfbo.models.surrogate.forms import Form
+from mfbo.models.surrogate.slopes import ToldSlopes
 from mfbo.numerics.devices import suits_the_cpu
 
 _SAME_LEVEL = 1e-6  # As a share of it, which is what float32 keeps.
@@ -31,10 +32,12 @@ class Observed(NamedTuple):
     runs: Runs
     ids: Sequence[int]
     made: int
+    slopes: ToldSlopes | None = None
 
     def equals(self, other: "Observed") -> bool:
         tensors = zip(self.runs, other.runs, strict=True)
         same = all(a.shape == b.shape and a.allclose(b, rtol=0, atol=0, equal_nan=True) for a, b in tensors)
+        same = same and (other.slopes is None if self.slopes is None else self.slopes.equals(other.slopes))
         return same and (list(self.ids), self.made) == (list(other.ids), other.made)
 
 
@@ -59,14 +62,14 @@ class Recipe:
     prefers_logarithms: bool = False
     rescaled: Sequence[int] = ()
 
-    def family(self, runs: Runs) -> Family | None:
+    def family(self, runs: Runs, slopes: ToldSlopes | None = None) -> Family | None:
         """The forms that the model may take, if there is a choice."""
-        family = self.forms(runs)
+        family = self.forms(runs, slopes)
         return family if family.free else None
 
-    def build(self, runs: Runs, form: Form | None = None) -> BeliefModel:
+    def build(self, runs: Runs, form: Form | None = None, slopes: ToldSlopes | None = None) -> BeliefModel:
         """A model that is not yet fitted. The default form is the plain one."""
-        family = self.forms(runs)
+        family = self.forms(runs, slopes)
         return family.build(form or family.first)
 
     def within(self, bounds: Tensor) -> "Recipe":
@@ -89,11 +92,13 @@ class Recipe:
         gaps = column - values if self.model_class is AdditiveFidelityGP else abs(column - values)
         return (gaps <= _SAME_LEVEL * abs(values)).sum(axis=-2).reshape(-1, len(values)).tolist()
 
-    def forms(self, runs: Runs) -> Family:
+    def forms(self, runs: Runs, slopes: ToldSlopes | None = None) -> Family:
         """The forms that the model may take, even if there is only one."""
         Y, known, share = (column.unsqueeze(-1) for column in runs[1:])
         options = {"noise_scale": share, "hedged": True, **self.options}
         if self.prefers_logarithms and options.get("warp", "auto") == "auto" and LogWarp(runs.y).covers(runs.y):
             options["warp"] = "log"
         model_class = cast(type[JointGP], self.model_class)
-        return Family(model_class, runs.X, Y, known, options, self.thresholds, self.device_for(runs), self.rescaled)
+        return Family(
+            model_class, runs.X, Y, known, options, self.thresholds, self.device_for(runs), self.rescaled, slopes
+        )

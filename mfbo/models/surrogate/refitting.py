@@ -26,6 +26,7 @@ from mfbo.numerics.random import derive
 _TOLERANCE = 0.02  # Of the log posterior. Each refit carries on from the last, so none need be exact.
 _TOLERANCE_PER_POINT = 0.003  # The same, for many points. It is as if each one's error bar were 0.3% wider.
 _MOST_POINTS = 2000  # More would change the hyperparameters little, at the cube of the cost.
+_MOST_WITH_SLOPES, _STARTS_WITH_SLOPES = MANY_POINTS, 2
 
 
 class Fitted(NamedTuple):
@@ -78,7 +79,7 @@ class Refitter:
     def begin(self, observed: Observed, before: Fit | None) -> _Refit:
         """Build the model, and decide how hard it must be fitted."""
         self._last = None
-        family, counts = self.recipe.family(observed.runs), self.recipe.counts(observed.runs.X)
+        family, counts = self.recipe.family(observed.runs, observed.slopes), self.recipe.counts(observed.runs.X)
         choice = None if family is None else FormChoice(family, observed.ids, before.verdict if before else None)
         if before is None or (before.verdict is not None and choice is not None and not choice.is_carried):
             return _Refit(self._built(observed, choice), choice, first_plan(observed.made, counts))
@@ -95,7 +96,10 @@ class Refitter:
         """With many runs, a search from several starts is on a subset, and `finish` carries it on."""
         points = count_points(models[0])
         most, tolerance = _MOST_POINTS, _TOLERANCE
-        if points > MANY_POINTS and starts != 1:
+        if _has_slopes(models[0]):  # They are so many numbers that one peak stands out.
+            most, starts = (_MOST_WITH_SLOPES, 1) if starts == 1 else (FIRST_STAGE, _STARTS_WITH_SLOPES)
+            tolerance = _TOLERANCE_PER_POINT * min(points, most)
+        elif points > MANY_POINTS and starts != 1:
             most, tolerance = FIRST_STAGE, _TOLERANCE_PER_POINT * FIRST_STAGE / 2
         elif points > MANY_POINTS:
             tolerance = _TOLERANCE_PER_POINT * min(points, most)
@@ -112,7 +116,8 @@ class Refitter:
             start = Candidate(choice.family, choice.form, cast(JointGP, model))
             model, fit = self.searched(choice, start, plan, before)
             del start
-        if model is not refit.model or (plan.is_afresh and count_points(model) > MANY_POINTS):
+        first_stage = FIRST_STAGE if _has_slopes(model) else MANY_POINTS
+        if model is not refit.model or (plan.is_afresh and count_points(model) > first_stage):
             refit.model = None  # Its factor may be very large.
             self.fit([model], observed.made, 1)
         fitted = Fitted(model, fit if plan.starts == 0 else replace(fit, values=Values.of(model)))
@@ -132,13 +137,17 @@ class Refitter:
         return Fitted(model, replace(plan.fit, verdict=verdict, surprise=plan.surprise if is_unchanged else 0.0))
 
     def _built(self, observed: Observed, choice: FormChoice | None) -> BeliefModel:
-        return self.recipe.build(observed.runs) if choice is None else choice.family.build(choice.form)
+        return (
+            self.recipe.build(observed.runs, slopes=observed.slopes)
+            if choice is None
+            else choice.family.build(choice.form)
+        )
 
     def _without_a_fit(self, observed: Observed, schedule: Schedule, choice: FormChoice | None) -> BeliefModel | None:
         """The model with the last fit's hyperparameters, unless the runs since may move those."""
         if schedule.is_due:
             return None
-        if choice is None or observed.made != observed.runs.y.shape[-1]:
+        if choice is None or observed.made != observed.runs.y.shape[-1] or observed.slopes is not None:
             model = self._built(observed, choice)
             return model if schedule.before.values.restore(model, with_scales=True) else None
         longer = self._extended(choice, schedule.before)
@@ -184,6 +193,10 @@ def refitted(jobs: Sequence[Job]) -> list[Fitted]:
 def follows_from_its_values(model: BeliefModel) -> bool:
     """Whether a fitted model is the very one that a resumed study would build. Others hold a fit's leftovers."""
     return model.censoring is None and not isinstance(model, NonlinearGP)
+
+
+def _has_slopes(model: BeliefModel) -> bool:
+    return any(part.slopes is not None for part in model.parts_to_fit())
 
 
 def _surprise(model: BeliefModel, schedule: Schedule, choice: FormChoice | None) -> float | None:

@@ -226,7 +226,9 @@ class Selection:
         )
 
     def _may_bend(self, form: Form) -> bool:
-        return "link" in self._family.free and self._has_link(form) and self._can_judge()
+        """With slopes a nonlinear link is many times slower, so it is used only if it is asked for."""
+        is_open = "link" in self._family.free and not self._family.slope_count
+        return is_open and self._has_link(form) and self._can_judge()
 
     def _try(self, form: Form) -> None:
         candidate = self._fitted(form)
@@ -277,14 +279,22 @@ def choose_form(
     """The best form that a search from a fitted model finds. With many runs, it searches on some of them."""
     count, form, model = family.runs.y.shape[-1], fitted.form, fitted.model
     rows, some, start = list(range(count)), family, fitted
-    if count > _MOST_RUNS:
+    if count > _MOST_RUNS or family.slope_count > FIRST_STAGE:
         kept = family.kept(form)
         odd = [kept[row] for row in fitted.suspects()] if "wild_runs" in family.free else []
-        rows = sorted({*family.thinned(min(FIRST_STAGE, _MOST_RUNS // 2)), *odd, *form.wild_runs, *keep})
-        some = family.subset(rows)
+        some = family.with_fewer_slopes(FIRST_STAGE)
+        rows = sorted({*some.representative(min(FIRST_STAGE, _MOST_RUNS // 2)), *odd, *form.wild_runs, *keep})
+        some = some.subset(rows)
         first = replace(form, wild_runs=tuple(rows.index(row) for row in form.wild_runs))
         start = Candidate(some, first, fit(some.build(first), seed=seed, warm_start=model, tolerance=TOLERANCE))
-    selection = Selection(some, start, seed, [rows.index(row) for row in keep], STARTS if some is family else 1, shared)
+    selection = Selection(
+        some,
+        start,
+        seed,
+        [rows.index(row) for row in keep],
+        STARTS if some is family and not family.slope_count else 1,
+        shared,
+    )
     selection.search()
     selection.judge_levels()
     best = selection.best
