@@ -18,9 +18,17 @@ from benchmarks.common import collect, options, pick, table
 # Each regression's formula, its unknowns' bounds and its budget.
 NIST = {
     "Misra1a": (lambda x, b1, b2: b1 * (1 - np.exp(-b2 * x)), [(100, 600), (1e-4, 1e-3)], 24),
-    "Eckerle4": (lambda x, b1, b2, b3: b1 / b2 * np.exp(-(((x - b3) / b2) ** 2) / 2), [(0.5, 3), (2, 12), (420, 500)], 40),
+    "Eckerle4": (
+        lambda x, b1, b2, b3: b1 / b2 * np.exp(-(((x - b3) / b2) ** 2) / 2),
+        [(0.5, 3), (2, 12), (420, 500)],
+        40,
+    ),
     "Rat42": (lambda x, b1, b2, b3: b1 / (1 + np.exp(b2 - b3 * x)), [(50, 120), (1, 4), (0.03, 0.15)], 40),
-    "Chwirut2": (lambda x, b1, b2, b3: np.exp(-b1 * x) / (b2 + b3 * x), [(0.05, 0.4), (0.001, 0.02), (0.005, 0.03)], 40),
+    "Chwirut2": (
+        lambda x, b1, b2, b3: np.exp(-b1 * x) / (b2 + b3 * x),
+        [(0.05, 0.4), (0.001, 0.02), (0.005, 0.03)],
+        40,
+    ),
 }
 # The means and the deviations of posteriordb's reference posterior.
 LYNX = np.array([[0.547, 0.063], [0.0278, 0.0042], [0.8, 0.089], [0.0241, 0.0035], [34, 2.9], [5.94, 0.53]])
@@ -41,7 +49,9 @@ def populations(a, b, c, d, hares, lynxes):
     def rates(logarithms, _):
         return [a - b * np.exp(logarithms[1]), d * np.exp(logarithms[0]) - c]
 
-    return dict(zip(("hare", "lynx"), np.exp(integrate.odeint(rates, np.log([hares, lynxes]), np.arange(21))).T, strict=True))
+    return dict(
+        zip(("hare", "lynx"), np.exp(integrate.odeint(rates, np.log([hares, lynxes]), np.arange(21))).T, strict=True)
+    )
 
 
 def lynx(_, seed, budget):
@@ -65,7 +75,9 @@ def errors(name, seed, budget):
 
 
 def main(args):
-    cases = [(name, seed, args.lynx_budget * (name not in NIST)) for seed in range(args.repetitions) for name in args.only]
+    cases = [
+        (name, seed, args.lynx_budget * (name not in NIST)) for seed in range(args.repetitions) for name in args.only
+    ]
     results = collect("real_calibrations", errors, cases, args)
     rows = ([name, *np.max(pick(results, name), axis=0).tolist()] for name in args.only)
     table(["Data", "Worst mean, in deviations", "Worst deviation, as a share", "Largest error", "Most seconds"], rows)

@@ -56,7 +56,9 @@ def generated(kind, args):
     for model in (*MODELS, "all"):
         own = np.array([row for case, row in results.items() if model in (case[-1], "all")])
         truth, doubt, low, high, _, lower, upper, survived = own.T
-        was_right, holds = ((a - 2 * doubt <= truth) & (truth <= b + 2 * doubt) for a, b in ((low, high), (lower, upper)))
+        was_right, holds = (
+            (a - 2 * doubt <= truth) & (truth <= b + 2 * doubt) for a, b in ((low, high), (lower, upper))
+        )
         refuted = [f"{(survived[each] == 0).sum()} of {each.sum()}" for each in (~was_right, was_right)]
         yield [kind, model, f"{holds.sum()} of {len(own)}", *refuted]
 

@@ -136,7 +136,10 @@ def sensitivity_command(args: Namespace) -> Reply:
     held = inputs_to_hold(indices, names, share)
     rows = [
         {"input": name}
-        | {f"for {study.space.outputs.label(output)}": f"{own.total[name]:.3f} +/- {own.total_std[name]:.3f}" for output, own in indices.items()}
+        | {
+            f"for {study.space.outputs.label(output)}": f"{own.total[name]:.3f} +/- {own.total_std[name]:.3f}"
+            for output, own in indices.items()
+        }
         for name in sorted(names, key=lambda name: -max(own.total[name] for own in indices.values()))
     ]
     advice = f"No input can be held yet: each may have more than {100 * share:g}% of some output's variance."

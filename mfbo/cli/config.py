@@ -29,7 +29,7 @@ from mfbo.tables.text import folded, number
 
 _SPELLINGS = {"log-normal": "lognormal", "log_normal": "lognormal", "gaussian": "normal", "truncated": "normal"}
 
-_STUDY = ("budget", "noisy", "initial", "seed", "device", "inference", "refit")
+_STUDY = ("budget", "noisy", "initial", "seed", "device", "inference", "refit", "gradients")
 _MODEL = ("nu", "wide_priors", "hedged", "anova", "rho", "bends", "noise", "noise_prior", *CHOICES)
 _SECTIONS = ("inputs", "fidelity", "goal", "simulator", "model", "outputs", "slurm")
 _SIMULATOR = ("command", "workers", "timeout", "pattern", "file", "folder", "templates")
@@ -56,6 +56,7 @@ _VERBATIM = (
     "statistic",
     "observed",
     "unit",
+    "gradients",
 )
 _FLAGS = (
     "noisy",
@@ -192,13 +193,21 @@ def _table_in(file: Path, study: Path, *keys: str) -> Any:
 
 def _with_files(distribution: Any, folder: Path, study: Path, inputs: Any) -> Any:
     """With each file of samples found beside the study file. If one is gone, the study has its own copy of them all."""
-    labels = [value for item in dict(inputs).values() for value in getattr(item, "values", [item])] if isinstance(inputs, dict) else []
+    labels = (
+        [value for item in dict(inputs).values() for value in getattr(item, "values", [item])]
+        if isinstance(inputs, dict)
+        else []
+    )
 
     def located(item: Any) -> Any:
         is_a_file = isinstance(item, str) and folded(item) != POSTERIOR and item not in labels
         return folder / item if is_a_file and Path(item).suffix else item
 
-    found = {key: located(item) for key, item in distribution.items()} if isinstance(distribution, dict) else located(distribution)
+    found = (
+        {key: located(item) for key, item in distribution.items()}
+        if isinstance(distribution, dict)
+        else located(distribution)
+    )
     for file in found.values() if isinstance(found, dict) else [found]:
         if isinstance(file, Path) and (kept := _table_in(file, study, "goal", "distribution")) is not file:
             return kept
@@ -279,7 +288,8 @@ def _outputs(section: Any) -> Any:
     if not isinstance(section, dict):
         return section
     return {
-        name.strip(): mfbo.Output(**_table(item, ("size", "unit"), f"the output {name}")) for name, item in section.items()
+        name.strip(): mfbo.Output(**_table(item, ("size", "unit"), f"the output {name}"))
+        for name, item in section.items()
     }
 
 

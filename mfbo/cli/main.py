@@ -58,7 +58,9 @@ def parser() -> argparse.ArgumentParser:
     run = command("run", "run the simulator until the budget is spent; resumes if stopped")
     run.add_argument("--workers", type=int, help="runs at once")
     verify = command("verify", "check the answer with fresh runs at the target; resumes if stopped")
-    verify.add_argument("--runs", type=int, default=50, help="the most to make, whose cost is added to the budget; default: 50")
+    verify.add_argument(
+        "--runs", type=int, default=50, help="the most to make, whose cost is added to the budget; default: 50"
+    )
     verify.add_argument("--workers", type=int, help="runs at once")
     ask = command("ask", "hand out the next runs, for jobs that you submit yourself")
     ask.add_argument("-n", type=int, default=1, help="how many")
@@ -90,7 +92,9 @@ def parser() -> argparse.ArgumentParser:
     command("status", "show the spend and the answer so far")
     sensitivity = command("sensitivity", "show each input's share of each output's variance, and which can be held")
     sensitivity.add_argument("--of", metavar="NAME", help="one output; default: all")
-    sensitivity.add_argument("--share", type=float, help="of any output's variance, that the held inputs may have together; default: 0.02")
+    sensitivity.add_argument(
+        "--share", type=float, help="of any output's variance, that the held inputs may have together; default: 0.02"
+    )
     predict = reads_table(command("predict", "predict at the points of a CSV file"), "POINTS.csv")
     predict.add_argument("--of", metavar="NAME", help="the output to predict; default: all")
     writes(predict, "OUT.csv", "standard output")
@@ -130,7 +134,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except KeyboardInterrupt:
         message, code = "Interrupted. Finished runs are stored; give the same command to go on.", INTERRUPTED
-        message += " Runs under way carry on, and are then collected. `mfbo stop` ends them." * (args.command in ("run", "verify"))
+        message += " Runs under way carry on, and are then collected. `mfbo stop` ends them." * (
+            args.command in ("run", "verify")
+        )
     except (StudyError, FitError) as error:
         message, code = str(error), STUDY_ERROR
     except OSError as error:

@@ -21,7 +21,7 @@ from mfbo.errors import DataWarning, StudyError
 from mfbo.files import replacing
 from mfbo.runners import detached, jobs, outcome
 from mfbo.runners.folders import latest_folder
-from mfbo.runners.outcome import Outcome, checked
+from mfbo.runners.outcome import Outcome, checked, with_named_slopes
 from mfbo.runners.program import runs_folders
 from mfbo.runners.results import Reader
 from mfbo.store.definition import Layout
@@ -45,7 +45,8 @@ def told(args: Namespace, layout: Layout) -> Outcome:
     cost = None if args.cost is None else number(args.cost, ".")
     if len(words) == 1 and words[0].startswith("@"):
         value, in_file, its_cost = Reader(sizes, None, layout.names).read(Path(words[0][1:]))
-        return checked(sizes, value, in_file if variance is None else variance, its_cost if cost is None else cost)
+        result = checked(sizes, value, in_file if variance is None else variance, its_cost if cost is None else cost)
+        return with_named_slopes(result, layout.inputs)
     return checked(sizes, _by_name(words, sizes), variance, cost)
 
 

@@ -22,7 +22,7 @@ from mfbo.planning.setting import Setting
 from mfbo.report.result import Prediction
 from mfbo.study.reading import answer
 
-Simulator = Callable[..., Tensor]
+Simulator = Callable[..., Tensor | tuple[Tensor, Tensor]]
 Error = Callable[..., object]
 
 
@@ -39,8 +39,11 @@ class Callbacks:
         if first in ("answer", "predict", "runs", "repetitions"):
             raise TypeError(f"The first parameter of error gets the model. Write error(model, {first}).")
 
-    def values(self, runs: Mapping[Repetition, Tensor]) -> dict[Repetition, Tensor]:
-        """The `n x outputs` values of each repetition's runs, from one call. Equal initial designs make a batch."""
+    def values(self, runs: Mapping[Repetition, Tensor]) -> dict[Repetition, tuple[Tensor, Tensor]]:
+        """The `n x outputs` values of each repetition's runs and their slopes, from one call.
+
+        Equal initial designs make a batch. Without gradients, the slopes' last dimension is empty.
+        """
         setting, sizes = self._setting, [len(own) for own in runs.values()]
         is_stacked = len(set(sizes)) == 1 and not any(repetition.record.costs for repetition in runs)
         X = (torch.stack if is_stacked else torch.cat)(list(runs.values()))
@@ -52,11 +55,20 @@ class Callbacks:
         arguments = {name: make() for name, make in further.items() if name in self._simulator_takes}
         points = setting.in_user_units(X).to(setting.device)
         with self._as_called():
-            y = torch.as_tensor(self._simulator(points, **arguments)).detach().to(X)
+            returned = self._simulator(points, **arguments)
+            if setting.gradients and not (isinstance(returned, tuple) and len(returned) == 2):
+                raise TypeError("With gradients, the simulator must return a tuple of its values and their slopes.")
+            y, *slopes = (
+                torch.as_tensor(each).detach().to(X) for each in (returned if setting.gradients else [returned])
+            )
         width = [*columns_of(setting, setting.outputs.names).values()][-1].stop
         if y.shape != (wanted := (*X.shape[:-1], *([width] if setting.outputs.given else []))):
             raise ValueError(f"The simulator must return values of shape {wanted}; got shape {tuple(y.shape)}.")
-        return dict(zip(runs, y.reshape(-1, width).split(sizes), strict=True))
+        if slopes and slopes[0].shape != (*wanted, setting.d):
+            raise ValueError(f"The slopes must have the shape {(*wanted, setting.d)}; got {tuple(slopes[0].shape)}.")
+        y = y.reshape(-1, width)
+        dY = slopes[0].reshape(*y.shape, -1) if slopes else y.new_empty(*y.shape, 0)
+        return dict(zip(runs, zip(y.split(sizes), dY.split(sizes), strict=True), strict=True))
 
     def errors(self, repetitions: Sequence[Repetition], model: Model) -> list[dict[str, float]]:
         """Each repetition's measures, given the batch of their models."""

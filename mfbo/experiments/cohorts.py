@@ -169,8 +169,13 @@ def _fits_of(members: Sequence[Repetition], name: str) -> list[Fit]:
 
 
 def _has_stackable_models(strategy: Strategy) -> bool:
-    """A curve's components are each repetition's own, and so are any modules of the user's but a kernel."""
+    """A curve's components are each repetition's own, and so are any modules of the user's but a kernel.
+
+    With slopes, one repetition's matrix is already as large as a batch of the others'.
+    """
     setting, options = strategy.setting, strategy.setting.options()
+    if setting.gradients:
+        return False
     kernel = options.pop("covar_module", None)
     if isinstance(kernel, Kernel) and not takes_a_batch(kernel, setting.at_target(setting.sample(_PROBES, 0))):
         return False

@@ -28,7 +28,7 @@ from mfbo.planning.setting import SEEDS, Setting, setting_of
 from mfbo.planning.step import OwnAcquisition, OwnSurrogate
 from mfbo.policies.strategy import Strategy
 from mfbo.progress import working
-from mfbo.space.fidelity import Fidelity
+from mfbo.space.fidelity import Fidelity, Level
 from mfbo.space.inputs import InputSpec
 from mfbo.space.outputs import OutputSpec
 from mfbo.study.definition import described, new_strategy, with_data
@@ -62,6 +62,7 @@ def run_lockstep(
     progress: bool = True,
     at: ArrayLike | None = None,
     initial_runs: FirstRuns | None = None,
+    gradients: bool | Sequence[Level] = False,
 ) -> Curves:
     """Run independent repetitions of a study, with one call of the simulator for each step.
 
@@ -84,6 +85,8 @@ def run_lockstep(
         at: The costs at which `error` is called. The default is every step.
         initial_runs: In place of the initial design, `n x d` runs as the simulator takes them, or some for each
             repetition.
+        gradients: As for `Study`. The simulator then returns its values and their slopes, which have a further last
+            dimension for the inputs, and NaN where unknown. Each repetition is fitted and searched by itself.
 
     The other arguments are those of `Study`.
     """
@@ -91,7 +94,7 @@ def run_lockstep(
         "inputs": inputs, "fidelity": fidelity, "outputs": outputs, "allowed": allowed, "candidates": candidates,
         "budget": budget, "noisy": noisy, "initial": initial, "seed": seed, "device": device, "inference": inference,
         "refit": refit, "model_options": model_options, "surrogate": surrogate, "acquisition": acquisition,
-        "goal": goal,
+        "goal": goal, "gradients": gradients,
     }  # fmt: skip
     with sole_use(path):
         stored = read_experiment(path) if path is not None and has_data(path) else None

@@ -32,6 +32,7 @@ class Record:
         y, costs: What each gave and cost.
         measured_at, errors: What it had spent each time that its errors were measured, and those by name.
         memory: As a study stores it. It is emptied once the repetition has ended.
+        slopes: With gradients, each run's by output and input, in the user's units.
     """
 
     id: int
@@ -45,13 +46,16 @@ class Record:
     seconds: float = 0.0
     has_ended: bool = False
     memory: dict[str, object] = field(default_factory=dict)
+    slopes: list[list[list[float]]] = field(default_factory=list)
 
     def as_data(self) -> dict[str, object]:
-        return vars(self) | {name: _spelt(getattr(self, name)) for name in ("y", "errors")}
+        data = vars(self) | {name: _spelt(getattr(self, name)) for name in ("y", "errors", "slopes")}
+        return {name: value for name, value in data.items() if value or name != "slopes"}
 
     @classmethod
     def of(cls, data: Mapping[str, Any]) -> "Record":
-        return cls(**{**data, **{name: _numbers(data[name]) for name in (*_NUMBERS, "errors")}})
+        numbers = {name: _numbers(data[name]) for name in (*_NUMBERS, "errors")}
+        return cls(**{**data, **numbers, "slopes": _numbers(data.get("slopes", []))})
 
 
 class Experiment(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mfbo.experiments.records import Record
-from mfbo.planning.history import History, columns_of, largest_value
+from mfbo.planning.history import History, columns_of, in_model_coordinates, largest_value
 from mfbo.planning.memory import Memory
 from mfbo.planning.situation import Situation
 from mfbo.policies.strategy import Strategy
@@ -67,10 +67,11 @@ class Repetition:
     def spent_with(self, runs: Tensor) -> float:
         return total_of(self._setting.budget, [*self.record.costs, *self.charges(runs)])
 
-    def tell(self, runs: Tensor, values: Tensor) -> None:
-        """Record `n x D` runs and their `n x outputs` values. One that is not finite is missing."""
+    def tell(self, runs: Tensor, values: Tensor, slopes: Tensor) -> None:
+        """Record `n x D` runs, their `n x outputs` values, and any slopes. One that is not finite is missing."""
         record, values = self.record, values.where(values.isfinite(), math.nan)
         record.costs += self.charges(runs)
+        record.slopes += slopes.tolist() if self._setting.gradients else []
         record.points += runs.tolist()
         record.X += self._setting.in_user_units(runs).tolist()
         record.y += (values if self._setting.outputs.given else values[:, 0]).tolist()
@@ -90,4 +91,8 @@ class Repetition:
         X, values, variance, cost = (torch.from_numpy(array[is_done]) for array in arrays)
         ids, failed_ids = (np.flatnonzero(own).tolist() for own in (is_done, ~is_done))
         runs = (X, values, variance, self._columns, cost, X[:0], torch.from_numpy(points[~is_done]))
-        return History(*runs, left_after(setting.budget, self.spent), len(is_done), ids, failed_ids=failed_ids)
+        history = History(*runs, left_after(setting.budget, self.spent), len(is_done), ids, failed_ids=failed_ids)
+        if not setting.gradients:
+            return history
+        slopes = X.new_tensor(self.record.slopes).view(*self._values.shape, setting.d)[ids][:, self._modelled]
+        return replace(history, slopes=in_model_coordinates(setting, slopes, X))

@@ -32,8 +32,8 @@ class Rounds:
     def make(self, runs: Mapping[Repetition, Tensor]) -> None:
         """Have these runs made, by one call of the simulator."""
         if wanted := {repetition: own for repetition, own in runs.items() if len(own)}:
-            for repetition, values in self._callbacks.values(wanted).items():
-                repetition.tell(wanted[repetition], values)
+            for repetition, results in self._callbacks.values(wanted).items():
+                repetition.tell(wanted[repetition], *results)
 
     def advance(self, running: Sequence[Repetition]) -> None:
         with _timed(running):

@@ -64,7 +64,10 @@ def write_model(
         helper.make_node("Scan", ["X+"], longer, body=body, num_scan_inputs=1),
         *(helper.make_node("Slice", [f"{name}+", "first", "last"], [name]) for name in titles),
     ]
-    whole = [described("X", ["n", len(inputs)])], [described(name, ["n", *shape]) for name, shape in zip(titles, shapes, strict=True)]
+    whole = (
+        [described("X", ["n", len(inputs)])],
+        [described(name, ["n", *shape]) for name, shape in zip(titles, shapes, strict=True)],
+    )
     model = helper.make_model(
         helper.make_graph(nodes, "model", *whole, constants),
         producer_name="mfbo",
@@ -93,7 +96,10 @@ def _metadata(space: Space, outputs: Sequence[str]) -> dict[str, str]:
 
     categories = {i: list(item.values) for i, item in inputs.categories.items()}
     lists = {
-        "inputs": [entry(name, bounds=inputs.user_bounds[:, i].tolist(), categories=categories.get(i)) for i, name in enumerate(inputs.names)],
+        "inputs": [
+            entry(name, bounds=inputs.user_bounds[:, i].tolist(), categories=categories.get(i))
+            for i, name in enumerate(inputs.names)
+        ],
         "outputs": [entry(name, size=space.outputs.size(name)) for name in outputs],
     }
     return {key: json.dumps(value, default=str) for key, value in lists.items()} | {"output": ", ".join(outputs)}

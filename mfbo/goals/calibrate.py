@@ -14,9 +14,9 @@ from mfbo.checks import one_of, positive
 from mfbo.goals.calibration.posterior import Posterior, Predictive, thinned
 from mfbo.goals.calibration.summary import summarised
 from mfbo.goals.calibration.window import Window
-from mfbo.inference.tempering import Draws
 from mfbo.goals.goal import ScopedGoal
 from mfbo.goals.scope import Needs, Scope
+from mfbo.inference.tempering import Draws
 from mfbo.numerics.random import on_cpu
 from mfbo.report.answers import Calibration
 from mfbo.space.measurements import Measurements, checked_errors, read_columns
@@ -75,7 +75,14 @@ class Calibrate(ScopedGoal):
             raise ValueError("Calibrate needs a range for each unknown, so it takes no table of candidates.")
         measurements = Measurements.of(space, self.observed, self.noise, self.errors)
         outputs = tuple(measurements.outputs)
-        return Needs(outputs, measurements=measurements, runs_per_input=4, is_latent=self.latent, tolerance=self.tolerance, confirming_runs=2)
+        return Needs(
+            outputs,
+            measurements=measurements,
+            runs_per_input=4,
+            is_latent=self.latent,
+            tolerance=self.tolerance,
+            confirming_runs=2,
+        )
 
     def gain(self, model: Model, scope: Scope, seed: int) -> Guided:
         posterior, draws = self._drawn(scope, _FOR_A_STEP, 1, seed, model)
@@ -92,7 +99,9 @@ class Calibrate(ScopedGoal):
         posterior, draws = self._drawn(scope, _FOR_A_STEP, 2, seed)
         return Predictive(posterior, draws.points)
 
-    def _drawn(self, scope: Scope, count: int, more: int, seed: int, model: Model | None = None) -> tuple[Posterior, Draws]:
+    def _drawn(
+        self, scope: Scope, count: int, more: int, seed: int, model: Model | None = None
+    ) -> tuple[Posterior, Draws]:
         """The posterior and draws of it. Its window is widened until it cuts nothing off.
 
         Args:
@@ -101,7 +110,9 @@ class Calibrate(ScopedGoal):
         window = Window.around_the_best_runs(scope)
         while True:
             estimate, own = (model, scope) if window is None else window.emulated(scope)
-            posterior = Posterior(own.reported() if model is None or estimate is None else estimate, own, self.discrepancy, window)
+            posterior = Posterior(
+                own.reported() if model is None or estimate is None else estimate, own, self.discrepancy, window
+            )
             draws = posterior.draw(count, seed, more)
             if window is None or (wider := window.with_room_for(posterior.inputs(draws.points), scope)) is window:
                 return posterior, draws

@@ -18,6 +18,9 @@ class Rules:
         cap: On the lengthscales of a difference between levels, when an optimum is placed. In their prior's medians.
         promising: Whether an optimisation's first dear runs are made where its first cheap ones were best.
         probing: The factor on the model's deviations while a study confirms that it has met its tolerance.
+        sloped_neighbours: The runs that a trust region reaches to, if they give slopes.
+        first_radius: Of that region, as a share of the box, until there are so many.
+        sloped_patience: The factor on `nearby` and `converged` with slopes, which finish a basin in a few runs.
     """
 
     nearby: float | None = 0.1
@@ -29,3 +32,6 @@ class Rules:
     cap: float | None = 2.0
     promising: bool = True
     probing: float = 3.0
+    sloped_neighbours: int = 2
+    first_radius: float = 0.1
+    sloped_patience: float = 1e-3

@@ -2,7 +2,8 @@
 
 Between two neighbouring runs, the mean of their slopes times the step is close to the change in the value. That is the
 trapezoidal rule. Slopes are wrong if a slip that people make, once undone, brings the two far closer on many steps.
-No model is needed, so none has been bent to fit the wrong slopes.
+No model is needed, so none has been bent to fit the wrong slopes. One very short step is as telling as many long
+ones, so a study makes one at its start.
 """
 
 import math
@@ -13,12 +14,20 @@ import numpy as np
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
+_SHORT_STEP = 0.003  # Of the box. Over so little the rule is good to about five digits.
 _FIRST_LOOK, _MOST_STEPS, _MOST_RUNS = 10, 24, 320
-_CLOSE = 0.02  # Of the change in the value. A smaller mismatch counts as none.
-_ENOUGH, _PER_STEP = 7.0, 0.2  # The logarithm of the factor by which the mismatches shrink, in all and for each step.
+_CLOSE, _OF_THE_BEND = 1e-5, 0.05  # Of the change in the value, and of the `bends`. A smaller mismatch counts as none.
+_ENOUGH, _PER_STEP = 4.5, 0.2  # The logarithm of the factor by which the mismatches shrink, in all and for each step.
+_ROUNDING = 1e-10  # Of the values.
+_LEEWAY = 0.15  # Of the `bends`.
 _SLIGHT = 1.4  # A factor on a slope that an inexact adjoint could be off by.
 _MOST_SLIPS = 3
 _BEYOND_CURVATURE, _FEWEST_STEPS, _MOST_OF_THEM = 0.3, 6, 0.75
+
+
+def short_step(d: int) -> np.ndarray:
+    """Its size along each input, as a share of the box. They all differ, or two swapped slopes might not show."""
+    return _SHORT_STEP * (1 - np.arange(d) * (math.sqrt(5) - 1) / 2 % 1 / 2)
 
 
 class WrongSlopes(NamedTuple):
@@ -41,6 +50,7 @@ class _Steps(NamedTuple):
     Attributes:
         slopes, turns: The mean of each pair's slopes, and their difference. Both are zero where one is unknown.
         is_known: Whether both are known.
+        rounding: A change that is too small to mean anything.
     """
 
     changes: np.ndarray
@@ -48,6 +58,7 @@ class _Steps(NamedTuple):
     slopes: np.ndarray
     turns: np.ndarray
     is_known: np.ndarray
+    rounding: float
 
     @classmethod
     def among(cls, X: np.ndarray, y: np.ndarray, dY: np.ndarray, side: np.ndarray) -> Self:
@@ -56,27 +67,50 @@ class _Steps(NamedTuple):
         order = tree.data.argsort(kind="stable")[:_MOST_STEPS]
         a, b = tree.row[order], tree.col[order]
         slopes, turns = (dY[a] + dY[b]) / 2, dY[b] - dY[a]
-        return cls(y[b] - y[a], X[b] - X[a], np.nan_to_num(slopes), np.nan_to_num(turns), np.isfinite(slopes))
+        return cls(
+            y[b] - y[a],
+            X[b] - X[a],
+            np.nan_to_num(slopes),
+            np.nan_to_num(turns),
+            np.isfinite(slopes),
+            _ROUNDING * abs(y).max() + np.finfo(float).tiny,
+        )
 
     @property
     def terms(self) -> np.ndarray:
         return self.slopes * self.moves
 
+    @property
+    def bends(self) -> np.ndarray:
+        """The difference between the changes that the slopes at the two ends foretell, `E x 1`."""
+        bends: np.ndarray = abs((self.turns * self.moves).sum(axis=1, keepdims=True))
+        return bends
+
+    def log_mismatch(self, predicted: np.ndarray | float) -> np.ndarray:
+        """Of `E x H` predictions of the changes."""
+        changes, bends = self.changes[:, None], self.bends
+        share = _CLOSE + _OF_THE_BEND * (bends / (abs(changes) + bends + self.rounding)) ** 2
+        mismatch: np.ndarray = np.log(np.hypot(changes - predicted, share * abs(changes) + self.rounding))
+        return mismatch
+
+    def refutes(self, mended: Self) -> bool:
+        """Whether these steps, all together, agree better with the slopes as told than with the mended ones."""
+        told, other = (self.log_mismatch(each.terms.sum(axis=1, keepdims=True)).sum() for each in (self, mended))
+        return bool(told < other)
+
     def evidence(self, predicted: np.ndarray, is_fitted: bool) -> np.ndarray:
         """For `E x H` predictions of the changes: how much better each is than the slopes as told, and than none.
+
+        It is that of as many of the shortest steps as say most.
 
         Args:
             is_fitted: Each was made to fit one of the steps, which then does not count.
         """
-        changes = self.changes[:, None]
-        floor = _CLOSE * abs(changes) + np.finfo(float).tiny
-
-        def log_mismatch(each: np.ndarray | float) -> np.ndarray:
-            mismatch: np.ndarray = np.log(np.hypot(changes - each, floor))
-            return mismatch
-
+        changes, log_mismatch = self.changes[:, None], self.log_mismatch
+        # The rule errs where the response curves, and does so alike on steps that are alike. That is no slip.
+        told, leeway = self.terms.sum(axis=1, keepdims=True), _LEEWAY * self.bends
         own, totals = log_mismatch(predicted), []
-        for rival in (self.terms.sum(axis=1, keepdims=True), 0.0):
+        for rival in (changes.clip(told - leeway, told + leeway), 0.0):
             gains = log_mismatch(rival) - own
             totals.append((gains - _PER_STEP).cumsum(axis=0) - is_fitted * np.maximum.accumulate(gains.clip(0), axis=0))
         best: np.ndarray = np.minimum(*totals).max(axis=0)
@@ -93,22 +127,18 @@ def wrong_slopes(X: np.ndarray, y: np.ndarray, dY: np.ndarray, side: np.ndarray,
     found, dY = list[WrongSlopes](), dY.copy()
     for _ in range(_MOST_SLIPS):
         looks = list(_looks(X, y, dY, side))
-        evidence, slip, mended = max(
-            (each for steps in looks for each in _likeliest_slips(steps, dY)), key=lambda each: each[0], default=_NONE
-        )
-        if evidence < _ENOUGH:
-            if is_exact and any(map(_contradict, looks)):
-                return [WrongSlopes(_sloped(dY), "unknown")]
-            break
-        found.append(slip)
-        dY = mended
+        slips = sorted((each for steps in looks for each in _likeliest_slips(steps, dY)), key=lambda each: -each[0])
+        likely = ((slip, mended) for evidence, slip, mended in slips if evidence > _ENOUGH)
+        upheld = (each for each in likely if not any(map(_Steps.refutes, looks, _looks(X, y, each[1], side))))
+        if (best := next(upheld, None)) is None:
+            return [WrongSlopes(_sloped(dY), "unknown")] if is_exact and any(map(_contradict, looks)) else found
+        found.append(best[0])
+        dY = best[1]
     return found
 
 
 _Slip = tuple[float, WrongSlopes, np.ndarray]
 """The evidence for a slip, the slip, and the slopes without it."""
-
-_NONE: _Slip = (-math.inf, WrongSlopes((), "unknown"), np.empty(0))
 
 
 def _sloped(dY: np.ndarray) -> tuple[int, ...]:
@@ -118,7 +148,7 @@ def _sloped(dY: np.ndarray) -> tuple[int, ...]:
 def _looks(X: np.ndarray, y: np.ndarray, dY: np.ndarray, side: np.ndarray) -> Iterator[_Steps]:
     """Values of one sign are tried in logarithms too, where the rule is far more exact for a power law."""
     count = _FIRST_LOOK
-    while len(y) > 2:
+    while len(y) > 1:
         first = slice(count)
         looks = [_Steps.among(X[first], y[first], dY[first], side)]
         if (y[first] > 0).all() or (y[first] < 0).all():

@@ -34,6 +34,7 @@ class History:
         asked: How many trials the study has handed out.
         ids, failed_ids: The trial of each finished run, and of each failed one.
         added: The rows of the finished runs that were made earlier, and not charged.
+        slopes: `n x m x d` in model coordinates, with NaN where unknown, if the study uses gradients.
     """
 
     X: Tensor
@@ -48,6 +49,7 @@ class History:
     ids: Sequence[int] = ()
     added: Sequence[int] = ()
     failed_ids: Sequence[int] = ()
+    slopes: Tensor | None = None
 
     @property
     def finished(self) -> int:
@@ -94,25 +96,35 @@ class History:
         X = stack_ragged([own.X for own in each])
         Y, variance = (stack_ragged(parts, math.nan) for parts in zip(*(own.told for own in each), strict=True))
         none, left_over = each[0].pending[:0], np.array([own.left for own in each])
-        return cls(X, Y, variance, each[0].columns, none[:, 0], none, none, left_over, ids=range(X.shape[-2]))
+        slopes = [own.slopes for own in each if own.slopes is not None]
+        stacked = cls(X, Y, variance, each[0].columns, none[:, 0], none, none, left_over, ids=range(X.shape[-2]))
+        return replace(stacked, slopes=stack_ragged(slopes, math.nan)) if slopes else stacked
 
     def of(self, output: str) -> "History":
         """The finished runs that have an output, with its columns alone. A batch keeps all its rows."""
         Y, variance = (t[..., self.columns[output]] for t in self.told)
-        own = replace(self, Y=Y, variance=variance, columns={output: slice(None)})
+        slopes = None if self.slopes is None else self.slopes[..., self.columns[output], :]
+        own = replace(self, Y=Y, variance=variance, slopes=slopes, columns={output: slice(None)})
         return own if self.is_batch or (has := Y[:, 0].isfinite()).all() else own.only(has)
 
     def only(self, kept: Tensor) -> "History":
         """With those of one study's finished runs that have a flag."""
         ids = [id_ for id_, is_kept in zip(self.ids, kept.tolist(), strict=True) if is_kept]
         X, Y, variance, cost = (column[kept] for column in (self.X, self.Y, self.variance, self.cost))
-        return replace(self, X=X, Y=Y, variance=variance, cost=cost, ids=ids, added=())
+        slopes = None if self.slopes is None else self.slopes[kept]
+        return replace(self, X=X, Y=Y, variance=variance, cost=cost, ids=ids, added=(), slopes=slopes)
 
     def has_the_runs_of(self, other: "History", failed_too: bool = True) -> bool:
         """Whether the finished runs, and the failed ones, are the same in both."""
         if self.ids != other.ids or (failed_too and self.failed_ids != other.failed_ids):
             return False
-        pairs = zip(*((h.X, h.Y, h.variance, h.cost, h.failed)[: 4 + failed_too] for h in (self, other)), strict=True)
+        pairs = zip(
+            *(
+                (h.X, h.Y, h.variance, h.cost, h.Y if h.slopes is None else h.slopes, h.failed)[: 5 + failed_too]
+                for h in (self, other)
+            ),
+            strict=True,
+        )
         return all(a.shape == b.shape and a.allclose(b, rtol=0, atol=0, equal_nan=True) for a, b in pairs)
 
 
@@ -178,4 +190,21 @@ def history_of(setting: Setting, budget: float, trials: Sequence[Trial], encoded
         ids=[trial.id for trial in done],
         failed_ids=[trial.id for trial in failed],
         added=[row for row, trial in enumerate(done) if trial.added],
+        slopes=_slopes_of(setting, done, points(done)) if setting.gradients else None,
     )
+
+
+def _slopes_of(setting: Setting, trials: Sequence[Trial], X: Tensor) -> Tensor:
+    names, columns = setting.inputs.names, columns_of(setting, setting.modelled)
+    slopes = X.new_full((len(trials), [*columns.values()][-1].stop, len(names)), math.nan)
+    for output, own in columns.items():
+        rows = [[trial.gradients.get(output, {}).get(name, math.nan) for name in names] for trial in trials]
+        slopes[:, own.start] = X.new_tensor(rows).view(-1, len(names))
+    return in_model_coordinates(setting, slopes, X)
+
+
+def in_model_coordinates(setting: Setting, slopes: Tensor, X: Tensor) -> Tensor:
+    """The `n x m x d` slopes of n runs, from the user's units. Those that no model can use become unknown."""
+    slopes = slopes * setting.inputs.stretch(X[:, : setting.d]).unsqueeze(-2)
+    is_given = torch.tensor(list(map(setting.gives_slopes, X[:, -1].tolist())), dtype=torch.bool, device="cpu")
+    return slopes.where(is_given[:, None, None] & (slopes.abs() < LARGEST_VALUE), math.nan)

@@ -1,5 +1,6 @@
 """The initial design: its size at each level, and which of its runs are still to be made."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from mfbo.designs import nested_lhs
 from mfbo.designs.representative import representatives
 from mfbo.goals.scope import Needs
+from mfbo.gp.slope_checks import short_step
 from mfbo.numerics.random import derive
 from mfbo.planning.costs import Costs
 from mfbo.planning.history import History
@@ -50,6 +52,7 @@ class InitialDesign:
         self.codes = codes or setting.fidelity.design_codes(None if setting.initial is None else len(setting.initial))
         may_be_staged = setting.rules.promising and len(self.codes) > 1 and setting.initial is None
         self._search = needs if may_be_staged and needs.is_a_search(setting.noisy) else None
+        self._is_a_search = needs.is_a_search(setting.noisy)
         costs = self._level_costs()
         self.sizes = list(sizes or setting.initial or default_sizes(setting, costs, needs, paired))
         if len(self.sizes) != len(costs):
@@ -114,6 +117,8 @@ class InitialDesign:
         else:
             sample = setting.sample(min(_CHOICE * nested[0], max(_SAMPLE, 2 * nested[0])) or 1, seed)
             points = sample[representatives(_coordinates(setting, sample), nested[0])]
+        if setting.gradients and setting.pool is None and not setting.noisy and len(points):
+            points = _from_the_middle(setting, points) if self._is_a_search else _with_a_short_step(setting, points)
         return [distinct(setting, points[:n]) for n in sizes]
 
     def _first_at_a_new_level(self, runs: Tensor, history: History, costs: Costs) -> Tensor:
@@ -184,13 +189,19 @@ def default_sizes(setting: Setting, costs: Sequence[float], needs: Needs, paired
     if is_search:
         d = min(d, round((_SMALL_UP_TO * d) ** 0.5))
     wanted = (max(4, d + 2) if count == 1 else 2 * d + 2) if is_search else max(per_input, 5) * d
+    worth = _runs_worth(setting, is_search)
+    if worth[0] > 1:
+        wanted = 1 if is_search else max(4, round(wanted / worth[0]))
     cheapest = max([wanted, *setting.inputs.category_counts.values()]) * (2 if setting.noisy else 1)
     if count == 1:
-        return _cut_to_budget(setting, costs, [cheapest], enough=[min(cheapest, d + 1)], least=[2])
-    few = max(3, d + 1)
+        return _cut_to_budget(
+            setting, costs, [cheapest], enough=[min(cheapest, math.ceil((d + 1) / worth[0]))], least=[min(cheapest, 2)]
+        )
+    few = max(3, math.ceil((d + 1) / min(worth)))
     sizes = [max(few, round(cheapest / 3**level)) for level in range(count)]
     if is_search:
-        sizes[1:] = [3] * (count - 1)
+        sizes[1:] = [3 if own == 1 else 1 for own in worth[1:]]
+        sizes[0] = sizes[0] if worth[0] == 1 else cheapest
     # There is no sense in many cheap runs if they are hardly cheaper.
     sizes[0] = max(sizes[1], min(sizes[0], round(sizes[1] * costs[1] / costs[0])))
     # The additive model reaches the meshes that were not run; unrelated levels need their own runs.
@@ -207,6 +218,16 @@ def default_sizes(setting: Setting, costs: Sequence[float], needs: Needs, paired
     enough = [few] + [3 if level < needed else 0 for level in range(1, count)]
     least = [2] + [int(level < needed) for level in range(1, count)]
     return _cut_to_budget(setting, costs, sizes, enough, least)
+
+
+def _runs_worth(setting: Setting, is_search: bool) -> list[float]:
+    """For each level, how many runs without slopes one of its runs stands for.
+
+    A search needs to know which way is down, and one gradient says that. A map of the whole box still needs spread.
+    """
+    numbers = 1 + int(setting.inputs.stretch(setting.inputs.bounds[0]).isfinite().sum())
+    codes = setting.fidelity.design_codes(None) or [0.0]
+    return [(numbers if is_search else numbers**0.5) if setting.gives_slopes(code) else 1 for code in codes]
 
 
 def _cut_to_budget(
@@ -234,6 +255,23 @@ def _balanced(setting: Setting, points: Tensor, seed: int) -> Tensor:
         turns = np.concatenate([rng.permutation(count) for _ in range(len(points) // count + 1)])
         points[:, column] = points.new_tensor(turns[: len(points)])
     return points
+
+
+def _from_the_middle(setting: Setting, points: Tensor) -> Tensor:
+    """With slopes a search begins with next to no design, and the middle of the box is nearest to any optimum."""
+    middle, categories = setting.inputs.from_unit(points.new_full((1, setting.d), 0.5)), list(setting.inputs.categories)
+    middle[:, categories] = points[:1, categories]
+    return torch.cat([middle, points[1:]]) if setting.contains(middle) else points
+
+
+def _with_a_short_step(setting: Setting, points: Tensor) -> Tensor:
+    """The third point gives way to one just beside the first, which checks the slopes against the values."""
+    inputs = setting.inputs
+    step = points.new_tensor(short_step(setting.d)) * inputs.side * (inputs.bounds.mean(dim=0) - points[0]).sign()
+    step[inputs.integers] = 0
+    beside = points[:1] + step
+    is_wanted = len(points) > 3 and step.any() and setting.contains(beside)
+    return torch.cat([points[:2], beside, points[3:]]) if is_wanted else points
 
 
 def _coordinates(setting: Setting, points: Tensor) -> np.ndarray:

@@ -21,7 +21,7 @@ from mfbo.models import AdditiveFidelityGP, AutoregressiveGP
 from mfbo.numerics.devices import working_device
 from mfbo.numerics.random import Seed, as_integer
 from mfbo.planning.step import OwnAcquisition, OwnSurrogate
-from mfbo.space.fidelity import Fidelity
+from mfbo.space.fidelity import Fidelity, Level
 from mfbo.space.outputs import MAX_MODELLED
 from mfbo.space.space import Space, checked_space
 from mfbo.store.trial import SINGLE_OUTPUT
@@ -65,6 +65,7 @@ class Setting(Space):
             study changes none.
         device: That of large models and their criteria, and of all that a user is handed. Runs, costs and the search
             stay on the CPU, so that they make the device wait as seldom as can be.
+        gradients: Whether runs give slopes, or the fidelity values at which they do.
         modelled: The outputs that have a model.
     """
 
@@ -80,6 +81,7 @@ class Setting(Space):
     surrogate: OwnSurrogate | None
     acquisition: OwnAcquisition | None
     rules: Rules
+    gradients: bool | list[Level] = False
     modelled: tuple[str, ...] = (SINGLE_OUTPUT,)
 
     def about(self, *names: str) -> Self:
@@ -87,6 +89,10 @@ class Setting(Space):
         if len(set(names)) > MAX_MODELLED:
             raise ValueError(f"A goal may be about at most {MAX_MODELLED} outputs; got {len(set(names))}.")
         return replace(self, modelled=tuple(dict.fromkeys(names)))
+
+    def gives_slopes(self, code: float) -> bool:
+        """Whether a run at this fidelity is said to."""
+        return self.gradients if isinstance(self.gradients, bool) else code in map(self.fidelity.encode, self.gradients)
 
     def options(self) -> dict[str, Any]:
         """The keywords for a model's constructor. Each call gives a copy of any kernel of the user's."""
@@ -109,6 +115,18 @@ class Setting(Space):
         return self.fidelity.model_bounds(self.inputs.bounds)
 
 
+def _checked_gradients(gradients: object, fidelity: Fidelity) -> bool | list[Level]:
+    if gradients is None or isinstance(gradients, bool | np.bool_):
+        return bool(gradients)
+    if not fidelity.codes:
+        raise ValueError(f"gradients must be True or False, since the study has no levels to list; got {gradients!r}.")
+    listed = list(gradients) if isinstance(gradients, list | tuple | np.ndarray) else [gradients]
+    try:
+        return [fidelity.decode(fidelity.encode(level)) for level in listed] or False
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"gradients must be True, False or a list of fidelity values. {error}") from None
+
+
 def _checked_setting(
     space: Space,
     *,
@@ -122,6 +140,7 @@ def _checked_setting(
     model_options: Mapping[str, Any] | None,
     surrogate: OwnSurrogate | None,
     acquisition: OwnAcquisition | Rules | None,
+    gradients: bool | Sequence[Level] | Level = False,
 ) -> Setting:
     """The setting, or an error that names the argument at fault."""
     one_of(noisy, (False, True), "noisy")
@@ -151,6 +170,7 @@ def _checked_setting(
         surrogate=surrogate,
         acquisition=acquisition,
         rules=rules,
+        gradients=_checked_gradients(gradients, space.fidelity),
     )
     if space.fidelity.resumes and not space.fidelity.costs_known:
         raise ValueError("With resumes=True, state the costs. A run is charged the difference between two of them.")

@@ -166,7 +166,9 @@ class Situation:
     def _within(self, box: Tensor) -> tuple[Model, Scope]:
         setting = replace(self.setting, inputs=self.setting.inputs.narrowed(box))
         history = self.history.only(~setting.inputs.outside(self.history.X[:, : setting.d]).any(dim=-1))
-        local = replace(self, setting=setting, history=history, surrogate=self.surrogate.afresh(setting), memory=Memory())
+        local = replace(
+            self, setting=setting, history=history, surrogate=self.surrogate.afresh(setting), memory=Memory()
+        )
         return local.model(), replace(local.scope(), failures=self.failures, within=None)
 
     def gain(self) -> AcquisitionFunction:
@@ -195,6 +197,9 @@ class Situation:
             cost=lambda X: costs.expected(X.cpu().double()).to(X),
             left=Y.new_tensor(history.left).to(device) if history.is_batch else history.left,
             seed=self.own_seed(3),
+            dY=None
+            if history.slopes is None
+            else history.slopes[..., [history.columns[name].start for name in names], :].to(device),
         )
 
     def _pending(self) -> Tensor | None:

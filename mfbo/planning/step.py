@@ -24,6 +24,7 @@ class Step:
         cost: From `... x d` points to their `...` costs.
         left: The budget that is not yet spent or reserved.
         seed: Differs from step to step, and follows from the study's.
+        dY: `n x m x d`, the slopes as `train_dY` takes them, if the study has `gradients`.
     """
 
     X: Tensor
@@ -35,6 +36,7 @@ class Step:
     cost: Callable[[Tensor], Tensor]
     left: float | Tensor
     seed: int
+    dY: Tensor | None = None
 
 
 OwnSurrogate = Callable[[Step], Model]

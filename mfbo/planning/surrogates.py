@@ -31,9 +31,10 @@ from mfbo.planning.history import History
 from mfbo.planning.memory import key_of
 from mfbo.planning.setting import Setting
 from mfbo.planning.situation import Situation, Surrogate
+from mfbo.planning.slopes import told_slopes
 from mfbo.planning.step import OwnSurrogate
 from mfbo.space.fidelity import Told
-from mfbo.space.measurements import Measured, Measurements
+from mfbo.space.measurements import Measured
 
 _CURVE_SAMPLES = 16
 _DECADE = 10.0
@@ -85,11 +86,11 @@ class DefaultSurrogate(Surrogate):
     """Outputs, and the components of curves, that have the same form and runs are fitted as one batch.
 
     Args:
-        measurements: A curve's components can make any that was measured.
+        needs: A curve's components can make any that was measured, and a search keeps the slopes near its best runs.
     """
 
-    def __init__(self, setting: Setting, recipe_of: Callable[[str], Recipe], measurements: Measurements | None = None) -> None:
-        self._setting, self._measurements = setting, measurements
+    def __init__(self, setting: Setting, recipe_of: Callable[[str], Recipe], needs: Needs) -> None:
+        self._setting, self._needs, self._measurements = setting, needs, needs.measurements
         self._recipes = {name: recipe_of(name) for name in setting.modelled}
         self._refitters: dict[str, Refitter] = {}
         self._curves: dict[str, tuple[Tensor, Tensor, CurveComponents]] = {}
@@ -106,7 +107,7 @@ class DefaultSurrogate(Surrogate):
         return joined([each for name, own in members.items() for each in self._with_samples(situation, name, own)])
 
     def afresh(self, setting: Setting) -> "DefaultSurrogate":
-        return DefaultSurrogate(setting, lambda name: self._recipes[name].within(setting.bounds), self._measurements)
+        return DefaultSurrogate(setting, lambda name: self._recipes[name].within(setting.bounds), self._needs)
 
     def curves(self, situation: Situation) -> dict[str, CurveComponents]:
         names = [name for name in self._setting.modelled if self._setting.outputs.size(name)]
@@ -150,9 +151,9 @@ class DefaultSurrogate(Surrogate):
             raise StudyError(f"No run has {what} yet, so there is no model.")
         columns = self._components(history, output).scores if setting.outputs.size(output) else own.Y
         told = [Told(output, own.X, y, own.variance[..., 0], setting.noisy) for y in columns.unbind(-1)]
-        return [
-            Observed(Runs(*setting.fidelity.model_runs(each, setting.inputs)), own.ids, own.finished) for each in told
-        ]
+        runs = [Runs(*setting.fidelity.model_runs(each, setting.inputs)) for each in told]
+        slopes = told_slopes(setting, self._needs, history, output, runs[0].X)
+        return [Observed(each, own.ids, own.finished, slopes) for each in runs]
 
     def _components(self, history: History, output: str) -> CurveComponents:
         setting, own, known = self._setting, history.of(output), self._curves.get(output)
@@ -164,7 +165,9 @@ class DefaultSurrogate(Surrogate):
                 warp = "log" if (Y > 0).all() and (is_relative or _suits_logarithms(Y, measured)) else None
             at_target = (setting.at_target(own.X[:, : setting.d]) == own.X).all(dim=-1)
             spanning = measured.mean.where(measured.weight > 0, torch.nan) if measured else None
-            components = CurveComponents(Y, at_target, warp=None if warp in (False, "none") else warp, spanning=spanning)
+            components = CurveComponents(
+                Y, at_target, warp=None if warp in (False, "none") else warp, spanning=spanning
+            )
             known = self._curves[output] = (own.X, Y, components)
         return known[2]
 

@@ -70,7 +70,12 @@ def _input(study: Study, name: str, value: Any) -> dict[str, Any]:
     for end, word in zip(inputs.bounds[:, column], ("lower", "upper"), strict=True):
         if has_a_range and abs(inputs.coordinate(column, value) - end) <= _NEAR * inputs.side[column]:
             note = f"at its {word} bound"
-    return {"input": study.space.labelled(name), "value": inputs.shown(name, value), "range": f"{low} to {high}" * has_a_range, "": note}
+    return {
+        "input": study.space.labelled(name),
+        "value": inputs.shown(name, value),
+        "range": f"{low} to {high}" * has_a_range,
+        "": note,
+    }
 
 
 def _output(study: Study, result: Result, name: str) -> dict[str, Any]:

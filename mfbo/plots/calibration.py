@@ -76,7 +76,11 @@ def plot_fit(study: Study, output: str | None = None, ax: Any = None) -> Any:
         x = np.arange(1, len(y) + 1) if along is None else X[:, along].numpy()
         spans = np.abs([mean - lower, upper - mean])[..., 0]
         ax.errorbar(x, mean[:, 0], spans, fmt="_", color=INK, capsize=3, label="posterior")
-        bars = measured.weight[:, 0].rsqrt().numpy() * 2 if measured.noise_is_known and measured.errors in ("normal", "student") else None
+        bars = (
+            measured.weight[:, 0].rsqrt().numpy() * 2
+            if measured.noise_is_known and measured.errors in ("normal", "student")
+            else None
+        )
         ax.errorbar(x, y[:, 0], bars, fmt=".", color="black", elinewidth=0.5, label="measured")
         if along is None:
             ax.set(xlabel="experiment", xticks=x[:: math.ceil(len(x) / 15)])

@@ -99,9 +99,13 @@ def _project(study: Study, asked: Sequence[Asked]) -> Iterator[str]:
         yield from _answer(answer, kind="earlier")
         yield from _verification(answer)
         if importance:
-            names = sorted(next(iter(importance.values())), key=lambda name: -max(own[name] for own in importance.values()))
+            names = sorted(
+                next(iter(importance.values())), key=lambda name: -max(own[name] for own in importance.values())
+            )
             titles = {f"rough share of {study.space.outputs.label(output)}": own for output, own in importance.items()}
-            yield _rows([{"input": name} | {title: f"{own[name]:.0%}" for title, own in titles.items()} for name in names])
+            yield _rows(
+                [{"input": name} | {title: f"{own[name]:.0%}" for title, own in titles.items()} for name in names]
+            )
         if samples := {name: own for name, own in (answer.samples or {}).items() if name in varying(study)}:
             yield _image(f"The posterior of question {number}", calibration.pairs_of(study, samples))
     yield f"<h3>{len(asked)}. {escape(asked[-1].question)}</h3>"

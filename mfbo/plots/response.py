@@ -155,7 +155,9 @@ def plot_contour(
     grid = torch.stack([_line(study, row, j, _PIXELS // 2) for row in _line(study, center, i, _PIXELS // 2)])
     x, y = (_plain_line(study, column, _PIXELS // 2) for column in (i, j))
     mean = estimate(study.model_of(output), space.fidelity.at_target(grid.flatten(0, 1))).mean
-    shading = ax.contourf(x, y, mean.view(len(x), -1).T.cpu().numpy(), 14, cmap=_SHADES if study.needs.limits else "GnBu")
+    shading = ax.contourf(
+        x, y, mean.view(len(x), -1).T.cpu().numpy(), 14, cmap=_SHADES if study.needs.limits else "GnBu"
+    )
     if space.region is not None and not (inside := space.region.contains(grid)).all():
         ax.contourf(x, y, (~inside).T.double().numpy(), [0.5, 2], colors="none", hatches=["///"])
     _draw_limits(study, ax, grid, x, y)

@@ -35,7 +35,6 @@ from mfbo.policies.pairs import OwedPartners, Pairs, UpperDesign
 from mfbo.policies.policy import Policy
 from mfbo.policies.stacking import Interpolation, Stacking
 from mfbo.policies.stopping import Stopping
-from mfbo.space.measurements import Measurements
 
 _PLAIN = {"jitter": False, "warp": None, "wild_runs": False, "wide_priors": False, "hedged": False}
 
@@ -129,7 +128,7 @@ def _parts(setting: Setting, goal: Goal, needs: Needs) -> _Parts:
             chooser = Ending(chooser)
     chooser = AvoidingFailures(_stopping(chooser, setting, needs))
     design = steps.initial() if steps else InitialDesign(setting, needs)
-    surrogate = _surrogate(setting, partial(default_recipe, setting, needs), needs.measurements)
+    surrogate = _surrogate(setting, partial(default_recipe, setting, needs), needs)
     return _Parts(surrogate, design, FirstRuns(design, chooser), chooser, steps)
 
 
@@ -145,10 +144,10 @@ def _stopping(inner: Policy, setting: Setting, needs: Needs) -> Policy:
     return inner if needs.tolerance is None else Stopping(inner, setting.rules.probing)
 
 
-def _surrogate(setting: Setting, recipe_of: Callable[[str], Recipe], measurements: Measurements | None = None) -> Surrogate:
+def _surrogate(setting: Setting, recipe_of: Callable[[str], Recipe], needs: Needs) -> Surrogate:
     if setting.surrogate is not None:
         return UsersSurrogate(setting.surrogate, setting.modelled)
-    return DefaultSurrogate(setting, recipe_of, measurements)
+    return DefaultSurrogate(setting, recipe_of, needs)
 
 
 def _es_loo(setting: Setting, goal: Emulate, needs: Needs) -> _Parts:
@@ -159,13 +158,15 @@ def _es_loo(setting: Setting, goal: Emulate, needs: Needs) -> _Parts:
         plain = default_recipe(setting, needs, setting.modelled[0])
         recipe = replace(plain, options={"trend": "constant", **_PLAIN, **plain.options})
         chooser = AvoidingFailures(_stopping(GainPerCost(criteria.of_the_goal), setting, needs))
-        return _Parts(_surrogate(setting, lambda _: recipe), design, FirstRuns(design, chooser), chooser)
+        return _Parts(_surrogate(setting, lambda _: recipe, needs), design, FirstRuns(design, chooser), chooser)
     levels = _paired_levels(setting, "ES-LOO")
     if setting.targets[setting.d] != levels[-1]:
         raise ValueError('ES-LOO emulates the finest level that is run. For another target use method="variance".')
     recipe = PairedRecipe(MultiLevelGP, {"levels": levels, **setting.options()}, device=setting.device)
     chooser = AvoidingFailures(UpperDesign(design, goal.edge_points, _stopping(Pairs(goal), setting, needs)))
-    return _Parts(_surrogate(setting, lambda _: recipe), design, OwedPartners(FirstRuns(design, chooser)), chooser)
+    return _Parts(
+        _surrogate(setting, lambda _: recipe, needs), design, OwedPartners(FirstRuns(design, chooser)), chooser
+    )
 
 
 def _stacking(setting: Setting, goal: Accuracy) -> _Parts:
@@ -176,6 +177,10 @@ def _stacking(setting: Setting, goal: Accuracy) -> _Parts:
     if setting.model_options or setting.surrogate or setting.acquisition:
         raise ValueError(
             "Accuracy chooses its own kernels and runs, so it takes no model_options, surrogate or acquisition."
+        )
+    if setting.gradients:
+        warnings.warn(
+            "Accuracy's error bound is for an interpolant of values, so gradients are only stored.", stacklevel=7
         )
     _paired_levels(setting, "Accuracy")
     policy = Stacking(setting, goal)

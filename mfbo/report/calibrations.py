@@ -31,7 +31,9 @@ def of_a_calibration(answer: Calibration, space: Space, tolerance: float | None)
     advice = "Check their order, the units, the bounds and the noise"
     advice += "." if answer.has_discrepancy else ", or pass discrepancy=True."
     warnings = [
-        _FINDINGS[kind].format(name=name, output=space.outputs.label(name), figure=figure, advice=advice, reading=_reading(place))
+        _FINDINGS[kind].format(
+            name=name, output=space.outputs.label(name), figure=figure, advice=advice, reading=_reading(place)
+        )
         for kind, name, figure, place in answer.findings
     ]
     if answer.shift > _UNSETTLED:
@@ -69,7 +71,14 @@ def _sentences(answer: Calibration, space: Space) -> Iterator[str]:
         if name in details["std"]:
             std = details["std"][name]
             value, low, high = (_short(each, std) for each in (params[name], *details["interval"][name]))
-            rows.append({"unknown": space.labelled(name), "value": value, "std": f"{std:.3g}", "95% interval": f"{low} to {high}"})
+            rows.append(
+                {
+                    "unknown": space.labelled(name),
+                    "value": value,
+                    "std": f"{std:.3g}",
+                    "95% interval": f"{low} to {high}",
+                }
+            )
         else:
             chance = f"probability {np.mean(column == params[name]):.2f}"
             rows.append({"unknown": name, "value": str(params[name]), "std": "", "95% interval": chance})

@@ -24,7 +24,9 @@ def of_an_estimate(answer: Estimation, space: Space, tolerance: float | None) ->
     if is_resolved:
         digits = 4 if event else 6
         ends = f"{lower:.{digits - 1}g} to {upper:.{digits - 1}g}"
-        message = f"{name} = {value:.{digits}g} +/- {space.with_unit(name, f'{std:.2g}')}, with a 95% interval from {ends}"
+        message = (
+            f"{name} = {value:.{digits}g} +/- {space.with_unit(name, f'{std:.2g}')}, with a 95% interval from {ends}"
+        )
     lines, warnings = [message + verdict(answer, tolerance)], list(_doubts(answer, is_resolved))
     if event is None:
         warnings += about_failures(answer)

@@ -90,7 +90,9 @@ def _of_a_point(point: Point, space: Space) -> Result:
         details |= {"statistics": {name: own._asdict() for name, own in summaries.items()}}
         details |= {"reliability": point.reliability}
     shown = ", ".join(
-        space.with_unit(name, f"{name} = {within(own.value, *point.extremes.get(name, (0.0, 0.0)), 6)} +/- {own.std:.2g}")
+        space.with_unit(
+            name, f"{name} = {within(own.value, *point.extremes.get(name, (0.0, 0.0)), 6)} +/- {own.std:.2g}"
+        )
         for name, own in summaries.items()
     )
     return Result(

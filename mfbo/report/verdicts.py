@@ -57,10 +57,14 @@ def of_a_verdict(verdict: Verdict, space: Space, runs: int) -> Result:
     lines = [f"The answer {outcome} {runs} fresh run{'s' * (runs != 1)} at the target{caveat}.", found.message]
     warnings = found.warnings
     if front:
-        lines.append(f"Of the {len(front)} points that were run, {sum(own.survived for own in verdict.front)} survived.")
+        lines.append(
+            f"Of the {len(front)} points that were run, {sum(own.survived for own in verdict.front)} survived."
+        )
         warnings = [f"At {place(point.params or {}, space)}: {text}" for point in front for text in point.warnings]
     details = found.details | {"runs": runs}
-    return replace(found, message="\n".join(filter(None, lines)), warnings=warnings, details=details, front=front or None)
+    return replace(
+        found, message="\n".join(filter(None, lines)), warnings=warnings, details=details, front=front or None
+    )
 
 
 def _of_a_point(verdict: Verdict, space: Space) -> Result:
@@ -95,7 +99,9 @@ def _sentences(verdict: Verdict, space: Space) -> Iterator[str]:
         {
             "figure": space.labelled(own.name),
             "by the runs": _shown(own.found.value, own.found),
-            "95% interval": " to ".join(_shown(end, own.found) for end in own.found.interval) if own.found.std else "exact",
+            "95% interval": " to ".join(_shown(end, own.found) for end in own.found.interval)
+            if own.found.std
+            else "exact",
             "by the model": _shown(own.claimed.value, own.found),
         }
         for own in verdict.figures

@@ -15,10 +15,12 @@ import numpy as np
 
 from mfbo.checks import finite, known_name, positive
 from mfbo.errors import DataWarning
+from mfbo.runners.gradients import GRADIENT, by_input, read_gradient
 from mfbo.store.trial import SINGLE_OUTPUT, Sizes
 from mfbo.tables.status import claims, field_named
 
 _PARTS = ("value", "variance", "cost")
+_FURTHER = ("stages", GRADIENT)
 T = TypeVar("T")
 
 
@@ -30,6 +32,7 @@ class Outcome(NamedTuple):
         misspelt: For an output that the run did not give, the name that it gave and may have meant.
         stages: The fidelities that it passed on its way, each with the values and then the variances there.
         doubts: Warnings, to be given once the result is stored.
+        gradients: By output, as `read_gradient` gives them, and after `with_named_slopes` as a trial has them.
     """
 
     values: dict[str, Any]
@@ -41,6 +44,7 @@ class Outcome(NamedTuple):
     misspelt: Mapping[str, str] = {}
     stages: Sequence[Sequence[Any]] = ()
     doubts: Sequence[str] = ()
+    gradients: dict[str, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -74,12 +78,16 @@ class _Faults:
         self._is_tolerant = is_tolerant
         self.errors: list[Exception] = []
 
+    @property
+    def warnings(self) -> list[str]:
+        return [f"Part of a run's result is left out, and the rest is kept. {error}" for error in self.errors]
+
     @contextlib.contextmanager
-    def of_a_part(self) -> Iterator[None]:
+    def of_a_part(self, is_tolerated: bool = False) -> Iterator[None]:
         try:
             yield
         except (TypeError, ValueError) as error:
-            if not self._is_tolerant:
+            if not (self._is_tolerant or is_tolerated):
                 raise
             self.errors.append(error)
 
@@ -89,18 +97,21 @@ def checked(
     value: Any,
     variance: Any = None,
     cost: Any = None,
+    gradient: Any = None,
     *,
     inputs: Collection[str] = (),
     is_final: bool = False,
+    is_gradient_final: bool = False,
 ) -> Outcome:
     """A run's result, or an error that names the part at fault. An output that is NaN or masked is left out.
 
-    `value` may be whatever a simulator may return, so it may hold the variance, the cost, stages and a status too.
+    `value` may be whatever a simulator may return, so it may hold the variance, the cost, a gradient, stages and a status too.
     A variance that is NaN was not reported.
 
     Args:
         inputs: The study's. A key that is one of them is no status.
         is_final: Nobody could mend the result and give it again. So a faulty part only gets a warning.
+        is_gradient_final: The same holds for the gradient alone.
     """
     faults, fields = _Faults(is_final), _fields(sizes, value)
     said = claims(fields, [*(sizes or ()), *inputs])
@@ -110,15 +121,26 @@ def checked(
         amount = _as_float(value.cost if cost is None else cost)
         return failure(value.reason, cost=amount if 0 < amount < math.inf else None)
     stages, doubts = [], said.doubts
-    if "stages" in fields and "stages" not in (sizes or ()):
-        rest = {key: item for key, item in fields.items() if key != "stages"}
+    if further := {key: fields[key] for key in _FURTHER if key in fields and key not in (sizes or ())}:
+        rest = {key: item for key, item in fields.items() if key not in further}
+        rest = Printed(rest, value.misspelt) if isinstance(value, Printed) else rest
         value = (rest, *value[1:]) if isinstance(value, tuple) and not _is_named(sizes, value) else rest
-        stages = _checked_stages(sizes, fields["stages"], doubts)
+        stages = _checked_stages(sizes, further.get("stages"), doubts)
     outcome = _checked_parts(sizes, value, variance, cost, faults)
     if faults.errors and not outcome.values:
         raise faults.errors[0]
-    doubts += [f"Part of a run's result is left out, and the rest is kept. {error}" for error in faults.errors]
-    return outcome._replace(stages=stages if outcome.values else (), doubts=doubts)
+    gradient = _given_once(gradient, further.get(GRADIENT), GRADIENT)
+    with faults.of_a_part(is_gradient_final):
+        outcome = outcome._replace(gradients=read_gradient(sizes, gradient) if outcome.values else {})
+    return outcome._replace(stages=stages if outcome.values else (), doubts=[*doubts, *faults.warnings])
+
+
+def with_named_slopes(outcome: Outcome, inputs: Sequence[str], is_final: bool = False) -> Outcome:
+    """The same, with its slopes checked against the study's inputs. `is_final` is as for `checked`."""
+    faults, gradients = _Faults(is_final), {}
+    with faults.of_a_part():
+        gradients = by_input(outcome.gradients, inputs)
+    return outcome._replace(gradients=gradients, doubts=[*outcome.doubts, *faults.warnings])
 
 
 def _checked_parts(sizes: Sizes, value: Any, variance: Any, cost: Any, faults: _Faults) -> Outcome:
@@ -182,7 +204,9 @@ def _fields(sizes: Sizes, returned: Any) -> Mapping[Any, Any]:
 def _is_named(sizes: Sizes, items: tuple[Any, ...]) -> bool:
     """Whether a tuple's fields have names that a dict of a run's results could have."""
     names = getattr(items, "_fields", None)
-    return names is not None and all(name in (*_PARTS, "stages", *(sizes or ())) or field_named(name) for name in names)
+    return names is not None and all(
+        name in (*_PARTS, *_FURTHER, *(sizes or ())) or field_named(name) for name in names
+    )
 
 
 def reported_cost(cost: T) -> T | None:
@@ -206,7 +230,7 @@ def _parts(sizes: Sizes, returned: Any) -> tuple[Any, Any, Any]:
     keys = list(returned.keys()) if hasattr(returned, "keys") else []
     if "value" in keys and (names.isdisjoint(keys) or isinstance(returned["value"], Mapping)):
         for key in set(keys) - set(_PARTS):
-            if near := difflib.get_close_matches(str(key).casefold(), set(_PARTS) - set(keys), 1, 0.8):
+            if near := difflib.get_close_matches(str(key).casefold(), {*_PARTS, GRADIENT} - set(keys), 1, 0.8):
                 warnings.warn(f"A run's key {key!r} is ignored. Did you mean {near[0]!r}?", DataWarning, stacklevel=4)
         value, variance, cost = (returned[key] if key in keys else None for key in _PARTS)
         return value, variance, cost

@@ -16,6 +16,7 @@ from mfbo.checks import known_name
 from mfbo.errors import DataWarning
 from mfbo.runners import printed
 from mfbo.runners.alarms import Statements, last_alarm, warn_of_alarm
+from mfbo.runners.gradients import GRADIENT
 from mfbo.runners.outcome import Disowned, Printed, reported_cost
 from mfbo.store.trial import SINGLE_OUTPUT, Sizes
 from mfbo.tables.status import claims
@@ -107,12 +108,14 @@ class Reader:
                 f"{path.name} gives none of {list(self._sizes)}. {hints}Print lines of name = value, or set pattern"
             )
         variances = {name: found[label] for name, label in self._variances.items() if label in found}
+        gradient = {GRADIENT: found[GRADIENT]} if GRADIENT in found and GRADIENT not in self._sizes else {}
         if self._is_named:
-            return Printed(values, misspelt), variances, cost
-        return values[SINGLE_OUTPUT], variances.get(SINGLE_OUTPUT), cost
+            return Printed(values | gradient, misspelt), variances, cost
+        return values | gradient if gradient else values[SINGLE_OUTPUT], variances.get(SINGLE_OUTPUT), cost
 
     def _own(self, document: Mapping[str, Any]) -> dict[str, Any]:
-        return {self._labels[folded(key)]: value for key, value in document.items() if folded(key) in self._labels}
+        labels = {GRADIENT: GRADIENT, f"{GRADIENT}s": GRADIENT} | self._labels
+        return {labels[folded(key)]: value for key, value in document.items() if folded(key) in labels}
 
     def _misspelt(self, absent: list[str], keys: list[str], path: Path) -> dict[str, str]:
         """For those of the absent outputs that have one, the label or key in the file that is nearly its name."""

@@ -55,7 +55,9 @@ def _is_the_posterior(item: object) -> bool:
 def _is_a_label(item: object, names: Sequence[str], space: Space) -> bool:
     """Text for a categorical input is one of its values, unless it is plainly something else."""
     inputs = space.inputs
-    category = inputs.categories.get(inputs.names.index(names[0])) if len(names) == 1 and names[0] in inputs.names else None
+    category = (
+        inputs.categories.get(inputs.names.index(names[0])) if len(names) == 1 and names[0] in inputs.names else None
+    )
     if category is None or not isinstance(item, str):
         return False
     return item in category.values or not (_is_the_posterior(item) or os.path.isfile(item))

@@ -23,6 +23,7 @@ _LARGEST_INTEGER = 2**53 - 1
 _REACH = 7.0  # The normal score up to which an input with a distribution may be run. Beyond it lies 1e-12.
 _SCATTER_REACH = 5.0  # The same, for the scatter beyond a designed input's bounds.
 _QUARTILE, _HEAVY = 0.6745, 50.0  # A tail is heavy if the range is so many times the interquartile one.
+_STEP = 1e-4  # In a normal score.
 _DESIGN_RADIUS, _LEAST_DESIGN_REACH = 6.0, 2.0
 
 
@@ -282,6 +283,17 @@ class Inputs:
         for i in self.scored:
             X[..., i] = X.new_tensor(self.marginals[i].quantile(X[..., i].cpu().numpy()))
         return X
+
+    def stretch(self, X: Tensor) -> Tensor:
+        """How fast `to_user` moves at `... x d` points. It is NaN for a category or a held input, which have no slope."""
+        rates = torch.ones_like(X)
+        rates[..., self.logs] = X[..., self.logs].exp()
+        if self.scored:
+            rates[..., self.scored] = (self.to_user(X + _STEP) - self.to_user(X - _STEP))[..., self.scored] / (
+                2 * _STEP
+            )
+        rates[..., list(self.categories)] = math.nan
+        return rates.masked_fill(self.is_held, math.nan)
 
     def in_the_box(self, U: Tensor) -> Tensor:
         """Map the unit cube to the box, giving each integer an equal share."""

@@ -88,11 +88,14 @@ class Layout:
         self.main_output = main_output(definition["goal"].get("output"), self.sizes) or ""
 
     @property
+    def inputs(self) -> list[str]:
+        return [name for name, _ in self._definition["inputs"]["items"]]
+
+    @property
     def names(self) -> list[str]:
         pool = self._definition.get("candidates")
-        inputs = [name for name, _ in self._definition["inputs"]["items"]]
         fidelity = [each["name"] for each in self._parameters]
-        return list(dict.fromkeys([*inputs, *fidelity, *(json.loads(pool["columns"]) if pool else ())]))
+        return list(dict.fromkeys([*self.inputs, *fidelity, *(json.loads(pool["columns"]) if pool else ())]))
 
     def resumed_prices(self) -> tuple[str, Callable[[float], float]] | None:
         """If runs resume at listed costs: the fidelity's name, and from its stored value to a whole run's cost."""

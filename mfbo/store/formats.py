@@ -4,9 +4,11 @@ import json
 import sqlite3
 from typing import Any, NamedTuple
 
-from mfbo.store.trial import SINGLE_OUTPUT
+from mfbo.store.trial import SINGLE_OUTPUT, Gradients
 
-FORMAT = 2
+FORMAT, NEWEST_FORMAT = 2, 3
+"""That of a new file, and of one in which a run has a gradient. The second has one more column."""
+
 APPLICATION = 0x6D66626F  # "mfbo"
 
 _TRIAL_TABLES = (
@@ -53,6 +55,11 @@ class Record(NamedTuple):
     finished_at: float | None
     revision: int
     cost_source: str | None = None
+    gradients: Gradients = {}
+
+    def as_data(self) -> dict[str, Any]:
+        """Its fields by name, with `gradients` only if it has any."""
+        return {name: value for name, value in self._asdict().items() if value or name != "gradients"}
 
 
 def stamp(record: Record) -> str:
@@ -87,24 +94,28 @@ def version(db: sqlite3.Connection) -> int:
 def read_records(db: sqlite3.Connection, after: int = 0) -> list[Record]:
     """The trials that have changed since the revision `after`, by id, from a file of any format."""
     rows = db.execute("SELECT * FROM trials WHERE revision > ?", (after,)).fetchall()
-    records = map(_from_format_1 if version(db) == 1 else _from_format_2, rows)
+    records = map(_from_format_1 if version(db) == 1 else _from_later_formats, rows)
     return sorted(records, key=lambda record: record.id)
 
 
 def read_record(db: sqlite3.Connection, id_: int) -> Record | None:
     """One trial, from a file of the present format."""
     row = db.execute("SELECT * FROM trials WHERE id = ?", (id_,)).fetchone() if 0 <= id_ < 2**62 else None
-    return None if row is None else _from_format_2(row)
+    return None if row is None else _from_later_formats(row)
 
 
 def write_record(db: sqlite3.Connection, record: Record) -> None:
-    row = [json.dumps(field) if isinstance(field, dict) else field for field in record]
+    if record.gradients and version(db) == FORMAT:
+        db.execute("ALTER TABLE trials ADD COLUMN gradients TEXT NOT NULL DEFAULT '{}'")
+        db.execute(f"PRAGMA user_version = {NEWEST_FORMAT}")
+    fields = record[:-1] if version(db) == FORMAT else record
+    row = [json.dumps(field) if isinstance(field, dict) else field for field in fields]
     db.execute(f"INSERT OR REPLACE INTO trials VALUES ({', '.join('?' * len(row))})", row)
 
 
 def migrate(db: sqlite3.Connection) -> None:
     """Bring an older file to the present format, inside the caller's transaction, so wholly or not at all."""
-    if version(db) == FORMAT:
+    if version(db) >= FORMAT:
         return
     # The numbers go through Python, because SQLite's own JSON functions round them.
     records = read_records(db)
@@ -121,6 +132,7 @@ def _from_format_1(row: tuple[Any, ...]) -> Record:
     return Record(id_, parsed(params), state, outputs, variances, cost, reason, source, owner, asked_at, None, revision)
 
 
-def _from_format_2(row: tuple[Any, ...]) -> Record:
-    id_, params, state, outputs, variances, *rest = row
-    return Record(id_, parsed(params), state, parsed(outputs), parsed(variances), *rest)
+def _from_later_formats(row: tuple[Any, ...]) -> Record:
+    record = Record(*row)
+    fields = ("params", "outputs", "variances", "gradients")[: 3 + (len(row) == len(Record._fields))]
+    return record._replace(**{name: parsed(getattr(record, name)) for name in fields})

@@ -11,7 +11,7 @@ from typing import Any
 
 from mfbo.errors import StorageError, StudyError
 from mfbo.store import formats
-from mfbo.store.formats import APPLICATION, FORMAT, Record
+from mfbo.store.formats import APPLICATION, FORMAT, NEWEST_FORMAT, Record
 from mfbo.store.transaction import Header, Transaction
 from mfbo.store.trial import SINGLE_OUTPUT, Trial
 
@@ -105,7 +105,7 @@ class Store:
     def try_to_note(self, name: str, note: str) -> None:
         """For what only saves time. A file that is read-only, or of an older format, is left as it is."""
         with contextlib.suppress(StorageError), self._connected("BEGIN IMMEDIATE") as db:
-            if formats.version(db) == FORMAT:
+            if formats.version(db) >= FORMAT:
                 Transaction(db).set_note(name, note)
 
     def follow(
@@ -149,8 +149,10 @@ class Store:
         return bool(application == APPLICATION)
 
     def _check_format(self, db: sqlite3.Connection) -> None:
-        if (version := formats.version(db)) > FORMAT:
-            raise StorageError(f"{self.path} has format {version}, and this mfbo reads up to {FORMAT}. Upgrade mfbo.")
+        if (version := formats.version(db)) > NEWEST_FORMAT:
+            raise StorageError(
+                f"{self.path} has format {version}, and this mfbo reads up to {NEWEST_FORMAT}. Upgrade mfbo."
+            )
 
     def _refreshed(self, db: sqlite3.Connection) -> Transaction:
         self._check_format(db)
@@ -185,6 +187,7 @@ class Store:
         trial.value = record.outputs.get(self.main_output)
         trial.variances = dict(record.variances)
         trial.variance = record.variances.get(self.main_output)
+        trial.gradients = {name: dict(slopes) for name, slopes in record.gradients.items()}
         trial.cost = record.cost
         trial.reason = record.reason
         trial.stage_of = formats.stage_of(record)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from mfbo.errors import StudyError
 from mfbo.store import formats
 from mfbo.store.formats import Record
+from mfbo.store.trial import Gradients
 
 RETRY = "retry"
 """The owner of a pending trial that is to be handed out again."""
@@ -98,10 +99,18 @@ class Transaction:
         cost: float,
         reason: str | None = None,
         cost_source: str | None = None,
+        gradients: Gradients | None = None,
     ) -> None:
         """Record a result. With no outputs, the trial failed."""
         text = None if reason is None else reason.encode(errors="replace").decode()
-        fields = {"outputs": outputs, "variances": variances, "cost": cost, "cost_source": cost_source, "reason": text}
+        fields: dict[str, Any] = {
+            "outputs": outputs,
+            "variances": variances,
+            "cost": cost,
+            "cost_source": cost_source,
+            "reason": text,
+        }
+        fields["gradients"] = {name: slopes for name, slopes in (gradients or {}).items() if name in outputs}
         self.change(id_, state="done" if outputs else "failed", finished_at=time.time(), **fields)
 
     def change(self, id_: int, **fields: Any) -> None:
@@ -109,7 +118,7 @@ class Transaction:
 
     def keep_on_record(self, id_: int) -> None:
         """Copy a trial to `corrections`, before what was told of it is replaced."""
-        row = (id_, json.dumps(self.record(id_)._asdict()), time.time())
+        row = (id_, json.dumps(self.record(id_).as_data()), time.time())
         self.db.execute("INSERT INTO corrections VALUES (?, ?, ?)", row)
 
     def adopt(self, ids: Sequence[int], owner: str | None) -> None:

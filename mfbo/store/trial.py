@@ -11,6 +11,9 @@ SINGLE_OUTPUT = "value"
 Sizes = Mapping[str, int | None] | None
 """A study's outputs by name, with the length of each curve. `None` stands for one output with no name."""
 
+Gradients = dict[str, dict[str, float]]
+"""A run's slopes, by output and then by input, in the user's units."""
+
 _ROUNDING = 1e-13  # Ten runs at 0.1 fit a budget of 1.
 
 
@@ -30,6 +33,7 @@ class Trial:
         values: The outputs by name. A study's single output is called "value", and a curve is a list.
         variances: The noise variances that were reported, by name.
         stage_of: The id of the run that passed this one on its way, if it is a stage.
+        gradients: The slopes that were reported, by output and then by input.
     """
 
     id: int
@@ -43,6 +47,7 @@ class Trial:
     values: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
     variances: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
     stage_of: int | None = field(default=None, compare=False, repr=False)
+    gradients: Gradients = field(default_factory=dict, compare=False, repr=False)
 
 
 def shown(values: Mapping[str, Any]) -> str:

@@ -16,8 +16,8 @@ from mfbo.store.store import Store
 from mfbo.store.transaction import Header
 from mfbo.store.trial import Trial, spent
 from mfbo.study import questions
-from mfbo.study.project import Chapter, Project
 from mfbo.study.definition import described, follow, new_strategy
+from mfbo.study.project import Chapter, Project
 
 
 def amend(store: Store, before: Strategy, new: Setting, goal: Goal, closed: Callable[[], Chapter | None]) -> Strategy:
@@ -45,11 +45,16 @@ def amend(store: Store, before: Strategy, new: Setting, goal: Goal, closed: Call
         _check_dropped(old, new, trials)
         renamed = _renamed_outputs(old, new, goal)
         for trial, record in zip(trials, store.records, strict=True):
-            outputs, variances = (
+            outputs, variances, gradients = (
                 {renamed.get(name, name): value for name, value in each.items()}
-                for each in (record.outputs, record.variances)
+                for each in (record.outputs, record.variances, record.gradients)
             )
-            fields = {"params": _carried(trial, old, new), "outputs": outputs, "variances": variances}
+            fields = {
+                "params": _carried(trial, old, new),
+                "outputs": outputs,
+                "variances": variances,
+                "gradients": gradients,
+            }
             if any(list(value.items()) != list(getattr(record, name).items()) for name, value in fields.items()):
                 transaction.keep_on_record(trial.id)
                 transaction.change(trial.id, **fields)

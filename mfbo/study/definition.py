@@ -11,12 +11,12 @@ from mfbo.planning.setting import Setting
 from mfbo.policies.strategy import Strategy
 from mfbo.space.distributions import Measure
 from mfbo.space.given_samples import LatestPosterior, with_samples_read
-from mfbo.study.project import Project
 from mfbo.store.definition import differences, main_output
 from mfbo.store.store import Store
 from mfbo.store.transaction import Header
 from mfbo.store.trial import spent
 from mfbo.study.encoding import describe, with_defaults
+from mfbo.study.project import Project
 
 
 class DifferentStudy(StudyError):
@@ -109,6 +109,7 @@ def described(setting: Setting, goal: Goal) -> dict[str, Any]:
         **{name: describe(value, name) for name, value in arguments.items()},
         "model_options": options,
         "candidates": pool,
+        **({"gradients": describe(setting.gradients, "gradients")} if setting.gradients else {}),
     }
 
 

@@ -12,6 +12,7 @@ from mfbo.store.store import Store
 from mfbo.store.transaction import Transaction
 from mfbo.store.trial import Trial
 from mfbo.study import records
+from mfbo.study.gradients import about_gradients
 from mfbo.study.room import check_room
 from mfbo.study.stages import insert_stages
 
@@ -46,7 +47,9 @@ class EarlierRuns:
                 is_new = not unmatched or not (id_ in earlier or records.stages_of(transaction, id_))
                 doubts = self._stages(transaction, id_, outcome)[1] if is_new else []
             self._added[key] += 1
-        records.warn([*outcome.doubts, *doubts])
+        records.warn(
+            [*outcome.doubts, *doubts, *about_gradients(self._setting, self._store.trials[id_].params, outcome)]
+        )
         return self._store.trials[id_]
 
     def add_all(self, runs: Sequence[tuple[Mapping[str, Any], Outcome]], source: str) -> int:
@@ -69,7 +72,7 @@ class EarlierRuns:
                     id_ = self._insert(transaction, run, outcome, source)
                     stages, skipped = self._stages(transaction, id_, outcome)
                     count += 1 + stages
-                    doubts += skipped
+                    doubts += [*skipped, *about_gradients(self._setting, self._setting.fidelity.decoded(run), outcome)]
         records.warn(doubts)
         return count
 
@@ -90,6 +93,14 @@ class EarlierRuns:
             for record in self._store.records
             if record.state == "done" and record.id not in corrected
         }
+        if any(
+            own.gradients and own.gradients != done[key].gradients
+            for run, own in rows
+            if (key := tuple(run.values())) in done and not setting.noisy
+        ):
+            return [
+                "The table has other slopes than the stored trials at the same points. To change those, use correct."
+            ]
         said = [(run, outcome.values) for key, (run, outcome) in zip(keys, rows, strict=True) if not present[key]]
         for run, outcome in rows:
             said += [
@@ -115,7 +126,13 @@ class EarlierRuns:
         id_ = transaction.insert(run, 0.0, source)
         source_of_cost = "reported" if outcome.cost else None
         transaction.finish(
-            id_, outcome.values, outcome.variances, outcome.cost or stated, outcome.reason, source_of_cost
+            id_,
+            outcome.values,
+            outcome.variances,
+            outcome.cost or stated,
+            outcome.reason,
+            source_of_cost,
+            outcome.gradients,
         )
         return id_
 

@@ -18,6 +18,7 @@ from mfbo.runners.outcome import Outcome, checked, failure
 from mfbo.space.cells import curve_columns, level_named, number_column, parameter_column
 from mfbo.space.space import Space
 from mfbo.store.trial import SINGLE_OUTPUT
+from mfbo.study.imported_slopes import gradients_in, named_like_slopes
 from mfbo.tables.sifting import is_a_status, sift
 from mfbo.tables.status import field_named
 from mfbo.tables.table import Table
@@ -106,6 +107,9 @@ def _unstacked(space: Space, table: Table, output: str | None) -> None:
     """Turn a table with a column for each level into one with a row for each run. An empty cell is no run."""
     fidelity = space.fidelity
     found: dict[Any, Any] = {}
+    if slopes := list(named_like_slopes(space, table)):
+        message = f"The slopes in {slopes[:30]} are not used, since the table has no column {fidelity.name!r}."
+        warnings.warn(message, DataWarning, stacklevel=5)
     stems = {name: [name] for name in space.outputs.given or ()} or {SINGLE_OUTPUT: [output or SINGLE_OUTPUT]}
     for column in table.others(space.inputs.names):
         for name, (stem,) in stems.items():
@@ -171,7 +175,7 @@ def read_runs(space: Space, table: Table, output: str | None, cost: str | None) 
     reasons = sift(table, [own["state"]] if is_export else table.others(used), is_export)
     # A run that failed may have anything in place of its results.
     results = [column for name, size in (sizes or {}).items() if size for column in curve_columns(table, name, size)]
-    _blank(table, [*results, *(sizes or [output or ""])], reasons)
+    _blank(table, [*results, *(sizes or [output or ""]), *named_like_slopes(space, table)], reasons)
     if sizes is None:
         assert output is not None
         values: list[Any] = number_column(table, output)
@@ -188,8 +192,8 @@ def read_runs(space: Space, table: Table, output: str | None, cost: str | None) 
     rows = zip(values, variances, costs, strict=True)
     outcomes = [checked(sizes, value, variance, amount or None) for value, variance, amount in rows]
     outcomes = [
-        failure(reason, cost=outcome.cost) if reason else outcome
-        for reason, outcome in zip(reasons, outcomes, strict=True)
+        failure(reason, cost=outcome.cost) if reason else outcome._replace(gradients=gradients)
+        for reason, outcome, gradients in zip(reasons, outcomes, gradients_in(space, table, output), strict=True)
     ]
     # Of a pool's other columns, only text can be told to be the same as the table's.
     others = [name for name in space.other_names if table.has(name) and space.pool and space.pool.names_rows(name)]
@@ -257,6 +261,7 @@ def _only_output(space: Space, table: Table, own: dict[str, str], cost: str | No
         else table.others([*space.names, *space.other_names, *own.values(), cost or ""])
     )
     others = [name for name in others if not _is_row_index(table, name)]
+    others = [name for name in others if name not in named_like_slopes(space, table)] or others
     others = [name for name in others if not is_a_status(table, name)] or others
     advice = "Pass --value or set output in the study's file, or in Python pass value=."
     if not others:

@@ -18,7 +18,7 @@ from mfbo.planning.memory import Memory
 from mfbo.planning.situation import Situation
 from mfbo.policies.strategy import Strategy
 from mfbo.progress import working
-from mfbo.runners.outcome import Order, Outcome
+from mfbo.runners.outcome import Order, Outcome, with_named_slopes
 from mfbo.runners.spool import Spool
 from mfbo.store.formats import stamp
 from mfbo.store.lease import is_held
@@ -26,6 +26,7 @@ from mfbo.store.store import Store
 from mfbo.store.transaction import RETRY, Transaction
 from mfbo.store.trial import Trial, left, spent
 from mfbo.study import records, summary
+from mfbo.study.gradients import about_gradients
 from mfbo.study.resuming import Resuming
 from mfbo.study.room import check_room
 from mfbo.study.stages import insert_stages
@@ -140,9 +141,11 @@ class Ledger:
                 return store.trials[known : known + len(runs)]
 
     def tell(self, id_: int, outcome: Outcome) -> None:
+        outcome = with_named_slopes(outcome, self._setting.inputs.names, is_final=True)
         with self.store.writing() as transaction:
             doubts = records.tell(transaction, id_, outcome, self._setting.fidelity.costs_known, self._resuming)
             doubts += self._insert_stages(transaction, id_, outcome)
+            doubts += about_gradients(self._setting, self.store.trials[id_].params, outcome)
         records.warn(doubts)
 
     def correct(self, id_: int, outcome: Outcome) -> None:
@@ -151,7 +154,9 @@ class Ledger:
                 check_room(self._setting, self.store.records, [transaction.record(id_).params])
             records.correct(transaction, id_, outcome)
             doubts = self._insert_stages(transaction, id_, outcome)
-        records.warn([*outcome.doubts, *doubts])
+        records.warn(
+            [*outcome.doubts, *doubts, *about_gradients(self._setting, self.store.trials[id_].params, outcome)]
+        )
 
     def _insert_stages(self, transaction: Transaction, id_: int, outcome: Outcome) -> list[str]:
         return insert_stages(transaction, self._setting, self.store.records, id_, outcome)[1]

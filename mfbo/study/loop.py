@@ -12,7 +12,6 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mfbo.checks import positive
 from mfbo.errors import DataWarning, StorageError, StudyError
 from mfbo.runners.detached import Detached, Function, Local
 from mfbo.runners.outcome import Order, Outcome, Run
@@ -87,7 +86,13 @@ class LackingOutputs:
 
 
 def run(
-    ledger: Ledger, simulator: Run | Program, workers: int, executor: Any, progress: bool, timeout: float | None, asks: bool
+    ledger: Ledger,
+    simulator: Run | Program,
+    workers: int,
+    executor: Any,
+    progress: bool,
+    timeout: float | None,
+    asks: bool,
 ) -> None:
     """Make the runs that are pending or to be retried, and then new ones if it `asks`."""
     told: list[int] = []

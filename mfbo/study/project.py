@@ -2,8 +2,6 @@
 
 import hashlib
 import json
-import math
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
@@ -119,7 +117,9 @@ class Project:
         columns = dict(_columns_of(distribution)) if calibrations else {}
         for number, chapter in calibrations if columns else ():
             result = chapter.result(records)
-            if any(_is_drawn_from(columns[name], own) for name, own in (result.samples or {}).items() if name in columns):
+            if any(
+                _is_drawn_from(columns[name], own) for name, own in (result.samples or {}).items() if name in columns
+            ):
                 for text in result.warnings:
                     yield f"This answer uses the posterior of question {number}, which warned: {text}"
 

@@ -45,7 +45,9 @@ def changes(before: Strategy, after: Strategy) -> set[str]:
         changed.add("outputs")
     if type(after.goal) not in GOALS and after.goal is not before.goal:
         changed.add("goal")
-    targets = (each.setting.fidelity.params_at(code) for each in (before, after) for code in each.setting.targets.values())
+    targets = (
+        each.setting.fidelity.params_at(code) for each in (before, after) for code in each.setting.targets.values()
+    )
     return changed | ({"target"} if len({tuple(own.values()) for own in targets}) > 1 else set())
 
 

@@ -38,7 +38,7 @@ def tell(
     cost, source = (outcome.cost, "reported") if outcome.cost else (expected, None)
     if not (outcome.cost or costs_known):
         cost, source = _unreported_cost(transaction, record, outcome)
-    transaction.finish(id_, outcome.values, outcome.variances, cost, outcome.reason, source)
+    transaction.finish(id_, outcome.values, outcome.variances, cost, outcome.reason, source, outcome.gradients)
     if outcome.cost and not costs_known:
         _drop_seconds(transaction)
     is_odd = costs_known and outcome.cost is not None and _is_an_odd_cost(transaction, outcome, expected)
@@ -53,7 +53,10 @@ def _is_an_odd_cost(transaction: Transaction, outcome: Outcome, stated: float) -
 
 
 def correct(transaction: Transaction, id_: int, outcome: Outcome) -> None:
-    """Replace a result. Named outputs that are not given again stay as they are, and so does the cost."""
+    """Replace a result. Named outputs that are not given again stay as they are, and so does the cost.
+
+    An output's slopes stay only if its value does, unless they are given again.
+    """
     record = transaction.record(id_)
     if record.state == "pending":
         raise StudyError(f"Trial {id_} is still pending, so there is nothing to correct. Use tell.")
@@ -65,8 +68,10 @@ def correct(transaction: Transaction, id_: int, outcome: Outcome) -> None:
     if record.state == "abandoned" and not outcome.cost:
         cost = next((old.cost for old in reversed(transaction.corrections()) if old.id == id_ and old.cost), 0.0)
     transaction.keep_on_record(id_)
-    transaction.finish(id_, values, variances, cost, None if values else outcome.reason, source)
-    _revise_stages(transaction, id_, [name for name, value in record.outputs.items() if values.get(name) == value])
+    unchanged = [name for name, value in record.outputs.items() if values.get(name) == value]
+    gradients = {name: slopes for name, slopes in record.gradients.items() if name in unchanged} | outcome.gradients
+    transaction.finish(id_, values, variances, cost, None if values else outcome.reason, source, gradients)
+    _revise_stages(transaction, id_, unchanged)
     _forget_the_fit(transaction)
 
 

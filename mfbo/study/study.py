@@ -20,7 +20,7 @@ from botorch.models.model import Model
 from mfbo.acquisition.sensitivity import Sensitivity, indices_over, with_separate_effects
 from mfbo.checks import known_name, positive, whole
 from mfbo.display import Printable
-from mfbo.errors import FitError, StorageError, StudyError
+from mfbo.errors import StorageError, StudyError
 from mfbo.export.model import write_model
 from mfbo.extras import import_extra
 from mfbo.goals import Calibrate, Emulate
@@ -40,7 +40,7 @@ from mfbo.report.result import Prediction, Result
 from mfbo.runners import outcome
 from mfbo.runners.program import Program
 from mfbo.space.distributions import Measure
-from mfbo.space.fidelity import Fidelity
+from mfbo.space.fidelity import Fidelity, Level
 from mfbo.space.inputs import InputSpec
 from mfbo.space.outputs import Output, OutputSpec
 from mfbo.space.space import Space
@@ -48,10 +48,11 @@ from mfbo.store.definition import main_output, requested
 from mfbo.store.store import Store
 from mfbo.store.trial import Trial
 from mfbo.study import amending, definition, encoding, loop, questions, reading, records, summary, verifying
-from mfbo.study.project import Chapter, Moment, Project, as_data
 from mfbo.study.earlier import EarlierRuns
+from mfbo.study.gradients import checked_outcome
 from mfbo.study.importing import read_runs, table_of, warn_if_far_outside
 from mfbo.study.ledger import Ledger
+from mfbo.study.project import Chapter, Moment, Project, as_data
 from mfbo.tables.status import field_named
 from mfbo.tables.trials import trial_table
 
@@ -88,6 +89,7 @@ class Study(Printable):
         surrogate: In place of mfbo's model, a function from a `Step` to a fitted BoTorch model.
         acquisition: In place of the goal's, a function from the model and a `Step` to a BoTorch acquisition
             function, which is maximised as it is over the affordable runs. "random" picks any one of those.
+        gradients: Whether the simulator gives its outputs' slopes along the inputs, or the fidelity values at which it does.
     """
 
     def __init__(
@@ -110,6 +112,7 @@ class Study(Printable):
         candidates: Any = None,
         surrogate: OwnSurrogate | None = None,
         acquisition: OwnAcquisition | None = None,
+        gradients: bool | Sequence[Level] = False,
     ) -> None:
         self._arguments: dict[str, Any] = {
             "inputs": inputs,
@@ -128,9 +131,12 @@ class Study(Printable):
             "candidates": candidates,
             "surrogate": surrogate,
             "acquisition": acquisition,
+            "gradients": gradients,
         }
         store, setting = Store(path), setting_of(self._arguments)
-        self._arguments["goal"] = goal = definition.with_data(goal, setting, lambda: definition.stored_project(store).latest_posterior())
+        self._arguments["goal"] = goal = definition.with_data(
+            goal, setting, lambda: definition.stored_project(store).latest_posterior()
+        )
         self._use(store, definition.open_or_create(store, setting, goal, Study, seed is None))
 
     @classmethod
@@ -237,23 +243,28 @@ class Study(Printable):
         """The next n runs: fewer, or none, if the budget or the goal allows no more for now."""
         return self._ledger.ask(whole(n, "n", 0))
 
-    def tell(self, trial: Trial | int, value: Any, variance: Any = None, cost: float | None = None) -> None:
+    def tell(
+        self, trial: Trial | int, value: Any, variance: Any = None, cost: float | None = None, *, gradient: Any = None
+    ) -> None:
         """Record a run's result. NaN or infinity marks it failed, or one of several outputs missing.
 
         Args:
             value: Whatever a simulator may return to `run`.
             variance: Of the noise in `value`, if it is known.
             cost: Replaces the expected cost. Where costs are learned, the default is the seconds since `ask`.
+            gradient: The slopes, as a dict by input or a list in their order. Several outputs have a dict of those.
         """
-        self._ledger.tell(_id_of(trial), self._checked(value, variance, cost))
+        self._ledger.tell(_id_of(trial), self._checked(value, variance, cost, gradient))
 
-    def correct(self, trial: Trial | int, value: Any, variance: Any = None, cost: float | None = None) -> None:
+    def correct(
+        self, trial: Trial | int, value: Any, variance: Any = None, cost: float | None = None, *, gradient: Any = None
+    ) -> None:
         """Replace what was told of a trial. A failed or abandoned one may get a value. What it had stays on record.
 
         The arguments are those of `tell`. The cost, and any named output that is not given, stay as they are. The
-        run's stages lose each output that changes, unless they are given again.
+        run's stages and slopes lose each output that changes, unless they are given again.
         """
-        checked = self._checked(value, variance, cost)
+        checked = self._checked(value, variance, cost, gradient)
         is_empty = isinstance(value, Mapping) and all(value.get(name) is None for name in self._setting.outputs.names)
         if is_empty and not (checked.values or "value" in value or any(map(field_named, value))):
             raise ValueError(f"The correction gives no output; got {value!r}. Give NaN for one that is missing.")
@@ -289,12 +300,20 @@ class Study(Printable):
             self._arguments = amended
             self._use(self._ledger.store, strategy)
 
-    def add(self, params: Mapping[str, Any], value: Any, variance: Any = None, cost: float | None = None) -> Trial:
+    def add(
+        self,
+        params: Mapping[str, Any],
+        value: Any,
+        variance: Any = None,
+        cost: float | None = None,
+        *,
+        gradient: Any = None,
+    ) -> Trial:
         """Record a run made earlier. It counts towards the initial design, and is not charged.
 
         A script that is run again adds nothing twice: its k-th `add` of a run is the stored k-th.
         """
-        return self._earlier.add(params, self._checked(value, variance, cost))
+        return self._earlier.add(params, self._checked(value, variance, cost, gradient))
 
     def add_table(
         self,
@@ -529,9 +548,8 @@ class Study(Printable):
             project, distribution = Project.read(transaction), getattr(self.goal, "distribution", None)
             return list(project.inherited_doubts(distribution, self._ledger.store.records))
 
-    def _checked(self, value: object, variance: object, cost: float | None) -> outcome.Outcome:
-        setting = self._setting
-        return outcome.checked(setting.outputs.sizes, value, variance, cost, inputs=setting.names + setting.other_names)
+    def _checked(self, value: object, variance: object, cost: float | None, gradient: object) -> outcome.Outcome:
+        return checked_outcome(self._setting, value, variance, cost, gradient)
 
     def _use(self, store: Store, strategy: Strategy) -> None:
         self._strategy = strategy

@@ -136,12 +136,16 @@ def with_verdict(result: Result, found: Result | None) -> Result:
     opening = found.message.split("\n")[0].replace("The answer", f"The answer after {found.details['after']} runs", 1)
     warnings = [] if found.details["survived"] else [f"{opening} The model has those runs now, so verify it again."]
     details = result.details | {"verification": dataclasses.asdict(found)}
-    return replace(result, message=f"{result.message}\n{opening}", details=details, warnings=[*warnings, *result.warnings])
+    return replace(
+        result, message=f"{result.message}\n{opening}", details=details, warnings=[*warnings, *result.warnings]
+    )
 
 
 def _values(trials: Sequence[Trial | None], output: str, size: int | None) -> np.ndarray:
     missing = [math.nan] * size if size else math.nan
-    return np.array([trial.values.get(output, missing) if trial and trial.state == "done" else missing for trial in trials])
+    return np.array(
+        [trial.values.get(output, missing) if trial and trial.state == "done" else missing for trial in trials]
+    )
 
 
 def _omissions(failed: int, outside: int) -> Iterator[str]:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mfbo.store.trial import Sizes, Trial
+from mfbo.store.trial import SINGLE_OUTPUT, Sizes, Trial
+from mfbo.tables.slopes import slope_column
 
 
 def field_names(names: Sequence[str]) -> dict[str, str]:
@@ -23,7 +24,7 @@ def variance_column(name: str) -> str:
 
 
 def trial_table(names: Sequence[str], sizes: Sizes, trials: Sequence[Trial]) -> tuple[list[str], list[list[Any]]]:
-    """Column names, and one row for each trial. A named output has a column of variances if any was reported."""
+    """Column names, and one row for each trial. A variance or a slope has a column if any was reported."""
     own = field_names([*names, *(sizes or ())])
     with_variance = [name for name in sizes or () if any(name in trial.variances for trial in trials)]
 
@@ -39,6 +40,11 @@ def trial_table(names: Sequence[str], sizes: Sizes, trials: Sequence[Trial]) -> 
     middle = [*middle, *map(variance_column, with_variance)] or [own["value"], own["variance"]]
     header = [own["id"], *names, own["state"], *middle, own["cost"], own["added"], own["reason"]]
     rows = [[t.id, *map(t.params.get, names), t.state, *results(t), t.cost, t.added, t.reason] for t in trials]
+    sloped = {(output, name) for trial in trials for output, slopes in trial.gradients.items() for name in slopes}
+    slopes = [(output, name) for output in sizes or [SINGLE_OUTPUT] for name in names if (output, name) in sloped]
+    header += [slope_column(*each) for each in slopes]
+    for row, trial in zip(rows, trials, strict=True):
+        row += [trial.gradients.get(output, {}).get(name) for output, name in slopes]
     if all(trial.stage_of is None for trial in trials):
         return header, rows
     return [*header, own["stage_of"]], [[*row, trial.stage_of] for row, trial in zip(rows, trials, strict=True)]

@@ -65,7 +65,9 @@ class CalibrationCheck(Check):
             {name: own.spread for name, own in posterior.likelihoods.items()},
             answer.error or 0.0,
         )
-        return check, list(map(space.params_at_target, posterior.measurements.at_settings(inputs, settings).flatten(0, 1)))
+        return check, list(
+            map(space.params_at_target, posterior.measurements.at_settings(inputs, settings).flatten(0, 1))
+        )
 
     def judged(self, goal: Goal, space: Space, needs: Needs, values: Values) -> Verdict:
         measurements, discrepancy = cast(Measurements, needs.measurements), cast(Calibrate, goal).discrepancy
@@ -77,7 +79,9 @@ class CalibrationCheck(Check):
         weights, count = softmax(ratios), len(ratios)
         effective = float(1 / (weights @ weights))
         are_even = effective >= max(_EVEN * count, 2)
-        figures = [self._figure(name, np.array(own)[is_whole], weights, are_even) for name, own in self.unknowns.items()]
+        figures = [
+            self._figure(name, np.array(own)[is_whole], weights, are_even) for name, own in self.unknowns.items()
+        ]
         faults, notes = list[str](), list[str]()
         if logsumexp(ratios) - math.log(count) < -_WORSE:
             faults.append("At the samples, the simulator fits the measurements far worse than the emulator did.")
@@ -87,9 +91,18 @@ class CalibrationCheck(Check):
         if faults:  # The true posterior may then lie anywhere.
             figures = [_within_the_prior(figure, space) for figure in figures]
         params = {figure.name: figure.found.value for figure in figures}
-        return Verdict(figures, params=params, faults=faults, notes=notes, details={"effective_samples": effective}, is_of_unknowns=True)
+        return Verdict(
+            figures,
+            params=params,
+            faults=faults,
+            notes=notes,
+            details={"effective_samples": effective},
+            is_of_unknowns=True,
+        )
 
-    def _exact(self, name: str, space: Space, measurements: Measurements, discrepancy: bool, values: np.ndarray) -> np.ndarray:
+    def _exact(
+        self, name: str, space: Space, measurements: Measurements, discrepancy: bool, values: np.ndarray
+    ) -> np.ndarray:
         """The log likelihood of one output's measurements, with the runs in the emulator's place."""
         measured, count = measurements.outputs[name], len(self.emulated)
         runs = torch.from_numpy(values).view(count, len(measurements.settings), -1)[:, measured.rows]
@@ -111,7 +124,9 @@ class CalibrationCheck(Check):
         error = float(np.linalg.norm(weights * (samples - center) - (samples - samples.mean()) / len(samples)))
         scale = math.sqrt(weights @ np.square(samples - center) / (samples.var() or math.inf)) if are_even else 1.0
         error = error if are_even else max(error, abs(shift))
-        ends = [mean + shift + sign * math.hypot(scale * (end - mean), Z * error) for sign, end in ((-1, lower), (1, upper))]
+        ends = [
+            mean + shift + sign * math.hypot(scale * (end - mean), Z * error) for sign, end in ((-1, lower), (1, upper))
+        ]
         found = Summary(mean + shift, math.hypot(scale * std, error), (ends[0], ends[1]))
         agrees = abs(shift) - Z * error <= max(_SHIFT, Z * self.error) * std
         return Figure(name, found, Summary(mean, std, (lower, upper)), agrees)

@@ -10,7 +10,18 @@ from mfbo.goals.scope import Needs, Scope
 from mfbo.report.result import Result
 from mfbo.report.verdicts import Figure, Verdict
 from mfbo.space.space import Space
-from mfbo.verification.check import Check, Params, Values, check_runs, immaterial, margin_of_error, overlap, state_of, summary_of, with_interval
+from mfbo.verification.check import (
+    Check,
+    Params,
+    Values,
+    check_runs,
+    immaterial,
+    margin_of_error,
+    overlap,
+    state_of,
+    summary_of,
+    with_interval,
+)
 
 _FEWEST_REPEATS = 4
 _STRETCH = 1.5  # Of a claimed interval, which takes it to three deviations.
@@ -61,7 +72,10 @@ class DesignsCheck(Check):
             if len(own := own[~np.isnan(own)]) == 0:
                 return replace(verdict, faults=[f"The simulator gives no {name!r} at the design."])
             margin = margin_of_error((own - own.mean()) / len(own)) if self.repeats > 1 else 0.0
-            found, claim = with_interval(own.mean(), own.mean() - margin, own.mean() + margin), summary_of(design.claims[name])
+            found, claim = (
+                with_interval(own.mean(), own.mean() - margin, own.mean() + margin),
+                summary_of(design.claims[name]),
+            )
             lower, upper = (claim.value + _STRETCH * (end - claim.value) for end in claim.interval)
             figures[name] = Figure(name, found, claim, overlap(found.interval, (lower, upper), self.room[name]))
         intervals = {name: figure.found.interval for name, figure in figures.items()}

@@ -14,7 +14,16 @@ from mfbo.goals.scope import Needs, Scope
 from mfbo.report.result import Result
 from mfbo.report.verdicts import Figure, Verdict
 from mfbo.space.space import Space
-from mfbo.verification.check import Check, Params, Values, check_runs, immaterial, margin_of_error, summary_of, with_interval
+from mfbo.verification.check import (
+    Check,
+    Params,
+    Values,
+    check_runs,
+    immaterial,
+    margin_of_error,
+    summary_of,
+    with_interval,
+)
 
 _FEWEST_POINTS = 4
 _LEEWAY = 1.5  # On the estimated error, which has no interval of its own.
@@ -46,7 +55,10 @@ class EmulatorCheck(Check):
         inputs = scope.space.sample(runs // repeats, seed)
         for name in scope.needs.outputs:
             mean, _, lower, upper = scope.estimate(scope.reported(), name, inputs)
-            table, error = [own.flatten().tolist() for own in (mean, lower, upper)], answer.details.get("errors", {}).get(name, answer.error)
+            table, error = (
+                [own.flatten().tolist() for own in (mean, lower, upper)],
+                answer.details.get("errors", {}).get(name, answer.error),
+            )
             outputs.append(Predictions(name, table, error, has_shares(scope, name), immaterial(scope, name)))
         return cls(outputs, repeats), [scope.space.params_at_target(x) for x in inputs for _ in range(repeats)]
 

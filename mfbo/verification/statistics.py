@@ -18,13 +18,21 @@ from mfbo.goals.scope import Needs, Scope
 from mfbo.goals.statistics import FEW_IN_AN_EVENT, field_of, functionals_of
 from mfbo.models.outputs.multi_output import joined, members_of
 from mfbo.models.surrogate.ensembles import with_fewer_samples
-from mfbo.numerics.normal import TINY
 from mfbo.numerics.random import derive, sobol_normals
 from mfbo.report.result import Result
 from mfbo.report.verdicts import Figure, Verdict
 from mfbo.space.space import Space
 from mfbo.space.statistics import Statistic, Term
-from mfbo.verification.check import Check, Params, Values, check_runs, immaterial, overlap, state_of, summary_of, with_interval
+from mfbo.verification.check import (
+    Check,
+    Params,
+    Values,
+    check_runs,
+    immaterial,
+    state_of,
+    summary_of,
+    with_interval,
+)
 from mfbo.verification.tails import Estimated, strata
 from mfbo.verification.terms import Sample
 
@@ -82,18 +90,27 @@ class StatisticsCheck(Check):
         return cls(samples, claims, room, answer.params), list(map(space.params_at_target, inputs))
 
     def judged(self, goal: Goal, space: Space, needs: Needs, values: Values) -> Verdict:
-        samples, units = dict(zip(_terms(needs), self.samples, strict=True)), {n: r or 1.0 for n, r in self.room.items()}
+        samples, units = (
+            dict(zip(_terms(needs), self.samples, strict=True)),
+            {n: r or 1.0 for n, r in self.room.items()},
+        )
         terms = {term: sample.estimated(term, values, units) for term, sample in samples.items()}
         found = {text: _combined(statistic, terms) for text, statistic in _statistics(needs).items()}
         figures = []
         for text, statistic in _statistics(needs).items():
             own, claim = found[text], summary_of(self.claims[text])
-            sizes = (abs(c) * self.room[t.subject] for c, t in statistic.parts if isinstance(t, Term) and isinstance(t.subject, str))
+            sizes = (
+                abs(c) * self.room[t.subject]
+                for c, t in statistic.parts
+                if isinstance(t, Term) and isinstance(t.subject, str)
+            )
             agrees = _agree(own, claim, sum(sizes))
             figures.append(Figure(text, with_interval(own.value, *own.interval), claim, agrees))
         limits = {each.text: state_of(each.limit, *found[each.statistic.text][1:]) for each in needs.requirements}
         surprises = sum(sample.surprises(term, values, units) for term, sample in samples.items())
-        faults = [f"{surprises} runs came far nearer to a threshold, or further past it, than the model allowed."] * (surprises >= _SURPRISES)
+        faults = [f"{surprises} runs came far nearer to a threshold, or further past it, than the model allowed."] * (
+            surprises >= _SURPRISES
+        )
         notes = [note for text, own in found.items() for note in _vagueness(text, own)]
         return Verdict(figures, limits, self.params, faults, [*notes, *_scarcity(terms, needs)], is_vague=bool(notes))
 

@@ -65,12 +65,16 @@ class Sample:
     def _deviation(self, predicted: np.ndarray, observed: np.ndarray) -> Estimated:
         changes = np.square(observed - observed.mean()) - np.square(predicted - predicted.mean())
         variance = self.modelled**2 + changes.sum() / max(len(changes) - 1, 1)
-        margin = math.hypot(margin_of_error((changes - changes.mean()) / len(changes)), 2 * Z * self.modelled * self.error)
+        margin = math.hypot(
+            margin_of_error((changes - changes.mean()) / len(changes)), 2 * Z * self.modelled * self.error
+        )
         lower, value, upper = np.sqrt(np.maximum([variance - margin, variance, max(variance, 0) + margin], 0)).tolist()
         return Estimated(value, (lower, upper), (lower, upper))
 
     def _of_a_tail(self, term: Term, weights: np.ndarray, predicted: np.ndarray, observed: np.ndarray) -> Estimated:
-        interval, likely = quantile_interval(weights, predicted, observed, term.tail, self.error * (term.kind == "quantile"))
+        interval, likely = quantile_interval(
+            weights, predicted, observed, term.tail, self.error * (term.kind == "quantile")
+        )
         observed = np.where(np.isnan(observed), predicted, observed)
         before, after = (weighted_quantile(weights, each, term.tail) for each in (predicted, observed))
         if term.kind == "quantile":

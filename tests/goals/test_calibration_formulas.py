@@ -42,13 +42,20 @@ def test_the_likelihood_and_its_slopes_are_a_dense_normals(random, discrepancy, 
             features = own.amplitude(scores) * own.discrepancy.features(settings).flatten(0, 1)
             covariance = covariance + features @ features.T
         cells = torch.arange(21, device="cpu").view(3, 7)[which].flatten()[kept]
-        noise = torch.block_diag(*[correlated] * 4) if is_correlated else (own.noise(scores) ** 2 / weights).flatten().diag()
+        noise = (
+            torch.block_diag(*[correlated] * 4)
+            if is_correlated
+            else (own.noise(scores) ** 2 / weights).flatten().diag()
+        )
         center = (expansion.center + mean.T @ expansion.basis).flatten()[cells]
         normal = MultivariateNormal(center, covariance[cells][:, cells] + noise[kept][:, kept])
         return normal.log_prob(measured.values.flatten()[kept])
 
     means, roots, scores = random(2, 2, 3).requires_grad_(), random(2, 2, 3, 3), random(2, own.scores)
-    expected, fit = torch.stack(list(map(dense, means, roots, scores))), own.fit(means.detach(), roots @ roots.mT, scores)
+    expected, fit = (
+        torch.stack(list(map(dense, means, roots, scores))),
+        own.fit(means.detach(), roots @ roots.mT, scores),
+    )
     close(fit.log_likelihood.diff(), expected.detach().diff(), rtol=1e-5)
     close(fit.slopes, torch.autograd.grad(expected.sum(), means)[0].mT, rtol=1e-4)
 

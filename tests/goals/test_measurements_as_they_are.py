@@ -79,7 +79,9 @@ def test_relative_and_counted_errors_give_their_own_posteriors(errors, noise, la
     assert result.warnings == []
 
 
-@pytest.mark.parametrize(("readings", "latent", "std"), [([10], False, 0.5), ([9, 11, 10.5, 9.5], False, 0.25), ([10], True, 0.06)])
+@pytest.mark.parametrize(
+    ("readings", "latent", "std"), [([10], False, 0.5), ([9, 11, 10.5, 9.5], False, 0.25), ([10], True, 0.06)]
+)
 def test_a_reading_of_a_stochastic_simulator_is_one_draw(readings, latent, std):
     rng, goal = np.random.default_rng(0), mfbo.Calibrate(readings, 0.05, latent=latent)
     result = told(lambda rate: 2 * rate + rng.normal(), {"rate": (0, 10)}, goal, 120, noisy=True).result()
@@ -108,7 +110,9 @@ def test_hundreds_of_settings_give_the_posterior_of_all_of_them():
     times = np.linspace(0, 6, 300)
     readings = np.exp(-0.8 * times) + np.random.default_rng(0).normal(0, 0.02, 300)
     exact = on_a_grid(lambda k: -np.square((readings - np.exp(-k * times)) / 0.02).sum() / 2, 0.7, 0.9)
-    study = mfbo.Study({"k": (0.2, 2), "t": (0, 6)}, goal=mfbo.Calibrate({"t": times, "value": readings}, 0.02), budget=26, seed=0)
+    study = mfbo.Study(
+        {"k": (0.2, 2), "t": (0, 6)}, goal=mfbo.Calibrate({"t": times, "value": readings}, 0.02), budget=26, seed=0
+    )
     assert_alike(moments(study.run(lambda k, t: np.exp(-k * t), progress=False), "k"), exact)
 
 

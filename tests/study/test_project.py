@@ -45,7 +45,15 @@ def spread(distribution):
 
 
 def test_each_question_keeps_its_answer_and_other_amendments_add_none(tmp_path):
-    study = mfbo.Study(INPUTS, outputs=["y", "z"], goal=mfbo.Pareto(["y", "z"]), budget=12, seed=0, inference="map", path=tmp_path / "s.db")
+    study = mfbo.Study(
+        INPUTS,
+        outputs=["y", "z"],
+        goal=mfbo.Pareto(["y", "z"]),
+        budget=12,
+        seed=0,
+        inference="map",
+        path=tmp_path / "s.db",
+    )
     study.amend(goal=mfbo.Emulate())
     study.run(rig, progress=False)
     study.amend(budget=13, goal=mfbo.Emulate(), inputs=INPUTS | {"k": mfbo.Real(0, 2, unit="m")})
@@ -70,7 +78,9 @@ def test_a_posterior_passes_on_whole_and_with_its_warning(study, stored, tmp_pat
     before = stored[1]
     frame = pd.DataFrame(before.samples)[["c", "k"]]
     frame.to_csv(tmp_path / "plain.csv")
-    frame.rename(columns=str.upper).to_csv(tmp_path / "saved.csv", sep=";", decimal=",", encoding="utf-16", float_format="%.6f")
+    frame.rename(columns=str.upper).to_csv(
+        tmp_path / "saved.csv", sep=";", decimal=",", encoding="utf-16", float_format="%.6f"
+    )
     distribution = {
         "name": {("k", "c"): "posterior"},
         "names apart": {"k": "posterior", "c": "Posterior"},
@@ -144,7 +154,14 @@ def test_the_report_and_the_exported_model_of_a_design(study, stored, tmp_path):
     study.verify(lambda held, k, c, x: rig(k, c, x), 20, progress=False)
     plots.report(study, tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
-    marks = ["fresh runs at the target", "The design is x=", "x [&lt;mm&gt;]", "<td>held</td>", "1. Calibrate k, c", "2. Minimise"]
+    marks = [
+        "fresh runs at the target",
+        "The design is x=",
+        "x [&lt;mm&gt;]",
+        "<td>held</td>",
+        "1. Calibrate k, c",
+        "2. Minimise",
+    ]
     assert [page.index(mark) for mark in marks] == sorted(page.index(mark) for mark in marks)
     assert "posterior of question 1, which warned" in page and "<mm>" not in page
     study.export_model(tmp_path / "m.onnx")

@@ -11,7 +11,11 @@ def drawn(tail, correlation, offset, seed):
     """The weights, and the model's and the true values, which are both normal."""
     rng, ends = np.random.default_rng(seed), strata(tail, 50)
     predicted = norm.isf(rng.uniform(ends[:-1], ends[1:]))
-    return np.diff(ends), predicted, offset + correlation * predicted + (1 - correlation**2) ** 0.5 * rng.normal(size=50)
+    return (
+        np.diff(ends),
+        predicted,
+        offset + correlation * predicted + (1 - correlation**2) ** 0.5 * rng.normal(size=50),
+    )
 
 
 @pytest.mark.parametrize("tail", [1e-12, 1e-3, 0.6])

@@ -36,7 +36,9 @@ def test_a_rare_probability_survives_only_if_it_is_right(offset):
     study = answered(plane, NORMALS, mfbo.Exceedance(norm.isf(1e-6)))
     found = study.verify(lambda a, b: plane(a, b) + offset, 50, progress=False)
     assert holds(found, norm.sf(norm.isf(1e-6) - offset)) and found.details["survived"] == (offset == 0)
-    assert ("did not survive" in found.message) == ("did not survive" in " ".join(study.result().warnings)) == bool(offset)
+    assert (
+        ("did not survive" in found.message) == ("did not survive" in " ".join(study.result().warnings)) == bool(offset)
+    )
     assert offset or (found.value == pytest.approx(1e-6, rel=0.1) and found.std < 0.15e-6)
     json.dumps(dataclasses.asdict(study.result()))
 
@@ -95,7 +97,9 @@ def test_a_front_is_run_at_so_many_points():
         return {"f": a, "g": 1 - a + b}
 
     found = answered(simulator, PLANE, mfbo.Pareto(["f", "g"]), outputs=["f", "g"]).verify(simulator, 3, progress=False)
-    assert found.details["survived"] and [point.values for point in found.front] == [simulator(**p.params) for p in found.front]
+    assert found.details["survived"] and [point.values for point in found.front] == [
+        simulator(**p.params) for p in found.front
+    ]
     assert len(found.front) == 3
 
 

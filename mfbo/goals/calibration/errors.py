@@ -132,7 +132,9 @@ class Errors:
         if own is not None:
             widening = 1 + precisions * self.at_readings(own)
             precisions, log_volume = precisions / widening, log_volume + widening.log().sum(dim=(-2, -1)) / 2
-        precision, pull = (measured.summed(each) for each in torch.broadcast_tensors(precisions, precisions * residuals))
+        precision, pull = (
+            measured.summed(each) for each in torch.broadcast_tensors(precisions, precisions * residuals)
+        )
         residual = pull / precision.where(precision > 0, 1)
         scatter = (precisions * (residuals - residual[..., measured.which, :]).square()).sum(dim=(-2, -1))
         return Pooled(self.grouped(residual), self.grouped(precision), scatter, log_volume)
@@ -143,7 +145,9 @@ class Errors:
         is_present = measured.weights > 0
         if measured.is_a_curve:
             cells = torch.arange(count)
-            series = list(zip(measured.which.tolist(), [cells] * len(is_present), measured.values, is_present, strict=True))
+            series = list(
+                zip(measured.which.tolist(), [cells] * len(is_present), measured.values, is_present, strict=True)
+            )
         else:
             series = [(0, measured.which, measured.values[:, 0], is_present[:, 0])]
         precision, pull, whitened = self.mean.new_zeros(groups, count, count), torch.zeros_like(self.mean), []

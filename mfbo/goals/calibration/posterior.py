@@ -1,33 +1,29 @@
 """The posterior of a simulator's unknowns, given measurements and an emulator that has doubts of its own."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
 
 import torch
 from botorch.models.model import Model
-from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from mfbo.acquisition import CalibrationSUR
-from mfbo.acquisition.base import Candidates
-from mfbo.goals.calibration.likelihood import Fit, Likelihood
 from mfbo.goals.calibration.emulator import Emulator, Predicted
+from mfbo.goals.calibration.likelihood import Fit, Likelihood
 from mfbo.goals.calibration.window import Window
-from mfbo.space.space import Space
 from mfbo.goals.scope import Scope
 from mfbo.inference.tempering import Draws, tempered
-from mfbo.models.adapter import belief_of, device_of, warp_of
+from mfbo.models.adapter import warp_of
 from mfbo.models.moments import mixture_moments, mixture_quantile
 from mfbo.models.outputs.curve import Expansion
 from mfbo.models.outputs.multi_output import joined
-from mfbo.models.outputs.stacking import grouped
-from mfbo.models.surrogate.ensembles import with_fewer_samples
 from mfbo.numerics.devices import chunk_rows
 from mfbo.numerics.normal import TINY
 from mfbo.report.result import Prediction
 from mfbo.space.distributions import Measure
 from mfbo.space.measurements import Measured, Measurements
+from mfbo.space.space import Space
 
 T = TypeVar("T")
 
@@ -48,14 +44,19 @@ class Posterior:
         self.scope, self.window = scope, window
         self.measurements = measurements = cast(Measurements, scope.needs.measurements)
         self.prior = Measure(None, scope.space.inputs) if window is None else window.prior
-        self.emulators = {name: Emulator(scope.members(model, name), scope.inflation, len(own.rows)) for name, own in measurements.outputs.items()}
+        self.emulators = {
+            name: Emulator(scope.members(model, name), scope.inflation, len(own.rows))
+            for name, own in measurements.outputs.items()
+        }
         self.likelihoods: dict[str, Likelihood] = {}
         self._columns: dict[str, slice] = {}
         self._emulated: dict[str, Tensor] = {}  # The rows of the settings at which each output's model is read.
         self.size = len(measurements.unknown)
         has_scatter = scope.is_noisy and not (scope.needs.is_latent or scope.space.fidelity.is_noisy)
         for name, measured in measurements.outputs.items():
-            settings = shares_of(scope.space, measurements, measurements.settings[measured.rows]) if discrepancy else None
+            settings = (
+                shares_of(scope.space, measurements, measurements.settings[measured.rows]) if discrepancy else None
+            )
             spread = _spread(measured, scope.runs.values[name])
             self._emulated[name], expansion = self._expansion(name)
             scatter = self.emulators[name].scatter(scope.space.at_target(scope.runs.inputs)) if has_scatter else None

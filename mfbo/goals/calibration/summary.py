@@ -14,11 +14,11 @@ from scipy.stats import t as student
 from torch import Tensor
 
 from mfbo.goals.calibration.errors import DEGREES_OF_FREEDOM
-from mfbo.space.measurements import Measured
 from mfbo.goals.calibration.likelihood import Fit, Likelihood
 from mfbo.goals.calibration.posterior import Posterior, thinned
 from mfbo.inference.tempering import Draws
 from mfbo.report.answers import Calibration, Finding
+from mfbo.space.measurements import Measured
 from mfbo.tables.samples import Samples
 
 _NODES, _NEIGHBOURS = 512, 10
@@ -47,7 +47,11 @@ def summarised(found: Calibration, posterior: Posterior, draws: Draws) -> Calibr
         "correlation": _correlations(numbers),
         "modes": [{"share": share, "params": center} for share, center in zip(shares, centers, strict=True)],
         "confounded": _confounded(list(samples), posterior, draws.points if len(modes) == 1 else modes[0]),
-        "uninformed": [name for name, z in zip(samples, posterior.prior_scores(draws.points).T, strict=True) if _is_like_the_prior(z)],
+        "uninformed": [
+            name
+            for name, z in zip(samples, posterior.prior_scores(draws.points).T, strict=True)
+            if _is_like_the_prior(z)
+        ],
     }
     for name, own in posterior.likelihoods.items():
         scores = posterior.scores(name, draws.points)
@@ -57,7 +61,11 @@ def summarised(found: Calibration, posterior: Posterior, draws: Draws) -> Calibr
             details.setdefault("discrepancy", {})[name] = float(own.amplitude(scores).median())
     params = _center(posterior, draws.points) if len(modes) == 1 else centers[0]
     measurements = posterior.measurements
-    findings = [each for name, fit in posterior.fits(few).items() for each in (*_wild_readings(posterior, name, fit, few), *_about_the_fit(posterior, name, fit))]
+    findings = [
+        each
+        for name, fit in posterior.fits(few).items()
+        for each in (*_wild_readings(posterior, name, fit, few), *_about_the_fit(posterior, name, fit))
+    ]
     inputs = measurements.at_settings(posterior.inputs(few), thinned(measurements.settings, 32))
     return replace(
         found,
@@ -194,7 +202,10 @@ def _wild_readings(posterior: Posterior, name: str, fit: Fit, points: Tensor) ->
     places = (sizes > _WILD * max(usual, float(measured.noise_is_known))).nonzero().tolist()
     if measured.total >= _FEWEST_TO_COMPARE and len(places) <= _MOST_WILD:
         for row, point in places:
-            kind, place = "discounted" if measured.errors == "student" else "wild", [row, point][: 1 + measured.is_a_curve]
+            kind, place = (
+                "discounted" if measured.errors == "student" else "wild",
+                [row, point][: 1 + measured.is_a_curve],
+            )
             yield Finding(kind, name, float(measured.values[row, point]), tuple(place))
 
 

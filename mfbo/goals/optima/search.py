@@ -14,13 +14,15 @@ from mfbo.acquisition.rate import FromTheCpu, Guided
 from mfbo.goals.optima.gaps import Gaps
 from mfbo.goals.optima.limits import Tradeoff
 from mfbo.goals.scope import Scope
+from mfbo.gp.slope_checks import short_step
+from mfbo.models.adapter import sloped_inputs
 from mfbo.models.moments import leading_points
 from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.optim.maximiser import leaders, leaders_of_each, merit
 from mfbo.space.columns import with_fidelity
 from mfbo.space.inputs import Inputs
 
-_STARTS, _ITERATIONS = 16, 15
+_STARTS, _ITERATIONS, _ITERATIONS_WITH_SLOPES = 16, 15, 60
 _RADII = (0.1, 0.01)
 _CONTENDERS = 64  # Runs that their means alone pick out, so that the others need no variance.
 
@@ -34,19 +36,26 @@ class TrustRegion(NamedTuple):
     radius: Tensor
 
     @classmethod
-    def around(cls, center: Tensor, runs: Tensor, inputs: Inputs) -> Self:
-        """It reaches to the d + 1 nearest of `batch x n x d` runs, which are as many as fix a slope.
+    def around(cls, center: Tensor, runs: Tensor, inputs: Inputs, neighbours: int, first: float | None = None) -> Self:
+        """It reaches to so many of the nearest of `batch x n x d` runs.
 
         So it shrinks as runs gather at a best one that they do not beat, and grows when the best moves to its edge.
         It has no state, and is the same in a resumed study and in a user's own loop. It leaves categories free, and
         a whole number may always move by one.
+
+        Args:
+            first: For runs with slopes, its radius until there are so many. Its very first step is the short one
+                that checks the slopes.
         """
         gaps = (runs - center).abs() / inputs.side
         gaps[..., list(inputs.categories)] = 0
         distances = gaps.amax(dim=-1, keepdim=True)
-        distances = distances.where(distances > 0, 1.0)
-        radius = distances.kthvalue(min(len(inputs) + 1, runs.shape[-2]), dim=-2, keepdim=True).values
+        others, distances = (distances > 0).sum(dim=-2, keepdim=True), distances.where(distances > 0, 1.0)
+        radius = distances.kthvalue(min(neighbours, runs.shape[-2]), dim=-2, keepdim=True).values
         reach = radius * inputs.side
+        if first is not None:
+            radius = radius.where(others >= neighbours, first)
+            reach = radius.where(others > 0, radius.new_tensor(short_step(len(inputs)))) * inputs.side
         reach[..., inputs.integers] = reach[..., inputs.integers].clamp_min(1)
         reach[..., list(inputs.categories)] = torch.inf
         return cls(
@@ -79,6 +88,7 @@ class Improvement:
         self._tradeoff, self._scope, self._seed = tradeoff, tradeoff.scope, seed
         self._is_check = is_check(self._scope)
         self._level = 0.0 if self._scope.closing is None else self._scope.closing.level
+        self._sloped = min(map(sloped_inputs, tradeoff.members))
         self._contenders = allowed_runs(self._scope)
         if not tradeoff.constraints:
             self._contenders = leading_points(tradeoff.members[0], self._contenders, _CONTENDERS, float(tradeoff.signs))
@@ -99,14 +109,22 @@ class Improvement:
         scope, space, rules = self._scope, self._scope.space, self._scope.rules
         if rules.nearby is None:
             return self.anywhere()
-        region = TrustRegion.around(self._best_run(), scope.runs.inputs, space.inputs)
+        region, patience = self._region(), rules.sloped_patience if self._sloped else 1.0
         starts, best = self._near_and_far(region)
         here, there = (best - self._tradeoff.ranges[..., :1].log()).split(1, dim=-1)
-        is_near = (here > there + math.log(rules.nearby)) | self._is_check
+        is_near = (here > there + math.log(patience * rules.nearby)) | self._is_check
         places = [_Place(is_near, lambda X: region.contains(space.fidelity.inputs_of(X)), 0.5)]
-        if (has_converged := there.exp() < rules.converged).any():
+        if (has_converged := there.exp() < patience * rules.converged).any():
             places.append(_Place(has_converged, Gaps(scope, self._seed).tested_by, 1.0))
         return Guided(self.gain, space.at_target(starts), partial(self._is_preferred, places))
+
+    def _region(self) -> TrustRegion:
+        """It holds as many runs as fix a slope, or only a few if the runs give their slopes."""
+        scope, rules, free = self._scope, self._scope.rules, int((~self._scope.space.inputs.is_held).sum())
+        around = partial(TrustRegion.around, self._best_run(), scope.runs.inputs, scope.space.inputs)
+        if not self._sloped:
+            return around(scope.space.d + 1)
+        return around(rules.sloped_neighbours + max(0, free - self._sloped), rules.first_radius)
 
     def _is_preferred(self, places: list[_Place], X: Tensor) -> Tensor:
         """Whether each of `n x batch x d` runs is in the last of the places that is due and has room, if any is."""
@@ -154,11 +172,15 @@ class Improvement:
         return take_rows(runs, merit(self._tradeoff.height_and_slacks(runs, 0.0, 0.0)).argmax(dim=-1, keepdim=True))
 
     def _with_optimum(self, first: Tensor, box: Tensor) -> Tensor:
-        """The runs' inputs and the model's own local optimum, which random points miss where limits meet."""
+        """The runs' inputs and the model's own local optimum, which random points miss where limits meet.
+
+        With slopes the model knows it far more closely than random points could find it.
+        """
         known = self._scope.runs.inputs
-        if self._scope.space.pool is not None or not self._tradeoff.constraints:
+        if self._scope.space.pool is not None or not (self._tradeoff.constraints or self._sloped):
             return known
-        return concatenate([known, self._tradeoff.maximiser(-0.5, 0.5).polished(first, _ITERATIONS, box)], dim=-2)
+        boldness, iterations = (0.0, _ITERATIONS_WITH_SLOPES) if self._sloped else (0.5, _ITERATIONS)
+        return concatenate([known, self._tradeoff.maximiser(-boldness, 0.5).polished(first, iterations, box)], dim=-2)
 
 
 def is_check(scope: Scope) -> bool:

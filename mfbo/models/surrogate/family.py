@@ -311,6 +311,8 @@ class Family:
         may_be_censored = self._is_hedged and not (self.runs.share.any() or self.slope_count)
         is_censored = may_be_censored and Censoring.found_in(self.runs, self._targets()) is not None
         may_warp = not own_kernel or (self._is_hedged and _suits_any_scale(self._options["covar_module"]))
+        # Runs gather at an optimum, and a warp that suits their values would put a cusp there.
+        may_warp = may_warp and not (self.slopes and self.slope_count and self.slopes.told.leaders)
         linear_only = (
             own_kernel
             or self._options.get("anova")

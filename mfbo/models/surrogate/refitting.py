@@ -83,7 +83,7 @@ class Refitter:
         choice = None if family is None else FormChoice(family, observed.ids, before.verdict if before else None)
         if before is None or (before.verdict is not None and choice is not None and not choice.is_carried):
             return _Refit(self._built(observed, choice), choice, first_plan(observed.made, counts))
-        schedule = Schedule(self.every, observed.made, counts, before)
+        schedule = Schedule(self.every, observed.made, counts, before, observed.slopes is not None)
         if (model := self._without_a_fit(observed, schedule, choice)) is not None:
             return _Refit(model.eval(), choice, Plan(before, 0))
         self._as_fitted = None

@@ -41,12 +41,14 @@ class Schedule:
 
     Attributes:
         every: The hyperparameters are fitted after so many runs. Zero fits them once.
+        has_slopes: A search is then far dearer, and each run tells far more.
     """
 
     every: int
     made: int
     counts: list[int]
     before: Fit
+    has_slopes: bool = False
 
     @property
     def new_runs(self) -> int:
@@ -70,7 +72,7 @@ class Schedule:
     @property
     def has_moved(self) -> bool:
         """Whether the same holds for a search."""
-        return _has_grown(self.counts, self.before.searched, _GROWTH)
+        return _has_grown(self.counts, self.before.searched, _GROWTH**2 if self.has_slopes else _GROWTH)
 
     def surprise(self, deviations: Tensor, size: Tensor) -> float | None:
         """The largest of the new runs' `left_out_errors`, if it or a doubt about an earlier run calls for a search."""
