@@ -26,7 +26,7 @@ class Spent(Exception):
 
 
 def scipy_values(function, d, method, budget):
-    """The value at each of its first evaluations, in the unit box. Its tolerance is so tight that it never stops early."""
+    """The value at each of its first evaluations, in the unit box. Its tolerance is too tight to stop it early."""
     values = []
 
     def counted(x):
@@ -68,7 +68,7 @@ def _accused(result):
 
 
 def emulator(gradients, seed):
-    """With 6d runs: the error as a share of the response's deviation, the coverage, and whether any slope was accused."""
+    """With 6d runs: the error over the response's deviation, the coverage, and whether any slope was accused."""
     warnings.simplefilter("ignore")
     problem = Sloped("emulation", seed)
     study = mfbo.Study(problem.inputs, goal=mfbo.Emulate(), budget=6 * problem.d, gradients=gradients, seed=seed)
@@ -163,7 +163,8 @@ def _ratio(ours, theirs):
     """The geometric mean with its standard error, and the median."""
     logarithms = np.log(np.divide(ours, theirs))
     mean = np.exp(logarithms.mean())
-    return f"{mean:.2g} ± {mean * logarithms.std() / len(logarithms) ** 0.5:.1g}, median {np.exp(np.median(logarithms)):.2g}"
+    error = mean * logarithms.std() / len(logarithms) ** 0.5
+    return f"{mean:.2g} ± {error:.1g}, median {np.exp(np.median(logarithms)):.2g}"
 
 
 def optima(args, methods):

@@ -65,7 +65,7 @@ def lynx(_, seed, budget):
 
 
 def errors(name, seed, budget):
-    """The worst error of a mean in deviations, that of a deviation as a share, the result's `error`, and the seconds."""
+    """The worst error of a mean in deviations, that of a deviation as a share, the result's `error`, and seconds."""
     warnings.simplefilter("ignore")
     study, simulator, reference = (regression if name in NIST else lynx)(name, seed, budget)
     start, result = time.process_time(), study.run(simulator, progress=False)

@@ -37,7 +37,7 @@ LINKS = {
 
 
 @functools.cache
-def assembled(mesh):
+def assembled(mesh: str) -> om.Problem:
     along_chord, along_span = MESHES[mesh]
     shape = {"num_x": along_chord, "num_y": along_span, "wing_type": "CRM", "symmetry": True, "num_twist_cp": STATIONS}
     surface = SURFACE | {
@@ -62,7 +62,7 @@ def assembled(mesh):
     return problem
 
 
-def simulate(mesh="fine", **design):
+def simulate(mesh: str = "fine", **design: float) -> dict[str, object]:
     """The fuel in kilograms, by how much the stress exceeds the allowed, and by how much weight exceeds lift."""
     problem, variables = assembled(mesh), {"wing.twist_cp": TWISTS, "wing.thickness_cp": WALLS}
     for variable, names in variables.items():

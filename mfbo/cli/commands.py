@@ -144,7 +144,8 @@ def sensitivity_command(args: Namespace) -> Reply:
     ]
     advice = f"No input can be held yet: each may have more than {100 * share:g}% of some output's variance."
     if held:
-        advice = f"These can be held: {', '.join(held)}. Together they have under {100 * share:g}% of each output's variance."
+        advice = f"These can be held: {', '.join(held)}. "
+        advice += f"Together they have under {100 * share:g}% of each output's variance."
     lines = ["Each input's share of the variance, with its interactions:", text_table(rows), advice]
     data = {"outputs": {name: dataclasses.asdict(own) for name, own in indices.items()}, "can_be_held": held}
     return Reply("\n".join(lines), data)

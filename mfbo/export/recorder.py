@@ -75,9 +75,9 @@ class Recorder(TorchDispatchMode):
     def _write(self, tensor: Tensor, value: str) -> None:
         flat = self._graph.reshaped(value, [-1])
         if not _is_whole(tensor):
-            flat = self._graph(
-                "ScatterElements", self._flat(tensor), self._graph.constant(_positions(tensor).flatten()), flat
-            )
+            # A tensor in another order overwrites all its storage, whose present numbers are no constants.
+            before = flat if tensor.numel() == _size(tensor) else self._flat(tensor)
+            flat = self._graph("ScatterElements", before, self._graph.constant(_positions(tensor).flatten()), flat)
         self._values[tensor.untyped_storage().data_ptr()] = (flat, tensor)
 
 

@@ -139,7 +139,7 @@ class Belief(ABC):
         noise = self.noise(run.X)
         if noise.is_cpu and run.X.equal(target.X) and not noise.any():
             return numbers
-        mean, variance, _, own, nugget = Pair.of(numbers)
+        mean, variance, _, own, nugget = numbers.split(1, dim=-1)
         explained = Observations(self, run, noise).loadings(target).square().sum(dim=-1)
         share = (explained / variance).clamp(TINY, 1 - _UNRESOLVED)
         own = torch.maximum(own, noise * share / (1 - share))

@@ -163,7 +163,8 @@ def _likeliest_slips(steps: _Steps, dY: np.ndarray) -> Iterator[_Slip]:
     """The likeliest of each kind. A kind that has more members needs more evidence."""
     terms, every = steps.terms, _sloped(dY)
     total, d = terms.sum(axis=1, keepdims=True), terms.shape[1]
-    singles, pairs = [(j,) for j in every], [(i, j) for i in every for j in every if i < j]
+    singles: list[tuple[int, ...]] = [(j,) for j in every]
+    pairs = [(i, j) for i in every for j in every if i < j]
 
     def scaled(groups: list[tuple[int, ...]], is_fitted: bool) -> _Slip:
         parts = np.stack([terms[:, group].sum(axis=1) for group in groups], axis=1)

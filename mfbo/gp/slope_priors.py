@@ -6,7 +6,7 @@ A point has J slopes, along J of its columns. They are consecutive rows, so m po
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch import Tensor
 from mfbo.core.description import Description
 from mfbo.core.portable import Points, Sizes, decay, factor_between, matern_polynomial
 from mfbo.kernels.binding import Covariance, Features, Values
+from mfbo.numerics.arrays import Array
 from mfbo.numerics.linalg import concatenate
 
 _STEP = 2e-4  # Of the box. Truncation and rounding then both stay near a millionth.
@@ -119,17 +120,17 @@ class Differentiated(SlopePrior):
             for _, size, dims, owner, name in description.sources
         ]
         vector = concatenate([part.reshape(*part.shape[: part.dim() - dims], size) for part, dims, size in parts], -1)
-        self._tables = description.tables(vector.double())
+        self._tables = description.tables(_array(vector.double()))
         self._sizes = sizes = Sizes(self._shape, self._tables.sizes)
         # Each is `... x 1 x terms x k`, against the pairs' `... x m x k x terms`.
-        self._all_weights, slopes = (each.transpose(-3, -2) for each in (sizes.weights, sizes.slopes))
+        self._all_weights, slopes = (_tensor(each).transpose(-3, -2) for each in (sizes.weights, sizes.slopes))
         self._weights, self._slopes = self._all_weights[..., self._coordinates], slopes[..., self._coordinates]
 
     def of_values(self, X: Tensor) -> Features:
-        return self._description.features(self._tables, *self._description.read(X))
+        return self._description.features(self._tables, *self._description.read(_array(X)))
 
     def of_slopes(self, X: Tensor) -> Features:
-        features, tangents = self.of_values(X), self._description.tangents(self._tables, X)
+        features, tangents = self.of_values(X), _tensor(self._description.tangents(self._tables, _array(X)))
         return features.repeat_interleave(self.count, dim=-2), tangents.flatten(-2).unsqueeze(-1)
 
     def with_values(self, values: Features, slopes: Features) -> Tensor:
@@ -152,7 +153,7 @@ class Differentiated(SlopePrior):
         shape, sizes = self._shape, self._sizes
         gaps = left[..., :, None, : shape.width] - right[..., None, :, : shape.width]
         squared = _mixed(gaps.square(), self._all_weights.mT).movedim(-1, -3)
-        factor = factor_between(shape, sizes, Points(shape, left), Points(shape, right))[0]
+        factor = _tensor(factor_between(shape, sizes, Points(shape, _array(left)), Points(shape, _array(right)))[0])
         derivatives = (self._derivative(squared, order) for order in (1, 2)[: 1 + with_second])
         first, *second = ((factor * sizes.variance * each).movedim(-3, -1) for each in derivatives)
         return _Pairs(factor.movedim(-3, -1), first, second[0] if second else first, gaps[..., self._coordinates])
@@ -162,16 +163,25 @@ class Differentiated(SlopePrior):
         shape, sizes, r = self._shape, self._sizes, (squared + _TOUCHING).sqrt()
         total = _matern_derivative(r, shape.degree, order)
         if shape.is_blended:
-            gaussian = decay(squared / 2)
+            gaussian = _tensor(decay(_array(squared / 2)))
             total = gaussian + sizes.blend * (total - gaussian)
         return total + sizes.roughness * 16**order * _matern_derivative(4 * r, 1, order) if shape.is_rough else total
 
 
 def _matern_derivative(r: Tensor, p: int, order: int) -> Tensor:
     """For the smoothness `p + 1/2`. Each derivative is a multiple of the correlation of the next lower one."""
-    s = math.sqrt(2 * p + 1) * r
+    s = _array(math.sqrt(2 * p + 1) * r)
     factor = math.prod((2 * p + 1) / abs(2 * (p - i) - 1) for i in range(order))
-    return factor * decay(s) * (matern_polynomial(s, p - order) if p >= order else 1 / s)
+    return _tensor(factor * decay(s) * (matern_polynomial(s, p - order) if p >= order else 1 / s))
+
+
+def _array(tensor: Tensor) -> Array:
+    """The core's formulas take tensors too. Unlike `as_array`, this keeps the gradient."""
+    return cast(Array, tensor)
+
+
+def _tensor(array: Array) -> Tensor:
+    return cast(Tensor, array)
 
 
 def _mixed(pairs: Tensor, table: Tensor) -> Tensor:

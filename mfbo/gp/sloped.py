@@ -82,9 +82,9 @@ class Sloped(Conditioned):
         prior = self._prior_variances(features)
         nugget = prior * (own.prior.nugget + solved.nugget.unsqueeze(-1))
         variance = prior - torch.linalg.vecdot(explained, explained) + torch.linalg.vecdot(unexplained, unexplained)
-        moments = torch.broadcast_tensors(mean, torch.maximum(variance, nugget / 100), nugget)
+        mean, variance, nugget = torch.broadcast_tensors(mean, torch.maximum(variance, nugget / 100), nugget)
         points = X.repeat_interleave(own.prior.count, dim=-2)
-        rows = Projection(points, *moments, (features, explained, unexplained), are_slopes=True)
+        rows = Projection(points, mean, variance, nugget, (features, explained, unexplained), are_slopes=True)
         return FutureSlopes(rows, own.noise(X).flatten(-2).where(is_brought, ABSENT))
 
     def errors_left_out(self, first: int = 0) -> tuple[Tensor, Tensor]:

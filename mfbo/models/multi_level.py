@@ -51,8 +51,8 @@ class MultiLevelGP(BeliefModel):
         share_partners: Whether a partner also trains its own level, as in stacking designs.
             The ES-LOO paper keeps it out.
 
-    `fidelity_dim`, `bounds`, `trend`, `nu` and `train_dY` are as for `AutoregressiveGP`. So are the transforms, but for `Warp`
-    and `Log`, which it refuses.
+    `fidelity_dim`, `bounds`, `trend`, `nu` and `train_dY` are as for `AutoregressiveGP`. So are the
+    transforms, but for `Warp` and `Log`, which it refuses.
 
     Attributes:
         parts: The `KrigingGP` of the first level and of each difference.

@@ -115,7 +115,7 @@ class Setting(Space):
         return self.fidelity.model_bounds(self.inputs.bounds)
 
 
-def _checked_gradients(gradients: object, fidelity: Fidelity) -> bool | list[Level]:
+def _checked_gradients(gradients: Any, fidelity: Fidelity) -> bool | list[Level]:
     if gradients is None or isinstance(gradients, bool | np.bool_):
         return bool(gradients)
     if not fidelity.codes:

@@ -77,8 +77,9 @@ def _answer(result: Result, tables: Iterable[Rows] = (), kind: str = "answer") -
     yield f'<p class="{kind}">{_text(opening)}</p>'
     yield from (f'<p class="warning">{escape(warning)}</p>' for warning in result.warnings)
     yield from map(_rows, tables)
-    for is_a_table, lines in itertools.groupby(rest, key=lambda line: "  " in line):
-        yield "<pre>" + escape("\n".join(lines)) + "</pre>" if is_a_table else _lines(list(lines))
+    for is_a_table, group in itertools.groupby(rest, key=lambda line: "  " in line):
+        lines = list(group)
+        yield "<pre>" + escape("\n".join(lines)) + "</pre>" if is_a_table else _lines(lines)
 
 
 def _verification(result: Result, then: str = "") -> Iterator[str]:

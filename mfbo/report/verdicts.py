@@ -114,7 +114,8 @@ def _sentences(verdict: Verdict, space: Space) -> Iterator[str]:
 def _refutations(verdict: Verdict) -> Iterator[str]:
     for name, found, claimed, agrees in verdict.figures:
         if not agrees:
-            yield f"The model gave {_shown(claimed.value, found)} for {name}, but the runs give {_shown(found.value, found)}."
+            before, now = _shown(claimed.value, found), _shown(found.value, found)
+            yield f"The model gave {before} for {name}, but the runs give {now}."
     yield from (f"The runs break the limit {text}." for text, state in verdict.limits.items() if state == "is broken")
     yield from verdict.faults
 

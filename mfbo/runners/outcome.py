@@ -105,8 +105,8 @@ def checked(
 ) -> Outcome:
     """A run's result, or an error that names the part at fault. An output that is NaN or masked is left out.
 
-    `value` may be whatever a simulator may return, so it may hold the variance, the cost, a gradient, stages and a status too.
-    A variance that is NaN was not reported.
+    `value` may be whatever a simulator may return, so it may hold the variance, the cost, a gradient, stages and a
+    status too. A variance that is NaN was not reported.
 
     Args:
         inputs: The study's. A key that is one of them is no status.

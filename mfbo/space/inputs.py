@@ -285,7 +285,7 @@ class Inputs:
         return X
 
     def stretch(self, X: Tensor) -> Tensor:
-        """How fast `to_user` moves at `... x d` points. It is NaN for a category or a held input, which have no slope."""
+        """How fast `to_user` moves at `... x d` points. It is NaN for a category or a held input."""
         rates = torch.ones_like(X)
         rates[..., self.logs] = X[..., self.logs].exp()
         if self.scored:

@@ -8,7 +8,10 @@ from mfbo.runners.outcome import Outcome, checked, with_named_slopes
 
 
 def checked_outcome(setting: Setting, value: object, variance: object, cost: float | None, gradient: object) -> Outcome:
-    """What a user tells of a run, or an error. Unless the study uses gradients, a faulty one among the value's keys only warns."""
+    """What a user tells of a run, or an error.
+
+    Unless the study uses gradients, a faulty one among the value's keys only gets a warning.
+    """
     names = setting.names + setting.other_names
     is_incidental = not setting.gradients and gradient is None
     outcome = checked(

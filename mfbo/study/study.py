@@ -89,7 +89,7 @@ class Study(Printable):
         surrogate: In place of mfbo's model, a function from a `Step` to a fitted BoTorch model.
         acquisition: In place of the goal's, a function from the model and a `Step` to a BoTorch acquisition
             function, which is maximised as it is over the affordable runs. "random" picks any one of those.
-        gradients: Whether the simulator gives its outputs' slopes along the inputs, or the fidelity values at which it does.
+        gradients: Whether the simulator gives its slopes along the inputs, or the fidelity values at which it does.
     """
 
     def __init__(

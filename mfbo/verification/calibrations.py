@@ -86,7 +86,10 @@ class CalibrationCheck(Check):
         if logsumexp(ratios) - math.log(count) < -_WORSE:
             faults.append("At the samples, the simulator fits the measurements far worse than the emulator did.")
         if not are_even:
-            text = f"The runs leave only {effective:.1f} effective samples of {count}, so the true posterior is not where they are, or is narrower."
+            text = (
+                f"The runs leave only {effective:.1f} effective samples of {count}, so the true posterior is not "
+                "where they are, or is narrower."
+            )
             (faults if self.error < _SHIFT else notes).append(text)
         if faults:  # The true posterior may then lie anywhere.
             figures = [_within_the_prior(figure, space) for figure in figures]

@@ -126,7 +126,8 @@ def _vagueness(text: str, found: Estimated) -> Iterator[str]:
     (lower, upper), (least, most) = found.interval, found.likely
     if upper - lower > _VAGUE * (most - least):
         yield (
-            f"The model errs by so much that these runs cannot rule out a region that it has missed, so the interval of "
+            f"The model errs by so much that these runs cannot rule out a region that it has missed, so the "
+            "interval of "
             f"{text} is wide. If there is none, it is from {least:.3g} to {most:.3g}. Make more runs, and verify again."
         )
 

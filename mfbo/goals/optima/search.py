@@ -112,7 +112,8 @@ class Improvement:
         region, patience = self._region(), rules.sloped_patience if self._sloped else 1.0
         starts, best = self._near_and_far(region)
         here, there = (best - self._tradeoff.ranges[..., :1].log()).split(1, dim=-1)
-        is_near = (here > there + math.log(patience * rules.nearby)) | self._is_check
+        is_first_step = (scope.runs.inputs == region.center).all(dim=-1).all(dim=-1, keepdim=True) & bool(self._sloped)
+        is_near = (here > there + math.log(patience * rules.nearby)) | self._is_check | is_first_step
         places = [_Place(is_near, lambda X: region.contains(space.fidelity.inputs_of(X)), 0.5)]
         if (has_converged := there.exp() < patience * rules.converged).any():
             places.append(_Place(has_converged, Gaps(scope, self._seed).tested_by, 1.0))

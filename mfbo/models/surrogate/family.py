@@ -89,7 +89,9 @@ class Family:
         if options.get("train_dY") is not None:
             dY = checked_slopes(options["train_dY"], self.runs.X, len(self.fidelity_columns))
             slopes = None if dY is None else ToldSlopes(dY)
-        self.slopes = slopes and UsedSlopes.of(slopes, self.runs, self._scales.side, self.fidelity_columns)
+        self.slopes = (
+            None if slopes is None else UsedSlopes.of(slopes, self.runs, self._scales.side, self.fidelity_columns)
+        )
         self._thresholds = self.runs.y.new_tensor(thresholds)
         self._values = torch.cat([self.runs.y.flatten(), self._thresholds])
         self.may_reverse = self._is_hedged
@@ -212,7 +214,7 @@ class Family:
         # A wild run could have been as far out as it is, on either side.
         usual = observed[..., self.kept(form)]
         reach = (observed[..., list(form.wild_runs)] - usual.median()).abs() + usual.max() - usual.min()
-        wild = (2 * reach + TINY).log().sum()
+        wild = (2 * reach + TINY).log().sum() + (self.slopes.log_volume(form.wild_runs) if self.slopes else 0.0)
         far = self._evidence_apart(tuple(model.far_runs)) if model.far_runs else 0.0
         return value - wild + far + form.log_odds(sites.merged.y.shape[-1])
 
@@ -329,8 +331,7 @@ class Family:
             and self.first.link != "nonlinear"
             and not self._options.get("categorical_features"),
             "unlinked": self._is_a_chain and not own_kernel,
-            # Without a run's slopes the evidence would be of fewer numbers, and could not be compared.
-            "wild_runs": self.runs.X.dim() == 2 and not self.slope_count,
+            "wild_runs": self.runs.X.dim() == 2,
             "inside_only": self._is_hedged and not self.slope_count and len(self._far_runs(Form(inside_only=True))) > 1,
             "log_inputs": not own_kernel and self.first.link != "nonlinear" and "input_transform" not in self._options,
         }

@@ -13,6 +13,7 @@ from mfbo.gp.runs import Runs, label_rows
 from mfbo.gp.slope_checks import WrongSlopes, wrong_slopes
 from mfbo.gp.vecchia import MANY_SITES
 from mfbo.models.base import BeliefModel
+from mfbo.numerics.normal import TINY
 
 MOST_SLOPES, MOST_NEAR_THE_BEST = 2000, 600
 """Of one output: in all, and in a search for an optimum."""
@@ -86,8 +87,17 @@ class UsedSlopes:
 
     def of_rows(self, rows: Sequence[int]) -> "UsedSlopes":
         position = {row: i for i, row in enumerate(rows)}
-        ranked = [position[row] for row in self.ranked if row in position]
+        ranked = [position[row] for row in self.used_rows if row in position]
         return replace(self, told=replace(self.told, dY=self.told.dY[..., list(rows), :]), ranked=ranked)
+
+    def log_volume(self, wild: Sequence[int]) -> float:
+        """Of the box in which some wild runs' slopes could have been, if each is as far out as it is on either side."""
+        rows, others = ([row for row in self.used_rows if (row in wild) == flag] for flag in (True, False))
+        if not (rows and others):
+            return 0.0
+        usual = self.told.dY[others].double().nan_to_num(0.0)
+        reach = (self.told.dY[rows] - usual.median(dim=0).values).abs() + usual.amax(dim=0) - usual.amin(dim=0)
+        return float((2 * reach + TINY).log().nansum())
 
     def hand_to(self, model: BeliefModel) -> None:
         """Tell a model that was built with all of these which to use."""
