@@ -49,6 +49,7 @@ def test_a_pages_code_runs_on_the_simulated_device(page):
         "acquisition/test_contract.py",
         "acquisition/test_outputs.py",
         "acquisition/test_conventions.py",
+        "acquisition/test_future_slopes.py -k on_a_device",
         "models/test_any_device.py",
         "numerics/test_devices.py",
         "gp/test_many_runs.py",

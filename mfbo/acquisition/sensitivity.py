@@ -116,7 +116,7 @@ def _names(inputs: Sequence[str] | None, d: int, targets: dict[int, float]) -> d
 
 def with_separate_effects(model: Any, seed: int) -> Any:
     """The same model with `anova=True`, if the runs favour that. Indices turn on just the structure that it learns."""
-    keywords = model.keywords if isinstance(model, BeliefModel) else None
+    keywords = model.keywords if isinstance(model, BeliefModel) and model.slopes is None else None
     if keywords is None or any(keywords.get(name) for name in ("anova", "categorical_features", "covar_module")):
         return model
     X, y, known, share = model.warp.unwarped(model.runs)
@@ -225,4 +225,6 @@ def _folded_response(model: JointGP) -> Response:
     for left_out, member in enumerate(members, -1):
         member.samples = None
         member.set_runs(runs.rows((fold != left_out).nonzero()[:, 0].tolist()))
+        if model.slopes is not None:
+            member.keep_slopes([row for row in model.slopes.rows if fold[row] != left_out] or model.slopes.rows)
     return lambda X: model.warp.inverse(torch.stack([rough_means(member, X) for member in members]))

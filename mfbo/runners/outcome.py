@@ -188,6 +188,9 @@ def _checked_stages(sizes: Sizes, stages: object, doubts: list[str]) -> list[Seq
         try:
             stage = checked(sizes, value)
             kept.append((level if isinstance(level, str) else finite(level, "Its key"), stage.values, stage.variances))
+            doubts += [f"The gradient of a run's stage {level!r} is skipped. Only the run's own is kept."] * bool(
+                stage.gradients
+            )
         except (TypeError, ValueError) as error:
             doubts.append(f"A run's stage {level!r} is skipped. {error}")
     return kept

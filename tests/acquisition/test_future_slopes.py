@@ -9,6 +9,7 @@ import mfbo
 from mfbo import acquisition
 from mfbo.gp.belief import Observations
 from tests.models.test_slopes import BOX, LEVELS, runs
+from tests.support import DEVICE, off_the_cpu
 
 TARGETS = torch.nn.functional.pad(runs(24, False, seed=3)[0], (0, 1), value=1.0)
 CHEAP = torch.nn.functional.pad(runs(3, False, seed=4)[0], (0, 1), value=0.5).unsqueeze(-2)
@@ -42,6 +43,21 @@ def test_a_cheap_run_is_worth_more_with_its_slopes(name):
     together = sloped(CHEAP[:2].transpose(0, 1))
     sloped.set_X_pending(CHEAP[0])
     assert together.isfinite().all() and sloped(CHEAP[1:]).isfinite().all()
+
+
+@off_the_cpu
+@pytest.mark.parametrize("name", CRITERIA)
+def test_on_a_device_a_criterion_has_the_values_of_the_cpu(name):
+    model = model_whose_cheap_level(True)
+    wanted = CRITERIA[name](model)(CHEAP)
+    torch.testing.assert_close(CRITERIA[name](model.to(DEVICE))(CHEAP.to(DEVICE)).cpu(), wanted, rtol=0, atol=1e-4)
+
+
+@off_the_cpu
+def test_on_a_device_a_model_is_built_fitted_and_diagnosed():
+    X, Y, dY = (each.to(DEVICE) for each in runs(8, True))
+    model = mfbo.models.fit_surrogate(mfbo.models.AutoregressiveGP, X, Y, 0 * Y, bounds=BOX, train_dY=dY, **LEVELS)
+    assert model.slopes.X.device.type == DEVICE.type and mfbo.diagnose(model).levels[1]["rmse"] < 0.2
 
 
 def test_a_run_removes_the_variance_that_telling_its_slopes_does():

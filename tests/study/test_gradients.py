@@ -185,6 +185,18 @@ def test_a_flipped_slope_is_named_and_left_out():
     assert error_of(study) < error_of(plain)
 
 
+def test_sensitivity_indices_come_from_the_slopes_too():
+    study = study_of(budget=0)
+    for x, y in GRID[:10]:
+        study.add({"x": x, "y": y}, x + 2 * y, gradient=[1, 2])
+    assert study.sensitivity().first == pytest.approx({"x": 0.2, "y": 0.8}, abs=0.01)
+
+
+def test_a_stage_s_gradient_is_said_to_be_skipped():
+    with pytest.warns(DataWarning, match="gradient of a run's stage 'rough' is skipped"):
+        study_of(fidelity=LEVELS).add({"x": 1, "y": 1, "level": "fine"}, bowl(1, 1) | {"stages": {"rough": bowl(1, 1)}})
+
+
 def test_a_diverged_run_is_left_out_with_its_slopes():
     study = study_of(budget=0)
     for row, (x, y) in enumerate(GRID[:14]):
