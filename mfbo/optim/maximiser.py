@@ -84,6 +84,7 @@ class Maximiser:
         is_known: Whether a point is known to meet the limits, whatever its slacks.
         bounds: `2 x d`, in place of the space's.
         tolerance: A local search that ends by less than this beyond the limits, in all, is taken to meet them.
+        is_precise: As for `polish`.
     """
 
     columns: OfInputs
@@ -93,6 +94,7 @@ class Maximiser:
     is_known: OfInputs | None = None
     bounds: Tensor | None = None
     tolerance: float = 0.0
+    is_precise: bool = False
 
     def shortfall(self, inputs: Tensor, slacks: Tensor) -> Tensor:
         """By how much each point misses its limits. It is infinite for one that is not usable."""
@@ -107,19 +109,22 @@ class Maximiser:
         domain = Domain.of_runs(self.space, self.space.inputs.bounds if self.bounds is None else self.bounds, None)
         first = start[..., 0, :].clamp(*(domain.bounds if box is None else box).unbind(-2))
         is_free = not self.has_limits and self.space.region is None
-        return polish(self.columns, first, domain, iterations, box, is_free=is_free).unsqueeze(-2)
+        return polish(
+            self.columns, first, domain, iterations, box, is_free=is_free, is_precise=self.is_precise
+        ).unsqueeze(-2)
 
     def maximum(
         self, known: Tensor, radii: Sequence[float], seed: int, spread: int = 256, iterations: int = 30
     ) -> Tensor:
         """The best `batch x 1 x d` inputs that meet the limits, or else the nearest miss. `leaders` gives starts."""
         middle = self.columns(known)[..., :1].median(dim=-2).values
+        tie = _TIE**2 if self.is_precise else _TIE
 
         def rank(inputs: Tensor, tolerance: Tensor | float = 0.0) -> Tensor:
             columns = self.columns(inputs)
             missed, height = self.shortfall(inputs, columns[..., 1:]), (columns[..., 0] - middle).atan() + 2
             return torch.where(
-                missed > tolerance, -missed, height + (self.is_known is not None and _TIE * self.is_known(inputs))
+                missed > tolerance, -missed, height + (self.is_known is not None and tie * self.is_known(inputs))
             )
 
         best = leaders(rank, self.space, known, radii, 1, seed, spread)

@@ -15,7 +15,7 @@ from mfbo.optim.domain import Domain
 from mfbo.space.region import pulled_back
 
 _STEP = 1e-6  # Of the box, for finite differences.
-_TOLERANCE = 1e-10
+_TOLERANCE, _PRECISE = 1e-10, 1e-14
 _INSIDE = 1e-9  # SLSQP ends on either side of a limit, so it aims this far inside.
 
 _Linear = tuple[np.ndarray, np.ndarray]
@@ -31,6 +31,7 @@ def polish(
     box: Tensor | None = None,
     wanted: Tensor | None = None,
     is_free: bool = False,
+    is_precise: bool = False,
 ) -> Tensor:
     """Maximise the first column of a function while the others stay at or above zero. Integers are held.
 
@@ -42,6 +43,7 @@ def polish(
         box: `batch x 2 x d`, in place of the domain's bounds.
         wanted: Which points of the batch to move. The default is all.
         is_free: There is no limit and no region. L-BFGS-B then serves, whose steps cost a batch far less.
+        is_precise: The function is known to many digits, even within a tiny box. The search goes on to those digits.
     """
     free = [i for i in domain.free if i not in domain.integers and domain.bounds[0, i] < domain.bounds[1, i]]
     if not free:
@@ -50,7 +52,10 @@ def polish(
     corners = (domain.bounds if box is None else box).expand(*start.shape[:-1], -1, -1)[..., free]
     low, high = corners.reshape(-1, 2, len(free)).numpy(force=True).swapaxes(0, 1)
     units = (origins[:, free] - low) / np.where(high > low, high - low, 1.0)
-    steps = _STEP * np.concatenate([np.zeros((1, len(free))), np.eye(len(free)), -np.eye(len(free))])
+    # A step that shrank with the box would be lost in the function's rounding.
+    share = float(((high - low) / domain.side[free].numpy(force=True)).max())
+    step, tolerance = (_STEP / max(share, 10 * _STEP), _PRECISE) if is_precise else (_STEP, _TOLERANCE)
+    steps = step * np.concatenate([np.zeros((1, len(free))), np.eye(len(free)), -np.eye(len(free))])
     rows = np.arange(len(origins)) if wanted is None else np.flatnonzero(wanted.numpy(force=True))
     first = units[rows]
 
@@ -67,14 +72,14 @@ def polish(
             slacks = torch.stack([region.slacks(own) for own in X.reshape(len(origins), len(steps), -1)])
             values = torch.cat([values, slacks.reshape(*values.shape[:-1], -1)], dim=-1)
         tables = values.numpy(force=True).reshape(len(origins), len(steps), -1)[rows[searches]]
-        return tables[:, 0], (tables[:, 1 : 1 + len(free)] - tables[:, 1 + len(free) :]).swapaxes(1, 2) / (2 * _STEP)
+        return tables[:, 0], (tables[:, 1 : 1 + len(free)] - tables[:, 1 + len(free) :]).swapaxes(1, 2) / (2 * step)
 
     def depths(vectors: np.ndarray, searches: list[int]) -> _Linear:
         values, slopes = linearised(vectors, searches)
         return -values[:, 0], -slopes[:, 0]
 
     if is_free:
-        ends = minimize_each(depths, first, np.ones(len(free)), iterations, _TOLERANCE)
+        ends = minimize_each(depths, first, np.ones(len(free)), iterations, tolerance)
     else:
         ends = _under_limits(linearised, first, iterations)
     units[rows] = np.where(np.isfinite(ends).all(axis=-1, keepdims=True), ends.clip(0, 1), first)

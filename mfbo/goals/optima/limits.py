@@ -17,7 +17,7 @@ from mfbo.display import extremes
 from mfbo.functionals.posterior import Summary
 from mfbo.goals.scope import Scope, among
 from mfbo.goals.ties import untied_limit
-from mfbo.models.adapter import device_of, warp_of
+from mfbo.models.adapter import device_of, sloped_inputs, warp_of
 from mfbo.models.moments import estimate, moments, output_range_of, predicted
 from mfbo.models.outputs.multi_output import joined
 from mfbo.numerics.normal import TINY
@@ -55,6 +55,7 @@ class Tradeoff:
         constraints: The limits, by the position of their outputs.
         ranges: Of the outputs, on their warps' scales, `batch x m`.
         safety: As `safety_for` gives it.
+        sloped: Along how many inputs every output has slopes.
     """
 
     def __init__(self, model: Model, scope: Scope) -> None:
@@ -65,6 +66,7 @@ class Tradeoff:
         self.constraints = {i: untied_limit(self.members[i], scope, name) for i, name in limited.items()}
         self.limits = Limits(self.constraints, list(map(warp_of, self.members)), self.signs)
         self.ranges = torch.stack(list(map(output_range_of, self.members)), dim=-1).cpu()
+        self.sloped = min(map(sloped_inputs, self.members))
         self.safety = safety_for(scope.needs.confidence, len(limited))
         self._limited_ranges = self.ranges[..., None, self.limits.outputs]
 
@@ -102,7 +104,7 @@ class Tradeoff:
     def maximiser(self, factor: float, safety: float, is_an_answer: bool = False) -> Maximiser:
         """Of `height_and_slacks`. An answer must be usable, and needs no margin if it is a run that met the limits."""
         scope, columns = self.scope, partial(self.height_and_slacks, factor=factor, safety=safety)
-        maximiser = Maximiser(columns, scope.space, bool(self.constraints))
+        maximiser = Maximiser(columns, scope.space, bool(self.constraints), is_precise=bool(self.sloped))
         return replace(maximiser, usable=scope.usable, is_known=self.is_known) if is_an_answer else maximiser
 
     def with_enough_margin(self, search: Callable[[float], Tensor]) -> Tensor:
