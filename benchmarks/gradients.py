@@ -1,6 +1,6 @@
 """Studies with gradients, against SciPy's local optimisers and against studies without: python -m benchmarks.gradients
 
-SciPy starts in the middle of the box, as mfbo does, and every evaluation of a value with its gradient costs one run.
+SciPy starts at mfbo's first run, and every evaluation of a value with its gradient costs one run.
 The part `wing` needs OpenAeroStruct.
 """
 
@@ -18,14 +18,21 @@ from benchmarks.sloped_problems import Sloped
 
 PEERS = ("L-BFGS-B", "SLSQP")
 WITHIN, SLACK = 0.005, 1e-3  # Of the best wing's fuel, and by how much a run may break a limit and still count.
-COARSE_COST, WING_BUDGET = 0.12, 16
+COARSE_COST, WING_BUDGET = 0.12, 13
+FLOORS = (1e-10, 1e-6)  # Smaller regrets count as equal.
 
 
 class Spent(Exception):
     pass
 
 
-def scipy_values(function, d, method, budget):
+def first_run(d, seed):
+    """In the unit box."""
+    study = mfbo.Study({f"x{i}": (0, 1) for i in range(d)}, goal=mfbo.Minimize(), budget=9, gradients=True, seed=seed)
+    return np.array(list(study.ask()[0].params.values()))
+
+
+def scipy_values(function, d, method, budget, seed):
     """The value at each of its first evaluations, in the unit box. Its tolerance is too tight to stop it early."""
     values = []
 
@@ -39,7 +46,7 @@ def scipy_values(function, d, method, budget):
     with contextlib.suppress(Spent):
         optimize.minimize(
             counted,
-            np.full(d, 0.5),
+            first_run(d, seed),
             jac=True,
             method=method,
             bounds=[(0, 1)] * d,
@@ -54,7 +61,7 @@ def optimum(method, seed):
     warnings.simplefilter("ignore")
     problem, start = Sloped("optimum", seed), time.process_time()
     if method in PEERS:
-        return [problem.regret(min(scipy_values(problem.with_gradient, problem.d, method, problem.d)))]
+        return [problem.regret(min(scipy_values(problem.with_gradient, problem.d, method, problem.d, seed)))]
     fidelity = mfbo.Levels("level", [0, 1], [problem.cheap_cost, 1]) if method == "two levels" else None
     study = mfbo.Study(problem.inputs, fidelity, goal=mfbo.Minimize(), budget=problem.d, gradients=True, seed=seed)
     result = study.run(problem, progress=False)
@@ -119,7 +126,7 @@ def wing(method, seed):
             }
 
         constraints = [{"type": "ineq", **scaled(name, -1)} for name in limits]
-        start = np.full(len(low), 0.5)
+        start = first_run(len(low), seed)
         optimize.minimize(
             x0=start,
             **scaled("fuel", 1e-5),
@@ -151,7 +158,7 @@ def rosenbrock(method, budget):
         return optimize.rosen(4 * unit - 2), 4 * optimize.rosen_der(4 * unit - 2)
 
     if method in PEERS:
-        return scipy_values(function, len(names), method, budget)
+        return scipy_values(function, len(names), method, budget, 0)
     study = mfbo.Study(dict.fromkeys(names, (0.0, 1.0)), goal=mfbo.Minimize(), budget=budget, gradients=True, seed=0)
     while trials := study.ask():
         value, gradient = function(np.array(list(trials[0].params.values())))
@@ -171,16 +178,16 @@ def optima(args, methods):
     seeds = range(args.first_seed, args.first_seed + args.repetitions)
     results = collect("gradient_optima", optimum, [(each, seed) for seed in seeds for each in (*PEERS, *methods)], args)
     peers = [np.array(pick(results, each))[:, 0] for each in PEERS]
-    rows = [[name, np.median(own), *[""] * 6] for name, own in zip(PEERS, peers, strict=True)]
+    rows = [[name, np.median(own), *[""] * 7] for name, own in zip(PEERS, peers, strict=True)]
     for method in methods:
         regret, held, accused, seconds = np.array(pick(results, method)).T
-        ratios = [_ratio(regret, each) for each in (*peers, np.minimum(*peers))]
+        ratios = [_ratio(regret.clip(floor), each.clip(floor)) for floor in FLOORS for each in peers]
         rows.append([method, np.median(regret), *ratios, held.mean(), accused.mean(), np.median(seconds)])
     table(
         [
             "",
             "Median regret",
-            *(f"Over {name}'s" for name in (*PEERS, "the better")),
+            *(f"Over {name}'s, down to {floor:g}" for floor in FLOORS for name in PEERS),
             "Bound held",
             "Accused",
             "Seconds",
@@ -208,7 +215,7 @@ def wrong(args):
 
 
 def wings(args):
-    cases = [("SLSQP", 0), *((method, seed) for seed in range(3) for method in ("fine mesh", "two meshes"))]
+    cases = [(method, seed) for seed in range(3) for method in ("SLSQP", "fine mesh", "two meshes")]
     results = {case: np.array(rows) for case, rows in collect("gradient_wing", wing, cases, args).items()}
     best = min(rows[rows[:, 2] <= 1e-6, 1].min(initial=np.inf) for rows in results.values())
     lines = []

@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 _SHORT_STEP = 0.003  # Of the box. Over so little the rule is good to about five digits.
@@ -22,6 +23,8 @@ _ROUNDING = 1e-10  # Of the values.
 _LEEWAY = 0.15  # Of the `bends`.
 _SLIGHT = 1.4  # A factor on a slope that an inexact adjoint could be off by.
 _MOST_SLIPS = 3
+_WILD, _WITNESSES = 15.0, 3  # How many times too steep, by the values and the slopes of so many neighbours.
+_STRAIGHT, _LACKING = 0.1, 0.01  # Of the changes that the slopes foretell.
 _BEYOND_CURVATURE, _FEWEST_STEPS, _MOST_OF_THEM = 0.3, 6, 0.75
 
 
@@ -35,13 +38,15 @@ class WrongSlopes(NamedTuple):
 
     Attributes:
         inputs: Their positions, not counting any fidelity.
-        slip: "sign", "unit", "order", or "unknown".
+        slip: "sign", "unit", "order", "zero", "wild" or "unknown".
         factor: For a unit, how many times too large they are.
+        rows: The runs whose slopes are wild. Any other slip is in all the runs.
     """
 
     inputs: tuple[int, ...]
     slip: str
     factor: float = 1.0
+    rows: tuple[int, ...] = ()
 
 
 class _Steps(NamedTuple):
@@ -122,16 +127,21 @@ def wrong_slopes(X: np.ndarray, y: np.ndarray, dY: np.ndarray, side: np.ndarray,
 
     It looks at the first 10, 20, 40 and so on of the runs as well as at all, so what was found once stays found.
     """
-    has_slopes = np.isfinite(dY).any(axis=1)
-    X, y, dY = (each[has_slopes][:_MOST_RUNS] for each in (X, y, dY))
-    found, dY = list[WrongSlopes](), dY.copy()
+    rows, found = np.flatnonzero(np.isfinite(dY).any(axis=1)), list[WrongSlopes]()
+    if (is_wild := _are_wild(X[rows], y[rows], dY[rows], side)).any():
+        found.append(WrongSlopes(_sloped(dY), "wild", rows=tuple(rows[is_wild].tolist())))
+    X, y, dY = (each[rows[~is_wild]][:_MOST_RUNS] for each in (X, y, dY))
+    zeros = tuple(j for j in _sloped(dY) if not np.nan_to_num(dY[:, j]).any())
+    if is_exact and zeros and any(_lack_a_term(steps, zeros) for steps in _looks(X, y, dY, side)):
+        found.append(WrongSlopes(zeros, "zero"))
+        return found
     for _ in range(_MOST_SLIPS):
         looks = list(_looks(X, y, dY, side))
         slips = sorted((each for steps in looks for each in _likeliest_slips(steps, dY)), key=lambda each: -each[0])
         likely = ((slip, mended) for evidence, slip, mended in slips if evidence > _ENOUGH)
         upheld = (each for each in likely if not any(map(_Steps.refutes, looks, _looks(X, y, each[1], side))))
         if (best := next(upheld, None)) is None:
-            return [WrongSlopes(_sloped(dY), "unknown")] if is_exact and any(map(_contradict, looks)) else found
+            return [*found, WrongSlopes(_sloped(dY), "unknown")] if is_exact and any(map(_contradict, looks)) else found
         found.append(best[0])
         dY = best[1]
     return found
@@ -198,6 +208,26 @@ def _moved(slopes: np.ndarray, places: tuple[int, ...], sources: tuple[int, ...]
     moved = slopes.copy()
     moved[:, places] = slopes[:, sources]
     return moved
+
+
+def _are_wild(X: np.ndarray, y: np.ndarray, dY: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """Whether each run's slopes foretell far larger changes towards its neighbours than their values and slopes do."""
+    if len(y) <= _WITNESSES:
+        return np.zeros(len(y), dtype=bool)
+    near, slopes = KDTree(X / side).query(X / side, _WITNESSES + 1)[1][:, 1:], np.nan_to_num(dY)
+    moves = X[near] - X[:, None]
+    own, theirs = (np.linalg.norm(each * moves, axis=-1) for each in (slopes[:, None], slopes[near]))
+    is_steeper: np.ndarray = (own > _WILD * np.maximum(theirs, abs(y[near] - y[:, None]))).all(axis=1)
+    return is_steeper
+
+
+def _lack_a_term(steps: _Steps, inputs: tuple[int, ...]) -> bool:
+    """Whether most of the straight steps that move these inputs change the value by what no slope foretells."""
+    size, bends = abs(steps.terms).sum(axis=1), steps.bends[:, 0]
+    is_whole = (steps.is_known | (steps.moves == 0)).all(axis=1) & (abs(steps.changes) > steps.rounding)
+    counts = is_whole & steps.moves[:, inputs].any(axis=1) & (bends < _STRAIGHT * (size + abs(steps.changes)))
+    is_off = abs(steps.changes - steps.terms.sum(axis=1)) > bends + _LACKING * size
+    return bool(2 * (counts & is_off).sum() > counts.sum())
 
 
 def _contradict(steps: _Steps) -> bool:

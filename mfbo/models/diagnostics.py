@@ -138,7 +138,7 @@ def examined(
     if not model.is_screened:
         outliers += [text for i in range(len(rows)) for text in _far_out(y[position == i], mean[position == i])]
     findings = [Finding("outlier", text) for text in outliers]
-    findings += [Finding("slopes", slope_warning(each, inputs)) for each in model.wrong_slopes]
+    findings += [Finding("slopes", _slope_warning(each, inputs, trials)) for each in model.wrong_slopes]
     findings += [Finding("outside", text) for text in _about_far_runs(model, position == len(values) - 1)]
     for i, row in enumerate(rows):
         n, where = row["runs"], "" if dim is None else f" at level {labels[i]}"
@@ -171,13 +171,17 @@ def examined(
     return Diagnostics(rows, correlation, warnings, observed, predictions, stds, positions, choices), findings
 
 
-def slope_warning(wrong: WrongSlopes, inputs: Sequence[str] | None) -> str:
+def _slope_warning(wrong: WrongSlopes, inputs: Sequence[str] | None, trials: Sequence[int] | None) -> str:
     """With no names, an input is called by its position in `train_dY`."""
+    if wrong.rows:
+        listed = ", ".join(f"row {row}" if trials is None else f"trial {trials[row]}" for row in wrong.rows)
+        return f"The slopes of {listed} disagree with the values, so they are not used. They are far too steep."
     labels = [f"input {i}" if inputs is None else repr(inputs[i]) for i in wrong.inputs]
     causes = {
         "sign": "Their sign seems to be flipped.",
         "unit": f"They seem to be {wrong.factor:.3g} times what they should be, as if in another unit.",
         "order": "They seem to be in the wrong order.",
+        "zero": "They are always zero, as if the adjoint left them out.",
         "unknown": "Check them against a finite difference.",
     }
     return f"The slopes in {', '.join(labels)} disagree with the values, so they are not used. {causes[wrong.slip]}"

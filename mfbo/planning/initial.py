@@ -23,6 +23,7 @@ _CHOICE, _SAMPLE = 12, 2048  # A design in a region or a pool is chosen among so
 _SMALL_UP_TO = 10  # Inputs. With more, a search's design grows as the root of their number.
 _POOL_INPUTS = 2  # A search among rows starts as small as one in so many inputs, however many features they have.
 _SHARE = 0.4  # Of the budget, at most, unless that leaves too few runs to fit a model.
+_OFF_THE_MIDDLE = 0.1  # Of the box, at most.
 _UNPROVEN_SHARE = 0.1  # Of the budget, for cheap levels that may turn out useless.
 
 
@@ -118,7 +119,9 @@ class InitialDesign:
             sample = setting.sample(min(_CHOICE * nested[0], max(_SAMPLE, 2 * nested[0])) or 1, seed)
             points = sample[representatives(_coordinates(setting, sample), nested[0])]
         if setting.gradients and setting.pool is None and not setting.noisy and len(points):
-            points = _from_the_middle(setting, points) if self._is_a_search else _with_a_short_step(setting, points)
+            points = (
+                _from_the_middle(setting, points, seed) if self._is_a_search else _with_a_short_step(setting, points)
+            )
         return [distinct(setting, points[:n]) for n in sizes]
 
     def _first_at_a_new_level(self, runs: Tensor, history: History, costs: Costs) -> Tensor:
@@ -257,9 +260,14 @@ def _balanced(setting: Setting, points: Tensor, seed: int) -> Tensor:
     return points
 
 
-def _from_the_middle(setting: Setting, points: Tensor) -> Tensor:
-    """With slopes a search begins with next to no design, and the middle of the box is nearest to any optimum."""
-    middle, categories = setting.inputs.from_unit(points.new_full((1, setting.d), 0.5)), list(setting.inputs.categories)
+def _from_the_middle(setting: Setting, points: Tensor, seed: int) -> Tensor:
+    """With slopes a search begins with next to no design, and the middle of the box is nearest to any optimum.
+
+    It begins a little off the middle, where an input that acts alike to either side has no slope, and would never move.
+    """
+    rng, categories = np.random.default_rng(seed), list(setting.inputs.categories)
+    offsets = rng.choice([-1, 1], setting.d) * rng.uniform(_OFF_THE_MIDDLE / 2, _OFF_THE_MIDDLE, setting.d)
+    middle = setting.inputs.from_unit(0.5 + points.new_tensor(offsets).unsqueeze(0))
     middle[:, categories] = points[:1, categories]
     return torch.cat([middle, points[1:]]) if setting.contains(middle) else points
 

@@ -171,6 +171,10 @@ def _checked_parts(sizes: Sizes, value: Any, variance: Any, cost: Any, faults: _
 def _checked_variance(name: str, item: Any, size: int | None) -> float:
     if size:
         raise ValueError(f"The curve {name!r} takes no variance. With noisy=True its noise is inferred.")
+    if isinstance(item, Mapping | list) or math.prod(getattr(item, "shape", ())) > 1:
+        raise TypeError(
+            f"variance must be a finite number; got {repr(item)[:200]}. Give slopes as {GRADIENT!r}, by name."
+        )
     if (variance := finite(item, "variance")) < 0:
         raise ValueError(f"variance cannot be negative; got {item!r}.")
     return variance

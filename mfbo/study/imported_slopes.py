@@ -8,7 +8,7 @@ from mfbo.errors import DataWarning
 from mfbo.space.cells import number_column
 from mfbo.space.space import Space
 from mfbo.store.trial import SINGLE_OUTPUT, Gradients
-from mfbo.tables.slopes import slope_columns
+from mfbo.tables.slopes import looks_like_a_slope, slope_columns
 from mfbo.tables.table import Table
 from mfbo.tables.text import folded
 
@@ -29,6 +29,12 @@ def gradients_in(space: Space, table: Table, output_column: str) -> list[Gradien
     if len(space.outputs.names) == 1 == len(names):
         outputs |= dict.fromkeys([None, folded(output_column), SINGLE_OUTPUT], names[0])
     columns = _of_the_outputs(named_like_slopes(space, table), outputs, table.others([output_column]), table.header)
+    spare = table.others(
+        [*space.names, *space.other_names, *space.outputs.names, output_column, *named_like_slopes(space, table)]
+    )
+    if unread := [column for column in spare if looks_like_a_slope(column)]:
+        message = f"The columns {unread[:30]} look like slopes, but name none of the inputs, so they are not used."
+        warnings.warn(message, DataWarning, stacklevel=4)
     rows: list[Gradients] = [{} for _ in table.rows]
     for (output, input_), column in columns.items():
         for row, slope in zip(rows, number_column(table, column), strict=True):

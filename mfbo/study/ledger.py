@@ -26,7 +26,7 @@ from mfbo.store.store import Store
 from mfbo.store.transaction import RETRY, Transaction
 from mfbo.store.trial import Trial, left, spent
 from mfbo.study import records, summary
-from mfbo.study.gradients import about_gradients
+from mfbo.study.gradients import about_gradients, about_missing_gradients
 from mfbo.study.resuming import Resuming
 from mfbo.study.room import check_room
 from mfbo.study.stages import insert_stages
@@ -146,7 +146,7 @@ class Ledger:
             doubts = records.tell(transaction, id_, outcome, self._setting.fidelity.costs_known, self._resuming)
             doubts += self._insert_stages(transaction, id_, outcome)
             doubts += about_gradients(self._setting, self.store.trials[id_].params, outcome)
-        records.warn(doubts)
+        records.warn([*doubts, *about_missing_gradients(self._setting, self.store.trials)])
 
     def correct(self, id_: int, outcome: Outcome) -> None:
         with self.store.writing() as transaction:

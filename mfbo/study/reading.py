@@ -32,6 +32,7 @@ from mfbo.policies.strategy import Strategy
 from mfbo.report.result import Result
 from mfbo.space.inputs import as_columns
 from mfbo.study.convergence import with_convergence
+from mfbo.study.gradients import NO_SLOPES
 from mfbo.tables.text import matching
 
 _UNEVEN_NOISE = 4.0
@@ -95,6 +96,8 @@ def _omissions(situation: Situation) -> Iterator[str]:
             f"No run with {fidelity.name}={fidelity.decode(levels[-1])!r}, the target, has finished. The answer rests "
             "on the other levels alone, and its error bar on a guess at how far they are from the target."
         )
+    if (slopes := situation.history.slopes) is not None and slopes.isnan().all():
+        yield NO_SLOPES
     scope = situation.scope()
     at_target = int(scope.runs.at_target.sum())
     is_large = fidelity.codes and situation.history.finished > MANY_POINTS and at_target < FEW_AT_THE_TARGET

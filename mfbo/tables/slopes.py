@@ -14,6 +14,11 @@ def slope_column(output: str, input_: str) -> str:
     return f"d{output}/d{input_}"
 
 
+def looks_like_a_slope(column: str) -> bool:
+    """Whatever its output and its input are."""
+    return re.match(r"[d∂].+/[ _]?[d∂]", column) is not None
+
+
 def slope_columns(header: Sequence[str], inputs: Sequence[str]) -> dict[str, tuple[str | None, str]]:
     """For each column that is named like a slope: the output as the name has it, if it does, and the input.
 

@@ -18,6 +18,7 @@ def runs(n=10, seed=0, has_a_short_step=True):
     [
         (lambda dY: dY * [1, -1, 1, 1], (1,), "sign"),
         (lambda dY: dY * [-1, 1, 1, -1], (0, 3), "sign"),
+        (lambda dY: dY * [1, 0, 1, 1], (1,), "zero"),
         (lambda dY: -dY, (0, 1, 2, 3), "sign"),
         (lambda dY: dY * [1, 1, 57.3, 1], (2,), "unit"),
         (lambda dY: dY / 1000, (0, 1, 2, 3), "unit"),
@@ -29,6 +30,12 @@ def test_a_slip_is_named_from_ten_runs_and_stays_named(spoil, inputs, slip):
     X, y, dY = runs(50)
     for n in (10, 50):
         assert [each[:2] for each in wrong_slopes(X[:n], y[:n], spoil(dY)[:n], SIDE, True)] == [(inputs, slip)]
+
+
+def test_an_input_that_does_not_matter_may_have_a_slope_of_zero():
+    X, y, dY = runs()
+    wider = np.column_stack([X, np.random.default_rng(1).random(10)]), y, np.pad(dY, ((0, 0), (0, 1)))
+    assert wrong_slopes(*wider, np.append(SIDE, 1), True) == []
 
 
 def test_the_factor_of_a_unit_is_found():

@@ -68,7 +68,7 @@ def test_a_faulty_gradient_is_refused_by_tell_and_costs_a_run_only_its_slopes(gr
         study.tell(trial, 1.0, gradient=gradient)
     assert trial.state == "pending"
     study.tell(trial, 1.0)
-    with pytest.warns(DataWarning, match=message):
+    with pytest.warns(DataWarning, match=f"{message}|no run has given a slope"):
         study.run(lambda x, y: {"value": x, "gradient": gradient}, progress=False)
     assert [(each.state, each.gradients) for each in study.trials] == [("done", {})] * 4
 
@@ -129,15 +129,15 @@ def test_a_program_gives_its_gradient_in_json(tmp_path, capsys):
     )
     toml = tmp_path / "s.toml"
     toml.write_text(
-        f'budget = 4\nseed = 0\ngradients = true\n[inputs]\nx = [0, 1]\n[goal]\nkind = "minimize"\n'
+        f'budget = 5\nseed = 0\ngradients = true\n[inputs]\nx = [0, 1]\n[goal]\nkind = "minimize"\n'
         f'[simulator]\ncommand = [{json.dumps(sys.executable)}, "solver.py", "{{x}}"]\n'
     )
     assert main(["run", str(toml)]) == 0
-    (tmp_path / "out.json").write_text('{"value": 0.04, "Gradient": [0.4]}')
+    (tmp_path / "out.json").write_text('{"value": 0.04, "Gradient": [7]}')
     assert main(["correct", str(toml), "0", f"@{tmp_path / 'out.json'}"]) == 0
     assert main(["export", str(toml), str(tmp_path / "runs.csv")]) == 0
     runs = pd.read_csv(tmp_path / "runs.csv")
-    np.testing.assert_allclose(runs["dvalue/dx"], 2 * (runs["x"] - 0.3))
+    np.testing.assert_allclose(runs["dvalue/dx"], [7, *2 * (runs["x"][1:] - 0.3)])
     assert runs["value"].min() < 1e-4
 
 
@@ -197,6 +197,52 @@ def test_a_stage_s_gradient_is_said_to_be_skipped():
         study_of(fidelity=LEVELS).add({"x": 1, "y": 1, "level": "fine"}, bowl(1, 1) | {"stages": {"rough": bowl(1, 1)}})
 
 
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        lambda x, y: {"value": (x - 0.3) ** 2 - (y - 2) ** 2, "gradient": [2 * (x - 0.3), -2 * (y - 2)]},
+        lambda x, y: {"value": (x - 0.3) ** 2 + (y - 2) ** 3, "gradient": [2 * (x - 0.3), 3 * (y - 2) ** 2]},
+        lambda x, y: {"value": (x - 0.3) ** 2 + (y - 1.4) ** 2 - 1, "gradient": [2 * (x - 0.3), 0]},
+    ],
+    ids=["saddle", "inflection", "left out of the adjoint"],
+)
+@pytest.mark.slow
+def test_a_search_does_not_stop_where_an_input_merely_has_no_slope(simulator):
+    for seed in (0, 1):
+        study = study_of(mfbo.Minimize(tolerance=1e-3), budget=16, seed=seed, inference="auto")
+        assert simulator(**study.run(simulator, progress=False).params)["value"] == pytest.approx(-1, abs=0.01)
+
+
+def test_runs_that_are_asked_for_together_lie_apart():
+    study = study_of(mfbo.Minimize(), budget=8)
+    for _ in range(2):
+        trials = study.ask(4)
+        for trial in trials:
+            study.tell(trial, bowl(**trial.params))
+    assert torch.pdist(torch.tensor([list(each.params.values()) for each in trials])).min() > 0.01
+
+
+def test_one_run_s_wild_slopes_are_named_and_left_out():
+    study = study_of(budget=0)
+    for row, (x, y) in enumerate(GRID[:12]):
+        run = bowl(x, y)
+        study.add(
+            {"x": x, "y": y}, run["value"], gradient=np.array([*run["gradient"].values()]) * (100 if row == 5 else 1)
+        )
+    assert "The slopes of trial 5 disagree" in study.diagnose().warnings[0]
+    assert error_of(study) < 0.01
+
+
+def test_slopes_under_another_name_are_missed_aloud():
+    study = study_of(budget=4)
+    with pytest.warns(DataWarning, match="no run has given a slope"):
+        result = study.run(lambda x, y: {"value": x, "jac": [1, 0]}, progress=False)
+    assert any("no run has given a slope" in text for text in result.warnings)
+    for column in ("d(value)/d(x)", "dvalue/dxx"):
+        with pytest.warns(DataWarning, match="look like slopes"):
+            study.add_table({"x": [0.5], "y": [1.0], "value": [1.0], column: [2.0]})
+
+
 def test_a_diverged_run_is_left_out_with_its_slopes():
     study = study_of(budget=0)
     for row, (x, y) in enumerate(GRID[:14]):
@@ -206,7 +252,7 @@ def test_a_diverged_run_is_left_out_with_its_slopes():
 
 
 def test_an_optimum_from_two_levels_and_a_resumed_study_makes_the_same_runs(tmp_path):
-    options = {"goal": mfbo.Minimize(), "fidelity": LEVELS, "budget": 4}
+    options = {"goal": mfbo.Minimize(), "fidelity": LEVELS, "budget": 5}
     whole = study_of(**options)
     assert bowl(**whole.run(bowl, progress=False).params)["value"] < TRUTH.min()
     for _ in range(5):

@@ -10,7 +10,7 @@ from torch import Tensor
 from mfbo.goals.optima.limits import Tradeoff
 from mfbo.goals.optima.regret import can_tell, regret_bound
 from mfbo.goals.scope import Scope
-from mfbo.models.adapter import sloped_inputs, warp_of
+from mfbo.models.adapter import warp_of
 from mfbo.models.moments import leading_points
 from mfbo.models.outputs.multi_output import joined, members_of
 from mfbo.models.surrogate.lengthscales import with_capped_lengthscales
@@ -45,7 +45,7 @@ def plain_optimum(model: Model, scope: Scope, factor: float, seed: int) -> BestP
         limits=[limit.text(name) for name, limit in limits.items()],
         is_feasible=point.is_feasible,
         bound=regret_bound(reported, best[0], rival, seed) if point.is_feasible else math.inf,
-        can_tell=can_tell(scope, min(map(sloped_inputs, reported.members))),
+        can_tell=can_tell(scope),
         point=point,
         objective=reported.names[0],
         sign=float(reported.signs),

@@ -59,19 +59,15 @@ def hypervolume_bound(tradeoff: Tradeoff, front: Tensor, reference: Tensor, seed
     return float(torch.stack(gains).quantile(_CONFIDENCE))
 
 
-def can_tell(scope: Scope, sloped: int = 0) -> bool:
-    """Whether the runs could at least fix a parabola along each input. A space that was run in full needs no model.
-
-    Args:
-        sloped: How many slopes a run gives.
-    """
+def can_tell(scope: Scope) -> bool:
+    """Whether the runs could at least fix a parabola along each input. A space that was run in full needs no model."""
     space, runs = scope.space, scope.runs
     if space.pool is not None and runs.at_target.any() and among(space.pool.points, runs.inputs[runs.at_target]).all():
         return True
     points = (space.inputs.user_bounds.diff(dim=0) + 1).prod() if len(space.inputs.integers) == space.d else math.inf
     if len(runs.inputs[runs.at_target].unique(dim=0)) >= points:
         return True
-    return len(runs.inputs.unique(dim=0)) * (1 + sloped) > 2 * int((~space.inputs.is_held).sum())
+    return len(runs.inputs.unique(dim=0)) > 2 * int((~space.inputs.is_held).sum())
 
 
 def _rivals(tradeoff: Tradeoff, log_gain: Callable[[Forecast], Tensor], known: Tensor, seed: int) -> Tensor:

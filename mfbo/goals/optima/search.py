@@ -15,7 +15,6 @@ from mfbo.goals.optima.gaps import Gaps
 from mfbo.goals.optima.limits import Tradeoff
 from mfbo.goals.scope import Scope
 from mfbo.gp.slope_checks import short_step
-from mfbo.models.adapter import sloped_inputs
 from mfbo.models.moments import leading_points
 from mfbo.numerics.linalg import concatenate, take_rows
 from mfbo.optim.maximiser import leaders, leaders_of_each, merit
@@ -44,18 +43,15 @@ class TrustRegion(NamedTuple):
         a whole number may always move by one.
 
         Args:
-            first: For runs with slopes, its radius until there are so many. Its very first step is the short one
-                that checks the slopes.
+            first: Its radius until there are so many, if that is not to follow from the runs.
         """
         gaps = (runs - center).abs() / inputs.side
         gaps[..., list(inputs.categories)] = 0
         distances = gaps.amax(dim=-1, keepdim=True)
         others, distances = (distances > 0).sum(dim=-2, keepdim=True), distances.where(distances > 0, 1.0)
         radius = distances.kthvalue(min(neighbours, runs.shape[-2]), dim=-2, keepdim=True).values
+        radius = radius if first is None else radius.where(others >= neighbours, first)
         reach = radius * inputs.side
-        if first is not None:
-            radius = radius.where(others >= neighbours, first)
-            reach = radius.where(others > 0, radius.new_tensor(short_step(len(inputs)))) * inputs.side
         reach[..., inputs.integers] = reach[..., inputs.integers].clamp_min(1)
         reach[..., list(inputs.categories)] = torch.inf
         return cls(
@@ -88,7 +84,7 @@ class Improvement:
         self._tradeoff, self._scope, self._seed = tradeoff, tradeoff.scope, seed
         self._is_check = is_check(self._scope)
         self._level = 0.0 if self._scope.closing is None else self._scope.closing.level
-        self._sloped = min(map(sloped_inputs, tradeoff.members))
+        self._sloped = tradeoff.sloped
         self._contenders = allowed_runs(self._scope)
         if not tradeoff.constraints:
             self._contenders = leading_points(tradeoff.members[0], self._contenders, _CONTENDERS, float(tradeoff.signs))
@@ -109,15 +105,30 @@ class Improvement:
         scope, space, rules = self._scope, self._scope.space, self._scope.rules
         if rules.nearby is None:
             return self.anywhere()
+        if self._sloped and (scope.runs.inputs == scope.runs.inputs[..., :1, :]).all():
+            return self._short_step()
         region, patience = self._region(), rules.sloped_patience if self._sloped else 1.0
         starts, best = self._near_and_far(region)
         here, there = (best - self._tradeoff.ranges[..., :1].log()).split(1, dim=-1)
-        is_first_step = (scope.runs.inputs == region.center).all(dim=-1).all(dim=-1, keepdim=True) & bool(self._sloped)
-        is_near = (here > there + math.log(patience * rules.nearby)) | self._is_check | is_first_step
+        is_near = (here > there + math.log(patience * rules.nearby)) | self._is_check
         places = [_Place(is_near, lambda X: region.contains(space.fidelity.inputs_of(X)), 0.5)]
-        if (has_converged := there.exp() < patience * rules.converged).any():
+        if (has_converged := there.exp() < patience**2 * rules.converged).any():
             places.append(_Place(has_converged, Gaps(scope, self._seed).tested_by, 1.0))
-        return Guided(self.gain, space.at_target(starts), partial(self._is_preferred, places))
+        return Guided(self.gain, space.at_target(starts), partial(self._is_preferred, places, region.radius / 2))
+
+    def _short_step(self) -> Guided:
+        """The run that checks the first one's slopes. It goes downhill, and moves even an input that has no slope."""
+        space, center = self._scope.space, self._best_run()
+        inputs = space.inputs
+        step = center.new_tensor(short_step(space.d)) * inputs.side * ~inputs.is_held
+        step[inputs.integers] = 0
+        ahead, behind = (
+            merit(self._tradeoff.height_and_slacks(center + sign * step.diag(), 0.0, 0.0)) for sign in (1, -1)
+        )
+        move = step.where(ahead >= behind, -step).unsqueeze(-2)
+        point = (center - move).where(inputs.outside(center + move), center + move)
+        place = _Place(torch.tensor([True]), lambda X: (space.fidelity.inputs_of(X) == point).all(dim=-1), 0.0)
+        return Guided(self.gain, space.at_target(point), partial(self._is_preferred, [place], self._region().radius))
 
     def _region(self) -> TrustRegion:
         """It holds as many runs as fix a slope, or only a few if the runs give their slopes."""
@@ -127,14 +138,23 @@ class Improvement:
             return around(scope.space.d + 1)
         return around(rules.sloped_neighbours + max(0, free - self._sloped), rules.first_radius)
 
-    def _is_preferred(self, places: list[_Place], X: Tensor) -> Tensor:
-        """Whether each of `n x batch x d` runs is in the last of the places that is due and has room, if any is."""
+    def _is_preferred(self, places: list[_Place], apart: Tensor, X: Tensor) -> Tensor:
+        """Whether each of `n x batch x d` runs is in the last of the places that is due and has room, if any is.
+
+        Args:
+            apart: How far a run with slopes keeps from those under way, as a share of the box. Such a model is so
+                sure of its optimum that it would send them all there.
+        """
         runs, pending = X.movedim(0, -2).cpu(), self.gain.X_pending
         wanted = torch.ones_like(runs[..., 0], dtype=torch.bool)
         for is_due, holds, share in places:
             if pending is not None:
                 is_due = is_due & (holds(pending.cpu()).sum(dim=-1, keepdim=True) <= share * pending.shape[-2])
             wanted = holds(runs).where(is_due, wanted)
+        if self._sloped and pending is not None:
+            space = self._scope.space
+            ours, theirs = (space.fidelity.inputs_of(each.cpu()) / space.inputs.side for each in (runs, pending))
+            wanted = wanted & ((ours.unsqueeze(-2) - theirs.unsqueeze(-3)).abs().amax(dim=-1) >= apart).all(dim=-1)
         return wanted.movedim(-1, 0).to(X.device)
 
     def _near_and_far(self, region: TrustRegion) -> tuple[Tensor, Tensor]:

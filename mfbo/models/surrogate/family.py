@@ -1,7 +1,7 @@
 """Some data, their model in each form, and the evidence for it."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -87,10 +87,10 @@ class Family:
             name: value for name, value in options.items() if name not in (*CHOICES, "noise_scale", "train_dY")
         }
         if options.get("train_dY") is not None:
-            dY = checked_slopes(options["train_dY"], self.runs.X, len(self.fidelity_columns))
+            dY = checked_slopes(options["train_dY"], self.runs.X, len(self.targets()))
             slopes = None if dY is None else ToldSlopes(dY)
         self.slopes = (
-            None if slopes is None else UsedSlopes.of(slopes, self.runs, self._scales.side, self.fidelity_columns)
+            None if slopes is None else UsedSlopes.of(slopes, self.runs, self._scales.side, list(self.targets()))
         )
         self._thresholds = self.runs.y.new_tensor(thresholds)
         self._values = torch.cat([self.runs.y.flatten(), self._thresholds])
@@ -128,7 +128,7 @@ class Family:
     @cached_property
     def _columns_from_zero(self) -> tuple[int, ...]:
         """All the inputs that may be taken in logarithms, with those whose lower bound is zero."""
-        excluded = [*self._targets(), *self._rescaled, *(self._options.get("categorical_features") or ())]
+        excluded = [*self.targets(), *self._rescaled, *(self._options.get("categorical_features") or ())]
         return positive_columns(self._scales.bounds, excluded)
 
     def kept(self, form: Form) -> list[int]:
@@ -140,7 +140,7 @@ class Family:
         if not form.inside_only or self.runs.X.dim() > 2 or self._options.get("bounds") is None:
             return []
         X = self.runs.X
-        rows: list[int] = self._scales.is_far(X, self._targets()).nonzero()[:, 0].tolist()
+        rows: list[int] = self._scales.is_far(X, self.targets()).nonzero()[:, 0].tolist()
         return rows if len(X) - len({*rows, *form.wild_runs}) >= FEWEST_INSIDE else []
 
     def subset(self, rows: Sequence[int]) -> Self:
@@ -151,23 +151,20 @@ class Family:
         return other
 
     @property
-    def fidelity_columns(self) -> list[int]:
-        return list(self._targets())
-
-    @property
     def slope_count(self) -> int:
         return 0 if self.slopes is None else self.slopes.count
 
-    def with_fewer_slopes(self, count: int) -> Self:
-        other = copy.copy(self)
-        other.slopes = self.slopes and replace(self.slopes, most=count)
-        return other
+    def thinned(self, count: int, kept: Collection[int]) -> tuple[Self, list[int]]:
+        """The family for about `count` rows, shared between the levels, and the `kept` ones. Also those rows.
 
-    def representative(self, count: int) -> list[int]:
-        """About `count` rows, shared between the levels. With slopes they are those that give them, and a few more."""
-        groups, sloped = self._groups(), [] if self.slopes is None else self.slopes.used_rows
+        With slopes it has about `count` of those, the runs that give them, and a few more.
+        """
+        other, groups = copy.copy(self), self._groups()
+        other.slopes = self.slopes and replace(self.slopes, most=count)
+        sloped = [] if other.slopes is None else other.slopes.used_rows
         levels = groups.reshape(-1, *groups.shape[-2:])[0].int().argmax(dim=-1).cpu().numpy()
-        return [*sloped, *thinned(levels, count // FOR_VALUES if sloped else count)]
+        rows = sorted({*sloped, *kept, *thinned(levels, count // FOR_VALUES if sloped else count)})
+        return other.subset(rows), rows
 
     def build(self, form: Form) -> JointGP:
         """A model that is not yet fitted."""
@@ -264,7 +261,7 @@ class Family:
     def _planes(self, form: Form) -> Planes:
         rows = self.kept(form)
         X, y, at_level = self.runs.X[..., rows, :], self.runs.y[..., rows], self._groups()[..., rows, :]
-        return Planes(X, y, self._scales.bounds, list(self._targets()), at_level, self._thresholds)
+        return Planes(X, y, self._scales.bounds, list(self.targets()), at_level, self._thresholds)
 
     @torch.no_grad()
     def target_score(self, form: Form, model: JointGP) -> Tensor:
@@ -293,7 +290,7 @@ class Family:
     @cached_property
     def _scales(self) -> DataScales:
         """Those that a model would have, but for the first fidelity column's bounds."""
-        dim = next(iter(self._targets()), None)
+        dim = next(iter(self.targets()), None)
         return DataScales(self.runs, self._options.get("bounds"), dim, self.runs.X.new_zeros(2))
 
     def _groups(self) -> Tensor:
@@ -301,7 +298,7 @@ class Family:
         X = self.runs.X
         if not self.levels:
             return torch.ones_like(X[..., :1], dtype=torch.bool)
-        return torch.isclose(X[..., list(self._targets())], X.new_tensor(self.levels))
+        return torch.isclose(X[..., list(self.targets())], X.new_tensor(self.levels))
 
     @property
     def _is_a_chain(self) -> bool:
@@ -311,7 +308,7 @@ class Family:
         """Inferred noise already covers jitter, and a censored response is no smooth function of another."""
         own_kernel = self._options.get("covar_module") is not None
         may_be_censored = self._is_hedged and not (self.runs.share.any() or self.slope_count)
-        is_censored = may_be_censored and Censoring.found_in(self.runs, self._targets()) is not None
+        is_censored = may_be_censored and Censoring.found_in(self.runs, self.targets()) is not None
         may_warp = not own_kernel or (self._is_hedged and _suits_any_scale(self._options["covar_module"]))
         # Runs gather at an optimum, and a warp that suits their values would put a cusp there.
         may_warp = may_warp and not (self.slopes and self.slope_count and self.slopes.told.leaders)
@@ -337,7 +334,8 @@ class Family:
         }
         return {name for name, is_open in conditions.items() if is_open}
 
-    def _targets(self) -> dict[int, float]:
+    def targets(self) -> dict[int, float]:
+        """`{column: value}` of the target fidelity."""
         if self._class is KrigingGP:
             return {}
         target = self.levels[-1] if self.levels else self._options.get("target", self._class.default_target)

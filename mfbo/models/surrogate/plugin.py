@@ -85,7 +85,7 @@ def _fit_one(
     if not set(keep) <= set(range(runs.y.shape[-1])):
         raise ValueError(f"keep must list rows of the data; got {keep}.")
     recipe = Recipe(model_class, options, kept=partial(_listed, keep))
-    dY = None if train_dY is None else checked_slopes(train_dY, runs.X, len(recipe.forms(runs).fidelity_columns))
+    dY = None if train_dY is None else checked_slopes(train_dY, runs.X, len(recipe.forms(runs).targets()))
     slopes = None if dY is None else ToldSlopes(dY.cpu(), keep)
     return _fitted(recipe, runs, slopes, earlier.fit if earlier and _continues(earlier, recipe, runs) else None, seed)
 

@@ -282,9 +282,7 @@ def choose_form(
     if count > _MOST_RUNS or family.slope_count > FIRST_STAGE:
         kept = family.kept(form)
         odd = [kept[row] for row in fitted.suspects()] if "wild_runs" in family.free else []
-        some = family.with_fewer_slopes(FIRST_STAGE)
-        rows = sorted({*some.representative(min(FIRST_STAGE, _MOST_RUNS // 2)), *odd, *form.wild_runs, *keep})
-        some = some.subset(rows)
+        some, rows = family.thinned(min(FIRST_STAGE, _MOST_RUNS // 2), [*odd, *form.wild_runs, *keep])
         first = replace(form, wild_runs=tuple(rows.index(row) for row in form.wild_runs))
         start = Candidate(some, first, fit(some.build(first), seed=seed, warm_start=model, tolerance=TOLERANCE))
     selection = Selection(

@@ -66,8 +66,11 @@ class UsedSlopes:
         for rows in (np.flatnonzero(levels == level) for level in np.unique(levels) if X.dim() == 2):
             own = runs.rows(rows.tolist())
             arrays = (each.double().numpy(force=True).tobytes() for each in (X[rows][:, inputs], own.y, dY[rows], side))
-            wrong += [each for each in _wrong(*arrays, not (own.known + own.share).any()) if each not in wrong]
-        dY[..., [i for each in wrong for i in each.inputs]] = math.nan
+            for each in _wrong(*arrays, not (own.known + own.share).any()):
+                each = each._replace(rows=tuple(rows[list(each.rows)].tolist()))
+                wrong += [each] * (each not in wrong)
+        for each in wrong:
+            dY[list(each.rows) or slice(None), slice(None) if each.rows else list(each.inputs)] = math.nan
         if runs.y.shape[-1] > MANY_SITES:
             dY[...] = math.nan
         points = (X[..., inputs] / side.unsqueeze(-2)).reshape(-1, X.shape[-2], len(inputs))[0].numpy()
