@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install -q --no-compile -c requirements.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-versions lint notebooks gpu
+.PHONY: demo test test-slow test-versions lint docs notebooks gpu
 
 demo: .venv/.demo
 	$(BIN)/mfbo demo
@@ -14,7 +14,7 @@ test: .venv/.dev
 
 # The manual's code, long studies and samplers, the suites on the simulated device, and real signals sent to real workers.
 test-slow: .venv/.dev
-	$(BIN)/pytest -n 2 -q -m slow
+	$(BIN)/pytest -n 2 -q -m slow --dist worksteal
 
 # A short suite on the lowest versions that are allowed, and on the newest. It needs micromamba.
 test-versions:
@@ -27,9 +27,14 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The site, in build/site. Any warning is an error, and so is any broken link.
+docs: .venv/.docs
+	$(BIN)/sphinx-build -q -W --keep-going -c docs/site -d build/doctrees . build/site
+	cp build/site/README.html build/site/index.html
+
 # Runs the notebooks and stores their outputs. On a busy machine, several threads would be far slower than one.
 notebooks: .venv/.dev
-	OMP_NUM_THREADS=1 PATH="$(CURDIR)/$(BIN):$$PATH" python notebooks/run.py notebooks/*.ipynb
+	ls notebooks/*.ipynb | OMP_NUM_THREADS=1 PATH="$(CURDIR)/$(BIN):$$PATH" xargs -P 2 -n 1 python notebooks/run.py
 
 # Checks CUDA against the CPU and times both. It installs nothing, since a machine with a GPU often has no network.
 gpu:
@@ -42,6 +47,10 @@ gpu:
 
 .venv/.demo: .venv/.torch pyproject.toml
 	$(INSTALL) -e ".[plot]"
+	touch $@
+
+.venv/.docs: .venv/.torch pyproject.toml
+	$(INSTALL) -e ".[docs]"
 	touch $@
 
 .venv/.dev: .venv/.torch pyproject.toml

@@ -14,7 +14,7 @@ from mfbo.cli.main import main
 from tests.support import DEVICE, SMALL_WORK
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "notebooks" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
@@ -46,6 +46,11 @@ def test_a_pages_study_file_is_valid(tmp_path, page):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_notebook_is_listed():
+    listed = (ROOT / "notebooks" / "README.md").read_text()
+    assert [path.name for path in ROOT.glob("notebooks/*.ipynb") if f"({path.name})" not in listed] == []
 
 
 def anchors(page):
