@@ -25,17 +25,27 @@ _NEGLIGIBLE = -300.0  # An exponent. Lower ones would give denormal numbers, whi
 class MaxValueEntropySUR(IncumbentAcquisition):
     """A lower bound on the drop in the entropy of the optimal value (GIBBON; Moss et al. 2021).
 
-    It is the mean of `-log(1 - rho^2 r (g + r)) / 2` over samples of that value. Here g is how many
-    deviations a sample lies beyond the mean at the run's inputs and the target fidelity, rho is the
-    run's correlation with the response there, and `r = phi(g) / Phi(g)`. A cheap run gets its share
-    `rho^2` of the gain even if it could not improve on anything alone, which an improvement denies it.
+    It is the mean of `-log(1 - rho^2 r (g + r)) / 2` over samples of the optimal value. Here g is the number of
+    standard deviations by which a sample lies beyond the posterior mean at the run's inputs and the target fidelity,
+    rho is the correlation between the run and the response there, and `r = phi(g) / Phi(g)`. A cheap run gets the
+    fraction `rho^2` of the gain even if it could not improve on the best point by itself, whereas an improvement
+    criterion would give it nothing.
+
+    The arguments that are not listed here, and the treatment of batches, are those of `ExpectedQuantileImprovement`.
 
     Args:
-        target_points: `M x d`, with the fidelity column at its target. A sample is the best of a joint
-            draw at these, or the design's best mean if that is better.
-        samples: How many such draws to make. They are quasi-random, and always the same.
+        target_points: `M x d` points, with the fidelity column at its target. A sample of the optimal value is the best
+            value of a joint posterior draw at these points, or the best mean at the design if that is better.
+        samples: The number of such draws. They are quasi-random, and always the same.
 
-    The other arguments, and the treatment of batches, are those of `ExpectedQuantileImprovement`.
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.full_like(Y, 0.01)))
+        >>> points = torch.linspace(0, 1, 50, dtype=torch.float64).unsqueeze(-1)
+        >>> gain = mfbo.acquisition.MaxValueEntropySUR(model, target_points=points)
+        >>> gain(X.new_tensor([[[0.25]], [[0.75]]])).argmax().item()  # the maximum is near 0.25
+        0
     """
 
     def __init__(

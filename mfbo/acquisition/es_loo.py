@@ -154,17 +154,29 @@ class _PseudoImprovement(BeliefAcquisition):
 
 
 class PseudoExpectedImprovement(_PseudoImprovement):
-    """The expected improvement of the ES-LOO error, times the repulsion from the design (eq. 4).
+    """The pseudo expected improvement of the expected squared leave-one-out error, ES-LOO (Kimpton et al. 2023).
+
+    It is the expected improvement of that error, times a factor that repels candidates from the design (eq. 4).
 
     Args:
-        bounds: `2 x d`. Pseudo points on its corners and faces keep runs off the boundary. For a `MultiTaskGP`,
-            leave the task column out: the design is then that of its output task, whatever a candidate's task.
-        edge_points: How many more pseudo points to put on each face.
-        log: Return the logarithm.
-        X_pending: Runs under way, which repel.
+        model: A fitted model with one output and a Gaussian posterior.
+        bounds: The `2 x d` bounds. Pseudo points on their corners and faces keep runs off the boundary. For a
+            `MultiTaskGP`, leave out the task column. The design is then that of the model's output task, whatever the
+            task of a candidate.
+        edge_points: The number of extra pseudo points to put on each face.
+        log: Whether to return the logarithm of the value.
+        X_pending: `p x d` runs that are under way. They repel candidates too.
 
     Attributes:
-        es_loo: The errors at the design, n values.
+        es_loo: The ES-LOO errors at the n design points.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
+        >>> gain = mfbo.acquisition.PseudoExpectedImprovement(model, model.bounds)
+        >>> gain.es_loo.shape, bool(gain(X.new_tensor([[[0.5]]])) > gain(X[None, 3:4]))  # a run repels
+        (torch.Size([8]), True)
     """
 
     def __init__(
@@ -190,22 +202,31 @@ class PseudoExpectedImprovement(_PseudoImprovement):
 
 
 class MultiLevelPseudoExpectedImprovement(_PseudoImprovement):
-    """Each level's pseudo expected improvement, divided by the cost of the runs that it needs (eq. 5).
+    """The pseudo expected improvement of a level, divided by the cost of its runs (Kimpton et al. 2023, eq. 5).
 
-    A level's errors are those of the top level when one of its own values is left out (eq. 6). A
-    candidate above the first level stands for two runs: itself and its partner.
+    A level's errors are the errors at the top level when one of that level's own values is left out (eq. 6). A
+    candidate above the first level stands for two runs: itself, and its partner one level down.
+
+    The arguments that are not listed here are those of `PseudoExpectedImprovement`.
 
     Args:
-        bounds: `2 x d`, without the fidelity column.
-        costs: Of one run at each level. `None` divides by nothing.
-        published: As in the paper, add the other levels' zero-mean predictions to each error. The
-            choice then changes if a constant is added to the output. By default they add only
-            their variances.
-
-    The other arguments are those of `PseudoExpectedImprovement`.
+        model: A fitted `MultiLevelGP`.
+        bounds: The `2 x d` bounds, without the fidelity column.
+        costs: The cost of one run at each level. With `None`, the value is not divided by a cost.
+        published: Whether to add the other levels' zero-mean predictions to each error, as the paper does. The choice
+            of run then changes if a constant is added to the output. By default the other levels add only their
+            variances.
 
     Attributes:
-        es_loo: For each level, the errors at its design.
+        es_loo: For each level, a tensor of the ES-LOO errors at its design points.
+
+    Examples:
+        >>> X = torch.tensor([[0, 1], [0.3, 1], [0.6, 1], [1, 1], [0, 2], [0.6, 2], [1, 2]], dtype=torch.float64)
+        >>> Y = mfbo.problems.Forrester().evaluate(X).unsqueeze(-1)
+        >>> model = mfbo.fit(mfbo.models.MultiLevelGP(X, Y, levels=[1, 2]))
+        >>> gain = mfbo.acquisition.MultiLevelPseudoExpectedImprovement(model, model.bounds[:, :1], costs=[1, 4])
+        >>> gain(X.new_tensor([[[0.8, 1]], [[0.8, 2]]])).shape, [len(errors) for errors in gain.es_loo]
+        (torch.Size([2]), [4, 3])
     """
 
     def __init__(

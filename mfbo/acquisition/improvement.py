@@ -24,19 +24,31 @@ def quantile_factor(beta: float) -> float:
 
 
 class ExpectedQuantileImprovement(IncumbentAcquisition):
-    """The expected improvement of the design's best beta-quantile after one more run (Picheny et al., eq. 15).
+    """Expected quantile improvement (EQI), for noisy runs (Picheny et al., eq. 15).
 
-    With variance v and future noise t, the future quantile is normal, `Phi^-1(beta) sqrt(t v / (t + v))`
-    on the cautious side of the mean and with standard deviation `v / sqrt(t + v)`.
+    It is the expected improvement, after one more run, of the best `beta`-quantile among the design points. With
+    posterior variance v and future noise variance t, the future quantile is normally distributed. Its mean is
+    `Phi^-1(beta) sqrt(t v / (t + v))` from the posterior mean, on the pessimistic side, and its standard deviation is
+    `v / sqrt(t + v)`. On a multi-fidelity model, `MaxRateSUR` of this criterion is EQIE (He et al. 2017).
 
     Args:
-        future_noise: The next run's noise variance: a number, a callable from `... x d` points to
-            `...`, or `None` for the model's own.
-        beta: From 0.5, which compares means, up to 1, which is cautious.
-        target_fidelities: `{column: value}`, where the quantiles are taken. The default is a
-            multi-fidelity model's own target. `MaxRateSUR` over this is EQIE (He et al. 2017).
-        log: Return the logarithm.
-        X_pending: Runs under way. They are taken to return the posterior mean.
+        model: A fitted model with one output and a Gaussian posterior.
+        future_noise: The noise variance of the next run: a number, a function from `... x d` points to `...` variances,
+            or `None` for the model's own.
+        beta: The level of the quantile. With 0.5 it compares means, and it is more cautious the nearer it is to 1.
+        maximize: Whether the response is to be maximised, or else minimised.
+        target_fidelities: The fidelity at which the quantiles are taken, as `{column: value}`. The default is a
+            multi-fidelity model's own target.
+        log: Whether to return the logarithm of the value.
+        X_pending: `p x d` runs that are under way. They are assumed to return the posterior mean.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.full_like(Y, 0.01)))
+        >>> eqi = mfbo.acquisition.ExpectedQuantileImprovement(model, future_noise=0.01, maximize=False)
+        >>> eqi(X.new_tensor([[[0.25]], [[0.75]]])).argmax().item()  # the minimum is near 0.75
+        1
     """
 
     def __init__(
@@ -77,10 +89,20 @@ class ExpectedQuantileImprovement(IncumbentAcquisition):
 
 
 class PlugInExpectedImprovement(IncumbentAcquisition):
-    """Expected improvement on the best posterior mean among the design points.
+    """Expected improvement over the best posterior mean among the design points.
 
-    On a multi-fidelity model it is taken at the target, and multiplied by the run's correlation
-    with that (Huang et al. 2006). The arguments are those of `ExpectedQuantileImprovement`.
+    On a multi-fidelity model, the improvement is that of the response at the target fidelity. It is multiplied by the
+    correlation between the run and that response (Huang et al. 2006).
+
+    The arguments are those of `ExpectedQuantileImprovement`, without `future_noise` and `beta`.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
+        >>> ei = mfbo.acquisition.PlugInExpectedImprovement(model)
+        >>> ei(X.new_tensor([[[0.25]], [[0.75]]])).argmax().item()  # the maximum is near 0.25
+        0
     """
 
     def __init__(
@@ -121,10 +143,29 @@ class ImprovementOnRuns(PlugInExpectedImprovement):
 
 
 class AugmentedExpectedImprovement(IncumbentAcquisition):
-    """Expected improvement times `1 - sqrt(t / (v + t))`, for noise t and variance v (Huang et al. 2006).
+    """Augmented expected improvement (AEI), for noisy runs (Huang et al. 2006).
 
-    The improvement is on the mean at the design point with the best quantile, one standard
-    deviation out by default. Fidelities are treated as in `PlugInExpectedImprovement`.
+    It is the expected improvement times `1 - sqrt(t / (v + t))`, where t is the noise variance and v is the posterior
+    variance. The improvement is over the posterior mean at the design point with the best `beta`-quantile. Fidelities
+    are treated as in `PlugInExpectedImprovement`.
+
+    Args:
+        model: A fitted model with one output and a Gaussian posterior.
+        maximize: Whether the response is to be maximised, or else minimised.
+        future_noise: The noise variance of the next run, as for `ExpectedQuantileImprovement`.
+        beta: The level of the quantile. The default, about 0.84, is one standard deviation from the mean.
+        target_fidelities: The target fidelity, as `{column: value}`. The default is a multi-fidelity model's own
+            target.
+        log: Whether to return the logarithm of the value.
+        X_pending: `p x d` runs that are under way. They are assumed to return the posterior mean.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.full_like(Y, 0.01)))
+        >>> aei = mfbo.acquisition.AugmentedExpectedImprovement(model)
+        >>> aei(X.new_tensor([[[0.25]], [[0.75]]])).argmax().item()  # the maximum is near 0.25
+        0
     """
 
     def __init__(

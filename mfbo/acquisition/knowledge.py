@@ -25,20 +25,32 @@ from mfbo.numerics.resampling import running_sum
 
 
 class KnowledgeGradientSUR(BeliefAcquisition):
-    """`E[max_j m_(n+1)(x_j)] - max_j m_n(x_j)` over the target points (Frazier, Powell and Dayanik 2009).
+    """The knowledge gradient over a finite set of target points (Frazier, Powell and Dayanik 2009).
 
-    For one run this is exact. For a batch, or with pending runs, it is the sum of each run's exact
-    gain given the runs before it, averaged over `samples` fixed quasi-random outcomes of those. Each slope that a run
-    will bring counts as a run of the batch.
+    It is the expected rise in the best posterior mean, `E[max_j m_(n+1)(x_j)] - max_j m_n(x_j)`, and is exact for one
+    run. For a batch, or with pending runs, it is the sum of each run's exact gain given the runs before it, averaged
+    over fixed quasi-random outcomes of those runs. Each partial derivative that a run will return counts as a run of
+    the batch.
 
     Args:
-        target_points: `M x d`, with the fidelity column at its target.
-        own_target: Add each candidate's own inputs, at the target fidelity, to the
-            points. A few dozen points then serve in any dimension.
-        target_fidelities: `{column: value}`. If given, the target points are moved there. The default, for
-            `own_target`, is a multi-fidelity model's own target.
-        log: Return the logarithm.
-        X_pending: Runs under way. The value is then what X adds to their gain.
+        model: A fitted model with one output and a Gaussian posterior.
+        target_points: The `M x d` points `x_j`, with the fidelity column at its target.
+        maximize: Whether the response is to be maximised, or else minimised.
+        own_target: Whether to add each candidate's own inputs, at the target fidelity, to the target points. A few
+            dozen target points are then enough in any dimension.
+        target_fidelities: The target fidelity, as `{column: value}`. If it is given, the target points are moved to it.
+            The default, which only `own_target` needs, is a multi-fidelity model's own target.
+        samples: The number of quasi-random outcomes for a batch or for pending runs.
+        log: Whether to return the logarithm of the value.
+        X_pending: `p x d` runs that are under way. The value is then what the candidates add to the gain of those runs.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.full_like(Y, 0.01)))
+        >>> gain = mfbo.acquisition.KnowledgeGradientSUR(model, target_points=X, own_target=True)
+        >>> gain(X.new_tensor([[[0.22]], [[0.75]]])).argmax().item()  # the maximum is near 0.25
+        0
     """
 
     def __init__(

@@ -99,14 +99,26 @@ class FromTheCpu(OfAGain):
 
 
 class MaxRateSUR(OfAGain):
-    """`gain(X) / cost(X)` (Stroh et al., eq. 12). Pending runs go to the gain and are not charged.
+    """The gain of a run per unit of its cost, `gain(X) / cost(X)` (Stroh et al., eq. 12).
 
     Args:
-        gain: An acquisition that is not negative, or the logarithm of one.
-        gain_is_log: It is a logarithm, though its class lacks BoTorch's flag for that, `_log = True`.
-        cost: A BoTorch cost model, or a callable from `... x d` points to `...` costs.
-        batch_cost: A batch costs the "sum" of its runs, or the "max", for runs made side by side.
-        log: Return the logarithm.
+        gain: An acquisition function whose values are not negative, or are the logarithms of such values.
+        cost: A BoTorch cost model, or a function from `... x d` points to `...` costs.
+        batch_cost: The cost of a batch: the "sum" of the costs of its runs, or their "max" for runs that are made in
+            parallel.
+        gain_is_log: Set this if the gain is a logarithm but its class lacks BoTorch's flag for that, `_log = True`.
+        log: Whether to return the logarithm of the value.
+        X_pending: `p x d` runs that are under way. They are passed to the gain, and their cost is not counted.
+
+    Examples:
+        >>> X = torch.tensor([[0, 1], [0.3, 1], [0.6, 1], [1, 1], [0, 2], [0.6, 2], [1, 2]], dtype=torch.float64)
+        >>> Y = mfbo.problems.Forrester().evaluate(X).unsqueeze(-1)
+        >>> model = mfbo.fit(mfbo.models.AutoregressiveGP(X, Y, torch.zeros_like(Y), levels=[1, 2]))
+        >>> gain = mfbo.acquisition.PlugInExpectedImprovement(model, maximize=False, log=False)
+        >>> rate = mfbo.acquisition.MaxRateSUR(gain, lambda X: torch.where(X[..., -1] == 2, 1.0, 0.25), log=False)
+        >>> runs = X.new_tensor([[[0.2, 1]], [[0.2, 2]]])
+        >>> (rate(runs) / gain(runs)).round().tolist()
+        [4.0, 1.0]
     """
 
     def __init__(

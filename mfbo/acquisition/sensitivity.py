@@ -45,12 +45,21 @@ Response = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True, repr=False)
 class Sensitivity(Printable):
-    """Sobol' indices by input name, as shares of the output's variance at the target fidelity.
+    """Sobol' indices by input name, as fractions of the output's variance at the target fidelity.
 
     Attributes:
-        first: What each input explains on its own.
-        total: What it explains together with all its interactions.
-        first_std, total_std: Their posterior standard deviations.
+        first: The first-order indices: the fraction that each input explains on its own.
+        total: The total indices: the fraction that each input explains together with all its interactions.
+        first_std: The posterior standard deviations of the first-order indices.
+        total_std: The posterior standard deviations of the total indices.
+
+    Examples:
+        >>> study = mfbo.Study({"a": (0, 1), "b": (0, 1)}, goal=mfbo.Emulate(), budget=0, seed=0, inference="map")
+        >>> a, b = mfbo.designs.maximin_lhs(12, 2, seed=0).T.numpy()
+        >>> count = study.add_table({"a": a, "b": b, "value": a + 3 * b})
+        >>> found = study.sensitivity(rough=True)
+        >>> found.ranking, round(found.total["b"], 1)
+        (['b', 'a'], 0.9)
     """
 
     first: dict[str, float]
@@ -60,7 +69,7 @@ class Sensitivity(Printable):
 
     @property
     def ranking(self) -> list[str]:
-        """The inputs, from the one that matters most."""
+        """The names of the inputs, in decreasing order of their total index."""
         return sorted(self.total, key=lambda name: -self.total[name])
 
     def __str__(self) -> str:
@@ -78,14 +87,27 @@ class Sensitivity(Printable):
 def sobol_indices(
     model: Model, bounds: Tensor, *, inputs: Sequence[str] | None = None, distribution: object = None, seed: Seed = None
 ) -> Sensitivity:
-    """Sobol' indices of a fitted model at its target fidelity, with their posterior standard deviations.
+    """Compute the Sobol' indices of a fitted model at its target fidelity.
 
     Args:
-        model: One of mfbo's, or any BoTorch model with a Gaussian posterior. The variances of a list of models, or of
-            a `MultiOutputGP`, are summed. It is not changed.
-        bounds: `2 x d`, with the fidelity column if there is one.
-        inputs: The columns' names, with or without the fidelity's. The default is "x0", "x1" and so on.
-        distribution: Of independent inputs, as `Exceedance` takes it. The default is uniform over `bounds`.
+        model: One of mfbo's models, or any BoTorch model with a Gaussian posterior. It is not changed. For a list of
+            models or a `MultiOutputGP`, the variances of the outputs are summed.
+        bounds: The `2 x d` bounds, including the fidelity column if there is one.
+        inputs: The names of the columns, with or without that of the fidelity. The default is "x0", "x1" and so on.
+        distribution: The distribution of the inputs, as for `Exceedance`. The inputs must be independent. The default
+            is uniform over `bounds`.
+        seed: The seed of the sample points.
+
+    Returns:
+        The first-order and total indices, with their posterior standard deviations.
+
+    Examples:
+        >>> X = mfbo.designs.maximin_lhs(12, 2, seed=0)
+        >>> Y = X[:, :1] + 3 * X[:, 1:]
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
+        >>> found = mfbo.sobol_indices(model, torch.tensor([[0.0, 0.0], [1.0, 1.0]]), inputs=["a", "b"], seed=0)
+        >>> round(found.first["a"], 1), round(found.first["b"], 1)
+        (0.1, 0.9)
     """
     models = cast(list[Model], list(model.models)) if isinstance(model, ModelList) else [model]
     if any(len(each.batch_shape) > is_ensemble(each) for each in models):

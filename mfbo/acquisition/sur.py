@@ -96,17 +96,30 @@ class _IntegralSUR(BeliefAcquisition):
 
 
 class VarianceSUR(_IntegralSUR):
-    """The drop in the integrated posterior variance: `sum_j w_j nu_n(x_j, x_j; X)`.
+    """The drop in the integrated posterior variance that runs at the candidates would bring.
 
-    For a warped model each point's drop is scaled to the output's units.
+    It is `sum_j w_j nu_n(x_j, x_j; X)`, where `nu_n(x_j, x_j; X)` is the variance that the candidates X would remove at
+    the integration point `x_j`. For a warped model, each point's drop is scaled to the output's units.
 
     Args:
-        integration_points: `M x d`, with the fidelity column.
-        weights: `M`. The default is `1 / M`.
-        log: Return the logarithm.
-        X_pending: Runs under way. The value is then what X adds to their gain.
-        future_noise: The noise variance of X and of the pending runs, as for `ExpectedQuantileImprovement`.
-        relative: Leave the drop on the warp's scale. Under a logarithm it is then that of the squared relative error.
+        model: A fitted model with one output and a Gaussian posterior.
+        integration_points: The `M x d` points `x_j`, including the fidelity column.
+        weights: The M weights `w_j`. The default is `1 / M` each.
+        log: Whether to return the logarithm of the value.
+        X_pending: `p x d` runs that are under way. The value is then what the candidates add to the gain of those runs.
+        future_noise: The noise variance of the candidates and of the pending runs, as for
+            `ExpectedQuantileImprovement`.
+        relative: Whether to leave the drop on the warped scale. With a logarithmic warp, it is then the drop in the
+            squared relative error.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.full_like(Y, 0.01)))
+        >>> points = torch.linspace(0, 1, 50, dtype=torch.float64).unsqueeze(-1)
+        >>> gain = mfbo.acquisition.VarianceSUR(model, points, log=False)
+        >>> bool(0 < gain(X.new_tensor([[[0.5]]])) < gain.uncertainty())  # a run removes some of the variance
+        True
     """
 
     def __init__(
@@ -127,7 +140,7 @@ class VarianceSUR(_IntegralSUR):
         self.set_X_pending(X_pending)
 
     def uncertainty(self) -> Tensor:
-        """Today's integrated variance, not counting pending runs."""
+        """Return the current integrated variance. Pending runs are ignored."""
         return self._mean_over_samples((self._weights * self._all.variance).sum(dim=-1)).to(self._dtype)
 
     def _prepare(self) -> None:
@@ -148,22 +161,32 @@ class VarianceSUR(_IntegralSUR):
 
 
 class ExceedanceSUR(_IntegralSUR):
-    """The expected drop in the integrated variance of `P(run > threshold)` (Stroh et al., Proposition 1).
+    """Stepwise uncertainty reduction for the probability of exceeding a threshold (Stroh et al., Proposition 1).
 
-    The gain is `sum_j w_j (Phi2(a_j, a_j; r_j(X)) - Phi(a_j)^2)`, where `a = (m - threshold) / sqrt(v)`,
-    v is the variance of a run, and r is the share of v that X would explain. It is the same for
-    the probability of staying below the threshold.
+    The gain of the candidates X is the expected drop in the integrated variance of `P(run > threshold)`, which is
+    `sum_j w_j (Phi2(a_j, a_j; r_j(X)) - Phi(a_j)^2)`. At each integration point, `a = (m - threshold) / sqrt(v)`, where
+    m and v are the mean and variance of a run there, and r is the fraction of v that X would explain. The gain is the
+    same for the probability of staying below the threshold.
+
+    The arguments that are not listed here are those of `VarianceSUR`.
 
     Args:
-        threshold: In the output's units.
-        latent: Ask where the mean exceeds the threshold, even if runs are noisy.
-        prune: Points are dropped that together hold less than this share of the uncertainty, so
-            the gain is short by at most that much.
-
-    The other arguments are those of `VarianceSUR`.
+        threshold: The threshold, in the output's units.
+        latent: Whether to ask where the mean exceeds the threshold, instead of a noisy run.
+        prune: The fraction of the uncertainty that may be ignored, to save time. Integration points that together hold
+            less than this are dropped, so the gain is too low by at most that much.
 
     Attributes:
-        kept_share: The share of the integration points that were not dropped.
+        kept_share: The fraction of the integration points that were not dropped.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.full_like(Y, 0.01)))
+        >>> points = torch.linspace(0, 1, 50, dtype=torch.float64).unsqueeze(-1)
+        >>> gain = mfbo.acquisition.ExceedanceSUR(model, threshold=-0.5, integration_points=points)
+        >>> gain(X.new_tensor([[[0.2]], [[0.6]]])).argmax().item()  # the response crosses -0.5 near 0.6
+        1
     """
 
     def __init__(
@@ -190,7 +213,7 @@ class ExceedanceSUR(_IntegralSUR):
         self.set_X_pending(X_pending)
 
     def uncertainty(self) -> Tensor:
-        """Today's `H_n`, not counting pending runs."""
+        """Return the current integrated variance of the probability, the paper's `H_n`. Pending runs are ignored."""
         terms = log_gain(self._a, torch.zeros_like(self._a), self._all.variance / self._run_variance).exp()
         return self._mean_over_samples((self._weights * terms).sum(dim=-1)).to(self._dtype)
 
@@ -239,17 +262,28 @@ class ExceedanceAtMargins(ExceedanceSUR):
 
 
 class StatisticSUR(VarianceSUR):
-    """The drop in the posterior variance of `sum_j a_j f(x_j)`, which is exact for a mean over random inputs.
+    """The drop in the posterior variance of a weighted sum of the response, `sum_j a_j f(x_j)`.
 
-    Any smooth statistic is such a sum to first order, where `a_j` is its slope in the response at `x_j`.
+    A mean over random inputs is exactly such a sum. Any smooth statistic is one to first order, where `a_j` is its
+    derivative with respect to the response at `x_j`.
+
+    The arguments that are not listed here are those of `VarianceSUR`.
 
     Args:
-        points: `M x d`, with the fidelity column.
-        coefficients: `M`, of either sign, for the response in its own units.
-        pointwise: Count the drop at each point, as `(sum_j |a_j|) sum_j |a_j| nu_n(x_j, x_j; X)`. This suits a quantile
-            or a probability, whose slopes move with the response, so that errors along a boundary need not cancel.
+        points: The `M x d` points `x_j`, including the fidelity column.
+        coefficients: The M coefficients `a_j`, of either sign, for the response in its own units.
+        pointwise: Whether to add up the drops in variance at the separate points instead, as
+            `(sum_j |a_j|) sum_j |a_j| nu_n(x_j, x_j; X)`. This suits a quantile or a probability. Their derivatives
+            change with the response, so errors along a boundary need not cancel.
 
-    The other arguments are those of `VarianceSUR`.
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.full_like(Y, 0.01)))
+        >>> points = torch.linspace(0, 1, 50, dtype=torch.float64).unsqueeze(-1)
+        >>> gain = mfbo.acquisition.StatisticSUR(model, points, torch.full((50,), 1 / 50), log=False)  # the mean
+        >>> bool(0 < gain(X.new_tensor([[[0.5]]])) < gain.uncertainty())
+        True
     """
 
     def __init__(
@@ -272,7 +306,7 @@ class StatisticSUR(VarianceSUR):
             self._slopes = self._weights.sqrt() * (signs.unsqueeze(-2) if self._ensemble and signs.dim() > 1 else signs)
 
     def uncertainty(self) -> Tensor:
-        """Today's variance of the sum, or its pointwise bound, not counting pending runs."""
+        """Return the current variance of the sum, or its bound if `pointwise`. Pending runs are ignored."""
         if self._slopes is None:
             return super().uncertainty()
         variance = self._slopes.unsqueeze(-2) @ self._today.joint(self._all) @ self._slopes.unsqueeze(-1)

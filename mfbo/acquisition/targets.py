@@ -47,17 +47,32 @@ def promising_points(
     target_fidelities: Mapping[int, float] | None = None,
     seed: Seed = None,
 ) -> Tensor:
-    """Where the optimum may be, `batch x count x d`, as `target_points`. The first has the best posterior mean.
+    """Draw points where the optimum may be, to serve as the `target_points` of an acquisition function.
 
-    A fixed grid would need exponentially many points. These come from the training points, a
-    Sobol set and shrinking clouds around the best mean so far, and are drawn in proportion to
-    their expected improvement.
+    A fixed grid would need exponentially many points. These are taken from the training points, a Sobol set, and
+    shrinking clouds of points around the best mean so far. They are drawn in proportion to their expected improvement.
 
     Args:
-        bounds: `2 x d`. The target replaces the bounds of a fidelity column.
-        allowed: From `... x d` points to whether each may be the answer.
-        integer_dims: Columns that take whole values.
-        target_fidelities: `{column: value}`. The default is a multi-fidelity model's own target.
+        model: A fitted model with one output and a Gaussian posterior.
+        bounds: The `2 x d` bounds. The bounds of a fidelity column are replaced by the target.
+        count: The number of points.
+        maximize: Whether the response is to be maximised, or else minimised.
+        allowed: A function from `... x d` points to a boolean for each, which says whether it may be the answer.
+        integer_dims: The columns that take whole values.
+        target_fidelities: The target fidelity, as `{column: value}`. The default is a multi-fidelity model's own
+            target.
+        seed: The seed of the draws.
+
+    Returns:
+        The `batch x count x d` points. The first has the best posterior mean.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
+        >>> points = mfbo.acquisition.promising_points(model, model.bounds, count=16, seed=0)
+        >>> points.shape, round(points[0, 0].item(), 2)  # the maximum is at pi / 12
+        (torch.Size([16, 1]), 0.26)
     """
     root, given = as_integer(seed), bounds.device
     bounds = bounds.to(device_of(model), torch.float64, copy=True)
@@ -142,21 +157,37 @@ def exceedance_points(
     target_fidelities: Mapping[int, float] | None = None,
     seed: Seed = None,
 ) -> tuple[Tensor, Tensor]:
-    """The `integration_points` and `weights` of `ExceedanceSUR`, for a probability as small as 1e-9.
+    """Draw the `integration_points` and `weights` of `ExceedanceSUR`, for a probability as small as 1e-9.
 
-    Half of the points are drawn where the model is unsure of the event, and half where it happens. If the opposite
-    is the rarer, they follow that. The weights make a sum over the points an estimate of an integral over the
-    distribution, for any function that vanishes where the rarer event cannot happen.
+    Half of the points are drawn where the model is unsure whether the threshold is exceeded, and half where it is
+    exceeded. If staying below the threshold is the rarer event, the points follow that event instead. With the weights,
+    a sum over the points estimates an integral over the distribution, for any function that vanishes where the rarer
+    event cannot happen.
 
     Args:
-        distribution: Of the inputs, without the fidelity: one of them all, a list with one for each, or `n x d`
-            sample points. The default is uniform over `bounds`.
-        bounds: `2 x d`, with the fidelity column. The default is that of an mfbo model.
+        model: A fitted model with one output and a Gaussian posterior.
+        threshold: The threshold, in the output's units.
+        distribution: The distribution of the inputs, without the fidelity: a joint distribution, a list with one for
+            each input, or `n x d` sample points. The default is uniform over `bounds`.
+        bounds: The `2 x d` bounds, including the fidelity column. For one of mfbo's models, the default is the model's
+            own bounds.
         count: The most points to return.
-        target_fidelities: `{column: value}`. The default is a multi-fidelity model's own target.
+        latent: Whether to ask where the mean exceeds the threshold, instead of a noisy run.
+        target_fidelities: The target fidelity, as `{column: value}`. The default is a multi-fidelity model's own
+            target.
+        seed: The seed of the draws.
 
     Returns:
-        `batch x M x d` points, with the fidelity column at its target, and their `batch x M` weights.
+        The `batch x M x d` points, with the fidelity column at its target, and their `batch x M` weights.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
+        >>> points, weights = mfbo.acquisition.exceedance_points(model, 0.9, count=64, seed=0)
+        >>> round(points.median().item(), 1) in (0.2, 0.3)  # sin(6 x) is above 0.9 from 0.19 to 0.34
+        True
+        >>> gain = mfbo.acquisition.ExceedanceSUR(model, 0.9, points, weights)
     """
     box = getattr(model, "bounds", None) if bounds is None else bounds
     if box is None:

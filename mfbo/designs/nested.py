@@ -25,17 +25,44 @@ def checked_sizes(sizes: Sequence[int], d: int, largest: int) -> list[int]:
 
 
 def maximin_lhs(n: int, d: int, seed: Seed = None) -> Tensor:
-    """A Latin hypercube, `n x d`, whose closest points are far apart. For up to 5,000 points."""
+    """Draw a Latin hypercube whose closest points are far apart.
+
+    Args:
+        n: The number of points, up to 5,000.
+        d: The number of inputs.
+        seed: The seed of the design. With `None`, each call gives a different design.
+
+    Returns:
+        `n x d` points in the unit cube, in float64.
+
+    Examples:
+        >>> X = mfbo.designs.maximin_lhs(5, 2, seed=0)
+        >>> sorted((5 * X[:, 0]).long().tolist())  # one point in each fifth
+        [0, 1, 2, 3, 4]
+    """
     return nested_lhs([n], d, seed)[0]
 
 
 def nested_lhs(sizes: Sequence[int], d: int, seed: Seed = None) -> list[Tensor]:
-    """Nested maximin Latin hypercubes, largest first. Each is the first rows of the one before.
+    """Draw nested maximin Latin hypercubes, one for each level of fidelity.
 
-    The smallest is built first. Each larger one puts its new points in the strata still empty
-    and spreads them out, keeping the old points where they are. When each size divides the next
-    this is the design of Qian (2009), and every level is a Latin hypercube. Otherwise two old
-    points can share a stratum, and a few others stay empty.
+    The smallest design is built first. Each larger one keeps the earlier points where they are, puts its new points in
+    the strata that are still empty, and spreads them out. When each size divides the next larger one, this is the
+    design of Qian (2009), and every design is a Latin hypercube. Otherwise two earlier points can share a stratum, and
+    a few strata stay empty.
+
+    Args:
+        sizes: The number of points in each design, up to 5,000.
+        d: The number of inputs.
+        seed: The seed of the design. With `None`, each call gives a different design.
+
+    Returns:
+        The designs, largest first. Each is `size x d` in the unit cube, and is the first rows of the one before it.
+
+    Examples:
+        >>> cheap, expensive = mfbo.designs.nested_lhs([8, 4], d=2, seed=0)
+        >>> cheap.shape, torch.equal(expensive, cheap[:4])
+        (torch.Size([8, 2]), True)
     """
     counts = checked_sizes(sizes, d, largest=5000)
     rng = np.random.default_rng(as_integer(seed))
@@ -94,7 +121,21 @@ def _energy(squared: np.ndarray) -> np.ndarray:
 
 
 def nested_sobol(sizes: Sequence[int], d: int, seed: Seed = None) -> list[Tensor]:
-    """Prefixes of one scrambled Sobol sequence, largest first, each `size x d`."""
+    """Draw nested designs that are the first points of one scrambled Sobol sequence.
+
+    Args:
+        sizes: The number of points in each design.
+        d: The number of inputs.
+        seed: The seed of the design. With `None`, each call gives a different design.
+
+    Returns:
+        The designs, largest first. Each is `size x d` in the unit cube.
+
+    Examples:
+        >>> cheap, expensive = mfbo.designs.nested_sobol([16, 4], d=3, seed=0)
+        >>> cheap.shape, torch.equal(expensive, cheap[:4])
+        (torch.Size([16, 3]), True)
+    """
     counts = checked_sizes(sizes, d, largest=2**24)
     points = sobol(counts[0], d, seed)
     return [points[:n].clone() for n in counts]

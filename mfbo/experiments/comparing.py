@@ -54,25 +54,45 @@ def compare(
     at: ByProblem[ArrayLike | None] = None,
     error: Error | None = None,
 ) -> Comparison:
-    """Run each method on each problem, from the same first runs where their fidelities allow.
+    """Run several methods on several problems, with repetitions.
 
-    `goal`, `budget`, `seed` and `at` may each be a dict by problem, or a function of the problem.
+    On a problem, all methods start from the same initial runs, as far as their fidelities allow. `goal`, `budget`,
+    `seed` and `at` may each be a dict by problem name, or a function of the problem.
 
     Args:
-        methods: Names, or a dict from labels to names or to dicts of `run_lockstep`'s keywords. Such a dict may have
-            a name as its "method", and its own "goal" and "repetitions". With `"fidelity": None` it keeps to the
-            dearest level. The names are "default", "one-level" and "random"; BoTorch's "log-ei", "mf-kg" and
-            "mf-gibbon"; and the papers' "mr-sur", "eqi" and "es-loo". A function of the problem may return a name
-            or a dict.
-        repetitions: Their number, or their ids.
-        path: A file in which the comparison is saved as it goes. The same call resumes it, and one with further
+        problems: A dict from a name to a `Problem`.
+        methods: A list of method names, or a dict from labels to methods. The names are "default", "one-level" and
+            "random"; BoTorch's "log-ei", "mf-kg" and "mf-gibbon"; and the published methods "mr-sur", "eqi" and
+            "es-loo". In a dict, a method is a name, a dict of keywords of `run_lockstep`, or a function of the problem
+            that returns either. A dict of keywords may also have a name as its "method", and its own "goal" and
+            "repetitions". With `"fidelity": None`, the method uses only the most expensive level.
+        goal: The goal of each study.
+        budget: The budget of each repetition.
+        repetitions: The number of repetitions, or their ids.
+        q: The number of runs that each repetition chooses in a step.
+        path: A file in which the comparison is saved as it goes. The same call resumes it, and a call with further
             repetitions, methods or problems extends it.
-        device: One, or a list of several that each get a process.
-        workers, executor: As for `Study.run`.
-        at: The costs at which errors are measured, beside the budget itself. The default is after the first runs,
-            and at twelfths of the budget.
-        error: As for `run_lockstep`, and a further parameter `problem` gets the problem. The default is the regret of
-            an optimum, the relative error of a probability, or an emulator's RMSE over the truth's deviation.
+        seed: The seed from which those of the repetitions follow. With `None`, one is drawn and saved.
+        device: The device for the models, or a list of devices that each get a process.
+        workers: The number of processes, as for `Study.run`.
+        executor: An executor, as for `Study.run`.
+        progress: Whether to show a progress bar.
+        at: The costs at which errors are measured, besides the budget itself. The default is after the initial runs and
+            at each twelfth of the budget.
+        error: The measure of error, as for `run_lockstep`. If it has a parameter `problem`, it is given the problem.
+            The default is the regret for an optimum, the relative error for a probability, and for an emulator the RMSE
+            divided by the standard deviation of the true response.
+
+    Returns:
+        The error curves of each method on each problem. Printing them shows a table.
+
+    Examples:
+        >>> found = mfbo.compare(
+        ...     {"forrester": mfbo.problems.Forrester()}, ["default", "random"],
+        ...     goal=mfbo.Minimize(), budget=4, repetitions=2, seed=0, at=[4], progress=False,
+        ... )
+        >>> list(found.curves["forrester"])
+        ['default', 'random']
     """
     problems, labelled, ids = _checked_problems(problems), _labelled(methods), checked_ids(repetitions)
     if (count := len(problems) * len(labelled) * len(ids)) > MAX_STUDIES:

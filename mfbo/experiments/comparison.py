@@ -27,14 +27,22 @@ _MOST_SHOWN = 12  # Problems.
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Printable):
-    """Each method's curves on each problem, and what they show.
+    """The result of `compare`: each method's error curves on each problem, and tables that summarise them.
 
-    The tables are about the error at the end of the budget. If there are several measures, they take the first, and
-    `found[name]` has another.
+    The tables are about the error at the end of the budget. If there are several measures of error, the tables use the
+    first, and `comparison[name]` gives the comparison for another.
 
     Attributes:
-        curves: By problem, and then by method.
-        measures: What each problem's error is called.
+        curves: The `Curves` of each experiment, by problem name and then by method label.
+        measures: The name of the error measure of each problem.
+
+    Examples:
+        >>> found = mfbo.compare(
+        ...     {"forrester": mfbo.problems.Forrester()}, ["random"],
+        ...     goal=mfbo.Minimize(), budget=4, repetitions=2, seed=0, at=[4], progress=False,
+        ... )
+        >>> [(row["problem"], row["method"], row["repetitions"]) for row in found.rows()]
+        [('forrester', 'random', 2)]
     """
 
     curves: dict[str, dict[str, Curves]]
@@ -42,7 +50,14 @@ class Comparison(Printable):
 
     @classmethod
     def load(cls, *paths: Location) -> Self:
-        """The finished repetitions in one file of `compare`, or in several."""
+        """Read the finished repetitions from files that `compare` wrote.
+
+        Args:
+            *paths: One file or several.
+
+        Returns:
+            One comparison with the repetitions of all the files.
+        """
         parts: dict[tuple[str, str], list[tuple[Location, Experiment]]] = defaultdict(list)
         curves: dict[str, dict[str, Curves]] = defaultdict(dict)
         measures: dict[str, str] = {}
@@ -71,11 +86,17 @@ class Comparison(Printable):
         return self[next(iter(errors))] if isinstance(errors, Mapping) else self
 
     def rows(self, reach: float | Mapping[str, float] | None = None, against: str | None = None) -> list[Row]:
-        """For each problem and method, its final errors, the cost at which half reach an error, a test and its time.
+        """Summarise each method on each problem.
 
         Args:
-            reach: That error, or a dict by problem. The default is the middle one of the methods' medians.
-            against: The method with which the others are paired, by repetition. The default is the first.
+            reach: The error for the "cost to reach" column, or a dict of them by problem. The default is the middle one
+                of the methods' median errors.
+            against: The method that the others are tested against, paired by repetition. The default is the first.
+
+        Returns:
+            A dict for each problem and method. It has the median and quartiles of the final errors, the cost at which
+                half of the repetitions reach the error `reach`, the wins, losses and p-value of Wilcoxon's signed-rank
+                test, and the mean time in seconds.
         """
         rows: list[Row] = []
         against = self._reference(against)
@@ -100,7 +121,16 @@ class Comparison(Printable):
         return rows
 
     def overall(self, against: str | None = None) -> list[Row]:
-        """For each method, its median errors over those of `against`, with the problems as the pairs of a test."""
+        """Summarise each method over all the problems.
+
+        Args:
+            against: The method that the others are compared with. The default is the first.
+
+        Returns:
+            A dict for each method. Its "median ratio" is the median, over the problems, of the method's median error
+                divided by that of `against`. Its wins, losses and p-value come from a test in which each problem is one
+                pair.
+        """
         against, found = self._reference(against), self.first_measure().curves.values()
         rows: list[Row] = []
         for label in self._methods():
@@ -119,7 +149,7 @@ class Comparison(Printable):
     def to_dataframe(
         self, reach: float | Mapping[str, float] | None = None, against: str | None = None
     ) -> "pandas.DataFrame":
-        """`rows` as a table. It needs the `pandas` extra."""
+        """Return `rows(reach, against)` as a pandas DataFrame. This needs the `pandas` extra."""
         return import_extra("pandas", "pandas").DataFrame(self.rows(reach, against))
 
     def __str__(self) -> str:

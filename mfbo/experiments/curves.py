@@ -17,17 +17,29 @@ _HUGE = 1e300  # Stands in for an infinite error, between which and another no q
 
 @dataclass(frozen=True, repr=False)
 class Curves(Printable):
-    """Error against cost, for each repetition of a study.
+    """The result of `run_lockstep`: the error against the cost, for each repetition of a study.
 
-    If there are several measures of error, `error`, `at` and `band` give dicts, and `curves[name]` has one alone.
+    If there are several measures of error, `error`, `at` and `band` give dicts by measure, and `curves[name]` gives the
+    curves of one measure.
 
     Attributes:
-        cost, error: `repetitions x steps`, from the initial design on. A repetition that has
-            stopped keeps its last values.
-        X, y: Each repetition's runs, in the user's units with the fidelity last, and their values. A run that
-            failed has NaN.
-        repetitions, seeds: Each one's id, and the seed of the `Study` that makes the same runs.
-        seconds: The time that each spent on choosing its runs. Those in one batch share that batch's.
+        cost: A `repetitions x steps` array of the cost so far, starting with the initial design. A repetition that has
+            stopped keeps its last value.
+        error: The error at each of those costs, in the same shape.
+        X: For each repetition, an `n x d` array of its runs, in the user's units and with the fidelity last.
+        y: For each repetition, the values of its runs. A failed run has NaN.
+        repetitions: The id of each repetition.
+        seeds: For each repetition, the seed of the `Study` that makes the same runs.
+        seconds: The time that each repetition spent on choosing its runs. Repetitions in one batch share that batch's
+            time.
+
+    Examples:
+        >>> curves = mfbo.run_lockstep(
+        ...     lambda X: (X[..., 0] - 0.3) ** 2, {"x": (0, 1)}, goal=mfbo.Minimize(), budget=5, initial=4,
+        ...     repetitions=2, error=lambda model, runs: runs.Y.amin(dim=(-2, -1)), seed=0, progress=False,
+        ... )
+        >>> curves.cost.tolist(), curves.band([4, 5]).shape
+        ([[4.0, 5.0], [4.0, 5.0]], (3, 2))
     """
 
     cost: np.ndarray
@@ -40,7 +52,14 @@ class Curves(Printable):
 
     @classmethod
     def load(cls, *paths: str | os.PathLike[str]) -> Self:
-        """The finished repetitions in one file of `run_lockstep`, or in several files of one experiment."""
+        """Read the finished repetitions from files that `run_lockstep` wrote.
+
+        Args:
+            *paths: One file, or several files of the same experiment.
+
+        Returns:
+            The curves of the repetitions in all the files.
+        """
         return cls.of(merged([(path, read_experiment(path)) for path in paths]))
 
     @classmethod
@@ -71,20 +90,42 @@ class Curves(Printable):
         return replace(self, error=known[known_name(measure, known, "one of several measures of error")])
 
     def at(self, costs: ArrayLike) -> Any:
-        """Each repetition's error with what it had run for each of `costs`; NaN before its initial design is paid."""
+        """Look up the error that each repetition had reached at given costs.
+
+        Args:
+            costs: A cost, or a sequence of them.
+
+        Returns:
+            A `repetitions x len(costs)` array. An entry is NaN if the cost does not cover the initial design.
+        """
         if isinstance(self.error, Mapping):
             return {name: self[name].at(costs) for name in self.error}
         steps = (self.cost[:, :, None] <= np.atleast_1d(costs) * (1 + 1e-9)).sum(axis=1) - 1
         return np.where(steps >= 0, np.take_along_axis(self.error, steps, axis=1), np.nan)
 
     def band(self, costs: ArrayLike, share: float = 0.8) -> Any:
-        """The lower end, the median and the upper end of the central `share` of the errors, `3 x len(costs)`."""
+        """Give the median error over the repetitions at given costs, and a band around it.
+
+        Args:
+            costs: A cost, or a sequence of them.
+            share: The central fraction of the repetitions that the band covers.
+
+        Returns:
+            A `3 x len(costs)` array whose rows are the lower end, the median and the upper end.
+        """
         if isinstance(self.error, Mapping):
             return {name: self[name].band(costs, share) for name in self.error}
         return quantiles(self.at(costs), [(1 - share) / 2, 0.5, (1 + share) / 2])
 
     def cost_to_reach(self, error: float) -> np.ndarray:
-        """For each repetition, the cost from which its error stays at or below this. It may be infinite."""
+        """Find the cost from which each repetition's error stays at or below a given value.
+
+        Args:
+            error: The error to reach.
+
+        Returns:
+            An array with a cost for each repetition. It is infinite for one that ends above `error`.
+        """
         if isinstance(self.error, Mapping):
             raise ValueError(f"Choose one of the measures first, as in curves[{next(iter(self.error))!r}].")
         stays = np.logical_and.accumulate(self.error[:, ::-1] <= error, axis=1)[:, ::-1]

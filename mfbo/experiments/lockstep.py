@@ -64,31 +64,46 @@ def run_lockstep(
     initial_runs: FirstRuns | None = None,
     gradients: bool | Sequence[Level] = False,
 ) -> Curves:
-    """Run independent repetitions of a study, with one call of the simulator for each step.
+    """Run independent repetitions of a study together, with one call of the simulator for each step.
 
-    The repetition with the id i makes the runs of a `Study` whose seed is `seed + i * 2**32`. Those that are alike
-    are fitted and searched as one batch. Costs must be stated.
+    The repetition with the id i makes the same runs as a `Study` whose seed is `seed + i * 2**32`. Repetitions that are
+    alike are fitted and searched as one batch. The costs must be stated, and cannot be learned.
+
+    The arguments that are not listed here are those of `Study`.
 
     Args:
-        simulator: From `... x d` runs in the user's units, with the fidelity last, to `...` values. A
-            category is its position. With named outputs, it gives `... x m` values in their order. NaN fails a run.
-            A further parameter `repetitions` gets the id of each entry along the first dimension, and one named
-            `seeds` gets a seed for each.
-        repetitions: Their number, or their ids.
-        error: From the model, a batch of some repetitions, to the error of each, or to a dict of several measures.
-            A further parameter `answer` gets a list of their results, `runs` their `Step`, and `repetitions` their ids.
-            One named `predict` gets a function from `n x d` inputs to a list of their predictions.
-        inference: For the answers. The model that `error` gets is a point estimate.
-        q: The runs that each repetition chooses in a step.
-        path: A file in which the experiment is saved at each step. The same call resumes it, and one with further
+        simulator: A function from `... x d` runs to their values, of shape `...`. The runs are in the user's units with
+            the fidelity last, and a category is given as its position. With named outputs, the function returns
+            `... x m` values in their order. NaN marks a run as failed. If the function has a parameter `repetitions`,
+            it is given the id of each entry along the first dimension. If it has a parameter `seeds`, it is given a
+            seed for each entry.
+        repetitions: The number of repetitions, or their ids.
+        error: A function that measures the error. It takes the model, which is a batch of some of the repetitions, and
+            returns the error of each, or a dict of several measures. It may have further parameters: `answer` is given
+            a list of their results, `runs` their `Step`, `repetitions` their ids, and `predict` a function from `n x d`
+            inputs to a list of their predictions.
+        inference: The method of `fit` for the answers. The model that `error` is given is always a point estimate.
+        q: The number of runs that each repetition chooses in a step.
+        path: A file in which the experiment is saved at each step. The same call resumes it, and a call with further
             repetitions extends it.
-        at: The costs at which `error` is called. The default is every step.
-        initial_runs: In place of the initial design, `n x d` runs as the simulator takes them, or some for each
+        progress: Whether to show a progress bar.
+        at: The costs at which `error` is called. The default is after every step.
+        initial_runs: Runs that replace the initial design: `n x d`, as the simulator takes them, or such a set for each
             repetition.
-        gradients: As for `Study`. The simulator then returns its values and their slopes, which have a further last
-            dimension for the inputs, and NaN where unknown. Each repetition is fitted and searched by itself.
+        gradients: As for `Study`. The simulator then returns its values and their gradients. The gradients have an
+            extra last dimension for the inputs, and NaN where they are unknown. Each repetition is then fitted and
+            searched separately.
 
-    The other arguments are those of `Study`.
+    Returns:
+        The error against the cost, and the runs, of each repetition.
+
+    Examples:
+        >>> curves = mfbo.run_lockstep(
+        ...     lambda X: (X[..., 0] - 0.3) ** 2, {"x": (0, 1)}, goal=mfbo.Minimize(), budget=5, initial=4,
+        ...     repetitions=2, error=lambda model, runs: runs.Y.amin(dim=(-2, -1)), seed=0, progress=False,
+        ... )
+        >>> curves.error.shape  # repetitions x steps
+        (2, 2)
     """
     arguments = {
         "inputs": inputs, "fidelity": fidelity, "outputs": outputs, "allowed": allowed, "candidates": candidates,

@@ -24,14 +24,23 @@ Combination = tuple[float, ...]
 
 
 class Fidelities(LevelledFidelity):
-    """Several parameters of any kinds. A run has one value of each, and the target has each one's own target.
+    """Several fidelity parameters of any kinds, such as a mesh size and a time step.
 
-    A range stands for four of its values. A `Precision` needs `max_steps`, and stands for four numbers of steps up to
-    that. A model sees one column, with the number of the combination.
+    A run has one value of each parameter, and the target combines the parameters' own targets. A parameter with a range
+    is represented by four of its values. A `Precision` needs `max_steps`, and is represented by four numbers of steps
+    up to that. A model sees a single fidelity column, which holds the index of the combination.
 
     Args:
-        costs: The cost of a run, as a callable of the parameters by name. The default is the product of their own
-            costs, and is learned if any has none.
+        parameters: The fidelity parameters, such as `Levels` and `Discretization` objects.
+        costs: A function that takes the parameters by name and returns the cost of a run. The default is the product of
+            the parameters' own costs. If any parameter has no costs, a study learns the cost.
+
+    Examples:
+        >>> parameters = [mfbo.Discretization("h", [0.2, 0.1]), mfbo.Discretization("dt", [0.5, 0.25])]
+        >>> fidelity = mfbo.Fidelities(parameters, costs=lambda h, dt: 1 / (h * dt))
+        >>> study = mfbo.Study({"x": (0, 1)}, fidelity, goal=mfbo.Emulate(), budget=1000, seed=0)
+        >>> list(study.ask()[0].params)
+        ['x', 'h', 'dt']
     """
 
     model_class = CombinedGP

@@ -25,19 +25,27 @@ _TABULATED = 129
 
 
 class Discretization(LevelledFidelity):
-    """A mesh size or time step. Smaller is finer, and 0 is the exact solution. Or a number of cells; see `finer`.
+    """A fidelity parameter that is a mesh size or a time step. Smaller is finer, and 0 is the exact solution.
+
+    It can also be a number of cells or steps, for which larger is finer. See `finer`.
 
     Args:
-        name: The simulator's keyword argument.
+        name: The keyword argument through which the simulator receives this parameter.
         values: The sizes that can be run, in any order.
-        costs: The cost of a run at each of `values`, or a callable of the size. With `None` a
-            study learns them.
-        bounds: `(finest, coarsest)`, to allow any size in a range instead of `values`.
-        target: The size that the question is about. The default is the finest; it may be 0.
-        finer: "larger" for a whole number of cells or steps. A model then sees its reciprocal, `bounds` are
-            `(fewest, most)`, and the exact solution is `target=math.inf`. It is the default where stated costs
-            rise with whole values.
-        resumes: For epochs or iterations: going further at the inputs of a finished run costs only the difference.
+        costs: The cost of a run at each of `values`, or a function of the size. With `None`, a study learns the costs.
+        bounds: `(finest, coarsest)`. Give this instead of `values` to allow any size in a range.
+        target: The size that the goal is about. The default is the finest size, and 0 asks for the exact solution.
+        finer: "smaller", or "larger" for a whole number of cells or steps. With "larger", a model sees the reciprocal
+            of the number, `bounds` is `(fewest, most)`, and the exact solution is `target=math.inf`. The default is
+            "larger" if the values are whole numbers and the stated costs rise with them.
+        resumes: Whether the simulator can continue a finished run, as with epochs or iterations. Going further at the
+            same inputs then costs only the difference.
+
+    Examples:
+        >>> mesh = mfbo.Discretization("h", [0.1, 0.4, 0.2], costs=lambda h: h**-2, target=0)
+        >>> study = mfbo.Study({"x": (0, 1)}, mesh, goal=mfbo.Emulate(), budget=1000, initial=[4, 2, 1], seed=0)
+        >>> sorted(trial.params["h"] for trial in study.ask(7))
+        [0.1, 0.2, 0.2, 0.4, 0.4, 0.4, 0.4]
     """
 
     model_class = AdditiveFidelityGP

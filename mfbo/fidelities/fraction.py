@@ -23,13 +23,24 @@ _TABULATED = 129
 
 
 class Fraction(LevelledFidelity):
-    """A share of the data, of the epochs or of any other effort. Larger is better, and the largest is the target.
+    """A fidelity parameter that is a fraction of the data, of the epochs or of any other effort.
+
+    Larger is better, as in BoTorch, and the largest value is the target.
 
     Args:
-        name: The simulator's keyword argument.
-        values: Those that can be run, in any order. The default is any within `bounds`.
-        costs: The cost of a run at each of `values`, or a callable of the fraction. With `None` a study learns them.
-        resumes: Going further at the inputs of a finished run costs only the difference.
+        name: The keyword argument through which the simulator receives this parameter.
+        values: The fractions that can be run, in any order. By default, any value within `bounds` can be.
+        costs: The cost of a run at each of `values`, or a function of the fraction. With `None`, a study learns the
+            costs.
+        bounds: `(smallest, largest)`, the range of the fraction when `values` is not given.
+        resumes: Whether the simulator can continue a finished run. Going further at the same inputs then costs only the
+            difference.
+
+    Examples:
+        >>> data = mfbo.Fraction("share", [0.25, 1], costs=lambda share: 8 * share)
+        >>> study = mfbo.Study({"x": (0, 1)}, data, goal=mfbo.Minimize(), budget=80, initial=[2, 1], seed=0)
+        >>> sorted((trial.params["share"], trial.cost) for trial in study.ask(3))
+        [(0.25, 2.0), (0.25, 2.0), (1, 8.0)]
     """
 
     model_class = FractionGP

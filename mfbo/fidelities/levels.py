@@ -13,14 +13,25 @@ from mfbo.space.columns import nearest_level
 
 
 class Levels(LevelledFidelity):
-    """Separate codes or settings, cheapest first. The last is the target.
+    """A fidelity parameter that chooses between separate codes or settings.
+
+    List the levels cheapest first. The last is the target.
 
     Args:
-        name: The simulator's keyword argument.
-        values: Numbers or labels. Models see the numbers, or 0, 1, 2, ... for labels.
-        costs: The cost of one run at each level. With `None` a study learns them.
-        ordered: With `False`, the cheap codes are in no order, and the target is a weighted sum of them.
-        uses: For a cheap code that takes only some of the inputs, their names. A simulator gets only those.
+        name: The keyword argument through which the simulator receives this parameter.
+        values: The levels, as numbers or labels. Models see the numbers, or 0, 1, 2 and so on for labels.
+        costs: The cost of one run at each level. With `None`, a study learns the costs.
+        ordered: With `False`, the cheap codes have no order of accuracy, and the target is modelled as a weighted sum
+            of them.
+        uses: A dict from a cheap level to the names of its inputs, for a code that takes only some of the inputs. At
+            that level the simulator is given only those.
+
+    Examples:
+        >>> solver = mfbo.Levels("solver", ["panel", "rans"], costs=[1, 20])
+        >>> study = mfbo.Study({"x": (0, 1)}, solver, goal=mfbo.Minimize(), budget=200, initial=[4, 2], seed=0)
+        >>> trials = study.ask(6)
+        >>> study.spent
+        44.0
     """
 
     model_class = AutoregressiveGP

@@ -15,18 +15,25 @@ Variance = float | Callable[..., float] | None
 
 
 class Precision(Fidelity):
-    """Monte Carlo effort: the simulator is told how many steps to take.
+    """A fidelity parameter that is the number of Monte Carlo steps that the simulator takes.
 
     Args:
-        name: The simulator's keyword argument for the number of steps.
-        variance: The noise variance of one step, so t steps give `variance / t`. A number, a
-            callable of the inputs by name, or `None` to estimate it. A dict gives one for each output.
+        name: The keyword argument through which the simulator receives the number of steps.
+        variance: The noise variance of one step, so that t steps have the variance `variance / t`. It is a number, a
+            function that takes the inputs by name, or `None` to estimate it. A dict gives one for each output.
         step_cost: The cost of one step.
-        max_steps: The most steps that one point may get in all.
-        resumes: The simulator continues its own run: it is given the total number of steps at
-            that point, and its value replaces the one before. Only the new steps are charged.
-        law: For a simulator that resumes, the noise variance after t steps is `variance * law(t)`.
-            Any decreasing function; the default is `1 / t`.
+        max_steps: The most steps that one point may get in total.
+        resumes: Whether the simulator continues its earlier run at a point. It is then given the total number of steps
+            at that point, and its value replaces the earlier one. Only the new steps are charged.
+        law: For a simulator that resumes, a decreasing function such that the noise variance after t steps is
+            `variance * law(t)`. The default is `1 / t`.
+
+    Examples:
+        >>> precision = mfbo.Precision("steps", variance=0.1, step_cost=0.5)
+        >>> study = mfbo.Study({"x": (0, 1)}, precision, goal=mfbo.Minimize(initial_steps=10), budget=200, seed=0)
+        >>> (trial,) = study.ask()
+        >>> trial.params["steps"], trial.cost
+        (10, 5.0)
     """
 
     is_noisy = True

@@ -42,28 +42,40 @@ def fit(
     plug_in: bool = False,
     most_points: int | None = None,
 ) -> Model:
-    """Fit a model's hyperparameters in place, and return it in evaluation mode.
+    """Fit a model's hyperparameters in place.
 
     Args:
-        method: "map" maximises the posterior, with the trend integrated out. "mle" maximises the
-            likelihood, with the trend at its best value. "smc" and "nuts" sample the posterior and
-            make the model an ensemble; see its `fit_diagnostics`.
-        seed: For the starts and the samplers. With `None` the result is always the same.
-        starts: How many local searches to run at once. The first begins at the present values.
-            The default is 6, or 1 with `warm_start`.
-        warm_start: The same kind of model, fitted to most of the same runs. Its values, and what
-            its fit learned of the curvature, make a refit take a few steps. "smc" carries its
-            particles over to the new runs, as it does for a model that was conditioned on them.
-        tolerance: A search stops when it expects to raise the log posterior by less than this. Beyond 400
-            points the search begins on a subset.
+        model: One of mfbo's models.
+        method: "map" maximises the posterior, with the trend integrated out. "mle" maximises the likelihood, with the
+            trend at its best value. "smc" and "nuts" sample the posterior and turn the model into an ensemble. The
+            model's `fit_diagnostics` then has the sampler's report.
+        seed: The seed of the starting points and of the samplers. With `None`, the result is always the same.
+        starts: The number of local searches, which run together. The first begins at the current values. The default is
+            6, or 1 with `warm_start`.
+        warm_start: A model of the same class that was fitted to most of the same runs. The fit starts from its values
+            and from the curvature that its fit found, so it takes only a few steps. With "smc", its particles are
+            carried over to the new runs, as they are for a model that was conditioned on those runs.
+        tolerance: A search stops when it expects to raise the log posterior by less than this. With more than 400
+            points, the search begins on a subset.
         samples: The size of the ensemble.
-        plug_in: After sampling, maximise the posterior from the best sample, and keep only that
-            point estimate, as Stroh et al. do. The particles remain for the next warm start.
-        most_points: Find the mode for at most so many distinct points, shared between the levels. A slope
-            counts as a point. The model still predicts from all of them.
+        plug_in: Whether, after sampling, to maximise the posterior from the best sample and keep only that point
+            estimate, as Stroh et al. do. The particles are kept for the next warm start.
+        most_points: The most distinct points with which to find the mode, shared between the levels. Each partial
+            derivative counts as a point. The model still predicts from all the points.
+
+    Returns:
+        The same model, in evaluation mode.
 
     Raises:
-        FitError: If no start gives a finite likelihood. The model is then unchanged.
+        FitError: If no start gives a finite likelihood, or if the model is a batch of fantasies. The model is then
+            unchanged.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
+        >>> round(model.posterior(X.new_tensor([[0.25]])).mean.item(), 1)  # sin(1.5)
+        1.0
     """
     if isinstance(model, SeveralOutputs):
         options = {"starts": starts, "tolerance": tolerance, "samples": samples, "plug_in": plug_in}

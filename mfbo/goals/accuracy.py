@@ -20,16 +20,23 @@ from mfbo.space.space import Space
 
 
 class Accuracy(ScopedGoal):
-    """An emulator of the exact solution whose error is within a tolerance.
+    """The goal of emulating the exact solution to within a tolerance, at the least cost.
 
-    The study's `Discretization` lists the meshes that may be used, and the simulator must be deterministic. In
-    your own loop the model is a `MultiLevelGP` of step sizes, and `mfbo.optim.stacking_runs` gives the design.
+    The study's `Discretization` lists the meshes that may be used, and the simulator must be deterministic. In your own
+    loop, use a `MultiLevelGP` whose levels are step sizes, and get the design from `mfbo.optim.stacking_runs`.
 
     Args:
-        tolerance: In the output's units.
-        norm: "l2", the root mean squared error over the box, or "sup", the largest.
+        tolerance: The largest acceptable error, in the output's units.
+        norm: How the error over the input box is measured: "l2" is the root mean squared error, and "sup" is the
+            largest error.
         alpha: The order of convergence, if it is known. Otherwise it is estimated, which takes three levels.
-        output: The one to emulate, if the study has several.
+        output: The name of the output to emulate, if the study has several.
+
+    Examples:
+        >>> mesh = mfbo.Discretization("h", [0.5, 0.25, 0.125, 0.0625], lambda h: 1 / h, target=0)
+        >>> study = mfbo.Study({"x": (0, 1)}, mesh, goal=mfbo.Accuracy(0.1), budget=500, seed=0, inference="map")
+        >>> study.run(lambda x, h: x**2 + h**2, progress=False).details["met"]
+        True
     """
 
     def __init__(

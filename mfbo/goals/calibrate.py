@@ -26,21 +26,34 @@ _FOR_A_STEP = 256  # Samples of the posterior.
 
 
 class Calibrate(ScopedGoal):
-    """The posterior of the inputs that the experiments did not set. Their bounds or distributions are the prior.
+    """The goal of inferring a simulator's unknown inputs from measurements of its outputs.
+
+    The unknowns are the inputs that the experiments did not set. Their bounds or distributions are the prior, and the
+    answer is their posterior.
 
     Args:
-        observed: A dict by output, or a DataFrame, a dict of columns or a file with a row for each experiment.
-            Any column that is an input is a setting of the experiments. A gap is `None`, NaN or an empty cell.
-        noise: The measurements' standard deviations, by output. Each is a number, or a list with one for each point
-            of a curve or for each experiment. Correlated errors have a covariance matrix in its place.
-            Those that are not given are inferred.
-        errors: "normal"; "student", for which a wild reading counts little; "lognormal", whose noise is a share of the
-            value; or "poisson", for counts. Or a dict of these by output.
-        latent: For a noisy simulator, take the measurements to be of its mean. Otherwise each is like one run, and has
-            its scatter too.
-        discrepancy: Let the simulator be wrong by a smooth function of the settings and of the place along a curve.
-        tolerance: Stop early once more runs could move the answer by no more than so many of its standard deviations.
-        levels: The fidelity values allowed after the initial design. The default is all.
+        observed: The measurements: a dict by output name, or a table with a row for each experiment. A table is a
+            DataFrame, a dict of columns or the path of a file. A column that is named after an input holds a setting of
+            the experiments. A missing measurement is `None`, NaN or an empty cell.
+        noise: The standard deviations of the measurements, by output name. Each is a number, or a list with an entry
+            for each point of a curve or for each experiment. For correlated errors, give a covariance matrix instead.
+            Any that are not given are inferred.
+        discrepancy: Whether the simulator may differ from reality by a smooth function of the settings and of the
+            position along a curve.
+        tolerance: Stop early once more runs could move the answer by at most this many of its standard deviations.
+        levels: The fidelity values that may be run after the initial design. The default is all of them.
+        errors: The distribution of the measurement errors, or a dict of them by output name. It is "normal"; "student",
+            which gives an outlier little weight; "lognormal", whose noise is a fraction of the value; or "poisson", for
+            counts.
+        latent: For a noisy simulator, whether the measurements are of its mean. Otherwise each measurement is treated
+            like a single run, so it has the simulator's noise too.
+
+    Examples:
+        >>> goal = mfbo.Calibrate({"value": 1.2}, noise=0.05)
+        >>> study = mfbo.Study({"k": (0, 1)}, goal=goal, budget=4, seed=0, inference="map")
+        >>> result = study.run(lambda k: 3 * k, progress=False)
+        >>> round(float(result.samples["k"].mean()), 1)
+        0.4
     """
 
     def __init__(

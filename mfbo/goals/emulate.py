@@ -26,20 +26,29 @@ _FOR_ES_LOO = {"same_level": False, "random_every": 10, "edge_points": 0, "publi
 
 
 class Emulate(ScopedGoal):
-    """The whole response at the target fidelity.
+    """The goal of predicting the response at the target fidelity over the whole input space.
 
     Args:
-        method: "variance" is MR-SUR on the integrated variance. "es-loo" is multi-level ES-LOO,
-            for deterministic simulators, which makes each upper run with a partner one level down.
+        method: "variance" chooses the run that removes the most integrated variance per unit of cost (MR-SUR). "es-loo"
+            is multi-level ES-LOO, for deterministic simulators. It pairs each run above the first level with a run at
+            the same inputs one level down.
         tolerance: Stop early once the estimated root mean squared error is this small.
-        levels: The fidelity values allowed after the initial design. The default is all.
-        same_level: For ES-LOO, keep the runs of one `ask` at the level of its first.
-        random_every: For ES-LOO, make every so many-th choice a random point at an upper level. 0 is never.
-        edge_points, published: As for `MultiLevelPseudoExpectedImprovement`.
-        output: One of the study's outputs, or a list of them. The default is all.
-        relative: Aim at the error as a share of the output, which is then modelled in logarithms if it has one sign.
-            `tolerance` and the result's `error` are then shares too. With `None` and no tolerance, runs aim at the
-            relative error of any output that the model takes in logarithms.
+        levels: The fidelity values that may be run after the initial design. The default is all of them.
+        same_level: For ES-LOO, whether all the runs of one `ask` stay at the level of its first run.
+        random_every: For ES-LOO, one choice in this many is a random point at an upper level. With 0, none is.
+        edge_points: For ES-LOO, as for `MultiLevelPseudoExpectedImprovement`.
+        published: For ES-LOO, as for `MultiLevelPseudoExpectedImprovement`.
+        output: The name of the output to emulate, or a list of names. The default is all the outputs.
+        relative: Whether to reduce the relative error instead of the absolute error. With `True`, an output that has
+            one sign is modelled on a logarithmic scale, and `tolerance` and the result's `error` are relative too. With
+            `None` and no tolerance, runs reduce the relative error of any output that the model already has on a
+            logarithmic scale.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Emulate(), budget=6, seed=0, inference="map")
+        >>> result = study.run(lambda x: x * (1 - x), progress=False)
+        >>> result.error < 0.02, study.predict([[0.5]]).mean.round(2).tolist()
+        (True, [0.25])
     """
 
     def __init__(

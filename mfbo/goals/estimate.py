@@ -91,12 +91,22 @@ class StatisticGoal(ScopedGoal):
 
 
 class Estimate(StatisticGoal):
-    """A mean, a deviation, a quantile, a tail mean or a probability at the target fidelity, or sums and ratios of them.
+    """The goal of estimating a statistic of the outputs over random inputs, at the target fidelity.
+
+    The statistic is a mean, a standard deviation, a quantile, a tail mean or a probability, or is made of sums and
+    ratios of these. A noisy simulator's own noise is part of the statistic.
 
     Args:
-        statistic: Such as "mean(cost) + 2 * std(cost)", "cvar(loss, 0.95)" or "P(stress > 200 or buckle < 55)".
-        tolerance: Stop once `std <= tolerance * abs(value)`, and four further runs have borne that out.
-        levels, distribution: As for `Exceedance`. A noisy simulator's own noise is part of the statistic.
+        statistic: A formula such as "mean(cost) + 2 * std(cost)", "cvar(loss, 0.95)" or "P(stress > 200 or buckle <
+            55)".
+        tolerance: Stop early once `std <= tolerance * abs(value)` and four further runs have confirmed it.
+        levels: The fidelity values that may be run after the initial design. The default is all of them.
+        distribution: The distribution of the inputs, as for `Exceedance`.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Estimate("mean(value)"), budget=5, seed=0, inference="map")
+        >>> round(study.run(lambda x: 3 * x**2, progress=False).value, 1)
+        1.0
     """
 
     def __init__(
@@ -119,20 +129,26 @@ class Estimate(StatisticGoal):
 
 
 class Exceedance(StatisticGoal):
-    """The probability that a run at the target fidelity is above a threshold, or below it.
+    """The goal of estimating the probability that a run at the target fidelity is above a threshold, or below it.
 
     Args:
-        threshold: In the output's units.
-        above: `False` asks for the probability of being below.
-        distribution: Of the inputs. The default is each input's own, or uniform over its bounds. Give a distribution
-            of all the inputs, a list with one for each, `n x d` sample points, or a dict from a name,
-            or a tuple of names, to a distribution. A distribution is `mfbo.Normal` or one of
-            torch's or SciPy's. A number holds an input at that value in the question, while runs
-            still range over its bounds. Inputs that a dict leaves out have the default.
-        latent: For a noisy simulator, ask about its mean instead of a single run. With `Precision` it always does.
-        levels: The fidelity values allowed after the initial design. The default is all.
-        output: The one that is asked about, if the study has several.
-        tolerance: Stop once `std <= tolerance * value`, and four further runs have borne that out.
+        threshold: The threshold, in the output's units.
+        above: `True` asks for the probability of being above the threshold, and `False` for that of being below it.
+        distribution: The distribution of the inputs. By default each input has its own distribution, or is uniform over
+            its bounds. Give a joint distribution of all the inputs, a list with a distribution for each, `n x d` sample
+            points, or a dict from a name or a tuple of names to a distribution. Inputs that a dict leaves out keep the
+            default. A distribution is an `mfbo.Normal`, an `mfbo.Copula`, or one of torch's or SciPy's. A number in its
+            place fixes that input for the probability, while runs still range over its bounds.
+        latent: For a noisy simulator, whether to ask about its mean instead of a single run. With `Precision`, the
+            question is always about the mean.
+        levels: The fidelity values that may be run after the initial design. The default is all of them.
+        output: The name of the output to ask about, if the study has several.
+        tolerance: Stop early once `std <= tolerance * value` and four further runs have confirmed it.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Exceedance(0.49), budget=5, seed=0, inference="map")
+        >>> round(study.run(lambda x: x**2, progress=False).value, 1)  # x is above 0.7
+        0.3
     """
 
     def __init__(

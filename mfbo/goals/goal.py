@@ -23,10 +23,23 @@ from mfbo.space.space import Space
 
 
 class Goal(ABC):
-    """A question about a simulator. From a model and a box, it says what a run is worth and what the answer is.
+    """The base class of goals. A goal is a question about a simulator.
 
-    To ask your own, write `acquisition` and `answer`. It then runs in a study and in lockstep, which pass those of
-    the keywords that it takes. An attribute `output` names the only output that it is about.
+    Given a model and its bounds, a goal says how much a run is worth and what the answer is. To ask your own question,
+    subclass it and write `acquisition` and `answer`. The subclass then works in `Study` and in `run_lockstep`, which
+    pass each method only the keywords that it takes. If the goal is about a single output, name that in an attribute
+    `output`.
+
+    Examples:
+        >>> middle = torch.tensor([[0.5]], dtype=torch.float64)
+        >>> class Middle(mfbo.Goal):
+        ...     def acquisition(self, model, bounds, X_pending=None, seed=None):
+        ...         return mfbo.acquisition.VarianceSUR(model, middle, X_pending=X_pending)
+        ...     def answer(self, model, bounds, seed=None):
+        ...         return mfbo.Result(value=model.posterior(middle).mean.item())
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=Middle(), budget=5, initial=4, seed=0, inference="map")
+        >>> round(study.run(lambda x: x**2, progress=False).value, 2)
+        0.25
     """
 
     @abstractmethod
@@ -40,14 +53,18 @@ class Goal(ABC):
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
     ) -> AcquisitionFunction:
-        """The logarithm of what a run is worth, before any cost. `MaxRateSUR` divides it by one.
+        """Build the acquisition function that says how much a run is worth, without regard to its cost.
 
         Args:
-            model: Fitted to the runs so far. It may be a batch.
-            bounds: `2 x d`, with any fidelity column.
-            X_pending: Runs under way. The gain is then what a run adds to theirs.
-            inputs, outputs: The names of the model's columns, for a goal that names any. The defaults are x0, x1 and
-                so on, and y0, y1 and so on.
+            model: A model that is fitted to the runs so far. It may be a batch of models.
+            bounds: The `2 x d` bounds, including any fidelity column.
+            X_pending: `p x d` runs that are under way. The gain is then what a run adds to theirs.
+            seed: The seed of any random choices.
+            inputs: The names of the model's inputs, for a goal that refers to them. The default is x0, x1 and so on.
+            outputs: The names of the model's outputs. The default is y0, y1 and so on.
+
+        Returns:
+            An acquisition function whose value is the logarithm of the gain. `MaxRateSUR` divides it by a cost.
         """
 
     @abstractmethod
@@ -60,7 +77,11 @@ class Goal(ABC):
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
     ) -> Result:
-        """The answer that a model gives, with its error bar. The arguments are those of `acquisition`."""
+        """Read the answer from a model. The arguments are those of `acquisition`.
+
+        Returns:
+            The answer, with its error bar.
+        """
 
     def needs(self, space: Space) -> Needs:
         """What it asks of the runs and of their model, or an error if it cannot be asked in this space. Internal."""

@@ -136,31 +136,51 @@ class Optimum(ScopedGoal):
 
 
 class Minimize(Optimum):
-    """The lowest response at the target fidelity, and where it is.
+    """The goal of finding the lowest response at the target fidelity, and the inputs that give it.
 
     Args:
-        method: "eqi", "entropy", "knowledge-gradient", "aei" or "ei", each per unit of cost. The default
-            is expected improvement, within a trust region while that promises enough, and ends with a dear run.
-            For a noisy simulator it is the knowledge gradient, and with `Precision`, EQI.
-        beta: The answer is the point whose quantile at this level is best. It is also EQI's.
-        levels: The fidelity values allowed after the initial design. The default is all.
-        allocation: With `Precision` and EQI, "constant" chooses a point afresh for each increment.
-            "online" stays at a point until its EQI falls to `gamma` times what it was.
-        increment: With `Precision`, the steps in each run. The default is 1/200 of the budget.
-        initial_steps: Those in each initial run. By default these take a quarter of the budget.
-        output: The one to optimise, if the study has several. Or a statistic, such as "mean(cost) + 2 * std(cost)".
-        subject_to: Inequalities such as "stress <= 200", each between an output and a number. They must hold
-            at the target fidelity. A statistic may stand for the output, as in "P(stress > 200) <= 1e-4".
-        tolerance: Stop once `may_improve_by` is no more than this, in the output's units.
-        distribution: For statistics, a dict from some inputs' names, or tuples of them, to their distribution.
-        confidence: The least probability that all the limits hold at the answer. The default is 0.95.
+        method: The criterion, which is divided by the cost of a run: "eqi", "entropy", "knowledge-gradient", "aei" or
+            "ei". The default is expected improvement, searched within a trust region for as long as that region
+            promises enough, and the study ends with an expensive run. For a noisy simulator the default is the
+            knowledge gradient, and with `Precision` it is expected quantile improvement (EQI).
+        beta: The answer is the point whose posterior quantile at this level is best. EQI uses the same level.
+        levels: The fidelity values that may be run after the initial design. The default is all of them.
+        allocation: How EQI spends Monte Carlo steps with `Precision`. "constant" chooses a point afresh for each
+            increment. "online" stays at a point until its EQI has fallen to `gamma` times its first value.
+        gamma: The fraction, between 0 and 1, at which "online" allocation leaves a point.
+        increment: With `Precision`, the number of steps in each run. The default is 1/200 of the budget.
+        initial_steps: With `Precision`, the number of steps in each initial run. By default the initial runs take a
+            quarter of the budget.
+        output: The name of the output to optimise, if the study has several. It may also be a statistic, such as
+            "mean(cost) + 2 * std(cost)".
+        subject_to: Constraints such as "stress <= 200", each between an output and a number. They must hold at the
+            target fidelity. A statistic may take the output's place, as in "P(stress > 200) <= 1e-4".
+        tolerance: Stop early once the result's `may_improve_by` is at most this, in the output's units.
+        distribution: For statistics, a dict from the names of the random inputs, or tuples of names, to their
+            distributions.
+        confidence: The probability with which all the constraints must hold at the answer. The default is 0.95.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=6, seed=0, inference="map")
+        >>> result = study.run(lambda x: (x - 0.3) ** 2, progress=False)
+        >>> round(result.params["x"], 1)
+        0.3
     """
 
     _sign = -1.0
 
 
 class Maximize(Optimum):
-    """The highest response at the target fidelity, and where it is. The arguments are those of `Minimize`."""
+    """The goal of finding the highest response at the target fidelity, and the inputs that give it.
+
+    The arguments are those of `Minimize`.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Maximize(), budget=6, seed=0, inference="map")
+        >>> result = study.run(lambda x: 4 * x * (1 - x), progress=False)
+        >>> round(result.params["x"], 1), round(result.value, 1)
+        (0.5, 1.0)
+    """
 
     _sign = 1.0
 

@@ -35,14 +35,27 @@ _BEYOND_THE_FRONT = 0.1  # Of its extent, for the default reference.
 
 
 class Pareto(ScopedGoal):
-    """The points at which no objective can be improved without giving up some of another, at the target fidelity.
+    """The goal of finding the Pareto front of two to four objectives at the target fidelity.
+
+    The front is the set of points at which no objective can be improved without making another worse.
 
     Args:
-        minimize, maximize: Outputs or statistics, two to four in all.
-        subject_to, distribution, confidence: As for `Minimize`.
-        reference: The worst value of interest for each objective, as a dict by name or a list with those to minimise
-            first. The hypervolume is measured from it. The default is a little beyond the front's own ends.
-        levels: The fidelity values allowed after the initial design. The default is all.
+        minimize: The outputs or statistics to minimise.
+        maximize: The outputs or statistics to maximise.
+        subject_to: Constraints, as for `Minimize`.
+        reference: The worst value of interest of each objective, from which the hypervolume is measured. Give a dict by
+            name, or a list that has the objectives to minimise first. The default is a little beyond the ends of the
+            front.
+        levels: The fidelity values that may be run after the initial design. The default is all of them.
+        distribution: The distribution of the random inputs, as for `Minimize`.
+        confidence: The probability with which the constraints must hold, as for `Minimize`.
+
+    Examples:
+        >>> goal = mfbo.Pareto(minimize=["a", "b"])
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=goal, budget=5, outputs=["a", "b"], seed=0, inference="map")
+        >>> result = study.run(lambda x: {"a": (x - 0.3) ** 2, "b": (x - 0.7) ** 2}, progress=False)
+        >>> all(0.25 < point.params["x"] < 0.75 for point in result.front)
+        True
     """
 
     def __init__(

@@ -19,21 +19,28 @@ from mfbo.space.columns import split_fidelity
 
 
 class AdditiveFidelityKernel(BindingKernel):
-    """`k_ideal(u, u') + min(s, s') k_error(u, u')`, with `s = (h / reference_step)^power` (Stroh et al., eqs. 2 to 4).
+    """The covariance of an exact solution plus a numerical error that vanishes with the step size h.
 
-    With `bends=True`, `h / reference_step` is multiplied by `exp(b (1 - h / reference_step))`, for a
-    parameter b between 0 and 1. The error can then level off at coarse steps without hiding how
-    fast it falls at fine ones.
+    For inputs u, it is `k_ideal(u, u') + min(s, s') k_error(u, u')`, with `s = (h / reference_step)^power` (Stroh et
+    al., eqs. 2 to 4). Both kernels see the inputs without the fidelity column.
 
     Args:
         ideal_kernel: The covariance of the exact solution.
         error_kernel: The covariance of the numerical error at the reference step.
-            Both see the inputs without the fidelity column.
         fidelity_dim: The column that holds the step size h.
-        reference_step: A number, or one for each batch entry.
+        reference_step: The step size at which s is one: a number, or a tensor with one for each batch entry.
+        bends: Whether to multiply `h / reference_step` by `exp(b (1 - h / reference_step))`, where b is a parameter
+            between 0 and 1. The error can then level off at coarse steps without hiding how fast it falls at fine ones.
 
     Attributes:
-        power: The paper's L, twice the order of convergence. Initially 2.
+        power: The exponent, which is the paper's L and twice the order of convergence. It starts at 2.
+
+    Examples:
+        >>> ideal, error = mfbo.kernels.HalfIntegerMaternKernel(), mfbo.kernels.HalfIntegerMaternKernel()
+        >>> kernel = mfbo.kernels.AdditiveFidelityKernel(ideal, error).double()
+        >>> X = torch.tensor([[0.3, 0.0], [0.3, 0.5], [0.3, 1.0]], dtype=torch.float64)
+        >>> kernel(X, diag=True).round(decimals=3).tolist()  # 1 + h^2
+        [1.0, 1.25, 2.0]
     """
 
     reference_step: Tensor

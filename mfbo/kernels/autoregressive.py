@@ -26,19 +26,29 @@ def checked_levels(levels: Sequence[float] | Tensor) -> list[float]:
 
 
 class AutoregressiveKernel(BindingKernel):
-    """The covariance of `f_s = rho_(s-1) f_(s-1) + eta_s`, with independent `eta_s` (Stroh et al., eq. 1).
+    """The covariance of levels that are each a multiple of the level before plus an independent process.
+
+    Level s is `f_s = rho_(s-1) f_(s-1) + eta_s`, and the `eta_s` are independent (Stroh et al., eq. 1).
 
     Args:
-        kernels: One kernel for each `eta_s`. They see the inputs without the fidelity column.
-        levels: The values in the fidelity column, in the chain's order. That is usually cheapest first.
-        fidelity_dim: That column.
-        rho_origin: A point, `batch x d`. If given, rho is `rho + rho_slope @ (x - rho_origin)`.
-        unlinked: Levels that are independent of all others. The chain passes them by.
+        kernels: The kernel of each `eta_s`. These kernels see the inputs without the fidelity column.
+        levels: The values in the fidelity column, in the order of the chain. That is usually cheapest first.
+        fidelity_dim: The column that holds the level.
+        rho_origin: A point in the inputs, `batch x d` without the fidelity column. If it is given, the multiplier is
+            linear in the inputs, `rho + rho_slope @ (x - rho_origin)`.
+        unlinked: Levels that are independent of all the others. The chain skips them.
 
     Attributes:
-        parents: For each level, the position of the nearest one that it descends from, or `None`.
-        rho: `batch x (levels - 1)`, initially one.
-        rho_slope: `batch x (levels - 1) x d`, initially zero, if rho is linear.
+        parents: For each level, the position of the nearest level that it descends from, or `None`.
+        rho: The `batch x (levels - 1)` multipliers, which start at one.
+        rho_slope: If the multipliers are linear, their `batch x (levels - 1) x d` slopes, which start at zero.
+
+    Examples:
+        >>> parts = [mfbo.kernels.HalfIntegerMaternKernel() for _ in range(2)]
+        >>> kernel = mfbo.kernels.AutoregressiveKernel(parts, levels=[1, 2]).double()
+        >>> X = torch.tensor([[0.3, 1], [0.3, 2]], dtype=torch.float64)
+        >>> kernel(X).to_dense().round(decimals=3).tolist()
+        [[1.0, 1.0], [1.0, 2.0]]
     """
 
     level_values: Tensor

@@ -23,15 +23,24 @@ Categories = Mapping[int, int]
 
 
 class CategoricalMaternKernel(BindingKernel):
-    """Each category is a point in a space of its own, and distances there join those of the other inputs.
+    """A Matérn kernel over continuous and categorical inputs, which learns how alike the categories are.
 
-    The points start at the corners of a simplex, so no order is implied. A parameter for each category says how
-    far it stands out, and one for each pair draws those two together or apart.
+    The categories of a column are embedded as points in a latent space, and distances in that space are combined with
+    the distances along the other inputs. The points start at the corners of a simplex, so no order is implied. A
+    parameter for each category sets how far it is from the rest, and a parameter for each pair moves those two together
+    or apart.
 
     Args:
-        categories: `{column: number of categories}`. Such a column holds 0, 1, 2 and so on.
-        nu: As for `HalfIntegerMaternKernel`. `None` learns it, between 5/2 and infinity.
-        **kwargs: Those of a GPyTorch kernel. `ard_num_dims` is required.
+        categories: The categorical columns, as `{column: number of categories}`. Such a column holds 0, 1, 2 and so on.
+        nu: The smoothness, as for `HalfIntegerMaternKernel`. With `None` it is learned, between 5/2 and infinity.
+        **kwargs: The keywords of a GPyTorch kernel. `ard_num_dims` is required.
+
+    Examples:
+        >>> kernel = mfbo.kernels.CategoricalMaternKernel({1: 3}, ard_num_dims=2).double()
+        >>> X = torch.tensor([[0.5, 0], [0.5, 1], [0.5, 2]], dtype=torch.float64)
+        >>> K = kernel(X).to_dense()
+        >>> torch.allclose(K[0, 1], K[0, 2])  # category 0 is no nearer to 1 than to 2
+        True
     """
 
     has_lengthscale = True

@@ -18,24 +18,37 @@ from mfbo.space.columns import split_fidelity
 
 
 class ConvergenceKernel(BindingKernel):
-    """`k_ideal(u, u') + sum_i c_i(h_i, h_i') k_i(u, u')`, where `h_i` is how far parameter i is from its best value.
+    """The covariance of an ideal response plus an error for each fidelity parameter, which vanishes at its best value.
+
+    For inputs u, it is `k_ideal(u, u') + sum_i c_i(h_i, h_i') k_i(u, u')`, where `h_i` is the distance of parameter i
+    from its best value.
 
     With `s = h^order`, `c(h, h') = (1 - w) s s' exp(-(h - h')^2 / 2 l^2) + w min(s, s')^2`. The first term is an error
-    that is `h^order` times a smooth function, as in Richardson's extrapolation (Oates et al. 2024). The second is
-    the Brownian error of Tuo, Wu and Yu (2014), which suits meshes that are unlike each other. The share w is learned.
+    that is `h^order` times a smooth function, as in Richardson extrapolation (Oates et al. 2024). The second is the
+    Brownian error of Tuo, Wu and Yu (2014), which suits meshes that are unlike each other. The weight w is learned.
+
     As in `AdditiveFidelityKernel`, the error may level off at coarse steps. One parameter's error depends a little on
-    another's, so the product of each two of those terms is added too, with a learned weight.
+    the other parameters, so the product of each pair of error terms is added too, with a learned weight.
 
     Args:
-        ideal_kernel: The covariance of the response at the best values.
-        error_kernels: That of each parameter's error at its worst value. All see the inputs without the first
-            fidelity column, and with the others held fixed.
-        fidelity_dims: The parameters' columns.
-        best, worst: Each one's value where it has no error, and where h is one. `worst` may be `batch x parameters`.
-        table: `rows x parameters`. If given, the only fidelity column holds a row's position, and that row the values.
+        ideal_kernel: The covariance of the response when all the parameters are at their best values.
+        error_kernels: For each parameter, the covariance of its error at its worst value. All the kernels see the
+            inputs without the first fidelity column, and with any other fidelity columns held fixed.
+        fidelity_dims: The column of each parameter.
+        best: For each parameter, the value at which it has no error.
+        worst: For each parameter, the value at which h is one. It may be a `batch x parameters` tensor.
+        table: A `rows x parameters` table of the parameters' values. If it is given, there is a single fidelity column,
+            which holds the index of a row.
 
     Attributes:
-        order: `batch x parameters`.
+        order: The `batch x parameters` orders of convergence.
+
+    Examples:
+        >>> ideal, *errors = (mfbo.kernels.HalfIntegerMaternKernel() for _ in range(3))
+        >>> kernel = mfbo.kernels.ConvergenceKernel(ideal, errors, [1, 2], best=[0, 0], worst=[0.5, 0.1]).double()
+        >>> X = torch.tensor([[0.3, 0, 0], [0.3, 0.5, 0]], dtype=torch.float64)
+        >>> kernel(X, diag=True).round(decimals=3).tolist()  # no error, and then one parameter's error
+        [1.0, 2.0]
     """
 
     best: Tensor
@@ -138,9 +151,19 @@ class ConvergenceKernel(BindingKernel):
 
 
 class FractionKernel(ConvergenceKernel):
-    """`ConvergenceKernel` for BoTorch's kind of fidelity, which is best at one and worst at zero.
+    """A `ConvergenceKernel` for BoTorch's kind of fidelity, which is best at one and worst at zero.
 
-    Its error is expected to fall about linearly, where a mesh's may as well fall as the square.
+    Its prior expects the error to fall about linearly, whereas the error of a mesh is as likely to fall quadratically.
+
+    The arguments are those of `ConvergenceKernel`, without `table`. By default the last column is the fidelity, `best`
+    is one and `worst` is zero.
+
+    Examples:
+        >>> ideal, error = mfbo.kernels.HalfIntegerMaternKernel(), mfbo.kernels.HalfIntegerMaternKernel()
+        >>> kernel = mfbo.kernels.FractionKernel(ideal, [error]).double()
+        >>> X = torch.tensor([[0.3, 1], [0.3, 0]], dtype=torch.float64)
+        >>> kernel(X, diag=True).round(decimals=3).tolist()  # the error has no variance at the best fidelity
+        [1.0, 2.0]
     """
 
     usual_order = 1.0

@@ -15,11 +15,20 @@ from mfbo.numerics.matern import correlation
 
 
 class HalfIntegerMaternKernel(BindingKernel):
-    """The Matérn correlation with the argument `sqrt(2 nu) r`, as GPyTorch's, for any half-integer `nu`.
+    """The Matérn correlation for any half-integer smoothness `nu`.
+
+    As in GPyTorch, it is a function of `sqrt(2 nu) r`, where r is the distance in lengthscales.
 
     Args:
-        nu: 0.5, 1.5, 2.5, ... up to 20.5, or `math.inf` for the Gaussian correlation.
-        **kwargs: Those of a GPyTorch kernel, such as `ard_num_dims` and `batch_shape`.
+        nu: The smoothness: 0.5, 1.5, 2.5 and so on up to 20.5, or `math.inf` for the Gaussian correlation.
+        **kwargs: The keywords of a GPyTorch kernel, such as `ard_num_dims` and `batch_shape`.
+
+    Examples:
+        >>> from gpytorch.kernels import MaternKernel
+        >>> X = mfbo.designs.maximin_lhs(5, 2, seed=0)
+        >>> kernel = mfbo.kernels.HalfIntegerMaternKernel(nu=2.5).double()
+        >>> torch.allclose(kernel(X).to_dense(), MaternKernel(nu=2.5).double()(X).to_dense())
+        True
     """
 
     has_lengthscale = True

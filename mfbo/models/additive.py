@@ -29,24 +29,36 @@ _EXACT = _Default(0.0)
 
 
 class AdditiveFidelityGP(JointGP):
-    """The exact solution plus a numerical error that vanishes with the step size.
+    """A Gaussian process for the exact solution plus a numerical error that vanishes with the step size.
 
-    It predicts at any step size of zero or more, run or not.
+    It predicts at any step size of zero or more, whether or not that size has been run. The trend belongs to the exact
+    solution.
+
+    The default kernel is an `AdditiveFidelityKernel`. It is a `ConvergenceKernel`, which behaves like Richardson
+    extrapolation, in two cases: if there are several fidelity columns, or if the model has `hedged` and `bends`, no
+    inferred noise and no fixed `nu`. Noise would hide the small differences between fine steps that show whether such
+    extrapolation is right.
+
+    The arguments that are not listed here are those of `KrigingGP`.
 
     Args:
-        fidelity_dim: The column that holds the step size, or a list of several. Those share one noise variance.
-        target: The step size that questions are about, or one for each column. The default is the exact solution.
-        levels: The step sizes that have a noise variance of their own, which is interpolated
-            between them. The default is the target and up to 12 sizes in the data.
-        bends: Let the error level off at coarse steps; see `AdditiveFidelityKernel`. The papers'
-            error is a pure power of the step size.
-        noise_prior: "converging": the closer two step sizes, the more alike their inferred noise.
-            "exchangeable": all are equally alike, as in Stroh et al.
         covar_module: An `AdditiveFidelityKernel`, or any kernel over all the columns.
+        fidelity_dim: The column that holds the step size, or a list of several columns. With several, all fidelities
+            share one noise variance.
+        target: The step size that goals are about, or one for each column. The default is 0, the exact solution.
+        levels: The step sizes that each have their own noise variance. The variance is interpolated between them. The
+            default is the target and up to 12 of the sizes in the data.
+        bends: Whether the error may level off at coarse steps, as described in `AdditiveFidelityKernel`. In the
+            published model, the error is a pure power of the step size.
+        noise_prior: The prior of the inferred noise variances. With "converging", the closer two step sizes are, the
+            more alike their variances are. With "exchangeable", all are equally alike, as in Stroh et al.
 
-    The other arguments are those of `KrigingGP`. The trend belongs to the exact solution. With several columns, or
-    if it is `hedged` with no inferred noise or `nu`, its kernel is a `ConvergenceKernel`, which extrapolates as
-    Richardson does. Noise would hide the small differences between fine steps that show whether that is right.
+    Examples:
+        >>> X = torch.cartesian_prod(torch.linspace(0, 1, 5), torch.tensor([0.4, 0.2, 0.1])).double()
+        >>> Y = (3 * X[:, :1]).sin() + X[:, 1:] ** 2
+        >>> model = mfbo.fit(mfbo.models.AdditiveFidelityGP(X, Y, torch.zeros_like(Y)))
+        >>> round(model.posterior(X.new_tensor([[0.5, 0]])).mean.item(), 1)  # sin(1.5), at step size 0
+        1.0
     """
 
     can_be_stacked = True

@@ -18,22 +18,30 @@ from mfbo.space.columns import check_levels, checked_fidelity_dim
 
 
 class AutoregressiveGP(JointGP):
-    """Each level is `rho` times the one below plus an independent process, and has its own mean.
+    """Kennedy and O'Hagan's model: each level is `rho` times the level below plus an independent Gaussian process.
 
-    The designs need not be nested, and a level may have no runs. The last level is the target.
+    Each level has its own mean, and the last level is the target. The designs need not be nested, and a level may have
+    no runs.
+
+    The arguments that are not listed here are those of `KrigingGP`.
 
     Args:
-        levels: The values in the fidelity column, cheapest first.
-        fidelity_dim: That column.
-        rho: "constant", or "linear" in the inputs.
         covar_module: An `AutoregressiveKernel`, or any kernel over all the columns.
+        levels: The values in the fidelity column, cheapest first.
+        fidelity_dim: The column that holds the level.
+        rho: Whether the multiplier is "constant", or "linear" in the inputs.
         unlinked: Levels to model on their own, so that they say nothing about the others.
-        ordered: With `False` the cheap levels are in no order, and the target is a weighted sum of them.
-        reverse: Each cheap level is `rho` times the one above plus an independent process instead. That suits a
-            cheap code with an error of its own, where the default suits one that lacks some of the physics.
-        uses: For a cheap level that depends on only some of the inputs, their columns.
+        ordered: With `False`, the cheap levels have no order of accuracy, and the target is a weighted sum of them.
+        uses: A dict from a cheap level to the columns of its inputs, for a level that depends on only some of them.
+        reverse: Whether each cheap level is instead `rho` times the level above plus an independent process. That suits
+            a cheap code with an error of its own, whereas the default suits one that lacks some of the physics.
 
-    The other arguments are those of `KrigingGP`.
+    Examples:
+        >>> X = torch.tensor([[0, 1], [0.3, 1], [0.6, 1], [1, 1], [0, 2], [0.6, 2], [1, 2]], dtype=torch.float64)
+        >>> Y = mfbo.problems.Forrester().evaluate(X).unsqueeze(-1)
+        >>> model = mfbo.fit(mfbo.models.AutoregressiveGP(X, Y, torch.zeros_like(Y), levels=[1, 2]))
+        >>> model.target_fidelities, model.posterior(X.new_tensor([[0.3, 2]])).mean.shape
+        ({1: 2.0}, torch.Size([1, 1]))
     """
 
     can_be_stacked = True

@@ -20,19 +20,26 @@ _DOUBT = 0.5  # The error in log cost for each unit of effort beyond the runs ma
 
 
 class LogCostGP(DeterministicModel):
-    """A BoTorch cost model: a process on log cost, over the inputs and the fidelity. It is fitted when built.
+    """A BoTorch cost model: a Gaussian process for the logarithm of the cost, over the inputs and the fidelity.
 
-    The fidelity enters as an effort: `-log(step size)`, or `log(3)` for each level. Log cost
-    rises along a line in the effort, of slope one until the runs say otherwise, so a fidelity
-    that has not been run is expected to be dearer. The process models what the line leaves.
-    Its `state_dict` holds all that it has learned, the runs included.
+    The constructor fits it. The fidelity is converted to an effort, which is `-log(step size)`, or `log(3)` for each
+    level above the first. The log cost is a straight line in the effort plus the Gaussian process. The line's slope is
+    one until the runs show otherwise, so a finer fidelity that has not been run is expected to cost more.
+
+    Its `state_dict` holds everything that it has learned, including the runs.
 
     Args:
-        train_X: `n x d`.
-        train_cost: `n x 1`, positive.
-        levels: The values in the fidelity column, cheapest first. Leave it out for step sizes.
-        fidelity_dim: That column, or `None` if there is none.
-        bounds: `2 x d`, with or without the fidelity column. The default is the data's range.
+        train_X: The `n x d` runs.
+        train_cost: Their `n x 1` costs, which must be positive.
+        levels: The values in the fidelity column, cheapest first. Leave this out if the column holds step sizes.
+        fidelity_dim: The column that holds the fidelity, or `None` if there is none.
+        bounds: The `2 x d` bounds, with or without the fidelity column. The default is the range of the data.
+
+    Examples:
+        >>> X = torch.cartesian_prod(torch.linspace(0, 1, 4), torch.tensor([0.5, 0.25])).double()
+        >>> cost = mfbo.models.LogCostGP(X, 1 / X[:, 1:])
+        >>> round(cost(X.new_tensor([[0.5, 0.125]])).item())  # a finer step than any that was run
+        8
     """
 
     _num_outputs = 1
@@ -77,11 +84,19 @@ class LogCostGP(DeterministicModel):
         self._belief: Belief | None = self.process.belief()
 
     def forward(self, X: Tensor) -> Tensor:
-        """The median cost of `... x d` points, `... x 1`."""
+        """Return the median cost at `... x d` points, with the shape `... x 1`."""
         return self.quantile(X, 0.0).unsqueeze(-1)
 
     def quantile(self, X: Tensor, deviations: float) -> Tensor:
-        """The cost of a run at `... x d` points, so many standard deviations above its median in logarithms."""
+        """Predict a quantile of the cost of a run.
+
+        Args:
+            X: The `... x d` points.
+            deviations: How many standard deviations of the log cost the quantile lies above the median.
+
+        Returns:
+            The costs, of shape `...`.
+        """
         self._belief = belief = self._belief or self.process.belief()
         points = self._with_effort(X.to(self.slope.device, torch.float64).reshape(-1, X.shape[-1]))
         effort = points[:, -1]

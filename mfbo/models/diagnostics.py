@@ -52,18 +52,28 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Diagnostics(Printable):
-    """A model's report on itself.
+    """The result of `diagnose`: leave-one-out checks of a fitted model.
+
+    The four arrays with an entry for each run leave out the runs that were found to be outliers.
 
     Attributes:
-        levels: For each level, cheapest first, a dict of its `level`, its number of `runs`, their
-            leave-one-out `rmse`, the `coverage` of their 95% intervals, and its `correlation`
-            with the target.
-        correlation: Between the levels' predicted responses over the box, `levels x levels`.
-        warnings: What deserves a look, in words.
-        observed, mean, std, position: For each run, its value, its leave-one-out prediction with
-            noise, and its place in `levels`. Wild runs are left out.
-        choices: How the model departs from the plain one, in words: a warp, inputs in logarithms,
-            a nonlinear link, a trend, jitter.
+        levels: A dict for each level, cheapest first. It has the `level`, its number of `runs`, their leave-one-out
+            `rmse`, the `coverage` of their 95% intervals, and the level's `correlation` with the target.
+        correlation: The `levels x levels` correlations between the levels' predicted responses over the input box.
+        warnings: Sentences that describe possible problems.
+        observed: The value of each run.
+        mean: The leave-one-out prediction of each run.
+        std: The standard deviation of that prediction, including noise.
+        position: The index of each run's level in `levels`.
+        choices: Sentences that say how the model differs from the plain one: a warp, inputs on a logarithmic scale, a
+            nonlinear link, a trend or jitter.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> found = mfbo.diagnose(mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y))))
+        >>> found.levels[0]["runs"], found.mean.shape
+        (8, (8,))
     """
 
     levels: list[dict[str, Any]]
@@ -87,16 +97,29 @@ def diagnose(
     names: Sequence[Any] | None = None,
     trials: Sequence[int] | None = None,
 ) -> Diagnostics:
-    """Leave-one-out errors and coverage for each level, the correlation between levels, and warnings.
+    """Check a fitted model by leave-one-out cross-validation, and judge whether each level is worth its cost.
 
-    A level is not worth its cost if the same money, spent on runs at the last level, would have
-    left the model clearly less uncertain there. A `MultiLevelGP` needs all its levels, so none is judged.
+    A level is not worth its cost if the same money, spent on runs at the last level, would have left the model clearly
+    less uncertain there. A `MultiLevelGP` needs all its levels, so none of them is judged.
 
     Args:
-        costs: Of a run at each level. Without them no level is judged on its cost.
-        levels: Cheapest first. The default is the model's, or the step sizes in its data.
-        names: What to call the levels.
-        trials: The trial of each row of the data, to name wild runs by.
+        model: One of mfbo's models, fitted and with one output.
+        costs: The cost of a run at each level. Without them, no level is judged on its cost.
+        levels: The values in the fidelity column, cheapest first. The default is the model's levels, or the step sizes
+            in its data.
+        names: A name for each level, to use in the report.
+        trials: The trial id of each row of the data, by which the warnings name outliers.
+
+    Returns:
+        The leave-one-out errors and coverage of each level, the correlations between levels, and warnings.
+
+    Examples:
+        >>> X = torch.tensor([[0, 1], [0.3, 1], [0.6, 1], [1, 1], [0, 2], [0.6, 2], [1, 2]], dtype=torch.float64)
+        >>> Y = mfbo.problems.Forrester().evaluate(X).unsqueeze(-1)
+        >>> model = mfbo.fit(mfbo.models.AutoregressiveGP(X, Y, torch.zeros_like(Y), levels=[1, 2]))
+        >>> found = mfbo.diagnose(model, names=["coarse", "fine"])
+        >>> [(row["level"], row["runs"]) for row in found.levels]
+        [('coarse', 4), ('fine', 3)]
     """
     return examined(model, costs, levels, names, trials)[0]
 

@@ -14,16 +14,24 @@ from mfbo.space.columns import checked_targets
 
 
 class FractionGP(JointGP):
-    """The response at the target, plus an error for each fidelity column that vanishes there. Larger is better.
+    """A Gaussian process for fidelities whose largest value is best, like BoTorch's `SingleTaskMultiFidelityGP`.
 
-    It takes the place of BoTorch's `SingleTaskMultiFidelityGP`. All fidelities share one noise variance.
+    It models the response at the target, plus an error for each fidelity column that vanishes at the target. All
+    fidelities share one noise variance.
+
+    The arguments that are not listed here are those of `KrigingGP`.
 
     Args:
-        fidelity_dim: The fidelity's column, or a list of several.
-        target: The best value, for all of them or as a list.
-        least: The same for the worst.
+        fidelity_dim: The column that holds the fidelity, or a list of several columns.
+        target: The best fidelity: one value for all the columns, or a list with one for each.
+        least: The worst fidelity, in the same form as `target`.
 
-    The other arguments are those of `KrigingGP`.
+    Examples:
+        >>> X = torch.cartesian_prod(torch.linspace(0, 1, 5), torch.tensor([0.25, 0.5, 1])).double()
+        >>> Y = (3 * X[:, :1]).sin() + 0.2 * (1 - X[:, 1:])
+        >>> model = mfbo.fit(mfbo.models.FractionGP(X, Y, torch.zeros_like(Y)))
+        >>> round(model.posterior(X.new_tensor([[0.55, 1]])).mean.item(), 1)  # sin(1.65)
+        1.0
     """
 
     can_be_stacked = True

@@ -12,35 +12,51 @@ from mfbo.models.joint import JointGP
 
 
 class KrigingGP(JointGP):
-    """Ordinary or universal kriging: a Gaussian process whose trend is integrated out.
+    """Ordinary or universal kriging: a Gaussian process for one fidelity, whose trend is integrated out.
 
     Args:
-        train_X: `batch x n x d`.
-        train_Y: `batch x n x m`. Several outputs give a `MultiOutputGP`.
-        train_Yvar: Known noise variances, `batch x n x 1`. Zeros interpolate; `None` infers one variance.
-        covar_module: Any GPyTorch kernel, with its parameters in the data's units.
-        input_transform: BoTorch's, such as `Warp`, which is fitted, or `InputPerturbation`. `Normalize` is not needed.
-        outcome_transform: `Standardize`, which is not needed either, or `Log`, which means `warp="log"`.
-        bounds: `2 x d`, to scale the priors. The default is the data's range.
-        trend: "constant", "linear", or "learned", which is linear with slopes that a prior can shrink to nothing.
-        nu: The default kernel's Matérn smoothness. `None` learns it, between 5/2 and infinity.
-        noise: Inferred noise has one variance for each "level", or varies with the "input" too.
-        noise_scale: `batch x n x 1`. Each run's noise variance is this multiple of the inferred
-            one: `1 / t` for a mean of t draws, or zero where `train_Yvar` gives it.
-        jitter: Learn a variance, for each level, of numerical noise that repeats exactly at a point.
-        warp: Model the output's "log", or its "asinh", which takes values of either sign, or its "shifted-log",
-            the logarithm of its distance from a centre that is fitted.
-        wide_priors: Those of docs/methods.md for a deterministic study. They give truer error bars from few runs.
-        categorical_features: The columns that hold categories, as 0, 1, 2 and so on. As a dict, it also gives their
-            numbers, which otherwise follow from `bounds` or the data.
-        anova: Use a kernel that separates each input's own effect from their interactions. It is slower, and far
-            more accurate where the response is nearly a sum of terms.
-        hedged: Allow for more than a smooth response, as a study does: a rough term in the default kernel, a floor or
-            a ceiling that runs tie at, and in an ensemble a scale that varies with the inputs.
-        log_inputs: Columns with positive bounds that the kernel reads in logarithms, or rather by a fitted power of
-            each that is expected to be near zero. With `warp="log"`, a power law is then a plane.
-        train_dY: `batch x n x m x d`, the slopes of each output along each input, with no column for a fidelity and NaN
-            where unknown. Their noise is inferred. Criteria expect a run to bring the slopes that its level has given.
+        train_X: The `batch x n x d` inputs.
+        train_Y: The `batch x n x m` values. With several outputs, the constructor returns a `MultiOutputGP`.
+        train_Yvar: Known noise variances, with the shape of `train_Y`. With zeros the model interpolates the data, and
+            with `None` it infers one variance.
+        covar_module: Any GPyTorch kernel. Its parameters are in the units of the data.
+        input_transform: A BoTorch input transform, such as `Warp`, which is then fitted too, or `InputPerturbation`.
+            `Normalize` is not needed.
+        outcome_transform: `Log`, which is the same as `warp="log"`, or `Standardize`, which is not needed.
+        bounds: The `2 x d` bounds, which set the scale of the priors. The default is the range of the data.
+        trend: "constant", "linear" or "learned". A learned trend is linear, with a prior that can shrink its slopes to
+            zero.
+        nu: The Matérn smoothness of the default kernel. With `None` it is learned, between 5/2 and infinity.
+        noise: The form of the inferred noise. With "level" there is one variance for each level of fidelity, and with
+            "input" the variance depends on the inputs too.
+        noise_scale: `batch x n x 1` factors by which the inferred noise variance is multiplied for each run. Use
+            `1 / t` for a mean of t draws, and zero for a run whose variance is given in `train_Yvar`.
+        jitter: Whether to learn, for each level, the variance of numerical noise that is the same each time a point is
+            run.
+        warp: A transform of the output to model in its place: "log"; "asinh", which takes values of either sign; or
+            "shifted-log", the logarithm of the distance from a fitted centre.
+        wide_priors: Whether to use the wider priors of a deterministic study, which docs/methods.md lists. They give
+            better calibrated error bars from few runs.
+        categorical_features: The columns that hold categories, numbered 0, 1, 2 and so on. A dict also gives the number
+            of categories in each column, which otherwise follows from `bounds` or the data.
+        anova: Whether to use a kernel that separates each input's main effect from the interactions. It is slower, and
+            far more accurate if the response is nearly additive.
+        hedged: Whether to allow for a response that is not simply smooth, as a study does. This adds a rough term to
+            the default kernel, allows a floor or a ceiling at which runs have equal values, and in an ensemble lets the
+            scale vary with the inputs.
+        log_inputs: Columns with positive bounds that the kernel reads on a roughly logarithmic scale. Each is raised to
+            a fitted power whose prior is near zero. With `warp="log"`, a power law then becomes a plane.
+        train_dY: The `batch x n x m x d` partial derivatives of each output with respect to each input. There is no
+            column for a fidelity, and unknown entries are NaN. Their noise is inferred. Acquisition functions expect a
+            new run to return the derivatives that earlier runs at its level have returned.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
+        >>> posterior = model.posterior(X.new_tensor([[0.25]]))
+        >>> round(posterior.mean.item(), 1), posterior.variance.shape  # sin(1.5)
+        (1.0, torch.Size([1, 1]))
     """
 
     can_be_stacked = True

@@ -34,29 +34,40 @@ _RHO_ROUNDS = 8
 
 
 class MultiLevelGP(BeliefModel):
-    """`f_l = rho_l f_(l-1) + delta_l`, with one `KrigingGP` for `f_1` and one for each `delta_l`.
+    """A multi-level model with an independent `KrigingGP` for the first level and for each difference between levels.
 
-    A run above the first level needs a partner: a run at the same inputs one level down. The two
-    give one value of the difference. A run with neither a partner nor a run above it cannot be
-    used; it is listed in `unpaired` with a warning, and conditioning on one is an error. So
-    fantasies and BoTorch's look-ahead criteria work at the first level only, and `leave_one_out`
-    leaves out a difference, where BoTorch's `loo_cv` leaves out one of its runs.
+    Level l is `f_l = rho_l f_(l-1) + delta_l`, and the independent processes are `f_1` and each `delta_l`.
+
+    A run above the first level needs a partner, which is a run at the same inputs one level down. The two give one
+    value of the difference. A run that has neither a partner nor a run above it cannot be used. The constructor lists
+    such runs in `unpaired` and warns, and conditioning on one is an error. Fantasies and BoTorch's look-ahead
+    acquisition functions therefore work only at the first level. `leave_one_out` leaves out a whole difference, whereas
+    BoTorch's `loo_cv` leaves out one of its two runs.
+
+    `fidelity_dim`, `bounds`, `trend`, `nu` and `train_dY` are as for `AutoregressiveGP`. So are `input_transform` and
+    `outcome_transform`, except that `Warp` and `Log` are refused.
 
     Args:
-        train_X: `batch x n x d`, the raw runs. In a batch, each row has one level throughout.
+        train_X: The `batch x n x d` runs at all levels. In a batch, a row must have the same level in every entry.
+        train_Y: The `batch x n x 1` values of the runs themselves, not their differences.
         levels: The values in the fidelity column, cheapest first.
-        rho: A number, one for each level after the first, or `None` for `fit` to estimate them.
-        train_Yvar: Known noise variances. The default is none.
-        kernels: One GPyTorch kernel for each level, over the inputs without the fidelity column.
-        share_partners: Whether a partner also trains its own level, as in stacking designs.
-            The ES-LOO paper keeps it out.
-
-    `fidelity_dim`, `bounds`, `trend`, `nu` and `train_dY` are as for `AutoregressiveGP`. So are the
-    transforms, but for `Warp` and `Log`, which it refuses.
+        rho: The multipliers: a number, a list with one for each level after the first, or `None` to have `fit` estimate
+            them.
+        train_Yvar: Known noise variances, with the shape of `train_Y`. By default the runs have no noise.
+        kernels: A GPyTorch kernel for each level, over the inputs without the fidelity column.
+        share_partners: Whether a partner is also a training point of its own level, as in stacking designs. In the
+            ES-LOO paper it is not.
 
     Attributes:
         parts: The `KrigingGP` of the first level and of each difference.
-        rho: `batch x (levels - 1)`.
+        rho: The `batch x (levels - 1)` multipliers.
+
+    Examples:
+        >>> X = torch.tensor([[0, 1], [0.3, 1], [0.6, 1], [1, 1], [0, 2], [0.6, 2], [1, 2]], dtype=torch.float64)
+        >>> Y = mfbo.problems.Forrester().evaluate(X).unsqueeze(-1)
+        >>> model = mfbo.fit(mfbo.models.MultiLevelGP(X, Y, levels=[1, 2]))
+        >>> len(model.parts), model.unpaired
+        (2, [])
     """
 
     fidelity_dim: int

@@ -27,13 +27,23 @@ _STEP = 0.01  # Of the lengthscale in u, for the slope of g by central differenc
 
 
 class NonlinearGP(JointGP):
-    """Each level is a smooth function `g(x, u)` of the inputs and of the value u of the level below.
+    """A multi-fidelity model in which each level is a smooth, nonlinear function of the level below.
 
-    g is linearised around an estimate of u, which makes this an autoregressive model with `rho(x) = dg/du`.
-    So all levels are jointly Gaussian, every criterion works on it, and the designs need not be nested.
-    `fit` renews the estimate. Conditioning keeps it, as it keeps the hyperparameters.
+    A level is `g(x, u)`, where x is the inputs and u is the value of the level below. The function g is linearised
+    around an estimate of u, which gives an autoregressive model with `rho(x) = dg/du`. All the levels are therefore
+    jointly Gaussian, every acquisition function works on the model, and the designs need not be nested. `fit` updates
+    the estimate of u. Conditioning keeps it, just as it keeps the hyperparameters.
 
-    The arguments are those of `AutoregressiveGP`. Its priors are the wide ones.
+    The arguments are those of `AutoregressiveGP`, without `covar_module`, `rho`, `trend`, `wide_priors`, `anova`,
+    `log_inputs`, `ordered`, `uses` and `reverse`. The model always has the wide priors.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 13, dtype=torch.float64).unsqueeze(-1)
+        >>> X = torch.cat([torch.cat([x, 0 * x + 1], dim=-1), torch.cat([x, 0 * x + 2], dim=-1)[::2]])
+        >>> Y = (6 * X[:, :1]).sin() ** X[:, 1:]  # level 2 is the square of level 1
+        >>> model = mfbo.fit(mfbo.models.NonlinearGP(X, Y, torch.zeros_like(Y), levels=[1, 2]))
+        >>> model.posterior(X.new_tensor([[0.25, 2]])).mean.shape
+        torch.Size([1, 1])
     """
 
     fidelity_dim: int

@@ -18,10 +18,25 @@ Point = tuple[float, ...]
 
 @dataclass
 class OnlineAllocation:
-    """Keeps adding steps at one point until its gain has fallen to `gamma` times what it was, and only then searches.
+    """A rule for spending Monte Carlo steps that stays at one point for as long as that point is still promising.
+
+    It keeps adding steps at a point until the gain there has fallen to `gamma` times its first value. Only then does it
+    search for a new point.
 
     Attributes:
-        open: The points that it is at, each with the logarithm of its first gain. It is plain data, and can be stored.
+        gamma: The fraction of its first gain, between 0 and 1, at which a point is left.
+        open: The points that are still getting steps, each with the logarithm of its first gain. This is plain data,
+            and can be stored.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.full_like(Y, 0.01)))
+        >>> gain = mfbo.acquisition.ExpectedQuantileImprovement(model, future_noise=0.01)
+        >>> allocation = mfbo.optim.OnlineAllocation(gamma=0.5)
+        >>> first = allocation.choose(gain, model.bounds, seed=0)
+        >>> torch.equal(allocation.choose(gain, model.bounds, seed=1), first)  # its gain has not fallen
+        True
     """
 
     gamma: float = 0.5
@@ -32,7 +47,16 @@ class OnlineAllocation:
             raise ValueError(f"gamma must be between 0 and 1; got {self.gamma!r}.")
 
     def choose(self, gain: AcquisitionFunction, bounds: Tensor, *, seed: Seed = None) -> Tensor:
-        """Where the next steps go, `1 x d`, by a gain such as `ExpectedQuantileImprovement`."""
+        """Choose the point that gets the next steps.
+
+        Args:
+            gain: An acquisition function on the current model, such as `ExpectedQuantileImprovement`.
+            bounds: The `2 x d` bounds of the search.
+            seed: The seed of the search.
+
+        Returns:
+            The point, `1 x d`.
+        """
 
         @torch.no_grad()
         def logarithms(points: Sequence[Sequence[float]]) -> list[float]:

@@ -89,30 +89,48 @@ def choose_runs(
     equality_constraints: Linear | None = None,
     nonlinear_inequality_constraints: Nonlinear | None = None,
 ) -> Tensor:
-    """The runs that maximise an acquisition, among those that the budget affords.
+    """Find the runs that maximise an acquisition function, among those that the budget affords.
 
-    Points spread over the box are scored at every level at once, and the best are refined together
-    by BoTorch's L-BFGS-B. A batch is built greedily, with the earlier runs pending. A goal's acquisition adds points
-    of its own to those that are scored.
+    Points that are spread over the bounds are scored at every level at once, and the best are refined together by
+    BoTorch's L-BFGS-B. A goal's acquisition function adds its own points to those that are scored. A batch is built
+    greedily, with the earlier runs pending.
 
     Args:
-        bounds: `2 x d`, with the fidelity column. Leave it out to choose among `candidates` alone.
-        levels: The fidelities allowed. With `None`, any value within the bounds is.
-        candidates: `N x d` runs to consider: a finite pool, or with `bounds`, extra starting points.
-        budget: What the q runs may cost together.
-        cost: As for `MaxRateSUR`. The default is the acquisition's own, or else one per run.
-        integer_dims: Columns that take whole values.
-        avoid: `m x d` runs that must not be repeated, as for a deterministic simulator. If given,
-            the batch has no repeats either.
-        raw_samples: Points scored at each level.
-        num_restarts: Points refined. Zero refines none.
-        max_iterations: The most evaluations that refining them may take.
-        categorical_dims: Columns that hold categories, from 0 to their upper bound.
-        inequality_constraints, equality_constraints, nonlinear_inequality_constraints: As for BoTorch's
-            `optimize_acqf`, each on a single run. No feasible starts are needed.
+        acquisition: The acquisition function to maximise.
+        bounds: The `2 x d` bounds, including the fidelity column. Leave them out to choose among `candidates` alone.
+        q: The number of runs to choose.
+        levels: The fidelity values that are allowed. With `None`, any value within the bounds is allowed.
+        candidates: `N x d` runs to consider. Without `bounds` they are a finite pool, and with `bounds` they are extra
+            starting points.
+        budget: The most that the q runs may cost together.
+        cost: The cost of a run, as for `MaxRateSUR`. The default is the acquisition function's own cost if it has one,
+            and otherwise 1 for each run.
+        fidelity_dim: The column that holds the fidelity.
+        integer_dims: The columns that take whole values.
+        avoid: `m x d` runs that must not be repeated, as with a deterministic simulator. If this is given, the batch
+            has no repeats either.
+        raw_samples: The number of points that are scored at each level.
+        num_restarts: The number of points that are refined. With 0, none is.
+        max_iterations: The most evaluations that the refinement may take.
+        seed: The seed of the points that are scored.
+        categorical_dims: The columns that hold categories, numbered from 0 to the column's upper bound.
+        inequality_constraints: Linear constraints on a single run, as for BoTorch's `optimize_acqf`.
+        equality_constraints: Linear equalities on a single run, as for `optimize_acqf`.
+        nonlinear_inequality_constraints: Nonlinear constraints on a single run, as for `optimize_acqf`. No feasible
+            starting points are needed for any of the constraints.
 
     Returns:
-        `q x d`, or fewer rows if the budget or the candidates run out.
+        The `q x d` runs. There are fewer rows if the budget or the candidates run out.
+
+    Examples:
+        >>> X = torch.tensor([[0, 1], [0.3, 1], [0.6, 1], [1, 1], [0, 2], [0.6, 2], [1, 2]], dtype=torch.float64)
+        >>> Y = mfbo.problems.Forrester().evaluate(X).unsqueeze(-1)
+        >>> model = mfbo.fit(mfbo.models.AutoregressiveGP(X, Y, torch.zeros_like(Y), levels=[1, 2]))
+        >>> gain = mfbo.acquisition.PlugInExpectedImprovement(model, maximize=False)
+        >>> rate = mfbo.acquisition.MaxRateSUR(gain, cost=lambda X: torch.where(X[..., -1] == 2, 1.0, 0.25))
+        >>> runs = mfbo.optim.choose_runs(rate, model.bounds, q=3, levels=[1, 2], budget=0.6, seed=0)
+        >>> runs[:, -1].tolist()  # the budget affords two cheap runs
+        [1.0, 1.0]
     """
     if isinstance(guidance_of(acquisition).gain, AnalyticAcquisitionFunction) and whole(q, "q", 0) > 1:
         raise UnsupportedError(

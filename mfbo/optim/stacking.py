@@ -240,16 +240,30 @@ def stacking_runs(
     budget: float = math.inf,
     seed: Seed = 0,
 ) -> Tensor:
-    """The next stage of a stacking design, `q x d`. It is empty once the tolerance is met, or cannot be.
+    """Choose the runs of the next stage of a stacking design.
 
     Args:
-        train_X, train_Y: The runs of the earlier stages, with the step size last. At first they have no rows.
-        bounds: `2 x d`, with that column.
-        steps, costs: The step sizes that may be used, coarsest first, and the cost of a run at each.
-        budget: What the remaining stages may cost.
-        seed: Fixes the inputs, so it must be the same at every stage.
+        train_X: The `n x d` runs of the earlier stages, with the step size last. For the first stage it has no rows.
+        train_Y: Their `n x 1` values.
+        bounds: The `2 x d` bounds, including the step size's column.
+        steps: The step sizes that may be used, coarsest first.
+        costs: The cost of a run at each step size.
+        tolerance: The largest acceptable error, in the output's units.
+        norm: "l2" or "sup", as for `Accuracy`.
+        alpha: The order of convergence if it is known, as for `Accuracy`.
+        budget: The most that the remaining stages may cost.
+        seed: The seed that fixes the inputs of the design. It must be the same at every stage.
 
-    The other arguments are those of `Accuracy`, whose `answer` says whether the tolerance was met.
+    Returns:
+        The `q x d` runs to make. There are none once the tolerance is met, or if it cannot be met. The `answer` method
+            of `Accuracy` says which.
+
+    Examples:
+        >>> bounds = torch.tensor([[0, 0], [1, 0.5]], dtype=torch.float64)
+        >>> X, Y = bounds.new_empty(0, 2), bounds.new_empty(0, 1)
+        >>> stage = mfbo.optim.stacking_runs(X, Y, bounds, steps=[0.5, 0.25, 0.125], costs=[1, 4, 16], tolerance=0.05)
+        >>> stage[:, -1].tolist()  # the first stage is on the coarsest mesh
+        [0.5, 0.5, 0.5, 0.5, 0.5]
     """
     one_of(norm, ("l2", "sup"), "norm")
     box, steps, root = checked_box(bounds)[:, :-1].cpu(), [float(step) for step in steps], as_integer(seed)

@@ -17,7 +17,22 @@ _MOST_UNKNOWNS, _BINS = 8, 30
 
 
 def plot_pairs(study: Study, inputs: list[str] | None = None) -> Any:
-    """The posterior's samples for each pair of unknowns, and a histogram of each. The default is the first eight."""
+    """Plot the posterior samples for each pair of unknowns, and a histogram of each unknown.
+
+    Args:
+        study: A study whose goal is `Calibrate`.
+        inputs: The names of the unknowns to show. The default is the first eight.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> goal = mfbo.Calibrate({"value": 1.0}, noise=0.2)
+        >>> study = mfbo.Study({"a": (0, 1), "b": (0, 1)}, goal=goal, budget=8, seed=0, inference="map")
+        >>> result = study.run(lambda a, b: a + b, progress=False)
+        >>> len(mfbo.plots.plot_pairs(study).axes)  # two histograms and one pair
+        3
+    """
     _measurements(study)
     return pairs_of(study, study.result().samples or {}, inputs)
 
@@ -51,7 +66,25 @@ def pairs_of(study: Study, samples: Mapping[str, np.ndarray], inputs: list[str] 
 
 
 def plot_fit(study: Study, output: str | None = None, ax: Any = None) -> Any:
-    """An output's measurements beside its prediction under the posterior, whose 95% band leaves out the noise."""
+    """Plot the measurements of an output beside its prediction under the posterior of the unknowns.
+
+    The prediction's 95% band does not include the measurement noise.
+
+    Args:
+        study: A study whose goal is `Calibrate`.
+        output: The name of the output to draw. The default is the goal's first output.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> goal = mfbo.Calibrate({"t": [0.2, 0.8], "value": [0.6, 1.2]}, noise=0.05)
+        >>> study = mfbo.Study({"k": (0, 1), "t": (0, 1)}, goal=goal, budget=8, seed=0, inference="map")
+        >>> result = study.run(lambda k, t: k + t, progress=False)
+        >>> mfbo.plots.plot_fit(study).axes[0].get_xlabel()
+        't'
+    """
     measurements, name, ax = _measurements(study), output_of(study, output), axes(ax)
     measured, inputs = (
         measurements.outputs[known_name(name, measurements.outputs, "a measured output")],

@@ -12,7 +12,22 @@ _RARE = 0.05  # A smaller probability is drawn on a logarithmic axis.
 
 
 def plot_spend(study: Study, *, ax: Any = None) -> Any:
-    """The cost charged at each level, with the number of runs."""
+    """Draw a bar for the cost that was charged at each level, labelled with the number of runs.
+
+    Args:
+        study: The study.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> problem = mfbo.problems.Forrester()
+        >>> study = mfbo.Study(problem.inputs, problem.fidelity, goal=mfbo.Emulate(), budget=5, seed=0, inference="map")
+        >>> result = study.run(problem, progress=False)
+        >>> len(mfbo.plots.plot_spend(study).axes[0].patches)  # a bar for each level
+        2
+    """
     ax, fidelity = axes(ax), study.space.fidelity
     spend = study.spend
     palette = {level.code: level.color for level in levels_of(study)}
@@ -33,7 +48,22 @@ def plot_spend(study: Study, *, ax: Any = None) -> Any:
 
 
 def plot_progress(study: Study, *, points: int = 10, ax: Any = None) -> Any:
-    """The answer and its uncertainty against the cost so far. The model is fitted again at each of `points`."""
+    """Plot the answer and its uncertainty against the cost so far.
+
+    Args:
+        study: A study that has finished runs.
+        points: The number of stages of the study to show. The model is fitted again for each.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=6, seed=0, inference="map")
+        >>> result = study.run(lambda x: (x - 0.3) ** 2, progress=False)
+        >>> mfbo.plots.plot_progress(study, points=2).axes[0].get_xlabel()
+        'cost'
+    """
     ax = axes(ax)
     costs, results = zip(*study.progress(points), strict=True)
     if results[-1].front is not None:
@@ -63,7 +93,24 @@ def plot_progress(study: Study, *, points: int = 10, ax: Any = None) -> Any:
 
 
 def plot_pareto(study: Study, *, ax: Any = None) -> Any:
-    """The gain of possible next runs against their cost (Stroh et al., figure 1). The steepest is marked."""
+    """Plot the expected gain of possible next runs against their cost (Stroh et al., figure 1).
+
+    The run with the most gain per unit of cost is marked. For the front of a `Pareto` goal, use `plot_front`.
+
+    Args:
+        study: A study with `Levels` or a `Discretization`, whose goal divides a gain by a cost.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> problem = mfbo.problems.Forrester()
+        >>> study = mfbo.Study(problem.inputs, problem.fidelity, goal=mfbo.Emulate(), budget=5, seed=0, inference="map")
+        >>> result = study.run(problem, progress=False)
+        >>> mfbo.plots.plot_pareto(study).axes[0].get_ylabel()
+        'expected gain'
+    """
     if (found := study.gains()) is None:
         raise ValueError("The Pareto front needs Levels or a Discretization, and a goal that divides a gain by a cost.")
     ax = axes(ax)

@@ -19,7 +19,24 @@ _MOST_PANELS, _COLUMNS = 12, 3
 
 
 def plot_curves(curves: Curves | Mapping[str, Curves], *, share: float = 0.8, ax: Any = None) -> Any:
-    """The median error against cost of one batch experiment or several, with the central `share` of repetitions."""
+    """Plot the median error against the cost, for one result of `run_lockstep` or several.
+
+    Args:
+        curves: The `Curves` of one experiment, or a dict from labels to those of several.
+        share: The central fraction of the repetitions that the band around each median covers.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> curves = mfbo.run_lockstep(
+        ...     lambda X: (X[..., 0] - 0.3) ** 2, {"x": (0, 1)}, goal=mfbo.Minimize(), budget=5, initial=4,
+        ...     repetitions=2, error=lambda model, runs: runs.Y.amin(dim=(-2, -1)), seed=0, progress=False,
+        ... )
+        >>> mfbo.plots.plot_curves({"default": curves}).axes[0].get_ylabel()
+        'median error'
+    """
     ax, given = axes(ax), curves if isinstance(curves, Mapping) else {"median": curves}
     named: dict[str, Curves] = {}
     for label, each in given.items():
@@ -35,9 +52,26 @@ def plot_curves(curves: Curves | Mapping[str, Curves], *, share: float = 0.8, ax
 
 
 def plot_comparison(found: Comparison, *, problems: Sequence[str] | None = None, share: float = 0.5) -> Any:
-    """A panel for each problem, with each method's median error against cost and the central `share` of repetitions.
+    """Plot each method's median error against the cost, in a panel for each problem.
 
-    With more than twelve problems, and none chosen, one panel shows the spread of the final errors over them.
+    If there are more than twelve problems and none is chosen, a single panel shows the spread of the final errors over
+    the problems instead.
+
+    Args:
+        found: The result of `compare`.
+        problems: The names of the problems to show. The default is all of them.
+        share: The central fraction of the repetitions that the band around each median covers.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> found = mfbo.compare(
+        ...     {"forrester": mfbo.problems.Forrester()}, ["random"],
+        ...     goal=mfbo.Minimize(), budget=4, repetitions=2, seed=0, at=[4], progress=False,
+        ... )
+        >>> mfbo.plots.plot_comparison(found).axes[0].get_title()
+        'forrester'
     """
     found = found.first_measure()
     chosen = [problems] if isinstance(problems, str) else problems or found.curves

@@ -15,7 +15,21 @@ _MOST_RUNS = 30  # Curves drawn at each level.
 
 
 def plot_front(study: Study) -> Any:
-    """A `Pareto` study's front with its 95% intervals, and the finest runs, for each pair of objectives."""
+    """Plot the Pareto front with its 95% intervals, and the runs at the finest level, for each pair of objectives.
+
+    Args:
+        study: A study whose goal is `Pareto`.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> goal = mfbo.Pareto(minimize=["a", "b"])
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=goal, budget=5, outputs=["a", "b"], seed=0, inference="map")
+        >>> result = study.run(lambda x: {"a": (x - 0.3) ** 2, "b": (x - 0.7) ** 2}, progress=False)
+        >>> mfbo.plots.plot_front(study).axes[0].get_xlabel()
+        'a'
+    """
     if not isinstance(study.goal, Pareto):
         raise ValueError("Only a Pareto study has a front. Try plot_slices.")
     front, names = study.result().front or [], [*study.goal.minimize, *study.goal.maximize]
@@ -49,10 +63,23 @@ def plot_front(study: Study) -> Any:
 
 
 def plot_curve(study: Study, at: Mapping[str, Any] | None = None, *, output: str | None = None, ax: Any = None) -> Any:
-    """The predicted curve at one point, with its 95% band, over some of the runs' own curves.
+    """Plot the predicted curve at one point with its 95% band, over the curves of some of the runs.
 
     Args:
-        at: Values for the inputs. The default is the middle of the box.
+        study: A study with an output that is a curve.
+        at: Values by name for the inputs. The default is the middle of their ranges.
+        output: The name of the output to draw. The default is the goal's first output.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> outputs = {"decay": mfbo.Output(10)}
+        >>> study = mfbo.Study({"k": (1, 2)}, goal=mfbo.Emulate(), budget=4, outputs=outputs, seed=0, inference="map")
+        >>> result = study.run(lambda k: {"decay": [1 / (1 + k * t) for t in range(10)]}, progress=False)
+        >>> mfbo.plots.plot_curve(study, at={"k": 1.2}).axes[0].get_ylabel()
+        'decay'
     """
     space, ax, output = study.space, axes(ax), output_of(study, output)
     if (size := space.outputs.size(output)) is None:

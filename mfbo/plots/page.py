@@ -53,7 +53,21 @@ th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #e6e
 
 
 def report(study: Study, path: str | os.PathLike[str], *, title: str = "mfbo study") -> None:
-    """Write the answer, its warnings, the plots and the trials as a page that needs no other file."""
+    """Write a self-contained HTML page with a study's answer, warnings, plots and trials.
+
+    Args:
+        study: A study that has finished runs.
+        path: The file to write.
+        title: The title of the page.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=6, seed=0, inference="map")
+        >>> result = study.run(lambda x: (x - 0.3) ** 2, progress=False)
+        >>> mfbo.plots.report(study, "report.html", title="Wing")
+        >>> "<h1>Wing</h1>" in Path("report.html").read_text(encoding="utf-8")
+        True
+    """
     result, asked = study.result(), study.asked
     parts = [
         f'{START}<meta name="viewport" content="width=device-width, initial-scale=1">',

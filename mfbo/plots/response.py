@@ -48,13 +48,27 @@ def plot_model(
     ax: Any = None,
     output: str | None = None,
 ) -> Any:
-    """Each level's mean and 95% band along one input, by default the first.
+    """Plot each level's posterior mean and 95% band along one input, together with the runs.
 
-    The runs are drawn too. With several inputs they lie off the slice, and are the fainter the further off they are.
+    With several inputs the runs lie off the slice, and the further off a run is, the fainter it is drawn.
 
     Args:
-        at: Values for the other inputs. The default is the optimum, a rare event's likeliest point, or the middle.
-        output: The default is the goal's first.
+        study: A study that has finished runs.
+        along: The name of the input. The default is the first one that varies.
+        at: Values by name for the other inputs. The default is the optimum, the most likely point of a rare event, or
+            else the middle of the inputs' ranges.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+        output: The name of the output to draw. The default is the goal's first output.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> problem = mfbo.problems.Forrester()
+        >>> study = mfbo.Study(problem.inputs, problem.fidelity, goal=mfbo.Emulate(), budget=5, seed=0, inference="map")
+        >>> result = study.run(problem, progress=False)
+        >>> mfbo.plots.plot_model(study).axes[0].get_xlabel()
+        'x'
     """
     ax = axes(ax)
     _draw_slice(study, ax, _column(study, along or varying(study)[0], 0), _center(study, at), output)
@@ -69,7 +83,23 @@ def plot_slices(
     output: str | None = None,
     along: Sequence[str] | None = None,
 ) -> Any:
-    """`plot_model` along every input that varies, or along some, through one point."""
+    """Draw `plot_model` along each input, in a panel for each. All the slices pass through one point.
+
+    Args:
+        study: A study that has finished runs.
+        at: Values by name for the inputs at that point. The default is that of `plot_model`.
+        output: The name of the output to draw. The default is the goal's first output.
+        along: The names of the inputs to show. The default is every input that varies.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> study = mfbo.Study({"a": (0, 1), "b": (0, 1)}, goal=mfbo.Emulate(), budget=8, seed=0, inference="map")
+        >>> result = study.run(lambda a, b: a + 3 * b**2, progress=False)
+        >>> [ax.get_xlabel() for ax in mfbo.plots.plot_slices(study, at={"a": 0.2}).axes]
+        ['a', 'b']
+    """
     shown, center = [_column(study, name, 0) for name in along or varying(study)], _center(study, at)
     d = len(shown)
     columns = d if d <= 4 else 3 if d <= 6 else 4
@@ -91,10 +121,24 @@ def plot_slices(
 def plot_probability(
     study: Study, along: Sequence[str] | None = None, *, at: Mapping[str, float] | None = None, ax: Any = None
 ) -> Any:
-    """A map of an `Exceedance` study's probability over two inputs, with its boundary and the runs projected on it.
+    """Map the probability of passing the threshold over two inputs, with its boundary and the runs projected onto it.
+
+    If only one input varies, the probability is drawn as a curve along that input.
 
     Args:
-        along: The default is the two inputs that matter most.
+        study: A study whose goal is `Exceedance`.
+        along: The names of the two inputs. The default is the two that matter most.
+        at: Values by name for the other inputs, as for `plot_model`.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Exceedance(0.49), budget=5, seed=0, inference="map")
+        >>> result = study.run(lambda x: x**2, progress=False)
+        >>> mfbo.plots.plot_probability(study).axes[0].get_xlabel()
+        'x'
     """
     if study.needs.estimand is None or study.needs.threshold is None:
         raise ValueError("Only an Exceedance study has a probability. Try plot_slices.")
@@ -140,12 +184,26 @@ def plot_contour(
     output: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """The model at the target fidelity over two inputs, with the runs projected on it.
+    """Draw a contour plot of the model at the target fidelity over two inputs, with the runs projected onto it.
 
-    What is not allowed is hatched, and what breaks a limit is greyed out.
+    The region that is not `allowed` is hatched, and the region that breaks a constraint is greyed out.
 
     Args:
-        along: The default is the two inputs that matter most. The other arguments are those of `plot_model`.
+        study: A study that has finished runs.
+        along: The names of the two inputs. The default is the two that matter most.
+        at: Values by name for the other inputs, as for `plot_model`.
+        output: The name of the output to draw. The default is the goal's first output.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> study = mfbo.Study({"a": (0, 1), "b": (0, 1)}, goal=mfbo.Emulate(), budget=8, seed=0, inference="map")
+        >>> result = study.run(lambda a, b: a + 3 * b**2, progress=False)
+        >>> ax = mfbo.plots.plot_contour(study, along=["a", "b"]).axes[0]
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('a', 'b')
     """
     space, ax, center = study.space, axes(ax), _center(study, at)
     output = space.outputs.scalar(output_of(study, output))
@@ -193,7 +251,24 @@ def _mark_the_best(study: Study, ax: Any, center: Tensor, i: int, j: int) -> Non
 
 
 def plot_sensitivity(study: Study, *, output: str | None = None, ax: Any = None, rough: bool = False) -> Any:
-    """The Sobol' indices of the inputs that matter most, with two standard deviations."""
+    """Plot the Sobol' indices of the inputs that matter most, with error bars of two standard deviations.
+
+    Args:
+        study: A study that has finished runs.
+        output: The name of the output to draw. The default is the goal's first output.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+        rough: Whether to use the quicker and rougher indices, as for `Study.sensitivity`.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> study = mfbo.Study({"a": (0, 1), "b": (0, 1)}, goal=mfbo.Emulate(), budget=8, seed=0, inference="map")
+        >>> result = study.run(lambda a, b: a + 3 * b**2, progress=False)
+        >>> figure = mfbo.plots.plot_sensitivity(study, rough=True)
+        >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
+        ['b', 'a']
+    """
     found, ax = study.sensitivity(output_of(study, output), rough=rough), axes(ax)
     names = [name for name in found.ranking if name in varying(study)][:_MOST_BARS]
     bars = (
@@ -237,7 +312,21 @@ def ranked_inputs(study: Study, output: str) -> list[str]:
 
 
 def plot_leave_one_out(study: Study, *, output: str | None = None) -> Any:
-    """Each run against its prediction from the others, and the errors in standard deviations."""
+    """Plot each run's value against its leave-one-out prediction, and the errors in standard deviations.
+
+    Args:
+        study: A study that has finished runs.
+        output: The name of the output to draw. The default is the goal's first output.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=6, seed=0, inference="map")
+        >>> result = study.run(lambda x: (x - 0.3) ** 2, progress=False)
+        >>> len(mfbo.plots.plot_leave_one_out(study).axes)
+        2
+    """
     found, levels = study.diagnose(output_of(study, output)), levels_of(study)
     figure, (left, right) = pyplot().subplots(1, 2, figsize=(10, 4), layout="constrained")
     for i, level in enumerate(levels):

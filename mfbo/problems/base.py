@@ -15,19 +15,34 @@ from mfbo.space.inputs import Inputs
 
 
 class Problem(ABC):
-    """A simulator with its inputs and fidelity.
+    """The base class of test problems. A problem is a simulator together with its inputs and fidelity.
 
-    Call it with keywords, as a study does, or give `evaluate` a whole tensor of runs.
+    Call it with keywords, as a study does, or give `evaluate` a whole tensor of runs. To write your own, subclass it,
+    set `inputs` and write `evaluate`.
 
     Args:
-        seed: The source of a stochastic simulator's noise.
+        seed: The seed of a stochastic simulator's noise.
 
     Attributes:
-        subject_to: Limits on the outputs, which `compare` gives to an optimum that has none. The first output is then
-            the objective.
-        allowed: Conditions on the inputs, as a study takes them.
-        maximize: Whether an attribute `optimum`, the best value at the target, is the highest.
-        above: Whether an attribute `probability` is that of being above `threshold`, or else below it.
+        inputs: The inputs by name, as `Study` takes them.
+        fidelity: The fidelity, or `None` if there is only one.
+        noisy: Whether repeating a run can give a different value.
+        outputs: The names of the outputs, or `None` for a single output.
+        subject_to: Constraints on the outputs. `compare` adds them to an optimisation goal that has none of its own,
+            and the first output is then the objective.
+        allowed: Constraints on the inputs, as `Study` takes them.
+        maximize: If the problem has an attribute `optimum`, the best value at the target fidelity, whether that is the
+            highest value or the lowest.
+        above: If the problem has an attribute `probability`, whether that is the probability of being above `threshold`
+            or below it.
+
+    Examples:
+        >>> class Bowl(mfbo.problems.Problem):
+        ...     inputs, optimum = {"x": (-1.0, 1.0)}, 0.0
+        ...     def evaluate(self, X):
+        ...         return X[..., 0] ** 2
+        >>> Bowl()(x=0.5)
+        0.25
     """
 
     inputs: dict[str, Any]
@@ -44,16 +59,23 @@ class Problem(ABC):
 
     @abstractmethod
     def evaluate(self, X: Tensor) -> Tensor:
-        """Run the simulator at `... x (d + 1)` points, with the fidelity last. Returns `...`, or `... x outputs`."""
+        """Run the simulator at many points.
+
+        Args:
+            X: `... x (d + 1)` runs with the fidelity last, or `... x d` if there is no fidelity.
+
+        Returns:
+            The values, of shape `...`, or `... x m` for m named outputs.
+        """
 
     def truth(self, X: Tensor) -> Tensor:
-        """The response at the target fidelity, without noise, at `... x d` inputs."""
+        """Return the response at `... x d` inputs, at the target fidelity and without noise."""
         if self.noisy:
             raise NotImplementedError(f"{type(self).__name__} is noisy, so it needs a method truth of its own.")
         return self.evaluate(self.at_target(X))
 
     def at_target(self, X: Tensor) -> Tensor:
-        """`... x d` inputs as runs at the target fidelity."""
+        """Append the target fidelity to `... x d` inputs, which makes them runs that `evaluate` takes."""
         if self.fidelity is None:
             return X
         codes = self.fidelity.at_target(X)[..., X.shape[-1] :]
@@ -71,7 +93,7 @@ class Problem(ABC):
         return {"class": type(self).__name__, "maximize": self.maximize, "above": self.above, **numbers}
 
     def seeded(self, seed: Seed) -> Self:
-        """A copy whose noise follows from this seed."""
+        """Return a copy of the problem whose noise follows from the given seed."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         Problem.__init__(twin, seed=seed)
@@ -84,7 +106,7 @@ class Problem(ABC):
 
     @property
     def bounds(self) -> Tensor:
-        """The inputs' box, `2 x d`."""
+        """The `2 x d` bounds of the inputs, without the fidelity."""
         return Inputs(self.inputs).user_bounds
 
     def _normal(self, like: Tensor) -> Tensor:

@@ -25,15 +25,26 @@ _AUGMENTED = {
 
 
 def from_botorch(function: BaseTestProblem, fidelity: Fidelity | Sequence[Fidelity] | None = None) -> Problem:
-    """A BoTorch test function, with its bounds, noise, constraints and optimum, as a `Problem`.
+    """Turn a BoTorch test function into a `Problem`, with its bounds, noise, constraints and optimum.
 
-    Its inputs are x1, x2 and so on. With constraints its outputs are f, c1, c2 and so on, and each c must be at least
-    zero. Several objectives are f1, f2 and so on.
+    The inputs are named x1, x2 and so on. With constraints, the outputs are f, c1, c2 and so on, and each c must be at
+    least zero. Several objectives are named f1, f2 and so on.
 
     Args:
-        fidelity: For the function's last column, or a list for its last few. One fidelity sets both of
-            `AugmentedRosenbrock`'s. By default, a function that lists its `fidelities` has those, at its own costs.
-            An augmented function has a `Fraction` s that costs `0.1 + 0.9 * s`, and any other has no fidelity.
+        function: An instance of one of BoTorch's test functions.
+        fidelity: The fidelity that the function's last column stands for, or a list for its last few columns. A single
+            fidelity sets both fidelity columns of `AugmentedRosenbrock`. By default, a function that lists its
+            `fidelities` has those at its own costs, an augmented function has a `Fraction` named s that costs
+            `0.1 + 0.9 * s`, and any other function has no fidelity.
+
+    Returns:
+        The problem.
+
+    Examples:
+        >>> from botorch.test_functions import AugmentedBranin
+        >>> problem = mfbo.problems.from_botorch(AugmentedBranin())
+        >>> list(problem.inputs), round(problem(x1=torch.pi, x2=2.275, s=1), 3)
+        (['x1', 'x2'], 0.398)
     """
     if not isinstance(function, BaseTestProblem):
         raise TypeError(f"from_botorch takes one of BoTorch's test functions, such as Branin(); got {function!r}.")

@@ -15,13 +15,22 @@ from mfbo.problems.two_level import currin
 
 
 class MultiLevelCurrin(Problem):
-    """Currin's function plus an error of first order in `h = 2^-l`. Level l costs `4^l`."""
+    """Currin's function of two inputs, plus an error of first order in a step size `h` (Sung et al. 2024).
+
+    Level l, from 1 to 8, has `h = 2^-l` and costs `4^l`. The target is `h = 0`.
+
+    Examples:
+        >>> problem = mfbo.problems.MultiLevelCurrin()
+        >>> exact = problem(x1=0, x2=0, h=0)
+        >>> [round(problem(x1=0, x2=0, h=h) - exact, 6) for h in (0.5, 0.25, 0.125)]
+        [8.0, 4.0, 2.0]
+    """
 
     inputs = unit_inputs(2)
     fidelity: Discretization = Discretization("h", [2.0**-level for level in range(1, 9)], lambda h: h**-2, target=0)
 
     def truth(self, X: Tensor) -> Tensor:
-        """The limit at `... x 2` points."""
+        """Return the limit as `h` goes to zero, at `... x 2` inputs."""
         return currin(X)
 
     def evaluate(self, X: Tensor) -> Tensor:
@@ -30,10 +39,17 @@ class MultiLevelCurrin(Problem):
 
 
 class Poisson(Problem):
-    """The integral of a finite-element solution of Poisson's equation. Needs the `fem` extra.
+    """The integral of a finite-element solution of Poisson's equation. It needs the `fem` extra.
 
-    The source on the unit square makes the solution `exp(x z1) sin(pi z1) sin(pi z2)`. Linear
-    triangles of size `h` are used, and a run costs its number of squares, `1 / h^2`.
+    The domain is the unit square, and the source term makes the exact solution `exp(x z1) sin(pi z1) sin(pi z2)`, where
+    `x` is the input. The mesh has linear triangles of size `h`, and a run costs its number of squares, `1 / h^2`. The
+    target is `h = 0`.
+
+    Examples:
+        >>> problem = mfbo.problems.Poisson()
+        >>> exact = problem.truth(torch.zeros(1)).item()
+        >>> round(exact, 3), abs(problem(x=0, h=1 / 32) - exact) < 0.002
+        (0.405, True)
     """
 
     inputs = {"x": (-1.0, 1.0)}

@@ -22,10 +22,17 @@ _COUNTS = (4, 8, 16, 32)
 
 
 class Beam(Problem):
-    """A cantilever in plane stress, 400 mm long, with a load at its tip. Needs the `fem` extra.
+    """A steel cantilever in plane stress, 400 mm long, with a load at its tip. It needs the `fem` extra.
 
-    Its height is a parabola through `root`, `middle` and `tip`, in mm. It has `1 / mesh` bilinear elements across.
-    A coarse mesh is too stiff, and misses the stress at the surface.
+    Its height is a parabola through the inputs `root`, `middle` and `tip`, in mm. The outputs are `mass`, `stress` and
+    `deflection`. The mesh has `1 / mesh` bilinear elements across the height. A coarse mesh is too stiff, and misses
+    the stress at the surface.
+
+    Examples:
+        >>> problem = mfbo.problems.Beam()
+        >>> coarse, fine = (problem(root=50, middle=50, tip=50, mesh=mesh) for mesh in (1 / 2, 1 / 8))
+        >>> round(fine["mass"], 2), coarse["deflection"] < fine["deflection"]
+        (1.57, True)
     """
 
     inputs = {"root": (30.0, 80.0), "middle": (25.0, 70.0), "tip": (15.0, 50.0)}
@@ -39,7 +46,19 @@ class Beam(Problem):
     def solve(
         self, root: float, middle: float, tip: float, mesh: float, load: float = 3000.0, modulus: float = 210e3
     ) -> dict[str, float]:
-        """The mass in kg, the largest bending stress in MPa and the tip's deflection in mm, for a load in N."""
+        """Solve for one design, under any load and for any stiffness.
+
+        Args:
+            root: The height at the wall, in mm.
+            middle: The height half-way along, in mm.
+            tip: The height at the tip, in mm.
+            mesh: The reciprocal of the number of elements across the height.
+            load: The load at the tip, in N.
+            modulus: Young's modulus, in MPa.
+
+        Returns:
+            A dict of the "mass" in kg, the largest bending "stress" in MPa and the tip's "deflection" in mm.
+        """
         fem = import_extra("skfem", "fem")
         elasticity = import_extra("skfem.models.elasticity", "fem")
         across = 2 * max(1, round(0.5 / mesh))
@@ -74,11 +93,22 @@ class Beam(Problem):
 
 
 class HeatedPlate:
-    """A unit square that is heated at a spot, cooled on its faces and held cold at one edge. Needs the `fem` extra.
+    """A unit square that is heated at a spot, cooled on its faces and held cold at one edge. It needs the `fem` extra.
 
-    Its inputs are the conductivity `k`, the cooling `c` and the spot's position `x0`. Its value is a sensor's last
-    temperature, whose error is of second order in the mesh and of first order in the time step. The target of its
-    `fidelity` is the exact solution. The costs stand for a solver with some fixed overhead.
+    Call it with the conductivity `k`, the cooling rate `c`, the spot's position `x0`, and the numbers of `cells` and of
+    time `steps`. It returns the final temperature at a sensor. The error of that value is of second order in the mesh
+    size and of first order in the time step. It is not a `Problem`, and has no `evaluate`.
+
+    Attributes:
+        inputs: The bounds of `k`, `c` and `x0`.
+        fidelity: The two parameters `cells` and `steps`, whose target is the exact solution. The costs represent a
+            solver with some fixed overhead.
+
+    Examples:
+        >>> plate = mfbo.problems.HeatedPlate()
+        >>> readings = plate.readings(k=0.5, c=5, x0=0.5, cells=8, steps=4)
+        >>> readings.shape, plate(k=0.5, c=5, x0=0.5, cells=8, steps=4) == float(readings[-1])
+        ((4,), True)
     """
 
     inputs = {"k": (0.2, 1.0), "c": (1.0, 10.0), "x0": (0.3, 0.7)}
@@ -93,7 +123,7 @@ class HeatedPlate:
         return float(self.readings(k, c, x0, cells, steps)[-1])
 
     def readings(self, k: float, c: float, x0: float, cells: int, steps: int) -> np.ndarray:
-        """The sensor's temperature after each step."""
+        """Return an array of the sensor's temperature after each time step. The arguments are those of a call."""
         fem, forms = import_extra("skfem", "fem"), import_extra("skfem.models.poisson", "fem")
         ticks = np.linspace(0, 1, cells + 1)
         basis = fem.Basis(fem.MeshTri.init_tensor(ticks, ticks), fem.ElementTriP1(), intorder=6)

@@ -34,16 +34,25 @@ class _Event(NamedTuple):
 
 
 class Generated(Problem):
-    """A simulator on the unit box, mostly with a cheap level 0 beside its level 1, and a question about it.
+    """A random test problem that is drawn from a seed, together with a goal and a budget.
 
-    Its response has a deviation of one. It has 2 to 12 inputs, and its cheap level may have a fault.
+    It has 2 to 12 inputs on the unit cube, and its response has a standard deviation of one. Level 1 is the target.
+    Most of these problems also have a cheap level 0, which may have a fault: jitter, outliers, or no relation to the
+    target.
 
     Args:
-        kind: "emulation", "optimum", "limits", "probability" or "statistic". With an odd seed, a probability is a rare
-            event's, and a statistic is a quantile and not the mean.
+        kind: The kind of goal: "emulation", "optimum", "limits" (a constrained optimum), "probability" or "statistic".
+        seed: The seed from which the problem is drawn. With an odd seed, a probability is that of a rare event, and a
+            statistic is a quantile instead of the mean.
 
     Attributes:
-        budget: One that suits it, in runs at level 1.
+        budget: A budget that suits the problem, in runs at level 1.
+
+    Examples:
+        >>> problem = mfbo.problems.Generated("optimum", seed=0)
+        >>> study = mfbo.Study(problem.inputs, problem.fidelity, goal=problem.goal, budget=problem.budget, seed=0)
+        >>> isinstance(study.goal, mfbo.Minimize), study.budget == 2 * len(problem.inputs) + 8
+        (True, True)
     """
 
     above = True
@@ -91,7 +100,7 @@ class Generated(Problem):
 
     @property
     def goal(self) -> Goal:
-        """The question."""
+        """The goal that goes with the problem's `kind`."""
         if self.kind == "emulation":
             return Emulate()
         if self.kind == "probability":

@@ -41,7 +41,23 @@ def _standard_normals(d: int) -> dict[str, Any]:
 
 
 class FourBranch(_Reliability):
-    """A series system of four branches, with k = 6 (Waarts 2000). `rare=True` lowers the threshold to -4."""
+    """A series system of four branches in two standard normal inputs, with k = 6 (Waarts 2000).
+
+    Level 2 is the published function, and level 1 is an invented, cruder one at a tenth of the cost.
+
+    Args:
+        rare: Whether to lower the threshold from 0 to -4, which makes failure far rarer.
+
+    Attributes:
+        threshold: The system fails where the output is below this value.
+        probability: The true probability of failure at level 2.
+
+    Examples:
+        >>> problem = mfbo.problems.FourBranch()
+        >>> goal = mfbo.Exceedance(problem.threshold, above=False)
+        >>> problem(x1=0, x2=0, level=2), problem.probability
+        (3.0, 0.004457)
+    """
 
     inputs = _standard_normals(2)
 
@@ -59,7 +75,19 @@ class FourBranch(_Reliability):
 
 
 class GaytonHat(_Reliability):
-    """A cubic boundary in two standard normal inputs (Echard et al. 2013)."""
+    """A reliability problem with a cubic failure boundary in two standard normal inputs (Echard et al. 2013).
+
+    Level 2 is the published function, and level 1 is an invented, cruder one at a tenth of the cost.
+
+    Attributes:
+        threshold: The system fails where the output is below this value.
+        probability: The true probability of failure at level 2.
+
+    Examples:
+        >>> problem = mfbo.problems.GaytonHat()
+        >>> problem(x1=2, x2=5, level=2) < problem.threshold < problem(x1=0, x2=0, level=2)
+        True
+    """
 
     inputs = _standard_normals(2)
     probability = 2.875e-5
@@ -72,10 +100,21 @@ class GaytonHat(_Reliability):
 
 
 class NonlinearOscillator(_Reliability):
-    """An undamped oscillator under a rectangular pulse (Echard et al. 2011). Level 1 ignores the second spring.
+    """An undamped oscillator under a rectangular pulse, with six normal inputs (Echard et al. 2011).
+
+    Level 2 is the published function. Level 1 ignores the second spring, and costs a tenth as much.
 
     Args:
-        force: The pulse's mean: 1, or 0.6 or 0.45 for the rare variants.
+        force: The mean force of the pulse: 1, or 0.6 or 0.45 for the variants in which failure is rare.
+
+    Attributes:
+        threshold: The system fails where the output is below this value.
+        probability: The true probability of failure at level 2.
+
+    Examples:
+        >>> problem = mfbo.problems.NonlinearOscillator(force=0.6)
+        >>> list(problem.inputs), problem.probability
+        (['m', 'c1', 'c2', 'r', 'F', 't'], 9.12e-06)
     """
 
     _VARIANTS = {1.0: (0.2, 2.858e-2), 0.6: (0.1, 9.12e-6), 0.45: (0.075, 1.514e-8)}
@@ -108,7 +147,18 @@ class NonlinearOscillator(_Reliability):
 class DampedOscillator(_Reliability):
     """Two coupled damped oscillators under white noise, with eight log-normal inputs (Dubourg et al. 2013).
 
-    The secondary spring's capacity has the mean 27.5. Level 1 takes the two masses' ratio to be 30% larger.
+    The capacity of the secondary spring has the mean 27.5. Level 2 is the published function. Level 1 takes the ratio
+    of the two masses to be 30% larger, and costs a tenth as much.
+
+    Attributes:
+        threshold: The system fails where the output is below this value.
+        probability: The true probability of failure at level 2.
+
+    Examples:
+        >>> problem = mfbo.problems.DampedOscillator()
+        >>> means = torch.tensor([1.5, 0.01, 1, 0.01, 0.05, 0.02, 27.5, 100], dtype=torch.float64)
+        >>> bool(problem.truth(means) > problem.threshold), problem.probability
+        (True, 3.79e-07)
     """
 
     _MEANS_AND_SPREADS = {
@@ -145,7 +195,23 @@ class DampedOscillator(_Reliability):
 
 
 class NormalSum(_Reliability):
-    """`beta` less the sum of d standard normal inputs over the root of d."""
+    """A linear reliability problem in d standard normal inputs, `beta - sum(x) / sqrt(d)`.
+
+    That function is level 2. Level 1 is an invented, cruder one at a tenth of the cost.
+
+    Args:
+        d: The number of inputs, at least 2.
+        beta: The reliability index, so that the probability of failure is `Phi(-beta)`.
+
+    Attributes:
+        threshold: The system fails where the output is below this value.
+        probability: The true probability of failure at level 2.
+
+    Examples:
+        >>> problem = mfbo.problems.NormalSum(d=4, beta=3)
+        >>> problem(x1=1, x2=1, x3=1, x4=1, level=2), round(problem.probability, 5)
+        (1.0, 0.00135)
+    """
 
     def __init__(self, d: int = 10, beta: float = 5.0) -> None:
         super().__init__()

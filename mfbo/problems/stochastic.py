@@ -27,10 +27,25 @@ _KNOTS = np.append(0, np.geomspace(1e-2, 1, 41))
 
 
 class Oscillator(Problem):
-    """The largest log-displacement in 30 s of `Y'' + 2 zeta omega Y' + omega^2 Y = white noise`.
+    """A damped oscillator driven by white noise, from Stroh et al. (2022).
 
-    It is integrated by the exponential Euler scheme with time step `dt` and spectral intensity 1.
-    `threshold`, `initial` and `budget` are the paper's.
+    The output is the logarithm of the largest displacement in 30 s of
+    `Y'' + 2 zeta omega Y' + omega^2 Y = white noise`. The noise has spectral intensity 1, and the equation is
+    integrated by the exponential Euler scheme with the time step `dt`.
+
+    Args:
+        seed: The seed of the noise.
+
+    Attributes:
+        threshold: The paper's threshold for the output.
+        initial: The paper's number of initial runs at each time step.
+        budget: The paper's budget.
+
+    Examples:
+        >>> problem = mfbo.problems.Oscillator(seed=0)
+        >>> runs = torch.tensor([[2.0, 0.1, 0.1]], dtype=torch.float64).expand(100, 3)  # omega, zeta and dt
+        >>> bool((problem.evaluate(runs) > problem.threshold).all())
+        True
     """
 
     inputs = {"omega": (0.0, 30.0), "zeta": (0.0, 1.0)}
@@ -49,7 +64,15 @@ class Oscillator(Problem):
         return peaks.log().reshape(X.shape[:-1])
 
     def probability(self, X: Tensor, runs: int = 1000) -> Tensor:
-        """A Monte Carlo estimate of the probability at `n x 2` points, at the finest step."""
+        """Estimate by Monte Carlo the probability that a run at the finest time step exceeds `threshold`.
+
+        Args:
+            X: The `n x 2` inputs.
+            runs: The number of runs to make at each point.
+
+        Returns:
+            The n probabilities.
+        """
         points = torch.nn.functional.pad(X, (0, 1), value=_STEPS[-1])
         return (self.evaluate(points.expand(runs, -1, -1)) > self.threshold).to(X).mean(dim=0)
 
@@ -68,11 +91,28 @@ class Oscillator(Problem):
 
 
 class FireStandIn(Problem):
-    """An invented formula for visibility in metres. It is not a fire model.
+    """An invented formula for the visibility in a fire, in metres. It is not a fire model.
 
-    It has the shape of the paper's example, which needs a CFD code: eight inputs, of which three
-    are random and correlated and five are held at a scenario; four meshes, with their costs; noise;
-    and no initial run on the target mesh. The question is how often visibility is below `threshold`.
+    It has the structure of the fire example of Stroh et al. (2022), which needs a CFD code. There are eight inputs, of
+    which three are random and correlated and five are fixed at a scenario. There are four meshes with their costs, the
+    runs are noisy, and no initial run is on the target mesh. The question is how often the visibility is below
+    `threshold`.
+
+    Args:
+        seed: The seed of the noise.
+
+    Attributes:
+        distribution: The distribution of the inputs, as `Exceedance` takes it.
+        threshold: The least acceptable visibility, in metres.
+        initial: The number of initial runs on each mesh.
+        budget: The budget of the example.
+
+    Examples:
+        >>> problem = mfbo.problems.FireStandIn(seed=0)
+        >>> goal = mfbo.Exceedance(problem.threshold, above=False, distribution=problem.distribution)
+        >>> study = mfbo.Study(problem.inputs, problem.fidelity, goal=goal, budget=problem.budget, noisy=True)
+        >>> len(study.inputs), problem.fidelity.target
+        (8, 0.2)
     """
 
     inputs = {
@@ -116,12 +156,25 @@ class FireStandIn(Problem):
 
 
 class SamplePath(Problem):
-    """A draw from the additive model on [-0.5, 0.5], seen with noise. A run costs `1 / delta`.
+    """A draw from the additive fidelity model on [-0.5, 0.5], observed with noise (Stroh et al. 2022).
 
-    `seed` picks the path as well as the noise. The path is a sum of random waves with the Matérn
-    5/2 spectrum, whose error weights follow a Brownian motion in `delta^2`.
+    A run with the step size `delta` costs `1 / delta`. The path is a sum of random waves with the Matérn 5/2 spectrum.
+    The weights of the waves in its error follow a Brownian motion in `delta^2`.
 
-    `threshold`, `noise_variance` and the initial design (`initial` runs at `steps`) are the paper's.
+    Args:
+        seed: The seed of both the path and the noise.
+
+    Attributes:
+        threshold: The paper's threshold for the output.
+        noise_variance: The paper's noise variance.
+        steps: The step sizes of the paper's initial design.
+        initial: The number of initial runs at each of `steps`.
+
+    Examples:
+        >>> problem = mfbo.problems.SamplePath(seed=0)
+        >>> runs = torch.tensor([[0.1, 0.5]], dtype=torch.float64).expand(400, 2)  # u and delta
+        >>> round((problem.evaluate(runs) - problem.truth(runs)).std().item(), 1)  # the noise
+        0.4
     """
 
     inputs = {"u": (-0.5, 0.5)}
@@ -148,7 +201,7 @@ class SamplePath(Problem):
         return AdditiveFidelityKernel(*parts)
 
     def truth(self, X: Tensor) -> Tensor:
-        """The path without noise at `... x 2` points. `delta` may be 0."""
+        """Return the path without noise at `... x 2` points, whose columns are `u` and `delta`. `delta` may be 0."""
         waves = (X[..., :1, None] * self._frequencies.to(X) + self._phases.to(X)).cos() * math.sqrt(2 / _WAVES)
         times = X.new_tensor(_KNOTS).square()
         elapsed = torch.minimum(X[..., 1:].square() - times[:-1], times.diff()).clamp_min(0)

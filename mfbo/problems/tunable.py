@@ -33,7 +33,23 @@ class Tunable(Problem):
 
 
 class TunableCurve(Tunable):
-    """The one-input example, equation 19."""
+    """The example of tunable precision with one input from Picheny et al. (2013), equation 19.
+
+    A run returns the mean of `steps` noisy draws, and the function is to be minimised.
+
+    Args:
+        variance: The noise variance of one draw.
+        seed: The seed of the noise.
+
+    Attributes:
+        optimum: The lowest value of the function without noise.
+
+    Examples:
+        >>> problem = mfbo.problems.TunableCurve(variance=0.1, seed=0)
+        >>> exact = problem.truth(torch.tensor([0.5])).item()
+        >>> abs(problem(x=0.5, steps=10_000) - exact) < 0.02
+        True
+    """
 
     inputs = {"x": (0.0, 1.0)}
     optimum = -0.8444630643262399
@@ -44,9 +60,25 @@ class TunableCurve(Tunable):
 
 
 class TunableAckley(Tunable):
-    """Ackley's function of five inputs, equation 21, scaled to a standard deviation of one.
+    """Ackley's function of five inputs with tunable precision, from Picheny et al. (2013), equation 21.
 
-    The paper does not give the box. This one is [-2, 2]^5, mapped to the unit cube.
+    It is scaled to a standard deviation of one. The paper does not give the bounds. Here they are [-2, 2]^5, mapped to
+    the unit cube.
+
+    A run returns the mean of `steps` noisy draws, and the function is to be minimised.
+
+    Args:
+        variance: The noise variance of one draw.
+        seed: The seed of the noise.
+
+    Attributes:
+        optimum: The lowest value of the function without noise.
+
+    Examples:
+        >>> problem = mfbo.problems.TunableAckley(seed=0)
+        >>> middle = torch.full((5,), 0.5, dtype=torch.float64)
+        >>> abs(problem.truth(middle).item() - problem.optimum) < 1e-9
+        True
     """
 
     inputs = unit_inputs(5)
@@ -59,7 +91,25 @@ class TunableAckley(Tunable):
 
 
 class TunableHartmann(Tunable):
-    """Hartmann's function of six inputs: equation 20, with the logarithm that it omits."""
+    """Hartmann's function of six inputs with tunable precision, from Picheny et al. (2013), equation 20.
+
+    The function here includes the logarithm that the printed equation omits.
+
+    A run returns the mean of `steps` noisy draws, and the function is to be minimised.
+
+    Args:
+        variance: The noise variance of one draw.
+        seed: The seed of the noise.
+
+    Attributes:
+        optimum: The lowest value of the function without noise.
+
+    Examples:
+        >>> problem = mfbo.problems.TunableHartmann(seed=0)
+        >>> best = torch.tensor([0.2017, 0.15, 0.4769, 0.2753, 0.3117, 0.6573], dtype=torch.float64)
+        >>> round(problem.truth(best).item(), 3), round(problem.optimum, 3)
+        (-1.949, -1.949)
+    """
 
     inputs = unit_inputs(6)
     optimum = -(2.58 + math.log(3.322368011415515)) / 1.94

@@ -40,7 +40,22 @@ class Pair(Problem):
 
 
 class Forrester(Pair):
-    """The one-input pair of Forrester et al. (2007), as in equation 13 of Stroh et al. (2022)."""
+    """The two-level function of one input of Forrester et al. (2007), as in equation 13 of Stroh et al. (2022).
+
+    Level 1 is cheap and level 2 is the target.
+
+    Args:
+        costs: The costs of a run at the two levels. The default is 0.25 and 1.
+
+    Attributes:
+        optimum: The lowest value at level 2.
+        threshold: The threshold for an exceedance probability, which is 10.
+
+    Examples:
+        >>> problem = mfbo.problems.Forrester()
+        >>> round(problem(x=0.757, level=2), 2), round(problem.optimum, 2)
+        (3.98, 3.98)
+    """
 
     inputs = {"x": (0.0, 1.0)}
     threshold = 10.0
@@ -56,7 +71,21 @@ class Forrester(Pair):
 
 
 class Branin(Pair):
-    """Branin's function. The cheap level is the augmented one of Wu et al. (2019) at fidelity 0."""
+    """Branin's function of two inputs. The cheap level is the augmented function of Wu et al. (2019) at fidelity 0.
+
+    Level 1 is cheap and level 2 is the target.
+
+    Args:
+        costs: The costs of a run at the two levels. The default is 0.1 and 1.
+
+    Attributes:
+        optimum: The lowest value at level 2.
+
+    Examples:
+        >>> problem = mfbo.problems.Branin()
+        >>> round(problem(x1=torch.pi, x2=2.275, level=2), 3), round(problem.optimum, 3)
+        (0.398, 0.398)
+    """
 
     inputs = {"x1": (-5.0, 10.0), "x2": (0.0, 15.0)}
     optimum = 5 / (4 * math.pi)
@@ -82,7 +111,21 @@ def currin(X: Tensor) -> Tensor:
 
 
 class Currin(Pair):
-    """Currin's function, with the cheap level of Xiong et al. (2013): a mean of four neighbours."""
+    """Currin's function of two inputs. The cheap level, from Xiong et al. (2013), is its mean at four nearby points.
+
+    Level 1 is cheap and level 2 is the target.
+
+    Args:
+        costs: The costs of a run at the two levels. The default is 0.1 and 1.
+
+    Attributes:
+        optimum: The highest value at level 2.
+
+    Examples:
+        >>> problem = mfbo.problems.Currin()
+        >>> round(problem(x1=0.217, x2=0, level=2), 1), round(problem.optimum, 1)
+        (13.8, 13.8)
+    """
 
     inputs = unit_inputs(2)
     maximize = True
@@ -97,7 +140,21 @@ class Currin(Pair):
 
 
 class Park(Pair):
-    """The first function of Park (1991), with the cheap level of Xiong et al. (2013)."""
+    """The first function of Park (1991), which has four inputs, with the cheap level of Xiong et al. (2013).
+
+    Level 1 is cheap and level 2 is the target.
+
+    Args:
+        costs: The costs of a run at the two levels. The default is 0.1 and 1.
+
+    Attributes:
+        optimum: The highest value at level 2.
+
+    Examples:
+        >>> problem = mfbo.problems.Park()
+        >>> round(problem(x1=1, x2=1, x3=1, x4=1, level=2), 2), round(problem.optimum, 2)
+        (25.59, 25.59)
+    """
 
     inputs = unit_inputs(4)
     maximize = True
@@ -113,7 +170,22 @@ class Park(Pair):
 
 
 class Borehole(Pair):
-    """Water flow through a borehole, with the cheap level of Xiong et al. (2013)."""
+    """The flow of water through a borehole, which has eight inputs, with the cheap level of Xiong et al. (2013).
+
+    Level 1 is cheap and level 2 is the target.
+
+    Args:
+        costs: The costs of a run at the two levels. The default is 0.1 and 1.
+
+    Attributes:
+        optimum: The highest value at level 2.
+
+    Examples:
+        >>> problem = mfbo.problems.Borehole(costs=[1, 5])
+        >>> middle = problem.bounds.mean(dim=0)
+        >>> round(problem.truth(middle).item(), 1)
+        70.9
+    """
 
     inputs = {
         "rw": (0.05, 0.15),
@@ -167,10 +239,20 @@ def hartmann(X: Tensor, steps_down: Tensor | float = 0.0) -> Tensor:
 
 
 class Hartmann(Pair):
-    """Hartmann's function of 3 or 6 inputs, with the fidelities of Kandasamy et al. (2016).
+    """Hartmann's function of 3 or 6 inputs, to be minimised, with the fidelities of Kandasamy et al. (2016).
 
-    There is one level for each of `costs`, numbered from 1. With two, the cheap one is that
-    paper's lowest.
+    Args:
+        d: The number of inputs, 3 or 6.
+        costs: The cost of a run at each level, cheapest first. There is a level for each cost, numbered from 1. With
+            two levels, the cheap one is the paper's lowest fidelity.
+
+    Attributes:
+        optimum: The lowest value at the last level.
+
+    Examples:
+        >>> problem = mfbo.problems.Hartmann(3, costs=[0.01, 0.1, 1])
+        >>> round(problem(x1=0.1146, x2=0.5556, x3=0.8525, level=3), 3), round(problem.optimum, 3)
+        (-3.863, -3.863)
     """
 
     def __init__(self, d: int = 6, *, costs: Sequence[float] = (0.1, 1.0)) -> None:
@@ -192,7 +274,24 @@ class Hartmann(Pair):
 
 
 class MisleadingHartmann(Pair):
-    """Hartmann 3, with a cheap level that is its mirror image, so the cheap optimum is a poor point."""
+    """Hartmann's function of three inputs, with its mirror image as the cheap level.
+
+    The optimum of the cheap level is therefore a poor point.
+
+    Level 1 is cheap and level 2 is the target.
+
+    Args:
+        costs: The costs of a run at the two levels. The default is 0.1 and 1.
+
+    Attributes:
+        optimum: The lowest value at level 2.
+
+    Examples:
+        >>> problem = mfbo.problems.MisleadingHartmann()
+        >>> best = torch.tensor([0.1146, 0.5556, 0.8525], dtype=torch.float64)
+        >>> round(problem.truth(best).item(), 2), round(problem.cheap(1 - best).item(), 2)
+        (-3.86, -3.86)
+    """
 
     inputs = unit_inputs(3)
     optimum = -3.862779787332663
@@ -205,7 +304,18 @@ class MisleadingHartmann(Pair):
 
 
 class Waves(Pair):
-    """The example of section 5 of the multi-level ES-LOO paper (Kimpton et al.)."""
+    """The emulation example with two inputs from section 5 of the multi-level ES-LOO paper (Kimpton et al.).
+
+    Level 1 is a cheap quadratic. Level 2, the target, adds two sine waves to it.
+
+    Args:
+        costs: The costs of a run at the two levels. The default is 1 and 8.
+
+    Examples:
+        >>> problem = mfbo.problems.Waves()
+        >>> round(problem(x1=0.25, x2=0.5, level=2) - problem(x1=0.25, x2=0.5, level=1), 6)
+        2.0
+    """
 
     inputs = unit_inputs(2)
     _costs = (1.0, 8.0)

@@ -12,14 +12,25 @@ from mfbo.display import Printable, text_table
 
 @dataclass(frozen=True)
 class Prediction:
-    """The model at n points, at the target. Each field is an array of n, or `None`. A curve's are `n x size`.
+    """The result of `Study.predict`: the model's predictions at n points, at the target fidelity.
+
+    Each field is an array of n values, or `None`. For an output that is a curve, the arrays are `n x size`.
 
     Attributes:
-        mean, std: Of the response without its noise. Under a warp, `mean` is the median, and `std` is that of a
-            normal with as wide an interval.
-        lower, upper: The 95% interval.
-        probability: For `Exceedance`, that of a run there passing the threshold.
+        mean: The posterior mean of the response without its noise. If the output is warped, this is the median.
+        std: The posterior standard deviation. If the output is warped, this is the standard deviation of a normal
+            distribution whose 95% interval is equally wide.
+        probability: For `Exceedance`, the probability that a run at the point passes the threshold.
         bound: For `Accuracy`, a bound on the distance from `mean` to the exact solution.
+        lower: The lower end of the 95% interval.
+        upper: The upper end of the 95% interval.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 4)}, goal=mfbo.Emulate(), budget=0, seed=0, inference="map")
+        >>> count = study.add_table({"x": [0, 1, 2, 3, 4], "value": [0, 1, 4, 9, 16]})
+        >>> found = study.predict([[1.5], [2.5]])
+        >>> found.mean.shape, bool((found.lower < found.upper).all())
+        ((2,), True)
     """
 
     mean: np.ndarray
@@ -32,23 +43,30 @@ class Prediction:
 
 @dataclass(frozen=True, repr=False)
 class Result(Printable):
-    """The answer so far. A field is `None` where the goal has none.
+    """The answer to a goal, given the runs so far. A field is `None` if it does not apply to the goal.
 
     Attributes:
-        value, std: The optimum or the probability, and its uncertainty.
-        params: Where the optimum is, at the target fidelity.
-        error: The emulator's estimated error.
+        value: The optimum, the probability or the statistic.
+        std: The standard deviation of `value`.
+        params: The inputs at the optimum, by name, with the fidelity at its target.
+        error: The estimated error of the emulator.
         message: The answer in words.
-        details: More figures, which depend on the goal.
-        spend: For each fidelity value that was run, its number of runs and their cost.
+        details: Further figures, which depend on the goal.
+        spend: For each fidelity value that was run, the number of runs and their total cost.
         interval: The 95% interval of `value`.
-        warnings: What deserves a look before the answer is trusted, in sentences.
-        values: What the model predicts at `params`, for each output that the goal is about.
-        feasibility: The probability that `subject_to` holds there.
-        front: For `Pareto`, a result for each point of the front.
-        X: `params` as a row of numbers in the same units, with any fidelity at its target. A label is its position.
-            A front has a row for each point.
-        samples: For `Calibrate`, an array for each unknown, of equally weighted draws from the posterior.
+        warnings: Sentences about anything that should be checked before the answer is trusted.
+        values: The model's prediction at `params`, for each output that the goal is about.
+        feasibility: The probability that the constraints in `subject_to` hold at `params`.
+        front: For `Pareto`, a `Result` for each point of the front.
+        X: `params` as a tensor of d numbers in the same units, with any fidelity at its target. A label is given as its
+            position in its list. For a front, there is a row for each point.
+        samples: For `Calibrate`, an array of equally weighted posterior draws for each unknown.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=6, seed=0, inference="map")
+        >>> result = study.run(lambda x: (x - 0.3) ** 2, progress=False)
+        >>> round(result.params["x"], 1), result.X.shape, result.front
+        (0.3, torch.Size([1]), None)
     """
 
     value: float | None = None

@@ -53,19 +53,29 @@ _ONE_CORE, _AN_HOUR = _Default(1), _Default(60)
 
 
 class Slurm:
-    """Makes each run a job. Pass it to `Study.run` as `executor`, where `workers` is the number of jobs at once.
+    """An executor that submits each run as a Slurm job.
 
-    Jobs outlive the process that submitted them, and the next `run` picks them up. It needs the `slurm` extra,
-    and a folder and a Python that the nodes can see.
+    Pass it to `Study.run` as `executor`. There, `workers` is the number of jobs at once. Jobs outlive the process that
+    submitted them, and the next call of `run` picks them up. The compute nodes must be able to see the folder and the
+    Python installation.
+
+    `cores`, `memory`, `time`, `tasks` and each of the `options` may vary with the fidelity. For that, give a dict from
+    the fidelity's values to the setting, or a function of the fidelity's value.
 
     Args:
-        cores, memory, time: For each job, such as `4`, `"8G"` and `"2:00:00"`. A number is gigabytes or minutes.
-            Each may instead be a dict from a fidelity's values to its own, or a function of that value.
-        tasks: The number of MPI ranks, each of which gets `cores`. It may vary with the fidelity too.
-        folder: Where the runs' folders go. The default is beside the study's file.
-        setup: Shell lines to run before the simulator, such as "module load openfoam". Its `#SBATCH` lines come
-            before the defaults, and after the arguments that are given.
-        **options: More of `sbatch`'s, such as `partition` or `account`. They may vary with the fidelity too.
+        cores: The number of cores for each job.
+        memory: The memory for each job, such as `"8G"`. A number is in gigabytes.
+        time: The time limit of each job, such as `"2:00:00"`. A number is in minutes.
+        tasks: The number of MPI ranks, each of which gets `cores` cores.
+        folder: The folder that holds a subfolder for each run. The default is beside the study's file.
+        setup: Shell lines to run before the simulator, such as "module load openfoam". Any `#SBATCH` lines among them
+            override the defaults, but not the arguments that you give.
+        **options: Further options of `sbatch`, such as `partition` or `account`.
+
+    Examples:
+        >>> cluster = mfbo.Slurm(cores={"coarse": 1, "fine": 16}, memory="8G", time="2:00:00", partition="compute")
+        >>> cluster.parameters("fine")["cpus-per-task"]
+        16
     """
 
     def __init__(
@@ -108,7 +118,7 @@ class Slurm:
                 self._in_the_script.append(directive)
 
     def parameters(self, level: Any) -> dict[str, Any]:
-        """The options of `sbatch` for a run at this fidelity, or an error that names the one at fault."""
+        """Return the options of `sbatch` for a run at the fidelity `level`. An error names any option at fault."""
         given = self._given(level)
         taken = {subject(name) for name, value in given.items() if value is not None}
         directed = dict(directive for topic, directive in self._on_the_command_line.items() if topic not in taken)

@@ -29,11 +29,22 @@ _DESIGN_RADIUS, _LEAST_DESIGN_REACH = 6.0, 2.0
 
 @dataclass(frozen=True)
 class Real:
-    """A continuous input on `[low, high]`. With `log=True` it is designed and modelled in logarithms.
+    """A continuous input on the interval `[low, high]`.
 
-    Attributes:
-        scatter: For a goal with statistics, the error with which it is made: a normal deviation, or a distribution.
-        unit: What messages, plots and exported models give it in. No number is converted.
+    Args:
+        low: The lower bound.
+        high: The upper bound.
+        log: Whether to design and model the input on a logarithmic scale.
+        scatter: The random error by which the real input differs from its nominal value, such as a manufacturing error.
+            It is the standard deviation of a normal error, or a distribution, and it applies to goals that are about
+            statistics.
+        unit: The unit that is shown in messages, plots and exported models. No number is converted.
+
+    Examples:
+        >>> inputs = {"viscosity": mfbo.Real(1e-5, 1e-1, log=True, unit="Pa s")}
+        >>> study = mfbo.Study(inputs, goal=mfbo.Emulate(), budget=10, initial=4, seed=0)
+        >>> sum(trial.params["viscosity"] < 1e-3 for trial in study.ask(4))  # half of the decades
+        2
     """
 
     low: float
@@ -50,10 +61,19 @@ class Real:
 
 @dataclass(frozen=True)
 class Integer:
-    """A whole-number input from `low` to `high`, both included. With `log=True` it is modelled in logarithms.
+    """An input that takes whole numbers in a range.
 
-    Attributes:
-        unit: As for `Real`.
+    Args:
+        low: The smallest value, which is included.
+        high: The largest value, which is included.
+        log: Whether to model the input on a logarithmic scale.
+        unit: The unit that is shown in messages, plots and exported models. No number is converted.
+
+    Examples:
+        >>> study = mfbo.Study({"blades": mfbo.Integer(2, 9)}, goal=mfbo.Maximize(), budget=6, seed=0)
+        >>> (trial,) = study.ask()
+        >>> trial.params["blades"] in range(2, 10)
+        True
     """
 
     low: int
@@ -69,9 +89,19 @@ class Integer:
 
 @dataclass(frozen=True)
 class Categorical:
-    """An input that takes one of some values, in no order, such as a material. A model sees the value's position.
+    """An input that takes one of several unordered values, such as a material.
 
-    With `probabilities`, one for each value, it is random.
+    A model sees the position of the value in the list.
+
+    Args:
+        values: The possible values. Each is a string, a number, a boolean or `None`.
+        probabilities: A probability for each value, which makes the input random. They must sum to one.
+
+    Examples:
+        >>> inputs = {"material": mfbo.Categorical(["steel", "aluminium"]), "thickness": (1, 5)}
+        >>> study = mfbo.Study(inputs, goal=mfbo.Minimize(), budget=20, seed=0)
+        >>> sorted({trial.params["material"] for trial in study.ask(4)})
+        ['aluminium', 'steel']
     """
 
     values: Sequence[Any]

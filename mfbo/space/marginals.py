@@ -66,8 +66,15 @@ class Normal:
     """A normal distribution over one input or several.
 
     Args:
-        mean, std: Numbers, or one for each input.
-        correlation: For several inputs, their correlation matrix. The default is independence.
+        mean: The mean: a number, or one for each input.
+        std: The standard deviation: a number, or one for each input.
+        correlation: For several inputs, their `d x d` correlation matrix. By default they are independent.
+
+    Examples:
+        >>> study = mfbo.Study({"load": mfbo.Normal(100, 15)}, goal=mfbo.Exceedance(250.0), budget=20)
+        >>> pair = mfbo.Normal([10, 20], 2, correlation=[[1, 0.8], [0.8, 1]])
+        >>> pair.std.tolist()
+        [2.0, 2.0]
     """
 
     def __init__(self, mean: Any, std: Any, *, correlation: Any = None) -> None:
@@ -255,8 +262,14 @@ class Copula:
     """A Gaussian copula: each input has its own distribution, and their normal scores are correlated.
 
     Args:
-        marginals: A distribution of one variable for each input.
-        correlation: The matrix, or for two inputs a number.
+        marginals: A univariate distribution for each input.
+        correlation: The `d x d` correlation matrix of the normal scores. For two inputs, a number will do.
+
+    Examples:
+        >>> loads = mfbo.Copula([torch.distributions.LogNormal(0.0, 0.2), mfbo.Normal(5, 1)], 0.6)
+        >>> goal = mfbo.Exceedance(9.0, distribution={("wind", "snow"): loads})
+        >>> loads.correlation.tolist()
+        [[1.0, 0.6], [0.6, 1.0]]
     """
 
     def __init__(self, marginals: Sequence[Any], correlation: Any) -> None:

@@ -20,10 +20,17 @@ _AT_MOST = ("<=", "=<", "<", "\u2264")
 
 @dataclass(frozen=True)
 class Output:
-    """One of a simulator's outputs. With a `size` it is a curve of that many numbers, such as a spectrum.
+    """One of a simulator's outputs: a number, or a curve such as a spectrum.
 
-    Attributes:
-        unit: What messages, plots and exported models give it in. No number is converted.
+    Args:
+        size: The number of values in a curve. Leave it out for a single number.
+        unit: The unit that is shown in messages, plots and exported models. No number is converted.
+
+    Examples:
+        >>> outputs = {"mass": mfbo.Output(unit="kg"), "spectrum": mfbo.Output(3)}
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Emulate(), budget=10, outputs=outputs)
+        >>> study.add({"x": 0.5}, {"mass": 2.0, "spectrum": [0.1, 0.4, 0.2]}).values
+        {'mass': 2.0, 'spectrum': [0.1, 0.4, 0.2]}
     """
 
     size: int | None = None

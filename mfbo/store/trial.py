@@ -22,18 +22,26 @@ class Trial:
     """One run of the simulator.
 
     Attributes:
-        id: Its position among the study's trials, from 0.
+        id: The trial's position among the study's trials, counted from 0.
         params: The inputs and the fidelity, by name.
         state: "pending", "done", "failed" or "abandoned".
-        value: The output, once done. Of several, it is the one that the goal is about, if there is one.
-        cost: What it is charged. A run given to `add` keeps its cost here, but is not charged.
+        value: The output, once the run is done. With several outputs, it is the one that the goal is about, if there is
+            one.
+        cost: The cost that is charged for the run. A run given to `Study.add` has its cost here too, but is not
+            charged.
         variance: The noise variance of `value`, if one was reported.
-        added: Whether it came from `Study.add`.
-        reason: Why it failed.
+        added: Whether the run came from `Study.add`.
+        reason: Why the run failed, if it did.
         values: The outputs by name. A study's single output is called "value", and a curve is a list.
-        variances: The noise variances that were reported, by name.
-        stage_of: The id of the run that passed this one on its way, if it is a stage.
-        gradients: The slopes that were reported, by output and then by input.
+        variances: The noise variances that were reported, by output name.
+        stage_of: If this trial is an intermediate result (a stage) of a longer run, the id of that run.
+        gradients: The partial derivatives that were reported, by output and then by input.
+
+    Examples:
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=10, seed=0)
+        >>> (trial,) = study.ask()
+        >>> trial.id, trial.state, list(trial.params)
+        (0, 'pending', ['x'])
     """
 
     id: int

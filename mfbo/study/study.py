@@ -60,36 +60,49 @@ Path = str | os.PathLike[str]
 
 
 class Study(Printable):
-    """Chooses each next run of a simulator, to answer a question within a budget.
+    """Chooses the runs of a simulator, one after another, to answer a question within a budget.
 
     Args:
-        inputs: For each name, `(low, high)`, `Real`, `Integer`, `Categorical`, a distribution, or a value to hold
-            it at. With `candidates`, a list of its columns' names will do.
-        fidelity: `Levels`, `Discretization`, `Fraction` or `Precision`, or a list of several. With `None` each
-            run costs 1.
-        goal: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Estimate`, `Emulate`, `Accuracy`, `Calibrate`, or
-            your own `Goal`.
-        budget: For all runs asked for: the initial design, pending runs and failed ones too. With 0, a study only
-            models the runs that are added.
-        noisy: Whether a repeated run can give another value.
-        initial: The initial design's runs at each level, cheapest first.
-        seed: Fixes every choice. With `None` one is drawn, and stored with the study.
-        path: A file to keep the study in. If it holds this study already, that is resumed.
-        device: For the models. The default is CUDA where there is one.
-        inference: A method of `fit`, for the model that answers are read from. "auto" samples by
-            "smc" up to 250 distinct points, and is "map" beyond. Runs are chosen with a point estimate.
-        refit: Fit the hyperparameters every so many runs. From 64 runs on, a fit also waits until new runs can move
-            them. 0 fits them once, and "auto" then keeps them.
-        model_options: Keywords for the model's constructor, such as `nu`, `noise` or `covar_module`, and any
-            of the choices of `select_model` to fix, such as `warp`. "published" gives the model of the goal's paper.
-        outputs: Their names, or a dict from names to `Output`. A run's value and its variance are then dicts by name.
-        allowed: Where runs and answers may be: inequalities in the inputs' names, such as "w >= 5 * t", or
-            functions of the inputs that return whether a point is allowed.
-        candidates: A table of inputs, as for `add_table`. Runs and answers are rows of it, with its other columns.
-        surrogate: In place of mfbo's model, a function from a `Step` to a fitted BoTorch model.
-        acquisition: In place of the goal's, a function from the model and a `Step` to a BoTorch acquisition
-            function, which is maximised as it is over the affordable runs. "random" picks any one of those.
-        gradients: Whether the simulator gives its slopes along the inputs, or the fidelity values at which it does.
+        inputs: A dict from each input's name to `(low, high)`, a `Real`, an `Integer`, a `Categorical`, a distribution,
+            or a fixed value. With `candidates`, a list of the names of its columns will do.
+        fidelity: A `Levels`, `Discretization`, `Fraction` or `Precision`, or a list of several. With `None`, there is
+            one fidelity and each run costs 1.
+        goal: The question: `Minimize`, `Maximize`, `Pareto`, `Exceedance`, `Estimate`, `Emulate`, `Accuracy`,
+            `Calibrate`, or your own `Goal`.
+        budget: The total cost of all the runs that the study asks for, including the initial design and pending and
+            failed runs. With 0, the study only models the runs that you add.
+        noisy: Whether repeating a run can give a different value.
+        initial: The number of runs in the initial design at each level, cheapest first.
+        seed: The seed of every random choice. With `None`, one is drawn and stored with the study.
+        path: A file in which to keep the study. If the file already holds this study, the study is resumed.
+        device: The device for the models. The default is CUDA if it is available.
+        inference: The method of `fit` for the model that answers are read from. "auto" is "smc" for up to 250 distinct
+            points, and "map" for more. Runs are always chosen with a point estimate.
+        refit: The number of runs between fits of the hyperparameters. From 64 runs on, a fit also waits until the new
+            runs could change them. With 0 they are fitted once, and `inference="auto"` then keeps those values.
+        model_options: Keywords for the model's constructor, such as `nu`, `noise` or `covar_module`, and any choices of
+            `select_model` that you want to fix, such as `warp`. The string "published" gives the model of the paper
+            that the goal's method comes from.
+        outputs: The names of the outputs, or a dict from names to `Output`. A run's value and variance are then dicts
+            by name.
+        allowed: Constraints on the inputs of runs and answers. Each is an inequality in the inputs' names, such as "w
+            >= 5 * t", or a function of the inputs that returns whether a point is allowed.
+        candidates: A table of inputs, in any form that `add_table` takes. Runs and answers are then rows of this table,
+            and come with its other columns.
+        surrogate: A function from a `Step` to a fitted BoTorch model, which replaces mfbo's model.
+        acquisition: A function from the model and a `Step` to a BoTorch acquisition function, which replaces the
+            goal's. It is maximised over the affordable runs, and is not divided by the cost. The string "random" picks
+            any affordable run.
+        gradients: Whether the simulator returns its gradient with respect to the inputs, or a list of the fidelity
+            values at which it does.
+
+    Examples:
+        >>> def simulator(x, level):
+        ...     return (x - 0.3) ** 2 + (0.1 * x if level == "coarse" else 0)
+        >>> fidelity = mfbo.Levels("level", ["coarse", "fine"], costs=[0.25, 1])
+        >>> study = mfbo.Study({"x": (0, 1)}, fidelity, goal=mfbo.Minimize(), budget=6, seed=0, inference="map")
+        >>> round(study.run(simulator, progress=False).params["x"], 1)
+        0.3
     """
 
     def __init__(
@@ -141,7 +154,17 @@ class Study(Printable):
 
     @classmethod
     def load(cls, path: Path, *, device: str | torch.device | None = None, **callables: Any) -> Self:
-        """Open a stored study. A file holds no code, so pass any of your own by name, as in `costs=...`."""
+        """Open a stored study.
+
+        Args:
+            path: The study's file.
+            device: The device for the models. The default is CUDA if it is available.
+            **callables: Any functions or objects of your own that the study was defined with, by name, as in
+                `costs=...`. They must be given again because the file holds no code.
+
+        Returns:
+            The study, with all its trials.
+        """
         header = Store(path).header()
         if header is None:
             raise StorageError(f"There is no study in {path}.")
@@ -158,7 +181,7 @@ class Study(Printable):
 
     @property
     def goal(self) -> Goal:
-        """The question."""
+        """The question that the study is asked."""
         return self._arguments["goal"]
 
     @property
@@ -195,22 +218,22 @@ class Study(Printable):
 
     @property
     def budget(self) -> float:
-        """What the study may spend in all."""
+        """The total cost that the study may spend."""
         return self._ledger.budget
 
     @property
     def spent(self) -> float:
-        """The cost of the trials asked for, whatever their state."""
+        """The total cost that is charged for the trials that were asked for, including pending and failed ones."""
         return self._ledger.spent
 
     @property
     def spend(self) -> dict[Any, tuple[int, float]]:
-        """For each level that was run, cheapest first, its number of runs and their cost."""
+        """For each level that was run, cheapest first, the number of runs and their total cost."""
         return summary.spend(self._setting.fidelity, self.trials)
 
     @property
     def answers(self) -> list[Result]:
-        """The answer to each question that it has been asked, oldest first. The last is the present one's."""
+        """The answer to each question that the study has been asked, oldest first and ending with the current one."""
         return [each.answer for each in self.asked]
 
     @property
@@ -229,40 +252,77 @@ class Study(Printable):
     @property
     @on_cpu
     def model(self) -> Model:
-        """The fitted BoTorch model of the goal's outputs, objectives first. docs/limits.md gives its coordinates."""
+        """The fitted BoTorch model of the goal's outputs, with the objectives first.
+
+        docs/limits.md gives the coordinates in which it takes its inputs.
+        """
         with self._ledger.looking() as situation:
             return reading.model_of(situation, *self._setting.modelled)
 
     @on_cpu
     def model_of(self, output: str | None = None) -> Any:
-        """The fitted BoTorch model of one output, or of a curve's components."""
+        """Return the fitted BoTorch model of one output.
+
+        Args:
+            output: The output's name. The default is the goal's output, or the only one.
+
+        Returns:
+            The model. For an output that is a curve, it is the model of the curve's components.
+        """
         with self._looking_at(output) as (situation, name):
             return reading.model_of(situation, name)
 
     def ask(self, n: int = 1) -> list[Trial]:
-        """The next n runs: fewer, or none, if the budget or the goal allows no more for now."""
+        """Choose the next runs, and record them as pending.
+
+        Args:
+            n: The number of runs that are wanted.
+
+        Returns:
+            The trials to run. There are fewer than n, or none, if the budget or the goal allows no more for now.
+
+        Examples:
+            >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=6, seed=0)
+            >>> while trials := study.ask():
+            ...     study.tell(trials[0], (trials[0].params["x"] - 0.3) ** 2)
+            >>> len(study.trials), study.spent
+            (6, 6.0)
+        """
         return self._ledger.ask(whole(n, "n", 0))
 
     def tell(
         self, trial: Trial | int, value: Any, variance: Any = None, cost: float | None = None, *, gradient: Any = None
     ) -> None:
-        """Record a run's result. NaN or infinity marks it failed, or one of several outputs missing.
+        """Record the result of a run.
 
         Args:
-            value: Whatever a simulator may return to `run`.
-            variance: Of the noise in `value`, if it is known.
-            cost: Replaces the expected cost. Where costs are learned, the default is the seconds since `ask`.
-            gradient: The slopes, as a dict by input or a list in their order. Several outputs have a dict of those.
+            trial: The trial from `ask`, or its id.
+            value: The result, in any form that a simulator may return to `run`. NaN or infinity marks the run as
+                failed. For one of several outputs, it marks that output as missing.
+            variance: The variance of the noise in `value`, if it is known.
+            cost: The actual cost, which replaces the expected cost. If the study learns its costs, the default is the
+                number of seconds since `ask`.
+            gradient: The partial derivatives, as a dict by input name or a list in the order of the inputs. For several
+                outputs, give a dict of these by output name.
+
+        Examples:
+            >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=10, seed=0)
+            >>> first, second = study.ask(2)
+            >>> study.tell(first, 1.5)
+            >>> study.tell(second, float("nan"))
+            >>> [trial.state for trial in study.trials]
+            ['done', 'failed']
         """
         self._ledger.tell(_id_of(trial), self._checked(value, variance, cost, gradient))
 
     def correct(
         self, trial: Trial | int, value: Any, variance: Any = None, cost: float | None = None, *, gradient: Any = None
     ) -> None:
-        """Replace what was told of a trial. A failed or abandoned one may get a value. What it had stays on record.
+        """Replace the recorded result of a trial. The old result stays on record.
 
-        The arguments are those of `tell`. The cost, and any named output that is not given, stay as they are. The
-        run's stages and slopes lose each output that changes, unless they are given again.
+        The arguments are those of `tell`. A failed or abandoned trial may be given a value. The cost, and any named
+        output, stay as they are unless they are given. If an output changes, its intermediate results (stages) and its
+        gradient are dropped, unless they are given again.
         """
         checked = self._checked(value, variance, cost, gradient)
         is_empty = isinstance(value, Mapping) and all(value.get(name) is None for name in self._setting.outputs.names)
@@ -271,22 +331,42 @@ class Study(Printable):
         self._ledger.correct(_id_of(trial), checked)
 
     def abandon(self, trial: Trial | int) -> None:
-        """Take a trial out of the model, with its stages. A pending or failed one is no longer charged."""
+        """Take a trial out of the model, together with its intermediate results (stages).
+
+        Args:
+            trial: The trial, or its id. If it is pending or failed, it is no longer charged.
+        """
         with self._ledger.store.writing() as transaction:
             records.abandon(transaction, _id_of(trial))
 
     def retry(self, trials: Sequence[Trial | int] | Trial | int | None = None) -> list[Trial]:
-        """Have `ask` and `run` hand out failed trials again, at no further charge, and return them. The default is
-        all that are still within the study's bounds, region and candidates.
+        """Have `ask` and `run` hand out failed trials again, at no further charge.
+
+        Args:
+            trials: A trial or its id, or a list of them. The default is all the failed trials that are still within the
+                study's bounds, allowed region and candidates.
+
+        Returns:
+            The trials that will be handed out again.
         """
         listed = [trials] if isinstance(trials, Trial | int) else trials
         return self._ledger.retry(None if listed is None else list(map(_id_of, listed)))
 
     def amend(self, **arguments: Any) -> None:
-        """Change any of `Study`'s arguments but for `path`, and keep the runs and the spend.
+        """Change the study's definition, and keep its runs and what it has spent.
 
-        The old definition stays on record. Runs that the new bounds leave outside still inform the model. If the
-        question changes, its answer is worked out first, and is kept in `answers`.
+        The old definition stays on record. Runs that lie outside the new bounds still inform the model. If the question
+        changes, the answer to the old question is worked out first and kept in `answers`.
+
+        Args:
+            **arguments: New values for any of the arguments of `Study` except `path`.
+
+        Examples:
+            >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=6, seed=0, inference="map")
+            >>> result = study.run(lambda x: (x - 0.3) ** 2, progress=False)
+            >>> study.amend(goal=mfbo.Maximize(), budget=10)
+            >>> study.budget, study.spent, len(study.answers)
+            (10.0, 6.0, 2)
         """
         for name in arguments:
             known_name(name, self._arguments, "an argument that can be amended")
@@ -309,9 +389,20 @@ class Study(Printable):
         *,
         gradient: Any = None,
     ) -> Trial:
-        """Record a run made earlier. It counts towards the initial design, and is not charged.
+        """Record a run that was made earlier. It counts towards the initial design, and is not charged.
 
-        A script that is run again adds nothing twice: its k-th `add` of a run is the stored k-th.
+        Running a script again adds nothing twice: the k-th time that it adds a run is matched with the k-th stored copy
+        of that run.
+
+        Args:
+            params: The run's inputs and fidelity, by name.
+            value: The result, as for `tell`.
+            variance: The variance of the noise in `value`, if it is known.
+            cost: What the run cost, if that is known.
+            gradient: The partial derivatives, as for `tell`.
+
+        Returns:
+            The trial that records the run.
         """
         return self._earlier.add(params, self._checked(value, variance, cost, gradient))
 
@@ -325,16 +416,26 @@ class Study(Printable):
         columns: Mapping[Any, str] | None = None,
         sheet: str | None = None,
     ) -> int:
-        """Record all of a table's runs that are not here yet, or none of them, and return how many were new.
+        """Record the runs in a table that the study does not have yet. If any row is refused, none is recorded.
 
         Args:
             table: A DataFrame, a dict of columns, or the path of a text file or a workbook. Columns are matched by
-                name. In place of the fidelity's column it may have a column of values for each level.
-            value: The output's column. The default is "value", or else the only column with no other use.
-            cost: The cost's column. The default is "cost", if there is one.
-            decimal: "point" or "comma", for a file that leaves its decimal mark in doubt.
-            columns: From the study's names, or its levels, to the table's columns, where those differ.
-            sheet: A workbook's, if several have the columns.
+                name. Instead of a fidelity column, the table may have a column of values for each level.
+            value: The name of the output's column. The default is "value", or else the only column that has no other
+                use.
+            cost: The name of the cost's column. The default is "cost", if there is such a column.
+            decimal: "point" or "comma", for a file whose decimal mark is ambiguous.
+            columns: A dict from the study's names, or its levels, to the table's column names, where they differ.
+            sheet: The name of the workbook's sheet, if several sheets have the columns.
+
+        Returns:
+            The number of runs that were new.
+
+        Examples:
+            >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Emulate(), budget=0)
+            >>> table = {"x": [0.0, 0.5, 1.0], "drag": [1.2, 0.7, 1.9]}
+            >>> study.add_table(table, value="drag"), study.add_table(table, value="drag")
+            (3, 0)
         """
         rows = table_of(self._setting, table, decimal, columns, sheet)
         is_file = isinstance(table, str | os.PathLike)
@@ -357,16 +458,21 @@ class Study(Printable):
         *,
         timeout: float | None = None,
     ) -> Result:
-        """Make runs until the budget is spent or the goal is reached, and return the answer.
+        """Make runs until the budget is spent or the goal is reached.
 
         Args:
-            simulator: Takes the inputs and the fidelity by name. Returns the value, or a tuple or
-                dict of `value`, `variance` and `cost`, or a dict of the named outputs. An exception
-                marks the run failed.
-            workers: How many runs to make at once. Without an executor, each is a local process.
-            executor: Any `concurrent.futures` executor, a Dask client, or `Slurm`.
-                With `workers=1` its own size is used.
-            timeout: Seconds after which a run is marked failed, and stopped if it is in a local process.
+            simulator: A function that takes the inputs and the fidelity by name. It returns the value; or a tuple or
+                dict of `value`, `variance` and `cost`; or a dict of the named outputs. An exception marks the run as
+                failed.
+            workers: The number of runs to make at once. Without an executor, each worker is a local process.
+            executor: Any `concurrent.futures` executor, a Dask client, or `Slurm`. With `workers=1`, the executor's own
+                size is used.
+            progress: Whether to show progress.
+            timeout: The number of seconds after which a run is marked as failed. A run in a local process is also
+                stopped.
+
+        Returns:
+            The answer, as `result` gives it.
         """
         make_runs = self._runner(simulator, workers, executor, progress, timeout)
         with contextlib.nullcontext() if progress else working(None):
@@ -384,13 +490,25 @@ class Study(Printable):
         *,
         timeout: float | None = None,
     ) -> Result:
-        """Check the answer with fresh runs at the target, whose error bar does not rest on the model.
+        """Check the answer with fresh runs at the target fidelity, whose error bar does not depend on the model.
 
-        The result has their estimate, and `details["survived"]` says whether the answer did. The runs are kept, and
-        the budget grows by their cost. The same call resumes, and makes no run if nothing has changed since it ended.
+        The runs are kept, and the budget grows by their cost. Repeating the call resumes the check. It makes no run if
+        nothing has changed since the check ended.
+
+        The arguments other than `runs` are those of `run`.
 
         Args:
-            runs: The most to make. An exact optimum needs only one. The other arguments are those of `run`.
+            runs: The most runs to make. The optimum of a deterministic simulator needs only one.
+
+        Returns:
+            The estimate from the fresh runs. Its `details["survived"]` says whether the answer passed the check.
+
+        Examples:
+            >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=6, seed=0, inference="map")
+            >>> result = study.run(lambda x: (x - 0.3) ** 2, progress=False)
+            >>> checked = study.verify(lambda x: (x - 0.3) ** 2, runs=1, progress=False)
+            >>> checked.details["survived"]
+            True
         """
         make_runs = self._runner(simulator, workers, executor, progress, timeout)
         with contextlib.nullcontext() if progress else working(None):
@@ -402,12 +520,21 @@ class Study(Printable):
 
     @on_cpu
     def predict(self, X: Any, output: str | None = None) -> Prediction:
-        """The model at the target fidelity. X is `n x d` in the order of `inputs`, or a table with their names.
-
-        After `Calibrate`, a table that names no unknown gets predictions under the posterior.
+        """Predict an output at the target fidelity.
 
         Args:
-            output: The default is the goal's own, or the only one.
+            X: The points: an `n x d` array in the order of `inputs`, or a table with the inputs' names. With
+                `Calibrate`, a table that names no unknown gives predictions under the posterior of the unknowns.
+            output: The output's name. The default is the goal's output, or the only one.
+
+        Returns:
+            The means, standard deviations and 95% intervals at the n points.
+
+        Examples:
+            >>> study = mfbo.Study({"x": (0, 4)}, goal=mfbo.Emulate(), budget=0, seed=0, inference="map")
+            >>> count = study.add_table({"x": [0, 1, 2, 3, 4], "value": [0, 1, 4, 9, 16]})
+            >>> study.predict({"x": [1.5, 2.5]}).mean.round().tolist()
+            [2.0, 6.0]
         """
         settings = reading.with_any_unknowns(self._setting, self.needs, X)
         points, predictive = self._setting.inputs.points(settings or X), None
@@ -423,14 +550,15 @@ class Study(Printable):
 
     @on_cpu
     def export_model(self, path: Path, output: str | Sequence[str] | None = None) -> None:
-        """Write the model at the target fidelity as an ONNX file. It needs the `onnx` extra.
+        """Write the model at the target fidelity as an ONNX file. This needs the `onnx` extra.
 
-        The file's input "X" is `n x d` in float64, in the order of `inputs`, with a category as its position. Its
-        outputs "mean", "lower" and "upper" are those of `predict`.
+        The file's input "X" is `n x d` in float64, in the order of `inputs`, and a category is given as its position.
+        The file's outputs "mean", "lower" and "upper" are those of `predict`.
 
         Args:
-            output: A name, or a list of names, for which the file has "NAME_mean" and so on. The default is the
-                goal's own output, or else all.
+            path: The file to write.
+            output: An output's name, or a list of names. For a list, the file's outputs are "NAME_mean" and so on. The
+                default is the goal's output, or else all the outputs.
         """
         import_extra("onnx", "onnx")
         output = output or self._main_output or self._setting.outputs.names
@@ -449,7 +577,7 @@ class Study(Printable):
 
     @on_cpu
     def result(self) -> Result:
-        """The answer so far, with the warnings of `diagnose`."""
+        """Return the answer from the runs so far. Its warnings include those of `diagnose`."""
         with self._ledger.looking() as situation:
             result = self._answers.given(situation)
             doubts = [*result.warnings, *self._ledger.overflows(), *reading.model_warnings(situation)]
@@ -458,17 +586,31 @@ class Study(Printable):
 
     @on_cpu
     def diagnose(self, output: str | None = None) -> Diagnostics:
-        """Each level's leave-one-out errors and coverage, its correlations, and whether it is worth its cost."""
+        """Check the model by leave-one-out cross-validation, and judge whether each level is worth its cost.
+
+        Args:
+            output: The output's name. The default is the goal's output, or the only one.
+
+        Returns:
+            The leave-one-out errors and coverage of each level, the correlations between levels, and warnings.
+        """
         with self._looking_at(output) as (situation, name):
             found = reading.diagnostics(situation, name)
             return replace(found, warnings=[*self._ledger.overflows([name]), *found.warnings])
 
     @on_cpu
     def sensitivity(self, output: str | None = None, *, rough: bool = False) -> Sensitivity:
-        """Sobol' indices of the model at the target fidelity, over the inputs' distribution or else their box.
+        """Compute the model's Sobol' indices at the target fidelity.
+
+        The indices are over the inputs' distribution if they have one, and otherwise over their bounds.
 
         Args:
-            rough: Use far fewer points, and fit no further model. The deviations show what the points cost.
+            output: The output's name. The default is the goal's output, or the only one.
+            rough: Whether to use far fewer points and fit no further model. The standard deviations then include the
+                error that comes from using so few points.
+
+        Returns:
+            The first-order and total indices, with their standard deviations.
         """
         setting, seed = self._setting, derive(self._setting.seed, 6)
         measure = Measure(getattr(self.goal, "distribution", None), setting.inputs)
@@ -484,13 +626,25 @@ class Study(Printable):
 
     @on_cpu
     def progress(self, points: int = 10) -> list[tuple[float, Result]]:
-        """The cost so far and the answer, at so many stages of the study. The model is fitted again for each."""
+        """Work out what the answer was at earlier stages of the study. The model is fitted again for each.
+
+        Args:
+            points: The number of stages.
+
+        Returns:
+            For each stage, the cost so far and the answer.
+        """
         memory = self._ledger.snapshot().memory
         return summary.progress(self._setting, self.goal, self.trials, memory, whole(points, "points", 1))
 
     @on_cpu
     def gains(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The costs and the expected gains of many possible next runs, if the study chooses a level by their ratio."""
+        """Score many possible next runs.
+
+        Returns:
+            An array of their costs and an array of their expected gains. It is `None` instead if the study does not
+                choose its runs by the ratio of gain to cost.
+        """
         if not self._strategy.divides_by_cost:
             return None
         with self._ledger.planning:
@@ -499,7 +653,7 @@ class Study(Printable):
         return cost.numpy(), gain.numpy()
 
     def to_dataframe(self) -> Any:
-        """The trials as a pandas DataFrame. Needs the `pandas` extra."""
+        """Return the trials as a pandas DataFrame. This needs the `pandas` extra."""
         columns, rows = trial_table(
             [*self._setting.names, *self._setting.other_names], self._setting.outputs.sizes, self.trials
         )

@@ -18,21 +18,35 @@ from mfbo.numerics.normal import TINY
 
 
 class CalibrationSUR(OutputGains):
-    """The information that runs are expected to give about a simulator's unknowns, in nats and to first order.
+    """The information that runs are expected to give about a simulator's unknown inputs, in nats and to first order.
 
-    A run moves the emulator's mean, and with it the log likelihood of each sample of the unknowns. A move that is the
-    same for all samples leaves the posterior as it was. So the value is half the variance of the move over the
-    samples, in expectation over the run's result. That is the expected Kullback-Leibler divergence from today's
-    posterior to the next, and it does not depend on how small the posterior is beside the prior.
+    A run changes the emulator's mean, and so changes the log likelihood of each posterior sample of the unknowns. A
+    change that is the same for all the samples leaves the posterior as it was. The value is therefore half the variance
+    of the change over the samples, in expectation over the run's result. That is the expected Kullback-Leibler
+    divergence from the current posterior to the next one, and it does not depend on how narrow the posterior is
+    compared with the prior.
 
     Args:
-        points: `S x E x d`, with the fidelity column: S samples of the posterior, each at E experiments' settings.
-        slopes: `S x E x m`. The derivative of each sample's log likelihood by the mean of each of the model's m
-            outputs at each point, on the scale of any warp. For a measurement y with noise s, and a prediction with
-            mean f and variance v, it is `(y - f) / (s**2 + v)`. It is zero for what was not measured.
-        future_noise: For each output, as for `VarianceSUR`.
-        log: Return the logarithm.
-        X_pending: Runs under way. The value is then what X adds to their gain.
+        model: A fitted model of the m outputs that were measured.
+        points: `S x E x d` points, including the fidelity column. They are S samples of the posterior, each combined
+            with the settings of E experiments.
+        slopes: The `S x E x m` derivatives of each sample's log likelihood with respect to the mean of each output at
+            each point, on the warped scale if there is a warp. For a measurement y with noise standard deviation s, and
+            a prediction with mean f and variance v, the derivative is `(y - f) / (s**2 + v)`. It is zero for anything
+            that was not measured.
+        future_noise: For each output, the noise variance of the next run, as for `VarianceSUR`.
+        log: Whether to return the logarithm of the value.
+        X_pending: `p x d` runs that are under way. The value is then what the candidates add to the gain of those runs.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.full_like(Y, 0.01)))
+        >>> points = torch.linspace(0.48, 0.56, 16, dtype=torch.float64).view(16, 1, 1)  # posterior samples
+        >>> posterior = model.posterior(points)
+        >>> slopes = ((0.0 - posterior.mean) / (0.1**2 + posterior.variance)).detach()  # 0.0 was measured
+        >>> mfbo.acquisition.CalibrationSUR(model, points, slopes)(X.unsqueeze(-2)).shape
+        torch.Size([8])
     """
 
     def __init__(
@@ -64,7 +78,7 @@ class CalibrationSUR(OutputGains):
         self._parts = parts
 
     def uncertainty(self) -> Tensor:
-        """What an exact knowledge of the simulator would tell, in the same measure. Pending runs do not count."""
+        """Return the information that exact knowledge of the simulator would give. Pending runs are ignored."""
         parts = zip(self._parts, self._is_stacked, strict=True)
         each = [part.uncertainty().sum(dim=-1) if is_stacked else part.uncertainty() for part, is_stacked in parts]
         return torch.stack(each).sum(dim=0)

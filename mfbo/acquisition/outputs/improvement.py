@@ -165,26 +165,38 @@ class _FeasibleImprovement(LogAcquisition):
 
 
 class ConstrainedImprovement(_FeasibleImprovement):
-    """Constrained expected improvement at the target, times the share of the doubt about it that a run settles.
+    """Constrained expected improvement for a run at any fidelity.
 
-    A run earns its share through the objective and through each constraint, in proportion to how much that output's
-    uncertainty matters at its inputs. For an exact run at the target this is the usual constrained expected
-    improvement. With no feasible point yet, any feasible one is an improvement.
+    It is the constrained expected improvement at the target fidelity, times the fraction of the uncertainty about it
+    that the run would remove. The objective and each constraint contribute to that fraction in proportion to how much
+    their uncertainty matters at the run's inputs. For a run without noise at the target, this is the usual constrained
+    expected improvement. If no point is feasible yet, any feasible point is an improvement.
 
     Args:
-        model: Any with several Gaussian outputs.
-        constraints: `{output: (lower, upper)}`, with `None` for no limit.
+        model: A fitted model with several Gaussian outputs.
+        constraints: The limits on the outputs, as `{output index: (lower, upper)}`, with `None` for no limit.
+        objective_index: The index of the output to optimise.
+        maximize: Whether the objective is to be maximised, or else minimised.
         X_baseline: `n x d` runs whose inputs are the points to improve on. The default is the training points.
-        inflation: The objective's standard deviation is taken to be so many times the model's, which makes the search
-            explore. A batch of models may have one each.
-        check_at: `{column: value}`. A run at that fidelity then need only improve on the baseline's runs there, and
-            come within 3% of the objective's range of the best. So it checks a point that only cheaper runs vouch
-            for, which suits a study's last dear run.
-        target_fidelities: `{column: value}`. The default is a multi-fidelity model's own target.
-        future_noise: For each output, the next run's noise variance: a number, or a callable from `... x d` points
-            to `...`. The default is the model's own.
-        log: Return the logarithm.
-        X_pending: Runs under way.
+        target_fidelities: The target fidelity, as `{column: value}`. The default is a multi-fidelity model's own
+            target.
+        inflation: A factor on the objective's posterior standard deviation. Above one, it makes the search explore
+            more. A batch of models may have a factor each.
+        check_at: A fidelity, as `{column: value}`, at which a run needs only to improve on the baseline's runs at that
+            fidelity, and to come within 3% of the objective's range of the best point. This favours checking a point
+            that only cheaper runs support, which suits a study's last expensive run.
+        future_noise: For each output, the noise variance of the next run: a number, or a function from `... x d` points
+            to `...` variances. The default is the model's own.
+        log: Whether to return the logarithm of the value.
+        X_pending: `p x d` runs that are under way.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = torch.cat([X.exp(), X**2], dim=-1)
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
+        >>> gain = mfbo.acquisition.ConstrainedImprovement(model, constraints={1: (None, 0.25)})
+        >>> gain(X.new_tensor([[[0.2]], [[0.48]], [[0.8]]])).argmax().item()  # x must be at most 0.5
+        1
     """
 
     def __init__(
@@ -252,15 +264,24 @@ class ConstrainedImprovement(_FeasibleImprovement):
 
 
 class HypervolumeImprovement(_FeasibleImprovement):
-    """`ConstrainedImprovement` for two to four objectives, with the hypervolume in the improvement's place.
+    """Expected hypervolume improvement of two to four objectives, for a run at any fidelity.
+
+    It is `ConstrainedImprovement` with the gain in hypervolume in place of the improvement, and the arguments that are
+    not listed here are those of that class.
 
     Args:
-        reference: For each objective, the worst value that is of interest. The volume is on the scales of any warps.
-            A batch of models may have a row each.
-        maximize: For all the objectives, or a list with an entry for each.
-        objective_indices: The default is the model's first outputs.
+        reference: The reference point, which has the worst value of interest of each objective. A batch of models may
+            have a row each. If an objective is warped, the volume is measured on the warped scale.
+        maximize: Whether to maximise: one boolean for all the objectives, or a list with one for each.
+        objective_indices: The indices of the outputs that are objectives. The default is the model's first outputs.
 
-    The other arguments are those of `ConstrainedImprovement`.
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = torch.cat([(X - 0.3) ** 2, (X - 0.7) ** 2], dim=-1)
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
+        >>> gain = mfbo.acquisition.HypervolumeImprovement(model, reference=[1, 1], maximize=False)
+        >>> gain(X.new_tensor([[[0.05]], [[0.5]]])).argmax().item()  # the front runs from 0.3 to 0.7
+        1
     """
 
     def __init__(

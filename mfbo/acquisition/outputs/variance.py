@@ -49,15 +49,25 @@ class OutputGains(LogAcquisition):
 
 
 class TotalVarianceSUR(OutputGains):
-    """The sum of each output's `VarianceSUR`, times its weight.
+    """The weighted sum of `VarianceSUR` over the outputs of a model.
 
     Args:
-        integration_points: `M x d`, with the fidelity column.
-        output_weights: The default is one for each, which suits the components of a curve. Outputs in different
-            units need the reciprocals of their variances.
-        future_noise, relative: For each output, as for `VarianceSUR`.
-        log: Return the logarithm.
-        X_pending: Runs under way. The value is then what X adds to their gain.
+        model: A fitted model with several Gaussian outputs.
+        integration_points: `M x d` points, including the fidelity column.
+        output_weights: A weight for each output. The default is one each, which suits the components of a curve. For
+            outputs in different units, use the reciprocals of their variances.
+        future_noise: For each output, the noise variance of the next run, as for `VarianceSUR`.
+        relative: For each output, whether to leave the drop on the warped scale, as for `VarianceSUR`.
+        log: Whether to return the logarithm of the value.
+        X_pending: `p x d` runs that are under way. The value is then what the candidates add to the gain of those runs.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = torch.cat([(6 * X).sin(), 100 * X**3], dim=-1)
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
+        >>> gain = mfbo.acquisition.TotalVarianceSUR(model, 0.9 * X, output_weights=(1 / Y.var(dim=0)).tolist())
+        >>> gain(X.new_tensor([[[0.2]], [[0.5]]])).shape
+        torch.Size([2])
     """
 
     def __init__(

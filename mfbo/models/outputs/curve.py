@@ -44,18 +44,25 @@ class Expansion(NamedTuple):
 
 
 class CurveComponents:
-    """A few numbers for each curve, to be modelled as outputs, and the way back from a model of them.
+    """Reduces curves to a few component scores, and turns a model of those scores back into predicted curves.
 
     Args:
-        curves: `n x size`, at all fidelities.
-        at_target: Which of them are at the target fidelity. The default is all.
+        curves: The `n x size` curves of the runs at all fidelities.
+        at_target: A boolean tensor of n entries that says which curves are at the target fidelity. By default all are.
         count: The most components to keep. Fewer are kept if they leave out next to nothing.
-        warp: As for a model.
-        spanning: `m x size` curves, such as measured ones, with NaN at any gap. If `count` components are too few, up
-            to two more are added, so that they can at least make these.
+        warp: A transform of the curves' values, as for `KrigingGP`.
+        spanning: `m x size` curves, such as measured ones, with NaN for any missing value. If `count` components are
+            too few to represent these curves, up to two more are added.
 
     Attributes:
-        scores: `n x k`, the `train_Y` of the model.
+        scores: The `n x k` scores of the curves on the k components. Use them as the `train_Y` of a model.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> components = mfbo.models.CurveComponents((X * torch.linspace(0, 3, 20)).sin(), count=2)
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, components.scores, torch.zeros_like(components.scores)))
+        >>> components.scores.shape, components.estimate(model, X[:3]).mean.shape
+        (torch.Size([8, 2]), torch.Size([3, 20]))
     """
 
     def __init__(
@@ -101,9 +108,15 @@ class CurveComponents:
         return Expansion(self._center, self._basis, self._shapes, scatter, self._warp)
 
     def estimate(self, model: Model, X: Tensor) -> Estimate:
-        """The curves at `n x d` points: `mean`, `std`, `lower` and `upper`, each `n x size`.
+        """Predict whole curves from a model of the scores.
 
-        The error bars include what the components leave out.
+        Args:
+            model: A model whose `train_Y` is `scores`.
+            X: The `n x d` points at which to predict.
+
+        Returns:
+            An object with `mean`, `std`, `lower` and `upper`, each `n x size`. The error bars include the part of the
+                curves that the components leave out.
         """
         parts = [predicted(each, X) for each in getattr(model, "models", [model])]
         means, variances = (torch.stack(columns, dim=-1) for columns in zip(*parts, strict=True))

@@ -28,13 +28,23 @@ class _Likelihoods(LikelihoodList, GaussianLikelihood):
 
 
 class MultiOutputGP(ModelListGP):
-    """Independent outputs, each with one of mfbo's models. Any of those gives one for a `train_Y` of `n x m`.
+    """A model of several independent outputs, each of which has one of mfbo's models.
 
-    A NaN in `train_Y` means that a run lacks that output. `warp` may be a list, with an entry for each output.
-    Outputs that have the same form and runs are fitted as one batch.
+    The constructors of those models return a `MultiOutputGP` when `train_Y` is `n x m` with m above one. A NaN in
+    `train_Y` then means that the run lacks that output, and `warp` may be a list with an entry for each output. Outputs
+    that have the same form of model and the same runs are fitted as one batch.
+
+    Args:
+        *models: A model with one output for each of the outputs.
 
     Attributes:
-        models: One for each output.
+        models: The model of each output.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> model = mfbo.fit(mfbo.models.KrigingGP(X, torch.cat([X.sin(), X.cos()], dim=-1)))
+        >>> isinstance(model, mfbo.models.MultiOutputGP), model.posterior(X[:3]).mean.shape
+        (True, torch.Size([3, 2]))
     """
 
     models: Any
@@ -53,25 +63,41 @@ class MultiOutputGP(ModelListGP):
 
     @property
     def fit_diagnostics(self) -> dict[str, float]:
-        """Those of the first output."""
+        """The sampler's report on the model of the first output."""
         return self.models[0].fit_diagnostics
 
     def posterior(self, X: Tensor, *args: Any, **options: Any) -> Any:
-        """At `batch x q x d` points, for `q x m` values."""
+        """Return the posterior at `batch x q x d` points, whose mean and samples end in `q x m`."""
         # BoTorch would join warped outputs as Gaussians, whose samples can leave the output's range.
         if any(model.warp.name for model in self.models):
             return ModelList.posterior(self, X, *args, **options)
         return super().posterior(X, *args, **options)
 
     def leave_one_out(self, *, observation_noise: bool = False) -> Any:
-        """As for one output, with `.mean` and `.variance` of `n x m`. Every run must have every output."""
+        """Predict each run from the others. Every run must have every output.
+
+        Args:
+            observation_noise: Whether the variance includes the run's noise.
+
+        Returns:
+            An object with `mean` and `variance`, each `n x m`.
+        """
         each = [model.leave_one_out(observation_noise=observation_noise) for model in self.models]
         if len({result.mean.shape for result in each}) > 1:
             raise ValueError("The outputs have different runs, so ask each of model.models for its own.")
         return type(each[0])(*(torch.cat(parts, dim=-1) for parts in zip(*each, strict=True)))
 
     def condition_on_observations(self, X: Any, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:
-        """A new model with the runs `batch x q x d` and `batch x q x m` added. X may be a list, one for each output."""
+        """Add runs to the model, and keep its hyperparameters.
+
+        Args:
+            X: The `batch x q x d` runs, or a list with such a tensor for each output.
+            Y: Their `batch x q x m` values.
+            noise: Their noise variances, with the shape of `Y`. By default each run has the noise of its level.
+
+        Returns:
+            A new model.
+        """
         if Y.shape[-1] != len(self.models):
             raise ValueError(f"Y must have a column for each of the {len(self.models)} outputs; got {tuple(Y.shape)}.")
         return type(self)(
@@ -84,7 +110,7 @@ class MultiOutputGP(ModelListGP):
         )
 
     def fit_outputs(self, *args: Any, warm_start: Any = None, **options: Any) -> None:
-        """What `mfbo.fit` does with this model."""
+        """Fit the model of each output. `mfbo.fit` calls this method."""
         if warm_start is not None:
             for earlier, model in zip(warm_start.models, self.models, strict=True):
                 for source, part in zip(earlier.parts_to_fit(), model.parts_to_fit(), strict=True):

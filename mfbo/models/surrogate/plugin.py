@@ -47,15 +47,26 @@ def fit_surrogate(
     warm_start: Model | None = None,
     **options: object,
 ) -> BeliefModel | MultiOutputGP:
-    """The model that a study would choose its runs with: a point estimate, in the form that the data support.
+    """Fit the model that a study would choose its runs with: a point estimate, in the form that the data support.
 
-    A goal's `answer` adds the doubt about its hyperparameters, as a study does.
+    Given this model, a goal's `answer` adds the uncertainty about the hyperparameters, as a study does.
+
+    The arguments other than `warm_start` are those of `select_model`.
 
     Args:
-        warm_start: What this function returned for the first rows of the same data. The fit then carries on from
-            there, and the form is searched for again only once the posterior has moved.
+        warm_start: The model that this function returned for the first rows of the same data. The fit then continues
+            from that model, and the form is selected again only once the posterior has moved.
 
-    The other arguments are those of `select_model`.
+    Returns:
+        The fitted model. With several outputs it is a `MultiOutputGP`.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> model = mfbo.models.fit_surrogate(mfbo.models.KrigingGP, X[:7], Y[:7], 0 * Y[:7])
+        >>> model = mfbo.models.fit_surrogate(mfbo.models.KrigingGP, X, Y, 0 * Y, warm_start=model)
+        >>> round(model.posterior(X.new_tensor([[0.25]])).mean.item(), 1)  # sin(1.5)
+        1.0
     """
     check_selection(model_class, train_Y, keep, options)
     count = train_Y.shape[-1] if has_several_outputs(train_Y) else 1

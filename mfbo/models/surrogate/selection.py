@@ -320,20 +320,38 @@ def select_model(
     seed: Seed = 0,
     **options: Any,
 ) -> Any:
-    """A fitted model, in the form that the data support. The plain form is preferred.
+    """Fit a model in the form that the data support, with a preference for the plain form.
 
-    With `hedged=True` or `log_inputs="auto"` it chooses whether the positive inputs are `log_inputs`. With
-    `hedged=True` the link may also be "reversed", and the model may be of the runs in `bounds` alone, `inside_only`.
-    It chooses `jitter`, `warp`, the `link` between levels ("linear" or "nonlinear"), the `trend`, the levels that
-    are `unlinked`, and the `wild_runs` to leave out. Give any of these as a keyword to fix it. Only exact runs get
-    jitter, a warp, a trend or the wide priors unasked. A batch gets one form, and keeps all its runs.
-    Each of several outputs gets its own form.
+    It chooses `jitter`, `warp`, the `link` between levels ("linear" or "nonlinear"), the `trend`, the levels that are
+    `unlinked`, and the outliers to leave out, `wild_runs`. Give any of these as a keyword to fix it. Jitter, a warp, a
+    trend and the wide priors are chosen automatically only for runs without noise.
+
+    With `hedged=True` or `log_inputs="auto"`, it also chooses whether the positive inputs are `log_inputs`. With
+    `hedged=True`, the link may also be "reversed", and the model may use only the runs within `bounds`, which is the
+    choice `inside_only`.
+
+    A batch of models gets one form, and keeps all its runs. Each of several outputs gets its own form.
 
     Args:
-        model_class: `KrigingGP`, `AutoregressiveGP`, `AdditiveFidelityGP` or `FractionGP`. A nonlinear link gives a
-            `NonlinearGP`.
-        keep: Rows that stay in the model however wild they look, such as the best run of an optimisation.
-        **options: These choices, and the constructor's other keywords.
+        model_class: `KrigingGP`, `AutoregressiveGP`, `AdditiveFidelityGP` or `FractionGP`.
+        train_X: The `batch x n x d` runs.
+        train_Y: Their `batch x n x m` values.
+        train_Yvar: Known noise variances, with the shape of `train_Y`. Give zeros for a deterministic simulator. With
+            `None`, the noise is inferred.
+        keep: Rows that stay in the model even if they look like outliers, such as the best run of an optimisation.
+        seed: The seed of the fits.
+        **options: Any choices to fix, and the other keywords of the model's constructor.
+
+    Returns:
+        The fitted model, whose `wild_runs` are the rows that were left out. It is a `NonlinearGP` if a nonlinear link
+            was chosen, and a `MultiOutputGP` of such models if there are several outputs.
+
+    Examples:
+        >>> X = torch.linspace(0, 1, 20, dtype=torch.float64).unsqueeze(-1)
+        >>> Y = (6 * X).sin()
+        >>> Y[7] = 50  # a run that diverged
+        >>> mfbo.models.select_model(mfbo.models.KrigingGP, X, Y, torch.zeros_like(Y)).wild_runs
+        [7]
     """
     check_selection(model_class, train_Y, keep, options)
     if has_several_outputs(train_Y):
