@@ -174,7 +174,7 @@ class PseudoExpectedImprovement(_PseudoImprovement):
         >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
         >>> Y = (6 * X).sin()
         >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
-        >>> gain = mfbo.acquisition.PseudoExpectedImprovement(model, model.bounds)
+        >>> gain = mfbo.acquisition.PseudoExpectedImprovement(model, X.new_tensor([[0], [1]]))
         >>> gain.es_loo.shape, bool(gain(X.new_tensor([[[0.5]]])) > gain(X[None, 3:4]))  # a run repels
         (torch.Size([8]), True)
     """
@@ -224,7 +224,7 @@ class MultiLevelPseudoExpectedImprovement(_PseudoImprovement):
         >>> X = torch.tensor([[0, 1], [0.3, 1], [0.6, 1], [1, 1], [0, 2], [0.6, 2], [1, 2]], dtype=torch.float64)
         >>> Y = mfbo.problems.Forrester().evaluate(X).unsqueeze(-1)
         >>> model = mfbo.fit(mfbo.models.MultiLevelGP(X, Y, levels=[1, 2]))
-        >>> gain = mfbo.acquisition.MultiLevelPseudoExpectedImprovement(model, model.bounds[:, :1], costs=[1, 4])
+        >>> gain = mfbo.acquisition.MultiLevelPseudoExpectedImprovement(model, X.new_tensor([[0], [1]]), costs=[1, 4])
         >>> gain(X.new_tensor([[[0.8, 1]], [[0.8, 2]]])).shape, [len(errors) for errors in gain.es_loo]
         (torch.Size([2]), [4, 3])
     """

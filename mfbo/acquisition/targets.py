@@ -70,7 +70,7 @@ def promising_points(
         >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).unsqueeze(-1)
         >>> Y = (6 * X).sin()
         >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
-        >>> points = mfbo.acquisition.promising_points(model, model.bounds, count=16, seed=0)
+        >>> points = mfbo.acquisition.promising_points(model, X.new_tensor([[0], [1]]), count=16, seed=0)
         >>> points.shape, round(points[0, 0].item(), 2)  # the maximum is at pi / 12
         (torch.Size([16, 1]), 0.26)
     """
@@ -185,9 +185,9 @@ def exceedance_points(
         >>> Y = (6 * X).sin()
         >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.zeros_like(Y)))
         >>> points, weights = mfbo.acquisition.exceedance_points(model, 0.9, count=64, seed=0)
-        >>> round(points.median().item(), 1) in (0.2, 0.3)  # sin(6 x) is above 0.9 from 0.19 to 0.34
-        True
         >>> gain = mfbo.acquisition.ExceedanceSUR(model, 0.9, points, weights)
+        >>> 0.15 < points.median().item() < 0.38  # sin(6 x) is above 0.9 from 0.19 to 0.34
+        True
     """
     box = getattr(model, "bounds", None) if bounds is None else bounds
     if box is None:

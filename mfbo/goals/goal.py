@@ -142,7 +142,15 @@ class ScopedGoal(Goal):
         target_fidelities: Mapping[int, float] | None = None,
         scope: Scope | None = None,
     ) -> AcquisitionFunction:
-        """The logarithm of what a run is worth, before any cost. `Goal` describes the arguments."""
+        """Build the acquisition function whose value is the logarithm of a run's gain, without regard to its cost.
+
+        The arguments that are not listed here are those of `Goal.acquisition`.
+
+        Args:
+            target_fidelities: The target fidelity, as `{column: value}`. The default is a multi-fidelity model's own
+                target.
+            scope: What a study passes to describe itself. Leave it out in your own loop.
+        """
         if scope is None:
             model, scope = in_a_box(model, bounds, inputs, outputs, target_fidelities, self.needs)
             if getattr(self, "levels", None) is not None:
@@ -165,7 +173,7 @@ class ScopedGoal(Goal):
         target_fidelities: Mapping[int, float] | None = None,
         scope: Scope | None = None,
     ) -> Result:
-        """The answer that a model gives, with its error bar. `Goal` describes the arguments."""
+        """Read the answer from a model, as a `Result` with its error bar. The arguments are those of `acquisition`."""
         if scope is None:
             model, scope = in_a_box(model, bounds, inputs, outputs, target_fidelities, self.needs)
         if scope.runs.inputs.dim() > 2:

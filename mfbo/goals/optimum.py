@@ -155,7 +155,8 @@ class Minimize(Optimum):
             "mean(cost) + 2 * std(cost)".
         subject_to: Constraints such as "stress <= 200", each between an output and a number. They must hold at the
             target fidelity. A statistic may take the output's place, as in "P(stress > 200) <= 1e-4".
-        tolerance: Stop early once the result's `may_improve_by` is at most this, in the output's units.
+        tolerance: Stop early once the result's `details["may_improve_by"]`, a bound on how much better the true optimum
+            may be, is at most this. It is in the output's units.
         distribution: For statistics, a dict from the names of the random inputs, or tuples of names, to their
             distributions.
         confidence: The probability with which all the constraints must hold at the answer. The default is 0.95.

@@ -75,10 +75,20 @@ class BeliefModel(ModelCore, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Any:
-        """The Gaussian posterior at `batch x q x d` points, at any fidelity. It is on the points' device.
+        """Return the Gaussian posterior at points of any fidelity.
 
-        `observation_noise=True` adds each point's own level's noise; a `batch x q x 1` tensor is added as it is.
-        With a warp, the samples are exact, `mean` is their median, and `variance` gives the 95% interval's width.
+        With a warp, the samples are exact, `mean` is their median, and `variance` is that of a normal distribution
+        whose 95% interval is equally wide.
+
+        Args:
+            X: The `batch x q x d` points.
+            output_indices: `None` or `[0]`, since the model has one output.
+            observation_noise: `True` adds the noise of each point's own level. A `batch x q x 1` tensor of variances is
+                added as it is.
+            posterior_transform: A BoTorch transform to apply to the posterior.
+
+        Returns:
+            The posterior, on the same device as X.
         """
         if output_indices not in (None, [0]):
             raise UnsupportedError(f"This model has one output; got output_indices={output_indices}.")
@@ -96,20 +106,28 @@ class BeliefModel(ModelCore, FantasizeMixin):
         return in_output_units(self._predict(X, False), self.warp_at(X))
 
     def leave_one_out(self, *, observation_noise: bool = False) -> LeaveOneOut:
-        """Predict each run from the others, in closed form and at the present hyperparameters.
+        """Predict each run from the others, in closed form and at the current hyperparameters.
+
+        Args:
+            observation_noise: Whether the variance includes the run's noise.
 
         Returns:
-            `.mean` and `.variance`, each `batch x n x 1`. As with `posterior`, the variance
-            includes the run's noise only if `observation_noise` is set.
+            An object with `mean` and `variance`, each `batch x n x 1`.
         """
         mean, variance = self.left_out(observation_noise)
         result = (self.warp.inverse(mean), variance * self.warp.secant(mean, variance).square())
         return LeaveOneOut(*(t.to(self.runs.X) for t in result))
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:  # type: ignore[override]
-        """A new model with the runs `batch x q x d` and `batch x q x 1` added, and the same hyperparameters.
+        """Add runs to the model, and keep its hyperparameters. Nothing is factorised again.
 
-        Nothing is factorised again. Without `noise`, each run has its level's.
+        Args:
+            X: The `batch x q x d` runs.
+            Y: Their `batch x q x 1` values.
+            noise: Their `batch x q x 1` noise variances. By default each run has the noise of its level.
+
+        Returns:
+            A new model.
         """
         if self._is_ensemble and self.scales.output_range.dim():
             raise UnsupportedError("A batch of ensembles cannot be conditioned. Build it again with the new runs.")
@@ -133,7 +151,18 @@ class BeliefModel(ModelCore, FantasizeMixin):
     def fantasize(  # type: ignore[override]
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, propagate_grads: bool = True
     ) -> Self:
-        """Condition on outcomes drawn at X by `sampler`, each with its own level's noise unless given."""
+        """Condition the model on outcomes that are drawn from its posterior.
+
+        Args:
+            X: The `batch x q x d` points at which to draw the outcomes.
+            sampler: The BoTorch sampler that draws them.
+            observation_noise: Their `batch x q x 1` noise variances. By default each has the noise of its level.
+            propagate_grads: The flag that BoTorch's look-ahead acquisition functions pass. It serves only to recognise
+                them, since an ensemble does not support them.
+
+        Returns:
+            A new model, with a leading batch dimension for the draws.
+        """
         with fantasizing():
             X = self.transform_inputs(X)
         if X.shape[-2] == 0:

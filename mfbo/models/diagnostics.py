@@ -103,7 +103,7 @@ def diagnose(
     less uncertain there. A `MultiLevelGP` needs all its levels, so none of them is judged.
 
     Args:
-        model: One of mfbo's models, fitted and with one output.
+        model: One of mfbo's models, fitted, with one output and without a batch.
         costs: The cost of a run at each level. Without them, no level is judged on its cost.
         levels: The values in the fidelity column, cheapest first. The default is the model's levels, or the step sizes
             in its data.

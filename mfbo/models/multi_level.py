@@ -49,7 +49,8 @@ class MultiLevelGP(BeliefModel):
 
     Args:
         train_X: The `batch x n x d` runs at all levels. In a batch, a row must have the same level in every entry.
-        train_Y: The `batch x n x 1` values of the runs themselves, not their differences.
+        train_Y: The `batch x n x m` values of the runs themselves, not their differences. With several outputs, the
+            constructor returns a `MultiOutputGP`.
         levels: The values in the fidelity column, cheapest first.
         rho: The multipliers: a number, a list with one for each level after the first, or `None` to have `fit` estimate
             them.

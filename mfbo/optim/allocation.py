@@ -33,9 +33,9 @@ class OnlineAllocation:
         >>> Y = (6 * X).sin()
         >>> model = mfbo.fit(mfbo.models.KrigingGP(X, Y, torch.full_like(Y, 0.01)))
         >>> gain = mfbo.acquisition.ExpectedQuantileImprovement(model, future_noise=0.01)
-        >>> allocation = mfbo.optim.OnlineAllocation(gamma=0.5)
-        >>> first = allocation.choose(gain, model.bounds, seed=0)
-        >>> torch.equal(allocation.choose(gain, model.bounds, seed=1), first)  # its gain has not fallen
+        >>> allocation, bounds = mfbo.optim.OnlineAllocation(gamma=0.5), X.new_tensor([[0], [1]])
+        >>> first = allocation.choose(gain, bounds, seed=0)
+        >>> torch.equal(allocation.choose(gain, bounds, seed=1), first)  # its gain has not fallen
         True
     """
 

@@ -128,7 +128,7 @@ def choose_runs(
         >>> model = mfbo.fit(mfbo.models.AutoregressiveGP(X, Y, torch.zeros_like(Y), levels=[1, 2]))
         >>> gain = mfbo.acquisition.PlugInExpectedImprovement(model, maximize=False)
         >>> rate = mfbo.acquisition.MaxRateSUR(gain, cost=lambda X: torch.where(X[..., -1] == 2, 1.0, 0.25))
-        >>> runs = mfbo.optim.choose_runs(rate, model.bounds, q=3, levels=[1, 2], budget=0.6, seed=0)
+        >>> runs = mfbo.optim.choose_runs(rate, X.new_tensor([[0, 1], [1, 2]]), q=3, levels=[1, 2], budget=0.6, seed=0)
         >>> runs[:, -1].tolist()  # the budget affords two cheap runs
         [1.0, 1.0]
     """

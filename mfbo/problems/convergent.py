@@ -19,6 +19,9 @@ class MultiLevelCurrin(Problem):
 
     Level l, from 1 to 8, has `h = 2^-l` and costs `4^l`. The target is `h = 0`.
 
+    Args:
+        seed: Has no effect, because the simulator is deterministic.
+
     Examples:
         >>> problem = mfbo.problems.MultiLevelCurrin()
         >>> exact = problem(x1=0, x2=0, h=0)
@@ -44,6 +47,9 @@ class Poisson(Problem):
     The domain is the unit square, and the source term makes the exact solution `exp(x z1) sin(pi z1) sin(pi z2)`, where
     `x` is the input. The mesh has linear triangles of size `h`, and a run costs its number of squares, `1 / h^2`. The
     target is `h = 0`.
+
+    Args:
+        seed: Has no effect, because the simulator is deterministic.
 
     Examples:
         >>> problem = mfbo.problems.Poisson()

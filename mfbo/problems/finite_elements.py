@@ -28,6 +28,9 @@ class Beam(Problem):
     `deflection`. The mesh has `1 / mesh` bilinear elements across the height. A coarse mesh is too stiff, and misses
     the stress at the surface.
 
+    Args:
+        seed: Has no effect, because the simulator is deterministic.
+
     Examples:
         >>> problem = mfbo.problems.Beam()
         >>> coarse, fine = (problem(root=50, middle=50, tip=50, mesh=mesh) for mesh in (1 / 2, 1 / 8))

@@ -79,6 +79,9 @@ class GaytonHat(_Reliability):
 
     Level 2 is the published function, and level 1 is an invented, cruder one at a tenth of the cost.
 
+    Args:
+        seed: Has no effect, because the simulator is deterministic.
+
     Attributes:
         threshold: The system fails where the output is below this value.
         probability: The true probability of failure at level 2.
@@ -149,6 +152,9 @@ class DampedOscillator(_Reliability):
 
     The capacity of the secondary spring has the mean 27.5. Level 2 is the published function. Level 1 takes the ratio
     of the two masses to be 30% larger, and costs a tenth as much.
+
+    Args:
+        seed: Has no effect, because the simulator is deterministic.
 
     Attributes:
         threshold: The system fails where the output is below this value.

@@ -289,7 +289,8 @@ class MisleadingHartmann(Pair):
     Examples:
         >>> problem = mfbo.problems.MisleadingHartmann()
         >>> best = torch.tensor([0.1146, 0.5556, 0.8525], dtype=torch.float64)
-        >>> round(problem.truth(best).item(), 2), round(problem.cheap(1 - best).item(), 2)
+        >>> mirrored = torch.cat([1 - best, torch.ones(1)])  # at level 1
+        >>> round(problem.truth(best).item(), 2), round(problem.evaluate(mirrored).item(), 2)
         (-3.86, -3.86)
     """
 

@@ -74,8 +74,8 @@ class Slurm:
 
     Examples:
         >>> cluster = mfbo.Slurm(cores={"coarse": 1, "fine": 16}, memory="8G", time="2:00:00", partition="compute")
-        >>> cluster.parameters("fine")["cpus-per-task"]
-        16
+        >>> cluster.folder is None  # the runs' folders go beside the study's file
+        True
     """
 
     def __init__(

@@ -35,7 +35,7 @@ class MultiOutputGP(ModelListGP):
     that have the same form of model and the same runs are fitted as one batch.
 
     Args:
-        *models: A model with one output for each of the outputs.
+        *models: The single-output models, in the order of the outputs.
 
     Attributes:
         models: The model of each output.
