@@ -12,7 +12,6 @@ import mfbo
 
 MODULES = ["acquisition", "designs", "errors", "kernels", "models", "optim", "plots", "problems"]
 STUDY_METHODS = ["ask", "tell", "predict", "add_table", "verify", "amend"]
-WITHOUT_AN_EXAMPLE = {"mfbo.Step"}
 EXTRAS = {
     "mfbo.plots.": "matplotlib",
     "mfbo.problems.Beam": "skfem",
@@ -56,12 +55,12 @@ def test_every_public_class_and_function_has_an_example():
     assert {"mfbo.Study", "mfbo.errors.FitWarning", "mfbo.plots.report"} <= set(PUBLIC)
     wanted = PUBLIC | {f"mfbo.Study.{name}": getattr(mfbo.Study, name) for name in STUDY_METHODS}
     lacking = {name for name, value in wanted.items() if name not in DOCUMENTED or not has_example(value)}
-    assert lacking == WITHOUT_AN_EXAMPLE
+    assert lacking == set()
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("closed_figures")
-@pytest.mark.parametrize("name", [name for name in DOCUMENTED if name not in WITHOUT_AN_EXAMPLE])
+@pytest.mark.parametrize("name", DOCUMENTED)
 def test_an_example_prints_what_it_says(name, tmp_path, monkeypatch):
     for start, package in EXTRAS.items():
         if name.startswith(start):

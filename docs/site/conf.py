@@ -20,12 +20,19 @@ CONTENTS = {
     "Background": ["methods", "limits", "benchmarks", "../notebooks/README", "../CONTRIBUTING"],
     "Reference": ["api", "site/study", "site/models", "site/acquisition", "site/others"],
 }
-PUBLIC = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", (ROOT / "docs" / "api.md").read_text()))))
+PUBLIC = {code.rpartition(".")[2] for code in re.findall(r"`([\w.]+)[^`]*`", (ROOT / "docs" / "api.md").read_text())}
 
 project = html_title = "mfbo"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/site/*.rst", "notebooks/*.ipynb", "notebooks/*.md"]
+include_patterns = [
+    "README.md",
+    "CONTRIBUTING.md",
+    "docs/*.md",
+    "docs/site/*.rst",
+    "notebooks/*.ipynb",
+    "notebooks/*.md",
+]
 exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]

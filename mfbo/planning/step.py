@@ -10,21 +10,32 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Step:
-    """A study's runs and budget when the next run is to be chosen, as BoTorch takes them.
+    """The state of a study when the next run is to be chosen, as tensors that BoTorch takes.
 
-    All tensors are in float64 on the study's device. In lockstep, `X`, `Y`, `Yvar` and `left` have a batch dimension.
+    A study passes it to your own `surrogate` and `acquisition`. All tensors are in float64 on the study's device. In
+    `run_lockstep`, `X`, `Y`, `Yvar` and `left` have a leading batch dimension.
 
     Attributes:
-        X: `n x d`, the finished runs in the coordinates of `Study.model`, with any fidelity last.
-        Y: `n x m`, their values as they were told, in the order of the study's outputs. Curves are left out.
-        Yvar: Their noise variances, which are zero for exact runs. It is `None` if any is unknown.
-        X_pending: `p x d` runs under way, or `None`.
-        bounds: `2 x d`.
-        target_fidelities: `{column: value}` of the fidelity that the question is about.
-        cost: From `... x d` points to their `...` costs.
-        left: The budget that is not yet spent or reserved.
-        seed: Differs from step to step, and follows from the study's.
-        dY: `n x m x d`, the slopes as `train_dY` takes them, if the study has `gradients`.
+        X: The `n x d` finished runs, in the coordinates of `Study.model` and with any fidelity last.
+        Y: Their `n x m` values as they were reported, in the order of the study's outputs. Curves are left out.
+        Yvar: Their `n x m` noise variances, which are zero for exact runs. It is `None` if any variance is unknown.
+        X_pending: The `p x d` runs that are under way, or `None`.
+        bounds: The `2 x d` bounds.
+        target_fidelities: The fidelity that the goal is about, as `{column: value}`.
+        cost: A function from `... x d` points to their costs, of shape `...`.
+        left: The part of the budget that is not yet spent or reserved.
+        seed: A seed that is derived from the study's, and differs from step to step.
+        dY: The `n x m x d` gradients in the form of `train_dY`, if the study has `gradients`.
+
+    Examples:
+        >>> def acquisition(model, step):
+        ...     print(tuple(step.X.shape), round(step.left))
+        ...     return mfbo.acquisition.PlugInExpectedImprovement(model, maximize=False, X_pending=step.X_pending)
+        >>> study = mfbo.Study({"x": (0, 1)}, goal=mfbo.Minimize(), budget=9, initial=4, acquisition=acquisition)
+        >>> for trial in study.ask(4):
+        ...     study.tell(trial, (trial.params["x"] - 0.3) ** 2)
+        >>> trials = study.ask()
+        (4, 1) 5
     """
 
     X: Tensor
