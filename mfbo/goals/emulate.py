@@ -109,7 +109,7 @@ class Emulate(ScopedGoal):
         )
 
     def solve(self, model: Model, scope: Scope, seed: int, is_rough: bool = False) -> Emulator:
-        """Several outputs count by their errors over their deviations."""
+        """Several outputs count by their errors over their deviations. Internal."""
         errors = _errors(scope.reported(), scope, seed)
         relative = [name for name in errors if has_shares(scope, name)]
         units = [1.0 if name in relative or len(errors) == 1 else _spread(model, scope, name) for name in errors]

@@ -214,7 +214,8 @@ def _are_wild(X: np.ndarray, y: np.ndarray, dY: np.ndarray, side: np.ndarray) ->
     """Whether each run's slopes foretell far larger changes towards its neighbours than their values and slopes do."""
     if len(y) <= _WITNESSES:
         return np.zeros(len(y), dtype=bool)
-    near, slopes = KDTree(X / side).query(X / side, _WITNESSES + 1)[1][:, 1:], np.nan_to_num(dY)
+    _, nearest = KDTree(X / side).query(X / side, _WITNESSES + 1)
+    near, slopes = np.asarray(nearest)[:, 1:], np.nan_to_num(dY)
     moves = X[near] - X[:, None]
     own, theirs = (np.linalg.norm(each * moves, axis=-1) for each in (slopes[:, None], slopes[near]))
     is_steeper: np.ndarray = (own > _WILD * np.maximum(theirs, abs(y[near] - y[:, None]))).all(axis=1)
