@@ -80,7 +80,7 @@ def test_a_study_that_is_open_follows_anothers_migration_and_stops_at_a_newer_fo
     reader = mfbo.Study.load(old)
     mfbo.Study.load(old).tell(11, 0.25, variance=0.5)
     assert (reader.trials[11].value, reader.trials[11].variance) == (0.25, 0.5)
-    query(old, "PRAGMA user_version = 3")
+    query(old, "PRAGMA user_version = 4")
     with pytest.raises(StorageError, match="Upgrade"):
         reader.ask()
 

@@ -207,7 +207,7 @@ def test_a_full_disk_gives_a_clear_error_and_leaves_the_file_as_it_was(tmp_path)
     [
         (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
         (lambda path: path.write_text("x,y\n1,2\n" * 99), "not a study"),
-        (lambda path: sqlite3.connect(path).executescript("PRAGMA user_version = 3"), "has format 3.*Upgrade"),
+        (lambda path: sqlite3.connect(path).executescript("PRAGMA user_version = 4"), "has format 4.*Upgrade"),
         (lambda path: sqlite3.connect(path).executescript("PRAGMA application_id = 0"), "not a study"),
     ],
 )
