@@ -38,6 +38,7 @@ exclude_patterns = [".*", "build"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
+nb_merge_streams = True
 
 default_role = "code"
 autodoc_default_options = {"members": True}
