@@ -86,6 +86,8 @@ def check_agreement(stored: object, given: object, path: Location) -> None:
 
 def _filled(definition: object, other: object) -> object:
     """With `None` for each argument that only the other has. A file from before an argument existed lacks it."""
+    if isinstance(definition, list) and isinstance(other, list) and len(definition) == len(other):
+        return list(map(_filled, definition, other))
     if not (isinstance(definition, dict) and isinstance(other, dict)):
         return definition
     return {name: _filled(definition.get(name), other.get(name)) for name in definition | other}

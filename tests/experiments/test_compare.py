@@ -285,6 +285,14 @@ def test_a_file_from_before_an_argument_existed_is_the_same_experiment(tmp_path)
         compare(methods=["random"], path=path, goal=mfbo.Minimize(beta=0.8))
 
 
+def test_a_file_from_before_inputs_had_units_is_the_same_experiment(tmp_path):
+    path = tmp_path / "a.json"
+    first, text = compare(methods=["random"], path=path), path.read_text()
+    older = json.loads(text, object_hook=lambda own: {k: own[k] for k in own if (k, own[k]) != ("unit", None)})
+    path.write_text(json.dumps(older))
+    assert older != json.loads(text) and same(first, compare(methods=["random"], path=path))
+
+
 def test_a_comparison_is_extended_merged_and_never_mixed_with_another(tmp_path, monkeypatch):
     path, other = tmp_path / "a.json", tmp_path / "b.json"
     first = compare(methods=["random"], path=path, seed=None)
