@@ -6,8 +6,9 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-versions lint docs notebooks gpu
 
+# On a busy machine, several threads would be far slower than one.
 demo: .venv/.demo
-	$(BIN)/mfbo demo
+	OMP_NUM_THREADS=1 $(BIN)/mfbo demo
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2 -q -m "not slow"
@@ -32,7 +33,7 @@ docs: .venv/.docs
 	$(BIN)/sphinx-build -q -W --keep-going -c docs/site -d build/doctrees . build/site
 	cp build/site/README.html build/site/index.html
 
-# Runs the notebooks and stores their outputs. On a busy machine, several threads would be far slower than one.
+# Runs the notebooks, also with one thread each, and stores their outputs.
 notebooks: .venv/.dev
 	ls notebooks/*.ipynb | OMP_NUM_THREADS=1 PATH="$(CURDIR)/$(BIN):$$PATH" xargs -P 2 -n 1 python notebooks/run.py
 
