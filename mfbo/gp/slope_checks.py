@@ -86,6 +86,11 @@ class _Steps(NamedTuple):
         return self.slopes * self.moves
 
     @property
+    def is_whole(self) -> np.ndarray:
+        """Whether each step has the slopes of all the inputs that it moves."""
+        return np.asarray((self.is_known | (self.moves == 0)).all(axis=1))
+
+    @property
     def bends(self) -> np.ndarray:
         """The difference between the changes that the slopes at the two ends foretell, `E x 1`."""
         bends: np.ndarray = abs((self.turns * self.moves).sum(axis=1, keepdims=True))
@@ -225,8 +230,8 @@ def _are_wild(X: np.ndarray, y: np.ndarray, dY: np.ndarray, side: np.ndarray) ->
 def _lack_a_term(steps: _Steps, inputs: tuple[int, ...]) -> bool:
     """Whether most of the straight steps that move these inputs change the value by what no slope foretells."""
     size, bends = abs(steps.terms).sum(axis=1), steps.bends[:, 0]
-    is_whole = (steps.is_known | (steps.moves == 0)).all(axis=1) & (abs(steps.changes) > steps.rounding)
-    counts = is_whole & steps.moves[:, inputs].any(axis=1) & (bends < _STRAIGHT * (size + abs(steps.changes)))
+    is_telling = steps.is_whole & (abs(steps.changes) > steps.rounding)
+    counts = is_telling & steps.moves[:, inputs].any(axis=1) & (bends < _STRAIGHT * (size + abs(steps.changes)))
     is_off = abs(steps.changes - steps.terms.sum(axis=1)) > bends + _LACKING * size
     return bool(2 * (counts & is_off).sum() > counts.sum())
 
@@ -237,7 +242,6 @@ def _contradict(steps: _Steps) -> bool:
     Where a value changes by far more than any slope would have it, that is numerical noise, and says nothing.
     """
     size, bend = abs(steps.terms).sum(axis=1), abs(steps.turns * steps.moves).sum(axis=1)
-    is_whole = (steps.is_known | (steps.moves == 0)).all(axis=1)
-    counts = is_whole & (bend < _BEYOND_CURVATURE * size) & (abs(steps.changes) < 2 * size)
+    counts = steps.is_whole & (bend < _BEYOND_CURVATURE * size) & (abs(steps.changes) < 2 * size)
     is_off = abs(steps.changes - steps.terms.sum(axis=1)) > bend + _BEYOND_CURVATURE * size
     return bool((counts & is_off).sum() >= max(_FEWEST_STEPS, _MOST_OF_THEM * counts.sum()))
